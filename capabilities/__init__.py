@@ -1,0 +1,1 @@
+"""Who may touch what: Willow's data model and Meadowcap. Pure."""

@@ -1,0 +1,63 @@
+"""Strict CBOR, checked against a declared shape: for messages, records and tickets."""
+
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Generic, NoReturn, TypeVar
+
+import cbor2
+import msgspec
+
+from capabilities.errors import Malformed
+
+# No shape of ours nests deeper.
+MAX_DEPTH = 8
+
+Bytes32 = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
+Natural = Annotated[int, msgspec.Meta(ge=0)]
+
+T = TypeVar("T")
+
+
+class Shape(msgspec.Struct, frozen=True, array_like=True):
+    """Encoded as an array of its fields, in order."""
+
+
+class _NoTags(Mapping[int, Any]):
+    """cbor2 asks this mapping before its own tag decoders, so raising here shuts them all."""
+
+    def __getitem__(self, tag: int) -> NoReturn:
+        raise Malformed("CBOR tags are not allowed")
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(())
+
+    def __len__(self) -> int:
+        return 0
+
+
+def encode(value: Shape) -> bytes:
+    return cbor2.dumps(msgspec.to_builtins(value, builtin_types=(bytes,)))
+
+
+class Decoder(Generic[T]):
+    def __init__(self, shape: Any) -> None:
+        """`shape` is a `Shape` class, or a union of tagged ones."""
+        self._shape = shape
+
+    def __call__(self, data: bytes) -> T:
+        try:
+            plain = cbor2.loads(
+                data,
+                semantic_decoders=_NoTags(),
+                max_depth=MAX_DEPTH,
+                allow_indefinite=False,
+                allow_duplicate_keys=False,
+                strict_hashable_types=True,
+            )
+            value = msgspec.convert(plain, self._shape, builtin_types=(bytes,))
+        except (cbor2.CBORDecodeError, msgspec.ValidationError) as error:
+            raise Malformed(f"bad CBOR: {error}") from None
+        # Both libraries pass over what follows the part they need.
+        if encode(value) != data:
+            raise Malformed("bad CBOR: not canonical")
+        checked: T = value
+        return checked

@@ -1,0 +1,59 @@
+"""Willow's compact numbers, and a cursor for decoding."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from capabilities.errors import Malformed
+
+MAX_NUMBER = 2**64 - 1
+_WIDTHS = (1, 2, 4, 8)
+
+T = TypeVar("T")
+
+
+def compact(number: int, tag_bits: int) -> tuple[int, bytes]:
+    """The tag of `number` and the bytes that follow it."""
+    if not 0 <= number <= MAX_NUMBER:
+        raise Malformed("a number does not fit in 64 bits")
+    first_long_tag = (1 << tag_bits) - len(_WIDTHS)
+    if number < first_long_tag:
+        return number, b""
+    step = (number >= 2**8) + (number >= 2**16) + (number >= 2**32)
+    return first_long_tag + step, number.to_bytes(_WIDTHS[step])
+
+
+def standalone(number: int) -> bytes:
+    tag, rest = compact(number, 8)
+    return bytes([tag]) + rest
+
+
+class Reader:
+    def __init__(self, data: bytes) -> None:
+        self._data = data
+        self._offset = 0
+
+    def take(self, count: int) -> bytes:
+        end = self._offset + count
+        if count < 0 or end > len(self._data):
+            raise Malformed("the encoding is cut short")
+        taken = self._data[self._offset : end]
+        self._offset = end
+        return taken
+
+    def byte(self) -> int:
+        return self.take(1)[0]
+
+    def compact(self, tag: int, tag_bits: int) -> int:
+        step = tag - ((1 << tag_bits) - len(_WIDTHS))
+        return tag if step < 0 else int.from_bytes(self.take(_WIDTHS[step]))
+
+    def standalone(self) -> int:
+        return self.compact(self.byte(), 8)
+
+
+def decode_exactly(data: bytes, read: Callable[[Reader], T], encode: Callable[[T], bytes]) -> T:
+    """One comparison refuses long forms, stray bits and trailing bytes alike."""
+    value = read(Reader(data))
+    if encode(value) != data:
+        raise Malformed("the encoding is not canonical")
+    return value

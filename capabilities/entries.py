@@ -1,0 +1,56 @@
+"""Willow entries."""
+
+from dataclasses import dataclass
+
+from capabilities.encoding import Reader, decode_exactly, standalone
+from capabilities.keys import DIGEST_SIZE, KEY_SIZE
+from capabilities.paths import Path, encode_path, path_key, read_path
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    namespace: bytes
+    subspace: bytes
+    path: Path
+    timestamp: int
+    payload_length: int
+    payload_digest: bytes
+
+    @property
+    def position(self) -> bytes:
+        """Its place in the order that peers reconcile in: by path, then by subspace."""
+        return path_key(self.path) + b"\x00\x00" + self.subspace
+
+    def is_newer_than(self, other: "Entry") -> bool:
+        return (self.timestamp, self.payload_digest, self.payload_length) > (
+            other.timestamp,
+            other.payload_digest,
+            other.payload_length,
+        )
+
+    def encode(self) -> bytes:
+        return b"".join(
+            (
+                self.namespace,
+                self.subspace,
+                encode_path(self.path),
+                standalone(self.timestamp),
+                standalone(self.payload_length),
+                self.payload_digest,
+            )
+        )
+
+
+def decode_entry(data: bytes) -> Entry:
+    return decode_exactly(data, _read_entry, Entry.encode)
+
+
+def _read_entry(reader: Reader) -> Entry:
+    return Entry(
+        namespace=reader.take(KEY_SIZE),
+        subspace=reader.take(KEY_SIZE),
+        path=read_path(reader),
+        timestamp=reader.standalone(),
+        payload_length=reader.standalone(),
+        payload_digest=reader.take(DIGEST_SIZE),
+    )

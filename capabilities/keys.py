@@ -1,0 +1,37 @@
+"""Ed25519 keys and BLAKE3 digests. Public keys are plain bytes."""
+
+from collections.abc import Callable
+
+from blake3 import blake3
+from nacl.exceptions import BadSignatureError
+from nacl.signing import SigningKey, VerifyKey
+
+KEY_SIZE = 32
+SIGNATURE_SIZE = 64
+DIGEST_SIZE = 32
+
+Random = Callable[[int], bytes]
+"""Returns that many unpredictable bytes."""
+
+
+class SecretKey:
+    def __init__(self, seed: bytes) -> None:
+        self._key = SigningKey(seed)
+        self.seed = seed
+        self.public = bytes(self._key.verify_key)
+
+    def sign(self, message: bytes) -> bytes:
+        return self._key.sign(message).signature
+
+
+def verifies(key: bytes, message: bytes, signature: bytes) -> bool:
+    """Strict: libsodium refuses small-order keys and non-canonical signatures."""
+    try:
+        VerifyKey(key).verify(message, signature)
+    except (BadSignatureError, ValueError):  # ValueError is a wrong length
+        return False
+    return True
+
+
+def digest(data: bytes | memoryview) -> bytes:
+    return blake3(data).digest()

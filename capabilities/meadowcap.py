@@ -1,0 +1,141 @@
+"""Meadowcap capabilities: owned and communal, read and write, with delegation."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property, lru_cache
+
+from capabilities.areas import EVERYTHING, Area, encode_area, read_area
+from capabilities.encoding import Reader, compact, decode_exactly
+from capabilities.errors import Malformed, Unauthorised
+from capabilities.keys import KEY_SIZE, SIGNATURE_SIZE, Random, SecretKey, verifies
+
+# Each delegation costs whoever checks the chain one signature.
+MAX_DELEGATIONS = 64
+
+_OWNED = 2
+
+
+class Mode(IntEnum):
+    READ = 0
+    WRITE = 1
+
+
+@dataclass(frozen=True, slots=True)
+class Delegation:
+    area: Area
+    receiver: bytes
+    signature: bytes
+
+
+@dataclass(frozen=True)
+class Capability:
+    """A claim, not yet checked. It is owned if it has an initial authorisation, else communal."""
+
+    mode: Mode
+    namespace: bytes
+    user: bytes
+    authorisation: bytes | None = None
+    delegations: tuple[Delegation, ...] = ()
+
+    @property
+    def receiver(self) -> bytes:
+        return self.delegations[-1].receiver if self.delegations else self.user
+
+    @property
+    def area(self) -> Area:
+        if self.delegations:
+            return self.delegations[-1].area
+        return Area(subspace=self.user) if self.authorisation is None else EVERYTHING
+
+    def delegate(self, key: SecretKey, area: Area, receiver: bytes) -> "Capability":
+        if key.public != self.receiver:
+            raise Unauthorised("only its receiver can pass a capability on")
+        if not self.area.contains(area):
+            raise Unauthorised("a delegation cannot widen the area")
+        if len(self.delegations) >= MAX_DELEGATIONS:
+            raise Unauthorised(f"a capability can be passed on {MAX_DELEGATIONS} times at most")
+        delegation = Delegation(area, receiver, key.sign(self.handover(area, receiver)))
+        return replace(self, delegations=(*self.delegations, delegation))
+
+    def handover(self, area: Area, receiver: bytes) -> bytes:
+        """What this capability's receiver signs to pass it on."""
+        inner = encode_area(area, self.area)
+        previous = self.delegations[-1].signature if self.delegations else self.authorisation
+        if previous is None:
+            return bytes([self.mode]) + self.namespace + inner + receiver
+        return inner + previous + receiver
+
+    def verify(self) -> None:
+        if is_owned(self.namespace) != (self.authorisation is not None):
+            raise Unauthorised("the capability is of the wrong kind for its namespace")
+        self.verify_signatures()
+
+    def verify_signatures(self) -> None:
+        if self.authorisation is not None and not verifies(
+            self.namespace, _initial_message(self.mode, self.user), self.authorisation
+        ):
+            raise Unauthorised("the namespace's key did not sign this capability")
+        for count, step in enumerate(self.delegations):
+            before = self._first(count)
+            if not before.area.contains(step.area):
+                raise Unauthorised("a delegation widens the area")
+            if not verifies(before.receiver, before.handover(step.area, step.receiver), step.signature):
+                raise Unauthorised("a delegation has a wrong signature")
+
+    @cached_property
+    def encoded(self) -> bytes:
+        tag, count = compact(len(self.delegations), 6)
+        kind = self.mode | (0 if self.authorisation is None else _OWNED)
+        parts = [bytes([kind << 6 | tag]), self.namespace, self.user, self.authorisation or b"", count]
+        for before, step in enumerate(self.delegations):
+            parts += encode_area(step.area, self._first(before).area), step.receiver, step.signature
+        return b"".join(parts)
+
+    def _first(self, count: int) -> "Capability":
+        return replace(self, delegations=self.delegations[:count])
+
+
+def is_owned(namespace: bytes) -> bool:
+    return namespace[-1] % 2 == 1
+
+
+def new_owned_namespace(random: Random) -> SecretKey:
+    while not is_owned((key := SecretKey(random(KEY_SIZE))).public):
+        pass
+    return key
+
+
+def owned_root(mode: Mode, namespace: SecretKey, user: bytes) -> Capability:
+    return Capability(mode, namespace.public, user, namespace.sign(_initial_message(mode, user)))
+
+
+def decode_capability(data: bytes) -> Capability:
+    return decode_exactly(data, _read_capability, lambda capability: capability.encoded)
+
+
+@lru_cache(maxsize=256)
+def verified_capability(data: bytes) -> Capability:
+    """Cached, because thousands of entries come under one capability."""
+    capability = decode_capability(data)
+    capability.verify()
+    return capability
+
+
+def _initial_message(mode: Mode, user: bytes) -> bytes:
+    return bytes([_OWNED | mode]) + user
+
+
+def _read_capability(reader: Reader) -> Capability:
+    header = reader.byte()
+    kind = header >> 6
+    namespace, user = reader.take(KEY_SIZE), reader.take(KEY_SIZE)
+    authorisation = reader.take(SIGNATURE_SIZE) if kind & _OWNED else None
+    count = reader.compact(header & 0x3F, 6)
+    if count > MAX_DELEGATIONS:
+        raise Malformed("the capability has too many delegations")
+    capability = Capability(Mode(kind & 1), namespace, user, authorisation)
+    for _ in range(count):
+        area = read_area(reader, capability.area)
+        step = Delegation(area, reader.take(KEY_SIZE), reader.take(SIGNATURE_SIZE))
+        capability = replace(capability, delegations=(*capability.delegations, step))
+    return capability

@@ -1,0 +1,61 @@
+"""Willow paths: their encoding, and a byte string that sorts them."""
+
+from capabilities.encoding import Reader, compact, decode_exactly, standalone
+from capabilities.errors import Malformed
+
+Path = tuple[bytes, ...]
+
+# Willow'25 fixes both.
+MAX_COMPONENTS = 4096
+MAX_PATH_BYTES = 4096
+
+_SEPARATOR = b"\x00\x01"
+_ESCAPED_ZERO = b"\x00\x02"
+
+
+def check_path(path: Path) -> None:
+    if len(path) > MAX_COMPONENTS or sum(map(len, path)) > MAX_PATH_BYTES:
+        raise Malformed("the path is too long")
+
+
+def is_prefix(prefix: Path, path: Path) -> bool:
+    return path[: len(prefix)] == prefix
+
+
+def encode_path(path: Path) -> bytes:
+    check_path(path)
+    length_tag, length = compact(sum(map(len, path)), 4)
+    count_tag, count = compact(len(path), 4)
+    inner = (standalone(len(component)) + component for component in path[:-1])
+    return b"".join((bytes([length_tag << 4 | count_tag]), length, count, *inner, *path[-1:]))
+
+
+def read_path(reader: Reader) -> Path:
+    header = reader.byte()
+    length = reader.compact(header >> 4, 4)
+    count = reader.compact(header & 0x0F, 4)
+    if length > MAX_PATH_BYTES or count > MAX_COMPONENTS:
+        raise Malformed("the path is too long")
+    if count == 0:
+        return ()
+    inner = [reader.take(reader.standalone()) for _ in range(count - 1)]
+    return (*inner, reader.take(length - sum(map(len, inner))))
+
+
+def decode_path(data: bytes) -> Path:
+    return decode_exactly(data, read_path, encode_path)
+
+
+def path_key(path: Path) -> bytes:
+    """Bytes that sort as the paths do, and begin with the key of each prefix."""
+    return _SEPARATOR.join((b"", *[part.replace(b"\x00", _ESCAPED_ZERO) for part in path], b""))
+
+
+def path_of_key(key: bytes) -> Path:
+    return tuple([part.replace(_ESCAPED_ZERO, b"\x00") for part in key.split(_SEPARATOR)[1:-1]])
+
+
+def key_range(prefix: Path) -> tuple[bytes, bytes]:
+    """The half-open range that holds the keys of all paths with this prefix."""
+    key = path_key(prefix)
+    return key, key[: -len(_SEPARATOR)] + _ESCAPED_ZERO

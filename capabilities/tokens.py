@@ -1,0 +1,69 @@
+"""Authorisation tokens: what lets an entry be written."""
+
+from dataclasses import dataclass
+
+from capabilities.entries import Entry, decode_entry
+from capabilities.errors import Unauthorised
+from capabilities.keys import SecretKey, digest, verifies
+from capabilities.meadowcap import Capability, Mode, verified_capability
+from capabilities.paths import Path
+
+
+@dataclass(frozen=True, slots=True)
+class SignedEntry:
+    """An entry with its token and payload as they travel: encoded, and not yet checked."""
+
+    capability: bytes
+    entry: bytes
+    signature: bytes
+    payload: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class AuthorisedEntry:
+    """Made only by `authorise` and `sign_entry`."""
+
+    entry: Entry
+    capability: Capability
+    signed: SignedEntry
+
+    @property
+    def id(self) -> bytes:
+        return digest(self.signed.entry)
+
+
+def check_token(entry: Entry, capability: bytes, signature: bytes) -> Capability:
+    verified = _covering(entry, capability)
+    if not verifies(verified.receiver, entry.encode(), signature):
+        raise Unauthorised("an entry has a wrong signature")
+    return verified
+
+
+def authorise(signed: SignedEntry) -> AuthorisedEntry:
+    entry = decode_entry(signed.entry)
+    if (len(signed.payload), digest(signed.payload)) != (entry.payload_length, entry.payload_digest):
+        raise Unauthorised("a payload does not match its entry")
+    return AuthorisedEntry(entry, check_token(entry, signed.capability, signed.signature), signed)
+
+
+def sign_entry(
+    key: SecretKey, capability: Capability, path: Path, timestamp: int, payload: bytes
+) -> AuthorisedEntry:
+    """An entry in the key's own subspace."""
+    entry = Entry(capability.namespace, key.public, path, timestamp, len(payload), digest(payload))
+    if _covering(entry, capability.encoded).receiver != key.public:
+        raise Unauthorised("the capability is for another key")
+    encoded = entry.encode()
+    signed = SignedEntry(capability.encoded, encoded, key.sign(encoded), payload)
+    return AuthorisedEntry(entry, capability, signed)
+
+
+def _covering(entry: Entry, capability: bytes) -> Capability:
+    verified = verified_capability(capability)
+    if verified.mode is not Mode.WRITE:
+        raise Unauthorised("a read capability authorises no entry")
+    if verified.namespace != entry.namespace or not verified.area.includes(
+        entry.subspace, entry.path, entry.timestamp
+    ):
+        raise Unauthorised("an entry lies outside its capability")
+    return verified
