@@ -1,0 +1,17 @@
+"""Why a connection ends."""
+
+
+class PeerError(Exception):
+    """The peer broke the protocol or claimed what it may not. The text may be sent to it."""
+
+
+class Parted(Exception):
+    """The connection is over, and nobody need be at fault."""
+
+
+class Strangers(Parted):
+    """The two sides hold no grants that overlap."""
+
+
+class Dismissed(Parted):
+    """The peer ended the connection. The text is the peer's own, and not to be trusted."""

@@ -1,0 +1,28 @@
+"""Caps on what a peer can make this side hold or do. Both sides keep to them."""
+
+# One message or chunk. Room for a full batch of entries plus the largest single one.
+MAX_FRAME = 1024 * 1024
+# A batch of entries is closed once it passes this.
+ENTRY_BATCH_BYTES = 128 * 1024
+
+# Grants that one side may prove on a connection; each costs signature checks.
+MAX_PROOFS = 256
+# An offer is padded to a multiple of this, so that its length says little.
+OFFER_PADDING = 64
+MAX_OFFER = 16384
+
+# Queries that one side may have unanswered.
+MAX_QUERIES = 64
+# A range with no more entries than this is listed, not fingerprinted.
+MAX_LISTING = 32
+# A differing range is split this many ways.
+MAX_PARTS = 16
+# Splitting 2**64 entries takes 16 rounds; more is a peer that stalls.
+MAX_SPLIT_DEPTH = 24
+# An escaped path of the greatest size, and a subspace.
+MAX_POSITION = 17 * 1024
+
+# Chunks that one side may have asked for and not yet received.
+MAX_REQUESTS = 4096
+# Their size: enough to fill a fast link, little enough that a small edit waits briefly.
+WINDOW_BYTES = 8 * 1024 * 1024

@@ -1,0 +1,178 @@
+"""Every message, with its shape. The tag is the first element of its CBOR array."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Annotated
+
+from msgspec import Meta
+
+from capabilities import cbor
+from capabilities.cbor import Bytes32, Natural, Shape
+from capabilities.errors import Malformed
+from capabilities.tokens import SignedEntry
+from protocol import limits
+
+Position = Annotated[bytes, Meta(max_length=limits.MAX_POSITION)]
+
+
+class Hello(Shape, frozen=True, tag=0):
+    versions: Annotated[tuple[Natural, ...], Meta(max_length=16)]
+    commitment: Bytes32
+
+
+class Reveal(Shape, frozen=True, tag=1):
+    nonce: Bytes32
+
+
+class Offer(Shape, frozen=True, tag=2):
+    hashes: Annotated[tuple[Bytes32, ...], Meta(max_length=limits.MAX_OFFER)]
+
+
+class NoMatch(Shape, frozen=True, tag=3):
+    pass
+
+
+class Proof(Shape, frozen=True, tag=4):
+    capability: bytes
+    signature: bytes
+
+
+class Bye(Shape, frozen=True, tag=5):
+    reason: Annotated[str, Meta(max_length=200)]
+
+
+class Ping(Shape, frozen=True, tag=6):
+    pass
+
+
+class Span(Shape, frozen=True):
+    """The entries of an area whose positions lie in [lower, upper)."""
+
+    namespace: Bytes32
+    area: bytes
+    lower: Position
+    upper: Position
+
+
+class Compare(Shape, frozen=True, tag=7):
+    span: Span
+    fingerprint: Bytes32
+
+
+class Listing(Shape, frozen=True, tag=8):
+    span: Span
+    ids: Annotated[tuple[Bytes32, ...], Meta(max_length=limits.MAX_LISTING)]
+
+
+class Part(Shape, frozen=True):
+    upper: Position
+    fingerprint: Bytes32
+
+
+class Answer(Shape, frozen=True, tag=9):
+    parts: Annotated[tuple[Part, ...], Meta(max_length=limits.MAX_PARTS)]
+
+
+class Item(Shape, frozen=True):
+    capability: Natural
+    entry: bytes
+    signature: bytes
+    payload: bytes
+
+
+class Entries(Shape, frozen=True, tag=10):
+    capabilities: tuple[bytes, ...]
+    items: tuple[Item, ...]
+
+    def unpack(self) -> Iterator[SignedEntry]:
+        for item in self.items:
+            if item.capability >= len(self.capabilities):
+                raise Malformed("an entry names a capability that was not sent")
+            yield SignedEntry(self.capabilities[item.capability], item.entry, item.signature, item.payload)
+
+
+class Request(Shape, frozen=True):
+    entry: Bytes32
+    chunk: Bytes32
+
+
+class Fetch(Shape, frozen=True, tag=11):
+    requests: Annotated[tuple[Request, ...], Meta(max_length=limits.MAX_REQUESTS)]
+
+
+class Missing(Shape, frozen=True, tag=12):
+    pass
+
+
+class Ready(Shape, frozen=True, tag=13):
+    entries: tuple[Bytes32, ...]
+
+
+class Level(Shape, frozen=True, tag=14):
+    received: Natural
+    whole: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Chunk:
+    """Travels as a raw frame, not as CBOR."""
+
+    data: bytes
+
+
+Query = Compare | Listing
+SyncMessage = Query | Answer | Entries | Fetch | Chunk | Missing | Ready | Level
+Message = Hello | Reveal | Offer | NoMatch | Proof | Bye | Ping | SyncMessage
+
+_CBOR_FRAME = b"\x00"
+_CHUNK_FRAME = b"\x01"
+
+_decode: cbor.Decoder[Message] = cbor.Decoder(
+    Hello
+    | Reveal
+    | Offer
+    | NoMatch
+    | Proof
+    | Bye
+    | Ping
+    | Query
+    | Answer
+    | Entries
+    | Fetch
+    | Missing
+    | Ready
+    | Level
+)
+
+
+def encode_message(message: Message) -> bytes:
+    if isinstance(message, Chunk):
+        return _CHUNK_FRAME + message.data
+    return _CBOR_FRAME + cbor.encode(message)
+
+
+def decode_message(body: bytes) -> Message:
+    kind, rest = body[:1], body[1:]
+    if kind == _CHUNK_FRAME:
+        return Chunk(rest)
+    if kind == _CBOR_FRAME:
+        return _decode(rest)
+    raise Malformed("a frame is of an unknown kind")
+
+
+def pack_entries(entries: Iterable[SignedEntry]) -> Iterator[Entries]:
+    """Batches of bounded size, each naming a capability once."""
+    capabilities: dict[bytes, int] = {}
+    items: list[Item] = []
+    size = 0
+    for signed in entries:
+        if signed.capability not in capabilities:
+            capabilities[signed.capability] = len(capabilities)
+            size += len(signed.capability)
+        items.append(Item(capabilities[signed.capability], signed.entry, signed.signature, signed.payload))
+        size += len(signed.entry) + len(signed.signature) + len(signed.payload)
+        if size >= limits.ENTRY_BATCH_BYTES:
+            yield Entries(tuple(capabilities), tuple(items))
+            capabilities, items, size = {}, [], 0
+    if items:
+        yield Entries(tuple(capabilities), tuple(items))

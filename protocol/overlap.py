@@ -1,0 +1,91 @@
+"""Finding overlapping grants, and proving them, without naming any to a stranger."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from capabilities.grants import Grant, ProvedGrant, check_proof, prove
+from capabilities.keys import DIGEST_SIZE, Random, SecretKey, digest
+from capabilities.meadowcap import Capability
+from capabilities.paths import Path, encode_path, is_prefix
+from protocol import limits
+from protocol.challenge import Challenges
+from protocol.errors import PeerError
+from protocol.messages import Offer, Proof
+
+_OFFER_TAG = b"willowd overlap"
+
+
+@dataclass(frozen=True, slots=True)
+class Shared:
+    """Two grants for one namespace, each proved to the other side."""
+
+    own: Grant
+    proved: ProvedGrant
+
+
+class Overlap:
+    def __init__(self, key: SecretKey, challenges: Challenges, *, dialler: bool) -> None:
+        self._key = key
+        self._challenges = challenges
+        self._dialler = dialler
+        self._unshown: list[Grant] = []
+        self._peer_offer: frozenset[bytes] = frozenset()
+        self.shown: list[Grant] = []
+        self.proved: list[ProvedGrant] = []
+
+    def offer(self, grants: Iterable[Grant], random: Random) -> Offer:
+        self._unshown = [grant for grant in grants if grant not in self.shown]
+        hashes = {
+            self._hash(self._challenges.own, grant.namespace, path[:length], whole=length == len(path))
+            for grant in (*self.shown, *self._unshown)
+            for path in [grant.area.path]
+            for length in range(len(path) + 1)
+        }
+        while not hashes or len(hashes) % limits.OFFER_PADDING:
+            hashes.add(random(DIGEST_SIZE))
+        return Offer(tuple(sorted(hashes)))
+
+    def take_offer(self, offer: Offer) -> None:
+        self._peer_offer = frozenset(offer.hashes)
+
+    def take_proof(self, proof: Proof, now: int) -> list[Shared]:
+        if len(self.proved) >= limits.MAX_PROOFS:
+            raise PeerError("too many proofs")
+        challenge, handshake_hash = self._challenges.peer, self._challenges.handshake_hash
+        proved = check_proof(proof.capability, proof.signature, challenge, handshake_hash, now)
+        theirs = proved.capability
+        if self.proved and theirs.receiver != self.proved[0].capability.receiver:
+            raise PeerError("the proofs are from different devices")
+        if not any(_overlap(grant.read, theirs) for grant in (*self.shown, *self._unshown)):
+            raise PeerError("the proof is for nothing that was offered")
+        self.proved.append(proved)
+        return [Shared(grant, proved) for grant in self.shown if _overlap(grant.read, theirs)]
+
+    def proofs_due(self) -> Iterator[tuple[Proof, list[Shared]]]:
+        for grant in [grant for grant in self._unshown if self._may_show(grant)]:
+            self._unshown.remove(grant)
+            self.shown.append(grant)
+            signature = prove(self._key, self._challenges.own, self._challenges.handshake_hash)
+            shared = [Shared(grant, p) for p in self.proved if _overlap(grant.read, p.capability)]
+            yield Proof(grant.read.encoded, signature), shared
+
+    def _may_show(self, grant: Grant) -> bool:
+        """Only a path that the peer has shown it knows, or has proved it may know."""
+        challenge, namespace, path = self._challenges.peer, grant.namespace, grant.area.path
+        return (
+            self._hash(challenge, namespace, path, whole=False) in self._peer_offer
+            or (self._dialler and self._hash(challenge, namespace, path, whole=True) in self._peer_offer)
+            or any(_reaches(proved.capability, grant.read) for proved in self.proved)
+        )
+
+    def _hash(self, challenge: bytes, namespace: bytes, path: Path, *, whole: bool) -> bytes:
+        salt = _OFFER_TAG + challenge + self._challenges.handshake_hash
+        return digest(salt + bytes([whole]) + namespace + encode_path(path))
+
+
+def _reaches(outer: Capability, inner: Capability) -> bool:
+    return outer.namespace == inner.namespace and is_prefix(outer.area.path, inner.area.path)
+
+
+def _overlap(one: Capability, other: Capability) -> bool:
+    return _reaches(one, other) or _reaches(other, one)

@@ -1,0 +1,66 @@
+"""Pipelined chunk transfer. Each request gets one reply, and replies keep the order of requests."""
+
+from collections import deque
+from typing import Generic, TypeVar
+
+from capabilities.keys import digest
+from protocol import limits
+from protocol.errors import PeerError
+from protocol.messages import Chunk, Fetch, Missing, Request
+
+T = TypeVar("T")
+
+
+class Window(Generic[T]):
+    """The chunks that this side has asked for, each with what it is wanted for."""
+
+    def __init__(self) -> None:
+        self._awaited: deque[tuple[bytes, int, T]] = deque()
+        self._unsent: list[Request] = []
+        self._bytes = 0
+
+    @property
+    def has_room(self) -> bool:
+        return len(self._awaited) < limits.MAX_REQUESTS and self._bytes < limits.WINDOW_BYTES
+
+    @property
+    def empty(self) -> bool:
+        return not self._awaited
+
+    def ask(self, entry_id: bytes, chunk_hash: bytes, length: int, purpose: T) -> None:
+        self._unsent.append(Request(entry_id, chunk_hash))
+        self._awaited.append((chunk_hash, length, purpose))
+        self._bytes += length
+
+    def next_fetch(self) -> Fetch | None:
+        requests, self._unsent = tuple(self._unsent), []
+        return Fetch(requests) if requests else None
+
+    def take_reply(self, reply: Chunk | Missing) -> tuple[T, bytes]:
+        """The purpose and hash of the chunk that this reply is about."""
+        if not self._awaited:
+            raise PeerError("a chunk came unasked")
+        chunk_hash, length, purpose = self._awaited.popleft()
+        self._bytes -= length
+        if isinstance(reply, Chunk) and digest(reply.data) != chunk_hash:
+            raise PeerError("a chunk does not match its hash")
+        return purpose, chunk_hash
+
+
+class Backlog:
+    """The chunks that the peer has asked for."""
+
+    def __init__(self) -> None:
+        self._requests: deque[Request] = deque()
+
+    @property
+    def empty(self) -> bool:
+        return not self._requests
+
+    def take_fetch(self, fetch: Fetch) -> None:
+        if len(self._requests) + len(fetch.requests) > limits.MAX_REQUESTS:
+            raise PeerError("too many requests")
+        self._requests += fetch.requests
+
+    def next_request(self) -> Request:
+        return self._requests.popleft()
