@@ -1,0 +1,200 @@
+"""Copies: whole files on this device, which are also where its chunks are kept."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+from capabilities.keys import Random, digest
+from capabilities.paths import Path, path_key, path_of_key
+from capabilities.timestamps import SECOND
+from store import system
+from store.content import REF, Content, Manifest
+from store.database import Database, Row
+from store.entries import Entries
+from store.errors import Damaged
+from store.held import Held, Origin
+from store.spaces import Folder, Spaces
+
+# How long a copy that nothing needs may still fill other files. Long enough for the two halves of a
+# rename to meet; short, because a writer who knows old hashes could otherwise raise deleted content.
+GRACE = 600 * SECOND
+
+
+@dataclass(frozen=True)
+class Copy(Origin):
+    """Its origin is the entry that it was last verified for."""
+
+    id: int
+    content_id: bytes
+    folder: str | None
+    name: str
+    place: Path | None
+    pristine: bool
+    retired: int | None
+
+    def may_fill(self, held: Held, now: int) -> bool:
+        """A record gets from this device only what its author could have read anyway."""
+        recent = self.retired is None or now < self.retired + GRACE
+        return recent and self.namespace == held.namespace and self.lies_in(held.author_area)
+
+
+class Copies:
+    def __init__(
+        self, database: Database, entries: Entries, spaces: Spaces, home_spool: bytes, random: Random
+    ) -> None:
+        self._db = database
+        self._entries = entries
+        self._spaces = spaces
+        self._home_spool = home_spool
+        self._random = random
+
+    def spool(self, folder: Folder | None) -> bytes:
+        return folder.spool if folder else self._home_spool
+
+    def new_name(self) -> str:
+        return self._random(16).hex()
+
+    def add(
+        self, origin: Origin, manifest: Manifest, folder: Folder | None, name: str, place: Path | None = None
+    ) -> int:
+        """Notes a durable file, checked against `manifest`. It is served once an entry is linked to it."""
+        with self._db.transaction():
+            copy = self._db.run(
+                "INSERT INTO copies VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL)",
+                origin.namespace,
+                path_key(origin.path),
+                origin.subspace,
+                origin.timestamp.to_bytes(8),
+                manifest.content.id,
+                folder and folder.id,
+                name,
+                place and path_key(place),
+                place is None,
+            )
+            self._db.run_many("INSERT INTO chunks VALUES (?, ?, ?, ?, ?)", _chunk_rows(copy, manifest))
+        return copy
+
+    def get(self, copy_id: int | None) -> Copy | None:
+        return next(iter(self._select("id = ?", copy_id)), None) if copy_id else None
+
+    def of_path(self, namespace: bytes, path: Path) -> list[Copy]:
+        return self._select("namespace = ? AND key = ?", namespace, path_key(path))
+
+    def holding(self, chunk_hash: bytes) -> Iterator[Copy]:
+        sql = "SELECT c.* FROM chunks JOIN copies c ON c.id = copy WHERE copy > ? AND hash = ?"
+        after = 0
+        while rows := self._db.rows(f"{sql} ORDER BY copy LIMIT 16", after, chunk_hash):
+            yield from map(_copy, rows)
+            after = rows[-1][0]
+
+    def spooled(self, namespace: bytes) -> list[Copy]:
+        return self._select("namespace = ? AND place IS NULL", namespace)
+
+    def named(self, folder: Folder | None) -> dict[str, tuple[int, bool]]:
+        """For each name that a copy has in this spool, its id and whether it is in place instead."""
+        sql = "SELECT name, id, place IS NOT NULL FROM copies WHERE folder IS ?"
+        return {name: (copy, placed) for name, copy, placed in self._db.rows(sql, folder and folder.id)}
+
+    def location(self, copy: Copy) -> bytes:
+        folder = self._spaces.folder(copy.folder) if copy.folder else None
+        if folder is not None and copy.place is not None:
+            return folder.locate(copy.place)
+        return os.path.join(self.spool(folder), copy.name.encode())
+
+    def read_chunk(self, copy: Copy, chunk_hash: bytes) -> bytes | None:
+        """None unless the copy lists this chunk and the disk still holds it."""
+        sql = "SELECT offset, length, list FROM chunks WHERE hash = ? AND copy = ?"
+        for offset, length, data in self._db.rows(sql, chunk_hash, copy.id):
+            with suppress(OSError):
+                if data is None:
+                    with open(os.open(self.location(copy), system.READ_FLAGS), "rb", buffering=0) as file:
+                        file.seek(offset)
+                        data = file.read(length)
+                if data and digest(data) == chunk_hash:
+                    return bytes(data)
+        return None
+
+    def manifest(self, copy: Copy, content: Content) -> Manifest:
+        lists: dict[bytes, bytes] = {}
+        refs = content.refs
+        for _ in range(content.depth):
+            hashes = [piece_hash for piece_hash, _ in REF.iter_unpack(refs)]
+            lists.update((piece_hash, self._need(copy, piece_hash)) for piece_hash in hashes)
+            refs = b"".join(lists[piece_hash] for piece_hash in hashes)
+        return Manifest(content, refs, lists)
+
+    def read(self, copy: Copy, content: Content) -> Iterator[bytes]:
+        """Follows the copy if it moves meanwhile."""
+        for chunk_hash, _ in REF.iter_unpack(self.manifest(copy, content).leaves):
+            yield self.read_chunk(copy, chunk_hash) or self._need(self.get(copy.id) or copy, chunk_hash)
+
+    def move(self, copy_id: int, place: Path | None) -> None:
+        """Notes that a copy has been put in place, or taken from there into the spool."""
+        with self._db.transaction():
+            sql = "UPDATE copies SET place = ?, pristine = 0, retired = NULL WHERE id = ?"
+            self._db.run(sql, place and path_key(place), copy_id)
+            self._db.run("INSERT INTO arrivals (copy) SELECT id FROM copies WHERE id = ?", copy_id)
+
+    def adopt(self, copy: Copy, held: Held) -> None:
+        """Makes an existing copy the content of one more entry."""
+        with self._db.transaction():
+            self._db.run(
+                "UPDATE copies SET key = ?, subspace = ?, timestamp = ?, retired = NULL WHERE id = ?",
+                path_key(held.path),
+                held.subspace,
+                held.timestamp.to_bytes(8),
+                copy.id,
+            )
+            self._entries.link(held, copy.id)
+
+    def forget(self, copy_id: int) -> None:
+        """For a copy that is gone or changed. Its entries will want their content again."""
+        with self._db.transaction():
+            for held in self._entries.using(copy_id):
+                self._entries.unsettle(held.namespace, held.path)
+            self._db.run("DELETE FROM copies WHERE id = ?", copy_id)
+
+    def retire_if_unused(self, copy: Copy, now: int) -> None:
+        if copy.place is not None or copy.retired is not None:
+            return
+        with self._db.transaction():
+            if not any(held.live for held in self._entries.using(copy.id)):
+                self._db.run("UPDATE entries SET copy = NULL WHERE copy = ?", copy.id)
+                self._db.run("UPDATE copies SET retired = ? WHERE id = ?", now, copy.id)
+
+    def retired_before(self, moment: int) -> list[Copy]:
+        return self._select("retired < ?", moment)
+
+    def delete(self, copy: Copy) -> None:
+        """Only for a copy in a spool: a file in a folder is the user's."""
+        assert copy.place is None
+        with suppress(FileNotFoundError):
+            os.unlink(self.location(copy))
+        self.forget(copy.id)
+
+    def _need(self, copy: Copy, chunk_hash: bytes) -> bytes:
+        data = self.read_chunk(copy, chunk_hash)
+        if data is None:
+            raise Damaged("the copy on this device has changed or is damaged")
+        return data
+
+    def _select(self, condition: str, *parameters: object) -> list[Copy]:
+        return [_copy(row) for row in self._db.rows(f"SELECT * FROM copies WHERE {condition}", *parameters)]
+
+
+def _copy(row: Row) -> Copy:
+    copy, namespace, key, subspace, timestamp, content, folder, name, place, pristine, retired = row
+    origin = path_of_key(key), subspace, int.from_bytes(timestamp)
+    return Copy(
+        namespace, *origin, copy, content, folder, name, place and path_of_key(place), pristine, retired
+    )
+
+
+def _chunk_rows(copy: int, manifest: Manifest) -> Iterator[Row]:
+    offset = 0
+    for chunk_hash, length in REF.iter_unpack(manifest.leaves):
+        yield chunk_hash, copy, offset, length, None
+        offset += length
+    for piece_hash, piece in manifest.lists.items():
+        yield piece_hash, copy, 0, len(piece), piece

@@ -1,0 +1,87 @@
+"""One SQLite file, shared between threads."""
+
+import pathlib
+import sqlite3
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from store.errors import NewerFormat
+
+Row = tuple[Any, ...]
+
+# Rows read at a time, so that a long listing holds neither the lock nor much memory.
+PAGE = 1000
+
+
+class Database:
+    def __init__(self, path: pathlib.Path, schema: str, version: int) -> None:
+        self._lock = threading.RLock()
+        self._connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+        self.on_change: Callable[[], None] = lambda: None
+        try:
+            found = self.value("PRAGMA user_version")
+            if found > version:
+                raise NewerFormat(path)
+            self._connection.executescript(
+                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON;"
+                "PRAGMA fullfsync = ON; PRAGMA cache_size = -16000;"
+            )
+            if found == 0:
+                self._connection.executescript(f"BEGIN; {schema}; PRAGMA user_version = {version}; COMMIT;")
+        except BaseException:
+            self._connection.close()
+            raise
+
+    def close(self) -> None:
+        with self._lock:
+            self._connection.close()
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """Also keeps other threads out. An inner transaction joins the outer one."""
+        with self._lock:
+            if self._connection.in_transaction:
+                yield
+                return
+            before = self._connection.total_changes
+            self._connection.execute("BEGIN")
+            try:
+                yield
+                self._connection.commit()
+            except BaseException:
+                self._connection.rollback()
+                raise
+            changed = self._connection.total_changes != before
+        if changed:
+            self.on_change()
+
+    def rows(self, sql: str, *parameters: object) -> list[Row]:
+        with self._lock:
+            return self._connection.execute(sql, parameters).fetchall()
+
+    def value(self, sql: str, *parameters: object) -> Any:
+        rows = self.rows(sql, *parameters)
+        return rows[0][0] if rows else None
+
+    def pages(self, sql: str, after: object, *parameters: object) -> Iterator[Row]:
+        """Rows in order of their first column. `sql` takes the last value seen as parameter 1."""
+        while True:
+            page = self.rows(f"{sql} ORDER BY 1 LIMIT {PAGE}", after, *parameters)
+            yield from page
+            if len(page) < PAGE:
+                return
+            after = page[-1][0]
+
+    def run(self, sql: str, *parameters: object) -> int:
+        """Returns the id of the last row inserted."""
+        with self._lock:
+            if self._connection.in_transaction:
+                return self._connection.execute(sql, parameters).lastrowid or 0
+        with self.transaction():
+            return self.run(sql, *parameters)
+
+    def run_many(self, sql: str, rows: Iterable[Sequence[object]]) -> None:
+        with self.transaction():
+            self._connection.executemany(sql, rows)

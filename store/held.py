@@ -1,0 +1,42 @@
+"""An entry as it is read back from the store."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from capabilities.areas import Area
+from capabilities.meadowcap import verified_capability
+from capabilities.paths import Path
+from capabilities.tokens import SignedEntry
+from store.records import Record, decode_record, record_path
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a version stands. `path` is the file's, without the record's empty last component."""
+
+    namespace: bytes
+    path: Path
+    subspace: bytes
+    timestamp: int
+
+    def lies_in(self, area: Area) -> bool:
+        return area.includes(self.subspace, record_path(self.path), self.timestamp)
+
+
+@dataclass(frozen=True)
+class Held(Origin):
+    """An admitted entry."""
+
+    seq: int
+    id: bytes
+    live: bool
+    copy: int | None
+    signed: SignedEntry
+
+    @cached_property
+    def record(self) -> Record:
+        return decode_record(self.signed.payload)
+
+    @property
+    def author_area(self) -> Area:
+        return verified_capability(self.signed.capability).area

@@ -1,0 +1,50 @@
+"""Troubles with single paths. Each stays on record until its stage succeeds there."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+
+from capabilities.paths import Path, key_range, path_key, path_of_key
+from store.database import Database
+
+
+class Stage(StrEnum):
+    SCAN = "scan"
+    FETCH = "fetch"
+    WRITE = "write"
+
+
+@dataclass(frozen=True, slots=True)
+class Problem:
+    stage: Stage
+    path: Path
+    message: str
+
+
+class Problems:
+    def __init__(self, database: Database) -> None:
+        self._db = database
+
+    def of(self, namespace: bytes) -> list[Problem]:
+        sql = "SELECT stage, key, message FROM problems WHERE namespace = ? ORDER BY key"
+        return [
+            Problem(Stage(stage), path_of_key(key), text)
+            for stage, key, text in self._db.rows(sql, namespace)
+        ]
+
+    def note(self, namespace: bytes, stage: Stage, path: Path, message: str | None) -> None:
+        where = (namespace, stage.value, path_key(path))
+        if message is None:
+            self._db.run("DELETE FROM problems WHERE namespace = ? AND stage = ? AND key = ?", *where)
+        else:
+            self._db.run("INSERT INTO problems VALUES (?, ?, ?, ?)", *where, message)
+
+    def below(self, namespace: bytes, stage: Stage, prefix: Path) -> Mapping[Path, str]:
+        sql = "SELECT key, message FROM problems WHERE namespace = ? AND stage = ? AND key >= ? AND key < ?"
+        rows = self._db.rows(sql, namespace, stage.value, *key_range(prefix))
+        return {path_of_key(key): message for key, message in rows}
+
+
+def describe(error: Exception) -> str:
+    """The cause alone: a problem already names its path."""
+    return error.strerror if isinstance(error, OSError) and error.strerror else str(error)
