@@ -1,0 +1,1 @@
+"""Peer-to-peer folder sync in which every read needs a capability."""

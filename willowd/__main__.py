@@ -1,0 +1,3 @@
+from willowd.cli.main import main
+
+main()

@@ -1,0 +1,71 @@
+"""What a space shows: its stored records, merged."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+
+from capabilities.errors import Malformed
+from capabilities.paths import Path, key_range, path_key
+from store.entries import Entries
+from store.records import record_path
+from willowd.conflict_names import conflict_path, original_of
+from willowd.versions import Outcome, Version, heads, merge
+
+# A conflict copy can itself lose to a record under its name. Following that further has no use.
+_MAX_NESTING = 2
+
+
+class Catalogue:
+    def __init__(self, entries: Entries, namespace: bytes) -> None:
+        self._entries = entries
+        self._namespace = namespace
+
+    def at(self, path: Path, nesting: int = _MAX_NESTING) -> Outcome:
+        versions = self._recorded(path)
+        for original in self.originals(path) if nesting else ():
+            losers = self.at(original, nesting - 1).losers
+            versions += [v.as_conflict_copy() for v in losers if conflict_path(original, v) == path]
+        return merge(versions, lambda: self._has_children(path), lambda vs: self._copied_aside(path, vs))
+
+    def below(self, prefix: Path) -> Iterator[tuple[Path, Outcome]]:
+        """Every path at or below `prefix` that shows something."""
+        recorded = set(self._entries.live_paths(self._namespace, *key_range(prefix)))
+        paths = sorted({*recorded, prefix} - {()}, reverse=True)
+        while paths:
+            path = paths.pop()
+            outcome = self.at(path)
+            if outcome.winner:
+                yield path, outcome
+            if path != prefix:
+                paths += {conflict_path(path, loser) for loser in outcome.losers} - recorded
+
+    def originals(self, path: Path) -> list[Path]:
+        """The paths that this one may be a conflict copy of."""
+        found = original_of(path[-1])
+        if found is None:
+            return []
+        name, is_beginning = found
+        if not is_beginning:
+            return [(*path[:-1], name)] if name else []
+        start = path_key((*path[:-1], name))[:-2]
+        near = self._entries.live_paths(self._namespace, start, start + b"\xff" * 2)
+        return [other for other in near if len(other) == len(path) and other != path]
+
+    def _recorded(self, path: Path) -> list[Version]:
+        versions = []
+        for held in self._entries.at(self._namespace, path):
+            with suppress(Malformed):  # a record that cannot be understood must replace nothing
+                versions.append(Version.of_entry(held))
+        return versions
+
+    def _has_children(self, path: Path) -> bool:
+        lower, upper = key_range(record_path(path))[1], key_range(path)[1]
+        for child in self._entries.live_paths(self._namespace, lower, upper):
+            versions = self._recorded(child)
+            standing = {version.ids[0] for version in heads(versions)}
+            if standing and (len(versions) == 1 or standing - self._copied_aside(child, heads(versions))):
+                return True
+        return False
+
+    def _copied_aside(self, path: Path, versions: Iterable[Version]) -> set[bytes]:
+        copies = (copy for version in versions for copy in self._recorded(conflict_path(path, version)))
+        return {entry_id for copy in copies for entry_id, _ in copy.vector}

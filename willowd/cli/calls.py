@@ -1,0 +1,43 @@
+"""Carrying a command out, in the daemon or here."""
+
+import pathlib
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar, cast
+
+import click
+import msgspec
+
+from willowd.cli.output import say
+from willowd.control.client import reach
+from willowd.home import Home
+from willowd.reports import DaemonReport
+
+T = TypeVar("T")
+
+
+def current_home() -> Home:
+    chosen: pathlib.Path | None = click.get_current_context().find_root().params["home"]
+    if chosen is None:
+        import platformdirs
+
+        chosen = platformdirs.user_data_path("willowd", appauthor=False)
+    return Home(chosen.expanduser())
+
+
+def call(
+    returns: type[T],
+    command: str,
+    body: Iterable[bytes] = (),
+    emit: Callable[[bytes], object] = lambda _: None,
+    **arguments: Any,
+) -> T:
+    home = current_home()
+    with reach(home, say) as client:
+        if client is not None:
+            return msgspec.convert(client.call(command, arguments, body, emit), returns)
+        # Imported late: with a daemon running, a command needs none of this.
+        from willowd.commands.table import perform
+        from willowd.device import Device
+
+        with Device(home) as device:
+            return cast(T, perform(device, command, arguments, body, emit, DaemonReport()))

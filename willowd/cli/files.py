@@ -1,0 +1,67 @@
+"""Commands about the files in a space."""
+
+import shutil
+import sys
+import tempfile
+from contextlib import ExitStack
+from functools import partial
+
+import click
+
+from willowd.cli.calls import call, current_home
+from willowd.cli.output import say, show, show_done, show_json
+from willowd.reports import Done, FileReport
+
+_BLOCK = 1024 * 1024
+
+
+@click.command()
+@click.argument("target", metavar="SPACE/PATH")
+@click.argument("file", required=False)
+def put(target: str, file: str | None) -> None:
+    """Write a file, from standard input without FILE.
+
+    Example: echo flour | willowd put notes/shopping.txt
+    """
+    with ExitStack() as stack:
+        source = sys.stdin.buffer if file in (None, "-") else stack.enter_context(open(str(file), "rb"))
+        if not source.seekable():
+            # Read first: the writer of a pipe may be a command that is waiting for this home.
+            buffer = stack.enter_context(tempfile.SpooledTemporaryFile(_BLOCK, dir=str(current_home().path)))
+            shutil.copyfileobj(source, buffer)
+            buffer.seek(0)
+            read = buffer.read
+        else:
+            read = source.read
+        show_done(call(Done, "put", body=iter(partial(read, _BLOCK), b""), target=target))
+
+
+@click.command()
+@click.argument("target", metavar="SPACE/PATH")
+def cat(target: str) -> None:
+    """Print a file."""
+    call(type(None), "cat", emit=sys.stdout.buffer.write, target=target)
+    sys.stdout.buffer.flush()
+
+
+@click.command()
+@click.argument("target", metavar="SPACE[/PATH]")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def ls(target: str, as_json: bool) -> None:
+    """List the files below a path, recursively."""
+    files = call(list[FileReport], "ls", target=target)
+    if as_json:
+        show_json(files)
+        return
+    for file in files:
+        show(file.path)
+    if not files:
+        say(f"this device knows of no files in {target}")
+
+
+@click.command()
+@click.argument("target", metavar="SPACE/PATH")
+@click.option("-r", "--recursive", is_flag=True, help="Delete a directory and all that is in it.")
+def rm(target: str, recursive: bool) -> None:
+    """Delete a file, on every device."""
+    show_done(call(Done, "rm", target=target, recursive=recursive))

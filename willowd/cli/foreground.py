@@ -1,0 +1,76 @@
+"""Running a daemon in this process, until a signal or until it has synced."""
+
+import logging
+import signal
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+import trio
+
+from willowd import ids
+from willowd.cli.output import say
+from willowd.commands.status import status
+from willowd.control import server
+from willowd.daemon import Daemon, open_daemon
+from willowd.device import Device
+from willowd.errors import UserError
+from willowd.home import Home
+from willowd.net.addresses import Network
+from willowd.reports import DaemonReport, StatusReport
+
+
+class _Terminal(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+        if record.exc_info:
+            for line in logging.Formatter().formatException(record.exc_info).splitlines():
+                say(line)
+
+
+def run(home: Home, network: Network) -> None:
+    async def announce(daemon: Daemon) -> None:
+        say(f"device {ids.to_text(home.key.public)} is listening on {daemon.address}")
+        await trio.sleep_forever()
+
+    _log_from(logging.INFO)
+    with Device(home) as device:
+        trio.run(_serve_until, device, network, announce)
+
+
+def sync(home: Home, network: Network, seconds: float) -> StatusReport:
+    _log_from(logging.ERROR)
+    with Device(home) as device:
+        if not trio.run(_serve_until, device, network, partial(Daemon.sync, addresses=(), seconds=seconds)):
+            raise UserError("interrupted; run it again to go on where it stopped")
+        return status(device, DaemonReport())
+
+
+def _log_from(level: int) -> None:
+    logger = logging.getLogger("willowd")
+    logger.setLevel(level)
+    logger.addHandler(_Terminal())
+
+
+async def _serve_until(device: Device, network: Network, task: Callable[[Daemon], Awaitable[None]]) -> bool:
+    """Whether the task ended before a signal came."""
+    finished = False
+    try:
+        with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+            async with open_daemon(device, network) as daemon, trio.open_nursery() as nursery:
+
+                async def stop_on_signal() -> None:
+                    await anext(signals)
+                    nursery.cancel_scope.cancel()
+
+                nursery.start_soon(stop_on_signal)
+                await nursery.start(server.serve, daemon)
+                await task(daemon)
+                finished = True
+                nursery.cancel_scope.cancel()
+    except ExceptionGroup as group:
+        raise _first_of(group) from None
+    return finished
+
+
+def _first_of(error: Exception) -> Exception:
+    return _first_of(error.exceptions[0]) if isinstance(error, ExceptionGroup) else error

@@ -1,0 +1,38 @@
+"""The `willowd` command."""
+
+import pathlib
+import sys
+
+import click
+
+from willowd.cli import files, network, spaces
+from willowd.cli.output import say
+from willowd.errors import FAILURES, explain
+
+
+@click.group(
+    context_settings={"help_option_names": ["-h", "--help"]},
+    commands=[
+        *(spaces.id_, spaces.create, spaces.grant, spaces.join, spaces.leave, spaces.status),
+        *(files.put, files.cat, files.ls, files.rm),
+        *(network.run, network.sync, network.demo),
+    ],
+)
+@click.option(
+    "--home",
+    type=pathlib.Path,
+    envvar="WILLOWD_HOME",
+    metavar="DIR",
+    help="Where this device keeps its key and index. Default: $WILLOWD_HOME, else the user's data folder.",
+)
+@click.version_option(package_name="willowd")
+def willowd(home: pathlib.Path | None) -> None:
+    """Sync folders between devices, with no server. Every read needs a grant."""
+
+
+def main() -> None:
+    try:
+        willowd(prog_name="willowd")
+    except FAILURES as error:
+        say(f"willowd: {explain(error)}")
+        sys.exit(1)

@@ -1,0 +1,108 @@
+"""Commands that go on the network."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import click
+import msgspec
+
+from willowd.cli.calls import current_home
+from willowd.cli.output import problem_line, say
+from willowd.control.client import reach
+from willowd.errors import UserError
+from willowd.net.addresses import DEFAULT_PORT, Address, Network, parse_address
+from willowd.reports import StatusReport
+from willowd.text import count_text
+
+_MAX_PROBLEMS_SHOWN = 10
+
+
+def _address(text: str) -> Address:
+    address = parse_address(text)
+    if address is None:
+        raise ValueError(f"'{text}' is not HOST:PORT; write it as in 192.168.1.7:{DEFAULT_PORT}")
+    return address
+
+
+def _with_network(command: Callable[..., None]) -> Callable[..., None]:
+    @click.option(
+        "--listen", type=_address, metavar="HOST:PORT", help=f"Default: port {DEFAULT_PORT}, or a free one."
+    )
+    @click.option("--interface", metavar="ADDR", help="Use only the interface with this IPv4 address.")
+    @click.option("--no-discovery", is_flag=True, help="No mDNS: dial only the --peer addresses.")
+    @click.option(
+        "--peer", type=_address, metavar="HOST:PORT", multiple=True, help="Dial this too; may be repeated."
+    )
+    @functools.wraps(command)
+    def gather(
+        listen: Address | None,
+        interface: str | None,
+        no_discovery: bool,
+        peer: tuple[Address, ...],
+        **rest: Any,
+    ) -> None:
+        if interface is not None and no_discovery:
+            raise click.UsageError("--interface says where to discover; give it or --no-discovery, not both")
+        command(Network(listen, interface, not no_discovery, peer), **rest)
+
+    return gather
+
+
+@click.command()
+@_with_network
+def run(network: Network) -> None:
+    """Run the daemon, in the foreground."""
+    home = current_home()
+    with reach(home, say) as client:
+        if client is not None:
+            raise UserError(
+                f"a daemon is already running on {home.path}; stop it first, or use another --home"
+            )
+        from willowd.cli import foreground
+
+        foreground.run(home, network)
+
+
+@click.command()
+@_with_network
+@click.option(
+    "--timeout",
+    type=click.FloatRange(0, 10**9, min_open=True),
+    default=60,
+    metavar="SECONDS",
+    help="Default: 60.",
+)
+def sync(network: Network, timeout: float) -> None:
+    """Sync once with a peer, and exit.
+
+    If the daemon is running it does the work, and of the network options only --peer counts.
+    """
+    home = current_home()
+    with reach(home, say) as client:
+        if client is None:
+            from willowd.cli import foreground
+
+            report = foreground.sync(home, network, timeout)
+        else:
+            arguments = {"peers": [(peer.host, peer.port) for peer in network.peers], "seconds": timeout}
+            report = msgspec.convert(client.call("sync", arguments), StatusReport)
+    problems = [problem for problem in report.problems if problem.space]
+    for problem in problems[:_MAX_PROBLEMS_SHOWN]:
+        say(problem_line(problem))
+    if len(problems) > _MAX_PROBLEMS_SHOWN:
+        say("'willowd status' lists the other problems")
+    for space in report.spaces:
+        if space.files_to_fetch:
+            say(
+                f"{space.name}: {count_text(space.files_to_fetch, 'file')} still to fetch from another device"
+            )
+    say("synced")
+
+
+@click.command()
+def demo() -> None:
+    """Watch two daemons on loopback find each other and sync."""
+    from willowd.cli.demo import run_demo
+
+    run_demo()

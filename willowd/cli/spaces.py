@@ -1,0 +1,101 @@
+"""Commands about the device and its spaces."""
+
+import codecs
+import os
+import sys
+
+import click
+
+from willowd import ids, tickets
+from willowd.cli.calls import call, current_home
+from willowd.cli.output import show, show_done, show_json, status_lines
+from willowd.reports import Done, StatusReport
+from willowd.text import parse_duration
+
+
+@click.command("id")
+def id_() -> None:
+    """Print this device's id."""
+    show(ids.to_text(current_home().key.public))
+
+
+@click.command()
+@click.argument("name")
+@click.argument("directory", metavar="[DIR]", required=False)
+def create(name: str, directory: str | None) -> None:
+    """Make a space, bound to DIR if given.
+
+    Example: willowd create notes ~/notes
+    """
+    show_done(call(Done, "create", name=name, directory=_absolute(directory)))
+
+
+@click.command()
+@click.argument("target", metavar="SPACE[/PATH]")
+@click.option(
+    "--to", "receiver", metavar="ID", required=True, help="What 'willowd id' prints on that device."
+)
+@click.option("--write", is_flag=True, help="Let it change files too.")
+@click.option("--expires", metavar="TIME", help="End after a time such as 7d. Units: s, m, h, d, w.")
+def grant(target: str, receiver: str, write: bool, expires: str | None) -> None:
+    """Print a ticket that lets one device read a path.
+
+    Example: willowd grant notes/recipes --to ID --expires 7d
+    """
+    lifetime = None if expires is None else parse_duration(expires)
+    if expires is not None and lifetime is None:
+        raise click.BadParameter(
+            "give a whole number above 0 and a unit (s, m, h, d, w), as in 7d", param_hint="--expires"
+        )
+    show_done(call(Done, "grant", target=target, receiver=receiver, write=write, lifetime=lifetime))
+
+
+@click.command()
+@click.argument("words", metavar="TICKET [DIR]", nargs=-1, required=True)
+@click.option("--as", "name", metavar="NAME", help="This device's name for the space.")
+def join(words: tuple[str, ...], name: str | None) -> None:
+    """Take a ticket. DIR mirrors the granted path.
+
+    With '-' for TICKET, it is read from standard input.
+
+    Example: willowd join TICKET ~/recipes
+    """
+    pieces = [_read_pasted() if words[0] == "-" else words[0], *words[1:]]
+    # The shell splits a wrapped ticket that is pasted without quotes.
+    count = next((n for n in range(1, len(pieces) + 1) if tickets.is_whole("".join(pieces[:n]))), len(pieces))
+    ticket, rest = "".join(pieces[:count]), pieces[count:]
+    if len(rest) > 1:
+        raise click.UsageError("give one directory after the ticket, in quotes if its name has spaces")
+    show_done(call(Done, "join", ticket=ticket, directory=_absolute(rest[0] if rest else None), name=name))
+
+
+@click.command()
+@click.argument("name", metavar="SPACE")
+def leave(name: str) -> None:
+    """Stop syncing a space. The folder's files stay."""
+    show_done(call(Done, "leave", name=name.rstrip("/")))
+
+
+@click.command()
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def status(as_json: bool) -> None:
+    """Show spaces, peers, what is left to do, and every problem."""
+    report = call(StatusReport, "status")
+    if as_json:
+        show_json(report)
+    else:
+        for line in status_lines(report):
+            show(line)
+
+
+def _absolute(directory: str | None) -> str | None:
+    """The daemon has a working directory of its own."""
+    if directory == "":
+        raise click.UsageError("DIR is empty; name a directory, or leave it out")
+    return None if directory is None else os.path.realpath(os.path.expanduser(directory))
+
+
+def _read_pasted() -> str:
+    data = sys.stdin.buffer.read()
+    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return data.decode("utf-16" if is_wide else "utf-8", errors="ignore")

@@ -1,0 +1,1 @@
+"""What the commands do to a device, whichever process holds it."""

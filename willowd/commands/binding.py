@@ -1,0 +1,80 @@
+"""Choosing a directory for a space, and making it a folder."""
+
+import os
+import pathlib
+from contextlib import suppress
+
+from capabilities.grants import Grant
+from store.files import Phase
+from store.problems import describe
+from store.spaces import MARKER, Folder
+from willowd.device import Device
+from willowd.errors import UserError
+from willowd.folders import marker
+from willowd.text import target_text
+
+
+def add_grant(
+    device: Device, name: str, grant: Grant, directory: str | None, secret: bytes | None = None
+) -> None:
+    """Stores a grant and binds its path to `directory`: both, or neither."""
+    store = device.store
+    folder = _new_folder(device, grant, directory) if directory is not None else None
+    if folder is not None:
+        is_empty = _mark(folder)
+        # What a joining device already has may be an old copy, so it hears from a peer before it publishes.
+        if secret is not None or is_empty:
+            store.files.set_phase(folder, Phase.UNSCANNED)
+    store.spaces.add(name, grant, folder, secret)
+
+
+def _new_folder(device: Device, grant: Grant, directory: str) -> Folder | None:
+    """None if this very binding exists."""
+    place, spaces = pathlib.Path(directory).resolve(), device.store.spaces
+    space, path = spaces.get(grant.namespace), grant.area.path
+    if space is not None and (bound := space.folder_for(path)):
+        if place in (_place(bound.locate(path)), _place(bound.directory)):
+            return None
+        raise UserError(
+            f"{target_text(space.name, path)} is kept in {_place(bound.locate(path))} already, and a ticket "
+            "moves no folder; join again without a directory"
+        )
+    if _nested(place, device.home.path.resolve()):
+        raise UserError(
+            f"{place} overlaps the home, {device.home.path}, which holds this device's secret key; "
+            "choose another directory"
+        )
+    for other in spaces.all():
+        for folder in other.folders:
+            if _nested(place, _place(folder.directory)):
+                raise UserError(
+                    f"{place} overlaps {_place(folder.directory)}, the folder of "
+                    f"{target_text(other.name, folder.path)}; choose another directory"
+                )
+    return Folder(device.random(16).hex(), grant.namespace, path, os.fsencode(place))
+
+
+def _mark(folder: Folder) -> bool:
+    """Returns whether the directory holds nothing else."""
+    directory = _place(folder.directory)
+    created = [path for path in (directory, *directory.parents) if not os.path.lexists(path)]
+    try:
+        marker.create(folder)
+        return os.listdir(folder.directory) == [MARKER]
+    except OSError as error:
+        marker.remove(folder)
+        for path in created:
+            with suppress(OSError):
+                path.rmdir()
+        cause = "it is not a directory" if os.path.isfile(directory) else describe(error)
+        raise UserError(
+            f"cannot use {directory}: {cause}; choose a directory that you can write to"
+        ) from None
+
+
+def _place(directory: bytes) -> pathlib.Path:
+    return pathlib.Path(os.fsdecode(directory))
+
+
+def _nested(one: pathlib.Path, other: pathlib.Path) -> bool:
+    return one.is_relative_to(other) or other.is_relative_to(one)

@@ -1,0 +1,48 @@
+"""The names of conflict copies. Each follows from the losing entry alone."""
+
+import os
+import re
+
+from capabilities.paths import Path
+from willowd.text import date_of
+from willowd.versions import Version
+
+# With the longest mark and extension, a name stays under the usual 255 bytes.
+_MAX_STEM = 150
+_MAX_EXTENSION = 16
+_MAX_CHARACTER = 4
+
+_MARK = b" (conflict "
+_PATTERN = re.compile(rb"(.*) \(conflict [0-9-]{10} [A-Za-z0-9 -]+\)(\.[^.]*)?", re.DOTALL)
+
+
+def conflict_path(path: Path, loser: Version) -> Path:
+    stem, extension = _split(path[-1])
+    # The id tells apart two conflicts that one device loses on one day.
+    words = (f"{date_of(loser.timestamp):%Y-%m-%d}", loser.meta.label, loser.ids[0][:3].hex())
+    return (*path[:-1], stem + _MARK + " ".join(filter(None, words)).encode() + b")" + extension)
+
+
+def start_of_copies(name: bytes) -> bytes:
+    """How the name of every conflict copy of `name` begins."""
+    return _split(name)[0] + _MARK
+
+
+def original_of(name: bytes) -> tuple[bytes, bool] | None:
+    """The name that this would be a conflict copy of, and whether that is only its beginning."""
+    match = _PATTERN.fullmatch(name) if _MARK in name else None
+    if match is None:
+        return None
+    if len(match[1]) > _MAX_STEM - _MAX_CHARACTER:
+        return match[1], True
+    return match[1] + (match[2] or b""), False
+
+
+def _split(name: bytes) -> tuple[bytes, bytes]:
+    stem, extension = os.path.splitext(name)
+    if len(extension) > _MAX_EXTENSION:
+        stem, extension = name, b""
+    end = _MAX_STEM
+    while end > _MAX_STEM - _MAX_CHARACTER + 1 and len(stem) > end and stem[end] & 0xC0 == 0x80:
+        end -= 1  # not inside a UTF-8 character
+    return stem[:end], extension

@@ -1,0 +1,75 @@
+"""Reaching a home: through its daemon if one runs, else by taking its lock."""
+
+import socket
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from willowd.control import wire
+from willowd.errors import UserError
+from willowd.home import Home
+
+_POLL_SECONDS = 0.02
+_PATIENCE_SECONDS = 2
+
+
+class Client:
+    def __init__(self, connection: socket.socket) -> None:
+        self._connection = connection
+
+    def call(
+        self,
+        command: str,
+        arguments: Mapping[str, object],
+        body: Iterable[bytes] = (),
+        emit: Callable[[bytes], object] = lambda _: None,
+    ) -> Any:
+        with suppress(ConnectionError):  # the daemon has refused early, and its reply says why
+            self._connection.sendall(
+                wire.pack_message(version=wire.VERSION, command=command, arguments=arguments)
+            )
+            for data in body:
+                self._connection.sendall(wire.pack(wire.DATA, data))
+            self._connection.sendall(wire.pack(wire.END))
+        while True:
+            try:
+                kind, data = wire.unpack(self._connection.recv)
+            except (EOFError, ConnectionError):
+                raise UserError("the daemon stopped before it answered; run the command again") from None
+            if kind == wire.MESSAGE:
+                break
+            emit(data)
+        reply = wire.unpack_message(data)
+        if "error" in reply:
+            raise UserError(reply["error"])
+        return reply["result"]
+
+
+@contextmanager
+def reach(home: Home, say: Callable[[str], None]) -> Iterator[Client | None]:
+    """A client of the daemon; or None, with the home's lock held."""
+    impatient_at: float | None = time.monotonic() + _PATIENCE_SECONDS
+    while True:
+        with home.try_lock() as locked:
+            if locked:
+                yield None
+                return
+        with socket.socket(socket.AF_UNIX) as connection:
+            if _connect(connection, home):
+                yield Client(connection)
+                return
+        # The lock's holder is a short command, or a daemon on its way up or down. Nothing signals which.
+        if impatient_at is not None and time.monotonic() > impatient_at:
+            say(f"waiting for another willowd command that is using {home.path}")
+            impatient_at = None
+        time.sleep(_POLL_SECONDS)
+
+
+def _connect(connection: socket.socket, home: Home) -> bool:
+    try:
+        with wire.socket_path(home.path) as path:
+            connection.connect(path)
+    except (FileNotFoundError, ConnectionRefusedError):
+        return False
+    return True

@@ -1,0 +1,27 @@
+"""Failures that the user can do something about."""
+
+import os
+import sqlite3
+
+from store.errors import NewerFormat
+
+
+class UserError(Exception):
+    """Its text names the cause and the next step."""
+
+
+FAILURES = (UserError, OSError, sqlite3.Error, NewerFormat)
+"""What a command or a round of work can fail with, short of a bug."""
+
+
+def explain(error: Exception) -> str:
+    match error:
+        case NewerFormat():
+            return f"{error} was written by a newer willowd; upgrade willowd to open this home"
+        case OSError(strerror=str(cause), filename=str(file) | bytes(file)):
+            return f"{os.fsdecode(file)}: {cause}; check the path, its permissions and the free space"
+        case OSError():
+            return f"{error.strerror or error}; check the disk and its free space, then try again"
+        case sqlite3.Error():
+            return f"the home's database failed: {error}; check the disk and its free space, then try again"
+    return str(error)

@@ -1,0 +1,1 @@
+"""Keeping bound folders and the store in step."""

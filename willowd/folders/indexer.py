@@ -1,0 +1,151 @@
+"""Turning what a scan finds into index rows and records, a batch at a time."""
+
+from dataclasses import replace
+
+import msgspec
+
+from capabilities.errors import Invalid
+from capabilities.paths import Path
+from capabilities.timestamps import Clock, to_unix_ns
+from store.files import Indexed, Stamp
+from store.held import Origin
+from store.store import Store
+from willowd.folders.tree import Sighting, Tree, is_executable, is_sure
+from willowd.meta import Kind, Meta
+from willowd.publisher import Publisher
+from willowd.versions import Outcome, Version
+
+# A batch is one transaction, and so one flush. Peers get each as it is done.
+_BATCH_FILES = 500
+_BATCH_BYTES = 64 * 1024 * 1024
+
+_NOTHING = Version(Meta(Kind.DELETED))
+_READ_ONLY = (
+    "was changed here, but this device may not write there, so it is kept and not sent; "
+    "move it away to get the shared version, or ask for a grant with --write"
+)
+
+
+class Indexer:
+    def __init__(
+        self, store: Store, tree: Tree, publisher: Publisher, clock: Clock, *, joining: bool
+    ) -> None:
+        self._store = store
+        self._tree = tree
+        self._folder = tree.folder
+        self._publisher = publisher
+        self._clock = clock
+        self._joining = joining
+        self._batch: list[tuple[Path, Sighting, Indexed | None, bool]] = []
+        self._batch_bytes = 0
+        self.problems: dict[Path, str] = {}
+        self.found_changes = False
+
+    def examine(self, path: Path, stamp: Stamp) -> None:
+        old = self._store.files.get(self._folder, path)
+        if old and old.stamp == stamp and old.sure:
+            if not old.local:
+                return
+            if not self._publisher.capability_for(path):
+                self.problems[path] = _READ_ONLY
+                return
+        sure = is_sure(stamp, to_unix_ns(self._clock()))
+        self._batch.append((path, self._tree.look(path, stamp), old, sure))
+        self._batch_bytes += stamp.size
+        if len(self._batch) >= _BATCH_FILES or self._batch_bytes >= _BATCH_BYTES:
+            self.flush()
+
+    def flush(self) -> None:
+        batch, self._batch, self._batch_bytes = self._batch, [], 0
+        with self._store.index.transaction():
+            for path, sighting, old, sure in batch:
+                try:
+                    self._index(path, sighting, old, sure)
+                except Invalid as error:
+                    self.problems[path] = f"cannot be sent: {error}"
+
+    def note_vanished(self, paths: list[Path]) -> None:
+        paths = sorted(set(paths), reverse=True)
+        for start in range(0, len(paths), _BATCH_FILES):
+            with self._store.index.transaction():
+                for path in paths[start : start + _BATCH_FILES]:
+                    try:
+                        self._vanish(path)
+                    except Invalid as error:
+                        self.problems[path] = f"its deletion cannot be sent: {error}"
+
+    def _vanish(self, path: Path) -> None:
+        """Where the deletion cannot be published, the shared version comes back."""
+        old = self._store.files.get(self._folder, path)
+        if old is None:
+            return
+        if (
+            not old.local
+            and self._publisher.capability_for(path)
+            and self._publisher.catalogue.at(path).winner
+        ):
+            self._publisher.delete(path, Version.of_record(old.record))
+        self._store.files.remove(self._folder, path)
+        self._supersede(path, old)
+
+    def _index(self, path: Path, sighting: Sighting, old: Indexed | None, sure: bool) -> None:
+        stamp, found = sighting.stamp, sighting.version
+        base = Version.of_record(old.record) if old else None
+        may_write = self._publisher.capability_for(path) is not None
+        if old and base and is_executable(old.stamp) == is_executable(stamp) and base.kind is found.kind:
+            # A file system without modes must not take the bit away from everyone.
+            found = replace(found, meta=msgspec.structs.replace(found.meta, executable=base.meta.executable))
+        if old and base and not old.local and base.identity == found.identity:
+            untouched = (old.stamp.mtime, is_executable(old.stamp)) == (stamp.mtime, is_executable(stamp))
+            if untouched or not may_write:
+                if (old.stamp, old.sure) != (stamp, sure):
+                    self._store.files.put(self._folder, replace(old, stamp=stamp, sure=sure))
+                return
+            known = None
+        else:
+            known = self._recognise(
+                found, self._publisher.catalogue.at(path), base if old and old.local else None
+            )
+        if known is not None:
+            version = replace(known, meta=found.meta, content=found.content)
+        elif may_write:
+            version = self._publisher.write(path, found, base, blind=self._joining and old is None)
+        else:
+            self.problems[path] = _READ_ONLY
+            self._store.files.put(
+                self._folder, Indexed(path, stamp, (base or _NOTHING).record(), None, sure, True)
+            )
+            self._supersede(path, old)
+            return
+        self._supersede(path, old)
+        copy = self._note_copy(path, sighting, version)
+        self._store.files.put(self._folder, Indexed(path, stamp, version.record(), copy, sure))
+
+    def _recognise(self, found: Version, outcome: Outcome, reverted_to: Version | None) -> Version | None:
+        """The known version that this file is, in which case there is nothing to publish."""
+        for version in (outcome.winner, reverted_to, *(outcome.versions if self._joining else ())):
+            if version is None:
+                continue
+            if version.identity == found.identity:
+                return version
+            if self._joining and version.kind is Kind.DELETED and version.meta.detail == found.identity:
+                return found
+        return None
+
+    def _note_copy(self, path: Path, sighting: Sighting, version: Version) -> int | None:
+        if sighting.manifest is None or version.content.size == 0:
+            return None
+        held = next((held for held in version.sources if held.path == path), None)
+        origin = held or Origin(self._folder.namespace, path, b"", self._clock())
+        copies = self._store.copies
+        copy = copies.add(origin, sighting.manifest, self._folder, copies.new_name(), path)
+        for source in version.sources:
+            if source.copy is None and origin.lies_in(source.author_area):
+                self._store.entries.link(source, copy)
+        return copy
+
+    def _supersede(self, path: Path, old: Indexed | None) -> None:
+        self.found_changes = True
+        self._store.entries.unsettle(self._folder.namespace, path)
+        if old and old.copy:
+            self._store.copies.forget(old.copy)

@@ -1,0 +1,62 @@
+"""The home directory: the device's key, and the lock that gives one process its store."""
+
+import os
+import pathlib
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from capabilities.keys import KEY_SIZE, SecretKey
+from store import system
+from willowd.errors import UserError
+
+_KEY_HEADER = "willowd-secret-key-1"
+
+
+class Home:
+    def __init__(self, path: pathlib.Path) -> None:
+        """Creates it on first use."""
+        self.path = path.absolute()
+        try:
+            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if self.path.stat().st_mode & 0o077:
+                self.path.chmod(0o700)
+            self.key = self._load_key()
+        except OSError as error:
+            raise UserError(
+                f"cannot use {self.path} as the home: {error.strerror}; name a writable directory with --home"
+            ) from None
+
+    @contextmanager
+    def try_lock(self) -> Iterator[bool]:
+        descriptor = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+        try:
+            yield system.try_lock(descriptor)
+        finally:
+            os.close(descriptor)
+
+    def _load_key(self) -> SecretKey:
+        file = self.path / "key"
+        if not file.exists():
+            if (self.path / "spaces.db").exists() and not file.exists():
+                raise UserError(
+                    f"{file} is missing; restore it from a backup, or start afresh with another --home"
+                )
+            self._create_key(file)
+        with suppress(ValueError):
+            header, seed = file.read_text("utf-8-sig").split()
+            if header == _KEY_HEADER:
+                return SecretKey(bytes.fromhex(seed))
+        raise UserError(f"{file} is damaged or from a newer willowd; restore it from a backup, or upgrade")
+
+    def _create_key(self, file: pathlib.Path) -> None:
+        descriptor, draft = tempfile.mkstemp(dir=self.path)
+        try:
+            with open(descriptor, "w") as stream:
+                stream.write(f"{_KEY_HEADER} {os.urandom(KEY_SIZE).hex()}\n")
+            system.flush(os.fsencode(self.path), [os.fsencode(draft)])
+            with suppress(FileExistsError):  # another command was first, and its key stands
+                os.link(draft, file)
+            system.flush(os.fsencode(self.path), [])
+        finally:
+            os.unlink(draft)

@@ -1,0 +1,47 @@
+"""The part of a record that the store does not look into."""
+
+from enum import IntEnum
+from typing import Annotated
+
+import msgspec
+
+from capabilities import cbor
+from capabilities.errors import Malformed
+from store.content import EMPTY, Content
+
+MAX_LABEL = 20
+
+
+class Kind(IntEnum):
+    FILE = 0
+    DIRECTORY = 1
+    LINK = 2
+    DELETED = 3
+
+
+class Meta(cbor.Shape, frozen=True):
+    kind: Kind
+    executable: bool = False
+    # The modification time, since 1970. In two parts, because nanoseconds alone can overflow 64 bits.
+    seconds: Annotated[int, msgspec.Meta(ge=-(2**40), le=2**40)] = 0
+    nanoseconds: Annotated[int, msgspec.Meta(ge=0, lt=10**9)] = 0
+    # A link's target; for a deletion, the identity of what it deleted.
+    detail: Annotated[bytes, msgspec.Meta(max_length=4096)] = b""
+    # The author's host name, for the names of conflict copies.
+    label: Annotated[str, msgspec.Meta(pattern=rf"\A[A-Za-z0-9-]{{0,{MAX_LABEL}}}\Z")] = ""
+
+    @property
+    def mtime(self) -> int:
+        return self.seconds * 10**9 + self.nanoseconds
+
+
+_decode: cbor.Decoder[Meta] = cbor.Decoder(Meta)
+
+
+def decode_meta(data: bytes, content: Content) -> Meta:
+    meta = _decode(data)
+    if meta.kind is not Kind.FILE and content != EMPTY:
+        raise Malformed("only a file has content")
+    if meta.kind is Kind.LINK and (not meta.detail or b"\0" in meta.detail):
+        raise Malformed("a link has an impossible target")
+    return meta

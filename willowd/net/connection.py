@@ -1,0 +1,139 @@
+"""Runs an exchange over a stream."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import trio
+
+from protocol.errors import Dismissed, Parted, PeerError
+from willowd.net.bell import Bell
+from willowd.net.exchange import Exchange
+
+# A peer has this long to prove a grant.
+PROOF_SECONDS = 10
+# Each side speaks at least this often, so that a longer silence means a dead link.
+PING_SECONDS = 5
+SILENCE_SECONDS = 20
+# How often content that the peer lacked, or the disk refused, is asked for again.
+RETRY_SECONDS = 30
+# How long last words may take to arrive.
+FAREWELL_SECONDS = 1
+
+_READ_BYTES = 256 * 1024
+_MAX_UNREAD = 16  # reads; beyond that TCP holds the peer back
+_MAX_UNSENT = 2 * 1024 * 1024
+
+
+class Connection:
+    def __init__(self, stream: trio.SocketStream, exchange: Exchange, address: str) -> None:
+        self.exchange = exchange
+        self.address = address
+        self.opened = trio.current_time()
+        self.level_since: float | None = None  # when the last turn began, if it ended level
+        self.bytes_sent = 0
+        self.bytes_received = 0
+        self._stream = stream
+        self._bell = Bell()
+        self._into_inbox, self._inbox = trio.open_memory_channel[bytes](_MAX_UNREAD)
+        self._into_outbox, self._outbox = trio.open_memory_channel[bytes](math.inf)
+        self._unsent = 0
+        self._ending: Parted | None = None
+
+    def wake(self) -> None:
+        self._bell.ring()
+
+    def end(self, reason: Parted) -> None:
+        self._ending = reason
+        self.wake()
+
+    async def run(self, after_turn: Callable[[], None]) -> Exception:
+        """Returns why it ended."""
+        ending: Exception
+        try:
+            async with self._stream, trio.open_nursery() as nursery:
+                nursery.start_soon(self._read)
+                nursery.start_soon(self._write)
+                try:
+                    await self._take_turns(after_turn)
+                except Exception as error:  # noqa: BLE001 - whatever it is, it ends this connection alone
+                    ending = error
+                self._into_outbox.send_nowait(self.exchange.farewell(_reason_to_give(ending)))
+                self._into_outbox.close()
+                # Reading on until the peer closes keeps a reset from overtaking our last words.
+                nursery.cancel_scope.relative_deadline = FAREWELL_SECONDS
+                async for _ in self._inbox:
+                    pass
+        finally:
+            self.exchange.close()
+        return ending
+
+    async def _take_turns(self, after_turn: Callable[[], None]) -> None:
+        heard = pinged = retried = self.opened
+        while True:
+            ring, now = self._bell.next_ring, trio.current_time()
+            data, closed = self._drain_inbox()
+            heard = now if data else heard
+            self._check(now, heard)
+            may_send = self._unsent < _MAX_UNSENT or closed
+            if now - pinged >= PING_SECONDS and may_send:
+                self.exchange.keep_alive()
+                pinged = now
+            if now - retried >= RETRY_SECONDS:
+                self.exchange.retry()
+                retried = now
+            output = await trio.to_thread.run_sync(partial(self.exchange.turn, data, may_send=may_send))
+            if output:
+                self._unsent += len(output)
+                self._into_outbox.send_nowait(output)
+            self.level_since = now if self.exchange.level else None
+            after_turn()
+            if closed:
+                raise Dismissed("")
+            if not self.exchange.has_more:
+                with trio.move_on_after(PING_SECONDS):
+                    await ring.wait()
+
+    def _check(self, now: float, heard: float) -> None:
+        if self._ending is not None:
+            raise self._ending
+        if self.exchange.peer is None and now - self.opened >= PROOF_SECONDS:
+            raise PeerError("no grant was proved in time")
+        if now - heard >= SILENCE_SECONDS:
+            raise Parted("the peer has gone silent")
+
+    def _drain_inbox(self) -> tuple[bytes, bool]:
+        """What has been read, and whether that is all there will be."""
+        pieces = []
+        try:
+            while True:
+                pieces.append(self._inbox.receive_nowait())
+        except (trio.WouldBlock, trio.EndOfChannel) as stop:
+            return b"".join(pieces), isinstance(stop, trio.EndOfChannel)
+
+    async def _read(self) -> None:
+        with self._into_inbox, suppress(trio.BrokenResourceError):
+            while data := await self._stream.receive_some(_READ_BYTES):
+                self.bytes_received += len(data)
+                await self._into_inbox.send(data)
+                self.wake()
+        self.wake()
+
+    async def _write(self) -> None:
+        with suppress(trio.BrokenResourceError):
+            async for data in self._outbox:
+                await self._stream.send_all(data)
+                self.bytes_sent += len(data)
+                was_full = self._unsent >= _MAX_UNSENT
+                self._unsent -= len(data)
+                if was_full:
+                    self.wake()
+            await self._stream.send_eof()
+
+
+def _reason_to_give(ending: Exception) -> str | None:
+    """The peer hears of its own faults. Our troubles could name paths that it may not know."""
+    if isinstance(ending, PeerError):
+        return str(ending)
+    return None if isinstance(ending, Parted) else "trouble on this device"

@@ -1,0 +1,136 @@
+"""The daemon's connections: one to each peer."""
+
+import logging
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import trio
+
+from protocol.errors import Dismissed, Parted, PeerError
+from willowd import ids
+from willowd.device import Device
+from willowd.errors import FAILURES, explain
+from willowd.net.bell import Bell
+from willowd.net.connection import FAREWELL_SECONDS, Connection
+from willowd.net.gate import open_exchange
+
+log = logging.getLogger("willowd")
+
+# Connections that have proved nothing yet. The oldest makes way, so that silent ones cannot shut others out.
+MAX_UNPROVED = 64
+# Two connections opened this close together come from both sides dialling at once.
+_CROSSING_SECONDS = 3
+_MAX_TROUBLES = 32
+
+
+@dataclass(frozen=True, slots=True)
+class Visit:
+    """How a connection went."""
+
+    peer: bytes | None
+    ending: Exception
+    seconds: float
+
+
+class Peers:
+    def __init__(self, device: Device) -> None:
+        self._device = device
+        self._unproved: list[Connection] = []
+        self._open: set[Connection] = set()
+        self.connected: dict[bytes, Connection] = {}
+        self.troubles: dict[str, str] = {}  # the last one with each address or peer
+        self.changed = Bell()
+        # When a connection was last level: with all stored on both sides (True), and without.
+        self.last_level = {True: -math.inf, False: -math.inf}
+
+    @property
+    def all_level(self) -> bool:
+        return all(connection.level_since is not None for connection in self._open)
+
+    def wake_all(self) -> None:
+        for connection in self._open:
+            connection.wake()
+
+    async def serve(self, stream: trio.SocketStream, address: str, *, dialler: bool) -> Visit:
+        exchange = await trio.to_thread.run_sync(partial(open_exchange, self._device, dialler=dialler))
+        connection = Connection(stream, exchange, address)
+        self._open.add(connection)
+        self._unproved.append(connection)
+        if len(self._unproved) > MAX_UNPROVED:
+            self._unproved.pop(0).end(Parted("too many connections are waiting"))
+        try:
+            ending = await connection.run(partial(self._after_turn, connection))
+        finally:
+            self._forget(connection)
+        self._report(connection, ending, dialler=dialler)
+        return Visit(exchange.peer, ending, trio.current_time() - connection.opened)
+
+    async def part(self) -> None:
+        """Lets what has been said arrive, so that a peer that is level learns that it is."""
+        with trio.move_on_after(FAREWELL_SECONDS):
+            while self._open:
+                for connection in self._open:
+                    connection.end(Parted("this device is stopping"))
+                await self.changed.next_ring.wait()
+
+    def note_trouble(self, source: str, message: str) -> None:
+        if self.troubles.pop(source, None) != message:
+            log.info("%s %s", source, message)
+        self.troubles[source] = message
+        if len(self.troubles) > _MAX_TROUBLES:
+            del self.troubles[next(iter(self.troubles))]
+
+    def _after_turn(self, connection: Connection) -> None:
+        peer = connection.exchange.peer
+        if peer is not None and connection in self._unproved:
+            self._unproved.remove(connection)
+            self._admit(peer, connection)
+        if connection.level_since is not None:
+            whole = connection.exchange.whole
+            self.last_level[whole] = max(self.last_level[whole], connection.level_since)
+        self.changed.ring()
+
+    def _admit(self, peer: bytes, new: Connection) -> None:
+        if peer == self._device.key.public:
+            raise Parted("that is this device")
+        old = self.connected.get(peer)
+        if old is None:
+            log.info("connected to %s at %s", ids.to_text(peer), new.address)
+        # Both sides must drop the same one. Otherwise the old one is likely dead.
+        elif abs(new.opened - old.opened) < _CROSSING_SECONDS and (
+            old.exchange.handshake_hash < new.exchange.handshake_hash
+        ):
+            raise Parted("already connected")
+        else:
+            old.end(Parted("already connected"))
+        self.connected[peer] = new
+        for source in (new.address, ids.to_text(peer)):
+            self.troubles.pop(source, None)
+
+    def _forget(self, connection: Connection) -> None:
+        self._open.discard(connection)
+        if connection in self._unproved:
+            self._unproved.remove(connection)
+        peer = connection.exchange.peer
+        if peer is not None and self.connected.get(peer) is connection:
+            del self.connected[peer]
+            log.info("disconnected from %s", ids.to_text(peer))
+        self.changed.ring()
+
+    def _report(self, connection: Connection, ending: Exception, *, dialler: bool) -> None:
+        peer = connection.exchange.peer
+        if isinstance(ending, PeerError):
+            message = f"was refused: {ending}"
+        elif isinstance(ending, Dismissed) and str(ending):
+            message = f"refused this device: {ending}"
+        elif isinstance(ending, Parted):
+            return
+        elif isinstance(ending, FAILURES):
+            message = f"could not be served: {explain(ending)}"
+        else:
+            log.error("a connection failed; please report this", exc_info=ending)
+            message = f"could not be served, through a fault in willowd: {ending!r}"
+        # A stranger who dials in must not be able to fill the log or the status.
+        if peer is not None or dialler:
+            self.note_trouble(ids.to_text(peer) if peer else connection.address, message)

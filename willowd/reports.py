@@ -1,0 +1,78 @@
+"""What commands return. With --json these are printed as they are, so fields are only ever added."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, slots=True)
+class FileReport:
+    path: str
+    size: int
+    kind: str
+    here: bool  # its content is on this device
+
+
+@dataclass(frozen=True, slots=True)
+class GrantReport:
+    path: str
+    write: bool
+    expires: str | None
+    expired: bool
+
+
+@dataclass(frozen=True, slots=True)
+class FolderReport:
+    path: str
+    directory: str
+    state: str
+
+
+@dataclass(frozen=True, slots=True)
+class ProblemReport:
+    space: str | None
+    path: str | None
+    message: str
+
+
+@dataclass(frozen=True, slots=True)
+class SpaceReport:
+    name: str
+    grants: list[GrantReport]
+    folders: list[FolderReport]
+    files_to_fetch: int
+    bytes_to_fetch: int
+    settled: bool  # all that has arrived has been written out
+
+
+@dataclass(frozen=True, slots=True)
+class PeerReport:
+    id: str
+    address: str
+    spaces: list[str]
+    level: bool
+    bytes_sent: int
+    bytes_received: int
+
+
+@dataclass(frozen=True, slots=True)
+class DaemonReport:
+    listening: str | None = None
+    peers: list[PeerReport] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, slots=True)
+class StatusReport:
+    id: str
+    running: bool
+    listening: str | None
+    spaces: list[SpaceReport]
+    peers: list[PeerReport]
+    problems: list[ProblemReport]
+
+
+@dataclass(frozen=True, slots=True)
+class Done:
+    """A line for standard output, if there is a result, and hints for standard error."""
+
+    result: str | None = None
+    hints: list[str] = field(default_factory=list)

@@ -1,0 +1,82 @@
+"""Spools: where content waits that has no place in a folder, or not yet."""
+
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+
+from capabilities.timestamps import SECOND, from_unix_ns
+from store.content import chunk_file
+from store.download import PARTIAL
+from store.spaces import Folder
+from store.store import Store
+
+# A file that the index does not know may be a save that a crash caught, or a lost index's only copy.
+_KEEP_STRAYS = 30 * 86400 * SECOND
+
+
+def write(file: bytes, pieces: Iterable[bytes]) -> bytes:
+    """Makes a new file, not yet flushed, or nothing."""
+    with open(file, "xb") as stream:
+        try:
+            stream.writelines(pieces)
+            stream.flush()
+        except BaseException:
+            os.unlink(file)
+            raise
+    return file
+
+
+def holds(spool: bytes, name: str) -> bool:
+    return os.path.lexists(os.path.join(spool, name.encode()))
+
+
+def tidy(store: Store, folder: Folder | None, now: int) -> None:
+    """Makes the index agree with a spool after a crash, and clears out what is of no more use."""
+    spool = store.copies.spool(folder)
+    os.makedirs(spool, mode=0o700, exist_ok=True)
+    present = set(map(os.fsdecode, os.listdir(spool)))
+    known = store.copies.named(folder)
+    for name, (copy_id, in_place) in known.items():
+        if not in_place and name not in present:
+            store.copies.forget(copy_id)
+        elif in_place and name in present and folder:
+            _recover_displaced(store, folder, copy_id)
+    for name in present - known.keys():
+        file = os.path.join(spool, os.fsencode(name))
+        with suppress(OSError):
+            if _is_abandoned(store, file) or from_unix_ns(os.lstat(file).st_ctime_ns) + _KEEP_STRAYS < now:
+                os.unlink(file)
+
+
+def _is_abandoned(store: Store, file: bytes) -> bool:
+    name = os.path.basename(file)
+    if not name.endswith(PARTIAL):
+        return False
+    try:
+        held = store.entries.by_id(bytes.fromhex(name.removesuffix(PARTIAL).decode()))
+    except ValueError:
+        return False
+    return held is None or not (store.entries.is_wanted(held) or store.landing.is_claimed(held.id))
+
+
+def _recover_displaced(store: Store, folder: Folder, copy_id: int) -> None:
+    """The writer stopped midway: under this copy's name lies the copy, its successor, or a save."""
+    copy = store.copies.get(copy_id)
+    assert copy is not None and copy.place is not None
+    file = os.path.join(folder.spool, copy.name.encode())
+    try:
+        with open(file, "rb") as stream:
+            manifest = None if os.path.islink(file) else chunk_file(stream)
+    except OSError:
+        manifest = None
+    with store.index.transaction():
+        if manifest is not None and manifest.content.id == copy.content_id:
+            store.files.remove(folder, copy.place)
+            store.copies.move(copy.id, None)
+        else:
+            name = store.copies.new_name()
+            os.rename(file, os.path.join(folder.spool, name.encode()))
+            if manifest is not None and manifest.content.size:
+                store.copies.add(copy, manifest, folder, name)
+        for path in {copy.path, copy.place}:
+            store.entries.unsettle(copy.namespace, path)

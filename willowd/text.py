@@ -1,0 +1,97 @@
+"""Names and numbers as people type and read them."""
+
+import os
+import re
+import unicodedata
+from datetime import UTC, datetime
+
+from capabilities.errors import Malformed
+from capabilities.paths import Path, check_path
+from capabilities.timestamps import SECOND, to_unix_ns
+from willowd.errors import UserError
+
+_MAX_NAME = 64
+_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
+_LAST_PRINTABLE_SECOND = 253_402_300_799  # the end of the year 9999
+_BIDI_CONTROLS = frozenset(map(chr, (*range(0x202A, 0x202F), *range(0x2066, 0x206A))))
+
+
+def printable(text: str) -> str:
+    """Escapes what could steer a terminal or pass for another line."""
+    if text.isprintable():
+        return text
+    return "".join(_escape(character) if _is_unsafe(character) else character for character in text)
+
+
+def _is_unsafe(character: str) -> bool:
+    return unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") or character in _BIDI_CONTROLS
+
+
+def _escape(character: str) -> str:
+    if 0xDC80 <= ord(character) <= 0xDCFF:  # a byte that is not UTF-8
+        return f"\\x{ord(character) - 0xDC00:02x}"
+    return character.encode("unicode_escape").decode()
+
+
+def is_space_name(name: str) -> bool:
+    return (
+        0 < len(name) <= _MAX_NAME
+        and name == name.strip() == printable(name)
+        and name[0] not in ".-"
+        and not {"/", "\\"} & set(name)
+    )
+
+
+def check_space_name(name: str) -> None:
+    if not is_space_name(name):
+        raise UserError(
+            f"'{name}' cannot name a space; choose up to {_MAX_NAME} characters with no slash, "
+            "that do not begin with '.' or '-'"
+        )
+
+
+def split_target(target: str) -> tuple[str, Path]:
+    """SPACE[/PATH]"""
+    name, *parts = target.split("/")
+    if ".." in parts or "\0" in target:
+        raise UserError(f"'{target}' is not a path in a space; write it from the space's root, without '..'")
+    path = tuple(os.fsencode(part) for part in parts if part not in ("", "."))
+    try:
+        check_path((*path, b""))
+    except Malformed:
+        raise UserError("the path is longer than 4096 bytes; choose a shorter one") from None
+    return name, path
+
+
+def path_text(path: Path) -> str:
+    return os.fsdecode(b"/".join(path))
+
+
+def target_text(name: str, path: Path) -> str:
+    return f"{name}/{path_text(path)}" if path else name
+
+
+def parse_duration(text: str) -> int | None:
+    """In microseconds."""
+    match = re.fullmatch(r"([0-9]{1,10}) ?([smhdw])", text.strip().lower())
+    return (int(match[1]) * _UNITS[match[2]] * SECOND or None) if match else None
+
+
+def date_of(timestamp: int) -> datetime:
+    return datetime.fromtimestamp(min(to_unix_ns(timestamp) // 10**9, _LAST_PRINTABLE_SECOND), UTC)
+
+
+def time_text(timestamp: int) -> str:
+    return date_of(timestamp).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def size_text(size: float) -> str:
+    for unit in ("B", "KiB", "MiB", "GiB"):
+        if size < 1024:
+            return f"{size:.0f} B" if unit == "B" else f"{size:.1f} {unit}"
+        size /= 1024
+    return f"{size:.1f} TiB"
+
+
+def count_text(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")

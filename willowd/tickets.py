@@ -1,0 +1,54 @@
+"""Tickets: a grant as one line of text."""
+
+from dataclasses import dataclass
+
+from capabilities import cbor
+from capabilities.errors import Invalid
+from capabilities.grants import Grant, verified_grant
+from willowd import ids
+from willowd.errors import UserError
+
+_NAME = "willowd"
+_PREFIX = _NAME + "1"  # the digit is the format's version
+
+
+class _Body(cbor.Shape, frozen=True):
+    name: str
+    read: bytes
+    write: bytes | None
+
+
+_decode: cbor.Decoder[_Body] = cbor.Decoder(_Body)
+
+
+@dataclass(frozen=True, slots=True)
+class Ticket:
+    name: str  # the granter's name for the space
+    grant: Grant
+
+    def text(self) -> str:
+        write = self.grant.write
+        body = _Body(self.name, self.grant.read.encoded, write.encoded if write else None)
+        return _PREFIX + ids.to_text(cbor.encode(body))
+
+
+def is_whole(pasted: str) -> bool:
+    return ids.from_text(ids.tidy(pasted).removeprefix(_PREFIX)) is not None
+
+
+def parse_ticket(pasted: str) -> Ticket:
+    text = ids.tidy(pasted)
+    if not text.startswith(_PREFIX):
+        if text.startswith(_NAME) and text[len(_NAME) :][:1].isdigit():
+            raise UserError("this ticket was made by a newer willowd; upgrade willowd and join again")
+        raise UserError(
+            f"that is not a ticket, which begins with '{_PREFIX}'; paste what 'willowd grant' printed"
+        )
+    data = ids.from_text(text.removeprefix(_PREFIX))
+    if data is None:
+        raise UserError("this ticket is cut off or mistyped; copy all of it, and put it in quotes")
+    try:
+        body = _decode(data)
+        return Ticket(body.name, verified_grant(body.read, body.write))
+    except Invalid as error:
+        raise UserError(f"this ticket is not valid ({error}); ask the granter for a new one") from None
