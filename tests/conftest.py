@@ -1,0 +1,23 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.world import World
+
+# The same examples on every run, and no deadline, so that no test depends on luck or speed.
+settings.register_profile(
+    "steady", deadline=None, derandomize=True, database=None, suppress_health_check=[HealthCheck.too_slow]
+)
+settings.load_profile("steady")
+
+
+@pytest.fixture
+def world(tmp_path):
+    with World(tmp_path) as world:
+        yield world
+
+
+@pytest.fixture(autouse=True)
+def no_real_home(monkeypatch):
+    monkeypatch.setenv("WILLOWD_HOME", os.devnull)

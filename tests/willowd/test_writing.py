@@ -1,0 +1,163 @@
+"""A sync overwrites no edit that it has not indexed, and writes nothing outside the folder."""
+
+import os
+import shutil
+
+import pytest
+
+from store import system
+from tests.rogue import Rogue, authored
+from tests.world import Meeting, meet, tree
+from willowd.folders.writer import Writer
+from willowd.meta import Kind, Meta
+from willowd.tickets import parse_ticket
+
+
+@pytest.fixture(params=["with exchange", "with plain renames"])
+def renames(request, monkeypatch):
+    if request.param == "with plain renames":
+        monkeypatch.setattr(system, "_rename", None)
+
+
+def without_scanning(sender, receiver):
+    sender.scan()
+    meeting = Meeting(sender, receiver).run()
+    meeting.close()
+
+
+@pytest.mark.usefixtures("renames")
+@pytest.mark.parametrize("existed", [True, False])
+def test_an_edit_that_is_not_indexed_survives_an_update(world, existed):
+    alice, bob = world.pair({"a": "old"} if existed else {})
+    alice.write("a", "alice's")
+    bob.write("a", "bob's")
+    without_scanning(alice, bob)
+    assert sorted(bob.files().values()) == ["alice's", "bob's"]
+    assert alice.files() == bob.files()
+
+
+@pytest.mark.usefixtures("renames")
+def test_an_edit_that_is_not_indexed_survives_a_deletion(world):
+    alice, bob = world.pair({"d/a": "old", "d/b": "old"})
+    shutil.rmtree(alice.folder / "d")
+    bob.write_all({"d/a": "edited", "d/new": "new"})
+    without_scanning(alice, bob)
+    meet(alice, bob)
+    assert alice.files() == bob.files() == {"d/a": "edited", "d/new": "new"}
+
+
+def test_an_edit_that_keeps_size_and_time_survives(world):
+    alice, bob = world.pair({"a": "old"})
+    before = (bob.folder / "a").stat()
+    bob.write("a", "new")
+    os.utime(bob.folder / "a", ns=(before.st_atime_ns, before.st_mtime_ns))
+    alice.write("a", "alice's")
+    without_scanning(alice, bob)
+    assert sorted(bob.files().values()) == ["alice's", "new"]
+
+
+@pytest.mark.usefixtures("renames")
+@pytest.mark.parametrize("update", ["edit", "deletion"])
+@pytest.mark.parametrize("save", ["in place", "by rename"])
+def test_a_save_between_the_last_check_and_the_rename_survives(world, monkeypatch, update, save):
+    alice, bob = world.pair({"a": "old"})
+    alice.write("a", "alice's") if update == "edit" else (alice.folder / "a").unlink()
+    check = Writer._expect
+
+    def check_then_save(writer, old):
+        check(writer, old)
+        monkeypatch.setattr(Writer, "_expect", check)
+        bob.write("a" if save == "in place" else "draft", "bob's save")
+        if save == "by rename":
+            (bob.folder / "draft").rename(bob.folder / "a")
+
+    monkeypatch.setattr(Writer, "_expect", check_then_save)
+    meet(alice, bob)
+    assert sorted(bob.files().values()) == (["alice's"] if update == "edit" else []) + ["bob's save"]
+    assert alice.files() == bob.files()
+
+
+def test_a_readers_edit_is_never_sent_never_destroyed_and_reported(world):
+    alice, bob = world.pair({"a": "old", "b": "old"}, write=False)
+    bob.write_all({"a": "bob's", "b": "bob's", "new": "bob's"})
+    alice.write_all({"a": "alice's", "new": "alice's"})
+    (alice.folder / "b").unlink()
+    meet(alice, bob)
+    meet(alice, bob)
+    assert alice.files() == {"a": "alice's", "new": "alice's"}
+    assert bob.files() == {"a": "bob's", "b": "bob's", "new": "bob's"}
+    assert bob.problems().keys() == {"a", "b", "new"}
+    for name in bob.files():
+        (bob.folder / name).unlink()
+    meet(alice, bob)
+    assert (bob.files(), bob.problems()) == (alice.files(), {})
+
+
+def test_a_readers_edit_goes_out_once_it_may_write(world):
+    alice, bob = world.pair({"a": "old"}, write=False)
+    bob.write("a", "bob's")
+    meet(alice, bob)
+    bob.join(alice.grant("notes", bob, write=True))
+    meet(alice, bob)
+    assert (alice.files(), bob.problems()) == ({"a": "bob's"}, {})
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        (b"..", b"escaped"),
+        (b"d", b"..", b"..", b"escaped"),
+        (b"../escaped",),
+        (b"ROOT/escaped",),
+        (b".", b"escaped"),
+        (b"esc\x00aped",),
+        (b".willowd", b"escaped"),
+        (b".WILLOWD", b"escaped"),
+        (b"d", b".willowd", b"escaped"),
+    ],
+)
+def test_a_record_whose_path_would_leave_the_folder_or_enter_the_marker_is_refused(world, path):
+    alice, mallory = world.owner({"d/a": "1"}), world.node("mallory")
+    grant = parse_ticket(alice.grant("notes", mallory, write=True)).grant
+    path = tuple(part.replace(b"ROOT", os.fsencode(world.root)) for part in path)
+    entries = [authored(mallory.key, grant.write, where, world.now).signed for where in (path, (b"fine",))]
+    Rogue(alice).enter(mallory.key, grant).push(*entries)
+    assert list(world.root.rglob("esc*")) == []
+    assert alice.files() == {"d/a": "1", "fine": ""}
+    assert "is not written" in alice.problems()[os.fsdecode(b"/".join(path))]
+
+
+@pytest.mark.parametrize("together", [True, False])
+def test_nothing_is_written_through_a_link_that_a_peer_made(world, together):
+    alice, mallory = world.owner(), world.node("mallory")
+    outside = world.root / "outside"
+    outside.mkdir()
+    grant = parse_ticket(alice.grant("notes", mallory, write=True)).grant
+    link = authored(mallory.key, grant.write, (b"d",), world.now, meta=Meta(Kind.LINK, detail=bytes(outside)))
+    file = authored(mallory.key, grant.write, (b"d", b"file"), world.now)
+    rogue = Rogue(alice).enter(mallory.key, grant)
+    for batch in [(link, file)] if together else [(link,), (file,)]:
+        rogue.push(*(entry.signed for entry in batch))
+    assert tree(outside) == {}
+    assert alice.files() == {"d/file": ""}
+
+
+def test_nothing_is_read_or_written_through_a_link_that_took_a_directorys_place(world):
+    alice, bob = world.pair({"d/a": "old"})
+    outside = world.root / "outside"
+    (bob.folder / "d").rename(outside)
+    (bob.folder / "d").symlink_to(outside)
+    (outside / "private").write_text("private")
+    alice.write_all({"d/a": "new", "d/b": "new"})
+    without_scanning(alice, bob)
+    meet(alice, bob)
+    assert tree(outside) == {"a": b"old", "private": b"private"}
+    assert alice.files() == bob.files() == {"d/a": "new", "d/b": "new"}
+
+
+def test_an_update_keeps_the_permissions_of_the_file_that_it_replaces(world):
+    alice, bob = world.pair({"a": "old"})
+    (bob.folder / "a").chmod(0o600)
+    alice.write("a", "new")
+    meet(alice, bob)
+    assert (bob.files(), (bob.folder / "a").stat().st_mode & 0o777) == ({"a": "new"}, 0o600)

@@ -1,0 +1,204 @@
+"""Real devices on real folders that meet in memory, with a seeded clock and seeded randomness."""
+
+import os
+import random
+import stat
+from contextlib import ExitStack
+
+from capabilities.timestamps import SECOND, from_unix_ns
+from protocol.errors import Parted
+from willowd import ids
+from willowd.commands import files, spaces
+from willowd.commands.status import status
+from willowd.commands.targets import find_space
+from willowd.device import Device
+from willowd.home import Home
+from willowd.net.gate import open_exchange
+from willowd.reports import DaemonReport
+
+START = from_unix_ns(1_800_000_000 * 10**9)
+DAY = 86400 * SECOND
+
+
+class World(ExitStack):
+    def __init__(self, root):
+        super().__init__()
+        self.root = root
+        self.now = START
+
+    def node(self, name):
+        node = Node(self, name)
+        self.callback(node.close)
+        return node
+
+    def owner(self, files=(), name="alice"):
+        """A device that has made the space `notes`, with these files in its folder."""
+        node = self.node(name)
+        node.write_all(dict(files))
+        spaces.create(node.device, "notes", str(node.folder))
+        node.scan()
+        return node
+
+    def member(self, name, granter, target="notes", *, bind=True, files=(), **terms):
+        node = self.node(name)
+        node.write_all(dict(files))
+        node.join(granter.grant(target, node, **terms), node.folder if bind else None)
+        return node
+
+    def pair(self, files=(), *, write=True):
+        """Two devices in step."""
+        alice = self.owner(files)
+        bob = self.member("bob", alice, write=write)
+        meet(alice, bob)
+        return alice, bob
+
+
+class Node:
+    def __init__(self, world, name):
+        self.world = world
+        self.name = name
+        self.skew = 0
+        self.home = world.root / name / "home"
+        self.folder = world.root / name / "folder"
+        self.random = random.Random(name)
+        self.home.mkdir(parents=True)
+        (self.home / "key").write_text(f"willowd-secret-key-1 {self.random.randbytes(32).hex()}\n")
+        self.open()
+
+    def open(self):
+        self.device = Device(Home(self.home), self.clock, self.random.randbytes)
+        self.store, self.key = self.device.store, self.device.key
+        self.id = ids.to_text(self.key.public)
+
+    def close(self):
+        self.store.close()
+
+    def restart(self):
+        self.close()
+        self.open()
+
+    def clock(self):
+        return self.world.now + self.skew
+
+    @property
+    def space(self):
+        return find_space(self.device, "notes")
+
+    def grant(self, target, receiver, *, write=False, lifetime=None):
+        return spaces.grant(self.device, target, receiver.id, write, lifetime).result
+
+    def join(self, ticket, directory=None, name=None):
+        return spaces.join(self.device, ticket, directory and str(directory), name)
+
+    def scan(self):
+        self.world.now += 1000
+        for folder in self.store.spaces.folders():
+            self.device.scan(folder)
+        self.device.settle()
+
+    def write(self, name, content):
+        file = self.folder / name
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(content.encode() if isinstance(content, str) else content)
+
+    def write_all(self, files):
+        for name, content in files.items():
+            self.write(name, content)
+
+    def put(self, target, content):
+        self.world.now += 1000
+        return files.put(self.device, target, [content.encode() if isinstance(content, str) else content])
+
+    def cat(self, target):
+        return b"".join(files.cat(self.device, target))
+
+    def ls(self, target="notes"):
+        return [file.path for file in files.ls(self.device, target)]
+
+    def status(self):
+        return status(self.device, DaemonReport())
+
+    def problems(self):
+        return {problem.path: problem.message for problem in self.status().problems}
+
+    def files(self):
+        """The folder's regular files, as text."""
+        found = tree(self.folder)
+        return {name: data.decode("latin-1") for name, data in found.items() if isinstance(data, bytes)}
+
+    def held(self, name):
+        return self.store.entries.at(self.space.namespace, tuple(os.fsencode(name).split(b"/")))
+
+
+def tree(root):
+    """Everything below `root` but the marker: bytes for a file, text for a link, None for a directory."""
+    found = {}
+    for directory, subdirectories, names in os.walk(root):
+        subdirectories[:] = [name for name in subdirectories if name != ".willowd"]
+        for name in subdirectories + names:
+            path = os.path.join(directory, name)
+            mode, key = os.lstat(path).st_mode, os.path.relpath(path, root)
+            if stat.S_ISLNK(mode):
+                found[key] = os.readlink(path)
+            elif stat.S_ISDIR(mode):
+                found[key] = None
+            elif stat.S_ISREG(mode):
+                with open(path, "rb") as file:
+                    found[key] = file.read()
+    return found
+
+
+class Meeting:
+    """One connection. The first node dials."""
+
+    def __init__(self, *nodes):
+        self.nodes = nodes
+        self.exchanges = [open_exchange(node.device, dialler=node is nodes[0]) for node in nodes]
+        self.in_flight = [b"", b""]
+        self.sent = dict.fromkeys(nodes, 0)
+        self.ending = None
+        self._side = 0
+
+    def turn(self):
+        side, self._side = self._side, 1 - self._side
+        data, self.in_flight[side] = self.in_flight[side], b""
+        output = self.exchanges[side].turn(data)
+        self.nodes[side].device.work()
+        self.in_flight[1 - side] += output
+        self.sent[self.nodes[side]] += len(output)
+
+    def run(self, turns=None):
+        """Until both are level, or for so many turns."""
+        level_turns = 0
+        try:
+            for _ in range(5000 if turns is None else turns):
+                self.turn()
+                level_turns = level_turns + 1 if self.level else 0
+                if level_turns > 2:
+                    return self
+        except Parted as ending:
+            self.ending = ending
+            return self
+        assert turns is not None, "the meeting does not end"
+        return self
+
+    @property
+    def level(self):
+        return all(exchange.level for exchange in self.exchanges) and not any(self.in_flight)
+
+    def close(self):
+        for node, exchange in zip(self.nodes, self.exchanges, strict=True):
+            exchange.close()
+            node.device.work()
+
+
+def meet(one, other, turns=None):
+    one.scan()
+    other.scan()
+    meeting = Meeting(one, other).run(turns)
+    meeting.close()
+    return meeting
+
+
+def noise(size, seed=0):
+    return random.Random(seed).randbytes(size)
