@@ -26,7 +26,7 @@ class Database:
                 raise NewerFormat(path)
             self._connection.executescript(
                 "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON;"
-                "PRAGMA fullfsync = ON; PRAGMA cache_size = -16000;"
+                "PRAGMA fullfsync = ON; PRAGMA cache_size = -16000; PRAGMA temp_store = MEMORY;"
             )
             if found == 0:
                 self._connection.executescript(f"BEGIN; {schema}; PRAGMA user_version = {version}; COMMIT;")

@@ -31,8 +31,8 @@ class Entries:
     def __init__(self, database: Database) -> None:
         self._db = database
 
-    def insert(self, authorised: AuthorisedEntry) -> int | None:
-        """Admits an entry and returns its `seq`, unless it or a newer one is held already.
+    def insert(self, authorised: AuthorisedEntry) -> Held | None:
+        """Admits an entry, unless it or a newer one is held already.
 
         No record's path is a prefix of another's, so Willow's pruning comes down to one entry for
         each subspace and path.
@@ -41,16 +41,17 @@ class Entries:
         if authorised.capability.receiver != entry.subspace:
             raise Unauthorised("an entry is not in its author's subspace")
         path, record, position = file_path(entry.path), decode_record(signed.payload), entry.position
+        entry_id = authorised.id
         with self._db.transaction():
             for old in self._select("e.namespace = ? AND e.position = ?", entry.namespace, position):
                 if not entry.is_newer_than(decode_entry(old.signed.entry)):
                     return None
                 self._db.run("DELETE FROM entries WHERE seq = ?", old.seq)
             self.unsettle(entry.namespace, path)
-            return self._db.run(
+            seq = self._db.run(
                 "INSERT INTO entries (id, namespace, position, timestamp, capability, encoded, signature,"
                 " record, size) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                authorised.id,
+                entry_id,
                 entry.namespace,
                 position,
                 entry.timestamp.to_bytes(8),
@@ -60,6 +61,7 @@ class Entries:
                 signed.payload,
                 record.content.size,
             )
+        return Held(entry.namespace, path, entry.subspace, entry.timestamp, seq, entry_id, True, None, signed)
 
     def by_id(self, entry_id: bytes) -> Held | None:
         return next(iter(self._select("e.id = ?", entry_id)), None)

@@ -1,6 +1,7 @@
 """Records: the payload of an entry, describing one file."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Annotated
 
 from msgspec import Meta
@@ -32,7 +33,9 @@ class Record(Shape, frozen=True, tag=1):
 _decode: cbor.Decoder[Record] = cbor.Decoder(Record)
 
 
+@lru_cache(maxsize=2048)
 def decode_record(payload: bytes) -> Record:
+    """Cached, because each stage of a batch reads the same records."""
     if len(payload) > MAX_RECORD:
         raise Malformed("a record is too large")
     record = _decode(payload)

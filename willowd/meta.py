@@ -1,6 +1,7 @@
 """The part of a record that the store does not look into."""
 
 from enum import IntEnum
+from functools import lru_cache
 from typing import Annotated
 
 import msgspec
@@ -38,6 +39,7 @@ class Meta(cbor.Shape, frozen=True):
 _decode: cbor.Decoder[Meta] = cbor.Decoder(Meta)
 
 
+@lru_cache(maxsize=2048)
 def decode_meta(data: bytes, content: Content) -> Meta:
     meta = _decode(data)
     if meta.kind is not Kind.FILE and content != EMPTY:

@@ -104,9 +104,8 @@ class Publisher:
         entry = sign_entry(
             key, capability, record_path(path), timestamp, cbor.encode(version.record(earlier))
         )
-        self._store.entries.insert(entry)
-        held = self._store.entries.by_id(entry.id)
-        assert held is not None
+        held = self._store.entries.insert(entry)
+        assert held is not None, "its timestamp is above the last one there"
         return replace(version, timestamp=timestamp, ids=(held.id,), sources=(held,))
 
     def _own_entry(self, path: Path) -> Held | None:
