@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from capabilities.areas import Area
-from capabilities.errors import Unauthorised
+from capabilities.errors import Expired, Unauthorised
 from capabilities.keys import SecretKey, verifies
 from capabilities.meadowcap import Capability, Mode, owned_root, verified_capability
 
@@ -68,7 +68,7 @@ def check_proof(
     if not verifies(verified.receiver, _PROOF_TAG + challenge + handshake_hash, signature):
         raise Unauthorised("the proof is not the receiver's, for this connection")
     if verified.area.has_ended(now):
-        raise Unauthorised("the grant has expired")
+        raise Expired("the grant has expired")
     return ProvedGrant(verified)
 
 

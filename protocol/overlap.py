@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+from capabilities.errors import Expired
 from capabilities.grants import Grant, ProvedGrant, check_proof, prove
 from capabilities.keys import DIGEST_SIZE, Random, SecretKey, digest
 from capabilities.meadowcap import Capability
@@ -32,6 +33,7 @@ class Overlap:
         self._peer_offer: frozenset[bytes] = frozenset()
         self.shown: list[Grant] = []
         self.proved: list[ProvedGrant] = []
+        self.expired = 0
 
     def offer(self, grants: Iterable[Grant], random: Random) -> Offer:
         self._unshown = [grant for grant in grants if grant not in self.shown]
@@ -49,10 +51,14 @@ class Overlap:
         self._peer_offer = frozenset(offer.hashes)
 
     def take_proof(self, proof: Proof, now: int) -> list[Shared]:
-        if len(self.proved) >= limits.MAX_PROOFS:
+        if len(self.proved) + self.expired >= limits.MAX_PROOFS:
             raise PeerError("too many proofs")
         challenge, handshake_hash = self._challenges.peer, self._challenges.handshake_hash
-        proved = check_proof(proof.capability, proof.signature, challenge, handshake_hash, now)
+        try:
+            proved = check_proof(proof.capability, proof.signature, challenge, handshake_hash, now)
+        except Expired:  # a slow clock must not cost the peer its other grants
+            self.expired += 1
+            return []
         theirs = proved.capability
         if self.proved and theirs.receiver != self.proved[0].capability.receiver:
             raise PeerError("the proofs are from different devices")

@@ -136,6 +136,8 @@ class Session:
                 pass
             case State.SHARING, _ if isinstance(message, SyncMessage):
                 return [message]
+            case State.PROOF, _ if self._overlap.expired:
+                raise PeerError("the grant has expired by the other device's clock")
             case _:
                 raise PeerError(f"{type(message).__name__} is out of order")
         return []

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
+from capabilities import cbor
 from capabilities.keys import Random, digest
 from capabilities.paths import Path, path_key, path_of_key
 from capabilities.timestamps import SECOND
@@ -14,9 +15,10 @@ from store.database import Database, Row
 from store.entries import Entries
 from store.errors import Damaged
 from store.held import Held, Origin
+from store.records import Record, decode_record
 from store.spaces import Folder, Spaces
 
-# How long a copy that nothing needs may still fill other files. Long enough for the two halves of a
+# How long after its retirement a copy may fill a newly arrived record. Long enough for the two halves of a
 # rename to meet; short, because a writer who knows old hashes could otherwise raise deleted content.
 GRACE = 600 * SECOND
 
@@ -26,16 +28,21 @@ class Copy(Origin):
     """Its origin is the entry that it was last verified for."""
 
     id: int
-    content_id: bytes
+    payload: bytes
     folder: str | None
     name: str
     place: Path | None
     pristine: bool
     retired: int | None
+    retired_seq: int | None
+
+    @property
+    def record(self) -> Record:
+        return decode_record(self.payload)
 
     def may_fill(self, held: Held, now: int) -> bool:
         """A record gets from this device only what its author could have read anyway."""
-        recent = self.retired is None or now < self.retired + GRACE
+        recent = self.retired is None or now < self.retired + GRACE or held.seq <= (self.retired_seq or 0)
         return recent and self.namespace == held.namespace and self.lies_in(held.author_area)
 
 
@@ -56,17 +63,23 @@ class Copies:
         return self._random(16).hex()
 
     def add(
-        self, origin: Origin, manifest: Manifest, folder: Folder | None, name: str, place: Path | None = None
+        self,
+        origin: Origin,
+        manifest: Manifest,
+        meta: bytes,
+        folder: Folder | None,
+        name: str,
+        place: Path | None = None,
     ) -> int:
         """Notes a durable file, checked against `manifest`. It is served once an entry is linked to it."""
         with self._db.transaction():
             copy = self._db.run(
-                "INSERT INTO copies VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL)",
+                "INSERT INTO copies VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL, NULL)",
                 origin.namespace,
                 path_key(origin.path),
                 origin.subspace,
                 origin.timestamp.to_bytes(8),
-                manifest.content.id,
+                cbor.encode(Record((), (), manifest.content, meta)),
                 folder and folder.id,
                 name,
                 place and path_key(place),
@@ -108,7 +121,9 @@ class Copies:
         for offset, length, data in self._db.rows(sql, chunk_hash, copy.id):
             with suppress(OSError):
                 if data is None:
-                    with open(os.open(self.location(copy), system.READ_FLAGS), "rb", buffering=0) as file:
+                    with open(
+                        system.open_to_read(system.Name(None, self.location(copy))), "rb", buffering=0
+                    ) as file:
                         file.seek(offset)
                         data = file.read(length)
                 if data and digest(data) == chunk_hash:
@@ -146,6 +161,7 @@ class Copies:
                 held.timestamp.to_bytes(8),
                 copy.id,
             )
+            self._db.run("DELETE FROM history WHERE copy = ?", copy.id)
             self._entries.link(held, copy.id)
 
     def forget(self, copy_id: int) -> None:
@@ -155,16 +171,20 @@ class Copies:
                 self._entries.unsettle(held.namespace, held.path)
             self._db.run("DELETE FROM copies WHERE id = ?", copy_id)
 
-    def retire_if_unused(self, copy: Copy, now: int) -> None:
-        if copy.place is not None or copy.retired is not None:
-            return
+    def retire_if_unused(self, copy: Copy, now: int) -> bool:
+        """Whether it is retired by this call. It is then served no more."""
         with self._db.transaction():
-            if not any(held.live for held in self._entries.using(copy.id)):
-                self._db.run("UPDATE entries SET copy = NULL WHERE copy = ?", copy.id)
-                self._db.run("UPDATE copies SET retired = ? WHERE id = ?", now, copy.id)
+            if copy.place or copy.retired or any(held.live for held in self._entries.using(copy.id)):
+                return False
+            self._db.run("UPDATE entries SET copy = NULL WHERE copy = ?", copy.id)
+            sql = "UPDATE copies SET retired = ?, retired_seq = ? WHERE id = ?"
+            self._db.run(sql, now, self._entries.last_seq(), copy.id)
+        return True
 
-    def retired_before(self, moment: int) -> list[Copy]:
-        return self._select("retired < ?", moment)
+    def unwanted(self, retired_before: int) -> list[Copy]:
+        return self._select(
+            "retired < ? AND NOT EXISTS (SELECT 1 FROM history WHERE copy = copies.id)", retired_before
+        )
 
     def delete(self, copy: Copy) -> None:
         """Only for a copy in a spool: a file in a folder is the user's."""
@@ -184,11 +204,9 @@ class Copies:
 
 
 def _copy(row: Row) -> Copy:
-    copy, namespace, key, subspace, timestamp, content, folder, name, place, pristine, retired = row
-    origin = path_of_key(key), subspace, int.from_bytes(timestamp)
-    return Copy(
-        namespace, *origin, copy, content, folder, name, place and path_of_key(place), pristine, retired
-    )
+    copy, namespace, key, subspace, timestamp, record, folder, name, place, *rest = row
+    origin = namespace, path_of_key(key), subspace, int.from_bytes(timestamp)
+    return Copy(*origin, copy, record, folder, name, place and path_of_key(place), *rest)
 
 
 def _chunk_rows(copy: int, manifest: Manifest) -> Iterator[Row]:

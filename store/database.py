@@ -20,6 +20,7 @@ class Database:
         self._lock = threading.RLock()
         self._connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
         self.on_change: Callable[[], None] = lambda: None
+        self.damaged = False
         try:
             found = self.value("PRAGMA user_version")
             if found > version:
@@ -50,8 +51,9 @@ class Database:
             try:
                 yield
                 self._connection.commit()
-            except BaseException:
+            except BaseException as error:
                 self._connection.rollback()
+                self._note(error)
                 raise
             changed = self._connection.total_changes != before
         if changed:
@@ -59,7 +61,11 @@ class Database:
 
     def rows(self, sql: str, *parameters: object) -> list[Row]:
         with self._lock:
-            return self._connection.execute(sql, parameters).fetchall()
+            try:
+                return self._connection.execute(sql, parameters).fetchall()
+            except sqlite3.DatabaseError as error:
+                self._note(error)
+                raise
 
     def value(self, sql: str, *parameters: object) -> Any:
         rows = self.rows(sql, *parameters)
@@ -85,3 +91,12 @@ class Database:
     def run_many(self, sql: str, rows: Iterable[Sequence[object]]) -> None:
         with self.transaction():
             self._connection.executemany(sql, rows)
+
+    def _note(self, error: BaseException) -> None:
+        if is_damage(error):
+            self.damaged = True
+            self.on_change()
+
+
+def is_damage(error: BaseException) -> bool:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)

@@ -8,6 +8,7 @@ from enum import Enum, auto
 
 from capabilities.errors import Malformed
 from capabilities.keys import digest
+from store import system
 from store.content import MAX_CHUNK, REF, Manifest
 from store.held import Held
 
@@ -53,7 +54,7 @@ class Download:
             if self._leaves is None:
                 self._lists[chunk_hash] = data
                 continue
-            with open(os.open(self.file, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
+            with open(os.open(self.file, system.WRITE_FLAGS, 0o666), "wb") as file:
                 file.seek(offset)
                 file.write(data)
             self._written[chunk_hash] = offset

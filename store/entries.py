@@ -10,6 +10,7 @@ from capabilities.keys import KEY_SIZE
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from capabilities.tokens import AuthorisedEntry, SignedEntry
 from store.database import Database, Row
+from store.forks import Forks, is_unaware_of
 from store.held import Held
 from store.records import decode_record, file_path, record_path
 
@@ -28,8 +29,9 @@ _IN_AREA = (
 
 
 class Entries:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, forks: Forks) -> None:
         self._db = database
+        self._forks = forks
 
     def insert(self, authorised: AuthorisedEntry) -> Held | None:
         """Admits an entry, unless it or a newer one is held already.
@@ -46,6 +48,8 @@ class Entries:
             for old in self._select("e.namespace = ? AND e.position = ?", entry.namespace, position):
                 if not entry.is_newer_than(decode_entry(old.signed.entry)):
                     return None
+                if is_unaware_of(record, old.timestamp):
+                    self._forks.add(old)
                 self._db.run("DELETE FROM entries WHERE seq = ?", old.seq)
             self.unsettle(entry.namespace, path)
             seq = self._db.run(
@@ -92,6 +96,9 @@ class Entries:
             yield path
             lower = key_range(record_path(path))[1]
 
+    def has_any(self, namespace: bytes) -> bool:
+        return bool(self._db.value("SELECT 1 FROM entries WHERE namespace = ? LIMIT 1", namespace))
+
     def last_seq(self) -> int:
         return self._last("entries")
 
@@ -120,6 +127,14 @@ class Entries:
         )
         return bool(self._db.value(sql, namespace, *key_range(record_path(path))))
 
+    def note_denied(self, held: Held, now: int) -> None:
+        sql = "UPDATE wanted SET first_denied = coalesce(first_denied, ?1), last_denied = ?1 WHERE entry = ?2"
+        self._db.run(sql, now, held.seq)
+
+    def denied_for(self, namespace: bytes, span: int) -> list[Held]:
+        denied = "SELECT entry FROM wanted WHERE last_denied - first_denied >= ?"
+        return self._select(f"e.seq IN ({denied}) AND +e.namespace = ?", span, namespace)
+
     def set_wanted(self, held: Held, wanted: bool) -> None:
         if wanted:
             self._db.run("INSERT OR IGNORE INTO wanted (entry) VALUES (?)", held.seq)
@@ -136,6 +151,9 @@ class Entries:
             self._db.run("UPDATE entries SET copy = ? WHERE seq = ?", copy, held.seq)
             self.set_wanted(held, False)
             self._db.run("INSERT INTO arrivals (copy) VALUES (?)", copy)
+
+    def unlink(self, held: Held) -> None:
+        self._db.run("UPDATE entries SET copy = NULL WHERE seq = ?", held.seq)
 
     def using(self, copy: int) -> list[Held]:
         return self._select("e.copy = ?", copy)

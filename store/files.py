@@ -1,28 +1,18 @@
-"""What each folder held when it was last looked at, and how far it has come."""
+"""What each folder held when it was last looked at."""
 
 import os
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from enum import StrEnum
+from enum import IntEnum
 from typing import NamedTuple
 
 from capabilities import cbor
 from capabilities.paths import Path, key_range, path_key, path_of_key
+from store import system
 from store.database import Database, Row
 from store.records import Record, decode_record
 from store.spaces import Folder
-
-
-class Phase(StrEnum):
-    """Nothing is fetched for a folder, or written to it, unless it is ready."""
-
-    JOINING = "joining"  # must reconcile with a peer before it publishes
-    RECONCILED = "reconciled"  # has, and its first scan must tell old copies from new work
-    UNSCANNED = "unscanned"  # began as a new space or an empty directory
-    READY = "ready"
-    PAUSED = "paused"  # was ready, and its marker is missing
 
 
 class Stamp(NamedTuple):
@@ -36,58 +26,47 @@ class Stamp(NamedTuple):
 
     @classmethod
     def of(cls, status: os.stat_result) -> "Stamp":
-        if stat.S_ISDIR(status.st_mode):  # the rest changes with its children
+        mode = system.mode_of(status)
+        if stat.S_ISDIR(mode):  # the rest changes with its children
             return cls(stat.S_IFDIR, 0, 0, 0, 0)
-        return cls(status.st_mode, status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
+        return cls(mode, status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
 
     @property
     def is_directory(self) -> bool:
         return stat.S_ISDIR(self.mode)
 
-    def survives_as(self, moved: "Stamp") -> bool:
-        """Whether this is the same unchanged file after a rename, which alters ctime."""
-        return self._replace(ctime=0) == moved._replace(ctime=0)
+    @property
+    def lasting(self) -> "Stamp":
+        """The part that a rename leaves as it is."""
+        return self._replace(ctime=0)
+
+
+class State(IntEnum):
+    SYNCED = 0
+    LOCAL = 1  # holds an edit that this device may not publish
+    EXCLUDED = 2  # ignored or not selected, so its going is no deletion
+    MISSING = 3  # gone, and its deletion is about to be published
+    HELD = 4  # gone with so many others that the user must confirm
 
 
 @dataclass(frozen=True, slots=True)
 class Indexed:
     path: Path
     stamp: Stamp
-    record: Record  # the version that was on disk
+    record: Record  # the version that was on disk; for a local edit, the one that it began from
     copy: int | None = None
     sure: bool = True  # false if it was so fresh that a further edit might keep the stamp
-    local: bool = False  # holds an edit on top of `record` that this device may not publish
+    state: State = State.SYNCED
+    local_identity: bytes | None = None
+
+    @property
+    def local(self) -> bool:
+        return self.state is State.LOCAL
 
 
 class Files:
     def __init__(self, database: Database) -> None:
         self._db = database
-        self._scans_asked: dict[str, object] = {}
-        self._scans_done: dict[str, object] = {}
-
-    def ask_for_scan(self, folder: Folder) -> None:
-        """No peer is told that this device is idle until a scan has begun after this, and ended."""
-        self._scans_asked[folder.id] = object()
-        self._db.on_change()
-
-    def awaits_scan(self, folder: Folder) -> bool:
-        """True as well of a folder that this process has not scanned yet."""
-        return self._scans_done.get(folder.id) is not self._scans_asked.setdefault(folder.id, object())
-
-    @contextmanager
-    def full_scan(self, folder: Folder) -> Iterator[None]:
-        awaited = self.awaits_scan(folder)
-        asked = self._scans_asked[folder.id]
-        yield
-        self._scans_done[folder.id] = asked
-        if awaited:
-            self._db.on_change()
-
-    def phase(self, folder: Folder) -> Phase:
-        return Phase(self._db.value("SELECT phase FROM phases WHERE folder = ?", folder.id) or Phase.JOINING)
-
-    def set_phase(self, folder: Folder, phase: Phase) -> None:
-        self._db.run("INSERT OR REPLACE INTO phases VALUES (?, ?)", folder.id, phase.value)
 
     def get(self, folder: Folder, path: Path) -> Indexed | None:
         sql = "SELECT * FROM files WHERE folder = ? AND parent = ? AND name = ?"
@@ -95,38 +74,71 @@ class Files:
 
     def stamps_in(self, folder: Folder, parent: Path) -> dict[bytes, Stamp | None]:
         """None for a file that must be looked at whatever its stamp."""
-        sql = "SELECT name, stamp, sure AND NOT local FROM files WHERE folder = ? AND parent = ?"
+        sql = "SELECT name, stamp, sure AND state = 0 FROM files WHERE folder = ? AND parent = ?"
         rows = self._db.rows(sql, folder.id, path_key(parent))
         return {name: _stamp(stamp) if trusted else None for name, stamp, trusted in rows}
 
+    def stamps(self, folder: Folder) -> Iterator[tuple[Stamp, State]]:
+        rows = self._db.rows("SELECT stamp, state FROM files WHERE folder = ?", folder.id)
+        return ((_stamp(stamp), State(state)) for stamp, state in rows)
+
     def beginning(self, folder: Folder, parent: Path, start: bytes) -> list[Path]:
         """The children of `parent` whose names begin with `start`, and go on in ASCII."""
-        sql = "SELECT name FROM files WHERE folder = ? AND parent = ? AND name > ? AND name < ?"
-        rows = self._db.rows(sql, folder.id, path_key(parent), start, start + b"\x80")
-        return [(*parent, name) for (name,) in rows]
-
-    def below(self, folder: Folder, path: Path) -> Iterator[Path]:
-        sql = "SELECT parent, name FROM files WHERE folder = ? AND parent >= ? AND parent < ?"
-        return (
-            (*path_of_key(parent), name) for parent, name in self._db.rows(sql, folder.id, *key_range(path))
+        return self._paths(
+            folder, "parent = ? AND name > ? AND name < ?", path_key(parent), start, start + b"\x80"
         )
+
+    def containing(self, folder: Folder, part: bytes) -> list[Path]:
+        return self._paths(folder, "instr(name, ?)", part)
+
+    def below(self, folder: Folder, path: Path) -> list[Path]:
+        return self._paths(folder, "parent >= ? AND parent < ?", *key_range(path))
+
+    def in_state(self, folder: Folder, state: State) -> list[Path]:
+        return self._paths(folder, "state != 0 AND state = ?", state.value)
+
+    def has_missing(self, folder: Folder) -> bool:
+        sql = "SELECT 1 FROM files WHERE folder = ? AND state != 0 AND state = ? LIMIT 1"
+        return bool(self._db.value(sql, folder.id, State.MISSING.value))
 
     def put(self, folder: Folder, file: Indexed) -> None:
         self._db.run(
-            "INSERT INTO files VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+            "INSERT INTO files VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
             folder.id,
             path_key(file.path[:-1]),
             file.path[-1],
             " ".join(map(str, file.stamp)),  # as text, because a time may overflow SQLite's integers
-            file.sure,
-            file.local,
             cbor.encode(file.record),
             file.copy,
+            file.sure,
+            file.state.value,
+            file.local_identity,
         )
+
+    def set_state(self, folder: Folder, path: Path, state: State) -> None:
+        sql = "UPDATE files SET state = ? WHERE folder = ? AND parent = ? AND name = ?"
+        self._db.run(sql, state.value, folder.id, path_key(path[:-1]), path[-1])
+
+    def exclude(self, folder: Folder, path: Path) -> None:
+        """The path and all below it."""
+        sql = (
+            f"UPDATE files SET state = {State.EXCLUDED} WHERE state NOT IN ({State.LOCAL}, {State.EXCLUDED})"
+        )
+        with self._db.transaction():
+            self._db.run(
+                f"{sql} AND folder = ? AND parent = ? AND name = ?", folder.id, path_key(path[:-1]), path[-1]
+            )
+            self._db.run(f"{sql} AND folder = ? AND parent >= ? AND parent < ?", folder.id, *key_range(path))
 
     def remove(self, folder: Folder, path: Path) -> None:
         sql = "DELETE FROM files WHERE folder = ? AND parent = ? AND name = ?"
         self._db.run(sql, folder.id, path_key(path[:-1]), path[-1])
+
+    def _paths(self, folder: Folder, condition: str, *parameters: object) -> list[Path]:
+        rows = self._db.rows(
+            f"SELECT parent, name FROM files WHERE folder = ? AND {condition}", folder.id, *parameters
+        )
+        return [(*path_of_key(parent), name) for parent, name in rows]
 
 
 def _stamp(text: str) -> Stamp:
@@ -134,7 +146,6 @@ def _stamp(text: str) -> Stamp:
 
 
 def _indexed(row: Row) -> Indexed:
-    _, parent, name, stamp, sure, local, record, copy = row
-    return Indexed(
-        (*path_of_key(parent), name), _stamp(stamp), decode_record(record), copy, bool(sure), bool(local)
-    )
+    _, parent, name, stamp, record, copy, sure, state, local_identity = row
+    path = (*path_of_key(parent), name)
+    return Indexed(path, _stamp(stamp), decode_record(record), copy, bool(sure), State(state), local_identity)

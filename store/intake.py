@@ -3,12 +3,13 @@
 from collections.abc import Iterable, Iterator
 from functools import partial
 
-from capabilities.errors import Unauthorised
+from capabilities.entries import Entry
 from capabilities.paths import is_prefix
+from capabilities.timestamps import Clock
 from capabilities.tokens import SignedEntry, authorise
 from store.download import Download
-from store.files import Phase
 from store.held import Held
+from store.phases import Phase
 from store.problems import Stage, describe
 from store.spaces import Folder
 from store.store import Store
@@ -16,26 +17,25 @@ from store.view import View
 
 
 class Intake:
-    def __init__(self, store: Store, view: View) -> None:
+    def __init__(self, store: Store, view: View, own_key: bytes, clock: Clock) -> None:
+        self._own_key = own_key
+        self._clock = clock
+        self._denied: list[Held] = []
         self._store = store
         self._view = view
 
     def accept(self, entries: Iterable[SignedEntry]) -> None:
-        """Stores all of them, or raises `Invalid` and stores none."""
-        checked = [authorise(signed) for signed in entries]  # before the lock, so other threads go on
-        areas = self._view.areas()
-        for entry in (authorised.entry for authorised in checked):
-            if not any(
-                namespace == entry.namespace and area.includes(entry.subspace, entry.path, entry.timestamp)
-                for namespace, area in areas
-            ):
-                raise Unauthorised("an entry lies outside what the two devices share")
+        """Raises `Invalid`, and stores none, unless all are authorised. Those not in view are dropped."""
+        # Checked before the lock is taken, so that other threads go on.
+        checked = [authorised for authorised in map(authorise, entries) if self._is_in_view(authorised.entry)]
         store = self._store
         with store.index.transaction():
             before = store.entries.last_seq()
             for authorised in checked:
                 if store.spaces.get(authorised.entry.namespace):  # else it was left just now
-                    store.entries.insert(authorised)
+                    held = store.entries.insert(authorised)
+                    if held and held.subspace == self._own_key:
+                        store.forks.note_twin(held.namespace, held.timestamp, self._clock())
             added = range(before + 1, store.entries.last_seq() + 1)
         self._view.skip_news(added)
 
@@ -65,27 +65,46 @@ class Intake:
         if error is not None and self.is_wanted(held):
             self._store.problems.note(held.namespace, Stage.FETCH, held.path, describe(error))
 
+    def note_denied(self, held: Held) -> None:
+        if held.subspace == self._own_key:
+            self._denied.append(held)
+
     def wake_others(self) -> None:
         """After files were finished or given up, once for many."""
+        denied, self._denied = self._denied, []
+        if denied:
+            with self._store.index.transaction():
+                for held in denied:
+                    self._store.entries.note_denied(held, self._clock())
         self._store.index.on_change()
 
     def note_reconciled(self) -> None:
-        files = self._store.files
+        phases = self._store.phases
         for folder in self._folders():
             with self._store.index.transaction():
-                if files.phase(folder) is Phase.JOINING:
-                    files.set_phase(folder, Phase.RECONCILED)
-                    files.ask_for_scan(folder)
+                if phases.of(folder) is Phase.JOINING:
+                    phases.set(folder, Phase.RECONCILED)
+                    phases.ask_for_scan(folder)
 
     def is_settled(self) -> bool:
         """Whether all that is known in view has been scanned and written out, as far as it can be."""
-        files, entries = self._store.files, self._store.entries
-        if any(map(files.awaits_scan, self._folders())):
-            return False
+        files, phases, entries = self._store.files, self._store.phases, self._store.entries
+        for folder in self._folders():
+            if phases.awaits_scan(folder) or (files.has_missing(folder) and phases.of(folder) is Phase.READY):
+                return False
         return all(entries.is_settled(namespace, area.path) for namespace, area in self._view.areas())
 
     def can_take_all(self) -> bool:
-        return all(self._store.files.phase(folder) is Phase.READY for folder in self._folders())
+        phases, problems = self._store.phases, self._store.problems
+        return all(phases.of(folder) is Phase.READY for folder in self._folders()) and not any(
+            problems.below(namespace, Stage.WRITE, area.path) for namespace, area in self._view.areas()
+        )
+
+    def _is_in_view(self, entry: Entry) -> bool:
+        return any(
+            namespace == entry.namespace and area.includes(entry.subspace, entry.path, entry.timestamp)
+            for namespace, area in self._view.areas()
+        )
 
     def _folders(self) -> Iterator[Folder]:
         areas = self._view.areas()

@@ -83,7 +83,9 @@ class Landing:
                 for download, name, file in zip(downloads, names, files, strict=True):
                     held = download.held
                     if self._entries.is_wanted(held):
-                        self._entries.link(held, self._copies.add(held, download.manifest, folder, name))
+                        self._entries.link(
+                            held, self._copies.add(held, download.manifest, held.record.meta, folder, name)
+                        )
                         self._entries.unsettle(held.namespace, held.path)
                     else:
                         unused.append(file)

@@ -11,7 +11,8 @@ from store.database import Database
 class Stage(StrEnum):
     SCAN = "scan"
     FETCH = "fetch"
-    WRITE = "write"
+    WRITE = "write"  # the disk refused
+    WAIT = "wait"  # not written, to protect what is there
 
 
 @dataclass(frozen=True, slots=True)

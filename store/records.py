@@ -15,7 +15,7 @@ from store.content import Content
 # Room for the longest link target and the vectors of some 700 writers of one file.
 MAX_RECORD = 32 * 1024
 # How many of its author's earlier timestamps at the path a record lists.
-MAX_EARLIER = 8
+MAX_EARLIER = 16
 
 Vector = tuple[tuple[Bytes32, Natural], ...]
 """Counters, sorted by the device that they belong to."""

@@ -37,7 +37,9 @@ CREATE TABLE unsettled (
 -- Entries whose content is to be fetched.
 CREATE TABLE wanted (
     seq INTEGER PRIMARY KEY AUTOINCREMENT,
-    entry INTEGER NOT NULL UNIQUE REFERENCES entries ON DELETE CASCADE
+    entry INTEGER NOT NULL UNIQUE REFERENCES entries ON DELETE CASCADE,
+    first_denied INTEGER,  -- for this device's own entries: when a peer first and last lacked it
+    last_denied INTEGER
 );
 
 -- Whole files on this device. One lies at `place` in its folder, or else in a spool under `name`.
@@ -47,12 +49,13 @@ CREATE TABLE copies (
     key BLOB NOT NULL,  -- key, subspace and timestamp are those of the entry it was verified for
     subspace BLOB NOT NULL,
     timestamp BLOB NOT NULL,
-    content BLOB NOT NULL,
+    record BLOB NOT NULL,
     folder TEXT,  -- NULL for the home's spool
     name TEXT NOT NULL,
     place BLOB,
     pristine INTEGER NOT NULL,  -- has never been where a user could write to it
-    retired INTEGER  -- since when no entry has needed it
+    retired INTEGER,  -- since when no entry has needed it
+    retired_seq INTEGER  -- and the last entry that had arrived by then
 );
 CREATE INDEX copies_by_key ON copies (namespace, key);
 CREATE INDEX retired_copies ON copies (retired) WHERE retired IS NOT NULL;
@@ -73,7 +76,7 @@ CREATE TABLE chunks (
 ) WITHOUT ROWID;
 CREATE INDEX chunks_by_copy ON chunks (copy);
 
-CREATE TABLE phases (folder TEXT PRIMARY KEY, phase TEXT NOT NULL);
+CREATE TABLE phases (folder TEXT PRIMARY KEY, phase TEXT NOT NULL, rules BLOB);
 
 -- What each folder held when it was last scanned or written.
 CREATE TABLE files (
@@ -81,12 +84,39 @@ CREATE TABLE files (
     parent BLOB NOT NULL,
     name BLOB NOT NULL,
     stamp TEXT NOT NULL,
-    sure INTEGER NOT NULL,
-    local INTEGER NOT NULL,
     record BLOB NOT NULL,
     copy INTEGER,
+    sure INTEGER NOT NULL,
+    state INTEGER NOT NULL,
+    local_identity BLOB,
     PRIMARY KEY (folder, parent, name) ON CONFLICT REPLACE
 ) WITHOUT ROWID;
+CREATE INDEX files_by_state ON files (folder, state) WHERE state != 0;
+
+CREATE TABLE history (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    namespace BLOB NOT NULL,
+    key BLOB NOT NULL,
+    record BLOB NOT NULL,
+    size INTEGER NOT NULL,
+    copy INTEGER UNIQUE ON CONFLICT REPLACE REFERENCES copies ON DELETE CASCADE,
+    time INTEGER NOT NULL,
+    deleted INTEGER NOT NULL
+);
+CREATE INDEX history_by_key ON history (namespace, key);
+
+-- Pruned entries that are yet to be kept as conflict copies.
+CREATE TABLE forks (
+    id BLOB PRIMARY KEY,
+    namespace BLOB NOT NULL,
+    key BLOB NOT NULL,
+    subspace BLOB NOT NULL,
+    timestamp BLOB NOT NULL,
+    record BLOB NOT NULL
+);
+
+-- When this device's key was last seen to have acted somewhere else, later than `since`.
+CREATE TABLE twins (namespace BLOB PRIMARY KEY, since INTEGER NOT NULL, seen INTEGER);
 
 CREATE TABLE problems (
     namespace BLOB NOT NULL,

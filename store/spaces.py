@@ -2,7 +2,7 @@
 
 import os
 import pathlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from capabilities.grants import Grant
@@ -26,7 +26,8 @@ CREATE TABLE folders (
     namespace BLOB NOT NULL REFERENCES spaces ON DELETE CASCADE,
     path BLOB NOT NULL,
     directory BLOB NOT NULL
-)
+);
+CREATE TABLE selections (namespace BLOB NOT NULL REFERENCES spaces ON DELETE CASCADE, path BLOB NOT NULL)
 """
 
 
@@ -58,6 +59,7 @@ class Space:
     name: str
     grants: tuple[Grant, ...]
     folders: tuple[Folder, ...]  # longest path first
+    only: tuple[Path, ...]  # the paths that this device keeps; none means all
 
     def folder_for(self, path: Path) -> Folder | None:
         for folder in self.folders:
@@ -112,6 +114,14 @@ class Spaces:
                 run("INSERT INTO folders VALUES (?, ?, ?, ?)", folder.id, namespace, path, folder.directory)
         self._load()
 
+    def select(self, namespace: bytes, paths: Iterable[Path]) -> None:
+        with self.database.transaction():
+            self.database.run("DELETE FROM selections WHERE namespace = ?", namespace)
+            self.database.run_many(
+                "INSERT INTO selections VALUES (?, ?)", [(namespace, encode_path(p)) for p in paths]
+            )
+        self._load()
+
     def remove(self, namespace: bytes) -> None:
         self.database.run("DELETE FROM spaces WHERE namespace = ?", namespace)
         self._load()
@@ -134,6 +144,10 @@ class Spaces:
                 name,
                 tuple(grant for grant in grants if grant.namespace == namespace),
                 tuple(folder for folder in folders if folder.namespace == namespace),
+                tuple(
+                    decode_path(path)
+                    for (path,) in rows("SELECT path FROM selections WHERE namespace = ?", namespace)
+                ),
             )
             for namespace, name in rows("SELECT namespace, name FROM spaces ORDER BY name")
         }

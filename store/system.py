@@ -1,57 +1,136 @@
-"""Everything that differs between operating systems."""
+"""Everything about files that differs between operating systems."""
 
 import ctypes
 import errno
-import fcntl
 import os
+import stat
 import sys
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
-
-# Non-blocking, so that a FIFO put in a file's place cannot hang the reader.
-READ_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 
 # Above this many files, one flush of the file system beats one for each.
 _FEW_FILES = 16
-
-_libc = ctypes.CDLL(None, use_errno=True)
-if sys.platform == "darwin":
-    _rename, _NO_REPLACE, _EXCHANGE = getattr(_libc, "renameatx_np", None), 4, 2
-else:
-    _rename, _NO_REPLACE, _EXCHANGE = getattr(_libc, "renameat2", None), 1, 2
 _UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
+
+WINDOWS = sys.platform == "win32"
+# Without them each step is checked by name, which leaves a moment in which a link could be swapped in.
+HAS_DESCRIPTORS = os.open in os.supports_dir_fd
+
+if sys.platform == "win32":
+    import msvcrt
+
+    _rename, _NO_REPLACE, _EXCHANGE = None, 0, 0
+    _READ_FLAGS, _DIRECTORY_FLAGS = os.O_RDONLY | os.O_BINARY, 0
+    WRITE_FLAGS = os.O_WRONLY | os.O_CREAT | os.O_BINARY
+else:
+    import fcntl
+
+    _libc = ctypes.CDLL(None, use_errno=True)
+    if sys.platform == "darwin":
+        _rename, _NO_REPLACE, _EXCHANGE = getattr(_libc, "renameatx_np", None), 4, 2
+    else:
+        _rename, _NO_REPLACE, _EXCHANGE = getattr(_libc, "renameat2", None), 1, 2
+    # Non-blocking, so that a FIFO put in a file's place cannot hang the reader.
+    _READ_FLAGS, _DIRECTORY_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, os.O_RDONLY | os.O_DIRECTORY
+    WRITE_FLAGS = os.O_WRONLY | os.O_CREAT
 
 
 @dataclass(frozen=True, slots=True)
 class Name:
-    """A name in an open directory, so that no link on the way to it can redirect it."""
+    """A name in an open directory, so that no link on the way can redirect it; or else a whole path."""
 
-    directory: int
+    directory: int | None
     name: bytes
 
 
-def open_directory(path: bytes) -> int:
-    return os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+@dataclass(frozen=True, slots=True)
+class Directory:
+    path: bytes
+    descriptor: int | None
+
+    @classmethod
+    def open(cls, path: bytes) -> "Directory":
+        return cls(path, os.open(path, _DIRECTORY_FLAGS) if HAS_DESCRIPTORS else None)
+
+    def enter(self, name: bytes) -> "Directory":
+        """Raises `NotADirectoryError` for a link."""
+        child, path = self.child(name), os.path.join(self.path, name)
+        if not stat.S_ISDIR(mode_of(status(child))):
+            raise NotADirectoryError(errno.ENOTDIR, os.strerror(errno.ENOTDIR))
+        if self.descriptor is None:
+            return Directory(path, None)
+        return Directory(path, os.open(name, _DIRECTORY_FLAGS | _READ_FLAGS, dir_fd=self.descriptor))
+
+    def child(self, name: bytes) -> Name:
+        return Name(self.descriptor, os.path.join(self.path, name) if self.descriptor is None else name)
+
+    def names(self) -> list[bytes]:
+        if self.descriptor is None:
+            return os.listdir(self.path)
+        return list(map(os.fsencode, os.listdir(self.descriptor)))
+
+    def close(self) -> None:
+        if self.descriptor is not None:
+            os.close(self.descriptor)
 
 
-def open_subdirectory(name: Name) -> int:
-    return os.open(name.name, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=name.directory)
+def status(name: Name) -> os.stat_result:
+    return os.lstat(name.name, dir_fd=name.directory)
 
 
-def rename(source: Name, target: Name) -> None:
-    os.rename(source.name, target.name, src_dir_fd=source.directory, dst_dir_fd=target.directory)
+def mode_of(found: os.stat_result) -> int:
+    if sys.platform == "win32":
+        if found.st_reparse_tag == stat.IO_REPARSE_TAG_MOUNT_POINT:
+            return 0  # a junction looks like a directory, and leads elsewhere
+        return found.st_mode & ~0o111  # Python makes these bits up from the extension
+    return found.st_mode
+
+
+def open_to_read(name: Name) -> int:
+    """Follows no link at the last step. Takes a path longer than the system does."""
+    try:
+        return os.open(name.name, _READ_FLAGS, dir_fd=name.directory)
+    except OSError as error:
+        parent, last = os.path.split(name.name)
+        if error.errno != errno.ENAMETOOLONG or not (HAS_DESCRIPTORS and parent and last):
+            raise
+    directory = open_to_read(Name(name.directory, parent))
+    try:
+        return os.open(last, _READ_FLAGS, dir_fd=directory)
+    finally:
+        os.close(directory)
+
+
+def change_mode(name: Name, mode: int) -> None:
+    """Does nothing where there are no modes."""
+    if sys.platform != "win32":
+        descriptor = open_to_read(name)
+        try:
+            os.fchmod(descriptor, mode)
+        except OSError as error:
+            if error.errno not in (errno.EPERM, *_UNSUPPORTED):
+                raise
+        finally:
+            os.close(descriptor)
+
+
+def change_time(name: Name, nanoseconds: int) -> None:
+    times = (nanoseconds, nanoseconds)
+    if os.utime in os.supports_follow_symlinks:
+        os.utime(name.name, ns=times, dir_fd=name.directory, follow_symlinks=False)
+    elif not stat.S_ISLNK(status(name).st_mode):
+        os.utime(name.name, ns=times)
 
 
 def rename_new(source: Name, target: Name) -> None:
     """Raises `FileExistsError` rather than replace anything."""
     if _rename_with(_NO_REPLACE, source, target):
         return
-    try:
-        os.lstat(target.name, dir_fd=target.directory)
-    except FileNotFoundError:
-        rename(source, target)
-    else:
+    with suppress(FileNotFoundError):
+        status(target)
         raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST))
+    os.rename(source.name, target.name, src_dir_fd=source.directory, dst_dir_fd=target.directory)
 
 
 def exchange(one: Name, other: Name) -> bool:
@@ -60,7 +139,7 @@ def exchange(one: Name, other: Name) -> bool:
 
 
 def _rename_with(flag: int, source: Name, target: Name) -> bool:
-    if _rename is None:
+    if _rename is None or source.directory is None or target.directory is None:
         return False
     if _rename(source.directory, source.name, target.directory, target.name, flag) == 0:
         return True
@@ -72,24 +151,36 @@ def _rename_with(flag: int, source: Name, target: Name) -> bool:
 
 def flush(directory: bytes, paths: Collection[bytes]) -> None:
     """Makes `directory` and `paths`, all on its file system, survive a power cut."""
-    whole_system = sys.platform == "linux" and len(paths) > _FEW_FILES
-    for path in () if whole_system else paths:
+    if sys.platform == "win32":  # it cannot flush a directory, and flushes a file only for a writer
+        for path in filter(os.path.isfile, paths):
+            with open(path, "r+b") as file:
+                os.fsync(file.fileno())
+    else:
+        descriptor = os.open(directory, _DIRECTORY_FLAGS)
         try:
-            descriptor = os.open(path, READ_FLAGS)
-        except (FileNotFoundError, NotADirectoryError):
-            continue
-        try:
+            if sys.platform == "linux" and len(paths) > _FEW_FILES:
+                if _libc.syncfs(descriptor) != 0:
+                    raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+                return
+            for path in paths:
+                _flush_one(path)
             os.fsync(descriptor)
+            if sys.platform == "darwin":
+                with suppress(OSError):  # fsync stops at the drive's cache; not every volume can do better
+                    fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
         finally:
             os.close(descriptor)
-    descriptor = open_directory(directory)
+
+
+def _flush_one(path: bytes) -> None:
     try:
-        if not whole_system:
-            os.fsync(descriptor)
-        elif _libc.syncfs(descriptor) != 0:
-            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-        if sys.platform == "darwin":
-            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)  # fsync alone stops at the drive's cache
+        descriptor = open_to_read(Name(None, path))
+    except OSError as error:
+        if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):  # a directory that has been replaced
+            return
+        raise
+    try:
+        os.fsync(descriptor)
     finally:
         os.close(descriptor)
 
@@ -97,19 +188,10 @@ def flush(directory: bytes, paths: Collection[bytes]) -> None:
 def try_lock(descriptor: int) -> bool:
     """An exclusive lock that ends with the descriptor, and so with the process."""
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
+        if sys.platform == "win32":
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
         return False
     return True
-
-
-def change_mode(name: Name, mode: int) -> None:
-    """Does nothing on a file system without modes."""
-    descriptor = os.open(name.name, READ_FLAGS, dir_fd=name.directory)
-    try:
-        os.fchmod(descriptor, mode)
-    except OSError as error:
-        if error.errno not in (errno.EPERM, *_UNSUPPORTED):
-            raise
-    finally:
-        os.close(descriptor)

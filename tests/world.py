@@ -1,14 +1,17 @@
 """Real devices on real folders that meet in memory, with a seeded clock and seeded randomness."""
 
 import os
+import pathlib
 import random
+import shutil
 import stat
+import tempfile
 from contextlib import ExitStack
 
 from capabilities.timestamps import SECOND, from_unix_ns
 from protocol.errors import Parted
 from willowd import ids
-from willowd.commands import files, spaces
+from willowd.commands import files, history, spaces
 from willowd.commands.status import status
 from willowd.commands.targets import find_space
 from willowd.device import Device
@@ -94,7 +97,7 @@ class Node:
         self.world.now += 1000
         for folder in self.store.spaces.folders():
             self.device.scan(folder)
-        self.device.settle()
+        self.device.work()
 
     def write(self, name, content):
         file = self.folder / name
@@ -125,6 +128,35 @@ class Node:
         """The folder's regular files, as text."""
         found = tree(self.folder)
         return {name: data.decode("latin-1") for name, data in found.items() if isinstance(data, bytes)}
+
+    def history(self, target="notes"):
+        return history.history(self.device, target)
+
+    def back_up(self, *parts):
+        """Returns a function that puts the home, the folder or both back as they are now."""
+        self.close()
+        shelf = pathlib.Path(tempfile.mkdtemp(dir=self.world.root))
+        for part in parts:
+            shutil.copytree(part, shelf / part.name, symlinks=True)
+        self.open()
+
+        def restore():
+            self.close()
+            for part in parts:
+                shutil.rmtree(part)
+                shutil.copytree(shelf / part.name, part, symlinks=True)
+            self.open()
+
+        return restore
+
+    def lose_index(self):
+        self.close()
+        (self.home / "index.db").unlink()
+        self.open()
+
+    def set(self, settings):
+        (self.home / "settings.toml").write_text(settings)
+        self.restart()
 
     def held(self, name):
         return self.store.entries.at(self.space.namespace, tuple(os.fsencode(name).split(b"/")))
@@ -192,9 +224,9 @@ class Meeting:
             node.device.work()
 
 
-def meet(one, other, turns=None):
-    one.scan()
-    other.scan()
+def meet(one, other, turns=None, *, scan=True):
+    for node in (one, other) if scan else ():
+        node.scan()
     meeting = Meeting(one, other).run(turns)
     meeting.close()
     return meeting

@@ -60,9 +60,8 @@ class Catalogue:
     def _has_children(self, path: Path) -> bool:
         lower, upper = key_range(record_path(path))[1], key_range(path)[1]
         for child in self._entries.live_paths(self._namespace, lower, upper):
-            versions = self._recorded(child)
-            standing = {version.ids[0] for version in heads(versions)}
-            if standing and (len(versions) == 1 or standing - self._copied_aside(child, heads(versions))):
+            standing = heads(self._recorded(child))
+            if {version.ids[0] for version in standing} - self._copied_aside(child, standing):
                 return True
         return False
 

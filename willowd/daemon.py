@@ -24,12 +24,12 @@ _LINGER_SECONDS = 2
 
 
 class Daemon:
-    def __init__(self, device: Device, address: Address, nursery: trio.Nursery) -> None:
+    def __init__(self, device: Device, address: Address, nursery: trio.Nursery, *, watch: bool) -> None:
         self.device = device
         self.address = address
         self.peers = Peers(device)
         self.dialler = Dialler(self.peers, nursery)
-        self.upkeep = Upkeep(device)
+        self.upkeep = Upkeep(device, watch=watch)
         self._discovery_trouble: str | None = None
 
     def wake(self) -> None:
@@ -50,8 +50,10 @@ class Daemon:
         store, peers = self.device.store, self.peers
         if not store.spaces.all():
             raise UserError("there is nothing to sync; make a space with 'willowd create', or join one")
+        if all(grant.area.has_ended(self.device.clock()) for grant in store.spaces.grants()):
+            raise UserError("every grant of this device has expired; ask the granter for a new ticket")
         for folder in store.spaces.folders():
-            store.files.ask_for_scan(folder)
+            store.phases.ask_for_scan(folder)
         began = trio.current_time()
         self.follow_spaces()
         async with trio.open_nursery() as nursery:
@@ -67,7 +69,10 @@ class Daemon:
         if peers.last_level[True] >= began:
             return
         if peers.last_level[False] >= began:
-            raise UserError("some files could not be stored; 'willowd status', here or on the peer, says why")
+            raise UserError(
+                "some files could not be written, or a folder is paused; "
+                "'willowd status', here or on the peer, says why"
+            )
         if peers.connected:
             raise UserError(f"not finished after {seconds:g} s; run it again, or give a longer --timeout")
         troubles = "".join(f" ({problem})" for problem in self.report().problems[:3])
@@ -89,13 +94,14 @@ class Daemon:
             )
             for peer, connection in self.peers.connected.items()
         ]
-        troubles = [f"{source} {message}" for source, message in self.peers.troubles.items()]
-        own = filter(None, (self.upkeep.trouble, self._discovery_trouble))
+        troubles = [f"{source} {message}" for source, message in self.peers.troubles().items()]
+        own = filter(None, (*self.upkeep.troubles, self._discovery_trouble))
         return DaemonReport(str(self.address), peers, [*own, *troubles])
 
 
 @asynccontextmanager
-async def open_daemon(device: Device, network: Network) -> AsyncIterator[Daemon]:
+async def open_daemon(device: Device, network: Network, *, watch: bool) -> AsyncIterator[Daemon]:
+    """Without `watch`, folders are scanned often instead."""
     interface = network.interface
     if network.discovery:
         from willowd.net import discovery  # zeroconf is slow to import
@@ -107,8 +113,9 @@ async def open_daemon(device: Device, network: Network) -> AsyncIterator[Daemon]
     if interface is None and address.host not in ("0.0.0.0", "::"):
         interface = address.host  # announcing anywhere else would invite connections that fail
     async with trio.open_nursery() as nursery:
-        daemon = Daemon(device, address, nursery)
+        daemon = Daemon(device, address, nursery, watch=watch)
         device.checkpoint = _check_cancelled
+        device.on_missing = _from_any_thread(daemon.upkeep.note_missing)
         device.store.index.on_change = _from_any_thread(daemon.wake)
         device.store.spaces.on_change = _from_any_thread(daemon.follow_spaces)
         nursery.start_soon(daemon.upkeep.run)

@@ -3,25 +3,30 @@
 import os
 import platform
 import re
+import sqlite3
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Self
 
 from capabilities.keys import Random
 from capabilities.paths import Path
-from capabilities.timestamps import Clock, from_unix_ns
+from capabilities.timestamps import SECOND, Clock, from_unix_ns
 from store.copies import GRACE
-from store.files import Phase
+from store.phases import Phase
 from store.problems import Stage, describe
 from store.spaces import Folder, Space
 from store.store import Store
-from willowd import spool
+from willowd import repair, spool
+from willowd.errors import IndexDamaged
 from willowd.folders import marker
+from willowd.folders.access import Access
+from willowd.folders.deletions import Deletions
 from willowd.folders.indexer import Indexer
 from willowd.folders.placer import Change, Placer
+from willowd.folders.planner import Planner
 from willowd.folders.scanner import Scanner
 from willowd.folders.tree import Tree
 from willowd.folders.writer import Writer
@@ -46,19 +51,26 @@ class Device:
         self.key = home.key
         self.clock = clock
         self.random = random
+        self.settings = home.settings()
         self.store = Store(home.path, random)
+        self.access = Access(self.store, clock)
         self.checkpoint: Callable[[], None] = lambda: None  # may raise, to stop long work
-        self._author = Author(
-            home.key, re.sub(r"[^A-Za-z0-9-]", "", platform.node().split(".")[0])[:MAX_LABEL], clock
-        )
+        # If set, it is told when files have gone missing, and calls `release_deletions` in its own time.
+        self.on_missing: Callable[[], None] | None = None
+        label = re.sub(r"[^A-Za-z0-9-]", "", platform.node().split(".")[0])[:MAX_LABEL]
+        self._author = Author(home.key, label, clock)
         self._lock = threading.RLock()
-        self._tidied: set[Folder] = set()
+        with suppress(sqlite3.DatabaseError):  # a full or damaged index is reported by what needs it
+            for space in self.store.spaces.all():
+                self.store.forks.begin_watching(space.namespace, clock())
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self.store.close()
+        if error is not None and self.store.index.damaged:
+            raise IndexDamaged from error
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -67,121 +79,152 @@ class Device:
             try:
                 yield
             except BaseException:
-                self._tidied.clear()  # files may have moved without the index hearing of it
+                self.access.distrust()
                 raise
 
     def publisher(self, space: Space) -> Publisher:
         return Publisher(self.store, space, self._author)
 
     def work(self) -> None:
-        """Does all that is waiting: scans that were asked for, then finished downloads and changed paths."""
-        for folder in self.store.spaces.folders():
-            if self.store.files.awaits_scan(folder):
-                self.scan(folder)
-        self.settle()
+        """Does all that is waiting: scans that were asked for, finished downloads, changed paths."""
+        while self.work_a_little():
+            self.checkpoint()
 
-    def scan(self, folder: Folder, paths: Iterable[Path] | None = None) -> None:
-        """Publishes what has changed at and below `paths`, or in the whole folder."""
-        with self.working():
-            if paths is not None and self.store.files.phase(folder) is Phase.READY:
-                self._scan(folder, list(paths))
-            else:
-                with self.store.files.full_scan(folder):
-                    self._scan(folder, [folder.path])
+    def work_a_little(self) -> bool:
+        """Whether there may be more."""
+        for folder in self.store.spaces.folders():
+            if self.store.phases.awaits_scan(folder):
+                self.scan(folder)
+        return self._settle_batch()
 
     def settle(self) -> None:
         while self._settle_batch():
             self.checkpoint()
 
-    def sweep(self) -> None:
-        """Drops content that nothing needs any more."""
+    def scan(self, folder: Folder, paths: Iterable[Path] | None = None) -> None:
+        """Publishes what has changed at and below `paths`, or in the whole folder."""
         with self.working():
-            present = [folder for folder in self.store.spaces.folders() if marker.is_present(folder)]
+            if paths is not None and self.store.phases.of(folder) is Phase.READY:
+                self._scan(folder, list(paths))
+            else:
+                with self.store.phases.full_scan(folder):
+                    self._scan(folder, [folder.path])
+
+    def release_deletions(self, folder: Folder) -> None:
+        with self.working():
+            if self.store.files.has_missing(folder):
+                with self.opened(folder) as (space, tree):
+                    if space and tree:
+                        Deletions(self.store, tree, self.publisher(space)).release(
+                            guard=self.settings.deletion_guard
+                        )
+                        self._retry_writes(folder)
+
+    @contextmanager
+    def opened(self, folder: Folder) -> Iterator[tuple[Space | None, Tree | None]]:
+        """No tree if the folder is paused, or has been left."""
+        space = self.store.spaces.get(folder.namespace)
+        tree = self.access.open(folder) if space and folder in space.folders else None
+        with tree or ExitStack():
+            yield space, tree
+
+    def place(self, tree: Tree, changes: Sequence[Change]) -> None:
+        folder = tree.folder
+        try:
+            with Writer(tree) as writer:
+                placer = Placer(self.store, tree, writer, self.clock)
+                placer.apply(changes)
+        except OSError as error:
+            self.access.pause(folder, f"{os.fsdecode(folder.directory)} cannot be written: {describe(error)}")
+            return
+        if placer.rules_changed:
+            self.store.phases.ask_for_scan(folder)
+        if placer.made_room:
+            self._retry_writes(folder)
+        if placer.stale:
+            self.scan(folder, placer.stale)
+
+    def sweep(self) -> None:
+        """Drops old history and content that nothing needs, and gives up on content that nobody has."""
+        store, now = self.store, self.clock()
+        with self.working():
+            present = [folder for folder in store.spaces.folders() if marker.is_present(folder)]
             for folder in (None, *present):
                 with suppress(OSError):  # the next scan reports it
-                    spool.tidy(self.store, folder, self.clock())
+                    spool.tidy(store, folder, now)
+            self._trim_history()
             reachable = {None, *(folder.id for folder in present)}
-            with self.store.index.transaction():
-                for copy in self.store.copies.retired_before(self.clock() - GRACE):
+            with store.index.transaction():
+                for copy in store.copies.unwanted(now - GRACE):
                     if copy.folder in reachable:
-                        self.store.copies.delete(copy)
+                        with suppress(OSError):  # tried again at the next sweep
+                            store.copies.delete(copy)
+            for space in store.spaces.all():
+                repair.withdraw_lost(store, space, self.publisher(space))
 
     def _scan(self, folder: Folder, paths: list[Path]) -> None:
-        store, space = self.store, self.store.spaces.get(folder.namespace)
-        phase = store.files.phase(folder)
-        if space is None or folder not in space.folders or (tree := self._open(folder)) is None:
-            return
-        with tree:
+        store, phase, is_full = self.store, self.store.phases.of(folder), paths == [folder.path]
+        with self.opened(folder) as (space, tree):
+            if space is None or tree is None:
+                return
             if phase is Phase.JOINING:
                 store.problems.note(folder.namespace, Stage.SCAN, folder.path, None)
                 return
             indexer = Indexer(
                 store, tree, self.publisher(space), self.clock, joining=phase is Phase.RECONCILED
             )
-            Scanner(store, space, tree, indexer, self.checkpoint).scan(paths)
+            scanner = Scanner(store, space, tree, indexer, self.checkpoint)
+            scanner.scan(paths)
         with store.index.transaction():
             if phase is not Phase.READY:
-                store.files.set_phase(folder, Phase.READY)
+                store.phases.set(folder, Phase.READY)
+            if is_full and store.phases.note_rules(folder, scanner.scope.fingerprint):
                 store.entries.unsettle_all(folder.namespace, folder.path)
-            if indexer.found_changes or paths == [folder.path]:
-                for path in store.problems.below(folder.namespace, Stage.WRITE, folder.path):
-                    store.entries.unsettle(folder.namespace, path)
+            if is_full or indexer.found_changes:
+                self._retry_writes(folder)
+        if indexer.rules_changed and not is_full:
+            store.phases.ask_for_scan(folder)
+        # A file cannot stand where a directory still has children, so their deletions do not wait.
+        if self.on_missing is None or scanner.replaced_a_directory:
+            self.release_deletions(folder)
+        elif indexer.found_missing:
+            self.on_missing()
 
-    def _open(self, folder: Folder) -> Tree | None:
-        """Pauses a folder that is not there, since all its files would look deleted."""
-        cause = f"its marker {os.fsdecode(folder.marker)} is missing, or is another folder's"
-        if marker.is_present(folder):
-            try:
-                if folder not in self._tidied:
-                    spool.tidy(self.store, folder, self.clock())
-                    self._tidied.add(folder)
-                return Tree(folder)
-            except OSError as error:
-                cause = f"{os.fsdecode(folder.directory)} cannot be used: {describe(error)}"
-        self._pause(folder, cause)
-        return None
-
-    def _pause(self, folder: Folder, cause: str) -> None:
-        store = self.store
-        message = f"is paused, because {cause}; put the folder back and it resumes by itself"
-        self._tidied.discard(folder)
-        with store.index.transaction():
-            if store.files.phase(folder) is Phase.READY:
-                store.files.set_phase(folder, Phase.PAUSED)
-            if store.problems.below(folder.namespace, Stage.SCAN, folder.path).get(folder.path) != message:
-                store.problems.note(folder.namespace, Stage.SCAN, folder.path, message)
+    def _retry_writes(self, folder: Folder) -> None:
+        with self.store.index.transaction():
+            for stage in (Stage.WRITE, Stage.WAIT):
+                for path in self.store.problems.below(folder.namespace, stage, folder.path):
+                    self.store.entries.unsettle(folder.namespace, path)
 
     def _settle_batch(self) -> bool:
         store = self.store
         with self.working():
             store.landing.land()
-            changes: dict[Folder, list[Change]] = {}
-            with store.index.transaction():
-                marks = store.entries.unsettled(_BATCH)
-                changed = defaultdict(list)
-                for _, namespace, path in marks:
-                    changed[namespace].append(path)
-                for space in filter(None, map(store.spaces.get, changed)):
-                    settler = Settler(store, space, self.clock())
-                    settler.plan(changed[space.namespace])
-                    changes |= settler.changes
-            for folder, batch in changes.items():
-                if stale := self._place(folder, batch):
-                    self.scan(folder, stale)
+            marks = store.entries.unsettled(_BATCH)
+            changed = defaultdict(list)
+            for _, namespace, path in marks:
+                changed[namespace].append(path)
+            for space in filter(None, map(store.spaces.get, changed)):
+                self._settle_paths(space, changed[space.namespace])
             if marks:
                 store.entries.settled_up_to(marks[-1][0])
+            elif store.history.has_grown:
+                self._trim_history()
         return bool(marks)
 
-    def _place(self, folder: Folder, changes: list[Change]) -> list[Path]:
-        """Returns the paths that turned out to need a scan first."""
-        tree = self._open(folder)
-        if tree is None:
-            return []
-        try:
-            with tree, Writer(tree) as writer:
-                placer = Placer(self.store, tree, writer, self.clock)
-                placer.apply(changes)
-                return placer.stale
-        except OSError as error:
-            self._pause(folder, f"{os.fsdecode(folder.directory)} cannot be written: {describe(error)}")
-            return []
+    def _settle_paths(self, space: Space, paths: list[Path]) -> None:
+        store, publisher = self.store, self.publisher(space)
+        with ExitStack() as stack:
+            ready = [folder for folder in space.folders if store.phases.of(folder) is Phase.READY]
+            trees = [stack.enter_context(tree) for tree in map(self.access.open, ready) if tree]
+            planners = {tree.folder: Planner(store, space, tree) for tree in trees}
+            with store.index.transaction():
+                paths += repair.keep_forks(store, space, publisher, planners)
+                Settler(store, space, publisher, planners, self.clock()).plan(paths)
+            for planner in planners.values():
+                if planner.changes:
+                    self.place(planner.tree, planner.changes)
+
+    def _trim_history(self) -> None:
+        oldest = self.clock() - self.settings.history_days * 86400 * SECOND
+        self.store.history.trim(oldest, self.settings.history_size)

@@ -10,6 +10,15 @@ class UserError(Exception):
     """Its text names the cause and the next step."""
 
 
+class IndexDamaged(UserError):
+    """It is set aside when the store closes, and the next start rebuilds it."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "the index was damaged, and will be rebuilt from the folders and the peers; try again"
+        )
+
+
 FAILURES = (UserError, OSError, sqlite3.Error, NewerFormat)
 """What a command or a round of work can fail with, short of a bug."""
 

@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from capabilities.keys import KEY_SIZE, SecretKey
 from store import system
 from willowd.errors import UserError
+from willowd.settings import TEMPLATE, Settings, read_settings
 
 _KEY_HEADER = "willowd-secret-key-1"
 
@@ -19,13 +20,16 @@ class Home:
         self.path = path.absolute()
         try:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if self.path.stat().st_mode & 0o077:
-                self.path.chmod(0o700)
+            if self.path.stat().st_mode & 0o077 and not system.WINDOWS:
+                self._make_private()
             self.key = self._load_key()
         except OSError as error:
             raise UserError(
                 f"cannot use {self.path} as the home: {error.strerror}; name a writable directory with --home"
             ) from None
+
+    def settings(self) -> Settings:
+        return read_settings(self.path / "settings.toml")
 
     @contextmanager
     def try_lock(self) -> Iterator[bool]:
@@ -35,6 +39,15 @@ class Home:
         finally:
             os.close(descriptor)
 
+    def _make_private(self) -> None:
+        names = os.listdir(self.path)
+        # Looked at again, since another command may just have made it a home.
+        if names and "key" not in names and self.path.stat().st_mode & 0o077:
+            raise UserError(
+                f"{self.path} holds other files, and is no home; give --home a new or empty directory"
+            )
+        self.path.chmod(0o700)
+
     def _load_key(self) -> SecretKey:
         file = self.path / "key"
         if not file.exists():
@@ -43,6 +56,8 @@ class Home:
                     f"{file} is missing; restore it from a backup, or start afresh with another --home"
                 )
             self._create_key(file)
+            with suppress(FileExistsError), (self.path / "settings.toml").open("x") as settings:
+                settings.write(TEMPLATE)
         with suppress(ValueError):
             header, seed = file.read_text("utf-8-sig").split()
             if header == _KEY_HEADER:

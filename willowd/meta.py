@@ -11,6 +11,9 @@ from capabilities.errors import Malformed
 from store.content import EMPTY, Content
 
 MAX_LABEL = 20
+# A record remembers this many versions before it, by this many bytes of their identities.
+MAX_PAST = 16
+PAST_SIZE = 8
 
 
 class Kind(IntEnum):
@@ -30,6 +33,8 @@ class Meta(cbor.Shape, frozen=True):
     detail: Annotated[bytes, msgspec.Meta(max_length=4096)] = b""
     # The author's host name, for the names of conflict copies.
     label: Annotated[str, msgspec.Meta(pattern=rf"\A[A-Za-z0-9-]{{0,{MAX_LABEL}}}\Z")] = ""
+    # So that a device that joins with an old copy of the file knows it for that.
+    past: Annotated[bytes, msgspec.Meta(max_length=MAX_PAST * PAST_SIZE)] = b""
 
     @property
     def mtime(self) -> int:
@@ -46,4 +51,6 @@ def decode_meta(data: bytes, content: Content) -> Meta:
         raise Malformed("only a file has content")
     if meta.kind is Kind.LINK and (not meta.detail or b"\0" in meta.detail):
         raise Malformed("a link has an impossible target")
+    if len(meta.past) % PAST_SIZE:
+        raise Malformed("a record's past is cut short")
     return meta

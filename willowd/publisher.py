@@ -12,13 +12,14 @@ from capabilities.meadowcap import Capability
 from capabilities.paths import Path, is_prefix
 from capabilities.timestamps import Clock
 from capabilities.tokens import sign_entry
+from store.copies import Copy
 from store.held import Held
-from store.records import MAX_EARLIER, Vector, covers, join_vectors, record_path
+from store.records import MAX_EARLIER, covers, join_vectors, record_path
 from store.spaces import Space
 from store.store import Store
 from willowd.catalogue import Catalogue
 from willowd.conflict_names import conflict_path
-from willowd.meta import Kind, Meta
+from willowd.meta import MAX_PAST, PAST_SIZE, Kind, Meta
 from willowd.versions import Outcome, Version
 
 
@@ -30,7 +31,7 @@ class Author:
 
 
 class Publisher:
-    """Call its methods inside a transaction of the index."""
+    """Call the methods that write inside a transaction of the index."""
 
     def __init__(self, store: Store, space: Space, author: Author) -> None:
         self._store = store
@@ -47,6 +48,9 @@ class Publisher:
         ]
         return max(usable, key=lambda c: (c.area.end or MAX_NUMBER, -len(c.area.path)), default=None)
 
+    def wrote(self, held: Held) -> bool:
+        return held.subspace == self._author.key.public
+
     def delete(self, path: Path, base: Version) -> None:
         self.write(path, Version(Meta(Kind.DELETED, detail=base.identity)), base)
 
@@ -61,64 +65,83 @@ class Publisher:
             v.vector for v in outcome.versions if v.ids[0] not in standing and (not blind or self._is_own(v))
         ]
         vector = join_vectors([*passed, base.vector if base else ()])
-        meta = msgspec.structs.replace(new.meta, label=self._author.label)
-        return self._sign(path, replace(new, meta=meta, vector=vector), count=True)
+        meta = msgspec.structs.replace(new.meta, label=self._author.label, past=_past(new, base))
+        disown = any(self._is_own(v) and v.ids[0] in standing for v in outcome.shown)
+        # An older file that a newcomer brings must not take the name from everyone.
+        winner = outcome.winner
+        before = winner.timestamp if blind and winner and winner.meta.mtime > meta.mtime else None
+        return self._sign(path, replace(new, meta=meta, vector=vector), disown=disown, before=before)
 
-    def _make_way(self, path: Path, outcome: Outcome, new: Version, base: Version | None) -> set[bytes]:
-        """Gives losers records of their own. Returns the ids of the versions that stay concurrent."""
-        has_winner = bool(base and outcome.winner and _replaces(base, outcome.winner))
-        standing: set[bytes] = set()
-        for version in outcome.shown:
-            if version.identity == new.identity or (base and _replaces(base, version)):
-                continue
-            # This device has one slot at a path, so its own version cannot stay.
-            if self._is_own(version):
-                if version.kind is not Kind.DIRECTORY:
-                    self._copy_aside(path, version)
-            elif has_winner and version.is_here and self.capability_for(conflict_path(path, version)):
-                self._copy_aside(path, version)
-            else:
-                standing.update(version.ids)
-        return standing
+    def withdraw(self, path: Path, instead: Version) -> Version:
+        """Replaces this device's record as if it had never known of it."""
+        return self._sign(path, instead, disown=True)
 
-    def _copy_aside(self, path: Path, loser: Version) -> None:
+    def copy_aside(self, path: Path, loser: Version, copy: Copy | None) -> None:
+        """Gives a conflict copy a record of its own."""
         aside, derived = conflict_path(path, loser), loser.as_conflict_copy()
         if self._own_entry(aside):
             written = self.write(aside, derived, derived)
         else:
             written = self._sign(aside, derived, count=False)
-        if copy := self._store.copies.get(loser.copy):
+        if copy is not None:
             self._store.copies.adopt(copy, written.sources[0])
 
-    def _sign(self, path: Path, version: Version, *, count: bool) -> Version:
+    def _make_way(self, path: Path, outcome: Outcome, new: Version, base: Version | None) -> set[bytes]:
+        """Copies losers aside. Returns the ids of the versions that the new record does not succeed."""
+        has_winner = bool(base and outcome.winner and _replaces(base, outcome.winner))
+        standing: set[bytes] = set()
+        for version in outcome.shown:
+            own = self._is_own(version)
+            if version.identity == new.identity or (base and _replaces(base, version)):
+                continue
+            if own and version.kind is Kind.DIRECTORY:
+                continue
+            # This device has one slot at a path, so its own version must go aside, winner or not.
+            if (own or has_winner) and version.is_here and self.capability_for(conflict_path(path, version)):
+                self.copy_aside(path, version, self._store.copies.get(version.copy))
+            else:
+                standing.update(version.ids)
+        return standing
+
+    def _sign(
+        self,
+        path: Path,
+        version: Version,
+        *,
+        count: bool = True,
+        disown: bool = False,
+        before: int | None = None,
+    ) -> Version:
+        """`disown` leaves the pruned record unlisted, so that whoever has its content keeps it as a fork."""
         capability = self.capability_for(path)
         if capability is None:
             raise Unauthorised("this device may not write there")
         key, own = self._author.key, self._own_entry(path)
-        floor = max(own.timestamp if own else -1, _counter(version.vector, key.public))
-        timestamp = max(self._author.clock(), capability.area.start, own.timestamp + 1 if own else 0)
+        now = self._author.clock()
+        earliest = max(capability.area.start, own.timestamp + 1 if own else 0)
+        timestamp = max(earliest, now if before is None else min(now, before - 1))
         if count:
-            counter = min(max(timestamp, floor + 1), MAX_NUMBER)
+            counter = min(max(now, timestamp, dict(version.vector).get(key.public, -1) + 1), MAX_NUMBER)
             version = replace(version, vector=join_vectors([version.vector, ((key.public, counter),)]))
-        earlier = (*own.record.earlier, own.timestamp)[-MAX_EARLIER:] if own else ()
-        entry = sign_entry(
-            key, capability, record_path(path), timestamp, cbor.encode(version.record(earlier))
-        )
-        held = self._store.entries.insert(entry)
+        earlier = (*own.record.earlier, *(() if disown else (own.timestamp,)))[-MAX_EARLIER:] if own else ()
+        payload = cbor.encode(version.record(earlier))
+        held = self._store.entries.insert(sign_entry(key, capability, record_path(path), timestamp, payload))
         assert held is not None, "its timestamp is above the last one there"
         return replace(version, timestamp=timestamp, ids=(held.id,), sources=(held,))
 
     def _own_entry(self, path: Path) -> Held | None:
-        held = self._store.entries.at(self._space.namespace, path)
-        return next((entry for entry in held if entry.subspace == self._author.key.public), None)
+        return next(filter(self.wrote, self._store.entries.at(self._space.namespace, path)), None)
 
     def _is_own(self, version: Version) -> bool:
-        return any(held.subspace == self._author.key.public for held in version.sources)
+        return any(map(self.wrote, version.sources))
 
 
 def _replaces(base: Version, version: Version) -> bool:
     return base.identity == version.identity or covers(base.vector, version.vector)
 
 
-def _counter(vector: Vector, device: bytes) -> int:
-    return dict(vector).get(device, -1)
+def _past(new: Version, base: Version | None) -> bytes:
+    if base is None:
+        return b""
+    added = b"" if base.identity == new.identity else base.identity[:PAST_SIZE]
+    return (base.meta.past + added)[-MAX_PAST * PAST_SIZE :]

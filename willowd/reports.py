@@ -12,6 +12,23 @@ class FileReport:
 
 
 @dataclass(frozen=True, slots=True)
+class VersionReport:
+    path: str
+    version: int
+    size: int
+    kind: str
+    event: str
+    time: str
+
+
+@dataclass(frozen=True, slots=True)
+class ConflictReport:
+    space: str
+    path: str
+    copies: list[str]
+
+
+@dataclass(frozen=True, slots=True)
 class GrantReport:
     path: str
     write: bool
@@ -41,6 +58,9 @@ class SpaceReport:
     files_to_fetch: int
     bytes_to_fetch: int
     settled: bool  # all that has arrived has been written out
+    only: list[str]
+    conflicts: int  # conflict copies in its folders
+    held_deletions: int
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,110 +1,104 @@
-"""Working off changed paths: what is shown, what must be fetched, and what each folder needs."""
+"""Working off changed paths: what is shown, what must be fetched, and what is no longer needed."""
 
-from collections import defaultdict
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 
 from capabilities.paths import Path
-from store.files import Indexed, Phase
-from store.held import Held
+from store.files import Indexed
 from store.problems import Stage
 from store.spaces import Folder, Space
 from store.store import Store
-from willowd.catalogue import Catalogue
 from willowd.conflict_names import conflict_path, start_of_copies
-from willowd.folders import names
-from willowd.folders.placer import Change
+from willowd.folders.planner import Planner, Refused
+from willowd.folders.scope import is_selected
 from willowd.meta import Kind
+from willowd.publisher import Publisher
 from willowd.versions import Outcome, Version
 
 
 class Settler:
     """Plans one batch of one space. Call it inside a transaction of the index."""
 
-    def __init__(self, store: Store, space: Space, now: int) -> None:
+    def __init__(
+        self, store: Store, space: Space, publisher: Publisher, planners: Mapping[Folder, Planner], now: int
+    ) -> None:
+        """There is a planner for each folder that is ready."""
         self._store = store
         self._space = space
+        self._publisher = publisher
+        self._catalogue = publisher.catalogue
+        self._planners = planners
         self._now = now
-        self._catalogue = Catalogue(store.entries, space.namespace)
-        self._ready = {folder for folder in space.folders if store.files.phase(folder) is Phase.READY}
         self._troubled = {(p.stage, p.path) for p in store.problems.of(space.namespace)}
-        self.changes: dict[Folder, list[Change]] = defaultdict(list)
 
     def plan(self, changed: Iterable[Path]) -> None:
         # A directory exists as long as something is below it, so a change bears on every ancestor.
         pending = sorted({path[:length] for path in changed for length in range(1, len(path) + 1)})
         seen = set(pending)
-        reviewed = []
+        settled = []
         while pending:
             path = pending.pop()
             folder = self._space.folder_for(path)
-            if folder is not None and folder not in self._ready:
+            if folder is not None and folder not in self._planners:
                 continue  # all of it is settled when it becomes ready
-            old = self._store.files.get(folder, path) if folder and path != folder.path else None
-            outcome = self._review(path, old)
-            reviewed.append(path)
-            if folder is not None:
-                self._plan_change(folder, path, old, outcome.winner)
+            outcome = self._settle(path, self._planners[folder] if folder else None)
+            settled.append((path, outcome))
             related = set(self._related(path, outcome, folder)) - seen
             seen |= related
-            pending += related
-        for path in reviewed:
-            self._retire(path)
+            pending += sorted(related)
+        for path, outcome in settled:
+            self._retire(path, outcome)
 
-    def _review(self, path: Path, old: Indexed | None) -> Outcome:
-        """Marks which records count, and finds content for those that are shown."""
+    def _settle(self, path: Path, planner: Planner | None) -> Outcome:
+        old = planner.indexed(path) if planner else None
         outcome = self._catalogue.at(path)
-        if any([self._adopt(path, version, old) for version in outcome.shown]):  # noqa: C419 - no short cut
+        selected = wanted = is_selected(self._space, path)
+        adopted = [self._adopt(path, version, old) for version in outcome.shown if selected]
+        if any(adopted):
             outcome = self._catalogue.at(path)
+            if outcome.losers:  # their conflict copies may have had their turn in this batch
+                self._store.entries.unsettle(self._space.namespace, path)
+        self._clear_problem(Stage.WRITE, path)
+        self._clear_problem(Stage.WAIT, path)
+        try:
+            if planner and not selected:
+                if old and self._exists_elsewhere(outcome.winner):
+                    planner.evict(old)
+            elif planner and planner.excludes(path, old, outcome.winner):
+                wanted = False
+            elif planner:
+                planner.plan(path, old, outcome.winner)
+        except Refused as refusal:
+            self._store.problems.note(self._space.namespace, Stage.WAIT, path, str(refusal))
+        self._mark(path, outcome, wanted=wanted)
+        return outcome
+
+    def _mark(self, path: Path, outcome: Outcome, *, wanted: bool) -> None:
+        """Notes which records are shown, and which of them lack their content."""
         live = {held.id for version in outcome.shown for held in version.sources}
-        wanted = {version.sources[0].id for version in outcome.shown if not version.is_here}
+        lacking = {version.sources[0].id for version in outcome.shown if wanted and not version.is_here}
         for version in outcome.versions:
             for held in version.sources:
                 if held.path == path:
                     self._store.entries.set_live(held, held.id in live)
                     if held.copy is None:
-                        self._store.entries.set_wanted(held, held.id in wanted)
-        self._clear_problem(Stage.WRITE, path)
-        if not wanted:
+                        self._store.entries.set_wanted(held, held.id in lacking)
+        if not lacking:
             self._clear_problem(Stage.FETCH, path)
-        return outcome
 
     def _adopt(self, path: Path, version: Version, old: Indexed | None) -> bool:
         """Lets records share a copy of their content that is at their own path already."""
-        lacking: list[Held] = [held for held in version.sources if held.copy is None]
+        lacking = [held for held in version.sources if held.copy is None]
         if not lacking or version.content.size == 0:
             return False
         copies = self._store.copies
         near = [copies.get(old.copy if old else None), *copies.of_path(self._space.namespace, path)]
-        equal = [copy for copy in near if copy and copy.content_id == version.content.id]
+        equal = [copy for copy in near if copy and copy.record.content == version.content]
         adopted = False
         for held in reversed(lacking):
             if copy := next((copy for copy in equal if copy.may_fill(held, self._now)), None):
                 copies.adopt(copy, held)
                 adopted = True
         return adopted
-
-    def _plan_change(self, folder: Folder, path: Path, old: Indexed | None, new: Version | None) -> None:
-        if new is None:
-            if old is not None and not old.local:
-                self.changes[folder].append(Change(path, old, None))
-            return
-        if refusal := _refusal(folder, path, new):
-            self._store.problems.note(self._space.namespace, Stage.WRITE, path, refusal)
-            return
-        if path == folder.path:
-            return
-        had = Version.of_record(old.record) if old else None
-        if old and had and had.identity == new.identity:
-            if old.local:
-                return
-            if (had.meta.executable, had.meta.mtime) == (new.meta.executable, new.meta.mtime):
-                if old.record != new.record():
-                    self._store.files.put(folder, replace(old, record=new.record()))
-                return
-        elif not new.is_here:
-            return
-        self.changes[folder].append(Change(path, old, new))
 
     def _related(self, path: Path, outcome: Outcome, folder: Folder | None) -> Iterable[Path]:
         """A path's conflict copies, present and past, and the path that it is one of."""
@@ -113,20 +107,30 @@ class Settler:
         if folder is not None:
             yield from self._store.files.beginning(folder, path[:-1], start_of_copies(path[-1]))
 
-    def _retire(self, path: Path) -> None:
+    def _retire(self, path: Path, outcome: Outcome) -> None:
         """A file's last whole version stays until its successor is whole."""
-        spooled = [c for c in self._store.copies.of_path(self._space.namespace, path) if c.place is None]
-        if spooled and not self._store.entries.wants_any(self._space.namespace, path):
-            for copy in spooled:
-                self._store.copies.retire_if_unused(copy, self._now)
+        store, namespace = self._store, self._space.namespace
+        spooled = [c for c in store.copies.of_path(namespace, path) if c.place is None and c.retired is None]
+        if not spooled or store.entries.wants_any(namespace, path):
+            return
+        for copy in spooled:
+            if not is_selected(self._space, path):
+                for held in store.entries.using(copy.id):
+                    if not self._publisher.wrote(held):
+                        store.entries.unlink(held)
+            if store.copies.retire_if_unused(copy, self._now):
+                store.history.add(
+                    namespace, path, copy.record, copy.id, self._now, deleted=not outcome.winner
+                )
+
+    def _exists_elsewhere(self, version: Version | None) -> bool:
+        """A device keeps what it wrote, selected or not, so that each version has a holder."""
+        return (
+            version is None
+            or version.kind is Kind.DIRECTORY
+            or not any(map(self._publisher.wrote, version.sources))
+        )
 
     def _clear_problem(self, stage: Stage, path: Path) -> None:
         if (stage, path) in self._troubled:
             self._store.problems.note(self._space.namespace, stage, path, None)
-
-
-def _refusal(folder: Folder, path: Path, version: Version) -> str | None:
-    if path == folder.path and version.kind is not Kind.DIRECTORY:
-        return "is not a directory, so a folder cannot mirror it; read it with 'willowd cat'"
-    reason = next(filter(None, map(names.refusal, path[len(folder.path) :])), None)
-    return reason and f"is not written, because {reason}"

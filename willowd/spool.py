@@ -11,6 +11,9 @@ from store.spaces import Folder
 from store.store import Store
 
 # A file that the index does not know may be a save that a crash caught, or a lost index's only copy.
+# Once it is surely not being written it is renamed, which starts its time. The home keeps its strays.
+_STRAY = b".stray"
+_STRAY_AFTER = 86400 * SECOND
 _KEEP_STRAYS = 30 * 86400 * SECOND
 
 
@@ -44,8 +47,11 @@ def tidy(store: Store, folder: Folder | None, now: int) -> None:
     for name in present - known.keys():
         file = os.path.join(spool, os.fsencode(name))
         with suppress(OSError):
-            if _is_abandoned(store, file) or from_unix_ns(os.lstat(file).st_ctime_ns) + _KEEP_STRAYS < now:
+            age = now - from_unix_ns(os.lstat(file).st_ctime_ns)
+            if _is_abandoned(store, file) or (folder and file.endswith(_STRAY) and age > _KEEP_STRAYS):
                 os.unlink(file)
+            elif not file.endswith((_STRAY, PARTIAL)) and age > _STRAY_AFTER:
+                os.rename(file, file + _STRAY)
 
 
 def _is_abandoned(store: Store, file: bytes) -> bool:
@@ -70,13 +76,13 @@ def _recover_displaced(store: Store, folder: Folder, copy_id: int) -> None:
     except OSError:
         manifest = None
     with store.index.transaction():
-        if manifest is not None and manifest.content.id == copy.content_id:
+        if manifest is not None and manifest.content == copy.record.content:
             store.files.remove(folder, copy.place)
             store.copies.move(copy.id, None)
         else:
             name = store.copies.new_name()
             os.rename(file, os.path.join(folder.spool, name.encode()))
             if manifest is not None and manifest.content.size:
-                store.copies.add(copy, manifest, folder, name)
+                store.copies.add(copy, manifest, copy.record.meta, folder, name)
         for path in {copy.path, copy.place}:
             store.entries.unsettle(copy.namespace, path)

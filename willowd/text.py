@@ -1,5 +1,6 @@
 """Names and numbers as people type and read them."""
 
+import codecs
 import os
 import re
 import unicodedata
@@ -75,6 +76,29 @@ def parse_duration(text: str) -> int | None:
     """In microseconds."""
     match = re.fullmatch(r"([0-9]{1,10}) ?([smhdw])", text.strip().lower())
     return (int(match[1]) * _UNITS[match[2]] * SECOND or None) if match else None
+
+
+def parse_size(text: str) -> int | None:
+    match = re.fullmatch(r"([0-9]{1,18}(?:\.[0-9]+)?) ?(?:([kmgt])(i?))?b?", text.strip().lower())
+    if match is None:
+        return None
+    unit: int = (1024 if match[3] else 1000) ** ("kmgt".index(match[2]) + 1) if match[2] else 1
+    return min(int(float(match[1]) * unit), 2**62)
+
+
+def decode_typed(data: bytes) -> str:
+    """A text file as editors save it: with or without a byte-order mark, UTF-8 or -16, any line ends."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        text = data.decode("utf-32", errors="replace")
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16", errors="replace")
+    elif data[0::2].count(0) != data[1::2].count(0) and data.count(0) > len(data) // 4:
+        text = data.decode(
+            "utf-16-be" if data[0::2].count(0) > data[1::2].count(0) else "utf-16-le", "replace"
+        )
+    else:
+        text = data.decode("utf-8-sig", errors="surrogateescape")
+    return re.sub(r"\r\n?", "\n", text)
 
 
 def date_of(timestamp: int) -> datetime:

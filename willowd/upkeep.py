@@ -1,54 +1,182 @@
-"""The daemon's disk work: scanning, writing files out, and sweeping."""
+"""The daemon's disk work: when to scan, to write files out, to release deletions and to sweep."""
 
 import logging
+import math
+from dataclasses import dataclass, field
+from functools import partial
 
 import trio
 
+from capabilities.paths import Path
+from store.spaces import Folder
 from willowd.device import Device
-from willowd.errors import FAILURES, explain
+from willowd.errors import FAILURES, IndexDamaged, UserError, explain
+from willowd.folders import marker
 from willowd.net.bell import Bell
 
 log = logging.getLogger("willowd")
 
-_SCAN_SECONDS = 1.0
-# A large folder is scanned less often, so that scanning takes at most this share of the time.
-_SCAN_SHARE = 0.1
+# The pause between full scans: at least so many seconds, and so many times as long as the last one took.
+WATCHED_PAUSE = (30.0, 300)
+UNWATCHED_PAUSE = (1.0, 10)
+# Deletions wait until none has been seen for a moment: an editor may put the file back, a peer can fill a
+# renamed file from the old one, and a mass deletion is judged whole.
+_QUIET_SECONDS = 0.5
+_LONGEST_HOLD_SECONDS = 30
 _SWEEP_SECONDS = 600
 _RETRY_SECONDS = 5
+_LONGEST_WATCH_PAUSE = 60
+
+
+@dataclass
+class _Watch:
+    """What is known of one folder's changes."""
+
+    scope: trio.CancelScope = field(default_factory=trio.CancelScope)
+    changed: set[Path] = field(default_factory=set)
+    is_trusted: bool = False  # every change since the last full scan has been hinted, as far as can be told
+    is_running: bool = False
+    trouble: str | None = None
+    scanned_at: float = field(default_factory=trio.current_time)
+    scan_seconds: float = 0.0
+
+    @property
+    def next_scan(self) -> float:
+        seconds, factor = WATCHED_PAUSE if self.is_trusted else UNWATCHED_PAUSE
+        return self.scanned_at + max(seconds, factor * self.scan_seconds)
 
 
 class Upkeep:
-    def __init__(self, device: Device) -> None:
+    def __init__(self, device: Device, *, watch: bool) -> None:
         self._device = device
+        self._watches_wanted = watch
         self._bell = Bell()
-        self.trouble: str | None = None
+        self._watches: dict[Folder, _Watch] = {}
+        self._first_missing = self._last_missing = math.inf
+        self._next_sweep = -math.inf
+        self._trouble: str | None = None
+        self._settings_trouble: str | None = None
+
+    @property
+    def troubles(self) -> list[str]:
+        watching = (watch.trouble for watch in self._watches.values())
+        return list(filter(None, (self._trouble, self._settings_trouble, *watching)))
 
     def wake(self) -> None:
         self._bell.ring()
 
-    async def run(self) -> None:
-        next_scan, next_sweep = trio.current_time() + _SCAN_SECONDS, trio.current_time()
-        while True:
-            ring, began = self._bell.next_ring, trio.current_time()
-            try:
-                if began >= next_scan:
-                    await trio.to_thread.run_sync(self._scan_all)
-                    now = trio.current_time()
-                    next_scan = now + max(_SCAN_SECONDS, (now - began) / _SCAN_SHARE)
-                await trio.to_thread.run_sync(self._device.work)
-                if began >= next_sweep:
-                    await trio.to_thread.run_sync(self._device.sweep)
-                    next_sweep = began + _SWEEP_SECONDS
-            except FAILURES as error:
-                if self.trouble != explain(error):
-                    self.trouble = explain(error)
-                    log.info("%s", self.trouble)
-                await trio.sleep(_RETRY_SECONDS)
-                continue
-            self.trouble = None
-            with trio.move_on_at(next_scan):
-                await ring.wait()
+    def note_missing(self) -> None:
+        self._last_missing = trio.current_time()
+        self._first_missing = min(self._first_missing, self._last_missing)
+        self.wake()
 
-    def _scan_all(self) -> None:
-        for folder in self._device.store.spaces.folders():
-            self._device.scan(folder)
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            while not self._device.store.index.damaged:
+                ring = self._bell.next_ring
+                self._follow_folders(nursery)
+                try:
+                    has_more = await self._round()
+                except FAILURES as error:
+                    self._trouble = _report(self._trouble, explain(error))
+                    self._distrust()
+                    await trio.sleep(0 if self._device.store.index.damaged else _RETRY_SECONDS)
+                    continue
+                self._trouble = None
+                if not has_more:
+                    scans = (watch.next_scan for watch in self._watches.values())
+                    with trio.move_on_at(min(self._next_sweep, self._release_at, *scans)):
+                        await ring.wait()
+            raise IndexDamaged
+
+    @property
+    def _release_at(self) -> float:
+        return min(self._last_missing + _QUIET_SECONDS, self._first_missing + _LONGEST_HOLD_SECONDS)
+
+    async def _round(self) -> bool:
+        """One batch of each kind of work, so that a bulk transfer does not hold up an edit made here."""
+        device, in_thread = self._device, trio.to_thread.run_sync
+        await in_thread(self._reload_settings)
+        for folder, watch in list(self._watches.items()):
+            changed, watch.changed, began = watch.changed, set(), trio.current_time()
+            if began >= watch.next_scan:
+                watch.is_trusted = watch.is_running
+                await in_thread(device.scan, folder)
+                watch.scanned_at = trio.current_time()
+                watch.scan_seconds = watch.scanned_at - began
+            elif changed:
+                await in_thread(device.scan, folder, changed)
+        if trio.current_time() >= self._release_at and not self._expects_more_missing():
+            self._first_missing = self._last_missing = math.inf
+            for folder in list(self._watches):
+                await in_thread(device.release_deletions, folder)
+        has_more = await in_thread(device.work_a_little)
+        if trio.current_time() >= self._next_sweep and not has_more:
+            await in_thread(device.sweep)
+            self._next_sweep = trio.current_time() + _SWEEP_SECONDS
+        return has_more
+
+    def _expects_more_missing(self) -> bool:
+        overdue = trio.current_time() >= self._first_missing + _LONGEST_HOLD_SECONDS
+        return not overdue and any(watch.changed for watch in self._watches.values())
+
+    def _reload_settings(self) -> None:
+        try:
+            self._device.settings = self._device.home.settings()
+            self._settings_trouble = None
+        except UserError as error:
+            self._settings_trouble = _report(
+                self._settings_trouble, f"{error}. The earlier settings still hold"
+            )
+
+    def _distrust(self) -> None:
+        for watch in self._watches.values():
+            watch.is_trusted = False
+
+    def _follow_folders(self, nursery: trio.Nursery) -> None:
+        folders = self._device.store.spaces.folders()
+        for folder in self._watches.keys() - folders:
+            self._watches.pop(folder).scope.cancel()
+        for folder in folders - self._watches.keys():
+            watch = self._watches[folder] = _Watch()
+            if self._watches_wanted:
+                nursery.start_soon(self._keep_watching, folder, watch)
+
+    async def _keep_watching(self, folder: Folder, watch: _Watch) -> None:
+        """Whenever the watcher is down, frequent scans take over."""
+        from willowd import watcher  # only a lasting daemon needs it
+
+        pause = 1.0
+        with watch.scope:
+            while True:
+                began = trio.current_time()
+                try:
+                    await watcher.watch(folder, partial(self._take_hint, watch))
+                    pause = 1.0
+                except Exception as error:  # noqa: BLE001 - watchfiles documents no narrower type
+                    lasted = trio.current_time() - began > _LONGEST_WATCH_PAUSE
+                    pause = (
+                        1.0
+                        if lasted or not marker.is_present(folder)
+                        else min(2 * pause, _LONGEST_WATCH_PAUSE)
+                    )
+                    if pause > 2:
+                        message = f"{folder.directory.decode(errors='replace')} cannot be watched ({error})"
+                        watch.trouble = _report(
+                            watch.trouble, f"{message}; it is scanned instead, which is slower"
+                        )
+                watch.is_running = watch.is_trusted = False
+                self.wake()
+                await trio.sleep(pause)
+
+    def _take_hint(self, watch: _Watch, paths: set[Path], incomplete: bool) -> None:
+        watch.is_running, watch.trouble = True, None
+        watch.is_trusted &= not incomplete
+        watch.changed |= paths
+        self.wake()
+
+
+def _report(last: str | None, message: str) -> str:
+    if message != last:
+        log.info("%s", message)
+    return message

@@ -9,7 +9,7 @@ from capabilities.keys import digest
 from store.content import EMPTY, Content
 from store.held import Held
 from store.records import Record, Vector, dominates, join_vectors
-from willowd.meta import Kind, Meta, decode_meta
+from willowd.meta import PAST_SIZE, Kind, Meta, decode_meta
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,13 @@ class Version:
     def is_here(self) -> bool:
         return self.content.size == 0 or self.copy is not None
 
+    def succeeds(self, other: "Version") -> bool:
+        """Whether this is known to have come after content like the other's. It remembers only so far."""
+        past = self.meta.past
+        return any(
+            other.identity.startswith(past[at : at + PAST_SIZE]) for at in range(0, len(past), PAST_SIZE)
+        )
+
     def as_conflict_copy(self) -> "Version":
         """Its vector counts entries in place of devices, so every device derives the same one."""
         vector = tuple((entry_id, 1) for entry_id in sorted(self.ids))
@@ -59,6 +66,7 @@ class Version:
 
 
 IMPLIED_DIRECTORY = Version(Meta(Kind.DIRECTORY))
+NOTHING = Version(Meta(Kind.DELETED))
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,10 +97,9 @@ def merge(
 ) -> Outcome:
     """`copied_aside` gives the ids among these heads whose conflict copies have records of their own."""
     standing = heads(versions)
+    gone = copied_aside(standing)
+    standing = _merge_equal([v for v in standing if v.ids[0] not in gone])
     occupied = all(v.kind is not Kind.DIRECTORY for v in standing) and has_children()
-    if len(versions) > 1 or occupied:
-        gone = copied_aside(standing)
-        standing = _merge_equal([v for v in standing if v.ids[0] not in gone])
     # A directory keeps the name: its children could not follow it to another.
     directory = next(
         (v for v in standing if v.kind is Kind.DIRECTORY), IMPLIED_DIRECTORY if occupied else None

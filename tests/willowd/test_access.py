@@ -388,11 +388,10 @@ def test_no_entry_is_accepted_from_a_reader_or_from_a_writer_outside_its_area_or
     assert (alice.store.entries.last_seq(), alice.files()) == before
 
 
-def test_an_entry_outside_what_the_two_share_is_refused_however_well_signed(world, alice, bob, rogue):
+def test_an_entry_outside_what_the_two_share_is_dropped_however_well_signed(world, alice, bob, rogue):
     elsewhere = granted(alice, bob, "notes/other", write=True)
     rogue.enter(bob.key, granted(alice, bob))
     rogue.push(authored(bob.key, elsewhere.write, (b"other", b"x"), world.now).signed)
-    assert "outside what the two devices share" in str(rogue.ending)
     assert alice.held("other/x") == []
 
 

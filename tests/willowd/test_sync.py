@@ -6,11 +6,9 @@ import shutil
 import pytest
 
 from capabilities.areas import Area
-from capabilities.timestamps import SECOND
 from protocol.errors import Strangers
-from store.copies import GRACE
 from tests.world import DAY, Meeting, meet, noise, tree
-from willowd.commands import files, spaces
+from willowd.commands import files, leaving, spaces
 from willowd.errors import UserError
 
 MIB = 2**20
@@ -188,7 +186,7 @@ def test_content_that_nothing_needs_is_dropped(world):
     meet(alice, bob)
     alice.write("a", "second")
     meet(alice, bob)
-    world.now += GRACE + SECOND
+    world.now += 31 * DAY
     bob.device.sweep()
     assert [file.read_text() for file in (bob.home / "spool").iterdir()] == ["second"]
 
@@ -216,7 +214,7 @@ def test_after_expiry_the_files_stay_and_nothing_more_comes(world):
 def test_leaving_ends_the_connection_and_keeps_the_files(world):
     alice, bob = world.pair({"a": "1"})
     meeting = Meeting(alice, bob).run()
-    spaces.leave(bob.device, "notes")
+    leaving.leave(bob.device, "notes")
     assert meeting.run().ending is not None
     assert [file.name for file in bob.folder.iterdir()] == ["a"]
     bob.join(alice.grant("notes", bob, write=True), bob.folder)
@@ -229,7 +227,7 @@ def test_leaving_a_space_with_no_folder_writes_its_files_out(world):
     spaces.create(alice.device, "notes", None)
     alice.put("notes/d/only", "copy")
     alice.put("notes/empty", "")
-    hints = spaces.leave(alice.device, "notes").hints
+    hints = leaving.leave(alice.device, "notes").hints
     [left] = (alice.home / "left").iterdir()
-    assert str(left) in hints[-1]
-    assert tree(left) == {"d": None, "d/only": b"copy", "empty": b""}
+    assert str(left) in hints[1]
+    assert tree(left / "files") == {"d": None, "d/only": b"copy", "empty": b""}

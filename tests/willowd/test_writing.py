@@ -7,25 +7,25 @@ import pytest
 
 from store import system
 from tests.rogue import Rogue, authored
-from tests.world import Meeting, meet, tree
+from tests.world import meet, tree
 from willowd.folders.writer import Writer
 from willowd.meta import Kind, Meta
 from willowd.tickets import parse_ticket
 
 
-@pytest.fixture(params=["with exchange", "with plain renames"])
-def renames(request, monkeypatch):
+@pytest.fixture(params=["with exchange", "with plain renames", "by whole paths"], autouse=True)
+def each_kind_of_system(request, monkeypatch):
     if request.param == "with plain renames":
         monkeypatch.setattr(system, "_rename", None)
+    if request.param == "by whole paths":
+        monkeypatch.setattr(system, "HAS_DESCRIPTORS", False)
 
 
 def without_scanning(sender, receiver):
     sender.scan()
-    meeting = Meeting(sender, receiver).run()
-    meeting.close()
+    meet(sender, receiver, scan=False)
 
 
-@pytest.mark.usefixtures("renames")
 @pytest.mark.parametrize("existed", [True, False])
 def test_an_edit_that_is_not_indexed_survives_an_update(world, existed):
     alice, bob = world.pair({"a": "old"} if existed else {})
@@ -36,7 +36,6 @@ def test_an_edit_that_is_not_indexed_survives_an_update(world, existed):
     assert alice.files() == bob.files()
 
 
-@pytest.mark.usefixtures("renames")
 def test_an_edit_that_is_not_indexed_survives_a_deletion(world):
     alice, bob = world.pair({"d/a": "old", "d/b": "old"})
     shutil.rmtree(alice.folder / "d")
@@ -56,7 +55,6 @@ def test_an_edit_that_keeps_size_and_time_survives(world):
     assert sorted(bob.files().values()) == ["alice's", "new"]
 
 
-@pytest.mark.usefixtures("renames")
 @pytest.mark.parametrize("update", ["edit", "deletion"])
 @pytest.mark.parametrize("save", ["in place", "by rename"])
 def test_a_save_between_the_last_check_and_the_rename_survives(world, monkeypatch, update, save):

@@ -27,7 +27,7 @@ def current_home() -> Home:
 def call(
     returns: type[T],
     command: str,
-    body: Iterable[bytes] = (),
+    body: Iterable[bytes] | None = None,
     emit: Callable[[bytes], object] = lambda _: None,
     **arguments: Any,
 ) -> T:

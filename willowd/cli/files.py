@@ -9,10 +9,10 @@ from functools import partial
 import click
 
 from willowd.cli.calls import call, current_home
-from willowd.cli.output import say, show, show_done, show_json
+from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.reports import Done, FileReport
 
-_BLOCK = 1024 * 1024
+BLOCK = 1024 * 1024
 
 
 @click.command()
@@ -27,13 +27,13 @@ def put(target: str, file: str | None) -> None:
         source = sys.stdin.buffer if file in (None, "-") else stack.enter_context(open(str(file), "rb"))
         if not source.seekable():
             # Read first: the writer of a pipe may be a command that is waiting for this home.
-            buffer = stack.enter_context(tempfile.SpooledTemporaryFile(_BLOCK, dir=str(current_home().path)))
+            buffer = stack.enter_context(tempfile.SpooledTemporaryFile(BLOCK, dir=str(current_home().path)))
             shutil.copyfileobj(source, buffer)
             buffer.seek(0)
             read = buffer.read
         else:
             read = source.read
-        show_done(call(Done, "put", body=iter(partial(read, _BLOCK), b""), target=target))
+        show_done(call(Done, "put", body=iter(partial(read, BLOCK), b""), target=target))
 
 
 @click.command()
@@ -46,7 +46,7 @@ def cat(target: str) -> None:
 
 @click.command()
 @click.argument("target", metavar="SPACE[/PATH]")
-@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@json_option
 def ls(target: str, as_json: bool) -> None:
     """List the files below a path, recursively."""
     files = call(list[FileReport], "ls", target=target)

@@ -13,10 +13,12 @@ from willowd.commands.status import status
 from willowd.control import server
 from willowd.daemon import Daemon, open_daemon
 from willowd.device import Device
-from willowd.errors import UserError
+from willowd.errors import IndexDamaged, UserError
 from willowd.home import Home
 from willowd.net.addresses import Network
 from willowd.reports import DaemonReport, StatusReport
+
+Task = Callable[[Daemon], Awaitable[None]]
 
 
 class _Terminal(logging.Handler):
@@ -33,16 +35,25 @@ def run(home: Home, network: Network) -> None:
         await trio.sleep_forever()
 
     _log_from(logging.INFO)
-    with Device(home) as device:
-        trio.run(_serve_until, device, network, announce)
+    _serve(home, network, announce, watch=True)
 
 
 def sync(home: Home, network: Network, seconds: float) -> StatusReport:
     _log_from(logging.ERROR)
+    if not _serve(home, network, partial(Daemon.sync, addresses=(), seconds=seconds), watch=False):
+        raise UserError("interrupted; run it again to go on where it stopped")
     with Device(home) as device:
-        if not trio.run(_serve_until, device, network, partial(Daemon.sync, addresses=(), seconds=seconds)):
-            raise UserError("interrupted; run it again to go on where it stopped")
+        device.sweep()
         return status(device, DaemonReport())
+
+
+def _serve(home: Home, network: Network, task: Task, *, watch: bool) -> bool:
+    while True:
+        try:
+            with Device(home) as device:
+                return trio.run(_serve_until, device, network, task, watch)
+        except IndexDamaged:
+            say("the index was damaged; rebuilding it from the folders and the peers")
 
 
 def _log_from(level: int) -> None:
@@ -51,12 +62,12 @@ def _log_from(level: int) -> None:
     logger.addHandler(_Terminal())
 
 
-async def _serve_until(device: Device, network: Network, task: Callable[[Daemon], Awaitable[None]]) -> bool:
+async def _serve_until(device: Device, network: Network, task: Task, watch: bool) -> bool:
     """Whether the task ended before a signal came."""
     finished = False
     try:
         with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
-            async with open_daemon(device, network) as daemon, trio.open_nursery() as nursery:
+            async with open_daemon(device, network, watch=watch) as daemon, trio.open_nursery() as nursery:
 
                 async def stop_on_signal() -> None:
                     await anext(signals)

@@ -5,7 +5,7 @@ import sys
 
 import click
 
-from willowd.cli import files, network, spaces
+from willowd.cli import files, folders, network, spaces
 from willowd.cli.output import say
 from willowd.errors import FAILURES, explain
 
@@ -15,6 +15,14 @@ from willowd.errors import FAILURES, explain
     commands=[
         *(spaces.id_, spaces.create, spaces.grant, spaces.join, spaces.leave, spaces.status),
         *(files.put, files.cat, files.ls, files.rm),
+        *(
+            folders.conflicts,
+            folders.resolve,
+            folders.history,
+            folders.restore,
+            folders.confirm,
+            folders.only,
+        ),
         *(network.run, network.sync, network.demo),
     ],
 )

@@ -1,7 +1,10 @@
 """Commands that go on the network."""
 
 import functools
+import math
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -9,8 +12,9 @@ import msgspec
 
 from willowd.cli.calls import current_home
 from willowd.cli.output import problem_line, say
-from willowd.control.client import reach
+from willowd.control.client import DaemonGone, reach
 from willowd.errors import UserError
+from willowd.home import Home
 from willowd.net.addresses import DEFAULT_PORT, Address, Network, parse_address
 from willowd.reports import StatusReport
 from willowd.text import count_text
@@ -78,15 +82,9 @@ def sync(network: Network, timeout: float) -> None:
 
     If the daemon is running it does the work, and of the network options only --peer counts.
     """
-    home = current_home()
-    with reach(home, say) as client:
-        if client is None:
-            from willowd.cli import foreground
-
-            report = foreground.sync(home, network, timeout)
-        else:
-            arguments = {"peers": [(peer.host, peer.port) for peer in network.peers], "seconds": timeout}
-            report = msgspec.convert(client.call("sync", arguments), StatusReport)
+    if math.isnan(timeout):
+        raise click.BadParameter("give a number of seconds", param_hint="--timeout")
+    report = _sync(current_home(), network, timeout)
     problems = [problem for problem in report.problems if problem.space]
     for problem in problems[:_MAX_PROBLEMS_SHOWN]:
         say(problem_line(problem))
@@ -98,6 +96,20 @@ def sync(network: Network, timeout: float) -> None:
                 f"{space.name}: {count_text(space.files_to_fetch, 'file')} still to fetch from another device"
             )
     say("synced")
+
+
+def _sync(home: Home, network: Network, seconds: float) -> StatusReport:
+    deadline = time.monotonic() + seconds
+    while True:
+        # What does the work may be another `sync`, which ends in its own time.
+        with suppress(DaemonGone), reach(home, say) as client:
+            if client is None:
+                from willowd.cli import foreground
+
+                return foreground.sync(home, network, seconds)
+            arguments = {"peers": [(peer.host, peer.port) for peer in network.peers], "seconds": seconds}
+            return msgspec.convert(client.call("sync", arguments), StatusReport)
+        seconds = round(max(0, deadline - time.monotonic()), 1)
 
 
 @click.command()

@@ -17,6 +17,8 @@ _FOLDER_STATES = {
     "paused": "paused",
 }
 
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
 
 def say(message: str) -> None:
     click.echo(printable(message), err=True)
@@ -81,6 +83,10 @@ def _space_lines(space: SpaceReport, status: StatusReport) -> Iterator[str]:
         rights = "read and write" if grant.write else "read"
         end = f", {'expired' if grant.expired else 'until'} {grant.expires}" if grant.expires else ""
         yield f"  grant   {_target(space.name, grant.path)}: {rights}{end}"
+    if space.only:
+        yield f"  only    {', '.join(space.only)}"
+    if space.conflicts:
+        yield f"  {count_text(space.conflicts, 'conflict file')}; see 'willowd conflicts {space.name}'"
     for folder in space.folders:
         note = f" ({_FOLDER_STATES[folder.state]})" if folder.state in _FOLDER_STATES else ""
         yield f"  folder  {_target(space.name, folder.path)} in {folder.directory}{note}"

@@ -1,6 +1,5 @@
 """Commands about the device and its spaces."""
 
-import codecs
 import os
 import sys
 
@@ -8,9 +7,9 @@ import click
 
 from willowd import ids, tickets
 from willowd.cli.calls import call, current_home
-from willowd.cli.output import show, show_done, show_json, status_lines
+from willowd.cli.output import json_option, show, show_done, show_json, status_lines
 from willowd.reports import Done, StatusReport
-from willowd.text import parse_duration
+from willowd.text import decode_typed, parse_duration
 
 
 @click.command("id")
@@ -60,7 +59,7 @@ def join(words: tuple[str, ...], name: str | None) -> None:
 
     Example: willowd join TICKET ~/recipes
     """
-    pieces = [_read_pasted() if words[0] == "-" else words[0], *words[1:]]
+    pieces = [decode_typed(sys.stdin.buffer.read()) if words[0] == "-" else words[0], *words[1:]]
     # The shell splits a wrapped ticket that is pasted without quotes.
     count = next((n for n in range(1, len(pieces) + 1) if tickets.is_whole("".join(pieces[:n]))), len(pieces))
     ticket, rest = "".join(pieces[:count]), pieces[count:]
@@ -73,11 +72,11 @@ def join(words: tuple[str, ...], name: str | None) -> None:
 @click.argument("name", metavar="SPACE")
 def leave(name: str) -> None:
     """Stop syncing a space. The folder's files stay."""
-    show_done(call(Done, "leave", name=name.rstrip("/")))
+    show_done(call(Done, "leave", name=name))
 
 
 @click.command()
-@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@json_option
 def status(as_json: bool) -> None:
     """Show spaces, peers, what is left to do, and every problem."""
     report = call(StatusReport, "status")
@@ -93,9 +92,3 @@ def _absolute(directory: str | None) -> str | None:
     if directory == "":
         raise click.UsageError("DIR is empty; name a directory, or leave it out")
     return None if directory is None else os.path.realpath(os.path.expanduser(directory))
-
-
-def _read_pasted() -> str:
-    data = sys.stdin.buffer.read()
-    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return data.decode("utf-16" if is_wide else "utf-8", errors="ignore")

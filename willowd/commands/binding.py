@@ -5,7 +5,7 @@ import pathlib
 from contextlib import suppress
 
 from capabilities.grants import Grant
-from store.files import Phase
+from store.phases import Phase
 from store.problems import describe
 from store.spaces import MARKER, Folder
 from willowd.device import Device
@@ -21,10 +21,11 @@ def add_grant(
     store = device.store
     folder = _new_folder(device, grant, directory) if directory is not None else None
     if folder is not None:
-        is_empty = _mark(folder)
+        is_empty = _mark(folder, os.fsencode(device.home.path.resolve()))
         # What a joining device already has may be an old copy, so it hears from a peer before it publishes.
         if secret is not None or is_empty:
-            store.files.set_phase(folder, Phase.UNSCANNED)
+            store.phases.set(folder, Phase.UNSCANNED)
+    store.forks.begin_watching(grant.namespace, device.clock())
     store.spaces.add(name, grant, folder, secret)
 
 
@@ -54,12 +55,18 @@ def _new_folder(device: Device, grant: Grant, directory: str) -> Folder | None:
     return Folder(device.random(16).hex(), grant.namespace, path, os.fsencode(place))
 
 
-def _mark(folder: Folder) -> bool:
+def _mark(folder: Folder, home: bytes) -> bool:
     """Returns whether the directory holds nothing else."""
     directory = _place(folder.directory)
+    other = marker.home_using(folder)
+    if other is not None and other != home and os.path.exists(os.path.join(other, b"key")):
+        raise UserError(
+            f"{directory} is a folder of the home {_place(other)}; "
+            "leave the space there, or choose another directory"
+        )
     created = [path for path in (directory, *directory.parents) if not os.path.lexists(path)]
     try:
-        marker.create(folder)
+        marker.create(folder, home)
         return os.listdir(folder.directory) == [MARKER]
     except OSError as error:
         marker.remove(folder)

@@ -6,16 +6,16 @@ from collections.abc import Iterable, Iterator
 from capabilities.errors import Invalid
 from capabilities.paths import Path
 from capabilities.timestamps import to_unix_ns
-from store import system
-from store.content import chunk_file
+from store.content import Content
 from store.errors import Damaged
 from store.spaces import Space
-from willowd import spool
 from willowd.catalogue import Catalogue
-from willowd.commands.targets import find_target, refresh
+from willowd.commands.drafts import Drafts
+from willowd.commands.targets import check_may_write, find_target, problems_at, refresh
 from willowd.device import Device
 from willowd.errors import UserError
-from willowd.folders import marker, names
+from willowd.folders.names import NameRules
+from willowd.folders.scope import is_selected
 from willowd.meta import Kind, Meta
 from willowd.reports import Done, FileReport
 from willowd.text import path_text, target_text
@@ -24,36 +24,20 @@ from willowd.versions import Version
 
 def put(device: Device, target: str, body: Iterable[bytes]) -> Done:
     space, path = find_target(device, target)
-    _check_writable(device, space, path, target)
-    store, folder = device.store, space.folder_for(path)
-    name = store.copies.new_name()
-    file = spool.write(os.path.join(store.copies.spool(folder), name.encode()), body)
-    kept = False
-    try:
-        system.flush(store.copies.spool(folder), [file])
-        with open(file, "rb") as stream:
-            manifest = chunk_file(stream)
+    folder = space.folder_for(path)
+    if not path or (folder and path == folder.path):
+        raise UserError(f"{target} is a directory; name a file in it, as in {target.rstrip('/')}/notes.txt")
+    if reason := next(filter(None, map(NameRules().refusal, path)), None):
+        raise UserError(f"{target} cannot be written, because {reason}; choose another name")
+    check_may_write(device, space, path)
+    shown = Catalogue(device.store.entries, space.namespace).at(path).winner
+    seconds, nanoseconds = divmod(to_unix_ns(device.clock()), 10**9)
+    with Drafts(device, space) as drafts:
+        drafts.add(path, Meta(Kind.FILE, bool(shown and shown.meta.executable), seconds, nanoseconds), body)
         with device.working():
-            space, path = find_target(device, target)
             refresh(device, space, path)
-            with store.index.transaction():
-                publisher = device.publisher(space)
-                base = _replaced_by_put(publisher.catalogue, space, path)
-                seconds, nanoseconds = divmod(to_unix_ns(device.clock()), 10**9)
-                meta = Meta(Kind.FILE, bool(base and base.meta.executable), seconds, nanoseconds)
-                [held] = publisher.write(path, Version(meta, manifest.content), base).sources
-                if manifest.content.size:
-                    store.entries.link(held, store.copies.add(held, manifest, folder, name))
-            kept = manifest.content.size > 0
-            device.settle()
-    except Invalid as error:
-        raise UserError(
-            f"{target} cannot be written: {error}; check this device's clock and grants"
-        ) from None
-    finally:
-        if not kept:
-            os.unlink(file)
-    return Done(hints=_problems_at(device, space, path))
+            drafts.publish()
+    return Done(hints=problems_at(device, space, path))
 
 
 def cat(device: Device, target: str) -> Iterator[bytes]:
@@ -66,15 +50,11 @@ def cat(device: Device, target: str) -> Iterator[bytes]:
         raise UserError(f"there is no file {target}; 'willowd ls {space.name}' lists the files")
     if version.kind is Kind.LINK:
         raise UserError(f"{target} is a link to {os.fsdecode(version.meta.detail)}; name that file instead")
+    if not version.is_here and not is_selected(space, path):
+        raise UserError(f"{target} is not kept on this device; add it with 'willowd only'")
     if not version.is_here:
-        raise UserError(f"{target} has not arrived yet; sync with a device that has it")
-    if copy := device.store.copies.get(version.copy):
-        try:
-            yield from device.store.copies.read(copy, version.content)
-        except Damaged:
-            raise UserError(
-                f"{target} changed while it was read, or is out of reach; see 'willowd status'"
-            ) from None
+        raise UserError(f"{target} has not arrived yet, or is ignored; sync with a device that has it")
+    yield from read_copy(device, version.copy, version.content, target)
 
 
 def ls(device: Device, target: str) -> list[FileReport]:
@@ -82,7 +62,7 @@ def ls(device: Device, target: str) -> list[FileReport]:
     refresh(device, space, prefix)
     return [
         FileReport(path_text(path), version.content.size, version.kind.name.lower(), version.is_here)
-        for path, version in sorted(_shown_below(device, space, prefix), key=lambda shown: shown[0])
+        for path, version in shown_below(device, space, prefix)
         if version.kind is not Kind.DIRECTORY
     ]
 
@@ -90,63 +70,45 @@ def ls(device: Device, target: str) -> list[FileReport]:
 def rm(device: Device, target: str, recursive: bool) -> Done:
     with device.working():
         space, prefix = find_target(device, target)
-        _check_may_write(device, space, prefix, target)
+        check_may_write(device, space, prefix)
         refresh(device, space, prefix)
-        doomed = sorted(_shown_below(device, space, prefix), key=lambda shown: shown[0], reverse=True)
+        doomed = shown_below(device, space, prefix)
         if not doomed:
             raise UserError(f"there is nothing at {target}; 'willowd ls {space.name}' lists the files")
-        if not recursive and (not prefix or doomed[-1][1].kind is Kind.DIRECTORY):
+        if not recursive and (not prefix or doomed[0][1].kind is Kind.DIRECTORY):
             raise UserError(f"{target} is a directory; add -r to delete all that is in it")
-        try:
-            with device.store.index.transaction():
-                publisher = device.publisher(space)
-                for path, version in doomed:
-                    publisher.delete(path, version)
-        except Invalid as error:
-            raise UserError(
-                f"{target} cannot be deleted: {error}; check this device's clock and grants"
-            ) from None
-        device.settle()
-    return Done(hints=_problems_at(device, space, prefix))
+        delete(device, space, doomed)
+    return Done(hints=problems_at(device, space, prefix))
 
 
-def _shown_below(device: Device, space: Space, prefix: Path) -> Iterator[tuple[Path, Version]]:
-    catalogue = Catalogue(device.store.entries, space.namespace)
-    return ((path, outcome.shown[0]) for path, outcome in catalogue.below(prefix))
+def delete(device: Device, space: Space, doomed: list[tuple[Path, Version]]) -> None:
+    publisher = device.publisher(space)
+    with device.store.index.transaction():
+        for path, version in reversed(doomed):
+            try:
+                publisher.delete(path, version)
+            except Invalid as error:
+                name = target_text(space.name, path)
+                raise UserError(
+                    f"{name} cannot be deleted: {error}; check the clock and the grants"
+                ) from None
+    device.settle()
 
 
-def _check_may_write(device: Device, space: Space, path: Path, target: str) -> None:
-    if device.publisher(space).capability_for(path) is None:
+def shown_below(device: Device, space: Space, prefix: Path) -> list[tuple[Path, Version]]:
+    """In order of path."""
+    outcomes = Catalogue(device.store.entries, space.namespace).below(prefix)
+    return sorted(((path, outcome.shown[0]) for path, outcome in outcomes), key=lambda shown: shown[0])
+
+
+def read_copy(device: Device, copy_id: int | None, content: Content, target: str) -> Iterator[bytes]:
+    if content.size == 0:
+        return
+    try:
+        if (copy := device.store.copies.get(copy_id)) is None:
+            raise Damaged
+        yield from device.store.copies.read(copy, content)
+    except Damaged:
         raise UserError(
-            f"this device has no live grant to write {target}; ask for a ticket made with --write"
-        )
-
-
-def _check_writable(device: Device, space: Space, path: Path, target: str) -> None:
-    folder = space.folder_for(path)
-    if not path or (folder and path == folder.path):
-        raise UserError(f"{target} is a directory; name a file in it, as in {target.rstrip('/')}/notes.txt")
-    if reason := next(filter(None, map(names.refusal, path)), None):
-        raise UserError(f"{target} cannot be written, because {reason}; choose another name")
-    _check_may_write(device, space, path, target)
-    if folder is not None and not marker.is_present(folder):
-        raise UserError(f"the folder {os.fsdecode(folder.directory)} is not there; put it back first")
-
-
-def _replaced_by_put(catalogue: Catalogue, space: Space, path: Path) -> Version | None:
-    for length in range(1, len(path)):
-        above = catalogue.at(path[:length]).winner
-        if above and above.kind is not Kind.DIRECTORY:
-            raise UserError(
-                f"{target_text(space.name, path[:length])} is not a directory; choose another path"
-            )
-    shown = catalogue.at(path).winner
-    if shown and shown.kind is Kind.DIRECTORY:
-        raise UserError(f"{target_text(space.name, path)} is a directory; name a file in it")
-    # A version that is still on its way has not been seen, so it becomes a conflict copy.
-    return shown if shown and shown.is_here else None
-
-
-def _problems_at(device: Device, space: Space, path: Path) -> list[str]:
-    problems = device.store.problems.of(space.namespace)
-    return [f"{target_text(space.name, p.path)} {p.message}" for p in problems if p.path[: len(path)] == path]
+            f"{target} has changed, is damaged or is out of reach; see 'willowd status'"
+        ) from None

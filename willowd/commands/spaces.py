@@ -1,27 +1,20 @@
-"""create, grant, join and leave."""
+"""create, grant and join."""
 
-import os
-import tempfile
 from dataclasses import replace
 
-from capabilities.areas import Area
 from capabilities.encoding import MAX_NUMBER
 from capabilities.errors import Unauthorised
 from capabilities.grants import Grant, root_grant
 from capabilities.meadowcap import is_owned, new_owned_namespace
 from capabilities.paths import Path, is_prefix
-from store import system
 from store.spaces import Space
-from willowd import ids, spool
-from willowd.catalogue import Catalogue
+from willowd import ids
 from willowd.commands.binding import add_grant
-from willowd.commands.targets import find_space, find_target
+from willowd.commands.targets import exists, find_target
 from willowd.device import Device
 from willowd.errors import UserError
-from willowd.folders import marker, names
-from willowd.meta import Kind
 from willowd.reports import Done
-from willowd.text import check_space_name, count_text, is_space_name, target_text, time_text
+from willowd.text import check_space_name, is_space_name, target_text, time_text
 from willowd.tickets import Ticket, parse_ticket
 
 
@@ -56,7 +49,7 @@ def grant(device: Device, target: str, receiver: str, write: bool, lifetime: int
         passed = held.pass_on(device.key, replace(held.area, path=path, end=end), key, write=write)
     except Unauthorised as error:
         raise UserError(f"{error}; ask the space's owner to grant it directly") from None
-    if not _exists(device, space, path):
+    if not exists(device, space, path):
         hints.append(f"there is nothing at {target_text(space.name, path)} yet; check the spelling")
     hints.append("the other device takes this ticket with 'willowd join TICKET DIR'")
     return Done(Ticket(space.name, passed).text(), hints)
@@ -83,18 +76,6 @@ def join(device: Device, ticket: str, directory: str | None, name: str | None) -
     rights = "read and write" if granted.write else "read"
     joined = f"joined {target_text(name, granted.area.path)}, to {rights}"
     return Done(hints=[f"{joined}; it fills while both devices run 'willowd run'"])
-
-
-def leave(device: Device, name: str) -> Done:
-    with device.working():
-        device.settle()
-        space = find_space(device, name)
-        hints = [f"left {name}", *(f"its files stay in {os.fsdecode(f.directory)}" for f in space.folders)]
-        hints += _rescue(device, space)
-        device.store.forget(space)
-        for folder in space.folders:
-            marker.remove(folder)
-    return Done(hints=hints)
 
 
 def _is_taken(device: Device, name: str) -> bool:
@@ -125,33 +106,3 @@ def _grant_to_pass_on(space: Space, path: Path, now: int, *, write: bool) -> Gra
     if not usable:
         raise UserError(f"this device may only read {target}; grant it without --write")
     return max(usable, key=lambda held: (held.area.end or MAX_NUMBER, -len(held.read.delegations)))
-
-
-def _exists(device: Device, space: Space, path: Path) -> bool:
-    folder = space.folder_for(path)
-    if not path or (folder and os.path.lexists(folder.locate(path))):
-        return True
-    return any(device.store.entries.within(space.namespace, Area(path=path)))
-
-
-def _rescue(device: Device, space: Space) -> list[str]:
-    """Writes out the files that are in no folder: this device may have their only copy."""
-    copies, directory, files = device.store.copies, None, []
-    for path, outcome in Catalogue(device.store.entries, space.namespace).below(()):
-        version, folder = outcome.shown[0], space.folder_for(path)
-        copy = copies.get(version.copy)
-        homeless = copy.place is None if copy else folder is None and version.is_here
-        if version.kind is not Kind.FILE or not homeless or any(map(names.refusal, path)):
-            continue
-        if folder is not None and not marker.is_present(folder):
-            continue  # its spool is away with it, and stays as it is
-        if directory is None:
-            (device.home.path / "left").mkdir(exist_ok=True)
-            directory = os.fsencode(tempfile.mkdtemp(prefix=f"{space.name}-", dir=device.home.path / "left"))
-        file = os.path.join(directory, *path)
-        os.makedirs(os.path.dirname(file), exist_ok=True)
-        files.append(spool.write(file, copies.read(copy, version.content) if copy else ()))
-    if directory is None:
-        return []
-    system.flush(directory, {*files, *map(os.path.dirname, files)})
-    return [f"{count_text(len(files), 'file')} that had no folder went to {os.fsdecode(directory)}"]

@@ -1,28 +1,40 @@
 """status."""
 
 import os
+from collections.abc import Iterator
 
-from store.files import Phase
+from capabilities.paths import Path, is_prefix
+from capabilities.timestamps import SECOND
+from store.phases import Phase
 from store.problems import Stage
 from store.spaces import Folder, Space
 from willowd import ids
+from willowd.conflict_names import MARK, original_of
 from willowd.device import Device
 from willowd.folders import marker
+from willowd.folders.access import absence, pause_message
+from willowd.folders.deletions import count_held
 from willowd.reports import DaemonReport, FolderReport, GrantReport, ProblemReport, SpaceReport, StatusReport
-from willowd.text import path_text, time_text
+from willowd.text import count_text, path_text, time_text
+
+# How long it is reported that this device's key has acted somewhere else.
+_TWIN_NOTICE = 7 * 86400 * SECOND
 
 
 def status(device: Device, daemon: DaemonReport) -> StatusReport:
     """Reads only, so that it answers at once whatever else is going on."""
     spaces = device.store.spaces.all()
     problems = [ProblemReport(None, None, message) for message in daemon.problems]
-    for space in spaces:
-        problems += _problems(device, space)
+    reports = [_space(device, space) for space in spaces]
+    for space, report in zip(spaces, reports, strict=True):
+        problems += (
+            ProblemReport(space.name, path_text(at), text) for at, text in _problems(device, space, report)
+        )
     return StatusReport(
         id=ids.to_text(device.key.public),
         running=daemon.listening is not None,
         listening=daemon.listening,
-        spaces=[_space(device, space) for space in spaces],
+        spaces=reports,
         peers=daemon.peers,
         problems=problems,
     )
@@ -43,26 +55,53 @@ def _space(device: Device, space: Space) -> SpaceReport:
         FolderReport(path_text(f.path), os.fsdecode(f.directory), _state(device, f)) for f in space.folders
     ]
     files, size = entries.to_fetch(space.namespace)
-    return SpaceReport(space.name, grants, folders, files, size, entries.is_settled(space.namespace, ()))
+    marked = [path for folder in space.folders for path in device.store.files.containing(folder, MARK)]
+    return SpaceReport(
+        name=space.name,
+        grants=grants,
+        folders=folders,
+        files_to_fetch=files,
+        bytes_to_fetch=size,
+        settled=entries.is_settled(space.namespace, ()),
+        only=list(map(path_text, space.only)),
+        conflicts=sum(original_of(path[-1]) is not None for path in marked),
+        held_deletions=sum(count_held(device.store, folder) for folder in space.folders),
+    )
 
 
 def _state(device: Device, folder: Folder) -> str:
-    return (device.store.files.phase(folder) if marker.is_present(folder) else Phase.PAUSED).value
+    return (device.store.phases.of(folder) if marker.is_present(folder) else Phase.PAUSED).value
 
 
-def _problems(device: Device, space: Space) -> list[ProblemReport]:
-    problems = [
-        ProblemReport(
-            space.name,
-            path_text(problem.path),
-            f"cannot be fetched: {problem.message}" if problem.stage is Stage.FETCH else problem.message,
+def _problems(device: Device, space: Space, report: SpaceReport) -> Iterator[tuple[Path, str]]:
+    absent = {folder.path: folder for folder in space.folders if not marker.is_present(folder)}
+    for path, folder in absent.items():
+        yield path, pause_message(absence(folder))
+    if report.held_deletions:
+        yield (
+            (),
+            (
+                f"has lost {count_text(report.held_deletions, 'file')} at once, so their deletion is held; "
+                f"let it go out with 'willowd confirm {space.name}', or add --undo to fetch them back"
+            ),
         )
-        for problem in device.store.problems.of(space.namespace)
-    ]
-    now = device.clock()
+    now, twin_seen = device.clock(), device.store.forks.twin_seen(space.namespace)
+    if twin_seen is not None and now < twin_seen + _TWIN_NOTICE:
+        yield (
+            (),
+            (
+                f"was used from a copy of this home, as seen at {time_text(twin_seen)}; "
+                "after a restore from a backup that is harmless, "
+                "but a second machine needs a home and a ticket of its own"
+            ),
+        )
     live = [grant.area.path for grant in space.grants if not grant.area.has_ended(now)]
-    for path in {grant.area.path for grant in space.grants}:
-        if not any(path[: len(other)] == other for other in live):
-            message = "no longer syncs, because its grant has expired; ask the granter for a new ticket"
-            problems.append(ProblemReport(space.name, path_text(path), message))
-    return problems
+    for path in sorted({grant.area.path for grant in space.grants}):
+        if not any(is_prefix(other, path) for other in live):
+            yield path, "no longer syncs, because its grant has expired; ask the granter for a new ticket"
+    for problem in device.store.problems.of(space.namespace):
+        if problem.path not in absent:
+            yield (
+                problem.path,
+                ("cannot be fetched: " if problem.stage is Stage.FETCH else "") + problem.message,
+            )

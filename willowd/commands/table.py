@@ -3,18 +3,25 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
-from willowd.commands import files, spaces, status
+from willowd.commands import conflicts, files, folders, history, leaving, spaces, status
 from willowd.device import Device
 from willowd.reports import DaemonReport
 
-_PLAIN: dict[str, Callable[..., object]] = {
+_COMMANDS: dict[str, Callable[..., object]] = {
     "create": spaces.create,
     "grant": spaces.grant,
     "join": spaces.join,
-    "leave": spaces.leave,
+    "leave": leaving.leave,
+    "put": files.put,
     "cat": files.cat,
     "ls": files.ls,
     "rm": files.rm,
+    "conflicts": conflicts.conflicts,
+    "resolve": conflicts.resolve,
+    "history": history.history,
+    "restore": history.restore,
+    "confirm": folders.confirm,
+    "only": folders.only,
 }
 
 
@@ -22,16 +29,14 @@ def perform(
     device: Device,
     command: str,
     arguments: Mapping[str, Any],
-    body: Iterable[bytes],
+    body: Iterable[bytes] | None,
     emit: Callable[[bytes], object],
     daemon: DaemonReport,
 ) -> object:
     """A command that yields bytes has them passed to `emit`, and returns None."""
     if command == "status":
         return status.status(device, daemon)
-    if command == "put":
-        return files.put(device, body=body, **arguments)
-    result = _PLAIN[command](device, **arguments)
+    result = _COMMANDS[command](device, **arguments, **({} if body is None else {"body": body}))
     if not isinstance(result, Iterator):
         return result
     for data in result:

@@ -1,10 +1,15 @@
 """From what the user typed to a space and a path that is up to date with the disk."""
 
+import os
+
+from capabilities.areas import Area
 from capabilities.paths import Path, is_prefix
 from store.spaces import Space
 from willowd.device import Device
 from willowd.errors import UserError
-from willowd.text import split_target
+from willowd.text import split_target, target_text
+
+_MAX_HINTS = 10
 
 
 def find_space(device: Device, name: str) -> Space:
@@ -31,4 +36,28 @@ def refresh(device: Device, space: Space, path: Path) -> None:
             device.scan(folder)
         elif folder == space.folder_for(path):
             device.scan(folder, [path])
+        device.release_deletions(folder)
     device.settle()
+
+
+def exists(device: Device, space: Space, path: Path) -> bool:
+    """Or has existed. Needs no scan."""
+    folder = space.folder_for(path)
+    if not path or (folder and os.path.lexists(folder.locate(path))):
+        return True
+    return any(device.store.entries.within(space.namespace, Area(path=path)))
+
+
+def check_may_write(device: Device, space: Space, path: Path) -> None:
+    if device.publisher(space).capability_for(path) is None:
+        target = target_text(space.name, path)
+        raise UserError(
+            f"this device has no live grant to write {target}; ask for a ticket made with --write"
+        )
+
+
+def problems_at(device: Device, space: Space, path: Path) -> list[str]:
+    problems = [
+        problem for problem in device.store.problems.of(space.namespace) if is_prefix(path, problem.path)
+    ]
+    return [f"{target_text(space.name, problem.path)} {problem.message}" for problem in problems[:_MAX_HINTS]]

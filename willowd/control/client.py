@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from willowd.control import wire
+from willowd.control import endpoint, wire
 from willowd.errors import UserError
 from willowd.home import Home
 
@@ -14,29 +14,35 @@ _POLL_SECONDS = 0.02
 _PATIENCE_SECONDS = 2
 
 
+class DaemonGone(UserError):
+    pass
+
+
 class Client:
-    def __init__(self, connection: socket.socket) -> None:
+    def __init__(self, connection: socket.socket, secret: str) -> None:
+        self._secret = secret
         self._connection = connection
 
     def call(
         self,
         command: str,
         arguments: Mapping[str, object],
-        body: Iterable[bytes] = (),
+        body: Iterable[bytes] | None = None,
         emit: Callable[[bytes], object] = lambda _: None,
     ) -> Any:
         with suppress(ConnectionError):  # the daemon has refused early, and its reply says why
-            self._connection.sendall(
-                wire.pack_message(version=wire.VERSION, command=command, arguments=arguments)
+            request = wire.pack_message(
+                version=wire.VERSION, command=command, arguments=arguments, body=body is not None
             )
-            for data in body:
+            self._connection.sendall(self._secret.encode() + request)
+            for data in body or ():
                 self._connection.sendall(wire.pack(wire.DATA, data))
             self._connection.sendall(wire.pack(wire.END))
         while True:
             try:
                 kind, data = wire.unpack(self._connection.recv)
             except (EOFError, ConnectionError):
-                raise UserError("the daemon stopped before it answered; run the command again") from None
+                raise DaemonGone("the daemon stopped before it answered; run the command again") from None
             if kind == wire.MESSAGE:
                 break
             emit(data)
@@ -55,21 +61,12 @@ def reach(home: Home, say: Callable[[str], None]) -> Iterator[Client | None]:
             if locked:
                 yield None
                 return
-        with socket.socket(socket.AF_UNIX) as connection:
-            if _connect(connection, home):
-                yield Client(connection)
-                return
+        if connected := endpoint.connect(home.path):
+            with connected[0]:
+                yield Client(*connected)
+            return
         # The lock's holder is a short command, or a daemon on its way up or down. Nothing signals which.
         if impatient_at is not None and time.monotonic() > impatient_at:
             say(f"waiting for another willowd command that is using {home.path}")
             impatient_at = None
         time.sleep(_POLL_SECONDS)
-
-
-def _connect(connection: socket.socket, home: Home) -> bool:
-    try:
-        with wire.socket_path(home.path) as path:
-            connection.connect(path)
-    except (FileNotFoundError, ConnectionRefusedError):
-        return False
-    return True

@@ -1,5 +1,6 @@
 """The daemon's end of the local socket."""
 
+import hmac
 import logging
 from collections.abc import Iterator
 from contextlib import suppress
@@ -9,7 +10,7 @@ from typing import Any
 import trio
 
 from willowd.commands.table import perform
-from willowd.control import wire
+from willowd.control import endpoint, wire
 from willowd.daemon import Daemon
 from willowd.errors import FAILURES, UserError, explain
 from willowd.net.addresses import Address
@@ -18,32 +19,30 @@ log = logging.getLogger("willowd")
 
 
 async def serve(daemon: Daemon, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
-    file = daemon.device.home.path / wire.SOCKET
-    file.unlink(missing_ok=True)  # a killed daemon's; we hold the lock
-    try:
-        with trio.socket.socket(trio.socket.AF_UNIX) as socket:
-            with wire.socket_path(file.parent) as path:
-                await socket.bind(path)
-            file.chmod(0o600)
-            socket.listen()
-            task_status.started()
-            await trio.serve_listeners(partial(_answer, daemon), [trio.SocketListener(socket)])
-    finally:
-        file.unlink(missing_ok=True)
+    with endpoint.listen(daemon.device.home.path) as (server, secret):
+        listener = trio.SocketListener(trio.socket.from_stdlib_socket(server))
+        task_status.started()
+        await trio.serve_listeners(partial(_answer, daemon, secret), [listener])
 
 
-async def _answer(daemon: Daemon, stream: trio.SocketStream) -> None:
+async def _answer(daemon: Daemon, secret: str, stream: trio.SocketStream) -> None:
     # Commands may wait on a slow reader, so they do not use up the threads that connections need.
     in_thread = partial(trio.to_thread.run_sync, limiter=trio.CapacityLimiter(1))
     caller = _Caller(stream)
     try:
-        request = await in_thread(caller.request)
+        request = await in_thread(caller.request, secret)
         command, arguments = request["command"], request["arguments"]
         if command == "sync":
             await daemon.sync([Address(*peer) for peer in arguments["peers"]], arguments["seconds"])
             command, arguments = "status", {}
         call = partial(
-            perform, daemon.device, command, arguments, caller.body(), caller.emit, daemon.report()
+            perform,
+            daemon.device,
+            command,
+            arguments,
+            caller.body() if request["body"] else None,
+            caller.emit,
+            daemon.report(),
         )
         reply = wire.pack_message(result=await in_thread(call))
     except (EOFError, trio.BrokenResourceError):
@@ -65,7 +64,9 @@ class _Caller:
     def __init__(self, stream: trio.SocketStream) -> None:
         self._stream = stream
 
-    def request(self) -> dict[str, Any]:
+    def request(self, secret: str) -> dict[str, Any]:
+        if not hmac.compare_digest(wire.read_exactly(self._read, len(secret)), secret.encode()):
+            raise EOFError
         request = wire.unpack_message(wire.unpack(self._read)[1])
         if request.get("version") != wire.VERSION:
             raise UserError("the running daemon is of another release; stop it and start it again")

@@ -6,23 +6,16 @@ The command sends a MESSAGE, any DATA, and END. The daemon sends any DATA, and a
 
 import dataclasses
 import json
-import os
-import pathlib
 import struct
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 VERSION = 1
 
 MESSAGE, DATA, END = b"M", b"D", b"E"
 
-SOCKET = "daemon.sock"
 
 _HEADER = struct.Struct(">cI")
-# The shortest limit on a socket's path among the systems, less its terminator.
-_MAX_SOCKET_PATH = 103
 
 
 def pack(kind: bytes, body: bytes = b"") -> bytes:
@@ -35,15 +28,15 @@ def pack_message(**fields: object) -> bytes:
 
 def unpack(read: Callable[[int], bytes]) -> tuple[bytes, bytes]:
     """`read` returns up to that many bytes, and none at the end."""
-    kind, length = _HEADER.unpack(_read_exactly(read, _HEADER.size))
-    return kind, _read_exactly(read, length)
+    kind, length = _HEADER.unpack(read_exactly(read, _HEADER.size))
+    return kind, read_exactly(read, length)
 
 
 def unpack_message(body: bytes) -> dict[str, Any]:
     return dict(json.loads(body))
 
 
-def _read_exactly(read: Callable[[int], bytes], count: int) -> bytes:
+def read_exactly(read: Callable[[int], bytes], count: int) -> bytes:
     data = bytearray()
     while len(data) < count:
         piece = read(count - len(data))
@@ -51,14 +44,3 @@ def _read_exactly(read: Callable[[int], bytes], count: int) -> bytes:
             raise EOFError
         data += piece
     return bytes(data)
-
-
-@contextmanager
-def socket_path(home: pathlib.Path) -> Iterator[str]:
-    """The socket lives in the home, which keeps it private. A long path is reached through a short link."""
-    if len(os.fsencode(home / SOCKET)) <= _MAX_SOCKET_PATH:
-        yield str(home / SOCKET)
-        return
-    with tempfile.TemporaryDirectory(dir="/tmp") as short:
-        os.symlink(home, os.path.join(short, "home"))
-        yield os.path.join(short, "home", SOCKET)

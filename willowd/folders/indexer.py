@@ -7,19 +7,18 @@ import msgspec
 from capabilities.errors import Invalid
 from capabilities.paths import Path
 from capabilities.timestamps import Clock, to_unix_ns
-from store.files import Indexed, Stamp
+from store.files import Indexed, Stamp, State
 from store.held import Origin
 from store.store import Store
+from willowd.folders.ignore import IGNORE_FILE
 from willowd.folders.tree import Sighting, Tree, is_executable, is_sure
-from willowd.meta import Kind, Meta
 from willowd.publisher import Publisher
-from willowd.versions import Outcome, Version
+from willowd.versions import NOTHING, Outcome, Version
 
 # A batch is one transaction, and so one flush. Peers get each as it is done.
 _BATCH_FILES = 500
 _BATCH_BYTES = 64 * 1024 * 1024
 
-_NOTHING = Version(Meta(Kind.DELETED))
 _READ_ONLY = (
     "was changed here, but this device may not write there, so it is kept and not sent; "
     "move it away to get the shared version, or ask for a grant with --write"
@@ -40,13 +39,16 @@ class Indexer:
         self._batch_bytes = 0
         self.problems: dict[Path, str] = {}
         self.found_changes = False
+        self.found_missing = False
+        self.rules_changed = False
 
     def examine(self, path: Path, stamp: Stamp) -> None:
         old = self._store.files.get(self._folder, path)
         if old and old.stamp == stamp and old.sure:
             if not old.local:
+                self._keep(old, old)
                 return
-            if not self._publisher.capability_for(path):
+            if not self._publisher.capability_for(path) and not self._is_shown(path, old.local_identity):
                 self.problems[path] = _READ_ONLY
                 return
         sure = is_sure(stamp, to_unix_ns(self._clock()))
@@ -65,28 +67,20 @@ class Indexer:
                     self.problems[path] = f"cannot be sent: {error}"
 
     def note_vanished(self, paths: list[Path]) -> None:
-        paths = sorted(set(paths), reverse=True)
-        for start in range(0, len(paths), _BATCH_FILES):
-            with self._store.index.transaction():
-                for path in paths[start : start + _BATCH_FILES]:
-                    try:
-                        self._vanish(path)
-                    except Invalid as error:
-                        self.problems[path] = f"its deletion cannot be sent: {error}"
-
-    def _vanish(self, path: Path) -> None:
-        """Where the deletion cannot be published, the shared version comes back."""
-        old = self._store.files.get(self._folder, path)
-        if old is None:
-            return
-        if (
-            not old.local
-            and self._publisher.capability_for(path)
-            and self._publisher.catalogue.at(path).winner
-        ):
-            self._publisher.delete(path, Version.of_record(old.record))
-        self._store.files.remove(self._folder, path)
-        self._supersede(path, old)
+        """A deletion waits to be published. Where it is not this device's to make, the file comes back."""
+        files = self._store.files
+        with self._store.index.transaction():
+            for path in paths:
+                old = files.get(self._folder, path)
+                if old is None or old.state is State.HELD:
+                    continue
+                if old.state in (State.SYNCED, State.MISSING) and self._publisher.capability_for(path):
+                    files.set_state(self._folder, path, State.MISSING)
+                    self.found_missing = True
+                    self.rules_changed |= path[-1] == IGNORE_FILE and old.state is State.SYNCED
+                else:
+                    files.remove(self._folder, path)
+                    self._supersede(path, old)
 
     def _index(self, path: Path, sighting: Sighting, old: Indexed | None, sure: bool) -> None:
         stamp, found = sighting.stamp, sighting.version
@@ -95,31 +89,43 @@ class Indexer:
         if old and base and is_executable(old.stamp) == is_executable(stamp) and base.kind is found.kind:
             # A file system without modes must not take the bit away from everyone.
             found = replace(found, meta=msgspec.structs.replace(found.meta, executable=base.meta.executable))
+        outcome = self._publisher.catalogue.at(path)
         if old and base and not old.local and base.identity == found.identity:
-            untouched = (old.stamp.mtime, is_executable(old.stamp)) == (stamp.mtime, is_executable(stamp))
-            if untouched or not may_write:
-                if (old.stamp, old.sure) != (stamp, sure):
-                    self._store.files.put(self._folder, replace(old, stamp=stamp, sure=sure))
+            touched = (old.stamp.mtime, is_executable(old.stamp)) != (stamp.mtime, is_executable(stamp))
+            # A mere touch must not contest a real change that is on its way.
+            if not (touched and may_write and self._is_shown(path, found.identity)):
+                self._keep(old, replace(old, stamp=stamp, sure=sure))
                 return
             known = None
         else:
-            known = self._recognise(
-                found, self._publisher.catalogue.at(path), base if old and old.local else None
-            )
+            known = self._recognise(found, outcome, base if old and old.local else None)
         if known is not None:
-            version = replace(known, meta=found.meta, content=found.content)
+            meta = msgspec.structs.replace(found.meta, label=known.meta.label, past=known.meta.past)
+            version = replace(known, meta=meta, content=found.content)
         elif may_write:
             version = self._publisher.write(path, found, base, blind=self._joining and old is None)
         else:
             self.problems[path] = _READ_ONLY
+            record = (base or NOTHING).record()
             self._store.files.put(
-                self._folder, Indexed(path, stamp, (base or _NOTHING).record(), None, sure, True)
+                self._folder, Indexed(path, stamp, record, None, sure, State.LOCAL, found.identity)
             )
             self._supersede(path, old)
             return
         self._supersede(path, old)
         copy = self._note_copy(path, sighting, version)
         self._store.files.put(self._folder, Indexed(path, stamp, version.record(), copy, sure))
+
+    def _keep(self, old: Indexed, now: Indexed) -> None:
+        """For a file that is still the version that the index says."""
+        if old.state is not State.SYNCED:
+            self._supersede(old.path, None)
+        if old != (row := replace(now, state=State.SYNCED)):
+            self._store.files.put(self._folder, row)
+
+    def _is_shown(self, path: Path, identity: bytes | None) -> bool:
+        winner = self._publisher.catalogue.at(path).winner
+        return winner is not None and winner.identity == identity
 
     def _recognise(self, found: Version, outcome: Outcome, reverted_to: Version | None) -> Version | None:
         """The known version that this file is, in which case there is nothing to publish."""
@@ -128,7 +134,7 @@ class Indexer:
                 continue
             if version.identity == found.identity:
                 return version
-            if self._joining and version.kind is Kind.DELETED and version.meta.detail == found.identity:
+            if self._joining and version.succeeds(found):
                 return found
         return None
 
@@ -138,7 +144,9 @@ class Indexer:
         held = next((held for held in version.sources if held.path == path), None)
         origin = held or Origin(self._folder.namespace, path, b"", self._clock())
         copies = self._store.copies
-        copy = copies.add(origin, sighting.manifest, self._folder, copies.new_name(), path)
+        copy = copies.add(
+            origin, sighting.manifest, version.record().meta, self._folder, copies.new_name(), path
+        )
         for source in version.sources:
             if source.copy is None and origin.lies_in(source.author_area):
                 self._store.entries.link(source, copy)
@@ -146,6 +154,7 @@ class Indexer:
 
     def _supersede(self, path: Path, old: Indexed | None) -> None:
         self.found_changes = True
+        self.rules_changed |= path[-1] == IGNORE_FILE
         self._store.entries.unsettle(self._folder.namespace, path)
         if old and old.copy:
             self._store.copies.forget(old.copy)

@@ -1,16 +1,64 @@
-"""Which names may stand in a folder."""
+"""Which names a file system can hold, and which it takes for one another. Pure."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
 
 from store.spaces import MARKER
 
+_WINDOWS_DEVICE = re.compile(
+    r"(CON|PRN|AUX|NUL|CONIN\$|CONOUT\$|(COM|LPT)[0-9¹²³]) *(\..*)?", re.I | re.DOTALL
+)
+_WINDOWS_CHARACTER = re.compile(r'[\x00-\x1f<>:"\\|?*\ud800-\udfff]')
+# Windows gives the marker a second, short name of this form.
+_WINDOWS_MARKER = re.compile(r"WILLOW~[0-9]+", re.I)
+
+
+@dataclass(frozen=True, slots=True)
+class NameRules:
+    ignores_case: bool = False
+    ignores_form: bool = False  # takes a composed and a decomposed accent for the same
+    rewrites_form: bool = False  # and lists a name in its own form, not as it was made
+    windows: bool = False
+
+    @property
+    def confuses_names(self) -> bool:
+        return self.ignores_case or self.ignores_form
+
+    def fold(self, name: bytes) -> str:
+        """Equal for names that cannot stand in one directory."""
+        text = _text(name)
+        text = unicodedata.normalize("NFD", text) if self.ignores_form else text
+        return text.casefold() if self.ignores_case else text
+
+    def spelling(self, name: bytes) -> str:
+        """Equal for a name that was written and the name that is then listed."""
+        return unicodedata.normalize("NFD", _text(name)) if self.rewrites_form else _text(name)
+
+    def refusal(self, name: bytes) -> str | None:
+        """Why no file of this name is written, if there is a reason."""
+        if name in (b".", b"..") or b"/" in name or b"\0" in name:
+            return "its name would lead out of the folder"
+        if is_marker(name) or (self.windows and _WINDOWS_MARKER.fullmatch(_text(name))):
+            return "its name is that of willowd's marker"
+        if self.windows and _windows_forbids(_text(name)):
+            return "this system forbids its name"
+        return None
+
 
 def is_marker(name: bytes) -> bool:
-    return name.lower() == MARKER
+    """Some systems ignore case, and HFS+ invisible characters. A folder can be copied to any."""
+    if name.isascii():
+        return name.lower() == MARKER
+    visible = "".join(character for character in _text(name) if unicodedata.category(character) != "Cf")
+    return visible.upper() == MARKER.decode().upper()
 
 
-def refusal(name: bytes) -> str | None:
-    """Why no file of this name is written, if there is a reason."""
-    if name in (b".", b"..") or b"/" in name or b"\0" in name:
-        return "its name would lead out of the folder"
-    if is_marker(name):
-        return "its name is that of willowd's marker"
-    return None
+def _windows_forbids(name: str) -> bool:
+    return bool(
+        name.endswith((".", " ")) or _WINDOWS_CHARACTER.search(name) or _WINDOWS_DEVICE.fullmatch(name)
+    )
+
+
+def _text(name: bytes) -> str:
+    return name.decode(errors="surrogateescape")

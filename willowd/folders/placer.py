@@ -4,6 +4,7 @@ import errno
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import partial
 
 from capabilities.paths import Path
@@ -11,16 +12,26 @@ from capabilities.timestamps import Clock, to_unix_ns
 from store import system
 from store.copies import Copy
 from store.errors import Damaged
-from store.files import Indexed, Stamp
+from store.files import Indexed, Stamp, State
 from store.problems import Stage, describe
 from store.store import Store
 from willowd import spool
+from willowd.folders.ignore import IGNORE_FILE
 from willowd.folders.tree import Changed, Tree, is_sure
 from willowd.folders.writer import Writer
 from willowd.meta import Kind
-from willowd.versions import Version
+from willowd.versions import NOTHING, Version
 
 _UNINDEXED = "holds something that has not been synced, so the update waits; move it away to take the update"
+_NOT_EMPTY = (
+    "was deleted elsewhere, but holds files here that are not synced; delete it if you do not need them"
+)
+
+
+class Purpose(Enum):
+    SYNC = auto()
+    EVICT = auto()  # the path is not selected on this device
+    LOCAL = auto()  # as an edit that this device may not publish
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +39,19 @@ class Change:
     path: Path
     old: Indexed | None
     new: Version | None
+    copy: int | None = None  # holds the new content
+    purpose: Purpose = Purpose.SYNC
+
+    @property
+    def keeps_content(self) -> bool:
+        old, new = self.old, self.new
+        return bool(old and new and not old.local and Version.of_record(old.record).identity == new.identity)
+
+    @property
+    def needs_clearing(self) -> bool:
+        """Whether the old thing must go before, and not in one step with, the new one's coming."""
+        old, new = self.old, self.new
+        return bool(old and (new is None or old.stamp.is_directory != (new.kind is Kind.DIRECTORY)))
 
 
 class Placer:
@@ -40,9 +64,11 @@ class Placer:
         self._clock = clock
         self._staged: dict[Path, Copy] = {}
         self._taken: set[int] = set()
-        self._failed: dict[Path, str] = {}
+        self._failed: dict[Path, tuple[Stage, str]] = {}
         self._done: list[Callable[[], None]] = []
         self.stale: list[Path] = []  # paths that turned out to need a scan
+        self.made_room = False
+        self.rules_changed = False
 
     def apply(self, changes: Sequence[Change]) -> None:
         in_order = sorted(changes, key=lambda change: change.path)
@@ -58,8 +84,9 @@ class Placer:
             with self._store.index.transaction():
                 for tell_index in self._done:
                     tell_index()
-                for path, message in self._failed.items():
-                    self._store.problems.note(self._folder.namespace, Stage.WRITE, path, message)
+                for path, (stage, message) in self._failed.items():
+                    self._store.problems.note(self._folder.namespace, stage, path, message)
+        self.rules_changed = any(c.path[-1] == IGNORE_FILE and c.path not in self._failed for c in changes)
 
     def _attempt(self, step: Callable[[Change], None], change: Change) -> None:
         if change.path in self._failed:
@@ -68,21 +95,20 @@ class Placer:
             step(change)
         except Changed:
             self.stale.append(change.path)
-            self._failed[change.path] = _UNINDEXED
+            self._failed[change.path] = Stage.WAIT, _UNINDEXED
         except OSError as error:
-            self._failed[change.path] = f"cannot be written: {describe(error)}"
+            self._failed[change.path] = Stage.WRITE, f"cannot be written: {describe(error)}"
 
     def _stage(self, change: Change) -> None:
         """Has new content ready in this folder's spool, before anything that it may come from moves."""
-        new, copies = change.new, self._store.copies
-        if new is None or new.content.size == 0 or _keeps_content(change):
+        if change.new is None or change.new.content.size == 0 or change.keeps_content:
             return
-        copy = copies.get(new.copy)
+        copy = self._store.copies.get(change.copy)
         if copy is None:
             raise Damaged("its content has gone from this device")
-        spare = copy.folder == self._folder.id and copy.place is None and copy.pristine
+        spare = copy.folder == self._folder.id and copy.place is None and copy.pristine and not copy.retired
         if not spare or copy.id in self._taken:
-            copy = self._clone(copy, new)
+            copy = self._clone(copy, change.new)
         self._taken.add(copy.id)
         self._staged[change.path] = copy
 
@@ -90,9 +116,8 @@ class Placer:
         store, name = self._store, self._store.copies.new_name()
         try:
             manifest = store.copies.manifest(source, version.content)
-            file = spool.write(
-                os.path.join(self._folder.spool, name.encode()), store.copies.read(source, version.content)
-            )
+            pieces = store.copies.read(source, version.content)
+            file = spool.write(os.path.join(self._folder.spool, name.encode()), pieces)
         except Damaged:
             if source.place is None:
                 store.copies.forget(source.id)
@@ -101,7 +126,9 @@ class Placer:
             raise
         system.flush(self._folder.spool, [file])
         with store.index.transaction():
-            clone = store.copies.get(store.copies.add(source, manifest, self._folder, name))
+            clone = store.copies.get(
+                store.copies.add(source, manifest, version.record().meta, self._folder, name)
+            )
             assert clone is not None
             for held in version.sources:
                 if held.copy == source.id:
@@ -110,9 +137,8 @@ class Placer:
         return clone
 
     def _clear(self, change: Change) -> None:
-        """Removes what nothing will take the place of in one step."""
         old = change.old
-        if old is None or not _needs_clearing(change):
+        if old is None or not change.needs_clearing:
             return
         aside = self._aside_name(old)
         try:
@@ -120,75 +146,77 @@ class Placer:
         except OSError as error:
             if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
                 raise
-            if change.new is None:
-                return  # a directory goes with its last child
-            raise Changed from None
-        self._displaced(old, aside)
+            if change.purpose is not Purpose.EVICT:
+                self.stale.append(change.path)
+                self._failed[change.path] = Stage.WAIT, _NOT_EMPTY
+            return
+        self.made_room = True
+        self._displaced(change, old, aside)
         self._done.append(partial(self._store.files.remove, self._folder, change.path))
 
     def _fill(self, change: Change) -> None:
-        path, new = change.path, change.new
-        old = None if _needs_clearing(change) else change.old
+        new, old = change.new, None if change.needs_clearing else change.old
         if new is None:
             return
         if new.kind is Kind.DIRECTORY:
-            self._index(path, self._writer.add_directory(path), new, None)
-        elif old and _keeps_content(change):
+            self._index(change, new, self._writer.add_directory(change.path), None)
+        elif old and change.keeps_content:
             # Setting the time could hide a save made at the same moment, so the next scan reads the file.
-            stamp = self._writer.retouch(old, new.meta)
-            row = replace(old, stamp=stamp, record=new.record(), sure=False)
+            row = replace(old, stamp=self._writer.retouch(old, new.meta), record=new.record(), sure=False)
             self._done.append(partial(self._store.files.put, self._folder, row))
         else:
-            self._put_in_place(path, old, new)
+            self._put_in_place(change, old, new)
 
-    def _put_in_place(self, path: Path, old: Indexed | None, new: Version) -> None:
-        copy = self._staged.get(path)
+    def _put_in_place(self, change: Change, old: Indexed | None, new: Version) -> None:
+        copy = self._staged.get(change.path)
         name = copy.name if copy else self._store.copies.new_name()
         try:
             if copy is None:
                 self._writer.draft(name, new.meta)
             if old is None:
-                stamp = self._writer.add(path, name, new.meta)
+                stamp = self._writer.add(change.path, name, new.meta)
             else:
                 aside = self._aside_name(old)
                 stamp = self._writer.replace(old, aside, name, new.meta)
-                self._displaced(old, aside)
+                self._displaced(change, old, aside)
         except (Changed, OSError):
             if copy is None:
                 self._writer.discard(name)
             elif not spool.holds(self._folder.spool, name):
                 self._done.append(partial(self._store.copies.forget, copy.id))
             raise
-        if copy:
-            self._done.append(partial(self._store.copies.move, copy.id, path))
-        self._index(path, stamp, new, copy.id if copy else None)
+        self._index(change, new, stamp, copy.id if copy else None)
 
-    def _index(self, path: Path, stamp: Stamp, version: Version, copy: int | None) -> None:
-        row = Indexed(path, stamp, version.record(), copy, is_sure(stamp, to_unix_ns(self._clock())))
-        self._done.append(partial(self._store.files.put, self._folder, row))
+    def _index(self, change: Change, new: Version, stamp: Stamp, copy: int | None) -> None:
+        store, path = self._store, change.path
+        row = Indexed(path, stamp, new.record(), copy, is_sure(stamp, to_unix_ns(self._clock())))
+        if change.purpose is Purpose.LOCAL:
+            began_from = change.old.record if change.old else NOTHING.record()
+            row = Indexed(path, stamp, began_from, None, row.sure, State.LOCAL, new.identity)
+            self.stale.append(path)  # so that it is reported
+        if copy:
+            self._done.append(
+                partial(store.copies.move, copy, path) if row.copy else partial(store.copies.forget, copy)
+            )
+        self._done.append(partial(store.files.put, self._folder, row))
 
     def _aside_name(self, old: Indexed) -> str:
         copy = self._store.copies.get(old.copy)
         return copy.name if copy else self._store.copies.new_name()
 
-    def _displaced(self, old: Indexed, aside: str) -> None:
+    def _displaced(self, change: Change, old: Indexed, aside: str) -> None:
         if old.copy is None:
             self._writer.discard(aside)
-        else:
-            self._done.append(partial(self._shelve, old.copy))
+        self._done.append(partial(self._shelve, change, old))
 
-    def _shelve(self, copy_id: int) -> None:
-        copies = self._store.copies
-        copies.move(copy_id, None)
-        if copy := copies.get(copy_id):
-            copies.retire_if_unused(copy, self._clock())
-
-
-def _keeps_content(change: Change) -> bool:
-    old, new = change.old, change.new
-    return bool(old and new and not old.local and Version.of_record(old.record).identity == new.identity)
-
-
-def _needs_clearing(change: Change) -> bool:
-    old, new = change.old, change.new
-    return bool(old and (new is None or old.stamp.is_directory != (new.kind is Kind.DIRECTORY)))
+    def _shelve(self, change: Change, old: Indexed) -> None:
+        """What a sync displaces goes into the history, unless an entry still needs it."""
+        store, now, deleted = self._store, self._clock(), change.new is None
+        if old.copy is None:
+            store.history.add(self._folder.namespace, old.path, old.record, None, now, deleted=deleted)
+            return
+        store.copies.move(old.copy, None)
+        if change.purpose is Purpose.EVICT:
+            store.entries.unsettle(self._folder.namespace, old.path)
+        if (copy := store.copies.get(old.copy)) and store.copies.retire_if_unused(copy, now):
+            store.history.add(self._folder.namespace, old.path, old.record, copy.id, now, deleted=deleted)

@@ -1,14 +1,16 @@
 """Walking a folder to find what differs from the index."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 
-from capabilities.paths import Path
-from store.files import Stamp
+from capabilities.paths import Path, is_prefix
+from store.files import Stamp, State
 from store.problems import Stage, describe
 from store.spaces import Space
 from store.store import Store
-from willowd.folders import marker, names
+from willowd.folders import names
 from willowd.folders.indexer import Indexer
+from willowd.folders.scope import Scope
 from willowd.folders.tree import Changed, Tree, is_syncable
 
 
@@ -26,6 +28,8 @@ class Scanner:
         self._checkpoint = checkpoint
         self._vanished: list[Path] = []
         self._directories: list[Path] = []
+        self.scope = Scope(space, tree)
+        self.replaced_a_directory = False
 
     def scan(self, paths: Iterable[Path]) -> None:
         """Looks at these paths and all that is below them."""
@@ -34,28 +38,22 @@ class Scanner:
             if start == self._folder.path:
                 self._directories.append(start)
             else:
-                self._visit(start, None, indexed=self._store.files.get(self._folder, start) is not None)
+                indexed = self._store.files.get(self._folder, start) is not None
+                self._visit(start, self._tree.find, None, indexed=indexed)
             while self._directories:
                 self._list(self._directories.pop())
         self._indexer.flush()
-        # After the additions, so that a peer can fill a renamed file from the old one.
-        if self._vanished and marker.is_present(self._folder):
-            self._tree.let_go()
-            self._indexer.note_vanished([path for path in self._vanished if self._is_gone(path)])
+        self._indexer.note_vanished(self._vanished)
         self._record_problems(starts)
 
     def _start_for(self, path: Path) -> Path:
         """The path itself, or its outermost ancestor that the index has wrong."""
         for length in range(len(self._folder.path) + 1, len(path)):
-            known = self._store.files.get(self._folder, path[:length])
-            if (
-                known is None
-                or known.local
-                or not known.stamp.is_directory
-                or not self._is_directory(known.path)
-            ):
-                return path[:length]
-        return path
+            if not self._is_synced_directory(path[:length]):
+                path = path[:length]
+                break
+        # Only a listing of the parent tells which indexed name a rewritten one stands for.
+        return path[:-1] if self._tree.names.rewrites_form and path != self._folder.path else path
 
     def _list(self, directory: Path) -> None:
         known = self._store.files.stamps_in(self._folder, directory)
@@ -66,57 +64,61 @@ class Scanner:
         except OSError as error:
             self._indexer.problems[directory] = f"cannot be listed: {describe(error)}"
             return
+        if self._tree.names.rewrites_form:
+            written_as = {self._tree.names.spelling(name): name for name in known}
+            children = [written_as.get(self._tree.names.spelling(name), name) for name in children]
         for name in children:
-            self._visit((*directory, name), known.get(name), indexed=name in known)
+            self._visit((*directory, name), self._tree.stamp, known.get(name), indexed=name in known)
         for name in known.keys() - children:
-            self._vanish((*directory, name))
+            self._visit((*directory, name), lambda _: None, None, indexed=True)
 
-    def _visit(self, path: Path, trusted: Stamp | None, *, indexed: bool) -> None:
+    def _visit(
+        self, path: Path, take_stamp: Callable[[Path], Stamp | None], trusted: Stamp | None, *, indexed: bool
+    ) -> None:
         self._checkpoint()
         if names.is_marker(path[-1]):
             return
-        if (owner := self._space.folder_for(path)) != self._folder:
-            if owner and self._is_there(path):
-                self._indexer.problems[path] = (
-                    "is not sent from here, because another folder mirrors this path"
-                )
-            return
         try:
-            stamp = self._tree.stamp(path)
-            if stamp is None or not is_syncable(stamp):
+            stamp = take_stamp(path)
+            stamp = stamp if stamp and is_syncable(stamp) else None
+            if self._space.folder_for(path) != self._folder:
+                if stamp is not None:
+                    self._indexer.problems[path] = "is not sent from here, because another folder mirrors it"
+            elif stamp is None:
                 if indexed:
-                    self._vanish(path)
-                return
-            if stamp.is_directory:
-                self._directories.append(path)
-            if stamp != trusted:
-                if indexed and not stamp.is_directory:
-                    self._vanished += self._store.files.below(self._folder, path)
-                self._indexer.examine(path, stamp)
+                    self._vanish([path, *self._store.files.below(self._folder, path)])
+            elif self.scope.excludes(path, is_directory=stamp.is_directory):
+                if indexed:
+                    self._store.files.exclude(self._folder, path)
+            else:
+                self._take_in(path, stamp, trusted, indexed=indexed)
         except Changed:
             pass  # still being written; the next scan sees to it
         except OSError as error:
             self._indexer.problems[path] = f"cannot be read: {describe(error)}"
 
-    def _vanish(self, path: Path) -> None:
-        self._vanished += (path, *self._store.files.below(self._folder, path))
+    def _take_in(self, path: Path, stamp: Stamp, trusted: Stamp | None, *, indexed: bool) -> None:
+        if stamp.is_directory:
+            self._directories.append(path)
+        if stamp != trusted:
+            if indexed and not stamp.is_directory and (below := self._store.files.below(self._folder, path)):
+                self.replaced_a_directory = True
+                self._vanish(below)
+            self._indexer.examine(path, stamp)
 
-    def _is_gone(self, path: Path) -> bool:
-        try:
-            stamp = self._tree.stamp(path)
-        except OSError:
-            return False
-        return stamp is None or not is_syncable(stamp)
+    def _vanish(self, paths: list[Path]) -> None:
+        for path in paths:
+            old = self._store.files.get(self._folder, path)
+            if old and self.scope.excludes(path, is_directory=old.stamp.is_directory):
+                self._store.files.exclude(self._folder, path)
+        self._vanished += paths
 
-    def _is_there(self, path: Path) -> bool:
-        return not self._is_gone(path)
-
-    def _is_directory(self, path: Path) -> bool:
-        try:
-            stamp = self._tree.stamp(path)
-        except OSError:
-            return False
-        return stamp is not None and stamp.is_directory
+    def _is_synced_directory(self, path: Path) -> bool:
+        known = self._store.files.get(self._folder, path)
+        with suppress(OSError):
+            if known and known.state is State.SYNCED and known.stamp.is_directory:
+                return self._tree.find(path) == known.stamp
+        return False
 
     def _record_problems(self, starts: Iterable[Path]) -> None:
         problems, namespace, found = self._store.problems, self._space.namespace, self._indexer.problems
@@ -125,7 +127,7 @@ class Scanner:
                 path: message
                 for start in starts
                 for path, message in problems.below(namespace, Stage.SCAN, start).items()
-                if self._space.folder_for(path) == self._folder
+                if self._folder in (self._space.folder_for(path), self._space.folder_for(path[:-1]))
             }
             for path in before.keys() | found.keys():
                 if before.get(path) != found.get(path):
@@ -135,6 +137,6 @@ class Scanner:
 def _outermost(paths: Iterable[Path]) -> list[Path]:
     kept: list[Path] = []
     for path in sorted(set(paths)):
-        if not kept or path[: len(kept[-1])] != kept[-1]:
+        if not kept or not is_prefix(kept[-1], path):
             kept.append(path)
     return kept

@@ -1,17 +1,19 @@
 """Reading a folder without ever following a link."""
 
-import errno
 import os
 import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Self
+from typing import BinaryIO, Self
 
 from capabilities.paths import Path
 from store import system
 from store.content import Manifest, chunk_file
 from store.files import Stamp
 from store.spaces import Folder
-from store.system import Name
+from store.system import Directory, Name
+from willowd.folders.names import NameRules
 from willowd.meta import Kind, Meta
 from willowd.versions import Version
 
@@ -31,53 +33,69 @@ class Sighting:
 
 
 class Tree:
-    """Paths count from the space's root."""
+    """Good for one scan or one batch. Paths count from the space's root."""
 
-    def __init__(self, folder: Folder) -> None:
+    def __init__(self, folder: Folder, names: NameRules) -> None:
         self.folder = folder
-        self._root = system.open_directory(folder.directory)
-        self._last: tuple[Path, int] | None = None  # most calls are for one directory after another
+        self.names = names
+        self._root = Directory.open(folder.directory)
+        self._last: tuple[Path, Directory] | None = None  # most calls are for one directory after another
+        self._spellings: dict[Path, set[str]] = {}
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.let_go()
-        os.close(self._root)
-
-    def let_go(self) -> None:
-        """Makes the next call walk from the root again."""
-        if self._last is not None:
-            os.close(self._last[1])
-            self._last = None
+        self._let_go()
+        self._root.close()
 
     def name(self, path: Path) -> Name:
         """Valid until the next call for another directory."""
-        return Name(self._directory(path[:-1]), path[-1])
+        return self._directory(path[:-1]).child(path[-1])
 
     def stamp(self, path: Path) -> Stamp | None:
         try:
             return stamp_of(self.name(path))
-        except OSError as error:
-            if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def find(self, path: Path) -> Stamp | None:
+        """The stamp of something syncable of exactly this name, also where `a` would open `A`."""
+        stamp = self.stamp(path)
+        if stamp is None or not is_syncable(stamp):
+            return None
+        for length in range(len(self.folder.path), len(path)) if self.names.confuses_names else ():
+            parent = path[:length]
+            if parent not in self._spellings:
+                self._spellings[parent] = set(map(self.names.spelling, self.children(parent)))
+            if self.names.spelling(path[length]) not in self._spellings[parent]:
                 return None
-            raise
+        return stamp
 
     def children(self, path: Path) -> list[bytes]:
-        return sorted(map(os.fsencode, os.listdir(self._directory(path))))
+        return sorted(self._directory(path).names())
+
+    def read(self, path: Path, limit: int) -> bytes:
+        """The start of a regular file, or nothing if there is none."""
+        stamp = self.stamp(path)
+        if stamp is None or not stat.S_ISREG(stamp.mode):
+            return b""
+        with self._open(path) as file:
+            return file.read(limit)
 
     def look(self, path: Path, stamp: Stamp) -> Sighting:
         """Reads what `stamp` was taken of."""
         if stamp.is_directory:
             return Sighting(stamp, Version(Meta(Kind.DIRECTORY)))
-        name, (seconds, nanoseconds) = self.name(path), divmod(stamp.mtime, 10**9)
+        seconds, nanoseconds = divmod(stamp.mtime, 10**9)
         try:
             if stat.S_ISLNK(stamp.mode):
+                name = self.name(path)
                 target = os.readlink(name.name, dir_fd=name.directory)
                 sighting = Sighting(stamp, Version(Meta(Kind.LINK, False, seconds, nanoseconds, target)))
             else:
-                with open(os.open(name.name, system.READ_FLAGS, dir_fd=name.directory), "rb") as file:
-                    if Stamp.of(os.fstat(file.fileno())) != stamp:
+                with self._open(path) as file:
+                    if Stamp.of(os.fstat(file.fileno())).lasting != stamp.lasting:
                         raise Changed
                     manifest = chunk_file(file)
                 meta = Meta(Kind.FILE, is_executable(stamp), seconds, nanoseconds)
@@ -88,26 +106,40 @@ class Tree:
             raise Changed
         return sighting
 
-    def _directory(self, path: Path) -> int:
+    @contextmanager
+    def _open(self, path: Path) -> Iterator[BinaryIO]:
+        descriptor = system.open_to_read(self.name(path))
+        try:
+            with open(descriptor, "rb", closefd=False) as file:
+                yield file
+        finally:
+            os.close(descriptor)
+
+    def _directory(self, path: Path) -> Directory:
         inside = path[len(self.folder.path) :]
         if not inside:
             return self._root
         if self._last is None or self._last[0] != path:
-            self.let_go()
-            descriptor = self._root
+            self._let_go()
+            directory = self._root
             for component in inside:
-                parent = descriptor
+                parent = directory
                 try:
-                    descriptor = system.open_subdirectory(Name(parent, component))
+                    directory = parent.enter(component)
                 finally:
-                    if parent != self._root:
-                        os.close(parent)
-            self._last = (path, descriptor)
+                    if parent is not self._root:
+                        parent.close()
+            self._last = (path, directory)
         return self._last[1]
+
+    def _let_go(self) -> None:
+        if self._last is not None:
+            self._last[1].close()
+            self._last = None
 
 
 def stamp_of(name: Name) -> Stamp:
-    return Stamp.of(os.lstat(name.name, dir_fd=name.directory))
+    return Stamp.of(system.status(name))
 
 
 def is_executable(stamp: Stamp) -> bool:

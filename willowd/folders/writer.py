@@ -13,7 +13,7 @@ from typing import Self
 from capabilities.paths import Path
 from store import system
 from store.files import Indexed, Stamp
-from store.system import Name
+from store.system import Directory, Name
 from willowd.folders.tree import Changed, Tree, stamp_of
 from willowd.meta import Kind, Meta
 from willowd.versions import Version
@@ -22,14 +22,14 @@ from willowd.versions import Version
 class Writer:
     def __init__(self, tree: Tree) -> None:
         self._tree = tree
-        self._spool = system.open_directory(tree.folder.spool)
+        self._spool = Directory.open(tree.folder.spool)
         self._touched: set[Path] = set()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        os.close(self._spool)
+        self._spool.close()
 
     def flush(self) -> None:
         """Makes the changes so far durable. The index may be told of them only after this."""
@@ -43,7 +43,7 @@ class Writer:
         if meta.kind is Kind.LINK:
             os.symlink(meta.detail, draft.name, dir_fd=draft.directory)
         else:
-            os.close(os.open(draft.name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=draft.directory))
+            os.close(os.open(draft.name, system.WRITE_FLAGS | os.O_EXCL, 0o666, dir_fd=draft.directory))
 
     def discard(self, name: str) -> None:
         """Removes a link or an empty file from the spool."""
@@ -75,7 +75,7 @@ class Writer:
             swapped = system.exchange(aside, target)
         finally:
             if not swapped:
-                system.rename(aside, new)
+                system.rename_new(aside, new)
         if not swapped:
             self.remove(old, aside_name)
             try:
@@ -83,11 +83,11 @@ class Writer:
             except OSError:
                 system.rename_new(aside, self._target(old.path))
                 raise
-        if old.stamp.survives_as(stamp_of(aside)):
+        if old.stamp.lasting == stamp_of(aside).lasting:
             return self._stamp_after(old.path, placed)
         system.exchange(aside, target)
-        if placed.survives_as(stamp_of(aside)):
-            system.rename(aside, new)
+        if placed.lasting == stamp_of(aside).lasting:
+            system.rename_new(aside, new)
         else:  # a second save has landed on ours, and is the user's latest
             system.exchange(aside, target)
         raise Changed
@@ -99,7 +99,7 @@ class Writer:
             os.rmdir(target.name, dir_fd=target.directory)
             return
         system.rename_new(target, aside)
-        if not old.stamp.survives_as(stamp_of(aside)):
+        if old.stamp.lasting != stamp_of(aside).lasting:
             with suppress(FileExistsError):
                 system.rename_new(aside, target)
             raise Changed
@@ -129,7 +129,7 @@ class Writer:
     def _stamp_after(self, path: Path, placed: Stamp) -> Stamp:
         """A stamp that matches only as long as the file is the one that was placed."""
         now = self._tree.stamp(path)
-        return now if now is not None and placed.survives_as(now) else placed
+        return now if now is not None and placed.lasting == now.lasting else placed
 
     def _target(self, path: Path) -> Name:
         self._touched.add(path[:-1])
@@ -139,7 +139,7 @@ class Writer:
             raise Changed from None
 
     def _spooled(self, name: str) -> Name:
-        return Name(self._spool, name.encode())
+        return self._spool.child(name.encode())
 
 
 def _dress(file: Name, meta: Meta, like: Stamp | None = None) -> Stamp:
@@ -151,5 +151,5 @@ def _dress(file: Name, meta: Meta, like: Stamp | None = None) -> Stamp:
             mode = mode | (mode & 0o444) >> 2 if meta.executable else mode & ~0o111
         if mode != stat.S_IMODE(current):
             system.change_mode(file, mode)
-    os.utime(file.name, ns=(meta.mtime, meta.mtime), dir_fd=file.directory, follow_symlinks=False)
+    system.change_time(file, meta.mtime)
     return stamp_of(file)

@@ -59,6 +59,7 @@ class Fetcher:
             return
         if isinstance(reply, Missing):
             self._lacking[job.download.held.id] = job.seq
+            self._intake.note_denied(job.download.held)
             self._give_up(job)
             return
         try:

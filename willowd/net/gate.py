@@ -15,4 +15,4 @@ def open_exchange(device: Device, *, dialler: bool) -> Exchange:
 
     session = Session(device.key, live_grants(), dialler=dialler, random=device.random, clock=device.clock)
     view = View(device.store, device.clock)
-    return Exchange(session, view, Intake(device.store, view), live_grants)
+    return Exchange(session, view, Intake(device.store, view, device.key.public, device.clock), live_grants)

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections import deque
 from dataclasses import dataclass
 from functools import partial
 
@@ -22,6 +23,9 @@ MAX_UNPROVED = 64
 # Two connections opened this close together come from both sides dialling at once.
 _CROSSING_SECONDS = 3
 _MAX_TROUBLES = 32
+# A trouble that lasts comes up again at each redial.
+_TROUBLE_SECONDS = 120
+_TWIN = "runs a copy of this home, so the two cannot sync; give it a home and a ticket of its own"
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,9 +41,10 @@ class Peers:
     def __init__(self, device: Device) -> None:
         self._device = device
         self._unproved: list[Connection] = []
+        self._own_loops: deque[bytes] = deque(maxlen=16)
         self._open: set[Connection] = set()
         self.connected: dict[bytes, Connection] = {}
-        self.troubles: dict[str, str] = {}  # the last one with each address or peer
+        self._troubles: dict[str, tuple[str, float]] = {}  # the last one with each address or peer, and when
         self.changed = Bell()
         # When a connection was last level: with all stored on both sides (True), and without.
         self.last_level = {True: -math.inf, False: -math.inf}
@@ -75,11 +80,15 @@ class Peers:
                 await self.changed.next_ring.wait()
 
     def note_trouble(self, source: str, message: str) -> None:
-        if self.troubles.pop(source, None) != message:
+        if self._troubles.pop(source, ("",))[0] != message:
             log.info("%s %s", source, message)
-        self.troubles[source] = message
-        if len(self.troubles) > _MAX_TROUBLES:
-            del self.troubles[next(iter(self.troubles))]
+        self._troubles[source] = (message, trio.current_time())
+        if len(self._troubles) > _MAX_TROUBLES:
+            del self._troubles[next(iter(self._troubles))]
+
+    def troubles(self) -> dict[str, str]:
+        oldest = trio.current_time() - _TROUBLE_SECONDS
+        return {source: message for source, (message, when) in self._troubles.items() if when > oldest}
 
     def _after_turn(self, connection: Connection) -> None:
         peer = connection.exchange.peer
@@ -93,6 +102,7 @@ class Peers:
 
     def _admit(self, peer: bytes, new: Connection) -> None:
         if peer == self._device.key.public:
+            self._note_same_key(new)
             raise Parted("that is this device")
         old = self.connected.get(peer)
         if old is None:
@@ -106,7 +116,17 @@ class Peers:
             old.end(Parted("already connected"))
         self.connected[peer] = new
         for source in (new.address, ids.to_text(peer)):
-            self.troubles.pop(source, None)
+            self._troubles.pop(source, None)
+
+    def _note_same_key(self, connection: Connection) -> None:
+        """A device that has dialled itself holds both ends."""
+        exchange = connection.exchange
+        if exchange.handshake_hash in self._own_loops or any(
+            other.exchange.handshake_hash == exchange.handshake_hash for other in self._open - {connection}
+        ):
+            self._own_loops.append(exchange.handshake_hash)
+            return
+        self.note_trouble(connection.address.rpartition(":")[0], _TWIN)
 
     def _forget(self, connection: Connection) -> None:
         self._open.discard(connection)

@@ -1,0 +1,99 @@
+"""Commands about conflicts, history and what a folder keeps."""
+
+import os
+from functools import partial
+
+import click
+
+from willowd.cli.calls import call
+from willowd.cli.files import BLOCK
+from willowd.cli.output import json_option, say, show, show_done, show_json
+from willowd.reports import ConflictReport, Done, VersionReport
+from willowd.text import size_text
+
+
+@click.command()
+@click.argument("name", metavar="[SPACE]", required=False)
+@json_option
+def conflicts(name: str | None, as_json: bool) -> None:
+    """List files that have conflict copies."""
+    found = call(list[ConflictReport], "conflicts", name=name)
+    if as_json:
+        show_json(found)
+        return
+    for conflict in found:
+        show(f"{conflict.space}/{conflict.path}")
+        for copy in conflict.copies:
+            show(f"  {copy.rpartition('/')[2]}")
+    say("settle one with 'willowd resolve SPACE/PATH --keep FILE'" if found else "there are no conflicts")
+
+
+@click.command()
+@click.argument("target", metavar="SPACE/PATH")
+@click.option(
+    "--keep", metavar="FILE", required=True, help="The file itself, a copy of it, or a merged file."
+)
+def resolve(target: str, keep: str) -> None:
+    """Settle a conflict, on every device.
+
+    Example: willowd resolve notes/report.txt --keep ~/notes/report.txt
+    """
+    if os.path.lexists(keep):  # its last part is not resolved, since a conflict copy may be a link
+        directory, name = os.path.split(os.path.abspath(keep))
+        keep = os.path.join(os.path.realpath(directory), name)
+    if not os.path.isfile(keep):
+        show_done(call(Done, "resolve", target=target, keep=keep))
+        return
+    with open(keep, "rb") as file:
+        show_done(call(Done, "resolve", body=iter(partial(file.read, BLOCK), b""), target=target, keep=keep))
+
+
+@click.command()
+@click.argument("target", metavar="SPACE[/PATH]")
+@json_option
+def history(target: str, as_json: bool) -> None:
+    """List versions that a sync replaced or deleted here, newest first."""
+    versions = call(list[VersionReport], "history", target=target)
+    if as_json:
+        show_json(versions)
+        return
+    for past in versions:
+        show(f"{past.version:>6}  {past.time}  {past.event:<8}  {size_text(past.size):>10}  {past.path}")
+    if versions:
+        say("bring one back with 'willowd restore SPACE/PATH --version NUMBER'")
+    else:
+        say(f"this device keeps no earlier versions in {target}")
+
+
+@click.command()
+@click.argument("target", metavar="SPACE/PATH")
+@click.option(
+    "--version", type=int, metavar="V", help="A number from 'willowd history'. Default: the latest."
+)
+def restore(target: str, version: int | None) -> None:
+    """Bring back an earlier version of a file, or what was deleted from a directory.
+
+    With --version, a directory goes back to how it was when that version was current. Newer files stay.
+
+    Example: willowd restore notes/recipes
+    """
+    show_done(call(Done, "restore", target=target, version=version))
+
+
+@click.command()
+@click.argument("name", metavar="SPACE")
+@click.option("--undo", is_flag=True, help="Fetch the files back instead.")
+def confirm(name: str, undo: bool) -> None:
+    """Let a held mass deletion go out to the other devices."""
+    show_done(call(Done, "confirm", name=name, undo=undo))
+
+
+@click.command()
+@click.argument("name", metavar="SPACE")
+@click.argument("paths", metavar="[PATH]...", nargs=-1)
+def only(name: str, paths: tuple[str, ...]) -> None:
+    """Keep just these paths on this device. None means all.
+
+    Example: willowd only notes recipes photos/2026
+    """
+    show_done(call(Done, "only", name=name, paths=list(paths)))

@@ -1,0 +1,87 @@
+"""conflicts and resolve."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterable
+
+from capabilities.paths import Path
+from store.spaces import Space
+from willowd.catalogue import Catalogue
+from willowd.commands import files
+from willowd.commands.drafts import Drafts
+from willowd.commands.targets import check_may_write, find_space, find_target, problems_at, refresh
+from willowd.conflict_names import start_of_copies
+from willowd.device import Device
+from willowd.errors import UserError
+from willowd.meta import Kind
+from willowd.reports import ConflictReport, Done
+from willowd.text import count_text, path_text, target_text
+from willowd.versions import Version
+
+Copies = list[tuple[Path, Version]]
+
+
+def conflicts(device: Device, name: str | None) -> list[ConflictReport]:
+    reports = []
+    for space in device.store.spaces.all() if name is None else [find_space(device, name.rstrip("/"))]:
+        refresh(device, space, ())
+        for path, copies in sorted(_conflicts(device, space, ()).items()):
+            reports.append(
+                ConflictReport(space.name, path_text(path), [path_text(copy) for copy, _ in copies])
+            )
+    return reports
+
+
+def resolve(device: Device, target: str, keep: str, body: Iterable[bytes] | None = None) -> Done:
+    """`keep` names the file itself or one of its copies; or else it is another file, and `body` is that."""
+    with device.working():
+        space, path = find_target(device, target)
+        check_may_write(device, space, path)
+        refresh(device, space, path[:-1])
+        found = _conflicts(device, space, path[:-1])
+        path = next((at for at, copies in found.items() if path in dict(copies)), path)
+        if path not in found:
+            raise UserError(f"{target} is not in conflict; 'willowd conflicts' lists the files that are")
+        catalogue, copies = Catalogue(device.store.entries, space.namespace), found[path]
+        winner = catalogue.at(path).winner
+        candidates = [(path, winner), *copies] if winner else copies
+        if not all(version.is_here for _, version in candidates):
+            raise UserError(
+                f"a version of {target} has not arrived yet; sync first, so that you see them all"
+            )
+        kept = next(((at, version) for at, version in candidates if _is_called(space, at, keep)), None)
+        if kept is not None:
+            _keep_version(device, space, path, *kept)
+        elif body is not None:
+            files.put(device, target_text(space.name, path), body)
+        else:
+            names = ", ".join(f"'{os.fsdecode(at[-1])}'" for at, _ in candidates)
+            raise UserError(
+                f"there is no file {keep}; give --keep one of {names}, or a file with merged content"
+            )
+        files.delete(device, space, [(at, shown) for at, _ in copies if (shown := catalogue.at(at).winner)])
+    hint = f"resolved; {count_text(len(copies), 'conflict file')} went to the history"
+    return Done(hints=[hint, *problems_at(device, space, path)])
+
+
+def _conflicts(device: Device, space: Space, prefix: Path) -> dict[Path, Copies]:
+    catalogue, found = Catalogue(device.store.entries, space.namespace), defaultdict(list)
+    for path, version in files.shown_below(device, space, prefix):
+        originals = [at for at in catalogue.originals(path) if path[-1].startswith(start_of_copies(at[-1]))]
+        if originals and version.kind is not Kind.DIRECTORY:
+            found[originals[0]].append((path, version))
+    return found
+
+
+def _is_called(space: Space, path: Path, name: str) -> bool:
+    names = [os.fsdecode(path[-1]), path_text(path), target_text(space.name, path)]
+    folder = space.folder_for(path)
+    return name in names or (folder is not None and name == os.fsdecode(folder.locate(path)))
+
+
+def _keep_version(device: Device, space: Space, path: Path, source: Path, version: Version) -> None:
+    if source != path:
+        with Drafts(device, space) as drafts:
+            name = target_text(space.name, source)
+            drafts.add(path, version.meta, files.read_copy(device, version.copy, version.content, name))
+            drafts.publish()

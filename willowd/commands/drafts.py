@@ -1,0 +1,131 @@
+"""New versions that a command makes: written to a spool first, then published together."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
+
+from capabilities.errors import Invalid
+from capabilities.paths import Path
+from store import system
+from store.content import Manifest, chunk_file
+from store.held import Origin
+from store.spaces import Folder, Space
+from willowd import spool
+from willowd.catalogue import Catalogue
+from willowd.commands.targets import check_may_write
+from willowd.device import Device
+from willowd.errors import UserError
+from willowd.folders import marker
+from willowd.folders.placer import Change, Purpose
+from willowd.meta import Kind, Meta
+from willowd.text import target_text
+from willowd.versions import IMPLIED_DIRECTORY, Version
+
+
+@dataclass(frozen=True, slots=True)
+class _Draft:
+    path: Path
+    version: Version
+    manifest: Manifest
+    folder: Folder | None
+    name: str
+
+
+class Drafts:
+    """Whatever is not published when the block ends is removed."""
+
+    def __init__(self, device: Device, space: Space) -> None:
+        self._device = device
+        self._store = device.store
+        self._space = space
+        self._drafts: list[_Draft] = []
+        self._loose: set[bytes] = set()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for file in self._loose:
+            os.unlink(file)
+
+    def add(self, path: Path, meta: Meta, pieces: Iterable[bytes]) -> None:
+        folder, name = self._space.folder_for(path), self._store.copies.new_name()
+        if folder is not None and not marker.is_present(folder):
+            raise UserError(f"the folder {os.fsdecode(folder.directory)} is not there; put it back first")
+        file = spool.write(self._file(folder, name), pieces)
+        self._loose.add(file)
+        with open(file, "rb") as stream:
+            manifest = chunk_file(stream)
+        self._drafts.append(_Draft(path, Version(meta, manifest.content), manifest, folder, name))
+
+    def publish(self) -> None:
+        """Call it while working, with the paths freshly scanned.
+
+        Where this device may only read, a draft is put into the folder as an edit that is not sent.
+        """
+        store, publisher = self._store, self._device.publisher(self._space)
+        if store.spaces.get(self._space.namespace) is None:
+            raise UserError(f"{self._space.name} has been left meanwhile; join it again")
+        for folder in {draft.folder for draft in self._drafts}:
+            files = [self._file(folder, draft.name) for draft in self._drafts if draft.folder == folder]
+            system.flush(store.copies.spool(folder), files)
+        local: dict[Folder, dict[Path, Change]] = {}
+        with store.index.transaction():
+            for draft in sorted(self._drafts, key=lambda draft: draft.path):
+                base = self._replaced_by(draft, publisher.catalogue)
+                if draft.folder and not publisher.capability_for(draft.path):
+                    self._plan_local(draft, draft.folder, local.setdefault(draft.folder, {}))
+                    continue
+                check_may_write(self._device, self._space, draft.path)
+                try:
+                    [held] = publisher.write(draft.path, draft.version, base).sources
+                except Invalid as error:
+                    raise UserError(
+                        f"{self._name(draft.path)} cannot be written: {error}; check the clock"
+                    ) from None
+                if copy := self._keep(draft, held):
+                    store.entries.link(held, copy)
+        self._loose -= {self._file(d.folder, d.name) for d in self._drafts if d.version.content.size}
+        for folder, changes in local.items():
+            with self._device.opened(folder) as (_, tree):
+                if tree is not None:
+                    self._device.place(tree, list(changes.values()))
+        self._device.settle()
+
+    def _plan_local(self, draft: _Draft, folder: Folder, changes: dict[Path, Change]) -> None:
+        files = self._store.files
+        for above in (draft.path[:length] for length in range(len(folder.path) + 1, len(draft.path))):
+            if files.get(folder, above) is None:
+                changes.setdefault(above, Change(above, None, IMPLIED_DIRECTORY, purpose=Purpose.LOCAL))
+        copy = self._keep(draft, Origin(folder.namespace, draft.path, b"", self._device.clock()))
+        changes[draft.path] = Change(
+            draft.path, files.get(folder, draft.path), draft.version, copy, Purpose.LOCAL
+        )
+
+    def _keep(self, draft: _Draft, origin: Origin) -> int | None:
+        if draft.version.content.size == 0:
+            return None
+        return self._store.copies.add(
+            origin, draft.manifest, draft.version.record().meta, draft.folder, draft.name
+        )
+
+    def _replaced_by(self, draft: _Draft, catalogue: Catalogue) -> Version | None:
+        path = draft.path
+        for length in range(1, len(path)):
+            above = catalogue.at(path[:length]).winner
+            if above and above.kind is not Kind.DIRECTORY:
+                raise UserError(
+                    f"{self._name(path[:length])} is not a directory; remove it, or use another path"
+                )
+        shown = catalogue.at(path).winner
+        if shown and shown.kind is Kind.DIRECTORY and draft.version.kind is not Kind.DIRECTORY:
+            raise UserError(f"{self._name(path)} is a directory; name a file in it, or remove it first")
+        # A version that is still on its way has not been seen, so it becomes a conflict copy.
+        return shown if shown and shown.is_here else None
+
+    def _file(self, folder: Folder | None, name: str) -> bytes:
+        return os.path.join(self._store.copies.spool(folder), name.encode())
+
+    def _name(self, path: Path) -> str:
+        return target_text(self._space.name, path)

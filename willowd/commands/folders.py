@@ -1,0 +1,53 @@
+"""confirm and only."""
+
+from willowd.commands.targets import exists, find_space, refresh
+from willowd.device import Device
+from willowd.errors import UserError
+from willowd.folders.deletions import Deletions
+from willowd.folders.scope import is_selected
+from willowd.reports import Done
+from willowd.text import count_text, split_target, target_text
+
+
+def confirm(device: Device, name: str, undo: bool) -> Done:
+    with device.working():
+        space, count = find_space(device, name.rstrip("/")), 0
+        refresh(device, space, ())
+        for folder in space.folders:
+            with device.opened(folder) as (_, tree):
+                if tree is not None:
+                    count += Deletions(device.store, tree, device.publisher(space)).confirm(undo=undo)
+        device.settle()
+    if count == 0:
+        raise UserError(f"no deletion is held in {space.name}; 'willowd status' shows when one is")
+    fate = "will be fetched back from a peer" if undo else "will be deleted on the other devices too"
+    return Done(hints=[f"{count_text(count, 'file')} {fate}"])
+
+
+def only(device: Device, name: str, paths: list[str]) -> Done:
+    with device.working():
+        space = find_space(device, name.rstrip("/"))
+        chosen = sorted({split_target(f"{space.name}/{path}")[1] for path in paths})
+        refresh(device, space, ())
+        # A slip of the keys would otherwise clear the whole folder.
+        if device.store.entries.has_any(space.namespace):
+            for path in chosen:
+                if not exists(device, space, path):
+                    raise UserError(
+                        f"there is nothing at {target_text(space.name, path)}; give paths from the space's "
+                        f"root, as 'willowd ls {space.name}' prints them"
+                    )
+        device.store.spaces.select(space.namespace, [] if () in chosen else chosen)
+        device.store.entries.unsettle_all(space.namespace, ())
+        space = find_space(device, space.name)
+        refresh(device, space, ())
+    if not space.only:
+        return Done(hints=[f"this device keeps all of {space.name}"])
+    hints = [f"this device keeps only {', '.join(target_text(space.name, path) for path in space.only)}"]
+    files = device.store.files
+    if any(not is_selected(space, path) for f in space.folders for path in files.below(f, f.path)):
+        hints.append(
+            "other files that were made here stay, since they may be the only copies; "
+            "deleting them now deletes nothing on other devices"
+        )
+    return Done(hints=hints)

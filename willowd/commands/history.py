@@ -1,0 +1,95 @@
+"""history and restore."""
+
+from capabilities.paths import Path
+from store.history import Past
+from store.spaces import Space
+from willowd.catalogue import Catalogue
+from willowd.commands.drafts import Drafts
+from willowd.commands.files import read_copy
+from willowd.commands.targets import find_target, problems_at, refresh
+from willowd.device import Device
+from willowd.errors import UserError
+from willowd.meta import Kind
+from willowd.reports import Done, VersionReport
+from willowd.text import count_text, path_text, target_text, time_text
+from willowd.versions import Version
+
+
+def history(device: Device, target: str) -> list[VersionReport]:
+    """Newest first."""
+    space, prefix = find_target(device, target)
+    device.sweep()
+    return [
+        VersionReport(
+            path=path_text(past.path),
+            version=past.id,
+            size=past.record.content.size,
+            kind=kind.name.lower(),
+            event="deleted" if past.deleted else "replaced",
+            time=time_text(past.time),
+        )
+        for past in reversed(device.store.history.below(space.namespace, prefix))
+        if (kind := _version(past).kind) is not Kind.DIRECTORY
+    ]
+
+
+def restore(device: Device, target: str, version: int | None) -> Done:
+    with device.working():
+        space, prefix = find_target(device, target)
+        refresh(device, space, prefix)
+        kept = device.store.history.below(space.namespace, prefix)
+        if not kept:
+            raise UserError(
+                f"this device has no earlier version of {target}; 'willowd history {space.name}' lists "
+                "what it has. A change is kept by the devices that received it, so try one of those"
+            )
+        if version is not None and all(past.id != version for past in kept):
+            raise UserError(f"{target} has no version {version}; 'willowd history {target}' lists them")
+        chosen = _choose(Catalogue(device.store.entries, space.namespace), kept, prefix, version)
+        if not chosen:
+            raise UserError(
+                f"there is nothing to bring back in {target}; to undo edits, name a file, or give --version "
+                "to go back to the time of that version"
+            )
+        _write(device, space, chosen)
+    files = sum(_version(past).kind is not Kind.DIRECTORY for past in chosen)
+    return Done(hints=[f"restored {count_text(files, 'file')}", *problems_at(device, space, prefix)])
+
+
+def _choose(catalogue: Catalogue, kept: list[Past], prefix: Path, version: int | None) -> list[Past]:
+    """For a file, one version. For a directory, what is missing; or all as it was at that version's time."""
+    if version is None:
+        by_path = {past.path: past for past in kept}
+    else:
+        by_path = {past.path: past for past in reversed(kept) if past.id >= version}
+    now = catalogue.at(prefix).winner if prefix else None
+    if prefix in by_path and _version(by_path[prefix]).kind is not Kind.DIRECTORY:
+        is_directory_now = now is not None and now.kind is Kind.DIRECTORY
+        if not (is_directory_now and len(by_path) > 1):
+            return [by_path[prefix]]
+    chosen: dict[Path, Past] = {}
+    for path, past in sorted(by_path.items()):
+        shown, old = catalogue.at(path).winner, _version(past)
+        if shown and (
+            version is None or shown.identity == old.identity or Kind.DIRECTORY in (shown.kind, old.kind)
+        ):
+            continue
+        above = [path[:length] for length in range(1, len(path))]
+        parents = [_version(chosen[at]) if at in chosen else catalogue.at(at).winner for at in above]
+        if all(parent is None or parent.kind is Kind.DIRECTORY for parent in parents):
+            chosen[path] = past
+    return list(chosen.values())
+
+
+def _write(device: Device, space: Space, chosen: list[Past]) -> None:
+    with Drafts(device, space) as drafts:
+        for past in chosen:
+            name = f"the earlier version of {target_text(space.name, past.path)}"
+            drafts.add(
+                past.path, _version(past).meta, read_copy(device, past.copy, past.record.content, name)
+            )
+        drafts.publish()
+
+
+def _version(past: Past) -> Version:
+    return Version.of_record(past.record)

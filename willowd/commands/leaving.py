@@ -1,0 +1,98 @@
+"""leave."""
+
+import os
+import tempfile
+from functools import cached_property
+
+from capabilities.paths import Path
+from store import system
+from store.spaces import Space
+from willowd import spool
+from willowd.commands.files import read_copy, shown_below
+from willowd.commands.targets import find_space
+from willowd.device import Device
+from willowd.folders import marker
+from willowd.folders.names import NameRules
+from willowd.meta import Kind
+from willowd.reports import Done
+from willowd.text import count_text, target_text
+from willowd.tickets import Ticket
+from willowd.versions import Version
+
+
+def leave(device: Device, name: str) -> Done:
+    with device.working():
+        device.settle()
+        space = find_space(device, name.rstrip("/"))
+        hints = [
+            f"left {space.name}",
+            *(f"its files stay in {os.fsdecode(f.directory)}" for f in space.folders),
+        ]
+        hints += _Keepsakes(device, space).save()
+        device.store.forget(space)
+        for folder in space.folders:
+            marker.remove(folder)
+    return Done(hints=hints)
+
+
+class _Keepsakes:
+    """What would otherwise exist nowhere: files that are in no folder, and an owner's grant."""
+
+    def __init__(self, device: Device, space: Space) -> None:
+        self._device = device
+        self._space = space
+        self._names = NameRules(windows=system.WINDOWS)
+        self._written: set[bytes] = set()
+
+    def save(self) -> list[str]:
+        hints = []
+        homeless = [
+            shown for shown in shown_below(self._device, self._space, ()) if self._is_homeless(*shown)
+        ]
+        for number, (path, version) in enumerate(homeless):
+            try:
+                if any(map(self._names.refusal, path)):
+                    raise FileNotFoundError
+                self._write(os.path.join(self._directory, b"files", *path), path, version)
+            except OSError:  # a name that this system cannot hold; if it is the disk, this fails too
+                self._write(os.path.join(self._directory, b"unnamed-%d" % number), path, version)
+        if homeless:
+            count = count_text(len(homeless), "file")
+            hints.append(f"{count} that had no folder went to {os.fsdecode(self._directory)}")
+        if root := next((grant for grant in self._space.grants if not grant.read.delegations), None):
+            ticket = (Ticket(self._space.name, root).text() + "\n").encode()
+            file = spool.write(os.path.join(self._directory, b"ticket"), [ticket])
+            self._written |= {file, self._directory}
+            hints.append(
+                f"this device owns the space; to take it up again: willowd join - DIR < {os.fsdecode(file)}"
+            )
+        if self._written:
+            system.flush(os.path.dirname(self._directory), self._written)
+        return hints
+
+    @cached_property
+    def _directory(self) -> bytes:
+        left = self._device.home.path.resolve() / "left"
+        left.mkdir(exist_ok=True)
+        return os.fsencode(tempfile.mkdtemp(prefix=f"{self._space.name[:32]}-", dir=left))
+
+    def _is_homeless(self, path: Path, version: Version) -> bool:
+        folder, copy = self._space.folder_for(path), self._device.store.copies.get(version.copy)
+        if copy is None:
+            return folder is None and version.is_here and version.kind is not Kind.DIRECTORY
+        # The spool of a folder that is away stays as it is.
+        return copy.place is None and (folder is None or copy.folder is None or marker.is_present(folder))
+
+    def _write(self, file: bytes, path: Path, version: Version) -> None:
+        parent = os.path.dirname(file)
+        if os.path.realpath(parent) != parent:  # through a link, where names are confused
+            raise NotADirectoryError
+        os.makedirs(parent, exist_ok=True)
+        if version.kind is Kind.LINK:
+            os.symlink(version.meta.detail, file)
+        else:
+            name = target_text(self._space.name, path)
+            spool.write(file, read_copy(self._device, version.copy, version.content, name))
+            os.chmod(file, 0o700 if version.meta.executable else 0o600)
+        system.change_time(system.Name(None, file), version.meta.mtime)
+        self._written |= {file, parent}

@@ -1,0 +1,108 @@
+"""Ignore rules, in gitignore syntax."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from contextlib import suppress
+from functools import lru_cache
+
+from pathspec.patterns.gitignore.spec import GitIgnoreSpecPattern
+
+from capabilities.keys import digest
+from capabilities.paths import Path, encode_path
+from willowd.text import decode_typed
+
+IGNORE_FILE = b".willowignore"
+
+# Editors' and systems' litter. A rule such as `!*~` takes one back.
+_DEFAULTS = rb"""
+*.swp
+.*.sw[a-px]
+*~
+.#*
+\#*#
+~$*
+.~lock.*#
+*.kate-swp
+*___jb_tmp___
+*___jb_old___
+.goutputstream-*
+.DS_Store
+._*
+.Spotlight-V100/
+.TemporaryItems/
+.Trashes/
+.fseventsd/
+.Trash-*/
+.nfs0*
+.fuse_hidden*
+lost+found/
+[Tt]humbs.db
+[Dd]esktop.ini
+$RECYCLE.BIN/
+System Volume Information/
+"""
+
+Rule = tuple[re.Pattern[str], bool]
+
+
+class Ignores:
+    """As in git: the deepest file decides, and in it the last rule; an ignored directory is not entered."""
+
+    def __init__(self, root: Path, read: Callable[[Path], bytes]) -> None:
+        """`read` gives a directory's ignore file, or nothing. If it raises, so do these methods."""
+        self._root = root
+        self._read = read
+        self._files: dict[Path, bytes] = {}
+        self._directories: dict[Path, bool] = {root: False}
+
+    def ignores(self, path: Path, *, is_directory: bool) -> bool:
+        for length in range(len(self._root) + 1, len(path)):
+            above = path[:length]
+            if above not in self._directories:
+                self._directories[above] = self._matches(above, is_directory=True)
+            if self._directories[above]:
+                return True
+        return len(path) > len(self._root) and self._matches(path, is_directory=is_directory)
+
+    @property
+    def fingerprint(self) -> bytes:
+        """Of all the files that have been read."""
+        return digest(
+            b"".join(encode_path(at) + digest(data) for at, data in sorted(self._files.items()) if data)
+        )
+
+    def _matches(self, path: Path, *, is_directory: bool) -> bool:
+        levels = [(length, self._file(path[:length])) for length in range(len(self._root), len(path))]
+        if path[-1] == IGNORE_FILE:  # or the devices' rules would drift apart
+            return False
+        for length, data in (*reversed(levels), (len(path) - 1, _DEFAULTS)):
+            if data:
+                text = _normal(b"/".join(path[length:]).decode(errors="surrogateescape")) + "/" * is_directory
+                for pattern, ignored in _parse(data):
+                    if pattern.search(text):
+                        return ignored
+        return False
+
+    def _file(self, directory: Path) -> bytes:
+        if directory not in self._files:
+            self._files[directory] = self._read(directory)
+        return self._files[directory]
+
+
+@lru_cache(maxsize=64)
+def _parse(data: bytes) -> list[Rule]:
+    """The last rule first. A line that is no pattern is passed over, as git does."""
+    rules: list[Rule] = []
+    for line in _normal(decode_typed(data)).split("\n"):
+        with suppress(ValueError, re.error):
+            # pathspec lets a rule match all below a directory, where git asks about each path by itself.
+            spelled_out = re.sub(r"/\*\*(/?) *$", r"/**/*\1", line)
+            expression, ignored = GitIgnoreSpecPattern.pattern_to_regex(spelled_out)
+            if expression is not None and ignored is not None:
+                rules.append((re.compile(rf"(?:{expression})\Z", re.DOTALL), ignored))
+    return rules[::-1]
+
+
+def _normal(text: str) -> str:
+    return unicodedata.normalize("NFC", text)

@@ -1,0 +1,91 @@
+"""Deciding what a folder must do to show a version at a path."""
+
+from dataclasses import replace
+
+from capabilities.paths import Path
+from store.files import Indexed, State
+from store.problems import describe
+from store.spaces import Space
+from store.store import Store
+from willowd.folders.names import NameRules
+from willowd.folders.placer import Change, Purpose
+from willowd.folders.scope import Scope
+from willowd.folders.tree import Tree
+from willowd.meta import Kind
+from willowd.text import path_text
+from willowd.versions import Version
+
+
+class Refused(Exception):
+    """A version has no place in this folder. Its content stays in the spool."""
+
+
+class Planner:
+    """Good for one batch of one folder."""
+
+    def __init__(self, store: Store, space: Space, tree: Tree) -> None:
+        self._store = store
+        self._names: NameRules = tree.names
+        self._scope = Scope(space, tree)
+        self._siblings: dict[Path, dict[str, bytes]] = {}
+        self.tree = tree
+        self.folder = tree.folder
+        self.changes: list[Change] = []
+
+    def indexed(self, path: Path) -> Indexed | None:
+        return self._store.files.get(self.folder, path) if path != self.folder.path else None
+
+    def excludes(self, path: Path, old: Indexed | None, new: Version | None) -> bool:
+        """Raises `Refused` for a path that must not even be looked up on disk."""
+        for name in path[len(self.folder.path) :] if new or old else ():
+            if reason := self._names.refusal(name):
+                raise Refused(f"is not written, because {reason}")
+        try:
+            return bool(
+                (old and self._scope.excludes(path, is_directory=old.stamp.is_directory))
+                or (new and self._scope.excludes(path, is_directory=new.kind is Kind.DIRECTORY))
+            )
+        except OSError as error:
+            raise Refused(f"waits, because the ignore rules cannot be read: {describe(error)}") from None
+
+    def plan(self, path: Path, old: Indexed | None, new: Version | None) -> None:
+        if old is not None and old.state in (State.MISSING, State.HELD):
+            return  # settled again once its deletion has gone out, or been undone
+        if new is None:
+            if old is not None and not old.local:
+                self.changes.append(Change(path, old, None))
+        elif path == self.folder.path:
+            if new.kind is not Kind.DIRECTORY:
+                raise Refused("is not a directory, so a folder cannot mirror it; read it with 'willowd cat'")
+        elif old is not None and (had := Version.of_record(old.record)).identity == new.identity:
+            self._plan_same_content(old, had, new)
+        else:
+            self._claim_name(path)
+            if new.is_here:
+                self.changes.append(Change(path, old, new, new.copy))
+
+    def evict(self, old: Indexed) -> None:
+        if not old.local and old.state not in (State.MISSING, State.HELD):
+            self.changes.append(Change(old.path, old, None, purpose=Purpose.EVICT))
+
+    def _plan_same_content(self, old: Indexed, had: Version, new: Version) -> None:
+        if old.local:
+            return
+        if (had.meta.executable, had.meta.mtime) != (new.meta.executable, new.meta.mtime):
+            self.changes.append(Change(old.path, old, new))
+        elif old.record != new.record():
+            self._store.files.put(self.folder, replace(old, record=new.record()))
+
+    def _claim_name(self, path: Path) -> None:
+        """Where two names cannot both stand, the one that is there keeps its place."""
+        for length in range(len(self.folder.path), len(path)) if self._names.confuses_names else ():
+            parent, name = path[:length], path[length]
+            if parent not in self._siblings:
+                indexed = self._store.files.stamps_in(self.folder, parent)
+                self._siblings[parent] = {self._names.fold(sibling): sibling for sibling in indexed}
+            other = self._siblings[parent].setdefault(self._names.fold(name), name)
+            if other != name:
+                raise Refused(
+                    f"is not written, because this file system takes it for {path_text((*parent, other))}; "
+                    "rename one of them on another device"
+                )
