@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: test demo lint package clean
 
 test: .venv/ready
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 3
 
 demo: .venv-demo/ready
 	.venv-demo/bin/willowd demo
@@ -12,7 +12,7 @@ demo: .venv-demo/ready
 lint: .venv/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	for system in linux darwin win32; do $(BIN)/mypy --platform $$system || exit; done
 	$(BIN)/lint-imports
 
 package: .venv/ready

@@ -55,6 +55,7 @@ class Copies:
         self._spaces = spaces
         self._home_spool = home_spool
         self._random = random
+        self.drafts: set[str] = set()  # names in a spool that commands are still writing
 
     def spool(self, folder: Folder | None) -> bytes:
         return folder.spool if folder else self._home_spool

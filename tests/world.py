@@ -57,15 +57,16 @@ class World(ExitStack):
 
 
 class Node:
-    def __init__(self, world, name):
+    def __init__(self, world, name, *, again=False):
         self.world = world
         self.name = name
         self.skew = 0
         self.home = world.root / name / "home"
         self.folder = world.root / name / "folder"
-        self.random = random.Random(name)
-        self.home.mkdir(parents=True)
-        (self.home / "key").write_text(f"willowd-secret-key-1 {self.random.randbytes(32).hex()}\n")
+        self.random = random.Random(name + "again" * again)
+        if not again:
+            self.home.mkdir(parents=True)
+            (self.home / "key").write_text(f"willowd-secret-key-1 {self.random.randbytes(32).hex()}\n")
         self.open()
 
     def open(self):

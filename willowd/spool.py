@@ -11,9 +11,8 @@ from store.spaces import Folder
 from store.store import Store
 
 # A file that the index does not know may be a save that a crash caught, or a lost index's only copy.
-# Once it is surely not being written it is renamed, which starts its time. The home keeps its strays.
+# It is renamed, which starts its time. The home keeps its strays for good.
 _STRAY = b".stray"
-_STRAY_AFTER = 86400 * SECOND
 _KEEP_STRAYS = 30 * 86400 * SECOND
 
 
@@ -44,13 +43,13 @@ def tidy(store: Store, folder: Folder | None, now: int) -> None:
             store.copies.forget(copy_id)
         elif in_place and name in present and folder:
             _recover_displaced(store, folder, copy_id)
-    for name in present - known.keys():
+    for name in present - known.keys() - store.copies.drafts:
         file = os.path.join(spool, os.fsencode(name))
         with suppress(OSError):
             age = now - from_unix_ns(os.lstat(file).st_ctime_ns)
             if _is_abandoned(store, file) or (folder and file.endswith(_STRAY) and age > _KEEP_STRAYS):
                 os.unlink(file)
-            elif not file.endswith((_STRAY, PARTIAL)) and age > _STRAY_AFTER:
+            elif not file.endswith((_STRAY, PARTIAL)):
                 os.rename(file, file + _STRAY)
 
 

@@ -109,6 +109,10 @@ class Person:
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_text(text)
 
+    def write_all(self, files):
+        for name, text in files.items():
+            self.write(name, text)
+
     def read(self, name):
         try:
             return (self.folder / name).read_text()

@@ -9,7 +9,7 @@ from contextlib import closing
 
 import pytest
 
-from tests.e2e.people import QUIET, WILLOWD
+from tests.e2e.people import QUIET, WILLOWD, eventually, free_address
 from tests.world import tree
 
 
@@ -88,6 +88,7 @@ def test_bad_input_gets_one_clear_message_and_changes_nothing(user, people, bob)
     refused(user, "put", "mine/d/file/x", says="not a directory")
     refused(user, "put", "mine/x", "missing", says="No such file")
     refused(user, "cat", "mine/missing", says="no file")
+    refused(user, "sync", "--timeout", "nan", says="number of seconds", code=2)
     refused(user, "run", "--peer", "nonsense", says="HOST:PORT", code=2)
 
     user.run("join", ticket, "recipes")
@@ -107,6 +108,28 @@ def test_a_taken_port_a_wrong_interface_and_a_second_daemon_are_refused(alice):
     alice.start()
     refused(alice, "run", *QUIET, says="already running")
     assert alice.json("status")["running"]
+
+
+def test_another_homes_folder_and_a_directory_in_use_are_not_taken_over(alice, bob):
+    alice.run("create", "notes", alice.folder)
+    bob.run("create", "mine")
+    refused(bob, "create", "other", alice.folder, says="folder of the home")
+    alice.directory.chmod(0o755)
+    refused(bob, "--home", alice.directory, "id", says="is no home")
+    assert alice.directory.stat().st_mode & 0o777 == 0o755
+
+
+def test_a_sync_outlasts_an_earlier_one_that_was_doing_its_work(alice, bob):
+    alice.run("create", "notes")
+    alice.share(bob)
+    address = free_address()
+    first = alice.spawn("sync", *QUIET)
+    eventually(lambda: (alice.home / "daemon.sock").exists())
+    second = alice.spawn("sync", *QUIET, "--peer", address)
+    eventually(lambda: "cannot be reached" in alice.run("status"))
+    first.terminate()
+    bob.start("--no-discovery", "--listen", address)
+    assert (first.wait(), second.wait()) == (1, 0)
 
 
 def test_a_ticket_works_however_it_is_pasted(alice, bob):

@@ -223,11 +223,35 @@ def test_leaving_ends_the_connection_and_keeps_the_files(world):
 
 
 def test_leaving_a_space_with_no_folder_writes_its_files_out(world):
-    alice = world.node("alice")
-    spaces.create(alice.device, "notes", None)
-    alice.put("notes/d/only", "copy")
-    alice.put("notes/empty", "")
-    hints = leaving.leave(alice.device, "notes").hints
-    [left] = (alice.home / "left").iterdir()
-    assert str(left) in hints[1]
-    assert tree(left / "files") == {"d": None, "d/only": b"copy", "empty": b""}
+    alice = world.owner({"d/only": "copy", "empty": "", "run": "#!"})
+    (alice.folder / "link").symlink_to("run")
+    (alice.folder / "run").chmod(0o755)
+    bob = world.member("bob", alice, bind=False, write=True)
+    meet(alice, bob)
+    bob.put("notes/" + "x" * 300, "too long a name")
+    hints = leaving.leave(bob.device, "notes").hints
+    [left] = (bob.home / "left").iterdir()
+    assert str(left) in hints[-1]
+    assert tree(left / "files") == tree(alice.folder)
+    assert (left / "files/run").stat().st_mode & 0o100
+    assert [file.read_text() for file in left.glob("unnamed-*")] == ["too long a name"]
+
+
+def test_leaving_in_mid_transfer_leaves_nothing_behind(world):
+    alice = world.owner({"big": noise(12 * MIB)})
+    bob = world.member("bob", alice)
+    assert meet(alice, bob, turns=16).sent[alice] > MIB
+    leaving.leave(bob.device, "notes")
+    assert list(bob.folder.iterdir()) == []
+
+
+def test_a_writer_of_a_single_file_can_go_on_after_a_conflict_and_nothing_is_lost(world):
+    alice = world.owner({"todo": "old"})
+    bob = world.member("bob", alice, "notes/todo", bind=False, write=True)
+    meet(alice, bob)
+    bob.put("notes/todo", "bob's")
+    alice.write("todo", "alice's")
+    meet(alice, bob)
+    bob.put("notes/todo", "bob's next")
+    meet(alice, bob)
+    assert sorted(alice.files().values()) == ["bob's", "bob's next"]

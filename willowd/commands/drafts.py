@@ -40,6 +40,7 @@ class Drafts:
         self._store = device.store
         self._space = space
         self._drafts: list[_Draft] = []
+        self._names: set[str] = set()
         self._loose: set[bytes] = set()
 
     def __enter__(self) -> Self:
@@ -48,11 +49,14 @@ class Drafts:
     def __exit__(self, *_: object) -> None:
         for file in self._loose:
             os.unlink(file)
+        self._store.copies.drafts -= self._names
 
     def add(self, path: Path, meta: Meta, pieces: Iterable[bytes]) -> None:
         folder, name = self._space.folder_for(path), self._store.copies.new_name()
         if folder is not None and not marker.is_present(folder):
             raise UserError(f"the folder {os.fsdecode(folder.directory)} is not there; put it back first")
+        self._names.add(name)
+        self._store.copies.drafts.add(name)
         file = spool.write(self._file(folder, name), pieces)
         self._loose.add(file)
         with open(file, "rb") as stream:

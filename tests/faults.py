@@ -1,0 +1,58 @@
+"""Ways to make a real folder fail, also for root."""
+
+import errno
+import os
+import subprocess
+from contextlib import contextmanager
+
+import pytest
+
+from store import system
+
+KILLED = 9
+
+
+@contextmanager
+def refusing(function, name, code=errno.EACCES):
+    """Makes a function of `os` fail for files of this name."""
+    real = getattr(os, function)
+
+    def refuse(path, *arguments, **options):
+        if not isinstance(path, int) and os.path.basename(os.fsdecode(path)) == name:
+            raise OSError(code, os.strerror(code))
+        return real(path, *arguments, **options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, function, refuse)
+        yield
+
+
+@contextmanager
+def small_disk(directory, size):
+    directory.mkdir(parents=True, exist_ok=True)
+    if subprocess.run(
+        ["mount", "-t", "tmpfs", "-o", f"size={size}", "small", directory], capture_output=True
+    ).returncode:
+        pytest.skip("a small tmpfs cannot be mounted here; it takes root, on Linux")
+    try:
+        yield
+    finally:
+        subprocess.run(["umount", "--lazy", directory], check=True)
+
+
+def die_after(calls):
+    """Ends this process, as SIGKILL would, after so many renames and flushes."""
+    left = [calls]
+
+    def counted(real):
+        def call(*arguments):
+            result = real(*arguments)
+            left[0] -= 1
+            if left[0] == 0:
+                os._exit(KILLED)
+            return result
+
+        return call
+
+    for name in ("rename_new", "exchange", "flush"):
+        setattr(system, name, counted(getattr(system, name)))

@@ -1,0 +1,26 @@
+"""The local endpoint as it is on Windows: a loopback port with a secret."""
+
+import pytest
+import trio
+
+from willowd.control import client, endpoint, server
+from willowd.daemon import open_daemon
+from willowd.net.addresses import Address, Network
+
+
+async def test_without_unix_sockets_only_a_caller_with_the_secret_is_answered(world, monkeypatch):
+    monkeypatch.setattr(endpoint, "UNIX_FAMILY", None)
+    alice = world.owner({"a": "1"})
+
+    def list_files(secret=None):
+        connection, real_secret = endpoint.connect(alice.home)
+        with connection:
+            return client.Client(connection, secret or real_secret).call("ls", {"target": "notes"})
+
+    network = Network(listen=Address("127.0.0.1", 0), discovery=False)
+    async with open_daemon(alice.device, network, watch=False) as daemon, trio.open_nursery() as nursery:
+        await nursery.start(server.serve, daemon)
+        assert [file["path"] for file in await trio.to_thread.run_sync(list_files)] == ["a"]
+        with pytest.raises(client.DaemonGone):
+            await trio.to_thread.run_sync(list_files, "0" * 64)
+        nursery.cancel_scope.cancel()
