@@ -59,3 +59,10 @@ def key_range(prefix: Path) -> tuple[bytes, bytes]:
     """The half-open range that holds the keys of all paths with this prefix."""
     key = path_key(prefix)
     return key, key[: -len(_SEPARATOR)] + _ESCAPED_ZERO
+
+
+def name_range(parent: Path, beginning: bytes) -> tuple[bytes, bytes]:
+    """The same for the paths below `parent` whose next component begins with these bytes."""
+    start = path_key((*parent, beginning))[: -len(_SEPARATOR)]
+    stem = start.rstrip(b"\xff")
+    return start, stem[:-1] + bytes([stem[-1] + 1])

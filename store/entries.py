@@ -7,7 +7,7 @@ from capabilities.encoding import MAX_NUMBER
 from capabilities.entries import decode_entry
 from capabilities.errors import Unauthorised
 from capabilities.keys import KEY_SIZE
-from capabilities.paths import Path, key_range, path_key, path_of_key
+from capabilities.paths import Path, key_range, name_range, path_key, path_of_key
 from capabilities.tokens import AuthorisedEntry, SignedEntry
 from store.database import Database, Row
 from store.forks import Forks, is_unaware_of
@@ -99,6 +99,10 @@ class Entries:
     def has_any(self, namespace: bytes) -> bool:
         return bool(self._db.value("SELECT 1 FROM entries WHERE namespace = ? LIMIT 1", namespace))
 
+    def has_names(self, namespace: bytes, parent: Path, beginning: bytes) -> bool:
+        sql = "SELECT 1 FROM entries WHERE namespace = ? AND position > ? AND position < ? LIMIT 1"
+        return bool(self._db.value(sql, namespace, *name_range(parent, beginning)))
+
     def last_seq(self) -> int:
         return self._last("entries")
 
@@ -173,6 +177,9 @@ class Entries:
         """The oldest marks, each with its namespace and path."""
         rows = self._db.rows("SELECT seq, namespace, key FROM unsettled ORDER BY seq LIMIT ?", limit)
         return [(seq, namespace, path_of_key(key)) for seq, namespace, key in rows]
+
+    def settled(self, namespace: bytes, path: Path) -> None:
+        self._db.run("DELETE FROM unsettled WHERE namespace = ? AND key = ?", namespace, path_key(path))
 
     def settled_up_to(self, seq: int) -> None:
         self._db.run("DELETE FROM unsettled WHERE seq <= ?", seq)

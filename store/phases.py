@@ -31,7 +31,7 @@ class Phases:
         self._db.run("INSERT OR REPLACE INTO phases VALUES (?, ?, NULL)", folder.id, phase.value)
 
     def note_rules(self, folder: Folder, fingerprint: bytes) -> bool:
-        """Whether the rules on what to leave out differ from the last noted in this phase."""
+        """Whether the rules on what to leave out differ from the last noted."""
         changed = bool(
             self._db.value("SELECT rules IS NOT ? FROM phases WHERE folder = ?", fingerprint, folder.id)
         )

@@ -1,13 +1,13 @@
 """What a space shows: its stored records, merged."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from capabilities.errors import Malformed
-from capabilities.paths import Path, key_range, path_key
+from capabilities.paths import Path, key_range, name_range
 from store.entries import Entries
 from store.records import record_path
-from willowd.conflict_names import conflict_path, original_of
+from willowd.conflict_names import conflict_path, original_of, start_of_copies
 from willowd.versions import Outcome, Version, heads, merge
 
 # A conflict copy can itself lose to a record under its name. Following that further has no use.
@@ -46,8 +46,7 @@ class Catalogue:
         name, is_beginning = found
         if not is_beginning:
             return [(*path[:-1], name)] if name else []
-        start = path_key((*path[:-1], name))[:-2]
-        near = self._entries.live_paths(self._namespace, start, start + b"\xff" * 2)
+        near = self._entries.live_paths(self._namespace, *name_range(path[:-1], name))
         return [other for other in near if len(other) == len(path) and other != path]
 
     def _recorded(self, path: Path) -> list[Version]:
@@ -65,6 +64,8 @@ class Catalogue:
                 return True
         return False
 
-    def _copied_aside(self, path: Path, versions: Iterable[Version]) -> set[bytes]:
+    def _copied_aside(self, path: Path, versions: Sequence[Version]) -> set[bytes]:
+        if not versions or not self._entries.has_names(self._namespace, path[:-1], start_of_copies(path[-1])):
+            return set()
         copies = (copy for version in versions for copy in self._recorded(conflict_path(path, version)))
         return {entry_id for copy in copies for entry_id, _ in copy.vector}

@@ -170,6 +170,8 @@ class Device:
             if phase is Phase.JOINING:
                 store.problems.note(folder.namespace, Stage.SCAN, folder.path, None)
                 return
+            if phase is not Phase.READY:  # what arrived meanwhile has been passed over
+                store.entries.unsettle_all(folder.namespace, folder.path)
             indexer = Indexer(
                 store, tree, self.publisher(space), self.clock, joining=phase is Phase.RECONCILED
             )
@@ -178,7 +180,11 @@ class Device:
         with store.index.transaction():
             if phase is not Phase.READY:
                 store.phases.set(folder, Phase.READY)
-            if is_full and store.phases.note_rules(folder, scanner.scope.fingerprint):
+            if (
+                is_full
+                and store.phases.note_rules(folder, scanner.scope.fingerprint)
+                and phase is Phase.READY
+            ):
                 store.entries.unsettle_all(folder.namespace, folder.path)
             if is_full or indexer.found_changes:
                 self._retry_writes(folder)

@@ -93,7 +93,7 @@ def heads(versions: Sequence[Version]) -> list[Version]:
 def merge(
     versions: Sequence[Version],
     has_children: Callable[[], bool],
-    copied_aside: Callable[[Iterable[Version]], set[bytes]],
+    copied_aside: Callable[[Sequence[Version]], set[bytes]],
 ) -> Outcome:
     """`copied_aside` gives the ids among these heads whose conflict copies have records of their own."""
     standing = heads(versions)

@@ -77,17 +77,23 @@ class Ignores:
         if path[-1] == IGNORE_FILE:  # or the devices' rules would drift apart
             return False
         for length, data in (*reversed(levels), (len(path) - 1, _DEFAULTS)):
-            if data:
-                text = _normal(b"/".join(path[length:]).decode(errors="surrogateescape")) + "/" * is_directory
-                for pattern, ignored in _parse(data):
-                    if pattern.search(text):
-                        return ignored
+            if (
+                data
+                and (verdict := _verdict(data, b"/".join(path[length:]) + b"/" * is_directory)) is not None
+            ):
+                return verdict
         return False
 
     def _file(self, directory: Path) -> bytes:
         if directory not in self._files:
             self._files[directory] = self._read(directory)
         return self._files[directory]
+
+
+@lru_cache(maxsize=8192)
+def _verdict(rules: bytes, path: bytes) -> bool | None:
+    text = _normal(path.decode(errors="surrogateescape"))
+    return next((ignored for pattern, ignored in _parse(rules) if pattern.search(text)), None)
 
 
 @lru_cache(maxsize=64)

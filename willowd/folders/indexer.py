@@ -10,6 +10,7 @@ from capabilities.timestamps import Clock, to_unix_ns
 from store.files import Indexed, Stamp, State
 from store.held import Origin
 from store.store import Store
+from willowd.conflict_names import original_of
 from willowd.folders.ignore import IGNORE_FILE
 from willowd.folders.tree import Sighting, Tree, is_executable, is_sure
 from willowd.publisher import Publisher
@@ -115,6 +116,8 @@ class Indexer:
         self._supersede(path, old)
         copy = self._note_copy(path, sighting, version)
         self._store.files.put(self._folder, Indexed(path, stamp, version.record(), copy, sure))
+        if not (old or outcome.versions or outcome.winner) and original_of(path[-1]) is None:
+            self._store.entries.settled(self._folder.namespace, path)  # a path's first record shows as it is
 
     def _keep(self, old: Indexed, now: Indexed) -> None:
         """For a file that is still the version that the index says."""

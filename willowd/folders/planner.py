@@ -41,10 +41,8 @@ class Planner:
             if reason := self._names.refusal(name):
                 raise Refused(f"is not written, because {reason}")
         try:
-            return bool(
-                (old and self._scope.excludes(path, is_directory=old.stamp.is_directory))
-                or (new and self._scope.excludes(path, is_directory=new.kind is Kind.DIRECTORY))
-            )
+            kinds = {old and old.stamp.is_directory, new and new.kind is Kind.DIRECTORY} - {None}
+            return any(self._scope.excludes(path, is_directory=bool(kind)) for kind in kinds)
         except OSError as error:
             raise Refused(f"waits, because the ignore rules cannot be read: {describe(error)}") from None
 
