@@ -12,7 +12,7 @@ class Stage(StrEnum):
     SCAN = "scan"
     FETCH = "fetch"
     WRITE = "write"  # the disk refused
-    WAIT = "wait"  # not written, to protect what is there
+    WAIT = "wait"  # not written, to protect what is there or because it never can be
 
 
 @dataclass(frozen=True, slots=True)

@@ -122,7 +122,7 @@ class Model:
         had = self._contents(node) | self._current(node)
         self.backups[node]()
         self._excuse_only_copies(node, had)
-        return True
+        return [self.edit(node) for _ in range(self.chance.randrange(4))]  # before it hears of its own past
 
     def lose_index(self, node):
         had = self._current(node)

@@ -356,6 +356,16 @@ def test_what_is_asked_of_a_peer_does_not_betray_files_outside_its_area(world, a
     assert rogue.last(Fetch).requests == (Request(relayed.id, digest(SECRET)),)
 
 
+def test_a_file_that_is_wanted_outside_the_area_is_not_asked_of_a_reader(world, alice, bob, mallory, rogue):
+    grant = granted(alice, mallory, "notes", write=True)
+    writer = Rogue(alice).enter(mallory.key, grant)
+    writer.push(authored(mallory.key, grant.write, (b"elsewhere",), world.now, content_of(b"new")).signed)
+    writer.say(Missing())
+    assert alice.status().spaces[0].files_to_fetch == 1
+    rogue.enter(bob.key, granted(alice, bob))
+    assert [type(message) for message in rogue.sync_messages] == [Listing]
+
+
 def hand_signed(key, capability, subspace, path, timestamp):
     payload = record(key, timestamp)
     entry = Entry(capability.namespace, subspace, record_path(path), timestamp, len(payload), digest(payload))

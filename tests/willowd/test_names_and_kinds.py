@@ -225,6 +225,15 @@ def test_a_name_that_this_system_forbids_is_skipped_here_reported_and_not_delete
     assert alice.files() == carol.files() == files
 
 
+def test_a_name_too_long_for_this_file_system_is_reported_and_fails_no_sync(world):
+    alice = world.owner({"fine": "1"})
+    bob = world.member("bob", alice, write=True, bind=False)
+    bob.put("notes/" + "x" * 300, "2")
+    assert meet(alice, bob).exchanges[0].whole
+    assert "too long" in alice.problems()["x" * 300]
+    assert bob.ls() == ["fine", "x" * 300]
+
+
 def test_this_file_system_is_probed_for_what_it_is(world):
     alice = world.owner({"Name": "", COMPOSED: ""})
     rules = marker.probe(*alice.space.folders)

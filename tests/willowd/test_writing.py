@@ -5,7 +5,9 @@ import shutil
 
 import pytest
 
+from capabilities.timestamps import to_unix_ns
 from store import system
+from store.files import Stamp
 from tests.rogue import Rogue, authored
 from tests.world import meet, tree
 from willowd.folders.writer import Writer
@@ -52,6 +54,22 @@ def test_an_edit_that_keeps_size_and_time_survives(world):
     os.utime(bob.folder / "a", ns=(before.st_atime_ns, before.st_mtime_ns))
     alice.write("a", "alice's")
     without_scanning(alice, bob)
+    assert sorted(bob.files().values()) == ["alice's", "new"]
+
+
+@pytest.mark.parametrize("scanned", [True, False])
+def test_an_edit_within_one_tick_of_a_coarse_file_system_survives(world, monkeypatch, scanned):
+    of, tick = Stamp.of, to_unix_ns(world.now)
+
+    def coarse(status):
+        stamp = of(status)
+        return stamp if stamp.is_directory else stamp._replace(mtime=tick, ctime=0)
+
+    monkeypatch.setattr(Stamp, "of", coarse)
+    alice, bob = world.pair({"a": "old"})
+    bob.write("a", "new")
+    alice.write("a", "alice's")
+    meet(alice, bob) if scanned else without_scanning(alice, bob)
     assert sorted(bob.files().values()) == ["alice's", "new"]
 
 

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 from contextlib import suppress
 
 from store import system
@@ -36,34 +37,38 @@ def home_using(folder: Folder) -> bytes | None:
 
 
 def probe(folder: Folder) -> NameRules:
-    """Finds out how the folder's file system treats names, from two empty files in the marker."""
-    composed, decomposed, dotted = "Probe-\u00e9".encode(), "Probe-e\u0301".encode(), b"dot."
+    """Finds out how the folder's file system treats names, from empty files in the marker."""
+    directory = os.path.join(folder.marker, b"probe")
+    os.makedirs(directory, exist_ok=True)
+    composed, decomposed = "\u00e9A".encode(), "e\u0301A".encode()
 
     def exists(name: bytes) -> bool:
-        return os.path.lexists(os.path.join(folder.marker, name))
+        return os.path.lexists(os.path.join(directory, name))
 
-    for name in (composed, dotted):
-        if not exists(name):
-            try:
-                open(os.path.join(folder.marker, name), "wb").close()
-            except OSError as error:
-                if name != dotted or error.errno not in (errno.EINVAL, errno.ENOENT):
-                    raise
-    return NameRules(
+    def can_make(name: bytes) -> bool:
+        try:
+            open(os.path.join(directory, name), "ab").close()
+        except OSError as error:
+            if name == composed or error.errno not in (errno.EINVAL, errno.ENOENT, errno.EPERM):
+                raise
+        return exists(name)
+
+    can_make(composed)
+    rules = NameRules(
         ignores_case=exists(composed.lower()),
         ignores_form=exists(decomposed),
-        rewrites_form=decomposed in os.listdir(folder.marker),
-        windows=system.WINDOWS or not exists(dotted) or exists(b"dot"),
+        rewrites_form=decomposed in os.listdir(directory),
+        windows=system.WINDOWS or not (can_make(b"a:b") and can_make(b"dot.")) or exists(b"dot"),
     )
+    shutil.rmtree(directory, ignore_errors=True)  # such names would trouble a backup of the folder
+    return rules
 
 
 def remove(folder: Folder) -> None:
     """Leaves behind whatever in it could be a user's data."""
     if is_present(folder):
         with suppress(OSError):
-            for name in os.listdir(folder.marker):
-                if name.startswith((b"id", b"Probe-", b"dot")):
-                    os.unlink(os.path.join(folder.marker, name))
+            os.unlink(_id_file(folder))
             for name in os.listdir(folder.spool):
                 if name.endswith(PARTIAL):
                     os.unlink(os.path.join(folder.spool, name))

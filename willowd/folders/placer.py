@@ -27,6 +27,9 @@ _NOT_EMPTY = (
     "was deleted elsewhere, but holds files here that are not synced; delete it if you do not need them"
 )
 
+# How file systems say that they never hold such a name, or a link. That is no failure of a sync.
+_CANNOT_HOLD = (errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.ENOSYS, errno.ENOTSUP)
+
 
 class Purpose(Enum):
     SYNC = auto()
@@ -97,7 +100,8 @@ class Placer:
             self.stale.append(change.path)
             self._failed[change.path] = Stage.WAIT, _UNINDEXED
         except OSError as error:
-            self._failed[change.path] = Stage.WRITE, f"cannot be written: {describe(error)}"
+            stage = Stage.WAIT if error.errno in _CANNOT_HOLD else Stage.WRITE
+            self._failed[change.path] = stage, f"cannot be written: {describe(error)}"
 
     def _stage(self, change: Change) -> None:
         """Has new content ready in this folder's spool, before anything that it may come from moves."""
