@@ -11,7 +11,6 @@ from capabilities.paths import Path
 from store.spaces import Folder
 from willowd.device import Device
 from willowd.errors import FAILURES, IndexDamaged, UserError, explain
-from willowd.folders import marker
 from willowd.net.bell import Bell
 
 log = logging.getLogger("willowd")
@@ -155,11 +154,7 @@ class Upkeep:
                     pause = 1.0
                 except Exception as error:  # noqa: BLE001 - watchfiles documents no narrower type
                     lasted = trio.current_time() - began > _LONGEST_WATCH_PAUSE
-                    pause = (
-                        1.0
-                        if lasted or not marker.is_present(folder)
-                        else min(2 * pause, _LONGEST_WATCH_PAUSE)
-                    )
+                    pause = 1.0 if lasted else min(2 * pause, _LONGEST_WATCH_PAUSE)
                     if pause > 2:
                         message = f"{folder.directory.decode(errors='replace')} cannot be watched ({error})"
                         watch.trouble = _report(

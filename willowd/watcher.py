@@ -53,6 +53,8 @@ async def watch(folder: Folder, hint: Hint) -> None:
 
 
 def _watch(folder: Folder, hint: Hint, stop: threading.Event) -> None:
+    if not marker.is_present(folder):
+        return
     root = os.fsdecode(folder.directory)
     watched = os.stat(root)
     directories, has_links = _survey(root, stop)

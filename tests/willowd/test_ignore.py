@@ -62,6 +62,14 @@ def test_an_ignore_file_is_read_however_it_was_saved(encoding, ending):
     ]
 
 
+def test_a_rule_in_a_code_page_still_keeps_its_file_back_and_is_reported(world):
+    alice = world.owner({".willowignore": "*.log\ncaf\u00e9/\n".encode("cp1252"), "caf\u00e9/secret": "x"})
+    assert alice.ls() == [".willowignore"]
+    assert "not UTF-8 in line 2" in alice.problems()[".willowignore"]
+    alice.write(".willowignore", "caf\u00e9/")
+    assert (alice.ls(), alice.problems()) == ([".willowignore"], {})
+
+
 def test_litter_is_ignored_by_default_and_git_is_not():
     for name in (".DS_Store", "d/Thumbs.db", ".a.txt.swp", "a.txt~", "~$report.docx", ".~lock.a.odt#"):
         assert ignored({}, name), name

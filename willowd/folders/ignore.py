@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import lru_cache
 
@@ -43,6 +43,8 @@ $RECYCLE.BIN/
 System Volume Information/
 """
 
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
+
 Rule = tuple[re.Pattern[str], bool]
 
 
@@ -71,6 +73,14 @@ class Ignores:
         return digest(
             b"".join(encode_path(at) + digest(data) for at, data in sorted(self._files.items()) if data)
         )
+
+    def doubts(self) -> Iterator[tuple[Path, str]]:
+        """The files read so far that may not mean what their authors did."""
+        for directory, data in self._files.items():
+            lines = enumerate(decode_typed(data).split("\n"), start=1) if data else ()
+            if number := next((n for n, line in lines if line[:1] != "#" and _NOT_UTF8.search(line)), None):
+                message = f"is not UTF-8 in line {number}, so that rule may miss; save it as UTF-8"
+                yield (*directory, IGNORE_FILE), message
 
     def _matches(self, path: Path, *, is_directory: bool) -> bool:
         levels = [(length, self._file(path[:length])) for length in range(len(self._root), len(path))]
@@ -102,6 +112,8 @@ def _parse(data: bytes) -> list[Rule]:
     rules: list[Rule] = []
     for line in _normal(decode_typed(data)).split("\n"):
         with suppress(ValueError, re.error):
+            if not line.startswith("!"):  # a letter of some code page: better to keep too much back
+                line = _NOT_UTF8.sub("?", line)
             # pathspec lets a rule match all below a directory, where git asks about each path by itself.
             spelled_out = re.sub(r"/\*\*(/?) *$", r"/**/*\1", line)
             expression, ignored = GitIgnoreSpecPattern.pattern_to_regex(spelled_out)

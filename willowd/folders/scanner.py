@@ -44,6 +44,7 @@ class Scanner:
                 self._list(self._directories.pop())
         self._indexer.flush()
         self._indexer.note_vanished(self._vanished)
+        self._indexer.problems.update(self.scope.ignores.doubts())
         self._record_problems(starts)
 
     def _start_for(self, path: Path) -> Path:

@@ -13,16 +13,16 @@ _MAX_IGNORE_FILE = 1024 * 1024
 class Scope:
     def __init__(self, space: Space, tree: Tree) -> None:
         self._space = space
-        self._ignores = Ignores(tree.folder.path, lambda at: tree.read((*at, IGNORE_FILE), _MAX_IGNORE_FILE))
+        self.ignores = Ignores(tree.folder.path, lambda at: tree.read((*at, IGNORE_FILE), _MAX_IGNORE_FILE))
 
     def excludes(self, path: Path, *, is_directory: bool) -> bool:
         """Raises `OSError` if an ignore file cannot be read: what it covers must not go out."""
-        return not is_selected(self._space, path) or self._ignores.ignores(path, is_directory=is_directory)
+        return not is_selected(self._space, path) or self.ignores.ignores(path, is_directory=is_directory)
 
     @property
     def fingerprint(self) -> bytes:
         """After a full scan, of all the rules in force."""
-        return digest(self._ignores.fingerprint + b"".join(map(encode_path, self._space.only)))
+        return digest(self.ignores.fingerprint + b"".join(map(encode_path, self._space.only)))
 
 
 def is_selected(space: Space, path: Path) -> bool:
