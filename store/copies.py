@@ -75,7 +75,7 @@ class Copies:
         """Notes a durable file, checked against `manifest`. It is served once an entry is linked to it."""
         with self._db.transaction():
             copy = self._db.run(
-                "INSERT INTO copies VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL, NULL)",
+                "INSERT INTO copies VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL, NULL, NULL)",
                 origin.namespace,
                 path_key(origin.path),
                 origin.subspace,
@@ -152,6 +152,18 @@ class Copies:
             self._db.run(sql, place and path_key(place), copy_id)
             self._db.run("INSERT INTO arrivals (copy) SELECT id FROM copies WHERE id = ?", copy_id)
 
+    def shelve(self, copy_id: int, size: int, mtime: int) -> None:
+        with self._db.transaction():
+            self.move(copy_id, None)
+            self._db.run("UPDATE copies SET shelved = ? WHERE id = ?", f"{size} {mtime}", copy_id)
+
+    def shelved(self, folder: Folder) -> Iterator[tuple[int, str, int, int]]:
+        """Each copy's id and name, and the size and time that it should still have."""
+        sql = "SELECT id, name, shelved FROM copies WHERE id > ? AND folder = ? AND shelved IS NOT NULL"
+        for copy_id, name, stamp in self._db.pages(sql, 0, folder.id):
+            size, mtime = map(int, stamp.split())
+            yield copy_id, name, size, mtime
+
     def adopt(self, copy: Copy, held: Held) -> None:
         """Makes an existing copy the content of one more entry."""
         with self._db.transaction():
@@ -205,7 +217,7 @@ class Copies:
 
 
 def _copy(row: Row) -> Copy:
-    copy, namespace, key, subspace, timestamp, record, folder, name, place, *rest = row
+    copy, namespace, key, subspace, timestamp, record, folder, name, place, *rest, _shelved = row
     origin = namespace, path_of_key(key), subspace, int.from_bytes(timestamp)
     return Copy(*origin, copy, record, folder, name, place and path_of_key(place), *rest)
 

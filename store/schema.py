@@ -55,9 +55,11 @@ CREATE TABLE copies (
     place BLOB,
     pristine INTEGER NOT NULL,  -- has never been where a user could write to it
     retired INTEGER,  -- since when no entry has needed it
-    retired_seq INTEGER  -- and the last entry that had arrived by then
+    retired_seq INTEGER,  -- and the last entry that had arrived by then
+    shelved TEXT  -- its size and time when it was taken out of the folder
 );
 CREATE INDEX copies_by_key ON copies (namespace, key);
+CREATE INDEX shelved_copies ON copies (folder) WHERE shelved IS NOT NULL;
 CREATE INDEX retired_copies ON copies (retired) WHERE retired IS NOT NULL;
 
 -- Copies that have just become readable, or have moved.

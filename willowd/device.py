@@ -21,13 +21,14 @@ from store.spaces import Folder, Space
 from store.store import Store
 from willowd import repair, spool
 from willowd.errors import IndexDamaged
-from willowd.folders import marker
+from willowd.folders import late_saves, marker
 from willowd.folders.access import Access
 from willowd.folders.deletions import Deletions
 from willowd.folders.indexer import Indexer
 from willowd.folders.placer import Change, Placer
 from willowd.folders.planner import Planner
 from willowd.folders.scanner import Scanner
+from willowd.folders.scope import RuleMemory, Scope
 from willowd.folders.tree import Tree
 from willowd.folders.writer import Writer
 from willowd.home import Home
@@ -59,6 +60,7 @@ class Device:
         self.on_missing: Callable[[], None] | None = None
         label = re.sub(r"[^A-Za-z0-9-]", "", platform.node().split(".")[0])[:MAX_LABEL]
         self._author = Author(home.key, label, clock)
+        self._rule_memory = RuleMemory()
         self._lock = threading.RLock()
         with suppress(sqlite3.DatabaseError):  # a full or damaged index is reported by what needs it
             for space in self.store.spaces.all():
@@ -85,6 +87,9 @@ class Device:
     def publisher(self, space: Space) -> Publisher:
         return Publisher(self.store, space, self._author)
 
+    def scope(self, space: Space, tree: Tree) -> Scope:
+        return Scope(self.store, space, tree, self._rule_memory)
+
     def work(self) -> None:
         """Does all that is waiting: scans that were asked for, finished downloads, changed paths."""
         while self.work_a_little():
@@ -95,7 +100,7 @@ class Device:
         for folder in self.store.spaces.folders():
             if self.store.phases.awaits_scan(folder):
                 self.scan(folder)
-        return self._settle_batch()
+        return self._settle_batch() or any(map(self.store.phases.awaits_scan, self.store.spaces.folders()))
 
     def settle(self) -> None:
         while self._settle_batch():
@@ -111,7 +116,10 @@ class Device:
                     self._scan(folder, [folder.path])
 
     def release_deletions(self, folder: Folder) -> None:
+        """Of files, and of ignore rules."""
         with self.working():
+            if self._rule_memory.let_lapse(folder):
+                self.store.phases.ask_for_scan(folder)
             if self.store.files.has_missing(folder):
                 with self.opened(folder) as (space, tree):
                     if space and tree:
@@ -152,6 +160,10 @@ class Device:
             for folder in (None, *present):
                 with suppress(OSError):  # the next scan reports it
                     spool.tidy(store, folder, now)
+            for folder in present:
+                with self.opened(folder) as (_, tree):
+                    if tree and (returned := self._bring_back_late_saves(tree)):
+                        self.scan(folder, returned)
             self._trim_history()
             reachable = {None, *(folder.id for folder in present)}
             with store.index.transaction():
@@ -172,29 +184,34 @@ class Device:
                 return
             if phase is not Phase.READY:  # what arrived meanwhile has been passed over
                 store.entries.unsettle_all(folder.namespace, folder.path)
+            if is_full:
+                self._bring_back_late_saves(tree)
+            scope = self.scope(space, tree)
             indexer = Indexer(
-                store, tree, self.publisher(space), self.clock, joining=phase is Phase.RECONCILED
+                store, tree, scope, self.publisher(space), self.clock, joining=phase is Phase.RECONCILED
             )
-            scanner = Scanner(store, space, tree, indexer, self.checkpoint)
+            scanner = Scanner(store, space, tree, scope, indexer, self.checkpoint)
             scanner.scan(paths)
         with store.index.transaction():
             if phase is not Phase.READY:
                 store.phases.set(folder, Phase.READY)
-            if (
-                is_full
-                and store.phases.note_rules(folder, scanner.scope.fingerprint)
-                and phase is Phase.READY
-            ):
+            if is_full and store.phases.note_rules(folder, scope.fingerprint) and phase is Phase.READY:
                 store.entries.unsettle_all(folder.namespace, folder.path)
             if is_full or indexer.found_changes:
                 self._retry_writes(folder)
-        if indexer.rules_changed and not is_full:
+        if indexer.rules_changed and (scope.awaited or not is_full):
             store.phases.ask_for_scan(folder)
         # A file cannot stand where a directory still has children, so their deletions do not wait.
         if self.on_missing is None or scanner.replaced_a_directory:
             self.release_deletions(folder)
-        elif indexer.found_missing:
+        elif indexer.found_missing or self._rule_memory.is_lapsing(folder):
             self.on_missing()
+
+    def _bring_back_late_saves(self, tree: Tree) -> list[Path]:
+        try:
+            return late_saves.bring_back(self.store, tree, self.clock())
+        except OSError:  # no spool; whatever needs it next reports that
+            return []
 
     def _retry_writes(self, folder: Folder) -> None:
         with self.store.index.transaction():
@@ -223,7 +240,7 @@ class Device:
         with ExitStack() as stack:
             ready = [folder for folder in space.folders if store.phases.of(folder) is Phase.READY]
             trees = [stack.enter_context(tree) for tree in map(self.access.open, ready) if tree]
-            planners = {tree.folder: Planner(store, space, tree) for tree in trees}
+            planners = {tree.folder: Planner(store, tree, self.scope(space, tree)) for tree in trees}
             with store.index.transaction():
                 paths += repair.keep_forks(store, space, publisher, planners)
                 Settler(store, space, publisher, planners, self.clock()).plan(paths)

@@ -8,7 +8,7 @@ from store.problems import Stage
 from store.spaces import Folder, Space
 from store.store import Store
 from willowd.conflict_names import conflict_path, start_of_copies
-from willowd.folders.planner import Planner, Refused
+from willowd.folders.planner import AwaitsRules, Planner, Refused
 from willowd.folders.scope import is_selected
 from willowd.meta import Kind
 from willowd.publisher import Publisher
@@ -69,6 +69,7 @@ class Settler:
                 planner.plan(path, old, outcome.winner)
         except Refused as refusal:
             self._store.problems.note(self._space.namespace, Stage.WAIT, path, str(refusal))
+            wanted = not isinstance(refusal, AwaitsRules)
         self._mark(path, outcome, wanted=wanted)
         return outcome
 

@@ -341,6 +341,8 @@ def test_resolve_changes_nothing_on_bad_input(world):
     before = alice.files()
     with pytest.raises(UserError, match=r"give --keep one of 'report\.txt', 'report \(conflict"):
         conflicts.resolve(alice.device, "notes/report.txt", "typo")
+    with pytest.raises(UserError, match="names both"):
+        conflicts.resolve(alice.device, "notes/report.txt", "/elsewhere/report.txt", [b"x"], "report.txt")
     with pytest.raises(UserError, match="not in conflict"):
         conflicts.resolve(alice.device, "notes/other", "report.txt")
     assert alice.files() == before

@@ -1,3 +1,4 @@
+import os
 import shutil
 
 import pytest
@@ -91,6 +92,29 @@ def test_a_reader_restores_into_its_own_folder_alone(world):
     assert (alice.files(), bob.files()) == ({"a": "second"}, {"a": "first", "d/b": "kept"})
 
 
+def test_a_directory_gets_back_its_last_deletion_and_not_older_ones(world):
+    alice, bob = world.pair({"d/long gone": "1", "d/a": "2"})
+    (alice.folder / "d/long gone").unlink()
+    meet(alice, bob)
+    world.now += DAY
+    shutil.rmtree(alice.folder / "d")
+    meet(alice, bob)
+    restore(bob.device, "notes/d", None)
+    assert bob.files() == {"d/a": "2"}
+
+
+def test_restore_refuses_where_it_could_not_write(world):
+    alice, bob = world.pair({"ignored": "first", "edited": "first"}, write=False)
+    for name in ("ignored", "edited"):
+        edit(alice, bob, name, "second")
+    edit(alice, bob, ".willowignore", "ignored")
+    bob.write("edited", "bob's")
+    for name, says in [("ignored", "left out here"), ("edited", "move it away")]:
+        with pytest.raises(UserError, match=says):
+            restore(bob.device, f"notes/{name}", None)
+    assert bob.files() == {".willowignore": "ignored", "ignored": "second", "edited": "bob's"}
+
+
 def test_put_and_rm_keep_what_they_displace(world):
     alice = world.owner({"a": "first"})
     alice.put("notes/a", "second")
@@ -103,7 +127,9 @@ def test_restore_changes_nothing_on_bad_input_or_a_damaged_version(world):
     alice, bob = world.pair({"a": "first"})
     edit(alice, bob, "a", "second")
     [kept] = (bob.folder / ".willowd/spool").iterdir()
+    stamp = kept.stat()
     kept.write_text("FIRST")
+    os.utime(kept, ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
     for target, version, says in [
         ("notes/b", None, "no earlier"),
         ("notes/a", 99, "no version"),

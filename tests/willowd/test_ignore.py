@@ -15,7 +15,7 @@ FILES = [
 
 
 def ignored(rules, name, *, is_directory=False):
-    ignores = Ignores((), lambda at: rules.get(b"/".join(at).decode(), b""))
+    ignores = Ignores((), lambda at: [rules.get(b"/".join(at).decode(), b"")])
     return ignores.ignores(tuple(os.fsencode(name).split(b"/")), is_directory=is_directory)
 
 
@@ -126,3 +126,72 @@ def test_a_deleted_directory_stays_for_its_ignored_files_and_does_not_come_back(
     meet(alice, bob)
     assert (tree(alice.folder), bob.files()) == ({}, {"d/draft~": "unsaved"})
     assert "not synced" in bob.problems()["d"]
+
+
+def test_a_file_managers_cache_does_not_keep_a_deleted_directory(world):
+    alice, bob = world.pair({"d/a": "1"})
+    bob.write("d/.DS_Store", "icons")
+    shutil.rmtree(alice.folder / "d")
+    alice.write("d", "now a file")
+    meet(alice, bob)
+    assert (bob.files(), bob.problems()) == ({"d": "now a file"}, {})
+
+
+@pytest.mark.parametrize(
+    "own_rules", [{}, {".willowignore": "other"}, {".willowignore": ".env\nbuild/", "d/.willowignore": "key"}]
+)
+def test_a_joining_device_sends_nothing_that_the_spaces_rules_cover(world, own_rules):
+    alice = world.owner({".willowignore": ".env\nbuild/", "d/.willowignore": "key", "same": "1"})
+    brought = {".env": "secret", "build/o": "x", "d/key": "secret", "same": "1", "new": "2", **own_rules}
+    bob = world.member("bob", alice, write=True, files=brought)
+    meet(alice, bob)
+    assert [name for name in alice.ls() if ".willowignore" not in name] == ["new", "same"]
+    assert (bob.files()[".env"], bob.problems()) == ("secret", {})
+
+
+@pytest.mark.parametrize("act", ["moves", "deletes"])
+def test_a_peer_that_moves_or_deletes_a_directory_does_not_get_the_ignored_files_in_it(world, act):
+    alice, bob = world.pair({"p/.willowignore": ".env", "p/sub/a": "1"})
+    bob.write("p/sub/.env", "secret")
+    (alice.folder / "p").rename(alice.folder / "q") if act == "moves" else shutil.rmtree(alice.folder / "p")
+    for _ in range(2):
+        meet(alice, bob)
+    assert alice.ls("notes/p") == []
+    assert bob.files()["p/sub/.env"] == "secret"
+    assert "keeps files here from being sent" in bob.problems()["p/.willowignore"]
+
+
+def test_both_versions_of_an_ignore_file_in_conflict_hold(world):
+    alice, bob = world.pair({".willowignore": "old"})
+    for node in (alice, bob):
+        node.write_all({".willowignore": f"{node.name}.key", f"{node.name}.key": "secret"})
+    meet(alice, bob)
+    bob.write(".willowignore", "bob.key\nmore")
+    for node in (alice, bob):
+        node.restart()
+        meet(alice, bob)
+    assert [name for name in alice.ls() if name.endswith(".key")] == []
+
+
+@pytest.mark.parametrize("how", ["empties it first", "moves it aside"])
+def test_nothing_slips_out_while_an_editor_saves_the_rules(world, how):
+    alice = world.owner({".willowignore": ".env", ".env": "secret"})
+    alice.device.on_missing = lambda: None
+    rules = alice.folder / ".willowignore"
+    rules.write_text("") if how == "empties it first" else rules.rename(alice.folder / "rules~")
+    alice.scan()
+    rules.write_text(".env\nmore")
+    alice.scan()
+    assert alice.ls() == [".willowignore"]
+    rules.write_text("")
+    assert alice.ls() == [".env", ".willowignore"]
+
+
+def test_a_rule_holds_for_updates_that_arrive_with_it(world):
+    alice, bob = world.pair({"cfg": "old", "gone": "old"})
+    alice.write("cfg", "new")
+    (alice.folder / "gone").unlink()
+    alice.scan()
+    alice.write(".willowignore", "cfg\ngone")
+    meet(alice, bob)
+    assert (bob.files(), bob.problems()) == ({".willowignore": "cfg\ngone", "cfg": "old", "gone": "old"}, {})

@@ -46,6 +46,25 @@ def test_a_file_that_an_editor_moves_aside_for_a_moment_is_not_deleted(world):
     assert [past.event for past in bob.history()] == ["replaced"]
 
 
+def test_a_directory_that_is_a_file_for_a_moment_makes_no_conflict(world, monkeypatch):
+    alice, bob = world.pair({"s/f": "1"})
+    shutil.rmtree(alice.folder / "s")
+    alice.write("s", "for a moment")
+    release = alice.device.release_deletions
+
+    def change_back_first(folder):
+        monkeypatch.setattr(alice.device, "release_deletions", release)
+        (alice.folder / "s").unlink()
+        alice.write("s/f", "2")
+        release(folder)
+
+    monkeypatch.setattr(alice.device, "release_deletions", change_back_first)
+    alice.scan()
+    meet(alice, bob)
+    assert alice.files() == bob.files() == {"s/f": "2"}
+    assert alice.ls() == ["s/f"]
+
+
 def test_a_file_that_changes_while_it_is_hashed_is_not_published(world, monkeypatch):
     alice, bob = world.pair({"a": "old"})
     alice.write("a", noise(MIB, 1))

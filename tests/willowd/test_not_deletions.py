@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+import subprocess
 
 import pytest
 
@@ -178,6 +179,22 @@ def test_putting_some_files_back_does_not_let_the_rest_go_out(world):
     alice.write_all(dict(list(MANY.items())[:200]))
     alice.scan()
     assert (alice.status().spaces[0].held_deletions, len(alice.ls())) == (10, 210)
+
+
+def test_a_later_deletion_does_not_wait_with_a_held_one(world):
+    alice = world.owner({**MANY, "lock": ""})
+    delete(alice, MANY)
+    alice.scan()
+    delete(alice, ["lock"])
+    assert alice.ls() == sorted(MANY)
+
+
+@pytest.mark.skipif(not shutil.which("git"), reason="git is not installed")
+def test_a_repository_at_the_folders_root_leaves_the_marker_alone(world):
+    alice = world.owner({"a": "1"})
+    for command in (["init", "-q"], ["clean", "-fdq"]):
+        subprocess.run(["git", *command], cwd=alice.folder, check=True)
+    assert (alice.files().get("a"), alice.problems()) == (None, {})
 
 
 def test_renaming_everything_is_no_mass_deletion(world):

@@ -93,6 +93,20 @@ def test_a_save_between_the_last_check_and_the_rename_survives(world, monkeypatc
     assert alice.files() == bob.files()
 
 
+@pytest.mark.parametrize("old", ["old ", ""])
+@pytest.mark.parametrize("update", ["edit", "deletion"])
+def test_a_save_through_a_file_that_was_open_during_the_update_survives(world, update, old):
+    alice, bob = world.pair({"d/log": old})
+    with (bob.folder / "d/log").open("a", buffering=1) as log:
+        alice.write("d/log", "alice's") if update == "edit" else shutil.rmtree(alice.folder / "d")
+        meet(alice, bob)
+        for line in ("one\n", "two\n"):
+            log.write(line)
+            meet(alice, bob)
+    assert sorted(bob.files().values()) == ["alice's"] * (update == "edit") + [old + "one\ntwo\n"]
+    assert alice.files() == bob.files()
+
+
 def test_a_readers_edit_is_never_sent_never_destroyed_and_reported(world):
     alice, bob = world.pair({"a": "old", "b": "old"}, write=False)
     bob.write_all({"a": "bob's", "b": "bob's", "new": "bob's"})

@@ -38,6 +38,7 @@ def resolve(target: str, keep: str) -> None:
 
     Example: willowd resolve notes/report.txt --keep ~/notes/report.txt
     """
+    typed = keep
     if os.path.lexists(keep):  # its last part is not resolved, since a conflict copy may be a link
         directory, name = os.path.split(os.path.abspath(keep))
         keep = os.path.join(os.path.realpath(directory), name)
@@ -45,7 +46,16 @@ def resolve(target: str, keep: str) -> None:
         show_done(call(Done, "resolve", target=target, keep=keep))
         return
     with open(keep, "rb") as file:
-        show_done(call(Done, "resolve", body=iter(partial(file.read, BLOCK), b""), target=target, keep=keep))
+        show_done(
+            call(
+                Done,
+                "resolve",
+                body=iter(partial(file.read, BLOCK), b""),
+                target=target,
+                keep=keep,
+                typed=typed,
+            )
+        )
 
 
 @click.command()

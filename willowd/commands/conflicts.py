@@ -32,8 +32,13 @@ def conflicts(device: Device, name: str | None) -> list[ConflictReport]:
     return reports
 
 
-def resolve(device: Device, target: str, keep: str, body: Iterable[bytes] | None = None) -> Done:
-    """`keep` names the file itself or one of its copies; or else it is another file, and `body` is that."""
+def resolve(
+    device: Device, target: str, keep: str, body: Iterable[bytes] | None = None, typed: str = ""
+) -> Done:
+    """`keep` names the file itself or one of its copies; or else it is another file, and `body` is that.
+
+    `typed` is how the user wrote it.
+    """
     with device.working():
         space, path = find_target(device, target)
         check_may_write(device, space, path)
@@ -50,6 +55,8 @@ def resolve(device: Device, target: str, keep: str, body: Iterable[bytes] | None
                 f"a version of {target} has not arrived yet; sync first, so that you see them all"
             )
         kept = next(((at, version) for at, version in candidates if _is_called(space, at, keep)), None)
+        if kept is None and any(_is_called(space, at, typed) for at, _ in candidates):
+            raise UserError(f"{typed} names both a version in conflict and {keep}; give --keep a whole path")
         if kept is not None:
             _keep_version(device, space, path, *kept)
         elif body is not None:

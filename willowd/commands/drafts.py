@@ -99,13 +99,16 @@ class Drafts:
 
     def _plan_local(self, draft: _Draft, folder: Folder, changes: dict[Path, Change]) -> None:
         files = self._store.files
+        old = files.get(folder, draft.path)
+        if old and old.local and not old.stamp.is_directory:
+            raise UserError(
+                f"{self._name(draft.path)} holds an edit that exists only here; move it away first"
+            )
         for above in (draft.path[:length] for length in range(len(folder.path) + 1, len(draft.path))):
             if files.get(folder, above) is None:
                 changes.setdefault(above, Change(above, None, IMPLIED_DIRECTORY, purpose=Purpose.LOCAL))
         copy = self._keep(draft, Origin(folder.namespace, draft.path, b"", self._device.clock()))
-        changes[draft.path] = Change(
-            draft.path, files.get(folder, draft.path), draft.version, copy, Purpose.LOCAL
-        )
+        changes[draft.path] = Change(draft.path, old, draft.version, copy, Purpose.LOCAL)
 
     def _keep(self, draft: _Draft, origin: Origin) -> int | None:
         if draft.version.content.size == 0:

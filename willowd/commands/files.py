@@ -11,7 +11,7 @@ from store.errors import Damaged
 from store.spaces import Space
 from willowd.catalogue import Catalogue
 from willowd.commands.drafts import Drafts
-from willowd.commands.targets import check_may_write, find_target, problems_at, refresh
+from willowd.commands.targets import check_may_write, find_target, left_out, problems_at, refresh
 from willowd.device import Device
 from willowd.errors import UserError
 from willowd.folders.names import NameRules
@@ -37,7 +37,9 @@ def put(device: Device, target: str, body: Iterable[bytes]) -> Done:
         with device.working():
             refresh(device, space, path)
             drafts.publish()
-    return Done(hints=problems_at(device, space, path))
+            hidden = folder is not None and left_out(device, space, {path: False})
+    hints = [f"{target} is sent, but is left out of this folder by .willowignore or 'only'"] if hidden else []
+    return Done(hints=hints + problems_at(device, space, path))
 
 
 def cat(device: Device, target: str) -> Iterator[bytes]:

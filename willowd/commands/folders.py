@@ -20,7 +20,11 @@ def confirm(device: Device, name: str, undo: bool) -> Done:
         device.settle()
     if count == 0:
         raise UserError(f"no deletion is held in {space.name}; 'willowd status' shows when one is")
-    fate = "will be fetched back from a peer" if undo else "will be deleted on the other devices too"
+    fate = (
+        "will be fetched back, as far as peers have them"
+        if undo
+        else "will be deleted on the other devices too"
+    )
     return Done(hints=[f"{count_text(count, 'file')} {fate}"])
 
 
@@ -44,10 +48,13 @@ def only(device: Device, name: str, paths: list[str]) -> Done:
     if not space.only:
         return Done(hints=[f"this device keeps all of {space.name}"])
     hints = [f"this device keeps only {', '.join(target_text(space.name, path) for path in space.only)}"]
+    hints.append(
+        "the rest goes to the history here, and from there in time; see that another device keeps it"
+    )
     files = device.store.files
     if any(not is_selected(space, path) for f in space.folders for path in files.below(f, f.path)):
         hints.append(
-            "other files that were made here stay, since they may be the only copies; "
-            "deleting them now deletes nothing on other devices"
+            "other files that were made here stay, since other devices count on them; "
+            "delete one by hand only when you know that another device keeps it"
         )
     return Done(hints=hints)

@@ -1,18 +1,22 @@
 """history and restore."""
 
 from capabilities.paths import Path
+from capabilities.timestamps import SECOND
 from store.history import Past
 from store.spaces import Space
 from willowd.catalogue import Catalogue
 from willowd.commands.drafts import Drafts
 from willowd.commands.files import read_copy
-from willowd.commands.targets import find_target, problems_at, refresh
+from willowd.commands.targets import find_target, left_out, problems_at, refresh
 from willowd.device import Device
 from willowd.errors import UserError
 from willowd.meta import Kind
 from willowd.reports import Done, VersionReport
 from willowd.text import count_text, path_text, target_text, time_text
 from willowd.versions import Version
+
+# Files that went within this span went together.
+_ONE_DELETION = 600 * SECOND
 
 
 def history(device: Device, target: str) -> list[VersionReport]:
@@ -51,13 +55,20 @@ def restore(device: Device, target: str, version: int | None) -> Done:
                 f"there is nothing to bring back in {target}; to undo edits, name a file, or give --version "
                 "to go back to the time of that version"
             )
+        hidden = left_out(
+            device, space, {past.path: _version(past).kind is Kind.DIRECTORY for past in chosen}
+        )
+        if not (chosen := [past for past in chosen if past.path not in hidden]):
+            raise UserError(
+                f"{target} is left out here; take it out of .willowignore, or add it with 'willowd only'"
+            )
         _write(device, space, chosen)
     files = sum(_version(past).kind is not Kind.DIRECTORY for past in chosen)
     return Done(hints=[f"restored {count_text(files, 'file')}", *problems_at(device, space, prefix)])
 
 
 def _choose(catalogue: Catalogue, kept: list[Past], prefix: Path, version: int | None) -> list[Past]:
-    """For a file, one version. For a directory, what is missing; or all as it was at that version's time."""
+    """For a file, one version. For a directory, the last deletion; or all as it was at that version."""
     if version is None:
         by_path = {past.path: past for past in kept}
     else:
@@ -78,7 +89,8 @@ def _choose(catalogue: Catalogue, kept: list[Past], prefix: Path, version: int |
         parents = [_version(chosen[at]) if at in chosen else catalogue.at(at).winner for at in above]
         if all(parent is None or parent.kind is Kind.DIRECTORY for parent in parents):
             chosen[path] = past
-    return list(chosen.values())
+    latest = max((past.time for past in chosen.values()), default=0)
+    return [past for past in chosen.values() if version is not None or past.time > latest - _ONE_DELETION]
 
 
 def _write(device: Device, space: Space, chosen: list[Past]) -> None:

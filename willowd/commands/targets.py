@@ -1,12 +1,14 @@
 """From what the user typed to a space and a path that is up to date with the disk."""
 
 import os
+from collections.abc import Mapping
 
 from capabilities.areas import Area
 from capabilities.paths import Path, is_prefix
 from store.spaces import Space
 from willowd.device import Device
 from willowd.errors import UserError
+from willowd.folders.scope import is_selected
 from willowd.text import split_target, target_text
 
 _MAX_HINTS = 10
@@ -37,6 +39,8 @@ def refresh(device: Device, space: Space, path: Path) -> None:
         elif folder == space.folder_for(path):
             device.scan(folder, [path])
         device.release_deletions(folder)
+        if is_prefix(path, folder.path) and device.store.phases.awaits_scan(folder):  # rules have lapsed
+            device.scan(folder)
     device.settle()
 
 
@@ -61,3 +65,14 @@ def problems_at(device: Device, space: Space, path: Path) -> list[str]:
         problem for problem in device.store.problems.of(space.namespace) if is_prefix(path, problem.path)
     ]
     return [f"{target_text(space.name, problem.path)} {problem.message}" for problem in problems[:_MAX_HINTS]]
+
+
+def left_out(device: Device, space: Space, paths: Mapping[Path, bool]) -> set[Path]:
+    """Those that are ignored or not selected here. `paths` says of each whether it is a directory."""
+    found = {path for path in paths if not is_selected(space, path)}
+    for folder in space.folders:
+        with device.opened(folder) as (_, tree):
+            if tree is not None:
+                scope, here = device.scope(space, tree), [p for p in paths if space.folder_for(p) == folder]
+                found |= {path for path in here if scope.excludes(path, is_directory=paths[path])}
+    return found

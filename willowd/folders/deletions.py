@@ -41,7 +41,7 @@ class Deletions:
         return count
 
     def _is_mass_deletion(self, missing: int) -> bool:
-        if missing + len(self._store.files.in_state(self._folder, State.HELD)) <= MASS_DELETION:
+        if missing <= MASS_DELETION:
             return False
         files = [
             (stamp.lasting, state)
@@ -50,7 +50,7 @@ class Deletions:
         ]
         present = [stamp for stamp, state in files if state is State.SYNCED]
         still_here = set(present)  # a file that was only renamed has not vanished
-        gone = sum(state in (State.MISSING, State.HELD) and stamp not in still_here for stamp, state in files)
+        gone = sum(state is State.MISSING and stamp not in still_here for stamp, state in files)
         return gone > max(MASS_DELETION, len(present))
 
     def _each(self, paths: list[Path], act: Callable[[Indexed], None]) -> None:

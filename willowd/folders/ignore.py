@@ -51,11 +51,11 @@ Rule = tuple[re.Pattern[str], bool]
 class Ignores:
     """As in git: the deepest file decides, and in it the last rule; an ignored directory is not entered."""
 
-    def __init__(self, root: Path, read: Callable[[Path], bytes]) -> None:
-        """`read` gives a directory's ignore file, or nothing. If it raises, so do these methods."""
+    def __init__(self, root: Path, read: Callable[[Path], list[bytes]]) -> None:
+        """`read` gives the versions of a directory's ignore file. If it raises, so do these methods."""
         self._root = root
         self._read = read
-        self._files: dict[Path, bytes] = {}
+        self._files: dict[Path, list[bytes]] = {}
         self._directories: dict[Path, bool] = {root: False}
 
     def ignores(self, path: Path, *, is_directory: bool) -> bool:
@@ -70,14 +70,13 @@ class Ignores:
     @property
     def fingerprint(self) -> bytes:
         """Of all the files that have been read."""
-        return digest(
-            b"".join(encode_path(at) + digest(data) for at, data in sorted(self._files.items()) if data)
-        )
+        files = sorted((at, data) for at, versions in self._files.items() for data in versions)
+        return digest(b"".join(encode_path(at) + digest(data) for at, data in files))
 
     def doubts(self) -> Iterator[tuple[Path, str]]:
         """The files read so far that may not mean what their authors did."""
-        for directory, data in self._files.items():
-            lines = enumerate(decode_typed(data).split("\n"), start=1) if data else ()
+        for directory, data in ((at, data) for at, versions in self._files.items() for data in versions):
+            lines = enumerate(decode_typed(data).split("\n"), start=1)
             if number := next((n for n, line in lines if line[:1] != "#" and _NOT_UTF8.search(line)), None):
                 message = f"is not UTF-8 in line {number}, so that rule may miss; save it as UTF-8"
                 yield (*directory, IGNORE_FILE), message
@@ -86,15 +85,13 @@ class Ignores:
         levels = [(length, self._file(path[:length])) for length in range(len(self._root), len(path))]
         if path[-1] == IGNORE_FILE:  # or the devices' rules would drift apart
             return False
-        for length, data in (*reversed(levels), (len(path) - 1, _DEFAULTS)):
-            if (
-                data
-                and (verdict := _verdict(data, b"/".join(path[length:]) + b"/" * is_directory)) is not None
-            ):
-                return verdict
+        for length, versions in (*reversed(levels), (len(path) - 1, [_DEFAULTS])):
+            verdicts = [_verdict(data, b"/".join(path[length:]) + b"/" * is_directory) for data in versions]
+            if True in verdicts or False in verdicts:
+                return True in verdicts
         return False
 
-    def _file(self, directory: Path) -> bytes:
+    def _file(self, directory: Path) -> list[bytes]:
         if directory not in self._files:
             self._files[directory] = self._read(directory)
         return self._files[directory]

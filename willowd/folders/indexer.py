@@ -11,8 +11,9 @@ from store.files import Indexed, Stamp, State
 from store.held import Origin
 from store.store import Store
 from willowd.conflict_names import original_of
-from willowd.folders.ignore import IGNORE_FILE
+from willowd.folders.scope import Scope, is_rule_file
 from willowd.folders.tree import Sighting, Tree, is_executable, is_sure
+from willowd.meta import Kind
 from willowd.publisher import Publisher
 from willowd.versions import NOTHING, Outcome, Version
 
@@ -24,15 +25,17 @@ _READ_ONLY = (
     "was changed here, but this device may not write there, so it is kept and not sent; "
     "move it away to get the shared version, or ask for a grant with --write"
 )
+_AWAITS_RULES = "is not sent until a .willowignore that may cover it has arrived"
 
 
 class Indexer:
     def __init__(
-        self, store: Store, tree: Tree, publisher: Publisher, clock: Clock, *, joining: bool
+        self, store: Store, tree: Tree, scope: Scope, publisher: Publisher, clock: Clock, *, joining: bool
     ) -> None:
         self._store = store
         self._tree = tree
         self._folder = tree.folder
+        self._scope = scope
         self._publisher = publisher
         self._clock = clock
         self._joining = joining
@@ -49,8 +52,8 @@ class Indexer:
             if not old.local:
                 self._keep(old, old)
                 return
-            if not self._publisher.capability_for(path) and not self._is_shown(path, old.local_identity):
-                self.problems[path] = _READ_ONLY
+            if (obstacle := self._obstacle(path)) and not self._is_shown(path, old.local_identity):
+                self.problems[path] = obstacle
                 return
         sure = is_sure(stamp, to_unix_ns(self._clock()))
         self._batch.append((path, self._tree.look(path, stamp), old, sure))
@@ -78,7 +81,7 @@ class Indexer:
                 if old.state in (State.SYNCED, State.MISSING) and self._publisher.capability_for(path):
                     files.set_state(self._folder, path, State.MISSING)
                     self.found_missing = True
-                    self.rules_changed |= path[-1] == IGNORE_FILE and old.state is State.SYNCED
+                    self.rules_changed |= is_rule_file(path[-1]) and old.state is State.SYNCED
                 else:
                     files.remove(self._folder, path)
                     self._supersede(path, old)
@@ -86,7 +89,7 @@ class Indexer:
     def _index(self, path: Path, sighting: Sighting, old: Indexed | None, sure: bool) -> None:
         stamp, found = sighting.stamp, sighting.version
         base = Version.of_record(old.record) if old else None
-        may_write = self._publisher.capability_for(path) is not None
+        obstacle = self._obstacle(path)
         if old and base and is_executable(old.stamp) == is_executable(stamp) and base.kind is found.kind:
             # A file system without modes must not take the bit away from everyone.
             found = replace(found, meta=msgspec.structs.replace(found.meta, executable=base.meta.executable))
@@ -94,19 +97,25 @@ class Indexer:
         if old and base and not old.local and base.identity == found.identity:
             touched = (old.stamp.mtime, is_executable(old.stamp)) != (stamp.mtime, is_executable(stamp))
             # A mere touch must not contest a real change that is on its way.
-            if not (touched and may_write and self._is_shown(path, found.identity)):
+            if not (touched and not obstacle and self._is_shown(path, found.identity)):
                 self._keep(old, replace(old, stamp=stamp, sure=sure))
                 return
             known = None
         else:
             known = self._recognise(found, outcome, base if old and old.local else None)
+            # The user has replaced a version that would otherwise live on as a conflict copy.
+            if base and not obstacle and any(loser.identity == base.identity for loser in outcome.losers):
+                known = None
         if known is not None:
             meta = msgspec.structs.replace(found.meta, label=known.meta.label, past=known.meta.past)
             version = replace(known, meta=meta, content=found.content)
-        elif may_write:
-            version = self._publisher.write(path, found, base, blind=self._joining and old is None)
+        elif obstacle is None:
+            waited = base is not None and base.kind is Kind.DELETED and outcome.winner is not None
+            version = self._publisher.write(
+                path, found, base, blind=waited or (self._joining and old is None)
+            )
         else:
-            self.problems[path] = _READ_ONLY
+            self.problems[path] = obstacle
             record = (base or NOTHING).record()
             self._store.files.put(
                 self._folder, Indexed(path, stamp, record, None, sure, State.LOCAL, found.identity)
@@ -118,6 +127,12 @@ class Indexer:
         self._store.files.put(self._folder, Indexed(path, stamp, version.record(), copy, sure))
         if not (old or outcome.versions or outcome.winner) and original_of(path[-1]) is None:
             self._store.entries.settled(self._folder.namespace, path)  # a path's first record shows as it is
+
+    def _obstacle(self, path: Path) -> str | None:
+        """Why nothing is published at this path."""
+        if self._publisher.capability_for(path) is None:
+            return _READ_ONLY
+        return _AWAITS_RULES if self._scope.awaits_rules(path) else None
 
     def _keep(self, old: Indexed, now: Indexed) -> None:
         """For a file that is still the version that the index says."""
@@ -157,7 +172,7 @@ class Indexer:
 
     def _supersede(self, path: Path, old: Indexed | None) -> None:
         self.found_changes = True
-        self.rules_changed |= path[-1] == IGNORE_FILE
+        self.rules_changed |= is_rule_file(path[-1])
         self._store.entries.unsettle(self._folder.namespace, path)
         if old and old.copy:
             self._store.copies.forget(old.copy)

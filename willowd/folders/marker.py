@@ -17,6 +17,9 @@ def create(folder: Folder, home: bytes) -> None:
         os.makedirs(directory, mode=0o700, exist_ok=True)
     with open(_id_file(folder), "wb") as file:
         file.write(b"\0".join((folder.id.encode(), folder.directory, home)))
+    # Or a repository at the folder's root would take one device's marker to the others.
+    with open(os.path.join(folder.marker, b".gitignore"), "w") as ignore:
+        ignore.write("*\n")
     system.flush(folder.directory, [_id_file(folder), folder.marker])
 
 
@@ -73,6 +76,7 @@ def remove(folder: Folder) -> None:
                 if name.endswith(PARTIAL):
                     os.unlink(os.path.join(folder.spool, name))
             os.rmdir(folder.spool)
+            os.unlink(os.path.join(folder.marker, b".gitignore"))
             os.rmdir(folder.marker)
 
 

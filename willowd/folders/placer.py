@@ -2,6 +2,7 @@
 
 import errno
 import os
+import stat
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
@@ -10,13 +11,15 @@ from functools import partial
 from capabilities.paths import Path
 from capabilities.timestamps import Clock, to_unix_ns
 from store import system
+from store.content import manifest_of
 from store.copies import Copy
 from store.errors import Damaged
 from store.files import Indexed, Stamp, State
+from store.held import Origin
 from store.problems import Stage, describe
 from store.store import Store
 from willowd import spool
-from willowd.folders.ignore import IGNORE_FILE
+from willowd.folders.scope import is_rule_file
 from willowd.folders.tree import Changed, Tree, is_sure
 from willowd.folders.writer import Writer
 from willowd.meta import Kind
@@ -89,7 +92,7 @@ class Placer:
                     tell_index()
                 for path, (stage, message) in self._failed.items():
                     self._store.problems.note(self._folder.namespace, stage, path, message)
-        self.rules_changed = any(c.path[-1] == IGNORE_FILE and c.path not in self._failed for c in changes)
+        self.rules_changed = any(is_rule_file(c.path[-1]) and c.path not in self._failed for c in changes)
 
     def _attempt(self, step: Callable[[Change], None], change: Change) -> None:
         if change.path in self._failed:
@@ -209,18 +212,27 @@ class Placer:
         return copy.name if copy else self._store.copies.new_name()
 
     def _displaced(self, change: Change, old: Indexed, aside: str) -> None:
-        if old.copy is None:
+        if stat.S_ISLNK(old.stamp.mode):
             self._writer.discard(aside)
-        self._done.append(partial(self._shelve, change, old))
+        self._done.append(partial(self._shelve, change, old, aside))
 
-    def _shelve(self, change: Change, old: Indexed) -> None:
+    def _shelve(self, change: Change, old: Indexed, aside: str) -> None:
         """What a sync displaces goes into the history, unless an entry still needs it."""
-        store, now, deleted = self._store, self._clock(), change.new is None
-        if old.copy is None:
-            store.history.add(self._folder.namespace, old.path, old.record, None, now, deleted=deleted)
+        store, namespace, now, deleted = (
+            self._store,
+            self._folder.namespace,
+            self._clock(),
+            change.new is None,
+        )
+        if not stat.S_ISREG(old.stamp.mode):
+            store.history.add(namespace, old.path, old.record, None, now, deleted=deleted)
             return
-        store.copies.move(old.copy, None)
+        # An empty file is kept too, since a program may have it open.
+        copy_id = old.copy or store.copies.add(
+            Origin(namespace, old.path, b"", now), manifest_of(b"", 0), old.record.meta, self._folder, aside
+        )
+        store.copies.shelve(copy_id, old.stamp.size, old.stamp.mtime)
         if change.purpose is Purpose.EVICT:
-            store.entries.unsettle(self._folder.namespace, old.path)
-        if (copy := store.copies.get(old.copy)) and store.copies.retire_if_unused(copy, now):
-            store.history.add(self._folder.namespace, old.path, old.record, copy.id, now, deleted=deleted)
+            store.entries.unsettle(namespace, old.path)
+        if (copy := store.copies.get(copy_id)) and store.copies.retire_if_unused(copy, now):
+            store.history.add(namespace, old.path, old.record, copy_id, now, deleted=deleted)

@@ -5,8 +5,8 @@ from dataclasses import replace
 from capabilities.paths import Path
 from store.files import Indexed, State
 from store.problems import describe
-from store.spaces import Space
 from store.store import Store
+from willowd.folders.ignore import IGNORE_FILE
 from willowd.folders.names import NameRules
 from willowd.folders.placer import Change, Purpose
 from willowd.folders.scope import Scope
@@ -20,13 +20,17 @@ class Refused(Exception):
     """A version has no place in this folder. Its content stays in the spool."""
 
 
+class AwaitsRules(Refused):
+    """Nor is its content fetched yet."""
+
+
 class Planner:
     """Good for one batch of one folder."""
 
-    def __init__(self, store: Store, space: Space, tree: Tree) -> None:
+    def __init__(self, store: Store, tree: Tree, scope: Scope) -> None:
         self._store = store
         self._names: NameRules = tree.names
-        self._scope = Scope(space, tree)
+        self._scope = scope
         self._siblings: dict[Path, dict[str, bytes]] = {}
         self.tree = tree
         self.folder = tree.folder
@@ -49,8 +53,11 @@ class Planner:
     def plan(self, path: Path, old: Indexed | None, new: Version | None) -> None:
         if old is not None and old.state in (State.MISSING, State.HELD):
             return  # settled again once its deletion has gone out, or been undone
+        if (old or new) and self._scope.awaits_rules(path):
+            raise AwaitsRules("waits for a .willowignore that may cover it")
         if new is None:
             if old is not None and not old.local:
+                self._check_removal(path)
                 self.changes.append(Change(path, old, None))
         elif path == self.folder.path:
             if new.kind is not Kind.DIRECTORY:
@@ -65,6 +72,17 @@ class Planner:
     def evict(self, old: Indexed) -> None:
         if not old.local and old.state not in (State.MISSING, State.HELD):
             self.changes.append(Change(old.path, old, None, purpose=Purpose.EVICT))
+
+    def _check_removal(self, path: Path) -> None:
+        """A peer that moves or deletes a directory must not thereby have this device's ignored files sent."""
+        try:
+            hides = path[-1] == IGNORE_FILE and self._scope.hides_something(path[:-1])
+        except OSError:
+            hides = True
+        if hides:
+            raise Refused(
+                "was deleted elsewhere, but keeps files here from being sent; delete it to send them"
+            )
 
     def _plan_same_content(self, old: Indexed, had: Version, new: Version) -> None:
         if old.local:

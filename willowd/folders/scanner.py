@@ -18,7 +18,13 @@ class Scanner:
     """Good for one scan."""
 
     def __init__(
-        self, store: Store, space: Space, tree: Tree, indexer: Indexer, checkpoint: Callable[[], None]
+        self,
+        store: Store,
+        space: Space,
+        tree: Tree,
+        scope: Scope,
+        indexer: Indexer,
+        checkpoint: Callable[[], None],
     ) -> None:
         self._store = store
         self._space = space
@@ -28,7 +34,7 @@ class Scanner:
         self._checkpoint = checkpoint
         self._vanished: list[Path] = []
         self._directories: list[Path] = []
-        self.scope = Scope(space, tree)
+        self._scope = scope
         self.replaced_a_directory = False
 
     def scan(self, paths: Iterable[Path]) -> None:
@@ -44,7 +50,7 @@ class Scanner:
                 self._list(self._directories.pop())
         self._indexer.flush()
         self._indexer.note_vanished(self._vanished)
-        self._indexer.problems.update(self.scope.ignores.doubts())
+        self._indexer.problems.update(self._scope.ignores.doubts())
         self._record_problems(starts)
 
     def _start_for(self, path: Path) -> Path:
@@ -88,7 +94,7 @@ class Scanner:
             elif stamp is None:
                 if indexed:
                     self._vanish([path, *self._store.files.below(self._folder, path)])
-            elif self.scope.excludes(path, is_directory=stamp.is_directory):
+            elif self._scope.excludes(path, is_directory=stamp.is_directory):
                 if indexed:
                     self._store.files.exclude(self._folder, path)
             else:
@@ -110,7 +116,7 @@ class Scanner:
     def _vanish(self, paths: list[Path]) -> None:
         for path in paths:
             old = self._store.files.get(self._folder, path)
-            if old and self.scope.excludes(path, is_directory=old.stamp.is_directory):
+            if old and self._scope.excludes(path, is_directory=old.stamp.is_directory):
                 self._store.files.exclude(self._folder, path)
         self._vanished += paths
 

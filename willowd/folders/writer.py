@@ -1,6 +1,6 @@
 """The one place that changes a user's files.
 
-Nothing is written in place and no file is unlinked: new content is renamed in from the spool, and
+Nothing is written in place and no user's file is unlinked: new content is renamed in from the spool, and
 what it displaces is renamed out to there. Each change first checks that the path holds what the index
 says, and checks again afterwards, in case a save slipped in between.
 """
@@ -17,6 +17,9 @@ from store.system import Directory, Name
 from willowd.folders.tree import Changed, Tree, stamp_of
 from willowd.meta import Kind, Meta
 from willowd.versions import Version
+
+# File managers make these by themselves, and they must not keep a deleted directory alive.
+_CACHES = {b".DS_Store", b"Thumbs.db"}
 
 
 class Writer:
@@ -37,6 +40,12 @@ class Writer:
         if self._touched:
             system.flush(folder.spool, [folder.locate(path) for path in self._touched])
 
+    def spooled_stamp(self, name: str) -> Stamp | None:
+        try:
+            return stamp_of(self._spooled(name))
+        except FileNotFoundError:
+            return None
+
     def draft(self, name: str, meta: Meta) -> None:
         """Makes a link or an empty file in the spool."""
         draft = self._spooled(name)
@@ -53,10 +62,10 @@ class Writer:
             if stamp.size == 0 or stat.S_ISLNK(stamp.mode):
                 os.unlink(spooled.name, dir_fd=spooled.directory)
 
-    def add(self, path: Path, name: str, meta: Meta) -> Stamp:
+    def add(self, path: Path, name: str, meta: Meta | None) -> Stamp:
         """Moves a spooled file to a path that holds nothing."""
         new = self._spooled(name)
-        placed = _dress(new, meta)
+        placed = _dress(new, meta) if meta else stamp_of(new)
         try:
             system.rename_new(new, self._target(path))
         except FileExistsError:
@@ -94,6 +103,9 @@ class Writer:
 
     def remove(self, old: Indexed, aside_name: str) -> None:
         self._expect(old)
+        if old.stamp.is_directory and set(left := self._tree.children(old.path)) <= _CACHES:
+            for cache in (self._tree.name((*old.path, name)) for name in left):
+                os.unlink(cache.name, dir_fd=cache.directory)
         target, aside = self._target(old.path), self._spooled(aside_name)
         if old.stamp.is_directory:
             os.rmdir(target.name, dir_fd=target.directory)
