@@ -62,7 +62,7 @@ def resolve(target: str, keep: str) -> None:
 @click.argument("target", metavar="SPACE[/PATH]")
 @json_option
 def history(target: str, as_json: bool) -> None:
-    """List versions that a sync replaced or deleted here, newest first."""
+    """List the earlier versions that this device keeps."""
     versions = call(list[VersionReport], "history", target=target)
     if as_json:
         show_json(versions)
@@ -81,7 +81,7 @@ def history(target: str, as_json: bool) -> None:
     "--version", type=int, metavar="V", help="A number from 'willowd history'. Default: the latest."
 )
 def restore(target: str, version: int | None) -> None:
-    """Bring back an earlier version of a file, or what was deleted from a directory.
+    """Bring back a file or a directory from the history.
 
     With --version, a directory goes back to how it was when that version was current. Newer files stay.
 
