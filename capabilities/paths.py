@@ -1,5 +1,7 @@
 """Willow paths: their encoding, and a byte string that sorts them."""
 
+from functools import lru_cache
+
 from capabilities.encoding import Reader, compact, decode_exactly, standalone
 from capabilities.errors import Malformed
 
@@ -46,6 +48,7 @@ def decode_path(data: bytes) -> Path:
     return decode_exactly(data, read_path, encode_path)
 
 
+@lru_cache(maxsize=1024)
 def path_key(path: Path) -> bytes:
     """Bytes that sort as the paths do, and begin with the key of each prefix."""
     return _SEPARATOR.join((b"", *[part.replace(b"\x00", _ESCAPED_ZERO) for part in path], b""))

@@ -21,7 +21,7 @@ from store.spaces import Folder, Space
 from store.store import Store
 from willowd import repair, spool
 from willowd.errors import IndexDamaged
-from willowd.folders import late_saves, marker
+from willowd.folders import late_saves
 from willowd.folders.access import Access
 from willowd.folders.deletions import Deletions
 from willowd.folders.indexer import Indexer
@@ -156,16 +156,16 @@ class Device:
         """Drops old history and content that nothing needs, and gives up on content that nobody has."""
         store, now = self.store, self.clock()
         with self.working():
-            present = [folder for folder in store.spaces.folders() if marker.is_present(folder)]
-            for folder in (None, *present):
-                with suppress(OSError):  # the next scan reports it
-                    spool.tidy(store, folder, now)
-            for folder in present:
-                with self.opened(folder) as (_, tree):
-                    if tree and (returned := self._bring_back_late_saves(tree)):
-                        self.scan(folder, returned)
+            spool.tidy(store, None, now)
+            reachable: set[str | None] = {None}
+            for folder in store.spaces.folders():
+                with self.opened(folder) as (_, tree), suppress(OSError):  # the next scan reports it
+                    if tree is not None:
+                        spool.tidy(store, folder, now)
+                        if returned := late_saves.bring_back(store, tree, now):
+                            self.scan(folder, returned)
+                        reachable.add(folder.id)
             self._trim_history()
-            reachable = {None, *(folder.id for folder in present)}
             with store.index.transaction():
                 for copy in store.copies.unwanted(now - GRACE):
                     if copy.folder in reachable:
@@ -185,7 +185,8 @@ class Device:
             if phase is not Phase.READY:  # what arrived meanwhile has been passed over
                 store.entries.unsettle_all(folder.namespace, folder.path)
             if is_full:
-                self._bring_back_late_saves(tree)
+                with suppress(OSError):  # no spool; whatever needs it next reports that
+                    late_saves.bring_back(store, tree, self.clock())
             scope = self.scope(space, tree)
             indexer = Indexer(
                 store, tree, scope, self.publisher(space), self.clock, joining=phase is Phase.RECONCILED
@@ -206,12 +207,6 @@ class Device:
             self.release_deletions(folder)
         elif indexer.found_missing or self._rule_memory.is_lapsing(folder):
             self.on_missing()
-
-    def _bring_back_late_saves(self, tree: Tree) -> list[Path]:
-        try:
-            return late_saves.bring_back(self.store, tree, self.clock())
-        except OSError:  # no spool; whatever needs it next reports that
-            return []
 
     def _retry_writes(self, folder: Folder) -> None:
         with self.store.index.transaction():
