@@ -155,7 +155,10 @@ class Model:
         assert self._state() == before, "one more round wrote something"
         lost = self.indexed - self.excused - self._contents(self.nodes[0])
         assert not lost, f"lost: {sorted(content[:20] for content in lost)}"
-        assert [node.store.problems.of(node.space.namespace) for node in self.nodes] == [[]] * len(self.nodes)
+        problems = [
+            problem for node in self.nodes for problem in node.store.problems.of(node.space.namespace)
+        ]
+        assert not problems, f"problems remain: {problems}"
         self.counts["kept"] += len(self.indexed - self.excused)
         self.counts["conflict copies"] += sum(" (conflict " in path for path in trees[0])
 

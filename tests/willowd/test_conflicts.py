@@ -346,3 +346,12 @@ def test_resolve_changes_nothing_on_bad_input(world):
     with pytest.raises(UserError, match="not in conflict"):
         conflicts.resolve(alice.device, "notes/other", "report.txt")
     assert alice.files() == before
+
+
+def test_a_file_deleted_on_both_sides_leaves_no_trace_when_its_directory_goes_before_a_scan(world):
+    alice, bob = world.pair({"d/e/a": "1"})
+    shutil.rmtree(alice.folder / "d/e")
+    alice.scan()
+    (bob.folder / "d/e/a").unlink()
+    meet(alice, bob, scan=False)
+    assert (all_meet(alice, bob), bob.problems()) == ({}, {})

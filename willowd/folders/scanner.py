@@ -44,8 +44,8 @@ class Scanner:
             if start == self._folder.path:
                 self._directories.append(start)
             else:
-                indexed = self._store.files.get(self._folder, start) is not None
-                self._visit(start, self._tree.find, None, indexed=indexed)
+                # Even with no row of its own it may have rows below: a sync can remove an emptied directory.
+                self._visit(start, self._tree.find, None, indexed=True)
             while self._directories:
                 self._list(self._directories.pop())
         self._indexer.flush()
