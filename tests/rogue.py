@@ -68,7 +68,7 @@ class Rogue:
                 self.ending = ending
                 output = self.exchange.farewell(str(ending))
                 self.exchange.close()
-            self.node.device.work()
+            self.node.work()
             plaintext = self.channel.receive(output)
             self.wire += output
             self.plaintext += plaintext

@@ -98,7 +98,11 @@ class Node:
         self.world.now += 1000
         for folder in self.store.spaces.folders():
             self.device.scan(folder)
-        self.device.work()
+        self.work()
+
+    def work(self):
+        while self.device.work_a_little():
+            pass
 
     def write(self, name, content):
         file = self.folder / name
@@ -196,7 +200,7 @@ class Meeting:
         side, self._side = self._side, 1 - self._side
         data, self.in_flight[side] = self.in_flight[side], b""
         output = self.exchanges[side].turn(data)
-        self.nodes[side].device.work()
+        self.nodes[side].work()
         self.in_flight[1 - side] += output
         self.sent[self.nodes[side]] += len(output)
 
@@ -222,7 +226,7 @@ class Meeting:
     def close(self):
         for node, exchange in zip(self.nodes, self.exchanges, strict=True):
             exchange.close()
-            node.device.work()
+            node.work()
 
 
 def meet(one, other, turns=None, *, scan=True):

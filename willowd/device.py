@@ -90,13 +90,8 @@ class Device:
     def scope(self, space: Space, tree: Tree) -> Scope:
         return Scope(self.store, space, tree, self._rule_memory)
 
-    def work(self) -> None:
-        """Does all that is waiting: scans that were asked for, finished downloads, changed paths."""
-        while self.work_a_little():
-            self.checkpoint()
-
     def work_a_little(self) -> bool:
-        """Whether there may be more."""
+        """Does the scans that were asked for, and one batch of the rest. Whether there may be more."""
         for folder in self.store.spaces.folders():
             if self.store.phases.awaits_scan(folder):
                 self.scan(folder)
