@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 from functools import partial
 
-from capabilities.entries import Entry
 from capabilities.paths import is_prefix
 from capabilities.timestamps import Clock
 from capabilities.tokens import SignedEntry, authorise
@@ -27,7 +26,9 @@ class Intake:
     def accept(self, entries: Iterable[SignedEntry]) -> None:
         """Raises `Invalid`, and stores none, unless all are authorised. Those not in view are dropped."""
         # Checked before the lock is taken, so that other threads go on.
-        checked = [authorised for authorised in map(authorise, entries) if self._is_in_view(authorised.entry)]
+        checked = [
+            authorised for authorised in map(authorise, entries) if self._view.includes(authorised.entry)
+        ]
         store = self._store
         with store.index.transaction():
             before = store.entries.last_seq()
@@ -98,12 +99,6 @@ class Intake:
         phases, problems = self._store.phases, self._store.problems
         return all(phases.of(folder) is Phase.READY for folder in self._folders()) and not any(
             problems.below(namespace, Stage.WRITE, area.path) for namespace, area in self._view.areas()
-        )
-
-    def _is_in_view(self, entry: Entry) -> bool:
-        return any(
-            namespace == entry.namespace and area.includes(entry.subspace, entry.path, entry.timestamp)
-            for namespace, area in self._view.areas()
         )
 
     def _folders(self) -> Iterator[Folder]:

@@ -8,10 +8,13 @@ from collections import deque
 from collections.abc import Iterator
 
 from capabilities.areas import Area
+from capabilities.entries import Entry
 from capabilities.grants import Grant, ProvedGrant
+from capabilities.paths import Path
 from capabilities.timestamps import Clock
 from capabilities.tokens import SignedEntry
 from store.held import Held
+from store.records import record_path
 from store.store import Store
 
 
@@ -43,7 +46,10 @@ class View:
         return len(self.areas()) < len(self._areas)
 
     def shows(self, held: Held) -> bool:
-        return any(namespace == held.namespace and held.lies_in(area) for namespace, area in self.areas())
+        return self._includes(held.namespace, held.subspace, record_path(held.path), held.timestamp)
+
+    def includes(self, entry: Entry) -> bool:
+        return self._includes(entry.namespace, entry.subspace, entry.path, entry.timestamp)
 
     def ids(self, namespace: bytes, area: Area, lower: bytes, upper: bytes) -> Iterator[tuple[bytes, bytes]]:
         return self._entries.ids(namespace, area, lower, upper) if self._opens(namespace, area) else iter(())
@@ -98,6 +104,11 @@ class View:
             if usable and (data := self._copies.read_chunk(copy, chunk_hash)):
                 return data
         return None
+
+    def _includes(self, namespace: bytes, subspace: bytes, path: Path, timestamp: int) -> bool:
+        return any(
+            namespace == known and area.includes(subspace, path, timestamp) for known, area in self.areas()
+        )
 
     def _opens(self, namespace: bytes, area: Area) -> bool:
         return any(namespace == known and opened.contains(area) for known, opened in self.areas())

@@ -23,7 +23,7 @@ Copies = list[tuple[Path, Version]]
 
 def conflicts(device: Device, name: str | None) -> list[ConflictReport]:
     reports = []
-    for space in device.store.spaces.all() if name is None else [find_space(device, name.rstrip("/"))]:
+    for space in device.store.spaces.all() if name is None else [find_space(device, name)]:
         refresh(device, space, ())
         for path, copies in sorted(_conflicts(device, space, ()).items()):
             reports.append(

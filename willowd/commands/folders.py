@@ -11,7 +11,7 @@ from willowd.text import count_text, split_target, target_text
 
 def confirm(device: Device, name: str, undo: bool) -> Done:
     with device.working():
-        space, count = find_space(device, name.rstrip("/")), 0
+        space, count = find_space(device, name), 0
         refresh(device, space, ())
         for folder in space.folders:
             with device.opened(folder) as (_, tree):
@@ -30,7 +30,7 @@ def confirm(device: Device, name: str, undo: bool) -> Done:
 
 def only(device: Device, name: str, paths: list[str]) -> Done:
     with device.working():
-        space = find_space(device, name.rstrip("/"))
+        space = find_space(device, name)
         chosen = sorted({split_target(f"{space.name}/{path}")[1] for path in paths})
         refresh(device, space, ())
         # A slip of the keys would otherwise clear the whole folder.

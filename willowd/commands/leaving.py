@@ -23,7 +23,7 @@ from willowd.versions import Version
 def leave(device: Device, name: str) -> Done:
     with device.working():
         device.settle()
-        space = find_space(device, name.rstrip("/"))
+        space = find_space(device, name)
         hints = [
             f"left {space.name}",
             *(f"its files stay in {os.fsdecode(f.directory)}" for f in space.folders),

@@ -17,7 +17,7 @@ _MAX_HINTS = 10
 def find_space(device: Device, name: str) -> Space:
     spaces = device.store.spaces.all()
     for space in spaces:
-        if space.name == name:
+        if space.name == name.rstrip("/"):
             return space
     if not spaces:
         raise UserError(

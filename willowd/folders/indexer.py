@@ -52,7 +52,8 @@ class Indexer:
             if not old.local:
                 self._keep(old, old)
                 return
-            if (obstacle := self._obstacle(path)) and not self._is_shown(path, old.local_identity):
+            obstacle = self._obstacle(path)
+            if obstacle and not _wins(self._publisher.catalogue.at(path), old.local_identity):
                 self.problems[path] = obstacle
                 return
         sure = is_sure(stamp, to_unix_ns(self._clock()))
@@ -97,7 +98,7 @@ class Indexer:
         if old and base and not old.local and base.identity == found.identity:
             touched = (old.stamp.mtime, is_executable(old.stamp)) != (stamp.mtime, is_executable(stamp))
             # A mere touch must not contest a real change that is on its way.
-            if not (touched and not obstacle and self._is_shown(path, found.identity)):
+            if not touched or obstacle or not _wins(outcome, found.identity):
                 self._keep(old, replace(old, stamp=stamp, sure=sure))
                 return
             known = None
@@ -141,10 +142,6 @@ class Indexer:
         if old != (row := replace(now, state=State.SYNCED)):
             self._store.files.put(self._folder, row)
 
-    def _is_shown(self, path: Path, identity: bytes | None) -> bool:
-        winner = self._publisher.catalogue.at(path).winner
-        return winner is not None and winner.identity == identity
-
     def _recognise(self, found: Version, outcome: Outcome, reverted_to: Version | None) -> Version | None:
         """The known version that this file is, in which case there is nothing to publish."""
         for version in (outcome.winner, reverted_to, *(outcome.versions if self._joining else ())):
@@ -176,3 +173,7 @@ class Indexer:
         self._store.entries.unsettle(self._folder.namespace, path)
         if old and old.copy:
             self._store.copies.forget(old.copy)
+
+
+def _wins(outcome: Outcome, identity: bytes | None) -> bool:
+    return outcome.winner is not None and outcome.winner.identity == identity
