@@ -12,6 +12,7 @@ from capabilities.errors import Malformed
 MAX_DEPTH = 8
 
 Bytes32 = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
+Bytes64 = Annotated[bytes, msgspec.Meta(min_length=64, max_length=64)]
 Natural = Annotated[int, msgspec.Meta(ge=0)]
 
 T = TypeVar("T")

@@ -18,8 +18,7 @@ class Entry:
 
     @property
     def position(self) -> bytes:
-        """Its place in the order that peers reconcile in: by path, then by subspace."""
-        return path_key(self.path) + b"\x00\x00" + self.subspace
+        return position_of(self.path, self.subspace)
 
     def is_newer_than(self, other: "Entry") -> bool:
         return (self.timestamp, self.payload_digest, self.payload_length) > (
@@ -39,6 +38,11 @@ class Entry:
                 self.payload_digest,
             )
         )
+
+
+def position_of(path: Path, subspace: bytes) -> bytes:
+    """An entry's place in the order that peers reconcile in: by path, then by subspace."""
+    return path_key(path) + b"\x00\x00" + subspace
 
 
 def decode_entry(data: bytes) -> Entry:

@@ -11,7 +11,3 @@ class Malformed(Invalid):
 
 class Unauthorised(Invalid):
     """Well formed, but the signatures or areas do not allow it."""
-
-
-class Expired(Unauthorised):
-    """Allowed once, and perhaps still by the sender's clock."""

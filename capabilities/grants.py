@@ -1,14 +1,11 @@
-"""Grants that a device holds, and grants that a peer has proved."""
+"""Grants that a device holds."""
 
 from dataclasses import dataclass
 
 from capabilities.areas import Area
-from capabilities.errors import Expired, Unauthorised
-from capabilities.keys import SecretKey, verifies
+from capabilities.errors import Unauthorised
+from capabilities.keys import SecretKey
 from capabilities.meadowcap import Capability, Mode, owned_root, verified_capability
-
-# No handover or entry that a device signs begins with these bytes.
-_PROOF_TAG = b"willowd read proof"
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +23,10 @@ class Grant:
     def area(self) -> Area:
         return self.read.area
 
+    @property
+    def capabilities(self) -> tuple[Capability, ...]:
+        return (self.read, self.write) if self.write else (self.read,)
+
     def pass_on(self, key: SecretKey, area: Area, receiver: bytes, *, write: bool) -> "Grant":
         read = self.read.delegate(key, area, receiver)
         if not write:
@@ -35,19 +36,12 @@ class Grant:
         return Grant(read, self.write.delegate(key, area, receiver))
 
 
-@dataclass(frozen=True, slots=True)
-class ProvedGrant:
-    """A read capability whose receiver is at the other end. Made only by `check_proof`."""
-
-    capability: Capability
-
-
 def root_grant(namespace: SecretKey, owner: bytes) -> Grant:
     return Grant(owned_root(Mode.READ, namespace, owner), owned_root(Mode.WRITE, namespace, owner))
 
 
 def verified_grant(read: bytes, write: bytes | None) -> Grant:
-    reading = _read_capability(read)
+    reading = read_capability(read)
     if write is None:
         return Grant(reading)
     writing = verified_capability(write)
@@ -57,22 +51,7 @@ def verified_grant(read: bytes, write: bytes | None) -> Grant:
     return Grant(reading, writing)
 
 
-def prove(key: SecretKey, challenge: bytes, handshake_hash: bytes) -> bytes:
-    return key.sign(_PROOF_TAG + challenge + handshake_hash)
-
-
-def check_proof(
-    capability: bytes, signature: bytes, challenge: bytes, handshake_hash: bytes, now: int
-) -> ProvedGrant:
-    verified = _read_capability(capability)
-    if not verifies(verified.receiver, _PROOF_TAG + challenge + handshake_hash, signature):
-        raise Unauthorised("the proof is not the receiver's, for this connection")
-    if verified.area.has_ended(now):
-        raise Expired("the grant has expired")
-    return ProvedGrant(verified)
-
-
-def _read_capability(data: bytes) -> Capability:
+def read_capability(data: bytes) -> Capability:
     capability = verified_capability(data)
     if capability.mode is not Mode.READ:
         raise Unauthorised("a write capability does not allow reading")

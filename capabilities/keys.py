@@ -1,8 +1,10 @@
 """Ed25519 keys and BLAKE3 digests. Public keys are plain bytes."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 from blake3 import blake3
+from nacl.bindings import crypto_core_ed25519_is_valid_point
 from nacl.exceptions import BadSignatureError
 from nacl.signing import SigningKey, VerifyKey
 
@@ -31,6 +33,12 @@ def verifies(key: bytes, message: bytes, signature: bytes) -> bool:
     except (BadSignatureError, ValueError):  # ValueError is a wrong length
         return False
     return True
+
+
+@lru_cache(maxsize=4096)
+def is_group(identifier: bytes) -> bool:
+    """A group's id is salted until it is no public key, so the two kinds can be told apart anywhere."""
+    return not crypto_core_ed25519_is_valid_point(identifier)
 
 
 def digest(data: bytes | memoryview) -> bytes:

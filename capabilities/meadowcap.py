@@ -7,7 +7,8 @@ from functools import cached_property, lru_cache
 from capabilities.areas import EVERYTHING, Area, encode_area, read_area
 from capabilities.encoding import Reader, compact, decode_exactly
 from capabilities.errors import Malformed, Unauthorised
-from capabilities.keys import KEY_SIZE, SIGNATURE_SIZE, Random, SecretKey, verifies
+from capabilities.keys import KEY_SIZE, SIGNATURE_SIZE, Random, SecretKey, digest, verifies
+from capabilities.paths import Path, is_prefix
 
 # Each delegation costs whoever checks the chain one signature.
 MAX_DELEGATIONS = 64
@@ -46,6 +47,39 @@ class Capability:
         if self.delegations:
             return self.delegations[-1].area
         return Area(subspace=self.user) if self.authorisation is None else EVERYTHING
+
+    @cached_property
+    def id(self) -> bytes:
+        return digest(self.encoded)
+
+    @cached_property
+    def keys(self) -> tuple[bytes, ...]:
+        """All who have held it, the receiver last."""
+        return (self.user, *(step.receiver for step in self.delegations))
+
+    @cached_property
+    def parent(self) -> "Capability":
+        return self._first(len(self.delegations) - 1)
+
+    @property
+    def lineage(self) -> list["Capability"]:
+        """The chain up to each of its delegations."""
+        return [*self.parent.lineage, self] if self.delegations else []
+
+    @cached_property
+    def links(self) -> tuple[bytes, ...]:
+        return tuple(capability.id for capability in self.lineage)
+
+    def rank_of(self, key: bytes) -> int:
+        """How early in the chain a key stands that has passed this capability on."""
+        if key not in self.keys[:-1]:
+            raise Unauthorised("the signer is not earlier in the chain")
+        return self.keys.index(key)
+
+    def touches(self, namespace: bytes, path: Path) -> bool:
+        return namespace == self.namespace and (
+            is_prefix(path, self.area.path) or is_prefix(self.area.path, path)
+        )
 
     def delegate(self, key: SecretKey, area: Area, receiver: bytes) -> "Capability":
         if key.public != self.receiver:
@@ -87,8 +121,10 @@ class Capability:
         tag, count = compact(len(self.delegations), 6)
         kind = self.mode | (0 if self.authorisation is None else _OWNED)
         parts = [bytes([kind << 6 | tag]), self.namespace, self.user, self.authorisation or b"", count]
-        for before, step in enumerate(self.delegations):
-            parts += encode_area(step.area, self._first(before).area), step.receiver, step.signature
+        outer = self._first(0).area
+        for step in self.delegations:
+            parts += encode_area(step.area, outer), step.receiver, step.signature
+            outer = step.area
         return b"".join(parts)
 
     def _first(self, count: int) -> "Capability":

@@ -7,6 +7,7 @@ from capabilities.errors import Unauthorised
 from capabilities.keys import SecretKey, digest, verifies
 from capabilities.meadowcap import Capability, Mode, verified_capability
 from capabilities.paths import Path
+from capabilities.revocation import UNRANKED, countersigned_rank
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,6 +18,7 @@ class SignedEntry:
     entry: bytes
     signature: bytes
     payload: bytes
+    countersignature: bytes | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +28,7 @@ class AuthorisedEntry:
     entry: Entry
     capability: Capability
     signed: SignedEntry
+    rank: int = UNRANKED  # its countersigner's
 
     @property
     def id(self) -> bytes:
@@ -43,7 +46,9 @@ def authorise(signed: SignedEntry) -> AuthorisedEntry:
     entry = decode_entry(signed.entry)
     if (len(signed.payload), digest(signed.payload)) != (entry.payload_length, entry.payload_digest):
         raise Unauthorised("a payload does not match its entry")
-    return AuthorisedEntry(entry, check_token(entry, signed.capability, signed.signature), signed)
+    capability = check_token(entry, signed.capability, signed.signature)
+    rank = countersigned_rank(signed.countersignature, digest(signed.entry), capability)
+    return AuthorisedEntry(entry, capability, signed, rank)
 
 
 def sign_entry(

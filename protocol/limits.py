@@ -7,9 +7,17 @@ ENTRY_BATCH_BYTES = 128 * 1024
 
 # Grants that one side may prove on a connection; each costs signature checks.
 MAX_PROOFS = 256
+# Groups that a denial asks after.
+MAX_WITHIN = 1024
 # An offer is padded to a multiple of this, so that its length says little.
 OFFER_PADDING = 64
 MAX_OFFER = 16384
+
+# Ids of notices in one message, and in all that are remembered of a peer.
+MAX_KNOWN_BATCH = 4096
+MAX_KNOWN = 256 * 1024
+# News is applied once this much has gathered, even if more is to come.
+MAX_NEWS_RUN = 8 * 1024 * 1024
 
 # Queries that one side may have unanswered.
 MAX_QUERIES = 64

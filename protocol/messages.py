@@ -2,13 +2,18 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Annotated
+from functools import reduce
+from operator import or_
+from typing import Annotated, get_args
 
 from msgspec import Meta
 
 from capabilities import cbor
+from capabilities.access import Lapse, Notice
 from capabilities.cbor import Bytes32, Natural, Shape
 from capabilities.errors import Malformed
+from capabilities.proofs import Claim
+from capabilities.revocation import SignedRevocation
 from capabilities.tokens import SignedEntry
 from protocol import limits
 
@@ -32,9 +37,8 @@ class NoMatch(Shape, frozen=True, tag=3):
     pass
 
 
-class Proof(Shape, frozen=True, tag=4):
-    capability: bytes
-    signature: bytes
+class Proof(Claim, frozen=True, tag=4):
+    pass
 
 
 class Bye(Shape, frozen=True, tag=5):
@@ -42,7 +46,7 @@ class Bye(Shape, frozen=True, tag=5):
 
 
 class Ping(Shape, frozen=True, tag=6):
-    pass
+    clock: Natural
 
 
 class Span(Shape, frozen=True):
@@ -78,6 +82,7 @@ class Item(Shape, frozen=True):
     entry: bytes
     signature: bytes
     payload: bytes
+    countersignature: bytes | None
 
 
 class Entries(Shape, frozen=True, tag=10):
@@ -88,7 +93,8 @@ class Entries(Shape, frozen=True, tag=10):
         for item in self.items:
             if item.capability >= len(self.capabilities):
                 raise Malformed("an entry names a capability that was not sent")
-            yield SignedEntry(self.capabilities[item.capability], item.entry, item.signature, item.payload)
+            capability = self.capabilities[item.capability]
+            yield SignedEntry(capability, item.entry, item.signature, item.payload, item.countersignature)
 
 
 class Request(Shape, frozen=True):
@@ -113,6 +119,31 @@ class Level(Shape, frozen=True, tag=14):
     whole: bool
 
 
+class Denial(Shape, frozen=True, tag=15):
+    capability: Bytes32
+    lapse: Lapse
+    revocation: SignedRevocation | None = None
+    # The groups within the receiver, hashed so that only a device that knows one can recognise it.
+    within: Annotated[tuple[Bytes32, ...], Meta(max_length=limits.MAX_WITHIN)] = ()
+
+
+class Known(Shape, frozen=True, tag=16):
+    ids: Annotated[tuple[Bytes32, ...], Meta(max_length=limits.MAX_KNOWN_BATCH)]
+
+
+class Account(Shape, frozen=True):
+    """The sender has every entry at and below the path that the revocation's signer countersigned."""
+
+    revocation: Bytes32
+    path: bytes
+
+
+class News(Shape, frozen=True, tag=17):
+    notices: tuple[Notice, ...]
+    accounts: tuple[Account, ...] = ()
+    more: bool = False
+
+
 @dataclass(frozen=True, slots=True)
 class Chunk:
     """Travels as a raw frame, not as CBOR."""
@@ -121,27 +152,14 @@ class Chunk:
 
 
 Query = Compare | Listing
-SyncMessage = Query | Answer | Entries | Fetch | Chunk | Missing | Ready | Level
-Message = Hello | Reveal | Offer | NoMatch | Proof | Bye | Ping | SyncMessage
+SyncMessage = Known | News | Query | Answer | Entries | Fetch | Chunk | Missing | Ready | Level
+Message = Hello | Reveal | Offer | NoMatch | Proof | Denial | Bye | Ping | SyncMessage
 
 _CBOR_FRAME = b"\x00"
 _CHUNK_FRAME = b"\x01"
 
 _decode: cbor.Decoder[Message] = cbor.Decoder(
-    Hello
-    | Reveal
-    | Offer
-    | NoMatch
-    | Proof
-    | Bye
-    | Ping
-    | Query
-    | Answer
-    | Entries
-    | Fetch
-    | Missing
-    | Ready
-    | Level
+    reduce(or_, (kind for kind in get_args(Message) if kind is not Chunk))
 )
 
 
@@ -169,8 +187,9 @@ def pack_entries(entries: Iterable[SignedEntry]) -> Iterator[Entries]:
         if signed.capability not in capabilities:
             capabilities[signed.capability] = len(capabilities)
             size += len(signed.capability)
-        items.append(Item(capabilities[signed.capability], signed.entry, signed.signature, signed.payload))
-        size += len(signed.entry) + len(signed.signature) + len(signed.payload)
+        number, countersignature = capabilities[signed.capability], signed.countersignature
+        items.append(Item(number, signed.entry, signed.signature, signed.payload, countersignature))
+        size += len(signed.entry) + len(signed.signature) + len(signed.payload) + len(countersignature or b"")
         if size >= limits.ENTRY_BATCH_BYTES:
             yield Entries(tuple(capabilities), tuple(items))
             capabilities, items, size = {}, [], 0

@@ -3,11 +3,12 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from capabilities.errors import Expired
-from capabilities.grants import Grant, ProvedGrant, check_proof, prove
+from capabilities.access import Access
+from capabilities.grants import Grant
 from capabilities.keys import DIGEST_SIZE, Random, SecretKey, digest
 from capabilities.meadowcap import Capability
 from capabilities.paths import Path, encode_path, is_prefix
+from capabilities.proofs import LapsedGrant, ProvedGrant, check_claim, claim, claimed_capability
 from protocol import limits
 from protocol.challenge import Challenges
 from protocol.errors import PeerError
@@ -31,9 +32,10 @@ class Overlap:
         self._dialler = dialler
         self._unshown: list[Grant] = []
         self._peer_offer: frozenset[bytes] = frozenset()
+        self._peer: bytes | None = None
         self.shown: list[Grant] = []
         self.proved: list[ProvedGrant] = []
-        self.expired = 0
+        self.lapsed: list[LapsedGrant] = []
 
     def offer(self, grants: Iterable[Grant], random: Random) -> Offer:
         self._unshown = [grant for grant in grants if grant not in self.shown]
@@ -50,30 +52,32 @@ class Overlap:
     def take_offer(self, offer: Offer) -> None:
         self._peer_offer = frozenset(offer.hashes)
 
-    def take_proof(self, proof: Proof, now: int) -> list[Shared]:
-        if len(self.proved) + self.expired >= limits.MAX_PROOFS:
+    def take_proof(self, proof: Proof, access: Access, now: int) -> list[Shared] | LapsedGrant:
+        """One that has lapsed does not cost the peer its other grants."""
+        if len(self.proved) + len(self.lapsed) >= limits.MAX_PROOFS:
             raise PeerError("too many proofs")
-        challenge, handshake_hash = self._challenges.peer, self._challenges.handshake_hash
-        try:
-            proved = check_proof(proof.capability, proof.signature, challenge, handshake_hash, now)
-        except Expired:  # a slow clock must not cost the peer its other grants
-            self.expired += 1
-            return []
-        theirs = proved.capability
-        if self.proved and theirs.receiver != self.proved[0].capability.receiver:
-            raise PeerError("the proofs are from different devices")
+        binding = self._challenges.peer + self._challenges.handshake_hash
+        theirs = claimed_capability(proof, binding)
         if not any(_overlap(grant.read, theirs) for grant in (*self.shown, *self._unshown)):
             raise PeerError("the proof is for nothing that was offered")
-        self.proved.append(proved)
-        return [Shared(grant, proved) for grant in self.shown if _overlap(grant.read, theirs)]
+        verdict = check_claim(proof, binding, access, now)
+        if self._peer not in (None, verdict.device):
+            raise PeerError("the proofs are from different devices")
+        self._peer = verdict.device
+        if isinstance(verdict, LapsedGrant):
+            self.lapsed.append(verdict)
+            return verdict
+        self.proved.append(verdict)
+        return [Shared(grant, verdict) for grant in self.shown if _overlap(grant.read, theirs)]
 
-    def proofs_due(self) -> Iterator[tuple[Proof, list[Shared]]]:
+    def proofs_due(self, access: Access, now: int) -> Iterator[tuple[Proof, list[Shared]]]:
         for grant in [grant for grant in self._unshown if self._may_show(grant)]:
             self._unshown.remove(grant)
             self.shown.append(grant)
-            signature = prove(self._key, self._challenges.own, self._challenges.handshake_hash)
+            binding = self._challenges.own + self._challenges.handshake_hash
+            made = claim(self._key, grant.read, binding, access, now)
             shared = [Shared(grant, p) for p in self.proved if _overlap(grant.read, p.capability)]
-            yield Proof(grant.read.encoded, signature), shared
+            yield Proof(made.capability, made.signature, made.membership), shared
 
     def _may_show(self, grant: Grant) -> bool:
         """Only a path that the peer has shown it knows, or has proved it may know."""
@@ -94,4 +98,4 @@ def _reaches(outer: Capability, inner: Capability) -> bool:
 
 
 def _overlap(one: Capability, other: Capability) -> bool:
-    return _reaches(one, other) or _reaches(other, one)
+    return one.touches(other.namespace, other.area.path)

@@ -3,16 +3,21 @@
     HANDSHAKE --Noise--> HELLO --Hello--> REVEAL --Reveal--> OFFER --Offer--> PROOF --Proof--> SHARING
                                                                                 `--NoMatch--> strangers
 
-Each arrow is what the peer sends. Offers and proofs may go on in SHARING, and only there do sync
+Each arrow is what the peer sends. Offers, proofs and denials may go on in SHARING, and only there do sync
 messages pass, in either direction.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from enum import Enum, auto
 
+from capabilities.access import Access, Lapse
 from capabilities.errors import Invalid
 from capabilities.grants import Grant
-from capabilities.keys import Random, SecretKey
+from capabilities.group_versions import Rule, groups_among
+from capabilities.keys import Random, SecretKey, digest
+from capabilities.proofs import LapsedGrant
+from capabilities.revocation import SignedRevocation
 from capabilities.timestamps import Clock
 from protocol import limits
 from protocol.challenge import Draw
@@ -20,6 +25,7 @@ from protocol.errors import Dismissed, PeerError, Strangers
 from protocol.framing import Unframer, frame
 from protocol.messages import (
     Bye,
+    Denial,
     Hello,
     Message,
     NoMatch,
@@ -36,7 +42,18 @@ from protocol.overlap import Overlap, Shared
 
 VERSIONS = (1,)
 
-Event = Shared | SyncMessage
+
+@dataclass(frozen=True, slots=True)
+class Denied:
+    """The peer does not honour one of this side's grants. Only a revocation is more than its word."""
+
+    grant: Grant
+    lapse: Lapse
+    revocation: SignedRevocation | None
+    within: frozenset[bytes]  # groups known here that the peer has found within the grant's
+
+
+Event = Shared | LapsedGrant | Denied | Ping | SyncMessage
 
 
 class State(Enum):
@@ -52,13 +69,22 @@ class Session:
     _overlap: Overlap  # from OFFER on
 
     def __init__(
-        self, key: SecretKey, grants: Iterable[Grant], *, dialler: bool, random: Random, clock: Clock
+        self,
+        key: SecretKey,
+        grants: Iterable[Grant],
+        *,
+        dialler: bool,
+        random: Random,
+        clock: Clock,
+        access: Callable[[], Access] = Access,
     ) -> None:
         self._key = key
         self.grants = list(grants)
         self._dialler = dialler
         self._random = random
         self._clock = clock
+        self._access = access
+        self._denied: set[Grant] = set()
         self._channel = Channel(dialler=dialler, random=random)
         self._draw = Draw(random)
         self._incoming = Unframer(4, limits.MAX_FRAME)
@@ -94,6 +120,21 @@ class Session:
     def send(self, message: SyncMessage | Ping) -> None:
         assert self.state is State.SHARING, "the peer has proved nothing"
         self._queue(message)
+
+    def ping(self) -> None:
+        self.send(Ping(self._clock()))
+
+    def deny(self, lapsed: LapsedGrant) -> None:
+        """A revocation of the peer's own chain tells it nothing about anyone else."""
+        access, capability = self._access(), lapsed.capability
+        revocation = next((found.signed for found in access.revocations.deciding(capability)), None)
+        named = (
+            access.groups.named_below(capability.receiver, Rule.SIGN)
+            if lapsed.lapse is Lapse.NOT_IN_GROUP
+            else ()
+        )
+        within = sorted(map(self._veil, groups_among(named)))[: limits.MAX_WITHIN]
+        self._queue(Denial(capability.id, lapsed.lapse, revocation, tuple(within)))
 
     def say_bye(self, reason: str) -> None:
         if self.handshake_hash:
@@ -131,24 +172,46 @@ class Session:
                 if not self._overlap.shown:
                     raise Strangers("no space in common")
             case State.PROOF | State.SHARING, Proof() as proof:
-                return self._show_proofs(self._overlap.take_proof(proof, self._clock()))
-            case State.SHARING, Ping():
-                pass
-            case State.SHARING, _ if isinstance(message, SyncMessage):
+                verdict = self._overlap.take_proof(proof, self._access(), self._clock())
+                if not isinstance(verdict, LapsedGrant):
+                    return self._show_proofs(verdict)
+                self.deny(verdict)
+                return [verdict]
+            case State.PROOF | State.SHARING, Denial() as denial:
+                return self._take_denial(denial)
+            case State.SHARING, _ if isinstance(message, SyncMessage | Ping):
                 return [message]
-            case State.PROOF, _ if self._overlap.expired:
-                raise PeerError("the grant has expired by the other device's clock")
+            case State.PROOF, _ if self._overlap.lapsed:
+                raise PeerError(self._overlap.lapsed[-1].lapse.text)
             case _:
                 raise PeerError(f"{type(message).__name__} is out of order")
         return []
 
+    def _take_denial(self, denial: Denial) -> Iterator[Denied]:
+        grant = next((grant for grant in self._overlap.shown if grant.read.id == denial.capability), None)
+        revocation = denial.revocation
+        if grant is None or grant in self._denied:
+            raise PeerError("a denial is for nothing that was shown")
+        if revocation is not None and digest(revocation.capability) not in grant.read.links:
+            raise PeerError("a denial rests on the revocation of another grant")
+        self._denied.add(grant)
+        known = {version.group for version in self._access().groups}
+        yield Denied(
+            grant, denial.lapse, revocation, frozenset(g for g in known if self._veil(g) in denial.within)
+        )
+        if self._denied.issuperset(self._overlap.shown):
+            raise Dismissed(denial.lapse.text)
+
+    def _veil(self, group: bytes) -> bytes:
+        return digest(b"willowd group within" + self.handshake_hash + group)
+
     def _show_proofs(self, shared: list[Shared]) -> list[Shared]:
-        for proof, more in self._overlap.proofs_due():
+        for proof, more in self._overlap.proofs_due(self._access(), self._clock()):
             self._queue(proof)
             shared += more
         if shared:
             self.state = State.SHARING
-            self.peer = shared[0].proved.capability.receiver
+            self.peer = shared[0].proved.device
         return shared
 
     def _queue(self, message: Message) -> None:

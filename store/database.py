@@ -16,7 +16,8 @@ PAGE = 1000
 
 
 class Database:
-    def __init__(self, path: pathlib.Path, schema: str, version: int) -> None:
+    def __init__(self, path: pathlib.Path, schema: str, version: int, *, durable: bool = True) -> None:
+        """Unless it is `durable`, a power cut may take back its last transactions."""
         self._lock = threading.RLock()
         self._connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
         self.on_change: Callable[[], None] = lambda: None
@@ -26,7 +27,8 @@ class Database:
             if found > version:
                 raise NewerFormat(path)
             self._connection.executescript(
-                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON;"
+                f"PRAGMA journal_mode = WAL; PRAGMA synchronous = {'FULL' if durable else 'NORMAL'};"
+                "PRAGMA foreign_keys = ON;"
                 "PRAGMA fullfsync = ON; PRAGMA cache_size = -16000; PRAGMA temp_store = MEMORY;"
             )
             if found == 0:
@@ -38,6 +40,12 @@ class Database:
     def close(self) -> None:
         with self._lock:
             self._connection.close()
+
+    @contextmanager
+    def exclusive(self) -> Iterator[None]:
+        """Keeps other threads out across several transactions."""
+        with self._lock:
+            yield
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -96,6 +104,23 @@ class Database:
         if is_damage(error):
             self.damaged = True
             self.on_change()
+
+
+def open_or_replace(path: pathlib.Path, schema: str, version: int, *, durable: bool = True) -> Database:
+    """For what a device can do without: a damaged file is set aside, and an empty one takes its place."""
+    try:
+        return Database(path, schema, version, durable=durable)
+    except sqlite3.DatabaseError as error:
+        if not is_damage(error):
+            raise
+    set_aside(path)
+    return Database(path, schema, version, durable=durable)
+
+
+def set_aside(path: pathlib.Path) -> None:
+    for suffix in ("-wal", "-shm"):
+        pathlib.Path(f"{path}{suffix}").unlink(missing_ok=True)
+    path.replace(path.with_suffix(".damaged"))
 
 
 def is_damage(error: BaseException) -> bool:

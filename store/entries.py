@@ -9,6 +9,7 @@ from capabilities.errors import Unauthorised
 from capabilities.keys import KEY_SIZE
 from capabilities.paths import Path, key_range, name_range, path_key, path_of_key
 from capabilities.tokens import AuthorisedEntry, SignedEntry
+from store.aside import Aside
 from store.database import Database, Row
 from store.forks import Forks, is_unaware_of
 from store.held import Held
@@ -18,8 +19,9 @@ from store.records import decode_record, file_path, record_path
 _POSITION_TAIL = 2 + 2 + KEY_SIZE
 
 _COLUMNS = (
-    "e.seq, e.id, e.namespace, e.position, e.timestamp, e.live, e.copy,"
-    " (SELECT encoded FROM capabilities WHERE id = e.capability), e.encoded, e.signature, e.record"
+    "e.seq, e.id, e.namespace, e.position, e.timestamp, e.live, e.copy, e.doubted,"
+    " (SELECT encoded FROM capabilities WHERE id = e.capability), e.encoded, e.signature, e.record,"
+    " e.countersignature"
 )
 # Parameter 1 is the position after which to go on.
 _IN_AREA = (
@@ -29,32 +31,39 @@ _IN_AREA = (
 
 
 class Entries:
-    def __init__(self, database: Database, forks: Forks) -> None:
+    def __init__(self, database: Database, forks: Forks, aside: Aside) -> None:
         self._db = database
         self._forks = forks
+        self._aside = aside
 
     def insert(self, authorised: AuthorisedEntry) -> Held | None:
         """Admits an entry, unless it or a newer one is held already.
 
         No record's path is a prefix of another's, so Willow's pruning comes down to one entry for
-        each subspace and path.
+        each subspace and path. A doubted entry prunes nothing.
         """
         entry, signed = authorised.entry, authorised.signed
         if authorised.capability.receiver != entry.subspace:
             raise Unauthorised("an entry is not in its author's subspace")
         path, record, position = file_path(entry.path), decode_record(signed.payload), entry.position
-        entry_id = authorised.id
+        entry_id, copy = authorised.id, None
         with self._db.transaction():
             for old in self._select("e.namespace = ? AND e.position = ?", entry.namespace, position):
-                if not entry.is_newer_than(decode_entry(old.signed.entry)):
-                    return None
-                if is_unaware_of(record, old.timestamp):
-                    self._forks.add(old)
+                is_newer = entry.is_newer_than(decode_entry(old.signed.entry))
+                if not old.doubted:
+                    if not is_newer:
+                        return None
+                    if is_unaware_of(record, old.timestamp):
+                        self._forks.add(old)
+                elif old.id == entry_id:
+                    copy = old.copy
+                elif not is_newer:
+                    self._aside.add(old)
                 self._db.run("DELETE FROM entries WHERE seq = ?", old.seq)
             self.unsettle(entry.namespace, path)
             seq = self._db.run(
                 "INSERT INTO entries (id, namespace, position, timestamp, capability, encoded, signature,"
-                " record, size) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                " record, countersignature, rank, size, copy) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 entry_id,
                 entry.namespace,
                 position,
@@ -63,9 +72,21 @@ class Entries:
                 signed.entry,
                 signed.signature,
                 signed.payload,
+                signed.countersignature,
+                authorised.rank,
                 record.content.size,
+                copy,
             )
-        return Held(entry.namespace, path, entry.subspace, entry.timestamp, seq, entry_id, True, None, signed)
+        return Held(entry.namespace, path, entry.subspace, entry.timestamp, seq, entry_id, True, copy, signed)
+
+    def remove(self, held: Held) -> None:
+        with self._db.transaction():
+            self._db.run("DELETE FROM entries WHERE seq = ?", held.seq)
+            self.unsettle(held.namespace, held.path)
+
+    def under(self, capability: int, *, doubted: bool = False) -> Iterator[Held]:
+        sql = f"SELECT {_COLUMNS} FROM entries e WHERE e.seq > ? AND e.capability = ?"
+        return map(_held, self._db.pages(sql + " AND e.doubted" * doubted, 0, capability))
 
     def by_id(self, entry_id: bytes) -> Held | None:
         return next(iter(self._select("e.id = ?", entry_id)), None)
@@ -81,7 +102,9 @@ class Entries:
         return (_held(row[1:]) for row in self._in_area(_COLUMNS, namespace, area, lower, upper))
 
     def ids(self, namespace: bytes, area: Area, lower: bytes, upper: bytes) -> Iterator[tuple[bytes, bytes]]:
-        return self._in_area("e.id", namespace, area, lower, upper)
+        """Leaves out the doubted."""
+        rows = self._in_area("e.id, e.doubted", namespace, area, lower, upper)
+        return ((position, entry_id) for position, entry_id, doubted in rows if not doubted)
 
     def live_paths(self, namespace: bytes, lower: bytes, upper: bytes) -> Iterator[Path]:
         """Paths with keys in this range that may hold something, each once. Cheap to stop early."""
@@ -224,7 +247,7 @@ class Entries:
 
 
 def _held(row: Row) -> Held:
-    seq, entry_id, namespace, position, timestamp, live, copy, *signed = row
+    seq, entry_id, namespace, position, timestamp, live, copy, doubted, *signed = row
     path, subspace = path_of_key(position[:-_POSITION_TAIL]), position[-KEY_SIZE:]
     return Held(
         namespace,
@@ -236,4 +259,5 @@ def _held(row: Row) -> Held:
         bool(live),
         copy,
         SignedEntry(*signed),
+        bool(doubted),
     )

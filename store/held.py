@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from capabilities.areas import Area
+from capabilities.entries import position_of
 from capabilities.meadowcap import verified_capability
 from capabilities.paths import Path
 from capabilities.tokens import SignedEntry
@@ -32,6 +33,11 @@ class Held(Origin):
     live: bool
     copy: int | None
     signed: SignedEntry
+    doubted: bool = False
+
+    @property
+    def position(self) -> bytes:
+        return position_of(record_path(self.path), self.subspace)
 
     @cached_property
     def record(self) -> Record:

@@ -4,8 +4,10 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 
 from capabilities.paths import is_prefix
+from capabilities.revocation import UNRANKED
 from capabilities.timestamps import Clock
-from capabilities.tokens import SignedEntry, authorise
+from capabilities.tokens import AuthorisedEntry, SignedEntry, authorise
+from store.clocks import TOLERANCE
 from store.download import Download
 from store.held import Held
 from store.phases import Phase
@@ -24,19 +26,23 @@ class Intake:
         self._view = view
 
     def accept(self, entries: Iterable[SignedEntry]) -> None:
-        """Raises `Invalid`, and stores none, unless all are authorised. Those not in view are dropped."""
+        """Raises `Invalid`, and stores none, unless all are authorised.
+
+        Those not in view are dropped, and so are a revoked writer's: the peer may not have heard.
+        """
         # Checked before the lock is taken, so that other threads go on.
         checked = [
             authorised for authorised in map(authorise, entries) if self._view.includes(authorised.entry)
         ]
         store = self._store
         with store.index.transaction():
-            before = store.entries.last_seq()
+            before, now = store.entries.last_seq(), self._clock()
             for authorised in checked:
-                if store.spaces.get(authorised.entry.namespace):  # else it was left just now
-                    held = store.entries.insert(authorised)
-                    if held and held.subspace == self._own_key:
-                        store.forks.note_twin(held.namespace, held.timestamp, self._clock())
+                if self._may_stand(authorised, now) and (held := store.entries.insert(authorised)):
+                    if held.subspace == self._own_key and authorised.rank == UNRANKED:
+                        store.forks.note_twin(held.namespace, held.timestamp, now)
+                    if held.timestamp > now + TOLERANCE:
+                        store.clocks.note(held.subspace, held.timestamp, now)
             added = range(before + 1, store.entries.last_seq() + 1)
         self._view.skip_news(added)
 
@@ -93,12 +99,30 @@ class Intake:
         for folder in self._folders():
             if phases.awaits_scan(folder) or (files.has_missing(folder) and phases.of(folder) is Phase.READY):
                 return False
-        return all(entries.is_settled(namespace, area.path) for namespace, area in self._view.areas())
+        return self._store.ledger.acted_on is self._store.ledger.known and all(
+            entries.is_settled(namespace, area.path) for namespace, area in self._view.areas()
+        )
 
     def can_take_all(self) -> bool:
         phases, problems = self._store.phases, self._store.problems
         return all(phases.of(folder) is Phase.READY for folder in self._folders()) and not any(
             problems.below(namespace, Stage.WRITE, area.path) for namespace, area in self._view.areas()
+        )
+
+    def _may_stand(self, authorised: AuthorisedEntry, now: int) -> bool:
+        store, capability = self._store, authorised.capability
+        if not store.spaces.get(capability.namespace):  # it was left just now
+            return False
+        if authorised.rank > store.ledger.access.revocations.needed_rank(capability):
+            return False
+        # This device is about to revoke a grant of its own that has expired, and would countersign this.
+        overdue = capability.area.has_ended(now) and any(
+            link.parent.receiver == self._own_key and link.area.has_ended(now) for link in capability.lineage
+        )
+        return (
+            not overdue
+            or authorised.rank <= capability.rank_of(self._own_key)
+            or store.is_rebuilding(capability.namespace)
         )
 
     def _folders(self) -> Iterator[Folder]:

@@ -7,7 +7,11 @@ integers are signed. A table with AUTOINCREMENT is also a feed: readers keep the
 VERSION = 1
 
 SCHEMA = """
-CREATE TABLE capabilities (id INTEGER PRIMARY KEY, encoded BLOB NOT NULL UNIQUE);
+CREATE TABLE capabilities (
+    id INTEGER PRIMARY KEY,
+    encoded BLOB NOT NULL UNIQUE,
+    needed INTEGER  -- the rank that its entries were last held to
+);
 
 CREATE TABLE entries (
     seq INTEGER PRIMARY KEY AUTOINCREMENT,
@@ -19,11 +23,15 @@ CREATE TABLE entries (
     encoded BLOB NOT NULL,
     signature BLOB NOT NULL,
     record BLOB NOT NULL,
+    countersignature BLOB,
+    rank INTEGER NOT NULL,  -- of its countersigner
+    doubted INTEGER NOT NULL DEFAULT 0,  -- its writer is revoked, and that rank will not do
     size INTEGER NOT NULL,
     live INTEGER NOT NULL DEFAULT 1,  -- 0 once it is known not to be shown
     copy INTEGER REFERENCES copies ON DELETE SET NULL  -- its verified content
 );
 CREATE UNIQUE INDEX entries_in_order ON entries (namespace, position);
+CREATE INDEX doubted_entries ON entries (capability) WHERE doubted;
 CREATE INDEX entries_by_copy ON entries (copy) WHERE copy IS NOT NULL;
 
 -- Paths whose records or content have changed since they were last written out.
@@ -116,6 +124,23 @@ CREATE TABLE forks (
     timestamp BLOB NOT NULL,
     record BLOB NOT NULL
 );
+
+-- Paths in which this device has every entry that a revocation's signer countersigned.
+CREATE TABLE accounts (revocation BLOB NOT NULL, namespace BLOB NOT NULL, path BLOB NOT NULL);
+CREATE INDEX accounts_by_revocation ON accounts (revocation);
+
+-- Revoked writers' entries that were held here, and that nobody countersigned.
+CREATE TABLE aside (
+    id BLOB PRIMARY KEY,
+    namespace BLOB NOT NULL,
+    key BLOB NOT NULL,
+    position BLOB NOT NULL,
+    timestamp BLOB NOT NULL,
+    time INTEGER NOT NULL
+);
+CREATE INDEX aside_by_key ON aside (namespace, key);
+
+CREATE TABLE clocks (device BLOB PRIMARY KEY, seconds INTEGER NOT NULL, seen INTEGER NOT NULL);
 
 -- When this device's key was last seen to have acted somewhere else, later than `since`.
 CREATE TABLE twins (namespace BLOB PRIMARY KEY, since INTEGER NOT NULL, seen INTEGER);

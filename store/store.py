@@ -2,18 +2,26 @@
 
 import os
 import pathlib
-import sqlite3
+from collections.abc import Iterable, Sequence
 
+from capabilities.access import Notice
+from capabilities.grants import Grant
 from capabilities.keys import Random
+from capabilities.timestamps import Clock
 from store import schema
+from store.aside import Aside
+from store.audit import AuditLog
+from store.clocks import Clocks
 from store.copies import Copies
-from store.database import Database, is_damage
+from store.database import open_or_replace, set_aside
+from store.doubts import Doubts
 from store.entries import Entries
 from store.files import Files
 from store.forks import Forks
 from store.history import History
 from store.landing import Landing
-from store.phases import Phases
+from store.ledger import Ledger
+from store.phases import Phase, Phases
 from store.problems import Problems
 from store.spaces import Space, Spaces
 
@@ -21,14 +29,19 @@ from store.spaces import Space, Spaces
 class Store:
     """One process at a time may open a directory; its threads may share the result."""
 
-    def __init__(self, directory: pathlib.Path, random: Random) -> None:
+    def __init__(self, directory: pathlib.Path, device: bytes, clock: Clock, random: Random) -> None:
         self.spaces = Spaces(directory / "spaces.db")
+        self.ledger = Ledger(self.spaces.database, device)
+        self.audit = AuditLog(directory / "log.db")
         self._index_file = directory / "index.db"
-        self.index = self._open_index()
+        self.index = open_or_replace(self._index_file, schema.SCHEMA, schema.VERSION)
         spool = directory / "spool"
         spool.mkdir(mode=0o700, exist_ok=True)
         self.forks = Forks(self.index)
-        self.entries = Entries(self.index, self.forks)
+        self.aside = Aside(self.index, clock)
+        self.entries = Entries(self.index, self.forks, self.aside)
+        self.doubts = Doubts(self.index, self.spaces, self.ledger, self.entries, self.aside, clock)
+        self.clocks = Clocks(self.index)
         self.copies = Copies(self.index, self.entries, self.spaces, os.fsencode(spool), random)
         self.files = Files(self.index)
         self.phases = Phases(self.index)
@@ -39,33 +52,43 @@ class Store:
     def close(self) -> None:
         self.index.close()
         if self.index.damaged:
-            self._set_index_aside()
+            set_aside(self._index_file)
+        self.audit.close()
         self.spaces.database.close()
+
+    def learn(self, notices: Sequence[Notice], groups: Iterable[bytes] = (), *, own: bool = False) -> None:
+        """As `Ledger.learn`. No entry is read or stored before the news has had its effect."""
+        with self.index.exclusive():
+            if notices and self.ledger.learn(notices, groups, own=own):
+                self.doubts.review()
+
+    def live_grants(self, now: int) -> list[Grant]:
+        """A group's is among them whoever is in the group: a peer may know a newer version."""
+        return [grant for grant in self.spaces.grants() if self.ledger.access.is_live(grant.read, now)]
+
+    def is_rebuilding(self, namespace: bytes) -> bool:
+        space = self.spaces.get(namespace)
+        return any(self.phases.of(folder) is Phase.JOINING for folder in space.folders) if space else False
 
     def forget(self, space: Space) -> None:
         """Drops a space and its spooled content. Files in its folders stay."""
         spooled = [self.copies.location(copy) for copy in self.copies.spooled(space.namespace)]
         # One transaction keeps out entries that a connection is still delivering.
         with self.index.transaction():
-            for table in ("entries", "copies", "unsettled", "problems", "history", "forks", "twins"):
+            for table in (
+                "entries",
+                "copies",
+                "unsettled",
+                "problems",
+                "history",
+                "forks",
+                "twins",
+                "aside",
+                "accounts",
+            ):
                 self.index.run(f"DELETE FROM {table} WHERE namespace = ?", space.namespace)
             for table in ("files", "phases"):
                 self.index.run_many(f"DELETE FROM {table} WHERE folder = ?", [(f.id,) for f in space.folders])
             self.spaces.remove(space.namespace)
         for file in spooled:
             pathlib.Path(os.fsdecode(file)).unlink(missing_ok=True)
-
-    def _open_index(self) -> Database:
-        try:
-            return Database(self._index_file, schema.SCHEMA, schema.VERSION)
-        except sqlite3.DatabaseError as error:
-            if not is_damage(error):
-                raise
-        self._set_index_aside()
-        return Database(self._index_file, schema.SCHEMA, schema.VERSION)
-
-    def _set_index_aside(self) -> None:
-        """The next one starts empty, and is rebuilt from the folders and the peers."""
-        for suffix in ("-wal", "-shm"):
-            pathlib.Path(f"{self._index_file}{suffix}").unlink(missing_ok=True)
-        self._index_file.replace(self._index_file.with_suffix(".damaged"))

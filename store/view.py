@@ -1,29 +1,40 @@
 """The one gate to peers: the store, seen through the grants that one peer has proved.
 
-Whatever is said to a peer about entries or content comes from a method of `View`, and each of them
+Whatever is said to a peer about entries, content or access comes from a method of `View`, and each of them
 asks `areas` at the time. A new view shows nothing.
 """
 
+import math
 from collections import deque
 from collections.abc import Iterator
 
+from capabilities.access import Access, Delegated, Notice, concerns_a_group
 from capabilities.areas import Area
 from capabilities.entries import Entry
-from capabilities.grants import Grant, ProvedGrant
+from capabilities.grants import Grant
+from capabilities.meadowcap import Capability, Mode
 from capabilities.paths import Path
+from capabilities.proofs import LapsedGrant, ProvedGrant
 from capabilities.timestamps import Clock
 from capabilities.tokens import SignedEntry
 from store.held import Held
 from store.records import record_path
 from store.store import Store
+from store.trail import Trail
 
 
 class View:
-    def __init__(self, store: Store, clock: Clock) -> None:
+    def __init__(self, store: Store, trail: Trail, clock: Clock) -> None:
         self._entries = store.entries
         self._copies = store.copies
+        self._ledger = store.ledger
+        self._doubts = store.doubts
+        self._trail = trail
         self._clock = clock
+        self._opened: list[tuple[Grant, ProvedGrant, Area]] = []
         self._areas: list[tuple[bytes, Area]] = []
+        # What the areas were last worked out from, and the times between which that holds.
+        self._basis: tuple[Access | None, int, float] = (None, 0, 0)
         self._news_seen = store.entries.last_seq()
         self._arrivals_seen = store.entries.last_arrival()
         self._from_peer: deque[range] = deque()
@@ -32,21 +43,80 @@ class View:
         """Opens what both grants allow, and returns that area unless it was open already."""
         namespace = proved.capability.namespace
         area = own.area.intersection(proved.capability.area)
-        if area is None or own.namespace != namespace or self._opens(namespace, area):
+        if area is None or own.namespace != namespace:
             return None
-        self._areas.append((namespace, area))
-        return area
+        was_open = self._opens(namespace, area)
+        self._opened.append((own, proved, area))
+        self._basis = (None, 0, 0)
+        self._trail.connected(proved)
+        return None if was_open else area
 
     def areas(self) -> list[tuple[bytes, Area]]:
-        """Past its end an area opens nothing, older entries included."""
-        now = self._clock()
-        return [(namespace, area) for namespace, area in self._areas if not area.has_ended(now)]
+        """A grant that has lapsed opens nothing, older entries included."""
+        access, now = self._ledger.access, self._clock()
+        basis, since, until = self._basis
+        if access is not basis or not since <= now < until:
+            live = [
+                (own.namespace, area)
+                for own, proved, area in self._opened
+                if access.is_live(own.read, now) and proved.lapse(access, now) is None
+            ]
+            ends = [area.end for _, area in live]
+            ends += [approval.petition.end for _, proved, _ in self._opened for approval in proved.approvals]
+            self._areas = list(dict.fromkeys(live))
+            self._basis = (access, now, min((end for end in ends if end and end > now), default=math.inf))
+        return self._areas
 
-    def has_expired(self) -> bool:
-        return len(self.areas()) < len(self._areas)
+    def lapsed(self) -> list[LapsedGrant]:
+        """The peer's grants that have lapsed since it proved them."""
+        access, now = self._ledger.access, self._clock()
+        proved = {proved.capability: proved for _, proved, _ in self._opened}.values()
+        return [
+            LapsedGrant(grant.capability, grant.device, lapse)
+            for grant in proved
+            if (lapse := grant.lapse(access, now)) is not None
+        ]
+
+    def revision(self) -> object:
+        """Differs whenever `notices` or `accounts` might."""
+        return self._ledger.known, self._doubts.revision, len(self._opened)
+
+    def notices(self) -> dict[bytes, Notice]:
+        """The access news that bears on the shared areas, by id."""
+        known, peers = self._ledger.known, {proved.device for _, proved, _ in self._opened}
+        delegated = [
+            capability
+            for capability in known.delegated.values()
+            if self.touches(capability)
+            and (concerns_a_group(capability) or peers.intersection(capability.keys[:-1]))
+        ]
+        versions = known.access.groups.closure(capability.receiver for capability in delegated)
+        return {
+            **{r.id: r.signed for r in known.access.revocations.by_id.values() if self.touches(r.capability)},
+            **{capability.id: Delegated(capability.encoded) for capability in delegated},
+            **{version.id: version.signed for version in versions},
+        }
+
+    def own_to_peer(self) -> list[bytes]:
+        """The ids of the peer's own grants. It need not send them, and gets them by ticket only."""
+        peers = {proved.device for _, proved, _ in self._opened}
+        delegated = self._ledger.known.delegated.values()
+        return [c.id for c in delegated if c.receiver in peers and self.touches(c)]
+
+    def accounts(self) -> Iterator[tuple[bytes, Path]]:
+        """Each revocation of a writer, with the shared paths in which this device has all that stays."""
+        for revocation, path in self._doubts.accounts():
+            for namespace, area in self.areas() if revocation.capability.mode is Mode.WRITE else ():
+                shared = area.intersection(Area(path=path))
+                if shared and namespace == revocation.capability.namespace:
+                    yield revocation.id, shared.path
+
+    def touches(self, capability: Capability) -> bool:
+        return any(capability.touches(namespace, area.path) for namespace, area in self.areas())
 
     def shows(self, held: Held) -> bool:
-        return self._includes(held.namespace, held.subspace, record_path(held.path), held.timestamp)
+        path = record_path(held.path)
+        return not held.doubted and self._includes(held.namespace, held.subspace, path, held.timestamp)
 
     def includes(self, entry: Entry) -> bool:
         return self._includes(entry.namespace, entry.subspace, entry.path, entry.timestamp)
@@ -60,13 +130,17 @@ class View:
         if self._opens(namespace, area):
             for held in self._entries.within(namespace, area, lower, upper):
                 if held.id not in without and self.shows(held):
+                    self._trail.listed(held)
                     yield held.signed
 
     def chunk(self, entry_id: bytes, chunk_hash: bytes) -> bytes | None:
         """A hash opens nothing: a chunk comes only from the verified content of an entry in view."""
         held = self._entries.by_id(entry_id)
-        copy = self._copies.get(held.copy) if held is not None and self.shows(held) else None
-        return self._copies.read_chunk(copy, chunk_hash) if copy else None
+        if held is None or not self.shows(held) or (copy := self._copies.get(held.copy)) is None:
+            return None
+        if data := self._copies.read_chunk(copy, chunk_hash):
+            self._trail.sent(held)
+        return data
 
     def news(self) -> Iterator[SignedEntry]:
         """Entries stored since the last call, save those that this peer sent."""
@@ -75,6 +149,7 @@ class View:
         for held in self._entries.since(self._news_seen):
             self._news_seen = held.seq
             if self.shows(held) and not any(held.seq in sent for sent in self._from_peer):
+                self._trail.listed(held)
                 yield held.signed
 
     def skip_news(self, sent_by_peer: range) -> None:

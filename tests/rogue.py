@@ -3,9 +3,10 @@
 import random
 
 from capabilities import cbor
+from capabilities.access import Access
 from capabilities.areas import encode_area
-from capabilities.grants import prove
 from capabilities.keys import digest
+from capabilities.proofs import claim
 from capabilities.tokens import sign_entry
 from protocol.challenge import Challenges
 from protocol.errors import Parted, PeerError
@@ -42,7 +43,7 @@ class Rogue:
         self.node = node
         self.dialler = dialler
         self.random = random.Random(f"rogue {node.name} {dialler}").randbytes
-        self.exchange = open_exchange(node.device, dialler=not dialler)
+        self.exchange = open_exchange(node.device, "rogue", dialler=not dialler)
         self.channel = Channel(dialler=dialler, random=self.random)
         self.nonce = self.random(32)
         self.heard = []
@@ -66,7 +67,7 @@ class Rogue:
                 output = self.exchange.turn(self.channel.data_to_send())
             except (PeerError, Parted) as ending:
                 self.ending = ending
-                output = self.exchange.farewell(str(ending))
+                output = self.exchange.farewell(ending)
                 self.exchange.close()
             self.node.work()
             plaintext = self.channel.receive(output)
@@ -95,13 +96,15 @@ class Rogue:
             return self.say(Offer(()))
         return self.say(Overlap(None, self.challenges, dialler=self.dialler).offer(grants, self.random))
 
-    def proof(self, key, capability):
-        return Proof(capability.encoded, prove(key, self.challenges.own, self.challenges.handshake_hash))
+    def proof(self, key, capability, access=None):
+        binding = self.challenges.own + self.challenges.handshake_hash
+        made = claim(key, capability, binding, access or Access(), 0)
+        return Proof(made.capability, made.signature, made.membership)
 
-    def enter(self, key, grant):
+    def enter(self, key, grant, access=None):
         """All that an honest holder does to be let in."""
         self.draw().offer(grant)
-        self.say(self.proof(key, grant.read))
+        self.say(self.proof(key, grant.read, access))
         return self
 
     def list(self, namespace, area):

@@ -8,10 +8,11 @@ import stat
 import tempfile
 from contextlib import ExitStack
 
+from capabilities.access import Lapse
 from capabilities.timestamps import SECOND, from_unix_ns
-from protocol.errors import Parted
+from protocol.errors import Parted, PeerError
 from willowd import ids
-from willowd.commands import files, history, spaces
+from willowd.commands import files, grants, history, overview, spaces
 from willowd.commands.status import status
 from willowd.commands.targets import find_space
 from willowd.device import Device
@@ -89,10 +90,19 @@ class Node:
         return find_space(self.device, "notes")
 
     def grant(self, target, receiver, *, write=False, lifetime=None):
-        return spaces.grant(self.device, target, receiver.id, write, lifetime).result
+        return grants.grant(self.device, target, getattr(receiver, "id", receiver), write, lifetime).result
 
     def join(self, ticket, directory=None, name=None):
         return spaces.join(self.device, ticket, directory and str(directory), name)
+
+    def revoke(self, receiver):
+        return grants.revoke(self.device, "notes", getattr(receiver, "id", receiver))
+
+    def grants(self):
+        return overview.grants(self.device, "notes")
+
+    def log(self, space=None):
+        return overview.log(self.device, space)
 
     def scan(self):
         self.world.now += 1000
@@ -190,7 +200,7 @@ class Meeting:
 
     def __init__(self, *nodes):
         self.nodes = nodes
-        self.exchanges = [open_exchange(node.device, dialler=node is nodes[0]) for node in nodes]
+        self.exchanges = [open_exchange(node.device, "memory", dialler=node is nodes[0]) for node in nodes]
         self.in_flight = [b"", b""]
         self.sent = dict.fromkeys(nodes, 0)
         self.ending = None
@@ -199,10 +209,22 @@ class Meeting:
     def turn(self):
         side, self._side = self._side, 1 - self._side
         data, self.in_flight[side] = self.in_flight[side], b""
-        output = self.exchanges[side].turn(data)
+        try:
+            output = self.exchanges[side].turn(data)
+        except (Parted, PeerError) as ending:
+            self._part(side, ending)
+            raise
         self.nodes[side].work()
         self.in_flight[1 - side] += output
         self.sent[self.nodes[side]] += len(output)
+
+    def _part(self, side, ending):
+        """The other side hears the last words."""
+        other = self.exchanges[1 - side]
+        try:
+            other.turn(self.in_flight[1 - side] + self.exchanges[side].farewell(ending))
+        except (Parted, PeerError) as echo:
+            other.farewell(echo)
 
     def run(self, turns=None):
         """Until both are level, or for so many turns."""
@@ -213,7 +235,9 @@ class Meeting:
                 level_turns = level_turns + 1 if self.level else 0
                 if level_turns > 2:
                     return self
-        except Parted as ending:
+        except (Parted, PeerError) as ending:
+            if isinstance(ending, PeerError) and str(ending) not in (lapse.text for lapse in Lapse):
+                raise
             self.ending = ending
             return self
         assert turns is not None, "the meeting does not end"

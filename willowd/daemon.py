@@ -50,8 +50,7 @@ class Daemon:
         store, peers = self.device.store, self.peers
         if not store.spaces.all():
             raise UserError("there is nothing to sync; make a space with 'willowd create', or join one")
-        if all(grant.area.has_ended(self.device.clock()) for grant in store.spaces.grants()):
-            raise UserError("every grant of this device has expired; ask the granter for a new ticket")
+        self._check_grants()
         for folder in store.spaces.folders():
             store.phases.ask_for_scan(folder)
         began = trio.current_time()
@@ -60,7 +59,7 @@ class Daemon:
             nursery.cancel_scope.relative_deadline = seconds
             for address in addresses:
                 nursery.start_soon(self.dialler.keep_dialling, [address])
-            while max(peers.last_level.values()) < began:
+            while max(peers.last_level.values()) < began and store.live_grants(self.device.clock()):
                 await peers.changed.next_ring.wait()
             with trio.move_on_after(_LINGER_SECONDS):
                 while not peers.all_level:
@@ -68,6 +67,7 @@ class Daemon:
             nursery.cancel_scope.cancel()
         if peers.last_level[True] >= began:
             return
+        self._check_grants()
         if peers.last_level[False] >= began:
             raise UserError(
                 "some files could not be written, or a folder is paused; "
@@ -80,6 +80,13 @@ class Daemon:
             f"no peer that shares a space was met in {seconds:g} s{troubles}; "
             "run willowd on the other device, or give its address with --peer"
         )
+
+    def _check_grants(self) -> None:
+        store = self.device.store
+        if not store.live_grants(self.device.clock()):
+            revoked = [store.ledger.access.revocations.kills(grant.read) for grant in store.spaces.grants()]
+            how = "been revoked" if all(revoked) else "expired or been revoked" if any(revoked) else "expired"
+            raise UserError(f"every grant of this device has {how}; ask the granter for a new ticket")
 
     def report(self) -> DaemonReport:
         spaces = self.device.store.spaces.all()
@@ -117,7 +124,7 @@ async def open_daemon(device: Device, network: Network, *, watch: bool) -> Async
         device.checkpoint = _check_cancelled
         device.on_missing = _from_any_thread(daemon.upkeep.note_missing)
         device.store.index.on_change = _from_any_thread(daemon.wake)
-        device.store.spaces.on_change = _from_any_thread(daemon.follow_spaces)
+        device.store.spaces.on_change = device.store.ledger.on_change = _from_any_thread(daemon.follow_spaces)
         nursery.start_soon(daemon.upkeep.run)
         nursery.start_soon(listener.accept, listeners, daemon.peers)
         for peer in network.peers:

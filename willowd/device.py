@@ -35,6 +35,7 @@ from willowd.home import Home
 from willowd.meta import MAX_LABEL
 from willowd.publisher import Author, Publisher
 from willowd.settler import Settler
+from willowd.steward import Steward
 
 # Paths settled for one flush.
 _BATCH = 1000
@@ -53,16 +54,18 @@ class Device:
         self.clock = clock
         self.random = random
         self.settings = home.settings()
-        self.store = Store(home.path, random)
+        self.store = Store(home.path, home.key.public, clock, random)
         self.access = Access(self.store, clock)
         self.checkpoint: Callable[[], None] = lambda: None  # may raise, to stop long work
         # If set, it is told when files have gone missing, and calls `release_deletions` in its own time.
         self.on_missing: Callable[[], None] | None = None
         label = re.sub(r"[^A-Za-z0-9-]", "", platform.node().split(".")[0])[:MAX_LABEL]
         self._author = Author(home.key, label, clock)
+        self.steward = Steward(self.store, home.key, clock, self.publisher)
         self._rule_memory = RuleMemory()
         self._lock = threading.RLock()
         with suppress(sqlite3.DatabaseError):  # a full or damaged index is reported by what needs it
+            self.store.doubts.review()
             for space in self.store.spaces.all():
                 self.store.forks.begin_watching(space.namespace, clock())
 
@@ -92,6 +95,8 @@ class Device:
 
     def work_a_little(self) -> bool:
         """Does the scans that were asked for, and one batch of the rest. Whether there may be more."""
+        with self.working():
+            self.steward.keep_up()
         for folder in self.store.spaces.folders():
             if self.store.phases.awaits_scan(folder):
                 self.scan(folder)

@@ -23,6 +23,11 @@ def from_text(text: str) -> bytes | None:
     return data if to_text(data) == text else None
 
 
+def rule_text(rule: str) -> str:
+    """With ids as people see them everywhere else."""
+    return re.sub(r"\w+:(\w+)", lambda member: to_text(bytes.fromhex(member[1])), rule)
+
+
 def tidy(pasted: str) -> str:
     """Drops what mail programs and chats add: line breaks, quote marks, invisible characters."""
     return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKC", pasted).lower())

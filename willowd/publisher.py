@@ -10,7 +10,7 @@ from capabilities.errors import Unauthorised
 from capabilities.keys import SecretKey
 from capabilities.meadowcap import Capability
 from capabilities.paths import Path, is_prefix
-from capabilities.timestamps import Clock
+from capabilities.timestamps import SECOND, Clock
 from capabilities.tokens import sign_entry
 from store.copies import Copy
 from store.held import Held
@@ -21,6 +21,9 @@ from willowd.catalogue import Catalogue
 from willowd.conflict_names import conflict_path
 from willowd.meta import MAX_PAST, PAST_SIZE, Kind, Meta
 from willowd.versions import Outcome, Version
+
+# A grant made after a revocation starts a few microseconds late, and must still hold every entry.
+_FIRST_TIMESTAMP = SECOND
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,9 +45,9 @@ class Publisher:
     def capability_for(self, path: Path) -> Capability | None:
         now = self._author.clock()
         usable = [
-            grant.write
-            for grant in self._space.grants
-            if grant.write and is_prefix(grant.area.path, path) and not grant.area.has_ended(now)
+            write
+            for write in self._store.ledger.writes(self._space.grants)
+            if is_prefix(write.area.path, path) and not write.area.has_ended(now)
         ]
         return max(usable, key=lambda c: (c.area.end or MAX_NUMBER, -len(c.area.path)), default=None)
 
@@ -118,7 +121,7 @@ class Publisher:
             raise Unauthorised("this device may not write there")
         key, own = self._author.key, self._own_entry(path)
         now = self._author.clock()
-        earliest = max(capability.area.start, own.timestamp + 1 if own else 0)
+        earliest = max(_FIRST_TIMESTAMP, capability.area.start, own.timestamp + 1 if own else 0)
         timestamp = max(earliest, now if before is None else min(now, before - 1))
         if count:
             counter = min(max(now, timestamp, dict(version.vector).get(key.public, -1) + 1), MAX_NUMBER)

@@ -34,6 +34,58 @@ class GrantReport:
     write: bool
     expires: str | None
     expired: bool
+    revoked: bool
+    group: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class DelegationReport:
+    space: str
+    path: str
+    receiver: str
+    name: str | None
+    write: bool
+    granter: str | None = None
+    depth: int = 0
+    kind: str = "device"
+    members: list[str] = field(default_factory=list)
+    expires: str | None = None
+    state: str = "live"
+    heard_by: list[str] = field(default_factory=list)
+    not_heard_by: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, slots=True)
+class EventReport:
+    time: str
+    event: str
+    peer: str | None
+    address: str
+    space: str | None
+    path: str | None
+    reason: str | None
+    count: int
+
+
+@dataclass(frozen=True, slots=True)
+class MemberReport:
+    id: str
+    name: str | None
+    kind: str
+    roles: list[str]
+    joint_roles: list[str]  # those that it has only together with others
+
+
+@dataclass(frozen=True, slots=True)
+class GroupReport:
+    name: str
+    id: str
+    version: int
+    forked: bool
+    rules: dict[str, str]
+    members: list[MemberReport]
+    removed: list[str]
+    devices: list[str]  # all that prove it alone, through any group within
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Mapping
 
 from capabilities.paths import Path
-from store.files import Indexed
+from store.files import Indexed, State
 from store.problems import Stage
+from store.records import covers
 from store.spaces import Folder, Space
 from store.store import Store
 from willowd.conflict_names import conflict_path, start_of_copies
@@ -13,6 +14,11 @@ from willowd.folders.scope import is_selected
 from willowd.meta import Kind
 from willowd.publisher import Publisher
 from willowd.versions import Outcome, Version
+
+_SET_ASIDE = (
+    "came from a revoked writer, and the revoker did not have it, so it is kept here and not sent; "
+    "delete it, or edit or rename it to make it your own"
+)
 
 
 class Settler:
@@ -65,6 +71,8 @@ class Settler:
                     planner.evict(old)
             elif planner and planner.excludes(path, old, outcome.winner):
                 wanted = False
+            elif old and self._was_set_aside(old, outcome):
+                raise Refused(_SET_ASIDE)
             elif planner:
                 planner.plan(path, old, outcome.winner)
         except Refused as refusal:
@@ -123,6 +131,16 @@ class Settler:
                 store.history.add(
                     namespace, path, copy.record, copy.id, self._now, deleted=not outcome.winner
                 )
+
+    def _was_set_aside(self, old: Indexed, outcome: Outcome) -> bool:
+        """Whether a file has lost its record to a revocation. Nobody has deleted it, so it stays."""
+        return (
+            outcome.winner is None
+            and old.state is State.SYNCED
+            and not old.stamp.is_directory
+            and not any(covers(version.vector, old.record.vector) for version in outcome.versions)
+            and self._store.aside.explains(self._space.namespace, old.path, old.record)
+        )
 
     def _exists_elsewhere(self, version: Version | None) -> bool:
         """A device keeps what it wrote, selected or not, so that each version has a holder."""

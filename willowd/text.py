@@ -43,6 +43,11 @@ def is_space_name(name: str) -> bool:
     )
 
 
+def is_group_name(name: str) -> bool:
+    """Shorter than any id, and one word in a rule."""
+    return bool(re.fullmatch(r"\w[\w.@-]{0,28}", name))
+
+
 def check_space_name(name: str) -> None:
     if not is_space_name(name):
         raise UserError(
@@ -76,6 +81,13 @@ def parse_duration(text: str) -> int | None:
     """In microseconds."""
     match = re.fullmatch(r"([0-9]{1,10}) ?([smhdw])", text.strip().lower())
     return (int(match[1]) * _UNITS[match[2]] * SECOND or None) if match else None
+
+
+def duration_text(seconds: int) -> str:
+    unit, length = next(
+        (unit for unit in (("day", 86400), ("hour", 3600)) if seconds >= 2 * unit[1]), ("minute", 60)
+    )
+    return count_text(round(seconds / length), unit)
 
 
 def parse_size(text: str) -> int | None:

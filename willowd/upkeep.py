@@ -8,6 +8,7 @@ from functools import partial
 import trio
 
 from capabilities.paths import Path
+from capabilities.timestamps import SECOND
 from store.spaces import Folder
 from willowd.device import Device
 from willowd.errors import FAILURES, IndexDamaged, UserError, explain
@@ -84,13 +85,18 @@ class Upkeep:
                 self._trouble = None
                 if not has_more:
                     scans = (watch.next_scan for watch in self._watches.values())
-                    with trio.move_on_at(min(self._next_sweep, self._release_at, *scans)):
+                    with trio.move_on_at(min(self._next_sweep, self._release_at, self._expiry_at, *scans)):
                         await ring.wait()
             raise IndexDamaged
 
     @property
     def _release_at(self) -> float:
         return min(self._last_missing + _QUIET_SECONDS, self._first_missing + _LONGEST_HOLD_SECONDS)
+
+    @property
+    def _expiry_at(self) -> float:
+        end = self._device.steward.next_expiry
+        return math.inf if end is None else trio.current_time() + (end - self._device.clock()) / SECOND
 
     async def _round(self) -> bool:
         """One batch of each kind of work, so that a bulk transfer does not hold up an edit made here."""

@@ -2,22 +2,26 @@
 
 import io
 from dataclasses import replace
+from unittest.mock import ANY
 
 import pytest
 
+from capabilities.access import Lapse
 from capabilities.areas import Area
 from capabilities.entries import Entry
 from capabilities.grants import Grant, root_grant
 from capabilities.keys import digest
 from capabilities.meadowcap import Capability, Delegation, Mode, new_owned_namespace
 from capabilities.tokens import SignedEntry
-from protocol.errors import PeerError, Strangers
+from protocol.errors import Parted, PeerError, Strangers
 from protocol.messages import (
     Bye,
     Chunk,
     Compare,
+    Denial,
     Fetch,
     Hello,
+    Known,
     Listing,
     Missing,
     NoMatch,
@@ -91,7 +95,7 @@ def test_a_peer_with_no_grant_sees_no_id_namespace_or_path(alice, rogue):
     rogue.draw().offer()
     rogue.say(NoMatch())
     assert isinstance(rogue.ending, Strangers)
-    assert [type(message) for message in rogue.heard] == [Hello, Reveal, Offer, NoMatch, Bye]
+    assert [type(message) for message in rogue.heard] == [Hello, Reveal, Offer, NoMatch]
     assert len(rogue.last(Offer).hashes) == 64
     for known in (alice.key.public, alice.space.namespace, b"notes", b"recipes"):
         assert known not in rogue.plaintext
@@ -188,7 +192,8 @@ def test_expiry_ends_a_connection_that_is_open(world, alice, bob, rogue):
     request = Request(alice.held("recipes/soup")[0].id, digest(SOUP))
     assert Chunk(SOUP) in rogue.say(Fetch((request,)))
     world.now += DAY
-    assert rogue.say(Fetch((request,))) == [Bye("a grant has expired")]
+    assert rogue.say(Fetch((request,))) == [Denial(ANY, Lapse.EXPIRED, None)]
+    assert isinstance(rogue.ending, Parted)
 
 
 def test_a_capability_for_a_namespace_of_ones_own_opens_nothing(alice, bob, mallory, rogue):
@@ -363,7 +368,7 @@ def test_a_file_that_is_wanted_outside_the_area_is_not_asked_of_a_reader(world, 
     writer.say(Missing())
     assert alice.status().spaces[0].files_to_fetch == 1
     rogue.enter(bob.key, granted(alice, bob))
-    assert [type(message) for message in rogue.sync_messages] == [Listing]
+    assert [type(message) for message in rogue.sync_messages] == [Known, Listing]
 
 
 def hand_signed(key, capability, subspace, path, timestamp):

@@ -12,7 +12,7 @@ from capabilities.keys import digest
 from protocol.messages import Answer, Chunk, Compare, Missing, Ready
 from tests.rogue import Rogue
 from tests.world import DAY, START, World
-from willowd.commands import files, spaces
+from willowd.commands import files, grants, groups, spaces
 from willowd.tickets import parse_ticket
 
 RECIPES = Area(path=(b"recipes",))
@@ -34,6 +34,14 @@ def change(alice, changes):
             files.rm(alice.device, target, recursive=True)
 
 
+def share_and_take_back(alice, changes, name):
+    for number, (target, _) in enumerate(changes):
+        group = groups.create(alice.device, f"{name}{number}").result
+        grants.grant(alice.device, target, group, True, None)
+        if number:
+            grants.revoke(alice.device, target.partition("/")[0], group)
+
+
 def transcript(inside_files, before, during):
     with tempfile.TemporaryDirectory() as root, World(pathlib.Path(root)) as world:
         alice, bob = world.node("alice"), world.node("bob")
@@ -44,7 +52,9 @@ def transcript(inside_files, before, during):
         world.now = START + DAY
         change(alice, [(f"notes/recipes/{n}", content) for n, content in enumerate(inside_files)])
         change(alice, before[1::2])
+        share_and_take_back(alice, before[:2], "before")
 
+        world.now = START + 2 * DAY
         alice.restart()
         alice.random.setstate(random.Random(0).getstate())
         reader = Rogue(alice).enter(bob.key, grant)
@@ -58,8 +68,9 @@ def transcript(inside_files, before, during):
             for content in CONTENTS:
                 reader.fetch(entry_id, digest(content))
         change(alice, during)
+        share_and_take_back(alice, during[:2], "during")
         reader.pump()
-        world.now = START + 2 * DAY
+        world.now = START + 3 * DAY
         alice.put("notes/recipes/live", "bread")
         reader.pump()
         reader.fetch(alice.held("recipes/live")[0].id, digest(b"bread"))

@@ -5,7 +5,7 @@ import sys
 
 import click
 
-from willowd.cli import files, folders, network, spaces
+from willowd.cli import access, files, folders, groups, network, spaces
 from willowd.cli.output import say
 from willowd.errors import FAILURES, explain
 
@@ -13,7 +13,8 @@ from willowd.errors import FAILURES, explain
 @click.group(
     context_settings={"help_option_names": ["-h", "--help"]},
     commands=[
-        *(spaces.id_, spaces.create, spaces.grant, spaces.join, spaces.leave, spaces.status),
+        *(spaces.id_, spaces.create, spaces.join, spaces.leave, spaces.status),
+        *(access.grant, access.grants, access.revoke, access.log, groups.group, groups.approve),
         *(files.put, files.cat, files.ls, files.rm),
         *(
             folders.conflicts,

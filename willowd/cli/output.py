@@ -34,8 +34,8 @@ def show_json(value: object) -> None:
 
 
 def show_done(done: Done) -> None:
-    if done.result is not None:
-        show(done.result)
+    for line in () if done.result is None else done.result.split("\n"):
+        show(line)
     for hint in done.hints:
         say(hint)
 
@@ -82,7 +82,11 @@ def _space_lines(space: SpaceReport, status: StatusReport) -> Iterator[str]:
     for grant in space.grants:
         rights = "read and write" if grant.write else "read"
         end = f", {'expired' if grant.expired else 'until'} {grant.expires}" if grant.expires else ""
-        yield f"  grant   {_target(space.name, grant.path)}: {rights}{end}"
+        through = f", as the group {grant.group}" if grant.group else ""
+        yield (
+            f"  grant   {_target(space.name, grant.path)}: "
+            f"{rights}{through}{end}{', revoked' * grant.revoked}"
+        )
     if space.only:
         yield f"  only    {', '.join(space.only)}"
     if space.conflicts:

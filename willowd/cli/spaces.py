@@ -9,7 +9,7 @@ from willowd import ids, tickets
 from willowd.cli.calls import call, current_home
 from willowd.cli.output import json_option, show, show_done, show_json, status_lines
 from willowd.reports import Done, StatusReport
-from willowd.text import decode_typed, parse_duration
+from willowd.text import decode_typed
 
 
 @click.command("id")
@@ -27,26 +27,6 @@ def create(name: str, directory: str | None) -> None:
     Example: willowd create notes ~/notes
     """
     show_done(call(Done, "create", name=name, directory=_absolute(directory)))
-
-
-@click.command()
-@click.argument("target", metavar="SPACE[/PATH]")
-@click.option(
-    "--to", "receiver", metavar="ID", required=True, help="What 'willowd id' prints on that device."
-)
-@click.option("--write", is_flag=True, help="Let it change files too.")
-@click.option("--expires", metavar="TIME", help="End after a time such as 7d. Units: s, m, h, d, w.")
-def grant(target: str, receiver: str, write: bool, expires: str | None) -> None:
-    """Print a ticket that lets one device read a path.
-
-    Example: willowd grant notes/recipes --to ID --expires 7d
-    """
-    lifetime = None if expires is None else parse_duration(expires)
-    if expires is not None and lifetime is None:
-        raise click.BadParameter(
-            "give a whole number above 0 and a unit (s, m, h, d, w), as in 7d", param_hint="--expires"
-        )
-    show_done(call(Done, "grant", target=target, receiver=receiver, write=write, lifetime=lifetime))
 
 
 @click.command()

@@ -4,6 +4,7 @@ import os
 import pathlib
 from contextlib import suppress
 
+from capabilities.access import Delegated
 from capabilities.grants import Grant
 from store.phases import Phase
 from store.problems import describe
@@ -26,7 +27,13 @@ def add_grant(
         if secret is not None or is_empty:
             store.phases.set(folder, Phase.UNSCANNED)
     store.forks.begin_watching(grant.namespace, device.clock())
+    store.learn(
+        [Delegated(capability.encoded) for capability in grant.capabilities if capability.delegations]
+    )
     store.spaces.add(name, grant, folder, secret)
+    store.ledger.stir()
+    store.doubts.review()
+    device.steward.keep_up()
 
 
 def _new_folder(device: Device, grant: Grant, directory: str) -> Folder | None:

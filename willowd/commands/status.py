@@ -3,12 +3,15 @@
 import os
 from collections.abc import Iterator
 
-from capabilities.paths import Path, is_prefix
+from capabilities.keys import is_group
+from capabilities.paths import Path
 from capabilities.timestamps import SECOND
 from store.phases import Phase
 from store.problems import Stage
 from store.spaces import Folder, Space
 from willowd import ids
+from willowd.commands import access_problems
+from willowd.commands.parties import party_text
 from willowd.conflict_names import MARK, original_of
 from willowd.device import Device
 from willowd.folders import marker
@@ -24,7 +27,10 @@ _TWIN_NOTICE = 7 * 86400 * SECOND
 def status(device: Device, daemon: DaemonReport) -> StatusReport:
     """Reads only, so that it answers at once whatever else is going on."""
     spaces = device.store.spaces.all()
-    problems = [ProblemReport(None, None, message) for message in daemon.problems]
+    problems = [
+        ProblemReport(None, None, message)
+        for message in (*daemon.problems, *access_problems.of_device(device))
+    ]
     reports = [_space(device, space) for space in spaces]
     for space, report in zip(spaces, reports, strict=True):
         problems += (
@@ -48,6 +54,8 @@ def _space(device: Device, space: Space) -> SpaceReport:
             write=grant.write is not None,
             expires=None if grant.area.end is None else time_text(grant.area.end),
             expired=grant.area.has_ended(now),
+            revoked=device.store.ledger.access.revocations.kills(grant.read),
+            group=party_text(device, grant.read.receiver) if is_group(grant.read.receiver) else None,
         )
         for grant in space.grants
     ]
@@ -95,10 +103,7 @@ def _problems(device: Device, space: Space, report: SpaceReport) -> Iterator[tup
                 "but a second machine needs a home and a ticket of its own"
             ),
         )
-    live = [grant.area.path for grant in space.grants if not grant.area.has_ended(now)]
-    for path in sorted({grant.area.path for grant in space.grants}):
-        if not any(is_prefix(other, path) for other in live):
-            yield path, "no longer syncs, because its grant has expired; ask the granter for a new ticket"
+    yield from access_problems.of_space(device, space)
     for problem in device.store.problems.of(space.namespace):
         if problem.path not in absent:
             yield (

@@ -3,13 +3,28 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
-from willowd.commands import conflicts, files, folders, history, leaving, spaces, status
+from willowd.commands import (
+    conflicts,
+    files,
+    folders,
+    grants,
+    group_exchange,
+    groups,
+    history,
+    leaving,
+    overview,
+    spaces,
+    status,
+)
 from willowd.device import Device
 from willowd.reports import DaemonReport
 
 _COMMANDS: dict[str, Callable[..., object]] = {
     "create": spaces.create,
-    "grant": spaces.grant,
+    "grant": grants.grant,
+    "revoke": grants.revoke,
+    "grants": overview.grants,
+    "log": overview.log,
     "join": spaces.join,
     "leave": leaving.leave,
     "put": files.put,
@@ -22,6 +37,16 @@ _COMMANDS: dict[str, Callable[..., object]] = {
     "restore": history.restore,
     "confirm": folders.confirm,
     "only": folders.only,
+    "group create": groups.create,
+    "group add": groups.add,
+    "group remove": groups.remove,
+    "group rule": groups.rule,
+    "group show": groups.show,
+    "group export": group_exchange.export,
+    "group import": group_exchange.import_,
+    "group request": group_exchange.request,
+    "review": group_exchange.review,
+    "approve": group_exchange.approve,
 }
 
 

@@ -59,7 +59,7 @@ class Connection:
                     await self._take_turns(after_turn)
                 except Exception as error:  # noqa: BLE001 - whatever it is, it ends this connection alone
                     ending = error
-                self._into_outbox.send_nowait(self.exchange.farewell(_reason_to_give(ending)))
+                self._into_outbox.send_nowait(await trio.to_thread.run_sync(self.exchange.farewell, ending))
                 self._into_outbox.close()
                 # Reading on until the peer closes keeps a reset from overtaking our last words.
                 nursery.cancel_scope.relative_deadline = FAREWELL_SECONDS
@@ -130,10 +130,3 @@ class Connection:
                 if was_full:
                     self.wake()
             await self._stream.send_eof()
-
-
-def _reason_to_give(ending: Exception) -> str | None:
-    """The peer hears of its own faults. Our troubles could name paths that it may not know."""
-    if isinstance(ending, PeerError):
-        return str(ending)
-    return None if isinstance(ending, Parted) else "trouble on this device"

@@ -1,11 +1,12 @@
 """All that happens on one connection, with no socket: bytes in, bytes out."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 
+from capabilities.access import Lapse
 from capabilities.errors import Invalid
-from capabilities.grants import Grant
-from protocol.errors import Parted, PeerError
+from capabilities.proofs import LapsedGrant
+from protocol.errors import Parted, PeerError, Strangers
 from protocol.level import Tally
 from protocol.messages import (
     Answer,
@@ -22,10 +23,13 @@ from protocol.messages import (
 )
 from protocol.overlap import Shared
 from protocol.reconcile import Puller, Responder
-from protocol.session import Event, Session, State
+from protocol.session import Denied, Event, Session, State
 from protocol.transfer import Backlog
 from store.intake import Intake
+from store.newsdesk import Newsdesk
+from store.trail import Trail
 from store.view import View
+from willowd.net.briefer import Briefer
 from willowd.net.fetcher import Fetcher
 
 # What one turn may produce before it looks for input again.
@@ -37,19 +41,24 @@ class Exchange:
     """Its methods block, and must be called from one thread at a time."""
 
     def __init__(
-        self, session: Session, view: View, intake: Intake, grants: Callable[[], list[Grant]]
+        self, session: Session, view: View, intake: Intake, newsdesk: Newsdesk, trail: Trail
     ) -> None:
         self._session = session
         self._view = view
         self._intake = intake
-        self._grants = grants
+        self._newsdesk = newsdesk
+        self._trail = trail
+        self._briefer = Briefer(view, newsdesk)
         self._puller = Puller(view)
         self._responder = Responder(view)
         self._backlog = Backlog()
         self._fetcher = Fetcher(view, intake)
         self._tally = Tally()
         self._news: Iterator[Entries] | None = None
-        self._has_denied = False
+        self._has_sent_missing = False
+        self._has_pinged = False
+        # What was known of groups when a grant was last turned down for want of membership.
+        self._membership: object = None
         self.has_more = False  # another turn would get further, even with no input
         self.level = False  # neither side can get anything more from the other
         self.whole = False  # and both could store all that they were offered
@@ -73,31 +82,44 @@ class Exchange:
             self._follow_grants()
             for event in self._session.receive(data):
                 self._take(event)
+            self._follow_grants()
         except Invalid as error:
             raise PeerError(str(error)) from None
         if self._session.state is State.SHARING and may_send:
             self._speak()
+        self._trail.flush()
         return self._session.data_to_send()
 
     def keep_alive(self) -> None:
         if self._session.state is State.SHARING:
-            self._session.send(Ping())
+            self._has_pinged = True
+            self._session.ping()
 
     def retry(self) -> None:
         self._fetcher.retry()
 
-    def farewell(self, reason: str | None) -> bytes:
-        if reason is not None:
-            self._session.say_bye(reason)
+    def farewell(self, ending: Exception) -> bytes:
+        """The peer hears of its own faults. Our troubles could name paths that it may not know."""
+        if isinstance(ending, PeerError | Strangers):
+            self._trail.refused(str(ending))
+        if not isinstance(ending, Parted):
+            self._session.say_bye(str(ending) if isinstance(ending, PeerError) else "trouble on this device")
+        self._trail.flush()
         return self._session.data_to_send()
 
     def close(self) -> None:
         self._fetcher.close()
 
     def _follow_grants(self) -> None:
-        grants, offered = self._grants(), self._session.grants
-        if self._view.has_expired():
-            raise Parted("a grant has expired")
+        """Any loss of access ends the connection. The next one proves what is left."""
+        for lapsed in (all_lapsed := self._view.lapsed()):
+            self._session.deny(lapsed)
+            self._trail.denied(lapsed)
+        if all_lapsed:
+            raise Parted(all_lapsed[0].lapse.text)
+        if self._membership not in (None, self._newsdesk.membership()):
+            raise Parted("a group has changed")
+        grants, offered = self._newsdesk.live_grants(), self._session.grants
         if grants != offered:
             if not {grant.read for grant in offered} <= {grant.read for grant in grants}:
                 raise Parted("a grant has ended")
@@ -105,11 +127,25 @@ class Exchange:
                 self._take(shared)
 
     def _take(self, event: Event) -> None:
-        if isinstance(event, Shared):
-            if area := self._view.widen(event.own, event.proved):
-                self._puller.start(event.own.namespace, area)
-            return
+        if isinstance(event, LapsedGrant | Denied) and event.lapse is Lapse.NOT_IN_GROUP:
+            self._membership = self._membership or self._newsdesk.membership()
+        match event:
+            case Shared(own, proved):
+                self._newsdesk.note_shared(own, proved)
+                if area := self._view.widen(own, proved):
+                    self._puller.start(own.namespace, area)
+            case LapsedGrant():
+                self._trail.denied(event)
+            case Denied(grant, lapse, revocation, within):
+                self._newsdesk.note_denied(grant, lapse, revocation, within)
+            case Ping(clock):
+                self._newsdesk.note_clock(clock)
+            case _:
+                self._take_sync_message(event)
+
+    def _take_sync_message(self, event: SyncMessage) -> None:
         self._tally.count_received(event)
+        self._briefer.take(event)
         match event:
             case Compare() | Listing():
                 self._responder.take_query(event)
@@ -125,11 +161,18 @@ class Exchange:
                 self._fetcher.take_ready(event.entries)
 
     def _speak(self) -> None:
+        if not self._has_pinged:
+            self.keep_alive()
         if self._puller.finished:
             self._intake.note_reconciled()
+            if self._briefer.note_reconciled():
+                for namespace, area in self._view.areas():
+                    self._puller.start(namespace, area)
         # In the order that work flows, so that none can slip from a later check to an earlier one.
         self._fetcher.review()
         settled = self._intake.is_settled()
+        for briefing in self._briefer.messages():
+            self._send(briefing)
         for query in self._puller.queries():
             self._send(query)
         if fetch := self._fetcher.next_fetch():
@@ -151,7 +194,7 @@ class Exchange:
             while batch := next(self._news, None):
                 yield batch
             self._news = None
-        if self._has_denied:
+        if self._has_sent_missing:
             while arrived := tuple(islice(self._view.arrivals(), _READY_BATCH)):
                 yield Ready(arrived)
         else:
@@ -161,7 +204,7 @@ class Exchange:
         while not self._backlog.empty:
             request = self._backlog.next_request()
             data = self._view.chunk(request.entry, request.chunk)
-            self._has_denied |= data is None
+            self._has_sent_missing |= data is None
             yield Missing() if data is None else Chunk(data)
 
     def _report_idle(self) -> None:

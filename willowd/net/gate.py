@@ -1,18 +1,25 @@
 """Gives a new connection its view. Past this point nothing holds the store."""
 
-from capabilities.grants import Grant
 from protocol.session import Session
 from store.intake import Intake
+from store.newsdesk import Newsdesk
+from store.trail import Trail
 from store.view import View
 from willowd.device import Device
 from willowd.net.exchange import Exchange
 
 
-def open_exchange(device: Device, *, dialler: bool) -> Exchange:
-    def live_grants() -> list[Grant]:
-        now = device.clock()
-        return [grant for grant in device.store.spaces.grants() if not grant.area.has_ended(now)]
-
-    session = Session(device.key, live_grants(), dialler=dialler, random=device.random, clock=device.clock)
-    view = View(device.store, device.clock)
-    return Exchange(session, view, Intake(device.store, view, device.key.public, device.clock), live_grants)
+def open_exchange(device: Device, host: str, *, dialler: bool) -> Exchange:
+    store, key, clock = device.store, device.key, device.clock
+    trail = Trail(store, host, clock)
+    view = View(store, trail, clock)
+    newsdesk = Newsdesk(store, view, key.public, clock)
+    session = Session(
+        key,
+        newsdesk.live_grants(),
+        dialler=dialler,
+        random=device.random,
+        clock=clock,
+        access=lambda: store.ledger.access,
+    )
+    return Exchange(session, view, Intake(store, view, key.public, clock), newsdesk, trail)

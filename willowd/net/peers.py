@@ -58,7 +58,9 @@ class Peers:
             connection.wake()
 
     async def serve(self, stream: trio.SocketStream, address: str, *, dialler: bool) -> Visit:
-        exchange = await trio.to_thread.run_sync(partial(open_exchange, self._device, dialler=dialler))
+        exchange = await trio.to_thread.run_sync(
+            partial(open_exchange, self._device, address.rpartition(":")[0], dialler=dialler)
+        )
         connection = Connection(stream, exchange, address)
         self._open.add(connection)
         self._unproved.append(connection)

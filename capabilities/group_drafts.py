@@ -1,0 +1,66 @@
+"""Drafting a group's next version."""
+
+from collections.abc import Iterable
+
+from capabilities import cbor
+from capabilities.expressions import NOBODY, Expression, as_list, holds, parse
+from capabilities.group_versions import Body, Rule, SignedVersion
+from capabilities.groups import Groups
+
+
+class Draft:
+    """Starts out admitting just those whom the group admits now, so that signing it as it is ends a fork."""
+
+    def __init__(self, groups: Groups, group: bytes) -> None:
+        self._groups = groups
+        self._group = group
+        branches = groups.branches(group)
+        self.removed = frozenset[str]().union(*(branch.removed for branch in branches))
+        self.rules: dict[str, str] = {}
+        self.removes: list[str] = []
+        for name in {name for branch in branches for name in branch.rules}:
+            self._set_to_all_of(name, [dict(branch.body.rules).get(name) for branch in branches])
+
+    def rule(self, name: str) -> Expression:
+        return parse(self.rules[name]) if name in self.rules else NOBODY
+
+    def add(self, name: str, member: str) -> None:
+        """As one who satisfies the rule alone."""
+        listed = as_list(self.rule(name))
+        if holds(self.rule(name), member.__eq__):
+            return
+        if listed is None:
+            self.rules[name] = f"({self.rules[name]}) | {member}"
+        else:
+            self._set_list(name, [*listed, member])
+
+    def remove(self, member: str) -> None:
+        """Where it stands in a longer expression it stays, and counts as false."""
+        self.removes.append(member)
+        for name in list(self.rules):
+            listed = as_list(self.rule(name))
+            if listed and member in listed:
+                self._set_list(name, [other for other in listed if other != member])
+
+    def version(self, under: Rule) -> SignedVersion:
+        parents = tuple(sorted(head.id for head in self._groups.heads(self._group)))
+        vouches = tuple(self._groups.to_vouch_for(self._group))
+        body = Body(parents, under, tuple(sorted(self.rules.items())), tuple(self.removes), vouches)
+        return SignedVersion(cbor.encode(body))
+
+    def _set_to_all_of(self, name: str, rules: list[str | None]) -> None:
+        texts = list(dict.fromkeys(filter(None, rules)))
+        lists = [as_list(parse(text)) for text in texts]
+        if None in rules:
+            return
+        if len(texts) == 1:
+            self.rules[name] = texts[0]
+        elif None in lists:
+            self.rules[name] = " & ".join(f"({text})" for text in texts)
+        else:
+            self._set_list(name, (m for m in lists[0] or () if all(m in (other or ()) for other in lists)))
+
+    def _set_list(self, name: str, members: Iterable[str]) -> None:
+        self.rules[name] = " | ".join(members)
+        if not self.rules[name]:
+            del self.rules[name]

@@ -1,0 +1,170 @@
+"""One version of a group, and what each role may change from one to the next."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property, lru_cache
+from typing import Annotated
+
+from msgspec import Meta
+
+from capabilities import cbor
+from capabilities.cbor import Bytes32, Bytes64, Shape
+from capabilities.errors import Malformed, Unauthorised
+from capabilities.expressions import MAX_IDS, NOBODY, Expression, as_list, ids_in, parse
+from capabilities.keys import Random, SecretKey, digest, is_group, verifies
+
+# A threshold needs nine at most.
+MAX_SIGNERS = 16
+MAX_BRANCHES = 512
+
+_TAG = b"willowd group version"
+_MEMBER = re.compile(r"(ed25519|darc):([0-9a-f]{64})")
+
+
+class Rule(StrEnum):
+    SIGN = "sign"
+    GRANT = "grant"
+    REVOKE = "revoke"
+    EVOLVE = "evolve"
+
+
+class Body(Shape, frozen=True, tag=1):
+    """The tag is the format's version."""
+
+    parents: Annotated[tuple[Bytes32, ...], Meta(max_length=MAX_BRANCHES)]
+    under: Rule  # the parents' rule that its signers satisfy
+    rules: Annotated[tuple[tuple[Annotated[str, Meta(max_length=32)], str], ...], Meta(max_length=16)]
+    removes: Annotated[tuple[Annotated[str, Meta(max_length=72)], ...], Meta(max_length=MAX_IDS)] = ()
+    # Other groups' versions that were rightly signed in this one's name.
+    vouches: tuple[Bytes32, ...] = ()
+    # These two are the first version's alone.
+    name: Annotated[str, Meta(max_length=64)] = ""
+    salt: Annotated[bytes, Meta(max_length=16)] = b""
+
+
+class SignedVersion(Shape, frozen=True, tag=2):
+    """As it travels: not yet checked."""
+
+    body: bytes
+    signatures: Annotated[tuple[tuple[Bytes32, Bytes64], ...], Meta(max_length=MAX_SIGNERS)] = ()
+
+    @property
+    def id(self) -> bytes:
+        return digest(self.body)
+
+    def signed_by(self, key: SecretKey) -> "SignedVersion":
+        return self.with_signatures([(key.public, key.sign(_TAG + self.id))])
+
+    def with_signatures(self, more: Iterable[tuple[bytes, bytes]]) -> "SignedVersion":
+        signatures = tuple(sorted(dict((*self.signatures, *more)).items()))
+        if len(signatures) > MAX_SIGNERS:
+            raise Malformed(f"a version has more than {MAX_SIGNERS} signatures")
+        return SignedVersion(self.body, signatures)
+
+    def verify(self) -> None:
+        if not all(verifies(key, _TAG + self.id, signature) for key, signature in self.signatures):
+            raise Unauthorised("a version of a group has a wrong signature")
+
+
+decode_body: cbor.Decoder[Body] = cbor.Decoder(Body)
+
+
+@dataclass(frozen=True, eq=False)
+class Version:
+    """A version in its place in the chain."""
+
+    id: bytes
+    group: bytes
+    number: int
+    body: Body
+    signed: SignedVersion
+    parents: tuple["Version", ...]
+    rules: Mapping[str, Expression]
+    removed: frozenset[str]
+    deposed: frozenset[str]  # those of them that an admin removed
+    vouched: frozenset[bytes]
+
+    @cached_property
+    def signers(self) -> frozenset[str]:
+        return frozenset(member_of(key) for key, _ in self.signed.signatures)
+
+    def rule(self, name: str) -> Expression:
+        return self.rules.get(name, NOBODY)
+
+    def barred_from(self, name: str) -> frozenset[str]:
+        """Whoever may only remove provers must not unseat an admin that acts through a further group."""
+        return self.removed if name == Rule.SIGN else self.deposed
+
+    def named(self, *rules: str) -> set[str]:
+        return {member for name in rules or self.rules for member in ids_in(self.rule(name))}
+
+
+@lru_cache(maxsize=4096)
+def member_of(identifier: bytes) -> str:
+    """How rules name a device or a group."""
+    return f"{'darc' if is_group(identifier) else 'ed25519'}:{identifier.hex()}"
+
+
+def identifier_of(member: str) -> bytes:
+    return bytes.fromhex(member.partition(":")[2])
+
+
+def groups_among(members: Iterable[str]) -> list[bytes]:
+    return sorted(identifier_of(member) for member in members if member.startswith("darc:"))
+
+
+def first_version(name: str, creator: bytes, random: Random) -> SignedVersion:
+    rules = ((Rule.EVOLVE.value, member_of(creator)), (Rule.SIGN.value, member_of(creator)))
+    while True:
+        first = SignedVersion(cbor.encode(Body((), Rule.EVOLVE, rules, name=name, salt=random(16))))
+        if is_group(first.id):
+            return first
+
+
+def follow(parents: Sequence[Version], signed: SignedVersion, body: Body) -> Version:
+    """Checks all but the signatures, and the signers' right to sign."""
+    if len({parent.group for parent in parents}) > 1 or list(body.parents) != sorted(set(body.parents)):
+        raise Malformed("a version's parents do not belong together")
+    if not parents and not is_group(signed.id):
+        raise Malformed("a group's id could be taken for a device's")
+    rules = {name: parse(text) for name, text in body.rules}
+    if [name for name, _ in body.rules] != sorted(rules):
+        raise Malformed("a version's rules are out of order")
+    for member in {*body.removes, *(member for rule in rules.values() for member in ids_in(rule))}:
+        if not _MEMBER.fullmatch(member) or member != member_of(identifier_of(member)):
+            raise Malformed("a rule names what is neither a device nor a group")
+    deposes = body.removes if body.under is Rule.EVOLVE else ()
+    vouched = frozenset.intersection(*(parent.vouched for parent in parents)) if parents else frozenset()
+    version = Version(
+        id=signed.id,
+        group=parents[0].group if parents else signed.id,
+        number=max((parent.number for parent in parents), default=0) + 1,
+        body=body,
+        signed=signed,
+        parents=tuple(parents),
+        rules=rules,
+        removed=frozenset(body.removes).union(*(parent.removed for parent in parents)),
+        deposed=frozenset(deposes).union(*(parent.deposed for parent in parents)),
+        vouched=vouched.union(body.vouches),
+    )
+    if body.under is not Rule.EVOLVE and not _keeps_to_its_role(version):
+        raise Unauthorised(f"a version changes more than the rule '{body.under}' allows")
+    return version
+
+
+def _keeps_to_its_role(version: Version) -> bool:
+    if len(version.parents) != 1:
+        return False
+    [parent], removes = version.parents, set(version.body.removes)
+    others = (parent.rules.keys() | version.rules.keys()) - {Rule.SIGN}
+    # Where several must approve, a prover more or less would get round that.
+    before, after = as_list(parent.rule(Rule.SIGN)), as_list(version.rule(Rule.SIGN))
+    if before is None or after is None or any(parent.rule(name) != version.rule(name) for name in others):
+        return False
+    added, dropped = set(after) - set(before), set(before) - set(after)
+    if version.body.under is Rule.GRANT:
+        return bool(added) and not (dropped or removes or added & version.signers)
+    holds_a_role = any(dropped & parent.named(name) for name in others)
+    return version.body.under is Rule.REVOKE and removes == dropped != set() and not (added or holds_a_role)

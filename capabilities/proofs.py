@@ -1,0 +1,95 @@
+"""Proving, on one connection, that a read capability is this device's to use."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated
+
+from msgspec import Meta
+
+from capabilities.access import Access, Lapse
+from capabilities.approvals import MAX_APPROVALS, Approval
+from capabilities.cbor import Bytes32, Shape
+from capabilities.errors import Unauthorised
+from capabilities.grants import read_capability
+from capabilities.group_versions import SignedVersion
+from capabilities.keys import SecretKey, is_group, verifies
+from capabilities.meadowcap import Capability
+
+# No handover or entry that a device signs begins with these bytes.
+_TAG = b"willowd read proof"
+
+
+class Membership(Shape, frozen=True):
+    """What a device adds when the capability's receiver is a group."""
+
+    device: Bytes32
+    versions: tuple[SignedVersion, ...]
+    approvals: Annotated[tuple[Approval, ...], Meta(max_length=MAX_APPROVALS)]
+
+
+class Claim(Shape, frozen=True):
+    capability: bytes
+    signature: bytes
+    membership: Membership | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class ProvedGrant:
+    """A live read capability that the device at the other end may use. Made only by `check_claim`."""
+
+    capability: Capability
+    device: bytes
+    versions: tuple[SignedVersion, ...] = ()
+    approvals: tuple[Approval, ...] = ()
+
+    def lapse(self, access: Access, now: int) -> Lapse | None:
+        return access.lapse(self.capability, self.device, self.approvals, now)
+
+
+@dataclass(frozen=True, slots=True)
+class LapsedGrant:
+    """A true claim to a capability that opens nothing. The device need not know that yet."""
+
+    capability: Capability
+    device: bytes
+    lapse: Lapse
+
+
+def claim(key: SecretKey, capability: Capability, binding: bytes, access: Access, now: int) -> Claim:
+    """`binding` is the prover's challenge and the handshake hash."""
+    membership = None
+    if is_group(capability.receiver):
+        roots = [
+            capability.receiver,
+            *(inner for outer, inner in access.within if outer == capability.receiver),
+        ]
+        within = {version.group for version in access.groups.closure(roots)}
+        running = [a for a in access.approvals if a.petition.group in within and now < a.petition.end]
+        approvals = tuple(sorted(running, key=lambda approval: approval.petition.end)[-MAX_APPROVALS:])
+        evidence = access.groups.evidence(roots, [key.public, *(a.signer for a in approvals)])
+        membership = Membership(key.public, tuple(version.signed for version in evidence), approvals)
+    return Claim(capability.encoded, key.sign(_TAG + binding), membership)
+
+
+def claimed_capability(claimed: Claim, binding: bytes) -> Capability:
+    capability = read_capability(claimed.capability)
+    if (claimed.membership is not None) != is_group(capability.receiver) or not verifies(
+        _claimant(claimed, capability), _TAG + binding, claimed.signature
+    ):
+        raise Unauthorised("the proof is not the receiver's, for this connection")
+    return capability
+
+
+def check_claim(claimed: Claim, binding: bytes, access: Access, now: int) -> ProvedGrant | LapsedGrant:
+    capability = claimed_capability(claimed, binding)
+    proved = ProvedGrant(capability, _claimant(claimed, capability))
+    if claimed.membership and access.is_live(capability, now):
+        for approval in claimed.membership.approvals:
+            approval.verify()
+        proved = replace(proved, versions=claimed.membership.versions, approvals=claimed.membership.approvals)
+        access = replace(access, groups=access.groups.extended(proved.versions))
+    lapse = proved.lapse(access, now)
+    return proved if lapse is None else LapsedGrant(capability, proved.device, lapse)
+
+
+def _claimant(claimed: Claim, capability: Capability) -> bytes:
+    return claimed.membership.device if claimed.membership else capability.receiver

@@ -1,0 +1,149 @@
+"""The audit log: who connected, who was refused and why, and which paths went to whom."""
+
+import pathlib
+import sqlite3
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from enum import IntEnum, StrEnum
+
+from capabilities.keys import digest
+from capabilities.paths import Path, path_key, path_of_key
+from capabilities.timestamps import SECOND
+from store.database import Database, Row, open_or_replace, set_aside
+
+_VERSION = 1
+_SCHEMA = """
+CREATE TABLE events (
+    seq INTEGER PRIMARY KEY,
+    likeness BLOB NOT NULL UNIQUE,
+    pool INTEGER NOT NULL,
+    source BLOB NOT NULL,
+    size INTEGER NOT NULL,
+    kind TEXT NOT NULL,
+    peer BLOB,
+    host TEXT NOT NULL,
+    namespace BLOB,
+    key BLOB,
+    reason TEXT,
+    time INTEGER NOT NULL,
+    count INTEGER NOT NULL
+)
+"""
+
+# Equal events within one such span share a row.
+_SPAN = 3600 * SECOND
+# What a row costs besides its path and reason.
+_ROW_BYTES = 220
+
+
+class Kind(StrEnum):
+    CONNECTED = "connected"
+    REFUSED = "refused"
+    LISTED = "listed"  # a file's record: its name, size and hashes
+    SENT = "sent"  # its content, or some of it
+
+
+class Pool(IntEnum):
+    """Each has its own room, so that no flood of one kind pushes out another."""
+
+    STRANGERS = 0
+    REFUSALS = 1
+    CONNECTIONS = 2
+    PATHS = 3
+
+
+ROOM = {Pool.STRANGERS: 2**18, Pool.REFUSALS: 2**21, Pool.CONNECTIONS: 2**22, Pool.PATHS: 2**26}
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    kind: Kind
+    peer: bytes | None
+    host: str
+    namespace: bytes | None
+    path: Path | None
+    reason: str | None
+    time: int  # of the latest
+    count: int = 1
+
+
+@dataclass(frozen=True, slots=True)
+class Charge:
+    """An event, and whose share of a pool it uses up."""
+
+    event: Event
+    pool: Pool
+    source: bytes
+
+
+class AuditLog:
+    def __init__(self, file: pathlib.Path) -> None:
+        self._file = file
+        self._db: Database = open_or_replace(file, _SCHEMA, _VERSION, durable=False)
+        self._used: Counter[int] | None = None  # at most, for each pool
+        self.trouble: sqlite3.Error | None = None
+
+    def close(self) -> None:
+        self._db.close()
+        if self._db.damaged:
+            set_aside(self._file)
+
+    def record(self, charges: Sequence[Charge]) -> None:
+        """A full disk does not stop a sync, which may be carrying the only copy off it."""
+        rows = list(map(_row, charges))
+        try:
+            with self._db.transaction():
+                if self._used is None:
+                    self._used = Counter(
+                        dict(self._db.rows("SELECT pool, sum(size) FROM events GROUP BY pool"))
+                    )
+                self._db.run_many(
+                    "INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 1)"
+                    " ON CONFLICT (likeness) DO UPDATE SET time = excluded.time, count = count + 1",
+                    rows,
+                )
+                for _, pool, _, size, *_ in rows:
+                    self._used[pool] += size
+                for pool, room in ROOM.items():
+                    if self._used[pool] > room:
+                        self._used[pool] = self._trim(pool, room * 9 // 10)
+        except sqlite3.Error as error:
+            self._used, self.trouble = None, error
+        else:
+            self.trouble = None
+
+    def events(self, namespace: bytes | None) -> Iterator[Event]:
+        """Oldest first."""
+        rows = self._db.rows(
+            "SELECT kind, peer, host, namespace, key, reason, time, count FROM events"
+            " WHERE ?1 IS NULL OR namespace = ?1 ORDER BY time, seq",
+            namespace,
+        )
+        for kind, peer, host, space, key, *rest in rows:
+            yield Event(Kind(kind), peer, host, space, key and path_of_key(key), *rest)
+
+    def _trim(self, pool: Pool, goal: int) -> int:
+        """Drops the oldest events of whoever has the most, and returns what is left."""
+        excess = int(self._db.value("SELECT total(size) FROM events WHERE pool = ?", pool.value)) - goal
+        if excess <= 0:
+            return goal + excess
+        # A row weighs what it and the later ones of its source take up. The heaviest go.
+        self._db.run(
+            "DELETE FROM events WHERE seq IN (SELECT seq FROM (SELECT seq, size,"
+            " sum(size) OVER (ORDER BY weight DESC, seq) AS dropped FROM (SELECT seq, size,"
+            " sum(size) OVER (PARTITION BY source ORDER BY seq DESC) AS weight FROM events WHERE pool = ?))"
+            " WHERE dropped - size < ?)",
+            pool.value,
+            excess,
+        )
+        return goal
+
+
+def _row(charge: Charge) -> Row:
+    event = charge.event
+    key = None if event.path is None else path_key(event.path)
+    what = (event.kind.value, event.peer, event.host, event.namespace, key, event.reason)
+    likeness = digest(repr((*what, event.time // _SPAN)).encode())[:16]
+    size = _ROW_BYTES + len(key or b"") + len(event.reason or "")
+    return likeness, charge.pool.value, charge.source, size, *what, event.time

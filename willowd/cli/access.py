@@ -1,0 +1,113 @@
+"""Commands that give access, take it back, and show who has used it."""
+
+from collections.abc import Iterator
+
+import click
+
+from willowd.cli.calls import call
+from willowd.cli.output import json_option, say, show, show_done, show_json
+from willowd.reports import DelegationReport, Done, EventReport
+from willowd.text import parse_duration
+
+
+def lifetime_of(_: click.Context, __: click.Parameter, typed: str | None) -> int | None:
+    lifetime = None if typed is None else parse_duration(typed)
+    if typed is not None and lifetime is None:
+        raise click.BadParameter("give a whole number above 0 and a unit (s, m, h, d, w), as in 7d")
+    return lifetime
+
+
+@click.command()
+@click.argument("target", metavar="SPACE[/PATH]")
+@click.option(
+    "--to", "receiver", metavar="ID", required=True, help="What 'willowd id' prints there, or a group."
+)
+@click.option("--write", is_flag=True, help="Let it change files too.")
+@click.option(
+    "--expires",
+    "lifetime",
+    metavar="TIME",
+    callback=lifetime_of,
+    help="End after a time such as 7d. Units: s, m, h, d, w.",
+)
+def grant(target: str, receiver: str, write: bool, lifetime: int | None) -> None:
+    """Print a ticket that lets a device or a group read a path.
+
+    Example: willowd grant notes/recipes --to ID --expires 7d
+    """
+    show_done(call(Done, "grant", target=target, receiver=receiver, write=write, lifetime=lifetime))
+
+
+@click.command()
+@click.argument("name", metavar="SPACE")
+@click.option(
+    "--from",
+    "receiver",
+    metavar="ID",
+    required=True,
+    help="A device or a group, as 'willowd grants' shows it.",
+)
+def revoke(name: str, receiver: str) -> None:
+    """End a receiver's grants, and all that it passed on.
+
+    Example: willowd revoke notes --from ID
+    """
+    show_done(call(Done, "revoke", name=name, receiver=receiver))
+
+
+@click.command()
+@click.argument("name", metavar="[SPACE]", required=False)
+@json_option
+def grants(name: str | None, as_json: bool) -> None:
+    """Show who holds what, from whom, until when.
+
+    Example: willowd grants notes
+    """
+    found = call(list[DelegationReport], "grants", name=name)
+    if as_json:
+        show_json(found)
+        return
+    for delegation in found:
+        for line in _delegation_lines(delegation):
+            show("  " * delegation.depth + line)
+    if not found:
+        say("there are no spaces; make one with 'willowd create NAME DIR', or join one")
+
+
+@click.command()
+@click.argument("name", metavar="[SPACE]", required=False)
+@json_option
+def log(name: str | None, as_json: bool) -> None:
+    """Show who connected, was refused, and was sent what.
+
+    Example: willowd log notes
+    """
+    events = call(list[EventReport], "log", name=name)
+    if as_json:
+        show_json(events)
+        return
+    for event in events:
+        target = "/".join(filter(None, (event.space, event.path)))
+        what = ": ".join(filter(None, (target, event.reason)))
+        times = f" ({event.count} times)" if event.count > 1 else ""
+        show(
+            f"{event.time}  {event.event:<9}  {event.peer or 'a stranger'} at {event.address}  {what}{times}"
+        )
+    if not events:
+        say("nothing has been logged yet")
+
+
+def _delegation_lines(grant: DelegationReport) -> Iterator[str]:
+    target = "/".join(filter(None, (grant.space, grant.path)))
+    if grant.granter is None:
+        yield f"{target}, owned by {grant.receiver}"
+        return
+    who = " ".join(filter(None, ("group" * (grant.kind == "group"), grant.name, grant.receiver)))
+    rights = "write" if grant.kind == "member" else "read and write" if grant.write else "read"
+    end = f", {'expired' if grant.state == 'expired' else 'until'} {grant.expires}" if grant.expires else ""
+    yield f"{who}  {target}: {rights}{end}{', revoked' * (grant.state == 'revoked')}"
+    if grant.state == "live" and not grant.write:  # those who write are listed by their seats
+        yield from (f"  {member}  as a member" for member in grant.members)
+    if grant.state == "revoked":
+        yield from (f"  · has heard: {peer}" for peer in grant.heard_by)
+        yield from (f"  · not known to have heard: {peer}" for peer in grant.not_heard_by)

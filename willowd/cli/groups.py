@@ -1,0 +1,161 @@
+"""Commands about groups."""
+
+import sys
+from collections.abc import Iterator
+
+import click
+
+from willowd.cli.access import lifetime_of
+from willowd.cli.calls import call
+from willowd.cli.output import json_option, say, show, show_done, show_json
+from willowd.reports import Done, GroupReport
+
+# Just over what a group file may hold.
+_READ_LIMIT = 17 * 1024 * 1024
+
+
+@click.group()
+def group() -> None:
+    """Grant to a person or a team, whatever devices they have.
+
+    Example: willowd group create alice
+    """
+
+
+@group.command()
+@click.argument("name")
+def create(name: str) -> None:
+    """Make a group, and print its id. This device has every role.
+
+    Example: willowd group create alice
+    """
+    show_done(call(Done, "group create", name=name))
+
+
+@group.command()
+@click.argument("name")
+@click.argument("member", metavar="ID")
+@click.option(
+    "--role",
+    "roles",
+    type=click.Choice(["prove", "grant", "revoke", "admin"]),
+    multiple=True,
+    help="prove (the default) uses the group's grants, grant adds provers, revoke removes them, "
+    "admin does all.",
+)
+def add(name: str, member: str, roles: tuple[str, ...]) -> None:
+    """Add a device or a group, or give it further roles.
+
+    Example: willowd group add alice ID --role admin
+    """
+    show_done(call(Done, "group add", name=name, member=member, roles=list(roles)))
+
+
+@group.command()
+@click.argument("name")
+@click.argument("member", metavar="ID")
+def remove(name: str, member: str) -> None:
+    """Remove a device or a group, for good.
+
+    Example: willowd group remove alice ID
+    """
+    show_done(call(Done, "group remove", name=name, member=member))
+
+
+@group.command()
+@click.argument("name")
+@click.argument("which", type=click.Choice(["sign", "evolve", "grant", "revoke"]))
+@click.argument("words", metavar="EXPRESSION", nargs=-1, required=True)
+def rule(name: str, which: str, words: tuple[str, ...]) -> None:
+    """Say who proves the group (sign), or changes it (evolve).
+
+    In EXPRESSION, '|' is or, '&' is and, and '|' binds tighter.
+
+    Example: willowd group rule board sign '[alice, bob, carol]/2'
+    """
+    show_done(call(Done, "group rule", name=name, which=which, expression=" ".join(words)))
+
+
+@group.command("show")
+@click.argument("name")
+@json_option
+def show_(name: str, as_json: bool) -> None:
+    """Show the current version.
+
+    Example: willowd group show alice
+    """
+    report = call(GroupReport, "group show", name=name)
+    if as_json:
+        show_json(report)
+    else:
+        for line in _group_lines(report):
+            show(line)
+
+
+@group.command()
+@click.argument("name")
+def export(name: str) -> None:
+    """Print the signed chain of versions.
+
+    Example: willowd group export alice > alice.group
+    """
+    show_done(call(Done, "group export", name=name))
+
+
+@group.command("import")
+@click.argument("file", type=click.Path(allow_dash=True))
+@click.option("--as", "name", metavar="NAME", help="This device's name for the group.")
+def import_(file: str, name: str | None) -> None:
+    """Take a group, a signed change, or an approved request. FILE may be '-'.
+
+    Example: willowd group import alice.group
+    """
+    show_done(call(Done, "group import", body=[_read(file)], name=name))
+
+
+@group.command()
+@click.argument("name")
+@click.option(
+    "--expires", "lifetime", metavar="TIME", default="1h", callback=lifetime_of, help="Default: 1h."
+)
+def request(name: str, lifetime: int) -> None:
+    """Ask for access under a rule that needs several signers.
+
+    Example: willowd group request board --expires 8h > request
+    """
+    show_done(call(Done, "group request", name=name, lifetime=lifetime))
+
+
+@click.command()
+@click.argument("file", type=click.Path(allow_dash=True))
+def approve(file: str) -> None:
+    """Sign a request or a proposed change of a group, and print it. On a terminal it asks first.
+
+    Example: willowd approve request > approved
+    """
+    body, shown = [_read(file)], []
+    if file != "-" and sys.stdin.isatty():
+        for line in (shown := call(list[str], "review", body=body)):
+            say(line)
+        click.confirm("sign it?", abort=True, err=True)
+    done = call(Done, "approve", body=body)
+    show_done(Done(done.result, [hint for hint in done.hints if hint not in shown]))
+
+
+def _read(file: str) -> bytes:
+    with click.open_file(file, "rb") as stream:
+        data: bytes = stream.read(_READ_LIMIT)
+    return data
+
+
+def _group_lines(report: GroupReport) -> Iterator[str]:
+    yield f"group    {report.name} {report.id}, version {report.version}"
+    if report.forked:
+        yield "forked   only what every branch allows holds; any change by an admin of every branch ends that"
+    for member in report.members:
+        roles = ", ".join((*member.roles, *(f"{role} with others" for role in member.joint_roles)))
+        yield f"{member.kind:<8} {' '.join(filter(None, (member.name, member.id)))}: {roles}"
+    for name, expression in report.rules.items():
+        if {"&", "/"} & set(expression):  # the lines above say all of a plain one
+            yield f"rule     {name}: {expression}"
+    yield from (f"removed  {member}" for member in report.removed)

@@ -1,0 +1,145 @@
+"""What `status` says about access."""
+
+from collections.abc import Iterator
+
+from capabilities.access import Lapse, is_bench_for, is_seat
+from capabilities.approvals import approvers
+from capabilities.grants import Grant
+from capabilities.keys import is_group
+from capabilities.paths import Path, is_prefix
+from capabilities.timestamps import SECOND
+from store.spaces import Space
+from willowd import ids
+from willowd.commands.parties import party_text
+from willowd.device import Device
+from willowd.errors import explain
+from willowd.text import count_text, duration_text, path_text, time_text
+
+_NAMES_SHOWN = 3
+
+
+def of_device(device: Device) -> Iterator[str]:
+    store = device.store
+    groups = store.ledger.access.groups
+    for group in dict.fromkeys(version.group for version in groups):
+        name = party_text(device, group)
+        if not (branches := groups.branches(group)):
+            yield f"the group {name} has outgrown its limits, and admits nobody; grant to a new one"
+        elif len(branches) > 1:
+            yield (
+                f"the group {name} has forked, and admits only devices that every branch admits; "
+                "any change by "
+                "an admin of every branch ends that. If there is none, make a new group and grant to it"
+            )
+    for skew in store.clocks.skews(device.clock()):
+        side = "ahead of" if skew.seconds > 0 else "behind"
+        yield (
+            f"the clock of {ids.to_text(skew.device)} runs {duration_text(abs(skew.seconds))} {side} this "
+            "device's; "
+            "set both right, since a change dated past a grant's end does not reach its holder"
+        )
+    if store.audit.trouble is not None:
+        yield f"the log is not being written: {explain(store.audit.trouble)}"
+
+
+def of_space(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
+    troubles = {grant: _trouble(device, grant) for grant in space.grants}
+    sound = [grant for grant, trouble in troubles.items() if trouble is None]
+    # Of several for one path, the latest grant's.
+    for path, trouble in sorted({grant.area.path: trouble for grant, trouble in troubles.items()}.items()):
+        if trouble and not any(is_prefix(grant.area.path, path) for grant in sound):
+            yield path, trouble
+    if sound:
+        yield from _waits(device, space, sound)
+        yield from _left_by_revoked_writers(device, space)
+
+
+def _trouble(device: Device, grant: Grant) -> str | None:
+    ledger, now, me = device.store.ledger, device.clock(), device.key.public
+    access, denial, group = ledger.access, ledger.denial(grant.read), grant.read.receiver
+    if deciding := access.revocations.deciding(grant.read):
+        return (
+            f"no longer syncs, because its grant was revoked by {ids.to_text(deciding[0].signed.signer)}; "
+            "its files stay here. Ask the granter for a new ticket"
+        )
+    if grant.area.has_ended(now):
+        return "no longer syncs, because its grant has expired; ask the granter for a new ticket"
+    if denial is Lapse.EXPIRED:
+        return "was refused, because its grant has expired by a peer's clock; check both clocks"
+    if not is_group(group):
+        return None
+    admitted = access.groups.admits(group, me, approvers(access.approvals, me, now))
+    if denial is Lapse.NOT_IN_GROUP or (access.groups.chain(group) and not admitted):
+        source = "a peer says that " if admitted or not access.groups.chain(group) else ""
+        return (
+            f"does not sync, because {source}the group {party_text(device, group)} does not admit this "
+            "device: "
+            "it was removed, is not added yet, or needs approvals ('willowd group request'). "
+            "Its files stay here"
+        )
+    return None
+
+
+def _waits(device: Device, space: Space, sound: list[Grant]) -> Iterator[tuple[Path, str]]:
+    """Reading follows a group at once, but writing only once its granter has heard."""
+    ledger, now, me = device.store.ledger, device.clock(), device.key.public
+    access, writes = ledger.access, ledger.writes(space.grants)
+    for grant in sound:
+        path, group = grant.area.path, grant.read.receiver
+        is_member = not access.groups.chain(group) or access.groups.admits(group, me)
+        if (
+            grant.write
+            and is_group(group)
+            and is_member
+            and not any(is_prefix(w.area.path, path) for w in writes)
+        ):
+            granter = ids.to_text(grant.read.parent.receiver)
+            yield (
+                path,
+                f"waits to write until the granter, {granter}, has heard that this device is in the group",
+            )
+    live = [
+        c for c in ledger.known.capabilities() if c.namespace == space.namespace and access.is_live(c, now)
+    ]
+    for seat in filter(is_seat, live):
+        served = [write.receiver for write in live if is_bench_for(seat.parent, write)]
+        if served and all(
+            access.groups.chain(g) and not access.groups.admits(g, seat.receiver) for g in served
+        ):
+            yield (
+                seat.area.path,
+                (
+                    f"waits for the granter, {ids.to_text(seat.parent.receiver)}, "
+                    f"to hear that {ids.to_text(seat.receiver)} "
+                    "has left the group; until then that device's changes may still come in through others"
+                ),
+            )
+
+
+def _left_by_revoked_writers(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
+    store = device.store
+    if doubted := store.doubts.count(space.namespace):
+        yield (
+            (),
+            (
+                f"holds back {count_text(doubted, 'change')} by a revoked writer until it learns which the "
+                "revoker "
+                "kept; sync with the revoker, or with a device that has"
+            ),
+        )
+    # For as long as what they held can be restored.
+    if aside := store.aside.since(
+        space.namespace, device.clock() - device.settings.history_days * 86400 * SECOND
+    ):
+        names = ", ".join(path_text(change.path) for change in aside[:_NAMES_SHOWN]) + ", …" * (
+            len(aside) > _NAMES_SHOWN
+        )
+        yield (
+            (),
+            (
+                f"set aside {count_text(len(aside), 'change')} by a revoked writer that the revoker did not "
+                "have "
+                f"({names}), last at {time_text(max(change.time for change in aside))}; "
+                f"any version that this replaced is in 'willowd history {space.name}'"
+            ),
+        )

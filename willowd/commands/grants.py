@@ -1,0 +1,140 @@
+"""grant and revoke."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from capabilities.access import is_bench, is_bench_for, is_seat
+from capabilities.encoding import MAX_NUMBER
+from capabilities.errors import Unauthorised
+from capabilities.grants import Grant
+from capabilities.keys import is_group
+from capabilities.meadowcap import Capability
+from capabilities.paths import Path, is_prefix
+from store.spaces import Space
+from willowd import ids
+from willowd.commands.parties import find_party, party_text
+from willowd.commands.targets import exists, find_space, find_target
+from willowd.device import Device
+from willowd.errors import UserError
+from willowd.reports import Done
+from willowd.text import count_text, target_text, time_text
+from willowd.tickets import Ticket
+
+
+def grant(device: Device, target: str, receiver: str, write: bool, lifetime: int | None) -> Done:
+    space, path = find_target(device, target)
+    key, now = find_party(device, receiver), device.clock()
+    if key == device.key.public:
+        raise UserError(
+            "that is this device's own id; give --to the output of 'willowd id' on the other device"
+        )
+    held = _grant_to_pass_on(device, space, path, write=write)
+    hints = []
+    end = held.area.end
+    if lifetime is not None:
+        end = min(max(now, held.area.start) + lifetime, end or MAX_NUMBER)
+    if end is not None:
+        hints.append(
+            f"it ends at {time_text(end)}" + (", with this device's own" if end == held.area.end else "")
+        )
+    try:
+        with device.working():
+            passed = device.steward.pass_on(held, replace(held.area, path=path, end=end), key, write=write)
+    except Unauthorised as error:
+        raise UserError(f"{error}; ask the space's owner to grant it directly") from None
+    if not exists(device, space, path):
+        hints.append(f"there is nothing at {target_text(space.name, path)} yet; check the spelling")
+    taker = "each device of the group" if is_group(key) else "the other device"
+    hints.append(f"{taker} takes this ticket with 'willowd join TICKET DIR'")
+    return Done(Ticket(space.name, passed).text(), hints)
+
+
+def revoke(device: Device, name: str, receiver: str) -> Done:
+    space, key = find_space(device, name), find_party(device, receiver)
+    if key == device.key.public:
+        raise UserError(f"that is this device's own id; to stop syncing, run 'willowd leave {space.name}'")
+    with device.working():
+        device.settle()
+        known, kills = device.steward.known(space.namespace), device.store.ledger.access.revocations.kills
+        theirs = [
+            c for c in known if c.receiver == key and not is_bench(c) and not _is_in_use(device, c, known)
+        ]
+        theirs += [bench for bench in known if any(is_bench_for(bench, write) for write in theirs)]
+        mine = [c for c in theirs if device.key.public in c.keys[:-1] and not kills(c)]
+        lacking = device.steward.revoke(mine)
+        device.steward.keep_up()
+    who, remaining = party_text(device, key), list(_other_ways_in(device, space, key, known))
+    if not mine:
+        if remaining:
+            raise UserError("; also, ".join(remaining))
+        if not theirs:
+            raise UserError(
+                f"this device knows of no grant to {who} in {space.name}; "
+                f"'willowd grants {space.name}' lists "
+                "those that it knows, and a sync may bring more"
+            )
+        return Done(hints=[f"the grants of {who} in {space.name} were revoked already"])
+    below = {c.receiver for c in known if any(ended.id in c.links for ended in mine) and not is_bench(c)} - {
+        key
+    }
+    also = f", and with it {count_text(len(below), 'receiver')} below it" if below else ""
+    hints = [f"revoked {who} in {space.name}{also}", *remaining]
+    if lacking:
+        hints.append(
+            f"{count_text(len(lacking), 'file')} of theirs had not arrived, and will if another device has "
+            f"the content; 'willowd ls {space.name}' lists them, and 'willowd rm' gives one up"
+        )
+    hints.append(
+        f"other devices serve it until they hear of this; 'willowd grants {space.name}' shows who has"
+    )
+    return Done(hints=hints)
+
+
+def _is_in_use(device: Device, seat: Capability, known: list[Capability]) -> bool:
+    """A member whose seat is revoked is given a new one."""
+    access = device.store.ledger.access
+    return is_seat(seat) and any(
+        is_bench_for(seat.parent, write) and access.groups.admits(write.receiver, seat.receiver)
+        for write in known
+    )
+
+
+def _other_ways_in(device: Device, space: Space, key: bytes, known: list[Capability]) -> Iterator[str]:
+    access, now, who = device.store.ledger.access, device.clock(), party_text(device, key)
+    live = [capability for capability in known if access.is_live(capability, now)]
+    if any(root.user == key for root in (held.read for held in space.grants)):
+        yield f"{who} owns {space.name}, and nobody can revoke that"
+    for granter in {
+        c.parent.receiver for c in live if c.receiver == key and not is_bench(c) and not is_seat(c)
+    }:
+        yield (
+            f"{who} has a grant from {ids.to_text(granter)}, which only a device earlier in its chain "
+            "can revoke; ask that one"
+        )
+    for group in {c.receiver for c in live if is_group(c.receiver) and access.groups.admits(c.receiver, key)}:
+        yield (
+            f"{who} has access through the group {party_text(device, group)}; "
+            "remove it there with 'willowd group remove', or revoke the group"
+        )
+
+
+def _grant_to_pass_on(device: Device, space: Space, path: Path, *, write: bool) -> Grant:
+    target, access, now = target_text(space.name, path), device.store.ledger.access, device.clock()
+    covering = [held for held in space.grants if is_prefix(held.area.path, path)]
+    if not covering:
+        held_paths = ", ".join(sorted({target_text(space.name, held.area.path) for held in space.grants}))
+        raise UserError(f"this device has no grant for {target}; pass on {held_paths}, or a path below")
+    live = [held for held in covering if access.is_live(held.read, now)]
+    if not live:
+        how = "was revoked" if access.revocations.kills(covering[-1].read) else "has expired"
+        raise UserError(f"this device's grant for {target} {how}; ask the granter for a new ticket")
+    own = [held for held in live if held.read.receiver == device.key.public]
+    if not own:
+        raise UserError(
+            f"this device has {target} through a group, whose grant cannot be passed on; "
+            "add the device with 'willowd group add', or ask the granter"
+        )
+    usable = [held for held in own if not write or (held.write and access.is_live(held.write, now))]
+    if not usable:
+        raise UserError(f"this device may only read {target}; grant it without --write")
+    return max(usable, key=lambda held: (held.area.end or MAX_NUMBER, -len(held.read.delegations)))

@@ -1,0 +1,121 @@
+"""grants and log: who may read, and who did."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cache
+
+from capabilities.access import is_bench, is_bench_for, is_seat
+from capabilities.areas import Area
+from capabilities.keys import is_group
+from capabilities.meadowcap import Capability, Mode
+from store.spaces import Space
+from willowd import ids
+from willowd.commands.parties import name_of
+from willowd.commands.targets import find_space
+from willowd.device import Device
+from willowd.reports import DelegationReport, EventReport
+from willowd.text import path_text, time_text
+
+# The read and the write capability of one grant have the same one.
+_Route = tuple[tuple[bytes, Area], ...]
+
+
+def grants(device: Device, name: str | None) -> list[DelegationReport]:
+    """Each comes after the one that it was passed on from."""
+    spaces = device.store.spaces.all() if name is None else [find_space(device, name)]
+    return [report for space in spaces for report in _Tree(device, space).reports()]
+
+
+def log(device: Device, name: str | None) -> list[EventReport]:
+    namespace = None if name is None else find_space(device, name).namespace
+    names = {space.namespace: space.name for space in device.store.spaces.all()}
+    id_text = cache(ids.to_text)
+    return [
+        EventReport(
+            time=time_text(event.time),
+            event=event.kind.value,
+            peer=None if event.peer is None else id_text(event.peer),
+            address=event.host,
+            space=names.get(event.namespace or b""),
+            path=None if event.path is None else path_text(event.path),
+            reason=event.reason,
+            count=event.count,
+        )
+        for event in device.store.audit.events(namespace)
+    ]
+
+
+class _Tree:
+    def __init__(self, device: Device, space: Space) -> None:
+        self._device = device
+        self._space = space
+        self._access = device.store.ledger.access
+        self._known = device.steward.known(space.namespace)
+        self._owner = space.grants[0].read.user
+        self._grants: dict[_Route, list[Capability]] = defaultdict(list)
+        self._children: dict[_Route, list[_Route]] = defaultdict(list)
+        for capability in sorted(self._known, key=lambda capability: capability.mode):
+            if not is_bench(capability):
+                self._grants[_route(capability)].append(capability)
+        for route, (capability, *_) in self._grants.items():
+            self._children[self._route_above(capability)].append(route)
+
+    def reports(self) -> Iterator[DelegationReport]:
+        owner = self._owner
+        yield DelegationReport(
+            self._space.name, "", ids.to_text(owner), name_of(self._device, owner), write=True
+        )
+        yield from self._below((), 1)
+
+    def _below(self, above: _Route, depth: int) -> Iterator[DelegationReport]:
+        for route in self._children[above]:
+            yield self._report(self._grants[route], depth)
+            yield from self._below(route, depth + 1)
+
+    def _route_above(self, capability: Capability) -> _Route:
+        """A seat is shown below its group."""
+        above = capability.parent
+        while is_bench(above):
+            above = next((write for write in self._known if is_bench_for(above, write)), above.parent)
+        return _route(above)
+
+    def _report(self, capabilities: list[Capability], depth: int) -> DelegationReport:
+        first, revocations, now = capabilities[0], self._access.revocations, self._device.clock()
+        deciding, area = revocations.deciding(first), first.area
+        # A write grant is revoked when it expires, which nobody needs to be told as news.
+        expired = area.has_ended(now) and not (deciding and first.mode is Mode.READ)
+        heard = set().union(*(self._device.store.ledger.heard_by(revocation.id) for revocation in deciding))
+        heard |= {revocation.signed.signer for revocation in deciding}
+        unheard = self._holders(first) - heard if deciding and not expired else set()
+        me = {self._device.key.public}
+        return DelegationReport(
+            space=self._space.name,
+            path=path_text(area.path),
+            receiver=ids.to_text(first.receiver),
+            name=name_of(self._device, first.receiver),
+            write=any(
+                c.mode is Mode.WRITE and (bool(deciding) or expired or not revocations.kills(c))
+                for c in capabilities
+            ),
+            granter=ids.to_text(first.parent.receiver),
+            depth=depth,
+            kind="group" if is_group(first.receiver) else "member" if is_seat(first) else "device",
+            members=list(map(ids.to_text, self._access.groups.members(first.receiver))),
+            expires=None if area.end is None else time_text(area.end),
+            state="expired" if expired else "revoked" if deciding else "live",
+            heard_by=sorted(map(ids.to_text, heard - me)),
+            not_heard_by=sorted(map(ids.to_text, unheard - me)),
+        )
+
+    def _holders(self, revoked: Capability) -> set[bytes]:
+        """The devices that could still be serving it."""
+        now, holders = self._device.clock(), {self._owner}
+        for other in self._known:
+            if self._access.is_live(other, now) and other.touches(revoked.namespace, revoked.area.path):
+                receiver = other.receiver
+                holders.update(self._access.groups.members(receiver) if is_group(receiver) else [receiver])
+        return holders
+
+
+def _route(capability: Capability) -> _Route:
+    return tuple((step.receiver, step.area) for step in capability.delegations)

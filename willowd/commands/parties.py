@@ -1,0 +1,65 @@
+"""From what the user typed to a device or a group, and back."""
+
+import re
+
+from capabilities.keys import KEY_SIZE, is_group
+from willowd import ids
+from willowd.device import Device
+from willowd.errors import UserError
+
+_HEX_ID = re.compile(r"[0-9a-fA-F]{64}")
+_KIND = re.compile(r"\A\s*(ed25519|darc):")
+# Anything shorter was meant as a name.
+_SHORTEST_BROKEN_ID = 30
+
+
+def find_party(device: Device, typed: str) -> bytes:
+    """By its id, as a rule names it, or by this device's name for it. Never by a name that a peer chose."""
+    names, kind = device.store.ledger.names(), _KIND.match(typed)
+    text = typed[kind.end() if kind else 0 :].strip()
+    if text in names:
+        found = names[text]
+    elif _HEX_ID.fullmatch(text) and kind:
+        found = bytes.fromhex(text)
+    elif len(text) < _SHORTEST_BROKEN_ID:
+        raise UserError(
+            f"'{typed}' is neither an id nor the name of a group here; give what 'willowd id' prints on the "
+            "other device, or import the group"
+        )
+    else:
+        found = ids.parse_id(text)
+    if kind and (kind[1] == "darc") != is_group(found):
+        raise UserError(
+            f"'{typed}' is not {'a group' if kind[1] == 'darc' else 'a device'}; give the id alone"
+        )
+    return found
+
+
+def find_group(device: Device, typed: str) -> bytes:
+    """Also one that came with a sync, under its maker's name for it."""
+    ledger = device.store.ledger
+    groups, names = ledger.access.groups, ledger.names()
+    if typed in names:
+        return names[typed]
+    key = ids.from_text(ids.tidy(typed))
+    if key is not None and len(key) == KEY_SIZE and groups.chain(key):
+        return key
+    unnamed = [v for v in groups if not v.parents and v.group not in names.values()]
+    called = [version.group for version in unnamed if version.body.name == typed]
+    if len(called) == 1:
+        return called[0]
+    if called:
+        raise UserError(
+            f"several groups call themselves '{typed}'; give one of: {', '.join(map(ids.to_text, called))}"
+        )
+    known = ", ".join(sorted({*names, *(version.body.name for version in unnamed)}))
+    choice = f"choose one of: {known}" if known else "make it with 'willowd group create', or import it"
+    raise UserError(f"there is no group '{typed}' on this device; {choice}")
+
+
+def name_of(device: Device, party: bytes) -> str | None:
+    return next((name for name, named in device.store.ledger.names().items() if named == party), None)
+
+
+def party_text(device: Device, party: bytes) -> str:
+    return name_of(device, party) or ids.to_text(party)

@@ -1,0 +1,49 @@
+"""Keeping one peer and this device in step on access."""
+
+from collections.abc import Iterator
+
+from capabilities.paths import Path, decode_path, encode_path
+from protocol.briefing import Briefing
+from protocol.messages import Account, Known, News, SyncMessage
+from store.newsdesk import Newsdesk
+from store.view import View
+
+# Accounts that may wait for one reconciliation. The peer sends the rest again on the next connection.
+_MAX_CLAIMED = 4096
+
+
+class Briefer:
+    def __init__(self, view: View, newsdesk: Newsdesk) -> None:
+        self._view = view
+        self._newsdesk = newsdesk
+        self._briefing = Briefing()
+        self._told: object = None
+        # The peer's accounts become this device's once it has pulled all that the peer had by then.
+        self._claimed: set[tuple[bytes, Path]] = set()
+        self._pulling: set[tuple[bytes, Path]] = set()
+
+    def take(self, message: SyncMessage) -> None:
+        """Every sync message, before anything else is done with it."""
+        if notices := self._briefing.take(message):
+            self._newsdesk.take_news(notices)
+        for account in message.accounts if isinstance(message, News) else ():
+            if len(self._claimed) < _MAX_CLAIMED:
+                self._claimed.add((account.revocation, decode_path(account.path)))
+        if isinstance(message, Known | News):
+            self._newsdesk.note_heard(self._briefing.peer_knows)
+
+    def messages(self) -> Iterator[Known | News]:
+        if self._told != (revision := (self._view.revision(), self._briefing.has_peers_list)):
+            self._told = revision
+            self._newsdesk.note_heard(self._briefing.peer_knows)
+            accounts = dict.fromkeys(Account(key, encode_path(path)) for key, path in self._view.accounts())
+            yield from self._briefing.messages(self._view.notices(), self._view.own_to_peer(), accounts)
+
+    def note_reconciled(self) -> bool:
+        """Whether to reconcile once more."""
+        self._newsdesk.note_reconciled()
+        if self._pulling:
+            self._newsdesk.add_accounts(self._pulling)
+        self._pulling = {claim for claim in self._claimed if self._newsdesk.lacks_account(*claim)}
+        self._claimed = set()
+        return bool(self._pulling)

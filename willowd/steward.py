@@ -1,0 +1,152 @@
+"""A granter's duties: revoking, making expiry final, and keeping a seat for each member of a group."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import count
+
+from capabilities.access import Delegated, is_bench, is_bench_for, is_seat
+from capabilities.areas import Area
+from capabilities.errors import Invalid
+from capabilities.grants import Grant
+from capabilities.keys import SecretKey, is_group
+from capabilities.meadowcap import Capability, Mode
+from capabilities.revocation import revoke
+from capabilities.timestamps import Clock
+from store.held import Held
+from store.spaces import Space
+from store.store import Store
+from willowd.publisher import Publisher
+from willowd.versions import Version
+
+
+class Steward:
+    """Call it with the device's working lock held."""
+
+    def __init__(
+        self, store: Store, key: SecretKey, clock: Clock, publisher: Callable[[Space], Publisher]
+    ) -> None:
+        self._store = store
+        self._ledger = store.ledger
+        self._key = key
+        self._clock = clock
+        self._publisher = publisher
+        self._ends: list[int] = []  # of the write grants that this device has made
+        self._writes: dict[bytes, list[Capability]] = {}
+
+    @property
+    def next_expiry(self) -> int | None:
+        now = self._clock()
+        return min((end for end in self._ends if end > now), default=None)
+
+    def known(self, namespace: bytes) -> list[Capability]:
+        """Every delegation in a space that this device has come across, each after its parent."""
+        seen = (*self._ledger.known.capabilities(), *self._store.doubts.capabilities().values())
+        links = {link.id: link for found in seen if found.namespace == namespace for link in found.lineage}
+        return list(links.values())
+
+    def pass_on(self, held: Grant, area: Area, receiver: bytes, *, write: bool) -> Grant:
+        known = self.known(held.namespace)
+        for shifted in _shifts(area):
+            passed = held.pass_on(self._key, shifted, receiver, write=write)
+            made = list(passed.capabilities)
+            if passed.write and is_group(receiver):
+                made.append(bench := passed.write.parent.delegate(self._key, shifted, self._key.public))
+                if any(is_bench_for(bench, other) and other != passed.write for other in known):
+                    continue
+            if not any(map(self._ledger.access.revocations.kills, made)):
+                break
+        self._store.learn([Delegated(capability.encoded) for capability in made])
+        self.keep_up()
+        return passed
+
+    def revoke(self, capabilities: Iterable[Capability]) -> list[Held]:
+        """Returns the entries that stay, but whose content has not arrived."""
+        store, lacking = self._store, []
+        # No entry comes between the countersigning and the revocation, and a crash there harms nothing.
+        with store.index.exclusive():
+            ending: list[Capability] = []
+            for capability in sorted(capabilities, key=lambda capability: len(capability.links)):
+                if not self._ledger.access.revocations.kills(capability) and not any(
+                    earlier.id in capability.links for earlier in ending
+                ):
+                    ending.append(capability)
+                    lacking += store.doubts.countersign(self._key, capability)
+            store.learn([revoke(self._key, capability) for capability in ending], own=True)
+            with store.index.transaction():
+                return [held for held in lacking if self._keep_last_whole(held)]
+
+    def keep_up(self) -> None:
+        """Acts on the news and on the time."""
+        while (known := self._ledger.known) is not self._ledger.acted_on or self._has_expiries():
+            self._ends = []
+            for space in self._store.spaces.all():
+                self._keep_up_with(space)
+            if self._ledger.known is known:
+                if self._ledger.acted_on is not known:
+                    self._ledger.acted_on = known
+                    self._store.index.on_change()
+                return
+
+    def _has_expiries(self) -> bool:
+        now = self._clock()
+        return any(end <= now for end in self._ends)
+
+    def _keep_up_with(self, space: Space) -> None:
+        now, access = self._clock(), self._ledger.access
+        mine = [
+            capability
+            for capability in self.known(space.namespace)
+            if capability.mode is Mode.WRITE
+            and capability.parent.receiver == self._key.public
+            and access.is_live(capability.parent, now)
+            and not access.revocations.kills(capability)
+        ]
+        ending = [capability for capability in mine if capability.area.has_ended(now)]
+        for bench in filter(is_bench, mine):
+            if bench not in ending:
+                ending += self._seat_members(bench, mine)
+        if self._store.is_rebuilding(space.namespace):  # it would countersign nothing
+            self._ends += [now] * bool(ending)
+        elif ending:
+            self.revoke(ending)
+        self._ends += [c.area.end for c in mine if c.area.end is not None and c not in ending]
+        writes = self._ledger.writes(space.grants)
+        if self._writes.setdefault(space.namespace, writes) != writes:
+            self._writes[space.namespace] = writes
+            for folder in space.folders:  # edits that could not be sent may be now
+                self._store.phases.ask_for_scan(folder)
+
+    def _seat_members(self, bench: Capability, mine: list[Capability]) -> list[Capability]:
+        """Returns the seats of those who have gone."""
+        groups, kills = self._ledger.access.groups, self._ledger.access.revocations.kills
+        served = [write.receiver for write in mine if is_bench_for(bench, write)]
+        members = {member for group in served for member in groups.members(group)} - {self._key.public}
+        seats = [seat for seat in mine if is_seat(seat) and seat.parent == bench]
+        new = []
+        for member in sorted(members - {seat.receiver for seat in seats}):
+            with suppress(Invalid):  # the chain is too long; the member's status shows the wait
+                candidates = (bench.delegate(self._key, area, member) for area in _shifts(bench.area))
+                new.append(next(seat for seat in candidates if not kills(seat)))
+        self._store.learn([Delegated(seat.encoded) for seat in new])
+        return [seat for seat in seats if seat.receiver not in members]
+
+    def _keep_last_whole(self, held: Held) -> bool:
+        """Its content may never come, so the version before it gets a record again. Whether it is lacking."""
+        store = self._store
+        copies = [copy for copy in store.copies.of_path(held.namespace, held.path) if copy.retired is None]
+        if any(copy.record.content == held.record.content for copy in copies):
+            return False
+        space = store.spaces.get(held.namespace)
+        if space and copies and (publisher := self._publisher(space)).capability_for(held.path):
+            outcome = publisher.catalogue.at(held.path)
+            with suppress(Invalid):
+                if not any(version.is_here for version in outcome.shown):
+                    last = Version.of_record(copies[-1].record)
+                    store.copies.adopt(copies[-1], publisher.write(held.path, last, last).sources[0])
+        return store.entries.is_wanted(held)
+
+
+def _shifts(area: Area) -> Iterator[Area]:
+    """Signatures are deterministic, so a grant that is to differ from a revoked one starts a little later."""
+    return (replace(area, start=area.start + shift) for shift in count())
