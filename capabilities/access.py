@@ -58,10 +58,10 @@ class Access:
     def lapse(
         self, capability: Capability, device: bytes, approvals: Iterable[Approval], now: int
     ) -> Lapse | None:
-        if self.revocations.kills(capability):
-            return Lapse.REVOKED
         if capability.area.has_ended(now):
             return Lapse.EXPIRED
+        if self.revocations.kills(capability):
+            return Lapse.REVOKED
         if capability.receiver == device or self.groups.admits(
             capability.receiver, device, approvers(approvals, device, now)
         ):

@@ -1,11 +1,14 @@
 """Drafting a group's next version."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 from capabilities import cbor
+from capabilities.errors import Malformed
 from capabilities.expressions import NOBODY, Expression, as_list, holds, parse
 from capabilities.group_versions import Body, Rule, SignedVersion
 from capabilities.groups import Groups
+from capabilities.keys import Random
 
 
 class Draft:
@@ -42,10 +45,12 @@ class Draft:
             if listed and member in listed:
                 self._set_list(name, [other for other in listed if other != member])
 
-    def version(self, under: Rule) -> SignedVersion:
+    def version(self, under: Rule, random: Random) -> SignedVersion:
         parents = tuple(sorted(head.id for head in self._groups.heads(self._group)))
         vouches = tuple(self._groups.to_vouch_for(self._group))
-        body = Body(parents, under, tuple(sorted(self.rules.items())), tuple(self.removes), vouches)
+        body = Body(
+            parents, under, tuple(sorted(self.rules.items())), tuple(self.removes), vouches, salt=random(16)
+        )
         return SignedVersion(cbor.encode(body))
 
     def _set_to_all_of(self, name: str, rules: list[str | None]) -> None:
@@ -56,7 +61,9 @@ class Draft:
         if len(texts) == 1:
             self.rules[name] = texts[0]
         elif None in lists:
-            self.rules[name] = " & ".join(f"({text})" for text in texts)
+            with suppress(Malformed):  # too long together, so an admin must write it anew
+                parse(joined := " & ".join(texts))
+                self.rules[name] = joined
         else:
             self._set_list(name, (m for m in lists[0] or () if all(m in (other or ()) for other in lists)))
 

@@ -39,8 +39,8 @@ class Body(Shape, frozen=True, tag=1):
     removes: Annotated[tuple[Annotated[str, Meta(max_length=72)], ...], Meta(max_length=MAX_IDS)] = ()
     # Other groups' versions that were rightly signed in this one's name.
     vouches: tuple[Bytes32, ...] = ()
-    # These two are the first version's alone.
-    name: Annotated[str, Meta(max_length=64)] = ""
+    name: Annotated[str, Meta(max_length=64)] = ""  # in the first version
+    # So that the same change by different signers makes different versions.
     salt: Annotated[bytes, Meta(max_length=16)] = b""
 
 
@@ -84,7 +84,8 @@ class Version:
     rules: Mapping[str, Expression]
     removed: frozenset[str]
     deposed: frozenset[str]  # those of them that an admin removed
-    vouched: frozenset[bytes]
+    # For each version that it or all before it have vouched for, the parents of the first to do so.
+    vouched: Mapping[bytes, tuple["Version", ...]]
 
     @cached_property
     def signers(self) -> frozenset[str]:
@@ -136,7 +137,12 @@ def follow(parents: Sequence[Version], signed: SignedVersion, body: Body) -> Ver
         if not _MEMBER.fullmatch(member) or member != member_of(identifier_of(member)):
             raise Malformed("a rule names what is neither a device nor a group")
     deposes = body.removes if body.under is Rule.EVOLVE else ()
-    vouched = frozenset.intersection(*(parent.vouched for parent in parents)) if parents else frozenset()
+    inherited = {
+        key: first
+        for parent in parents[:1]
+        for key, first in parent.vouched.items()
+        if all(key in other.vouched for other in parents)
+    }
     version = Version(
         id=signed.id,
         group=parents[0].group if parents else signed.id,
@@ -147,7 +153,7 @@ def follow(parents: Sequence[Version], signed: SignedVersion, body: Body) -> Ver
         rules=rules,
         removed=frozenset(body.removes).union(*(parent.removed for parent in parents)),
         deposed=frozenset(deposes).union(*(parent.deposed for parent in parents)),
-        vouched=vouched.union(body.vouches),
+        vouched=dict.fromkeys(body.vouches, tuple(parents)) | inherited,
     )
     if body.under is not Rule.EVOLVE and not _keeps_to_its_role(version):
         raise Unauthorised(f"a version changes more than the rule '{body.under}' allows")

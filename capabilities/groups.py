@@ -38,7 +38,7 @@ class _Question:
     steps: Iterator[int] = field(default_factory=lambda: iter(range(MAX_STEPS)))
     device: str | None = None  # for whom they sign
     approvers: Mapping[bytes, frozenset[str]] = field(default_factory=dict)  # further signers, by group
-    version: bytes | None = None  # what they have signed
+    version: bytes = b""  # what they have signed
     ever: bool = False  # any version of a group within will do, not only the newest
     answers: dict[object, bool] = field(default_factory=dict)
 
@@ -108,9 +108,12 @@ class Groups:
         except _TooIntricate:
             return []
 
-    def is_overgrown(self, group: bytes) -> bool:
+    def fullness(self, group: bytes) -> float:
         chain = self.chain(group)
-        return len(chain) > MAX_VERSIONS or sum(len(v.signed.body) for v in chain) > MAX_GROUP_BYTES
+        return max(len(chain) / MAX_VERSIONS, sum(len(v.signed.body) for v in chain) / MAX_GROUP_BYTES)
+
+    def is_overgrown(self, group: bytes) -> bool:
+        return self.fullness(group) > 1
 
     def allows(self, group: bytes, rule: Rule, signers: Iterable[bytes]) -> bool:
         branches = self.branches(group)
@@ -166,11 +169,11 @@ class Groups:
     def to_vouch_for(self, group: bytes) -> list[bytes]:
         """Other groups' versions that rest on this one's present members, and must outlast them."""
         branches = self.branches(group)
-        vouched = frozenset.intersection(*(head.vouched for head in self.heads(group)))
+        heads = self.heads(group)
         return sorted(
             version.id
             for version in self
-            if version.id not in vouched
+            if not all(version.id in head.vouched for head in heads)
             and (helpers := self._delegates_of(version))
             and any(inner.group == group for inner in self.closure(helpers))
             and all(
@@ -258,9 +261,12 @@ class Groups:
             versions = (
                 self.chain(group)[::-1] if question.ever else self._find_branches(group, depth, question)
             )
+            # A vouch counts only for signers who were members just before it, whoever made it.
             verdicts = (
-                question.version in version.vouched
-                or self._holds(version, Rule.SIGN, signers, barred, depth, question)
+                any(
+                    self._holds(then, Rule.SIGN, signers, barred, depth, question)
+                    for then in (version, *version.vouched.get(question.version, ()))
+                )
                 for version in versions
             )
             question.answers[key] = any(verdicts) if question.ever else bool(versions) and all(verdicts)

@@ -67,8 +67,18 @@ class Capability:
         return [*self.parent.lineage, self] if self.delegations else []
 
     @cached_property
+    def route(self) -> bytes:
+        """Names who passed what to whom. A grant's read and write capabilities have the same one."""
+        if not self.delegations:
+            return digest(self.namespace + self.user)
+        return self.parent.route_to(self.area, self.receiver)
+
+    def route_to(self, area: Area, receiver: bytes) -> bytes:
+        return digest(self.route + receiver + encode_area(area))
+
+    @cached_property
     def links(self) -> tuple[bytes, ...]:
-        return tuple(capability.id for capability in self.lineage)
+        return tuple(capability.route for capability in self.lineage)
 
     def rank_of(self, key: bytes) -> int:
         """How early in the chain a key stands that has passed this capability on."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from capabilities import cbor
 from capabilities.cbor import Bytes32, Bytes64, Shape
 from capabilities.errors import Unauthorised
-from capabilities.keys import KEY_SIZE, SecretKey, digest, verifies
+from capabilities.keys import KEY_SIZE, SecretKey, digest, is_group, verifies
 from capabilities.meadowcap import MAX_DELEGATIONS, Capability, decode_capability, verified_capability
 
 # The rank of an entry that nobody has countersigned.
@@ -47,11 +47,18 @@ class Revocation:
 
 
 class Revocations:
+    """Each kills by route, so it ends a whole grant even if the revoker had seen only half of it."""
+
     def __init__(self, revocations: Iterable[Revocation] = ()) -> None:
         self.by_id = {revocation.id: revocation for revocation in revocations}
         self._by_link: dict[bytes, list[Revocation]] = {}
         for revocation in self.by_id.values():
-            self._by_link.setdefault(revocation.capability.id, []).append(revocation)
+            ended = revocation.capability
+            links = [ended.route]
+            if is_group(ended.receiver):  # its members write through the granter's bench
+                links.append(ended.parent.route_to(ended.area, ended.parent.receiver))
+            for link in links:
+                self._by_link.setdefault(link, []).append(revocation)
 
     def deciding(self, capability: Capability) -> list[Revocation]:
         """Of those that kill it, the ones whose signer stands earliest in the chain.

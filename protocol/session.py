@@ -17,7 +17,7 @@ from capabilities.grants import Grant
 from capabilities.group_versions import Rule, groups_among
 from capabilities.keys import Random, SecretKey, digest
 from capabilities.proofs import LapsedGrant
-from capabilities.revocation import SignedRevocation
+from capabilities.revocation import Revocation, Revocations, SignedRevocation
 from capabilities.timestamps import Clock
 from protocol import limits
 from protocol.challenge import Draw
@@ -192,7 +192,7 @@ class Session:
         revocation = denial.revocation
         if grant is None or grant in self._denied:
             raise PeerError("a denial is for nothing that was shown")
-        if revocation is not None and digest(revocation.capability) not in grant.read.links:
+        if revocation is not None and not Revocations([Revocation.trusting(revocation)]).kills(grant.read):
             raise PeerError("a denial rests on the revocation of another grant")
         self._denied.add(grant)
         known = {version.group for version in self._access().groups}

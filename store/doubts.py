@@ -13,7 +13,7 @@ from dataclasses import replace
 from capabilities.keys import SecretKey
 from capabilities.meadowcap import Capability, decode_capability
 from capabilities.paths import Path, decode_path, encode_path, is_prefix
-from capabilities.revocation import UNRANKED, Revocation, countersign
+from capabilities.revocation import UNRANKED, Revocation, Revocations, countersign
 from capabilities.timestamps import Clock
 from capabilities.tokens import authorise
 from store.aside import Aside
@@ -41,18 +41,19 @@ class Doubts:
         rows = self._db.rows("SELECT id, encoded FROM capabilities")
         return {number: decode_capability(encoded) for number, encoded in rows}
 
-    def countersign(self, key: SecretKey, revoked: Capability) -> list[Held]:
-        """All that is held under a delegation. Returns those of them whose content has not arrived."""
-        rank, lacking = revoked.rank_of(key.public), []
+    def countersign(self, key: SecretKey, revocation: Revocation) -> list[Held]:
+        """All that a revocation is about to kill. Returns those whose content has not arrived."""
+        kills, lacking = Revocations([revocation]).kills, []
         with self._db.transaction():
+            self._add_account(revocation, revocation.capability.area.path)
             for number, capability in self.capabilities().items():
-                for held in self._entries.under(number) if revoked.id in capability.links else ():
+                for held in self._entries.under(number) if kills(capability) else ():
                     self._db.run(
                         "UPDATE entries SET countersignature = ?1, rank = ?2, doubted = doubted AND"
                         " ?2 > (SELECT needed FROM capabilities WHERE id = capability)"
                         " WHERE seq = ?3 AND rank > ?2",
                         countersign(key, held.id),
-                        rank,
+                        revocation.rank,
                         held.seq,
                     )
                     if held.live and held.copy is None and held.record.content.size:
@@ -65,8 +66,6 @@ class Doubts:
         if not revocations.by_id:
             return
         with self._db.transaction():
-            for revocation in self._ledger.own_revocations():
-                self._add_account(revocation, revocation.capability.area.path)
             noted: dict[int, int | None] = dict(self._db.rows("SELECT id, needed FROM capabilities"))
             for number, capability in self.capabilities().items():
                 if (needed := revocations.needed_rank(capability)) != noted[number]:

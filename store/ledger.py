@@ -50,7 +50,7 @@ class Ledger:
     def access(self) -> Access:
         return self.known.access
 
-    def learn(self, notices: Sequence[Notice], groups: Iterable[bytes] = (), *, own: bool = False) -> bool:
+    def learn(self, notices: Sequence[Notice], groups: Iterable[bytes] = ()) -> bool:
         """Whether any was new. Raises `Invalid`, and keeps none, if a capability or revocation is false.
 
         A version is kept if it can be verified, and a grant, a name or one of `groups` leads to it.
@@ -77,8 +77,6 @@ class Ledger:
                 self._db.run_many(
                     "INSERT INTO news VALUES (?)", [(cbor.encode(n),) for n in (*fresh, *versions)]
                 )
-                if own:
-                    self.note_heard([n.id for n in fresh if isinstance(n, SignedRevocation)], self._device)
             self.known = _with(grown, (), known.access.groups.extended(versions))
         self.on_change()
         return True
@@ -98,12 +96,6 @@ class Ledger:
 
     def note_heard(self, revocations: Iterable[bytes], device: bytes) -> None:
         self._db.run_many("INSERT OR IGNORE INTO heard VALUES (?, ?)", [(r, device) for r in revocations])
-
-    def own_revocations(self) -> list[Revocation]:
-        """Made in this very home, and not in a later state of it from before a restore."""
-        known = self.access.revocations.by_id
-        rows = self._db.rows("SELECT revocation FROM heard WHERE device = ?", self._device)
-        return [known[revocation] for (revocation,) in rows if revocation in known]
 
     def heard_by(self, revocation: bytes) -> set[bytes]:
         return {
@@ -162,7 +154,7 @@ class Ledger:
 
     def _find_writes(self, known: Knowledge, grant: Grant) -> list[Capability]:
         kills = known.access.revocations.kills
-        if grant.write is None or any(map(kills, grant.capabilities)):
+        if grant.write is None or kills(grant.write):
             return []
         if grant.write.receiver == self._device:
             return [grant.write]

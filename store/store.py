@@ -56,10 +56,10 @@ class Store:
         self.audit.close()
         self.spaces.database.close()
 
-    def learn(self, notices: Sequence[Notice], groups: Iterable[bytes] = (), *, own: bool = False) -> None:
+    def learn(self, notices: Sequence[Notice], groups: Iterable[bytes] = ()) -> None:
         """As `Ledger.learn`. No entry is read or stored before the news has had its effect."""
         with self.index.exclusive():
-            if notices and self.ledger.learn(notices, groups, own=own):
+            if notices and self.ledger.learn(notices, groups):
                 self.doubts.review()
 
     def live_grants(self, now: int) -> list[Grant]:

@@ -12,7 +12,7 @@ from capabilities.access import Access, Delegated, Notice, concerns_a_group
 from capabilities.areas import Area
 from capabilities.entries import Entry
 from capabilities.grants import Grant
-from capabilities.meadowcap import Capability, Mode
+from capabilities.meadowcap import Capability
 from capabilities.paths import Path
 from capabilities.proofs import LapsedGrant, ProvedGrant
 from capabilities.timestamps import Clock
@@ -104,9 +104,9 @@ class View:
         return [c.id for c in delegated if c.receiver in peers and self.touches(c)]
 
     def accounts(self) -> Iterator[tuple[bytes, Path]]:
-        """Each revocation of a writer, with the shared paths in which this device has all that stays."""
+        """Each revocation, with the shared paths in which this device has all that stays."""
         for revocation, path in self._doubts.accounts():
-            for namespace, area in self.areas() if revocation.capability.mode is Mode.WRITE else ():
+            for namespace, area in self.areas():
                 shared = area.intersection(Area(path=path))
                 if shared and namespace == revocation.capability.namespace:
                     yield revocation.id, shared.path

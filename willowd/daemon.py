@@ -84,7 +84,7 @@ class Daemon:
     def _check_grants(self) -> None:
         store = self.device.store
         if not store.live_grants(self.device.clock()):
-            revoked = [store.ledger.access.revocations.kills(grant.read) for grant in store.spaces.grants()]
+            revoked = [not grant.area.has_ended(self.device.clock()) for grant in store.spaces.grants()]
             how = "been revoked" if all(revoked) else "expired or been revoked" if any(revoked) else "expired"
             raise UserError(f"every grant of this device has {how}; ask the granter for a new ticket")
 

@@ -11,7 +11,7 @@ from capabilities.errors import Invalid
 from capabilities.grants import Grant
 from capabilities.keys import SecretKey, is_group
 from capabilities.meadowcap import Capability, Mode
-from capabilities.revocation import revoke
+from capabilities.revocation import Revocation, Revocations, revoke
 from capabilities.timestamps import Clock
 from store.held import Held
 from store.spaces import Space
@@ -46,15 +46,18 @@ class Steward:
         return list(links.values())
 
     def pass_on(self, held: Grant, area: Area, receiver: bytes, *, write: bool) -> Grant:
-        known = self.known(held.namespace)
+        routes = {known.route: known.receiver for known in self.known(held.namespace)}
+        groups = set(filter(is_group, routes.values()))
         for shifted in _shifts(area):
             passed = held.pass_on(self._key, shifted, receiver, write=write)
             made = list(passed.capabilities)
             if passed.write and is_group(receiver):
-                made.append(bench := passed.write.parent.delegate(self._key, shifted, self._key.public))
-                if any(is_bench_for(bench, other) and other != passed.write for other in known):
-                    continue
-            if not any(map(self._ledger.access.revocations.kills, made)):
+                made.append(passed.write.parent.delegate(self._key, shifted, self._key.public))
+            # Two groups with one area would have one bench, and revoking either would end it.
+            rivals = {
+                held.read.route_to(shifted, other) for other in groups - {receiver} if is_group(receiver)
+            }
+            if rivals.isdisjoint(routes) and not any(map(self._ledger.access.revocations.kills, made)):
                 break
         self._store.learn([Delegated(capability.encoded) for capability in made])
         self.keep_up()
@@ -65,14 +68,14 @@ class Steward:
         store, lacking = self._store, []
         # No entry comes between the countersigning and the revocation, and a crash there harms nothing.
         with store.index.exclusive():
-            ending: list[Capability] = []
+            made: list[Revocation] = []
             for capability in sorted(capabilities, key=lambda capability: len(capability.links)):
-                if not self._ledger.access.revocations.kills(capability) and not any(
-                    earlier.id in capability.links for earlier in ending
+                if not (
+                    self._ledger.access.revocations.kills(capability) or Revocations(made).kills(capability)
                 ):
-                    ending.append(capability)
-                    lacking += store.doubts.countersign(self._key, capability)
-            store.learn([revoke(self._key, capability) for capability in ending], own=True)
+                    made.append(Revocation.trusting(revoke(self._key, capability)))
+                    lacking += store.doubts.countersign(self._key, made[-1])
+            store.learn([revocation.signed for revocation in made])
             with store.index.transaction():
                 return [held for held in lacking if self._keep_last_whole(held)]
 

@@ -1,4 +1,5 @@
 import itertools
+import os
 import random
 
 import pytest
@@ -44,7 +45,7 @@ class Book:
             draft.remove(named(party))
         for rule, (text, *parties) in rules.items():
             draft.rules[rule] = text.format(*map(named, parties))
-        signed = draft.version(under)
+        signed = draft.version(under, os.urandom)
         for key in signers:
             signed = signed.signed_by(key)
         self.groups.check(signed)
@@ -243,6 +244,15 @@ def test_what_that_device_changed_before_its_removal_stands(book):
     for device in (C, D):
         evidence = book.groups.evidence([team], [device.public])
         assert device in Book(Groups().extended(version.signed for version in evidence)).admitted(team)
+
+
+def test_a_revoker_cannot_vouch_for_what_a_former_member_signs(book, monkeypatch):
+    team, person = team_run_by_a_person(book)
+    book.change(person, A, add=[*provers(C), (Rule.REVOKE, X)], remove=[B])
+    seized = book.change(team, B, sign=("{}", X), evolve=("{}", X))
+    monkeypatch.setattr(Groups, "to_vouch_for", lambda *_: [seized.id])
+    book.change(person, X, under=Rule.REVOKE, remove=[C])
+    assert X not in book.admitted(team) and not book.groups.allows(team, Rule.EVOLVE, [X.public])
 
 
 def test_a_proof_carries_only_the_groups_that_bear_on_it(book):

@@ -174,6 +174,55 @@ def test_revoking_a_group_ends_its_reading_and_writing_even_from_further_up(worl
     assert middle.files()["b"] == "again"
 
 
+def test_a_group_revoked_from_above_writes_no_more_though_its_seats_were_unknown_there(world):
+    owner, middle = world.pair(FILES)
+    member = world.node("member")
+    group = create(member, "ann")
+    joined(middle.grant("notes", group, write=True), member)
+    meet(member, owner)
+    owner.revoke(group)
+    member.write("a", "late")
+    meet(member, middle)
+    assert middle.files() == {"a": "late"}
+    meet(middle, owner)
+    assert owner.files() == middle.files() == FILES
+
+
+def test_revoking_one_group_leaves_another_with_the_same_path_writing(family):
+    owner, desktop, _, _ = family
+    owner.grant("notes", create(owner, "readers"))
+    owner.revoke("readers")
+    desktop.write("b", "desktop's")
+    meet(desktop, owner)
+    assert "b" in owner.files()
+
+
+def test_the_same_change_by_two_signers_is_a_fork_on_every_device(world):
+    one, other, new = map(world.node, ("one", "other", "new"))
+    create(one, "g")
+    add(one, "g", other, "admin")
+    hand_over(one, "g", other)
+    deep = "(" * 15 + "({} & {})" + ")" * 15
+    for node in (one, other):
+        add(node, "g", new)
+        set_rule(node, "g", "sign", deep, node, new)
+    hand_over(one, "g", other)
+    hand_over(other, "g", one)
+    assert groups.show(one.device, "g") == groups.show(other.device, "g")
+    assert len(list(one.store.ledger.access.groups)) == 6
+
+
+def test_a_group_that_is_full_can_still_remove(world, monkeypatch):
+    monkeypatch.setattr("capabilities.groups.MAX_VERSIONS", 4)
+    node, *others = map(world.node, "abcd")
+    create(node, "g")
+    with pytest.raises(UserError, match="all the versions"):
+        for other in others:
+            add(node, "g", other)
+    remove(node, "g", others[0])
+    assert devices(node, "g") == {node.id, others[1].id}
+
+
 def test_revoking_a_member_says_to_remove_it_and_a_groups_grant_is_not_passed_on(world, family):
     owner, desktop, laptop, _ = family
     with pytest.raises(UserError, match="through the group"):
@@ -309,6 +358,7 @@ def test_the_commands_hold_each_role_to_its_part(world):
         lambda: add(prover, "g", new),
         lambda: add(revoker, "g", new),
         lambda: add(granter, "g", granter),
+        lambda: add(granter, "g", create(granter, "mine")),
         lambda: add(granter, "g", new, "admin"),
         lambda: remove(granter, "g", prover),
         lambda: remove(revoker, "g", admin),
@@ -345,6 +395,7 @@ def test_changes_that_would_break_a_group_are_refused(world):
         create(node, f"g{number}")
     for number in range(7):
         add(node, f"g{number + 1}", f"g{number}")
+    set_rule(node, "g8", "evolve", "(" * 16 + "{} & g7" + ")" * 16, node)
     for refused, reason in [
         (lambda: add(node, "g8", "g7"), "deep"),
         (lambda: add(node, "g0", "g2"), "inside itself"),
@@ -356,6 +407,8 @@ def test_changes_that_would_break_a_group_are_refused(world):
         (lambda: set_rule(node, "g0", "sign", "nobody"), "neither an id nor"),
         (lambda: create(node, "g0"), "another group"),
         (lambda: create(node, "a b"), "cannot name"),
+        (lambda: create(node, "\udcff"), "cannot name"),
+        (lambda: add(node, "g8", "g0", "admin"), "brackets"),
     ]:
         with pytest.raises(UserError, match=reason):
             refused()

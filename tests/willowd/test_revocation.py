@@ -143,6 +143,17 @@ def test_the_owner_revokes_a_grant_passed_on_to_a_device_it_never_met(world):
     assert (carol.files(), bob.files()) == ({}, FILES)
 
 
+def test_revoking_a_grant_of_which_half_is_known_ends_all_of_it(world):
+    alice, bob = world.pair(FILES)
+    carol = world.member("carol", bob, write=True)
+    Rogue(alice).enter(carol.key, grant_of(carol))
+    alice.revoke(carol)
+    carol.write("a", "late")
+    meet(carol, bob)
+    settle_all(alice, bob)
+    assert alice.files() == bob.files() == FILES
+
+
 def test_news_is_not_taken_from_a_stranger_nor_a_denial_about_another_grant(world):
     alice, bob = world.pair(FILES)
     carol = world.member("carol", alice)
@@ -177,7 +188,7 @@ def test_news_that_both_have_is_not_sent_again(world):
     again = Rogue(alice).enter(bob.key, grant_of(bob))
     again.say(Known(tuple(notice.id for notice in first.last(News).notices)))
     again.list(alice.space.namespace, Area())
-    assert not any(isinstance(message, News) for message in again.heard)
+    assert not any(message.notices for message in again.heard if isinstance(message, News))
 
 
 def test_granting_again_works_and_the_old_ticket_stays_dead(world):
@@ -340,6 +351,18 @@ def test_a_revocation_outlives_the_index_and_a_crash_before_the_index_knew(world
     alice.revoke(bob)
     alice.lose_index()
     assert Rogue(alice).enter(bob.key, grant_of(bob)).sync_messages == []
+
+
+def test_a_revoker_that_has_lost_its_index_undoes_no_earlier_work(world, bobs_work):
+    alice, bob, carol, files = bobs_work
+    alice.lose_index()
+    with pytest.raises(UserError, match="not caught up"):
+        alice.revoke(bob)
+    meet(alice, carol)
+    alice.revoke(bob)
+    alice.lose_index()
+    settle_all(alice, carol)
+    assert carol.files() == files
 
 
 def signed_at(node, *names):

@@ -47,12 +47,15 @@ def grant(target: str, receiver: str, write: bool, lifetime: int | None) -> None
     required=True,
     help="A device or a group, as 'willowd grants' shows it.",
 )
-def revoke(name: str, receiver: str) -> None:
+@click.option(
+    "--force", is_flag=True, help="Even if this device has not caught up since it joined or lost its index."
+)
+def revoke(name: str, receiver: str, force: bool) -> None:
     """End a receiver's grants, and all that it passed on.
 
     Example: willowd revoke notes --from ID
     """
-    show_done(call(Done, "revoke", name=name, receiver=receiver))
+    show_done(call(Done, "revoke", name=name, receiver=receiver, force=force))
 
 
 @click.command()

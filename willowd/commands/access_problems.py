@@ -57,13 +57,13 @@ def of_space(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
 def _trouble(device: Device, grant: Grant) -> str | None:
     ledger, now, me = device.store.ledger, device.clock(), device.key.public
     access, denial, group = ledger.access, ledger.denial(grant.read), grant.read.receiver
+    if grant.area.has_ended(now):
+        return "no longer syncs, because its grant has expired; ask the granter for a new ticket"
     if deciding := access.revocations.deciding(grant.read):
         return (
             f"no longer syncs, because its grant was revoked by {ids.to_text(deciding[0].signed.signer)}; "
             "its files stay here. Ask the granter for a new ticket"
         )
-    if grant.area.has_ended(now):
-        return "no longer syncs, because its grant has expired; ask the granter for a new ticket"
     if denial is Lapse.EXPIRED:
         return "was refused, because its grant has expired by a peer's clock; check both clocks"
     if not is_group(group):

@@ -8,7 +8,7 @@ from capabilities.encoding import MAX_NUMBER
 from capabilities.errors import Unauthorised
 from capabilities.grants import Grant
 from capabilities.keys import is_group
-from capabilities.meadowcap import Capability
+from capabilities.meadowcap import Capability, Mode
 from capabilities.paths import Path, is_prefix
 from store.spaces import Space
 from willowd import ids
@@ -49,7 +49,7 @@ def grant(device: Device, target: str, receiver: str, write: bool, lifetime: int
     return Done(Ticket(space.name, passed).text(), hints)
 
 
-def revoke(device: Device, name: str, receiver: str) -> Done:
+def revoke(device: Device, name: str, receiver: str, force: bool = False) -> Done:
     space, key = find_space(device, name), find_party(device, receiver)
     if key == device.key.public:
         raise UserError(f"that is this device's own id; to stop syncing, run 'willowd leave {space.name}'")
@@ -59,8 +59,16 @@ def revoke(device: Device, name: str, receiver: str) -> Done:
         theirs = [
             c for c in known if c.receiver == key and not is_bench(c) and not _is_in_use(device, c, known)
         ]
-        theirs += [bench for bench in known if any(is_bench_for(bench, write) for write in theirs)]
         mine = [c for c in theirs if device.key.public in c.keys[:-1] and not kills(c)]
+        if (
+            not force
+            and device.store.is_rebuilding(space.namespace)
+            and any(c.mode is Mode.WRITE for c in mine)
+        ):
+            raise UserError(
+                f"this device has not caught up with {space.name}, so revoking a writer now would undo its "
+                "earlier work everywhere; sync with another device first, or add --force"
+            )
         lacking = device.steward.revoke(mine)
         device.steward.keep_up()
     who, remaining = party_text(device, key), list(_other_ways_in(device, space, key, known))
@@ -74,9 +82,9 @@ def revoke(device: Device, name: str, receiver: str) -> Done:
                 "those that it knows, and a sync may bring more"
             )
         return Done(hints=[f"the grants of {who} in {space.name} were revoked already"])
-    below = {c.receiver for c in known if any(ended.id in c.links for ended in mine) and not is_bench(c)} - {
-        key
-    }
+    below = {
+        c.receiver for c in known if any(ended.route in c.links for ended in mine) and not is_bench(c)
+    } - {key}
     also = f", and with it {count_text(len(below), 'receiver')} below it" if below else ""
     hints = [f"revoked {who} in {space.name}{also}", *remaining]
     if lacking:
@@ -126,7 +134,7 @@ def _grant_to_pass_on(device: Device, space: Space, path: Path, *, write: bool) 
         raise UserError(f"this device has no grant for {target}; pass on {held_paths}, or a path below")
     live = [held for held in covering if access.is_live(held.read, now)]
     if not live:
-        how = "was revoked" if access.revocations.kills(covering[-1].read) else "has expired"
+        how = "has expired" if covering[-1].area.has_ended(now) else "was revoked"
         raise UserError(f"this device's grant for {target} {how}; ask the granter for a new ticket")
     own = [held for held in live if held.read.receiver == device.key.public]
     if not own:
@@ -134,7 +142,7 @@ def _grant_to_pass_on(device: Device, space: Space, path: Path, *, write: bool) 
             f"this device has {target} through a group, whose grant cannot be passed on; "
             "add the device with 'willowd group add', or ask the granter"
         )
-    usable = [held for held in own if not write or (held.write and access.is_live(held.write, now))]
+    usable = [held for held in own if held.write or not write]
     if not usable:
         raise UserError(f"this device may only read {target}; grant it without --write")
     return max(usable, key=lambda held: (held.area.end or MAX_NUMBER, -len(held.read.delegations)))

@@ -112,7 +112,7 @@ def group_file(
     return GroupFile(name, group, versions, proposal, petition, signed)
 
 
-def check_group_name(device: Device, name: str, group: bytes, remedy: str) -> None:
+def check_group_name(device: Device, name: str, group: bytes | None, remedy: str) -> None:
     if not is_group_name(name):
         raise UserError(
             f"'{name}' cannot name a group, which takes up to 29 letters, digits and . _ - @; {remedy}"

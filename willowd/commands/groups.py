@@ -26,14 +26,17 @@ from willowd.reports import Done, GroupReport, MemberReport
 
 ROLES = {"prove": Rule.SIGN, "grant": Rule.GRANT, "revoke": Rule.REVOKE, "admin": Rule.EVOLVE}
 
+# The rest of a group's room is kept for removals.
+_ROOM_TO_GROW = 0.75
+
 # In a typed rule, whatever is no operator and no threshold's number names a device or a group.
 _WORD = re.compile(r"/\s*[^\s&|()\[\],/]*|([^\s&|()\[\],/]+)")
 
 
 def create(device: Device, name: str) -> Done:
     with device.working():
+        check_group_name(device, name, None, "choose another name")
         first = first_version(name, device.key.public, device.random)
-        check_group_name(device, name, first.id, "choose another name")
         adopt(device, first.id, [first], name)
     return Done(ids.to_text(first.id), [f"add devices with 'willowd group add {name} ID'"])
 
@@ -148,7 +151,7 @@ def _change(device: Device, group: bytes, draft: Draft, done: str, hints: list[s
         return Done(hints=["the group is like that already"])
     for under in (Rule.EVOLVE, Rule.GRANT, Rule.REVOKE) if len(branches) == 1 else (Rule.EVOLVE,):
         if groups.allows(group, under, [me]):
-            signed = draft.version(under).signed_by(device.key)
+            signed = draft.version(under, device.random).signed_by(device.key)
             with suppress(Unauthorised):
                 _check_outcome(groups, signed)
                 adopt(device, group, [signed])
@@ -158,7 +161,7 @@ def _change(device: Device, group: bytes, draft: Draft, done: str, hints: list[s
         raise UserError(
             f"{forked or 'the roles of this device do not allow that change'}; ask one of the group's admins"
         )
-    proposal = draft.version(Rule.EVOLVE).signed_by(device.key)
+    proposal = draft.version(Rule.EVOLVE, device.random).signed_by(device.key)
     _check_outcome(groups, proposal)
     hint = (
         "nothing has changed yet: this needs more signers. Save the output, "
@@ -179,10 +182,15 @@ def _check_outcome(groups: Groups, signed: SignedVersion) -> None:
         raise UserError(
             "nobody could change the group after that; first add an admin, or change the rule 'evolve'"
         )
-    if Groups([*groups, version]).is_overgrown(version.group):
+    if Groups([*groups, version]).fullness(version.group) > (1 if version.body.removes else _ROOM_TO_GROW):
         raise UserError(
             "this group has had all the versions that it can hold; make a new one, and grant to that"
         )
+    added = version.named(Rule.SIGN) - version.parents[0].named(Rule.SIGN)
+    if version.body.under is Rule.GRANT and any(
+        version.signers & groups.named_below(inner, Rule.SIGN) for inner in groups_among(added)
+    ):
+        raise Unauthorised("a granter would admit itself")
     before = {m for parent in version.parents for m in parent.named(Rule.SIGN)}
     level = set(groups_among(version.named(Rule.SIGN) - version.removed - before))
     for _ in range(MAX_NESTING - 1):

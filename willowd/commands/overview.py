@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from functools import cache
 
 from capabilities.access import is_bench, is_bench_for, is_seat
-from capabilities.areas import Area
 from capabilities.keys import is_group
 from capabilities.meadowcap import Capability, Mode
 from store.spaces import Space
@@ -15,9 +14,6 @@ from willowd.commands.targets import find_space
 from willowd.device import Device
 from willowd.reports import DelegationReport, EventReport
 from willowd.text import path_text, time_text
-
-# The read and the write capability of one grant have the same one.
-_Route = tuple[tuple[bytes, Area], ...]
 
 
 def grants(device: Device, name: str | None) -> list[DelegationReport]:
@@ -51,12 +47,14 @@ class _Tree:
         self._space = space
         self._access = device.store.ledger.access
         self._known = device.steward.known(space.namespace)
-        self._owner = space.grants[0].read.user
-        self._grants: dict[_Route, list[Capability]] = defaultdict(list)
-        self._children: dict[_Route, list[_Route]] = defaultdict(list)
-        for capability in sorted(self._known, key=lambda capability: capability.mode):
+        held = space.grants[0].read
+        self._root = held.lineage[0].parent if held.delegations else held
+        self._owner = held.user
+        self._grants: dict[bytes, list[Capability]] = defaultdict(list)
+        self._children: dict[bytes, list[bytes]] = defaultdict(list)
+        for capability in self._known:
             if not is_bench(capability):
-                self._grants[_route(capability)].append(capability)
+                self._grants[capability.route].append(capability)
         for route, (capability, *_) in self._grants.items():
             self._children[self._route_above(capability)].append(route)
 
@@ -65,25 +63,24 @@ class _Tree:
         yield DelegationReport(
             self._space.name, "", ids.to_text(owner), name_of(self._device, owner), write=True
         )
-        yield from self._below((), 1)
+        yield from self._below(self._root.route, 1)
 
-    def _below(self, above: _Route, depth: int) -> Iterator[DelegationReport]:
+    def _below(self, above: bytes, depth: int) -> Iterator[DelegationReport]:
         for route in self._children[above]:
             yield self._report(self._grants[route], depth)
             yield from self._below(route, depth + 1)
 
-    def _route_above(self, capability: Capability) -> _Route:
+    def _route_above(self, capability: Capability) -> bytes:
         """A seat is shown below its group."""
         above = capability.parent
         while is_bench(above):
             above = next((write for write in self._known if is_bench_for(above, write)), above.parent)
-        return _route(above)
+        return above.route
 
     def _report(self, capabilities: list[Capability], depth: int) -> DelegationReport:
         first, revocations, now = capabilities[0], self._access.revocations, self._device.clock()
         deciding, area = revocations.deciding(first), first.area
-        # A write grant is revoked when it expires, which nobody needs to be told as news.
-        expired = area.has_ended(now) and not (deciding and first.mode is Mode.READ)
+        expired = area.has_ended(now)
         heard = set().union(*(self._device.store.ledger.heard_by(revocation.id) for revocation in deciding))
         heard |= {revocation.signed.signer for revocation in deciding}
         unheard = self._holders(first) - heard if deciding and not expired else set()
@@ -93,10 +90,7 @@ class _Tree:
             path=path_text(area.path),
             receiver=ids.to_text(first.receiver),
             name=name_of(self._device, first.receiver),
-            write=any(
-                c.mode is Mode.WRITE and (bool(deciding) or expired or not revocations.kills(c))
-                for c in capabilities
-            ),
+            write=any(capability.mode is Mode.WRITE for capability in capabilities),
             granter=ids.to_text(first.parent.receiver),
             depth=depth,
             kind="group" if is_group(first.receiver) else "member" if is_seat(first) else "device",
@@ -115,7 +109,3 @@ class _Tree:
                 receiver = other.receiver
                 holders.update(self._access.groups.members(receiver) if is_group(receiver) else [receiver])
         return holders
-
-
-def _route(capability: Capability) -> _Route:
-    return tuple((step.receiver, step.area) for step in capability.delegations)

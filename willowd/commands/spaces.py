@@ -61,7 +61,9 @@ def _is_taken(device: Device, name: str) -> bool:
 def _check_joinable(device: Device, granted: Grant) -> None:
     if granted.read.receiver != device.key.public and not is_group(granted.read.receiver):
         raise UserError("this ticket is for another device; send the granter the output of 'willowd id'")
-    if device.store.ledger.access.revocations.kills(granted.read):
+    if device.store.ledger.access.revocations.kills(granted.read) and not granted.area.has_ended(
+        device.clock()
+    ):
         raise UserError("this ticket was revoked; ask the granter for a new one")
     if granted.area.end is not None and granted.area.has_ended(device.clock()):
         raise UserError(

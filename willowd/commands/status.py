@@ -54,7 +54,8 @@ def _space(device: Device, space: Space) -> SpaceReport:
             write=grant.write is not None,
             expires=None if grant.area.end is None else time_text(grant.area.end),
             expired=grant.area.has_ended(now),
-            revoked=device.store.ledger.access.revocations.kills(grant.read),
+            revoked=device.store.ledger.access.revocations.kills(grant.read)
+            and not grant.area.has_ended(now),
             group=party_text(device, grant.read.receiver) if is_group(grant.read.receiver) else None,
         )
         for grant in space.grants

@@ -45,7 +45,7 @@ class Dialler:
         pause = _FIRST_PAUSE
         while True:
             hurry = self._hurry.next_ring
-            visit = await self._dial(addresses, named=named)
+            visit = None if self._peers.is_shut_out else await self._dial(addresses, named=named)
             if visit is not None and visit.peer is not None:
                 began = trio.current_time() - visit.seconds
                 while visit.peer in self._peers.connected:

@@ -53,6 +53,11 @@ class Peers:
     def all_level(self) -> bool:
         return all(connection.level_since is not None for connection in self._open)
 
+    @property
+    def is_shut_out(self) -> bool:
+        store = self._device.store
+        return bool(store.spaces.all()) and not store.live_grants(self._device.clock())
+
     def wake_all(self) -> None:
         for connection in self._open:
             connection.wake()
