@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: test demo lint package clean
+.PHONY: test bench demo lint package clean
 
 test: .venv/ready
 	$(BIN)/pytest --numprocesses 3
+
+bench: .venv/ready
+	$(BIN)/python -m tests.bench $(ARGS)
 
 demo: .venv-demo/ready
 	.venv-demo/bin/willowd demo
