@@ -1,12 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: test bench demo lint package clean
+.PHONY: compiled test bench demo lint package clean
 
-test: .venv/ready
+test: compiled
 	$(BIN)/pytest --numprocesses 3
 
-bench: .venv/ready
+bench: compiled
 	$(BIN)/python -m tests.bench $(ARGS)
 
 demo: .venv-demo/ready
@@ -21,6 +21,10 @@ lint: .venv/ready
 package: .venv/ready
 	rm -rf dist
 	$(BIN)/python -m build --wheel
+
+# Or every command that the tests start compiles the sources anew, where Python may not cache them.
+compiled: .venv/ready
+	$(BIN)/python -m compileall -q capabilities protocol store willowd
 
 clean:
 	rm -rf .venv .venv-demo dist

@@ -1,8 +1,9 @@
 """Access news, and what it says about a capability that is valid in itself."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 from enum import IntEnum
+
+from msgspec import Struct, field
 
 from capabilities.approvals import Approval, approvers
 from capabilities.cbor import Shape
@@ -42,8 +43,7 @@ class Lapse(IntEnum):
         )[self]
 
 
-@dataclass(frozen=True, slots=True)
-class Access:
+class Access(Struct, frozen=True):
     """What a device knows at one moment."""
 
     revocations: Revocations = field(default_factory=Revocations)

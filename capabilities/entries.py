@@ -1,14 +1,13 @@
 """Willow entries."""
 
-from dataclasses import dataclass
+from msgspec import Struct
 
 from capabilities.encoding import Reader, decode_exactly, standalone
 from capabilities.keys import DIGEST_SIZE, KEY_SIZE
 from capabilities.paths import Path, encode_path, path_key, read_path
 
 
-@dataclass(frozen=True, slots=True)
-class Entry:
+class Entry(Struct, frozen=True):
     namespace: bytes
     subspace: bytes
     path: Path

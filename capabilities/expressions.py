@@ -9,8 +9,9 @@ id        = [0-9a-z]+ ":" [0-9a-f]+
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import lru_cache
+
+from msgspec import Struct
 
 from capabilities.errors import Malformed
 
@@ -23,8 +24,7 @@ _ID = re.compile(r"[0-9a-z]+:[0-9a-f]+")
 _TOKEN = re.compile(r"[0-9a-z:]+|[^ \t\r\n]")
 
 
-@dataclass(frozen=True, slots=True)
-class Gate:
+class Gate(Struct, frozen=True):
     """True if at least `needed` of its parts are."""
 
     needed: int

@@ -1,6 +1,6 @@
 """Grants that a device holds."""
 
-from dataclasses import dataclass
+from msgspec import Struct
 
 from capabilities.areas import Area
 from capabilities.errors import Unauthorised
@@ -8,8 +8,7 @@ from capabilities.keys import SecretKey
 from capabilities.meadowcap import Capability, Mode, owned_root, verified_capability
 
 
-@dataclass(frozen=True, slots=True)
-class Grant:
+class Grant(Struct, frozen=True):
     """A read capability, and perhaps a write capability for the same receiver and area."""
 
     read: Capability

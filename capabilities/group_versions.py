@@ -2,12 +2,11 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property, lru_cache
 from typing import Annotated
 
-from msgspec import Meta
+from msgspec import Meta, Struct
 
 from capabilities import cbor
 from capabilities.cbor import Bytes32, Bytes64, Shape
@@ -71,8 +70,7 @@ class SignedVersion(Shape, frozen=True, tag=2):
 decode_body: cbor.Decoder[Body] = cbor.Decoder(Body)
 
 
-@dataclass(frozen=True, eq=False)
-class Version:
+class Version(Struct, frozen=True, eq=False, dict=True):
     """A version in its place in the chain."""
 
     id: bytes

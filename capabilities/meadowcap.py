@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property, lru_cache
 
+from msgspec import Struct
+
 from capabilities.areas import EVERYTHING, Area, encode_area, read_area
 from capabilities.encoding import Reader, compact, decode_exactly
 from capabilities.errors import Malformed, Unauthorised
@@ -21,8 +23,7 @@ class Mode(IntEnum):
     WRITE = 1
 
 
-@dataclass(frozen=True, slots=True)
-class Delegation:
+class Delegation(Struct, frozen=True):
     area: Area
     receiver: bytes
     signature: bytes

@@ -1,9 +1,9 @@
 """Proving, on one connection, that a read capability is this device's to use."""
 
-from dataclasses import dataclass, replace
 from typing import Annotated
 
-from msgspec import Meta
+from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from capabilities.access import Access, Lapse
 from capabilities.approvals import MAX_APPROVALS, Approval
@@ -32,8 +32,7 @@ class Claim(Shape, frozen=True):
     membership: Membership | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class ProvedGrant:
+class ProvedGrant(Struct, frozen=True):
     """A live read capability that the device at the other end may use. Made only by `check_claim`."""
 
     capability: Capability
@@ -45,8 +44,7 @@ class ProvedGrant:
         return access.lapse(self.capability, self.device, self.approvals, now)
 
 
-@dataclass(frozen=True, slots=True)
-class LapsedGrant:
+class LapsedGrant(Struct, frozen=True):
     """A true claim to a capability that opens nothing. The device need not know that yet."""
 
     capability: Capability

@@ -1,7 +1,8 @@
 """Revocations, and the countersignatures that keep a revoked writer's earlier work."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from capabilities import cbor
 from capabilities.cbor import Bytes32, Bytes64, Shape
@@ -33,8 +34,7 @@ class SignedRevocation(Shape, frozen=True, tag=1):
             raise Unauthorised("a revocation has a wrong signature")
 
 
-@dataclass(frozen=True, slots=True)
-class Revocation:
+class Revocation(Struct, frozen=True):
     id: bytes
     capability: Capability
     rank: int  # its signer's

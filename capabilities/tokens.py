@@ -1,6 +1,6 @@
 """Authorisation tokens: what lets an entry be written."""
 
-from dataclasses import dataclass
+from msgspec import Struct
 
 from capabilities.entries import Entry, decode_entry
 from capabilities.errors import Unauthorised
@@ -10,8 +10,7 @@ from capabilities.paths import Path
 from capabilities.revocation import UNRANKED, countersigned_rank
 
 
-@dataclass(frozen=True, slots=True)
-class SignedEntry:
+class SignedEntry(Struct, frozen=True):
     """An entry with its token and payload as they travel: encoded, and not yet checked."""
 
     capability: bytes
@@ -21,8 +20,7 @@ class SignedEntry:
     countersignature: bytes | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class AuthorisedEntry:
+class AuthorisedEntry(Struct, frozen=True):
     """Made only by `authorise` and `sign_entry`."""
 
     entry: Entry

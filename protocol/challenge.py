@@ -1,6 +1,6 @@
 """Drawing a challenge that neither side can choose: commit, then reveal."""
 
-from dataclasses import dataclass
+from msgspec import Struct
 
 from capabilities.keys import Random, digest
 from protocol.errors import PeerError
@@ -8,8 +8,7 @@ from protocol.errors import PeerError
 NONCE_SIZE = 32
 
 
-@dataclass(frozen=True, slots=True)
-class Challenges:
+class Challenges(Struct, frozen=True):
     """What each side signs, and salts its offer with."""
 
     own: bytes

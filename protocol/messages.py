@@ -1,12 +1,11 @@
 """Every message, with its shape. The tag is the first element of its CBOR array."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from functools import reduce
 from operator import or_
 from typing import Annotated, get_args
 
-from msgspec import Meta
+from msgspec import Meta, Struct
 
 from capabilities import cbor
 from capabilities.access import Lapse, Notice
@@ -144,8 +143,7 @@ class News(Shape, frozen=True, tag=17):
     more: bool = False
 
 
-@dataclass(frozen=True, slots=True)
-class Chunk:
+class Chunk(Struct, frozen=True):
     """Travels as a raw frame, not as CBOR."""
 
     data: bytes

@@ -1,7 +1,8 @@
 """Finding overlapping grants, and proving them, without naming any to a stranger."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from capabilities.access import Access
 from capabilities.grants import Grant
@@ -17,8 +18,7 @@ from protocol.messages import Offer, Proof
 _OFFER_TAG = b"willowd overlap"
 
 
-@dataclass(frozen=True, slots=True)
-class Shared:
+class Shared(Struct, frozen=True):
     """Two grants for one namespace, each proved to the other side."""
 
     own: Grant

@@ -2,11 +2,11 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from itertools import islice
 from typing import Protocol
 
 from blake3 import blake3
+from msgspec import Struct
 
 from capabilities.areas import Area, decode_area, encode_area
 from capabilities.tokens import SignedEntry
@@ -29,8 +29,7 @@ class EntrySet(Protocol):
     ) -> Iterator[SignedEntry]: ...
 
 
-@dataclass(frozen=True, slots=True)
-class _Doubt:
+class _Doubt(Struct, frozen=True):
     """A span in which the peer may hold something new."""
 
     span: Span

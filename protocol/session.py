@@ -8,8 +8,9 @@ messages pass, in either direction.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 from enum import Enum, auto
+
+from msgspec import Struct
 
 from capabilities.access import Access, Lapse
 from capabilities.errors import Invalid
@@ -43,8 +44,7 @@ from protocol.overlap import Overlap, Shared
 VERSIONS = (1,)
 
 
-@dataclass(frozen=True, slots=True)
-class Denied:
+class Denied(Struct, frozen=True):
     """The peer does not honour one of this side's grants. Only a revocation is more than its word."""
 
     grant: Grant

@@ -1,6 +1,6 @@
 """What is remembered of a revoked writer's entries that were set aside."""
 
-from dataclasses import dataclass
+from msgspec import Struct
 
 from capabilities.paths import Path, path_key, path_of_key
 from capabilities.timestamps import Clock
@@ -9,8 +9,7 @@ from store.held import Held
 from store.records import Record
 
 
-@dataclass(frozen=True, slots=True)
-class SetAside:
+class SetAside(Struct, frozen=True):
     path: Path
     time: int
 

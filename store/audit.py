@@ -4,8 +4,9 @@ import pathlib
 import sqlite3
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from enum import IntEnum, StrEnum
+
+from msgspec import Struct
 
 from capabilities.keys import digest
 from capabilities.paths import Path, path_key, path_of_key
@@ -56,8 +57,7 @@ class Pool(IntEnum):
 ROOM = {Pool.STRANGERS: 2**18, Pool.REFUSALS: 2**21, Pool.CONNECTIONS: 2**22, Pool.PATHS: 2**26}
 
 
-@dataclass(frozen=True, slots=True)
-class Event:
+class Event(Struct, frozen=True):
     kind: Kind
     peer: bytes | None
     host: str
@@ -68,8 +68,7 @@ class Event:
     count: int = 1
 
 
-@dataclass(frozen=True, slots=True)
-class Charge:
+class Charge(Struct, frozen=True):
     """An event, and whose share of a pool it uses up."""
 
     event: Event

@@ -1,6 +1,6 @@
 """Devices whose clocks are far from this one's. An entry dated past a grant's end is outside that grant."""
 
-from dataclasses import dataclass
+from msgspec import Struct
 
 from capabilities.timestamps import SECOND
 from store.database import Database
@@ -11,8 +11,7 @@ _HOUR = 3600 * SECOND
 _NOTICE = 7 * 24 * _HOUR
 
 
-@dataclass(frozen=True, slots=True)
-class Skew:
+class Skew(Struct, frozen=True):
     device: bytes
     seconds: int  # how far it is ahead of this device
 

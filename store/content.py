@@ -2,10 +2,9 @@
 
 import struct
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from typing import Annotated, BinaryIO
 
-from msgspec import Meta
+from msgspec import Meta, Struct
 from pyfastcdc import FastCDC
 
 from capabilities import cbor
@@ -58,8 +57,7 @@ class Content(Shape, frozen=True):
 EMPTY = Content(0, 0, b"")
 
 
-@dataclass(frozen=True, slots=True)
-class Manifest:
+class Manifest(Struct, frozen=True):
     """Content with its tree spelled out: the list of the file's chunks, and each piece of a list."""
 
     content: Content

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 
 from capabilities import cbor
 from capabilities.keys import Random, digest
@@ -23,8 +22,7 @@ from store.spaces import Folder, Spaces
 GRACE = 600 * SECOND
 
 
-@dataclass(frozen=True)
-class Copy(Origin):
+class Copy(Origin, frozen=True):
     """Its origin is the entry that it was last verified for."""
 
     id: int

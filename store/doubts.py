@@ -8,7 +8,8 @@ back, whenever a revocation travelled faster than its countersignatures.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+
+from msgspec.structs import replace
 
 from capabilities.keys import SecretKey
 from capabilities.meadowcap import Capability, decode_capability

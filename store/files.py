@@ -3,9 +3,10 @@
 import os
 import stat
 from collections.abc import Iterator
-from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
+
+from msgspec import Struct
 
 from capabilities import cbor
 from capabilities.paths import Path, key_range, path_key, path_of_key
@@ -49,8 +50,7 @@ class State(IntEnum):
     HELD = 4  # gone with so many others that the user must confirm
 
 
-@dataclass(frozen=True, slots=True)
-class Indexed:
+class Indexed(Struct, frozen=True):
     path: Path
     stamp: Stamp
     record: Record  # the version that was on disk; for a local edit, the one that it began from

@@ -1,15 +1,12 @@
 """Signs that a device's key has had two pasts: its home was restored from a backup, or copied."""
 
-from dataclasses import dataclass
-
 from capabilities.paths import path_key, path_of_key
 from store.database import Database
 from store.held import Held, Origin
 from store.records import MAX_EARLIER, Record, decode_record
 
 
-@dataclass(frozen=True)
-class Fork(Origin):
+class Fork(Origin, frozen=True):
     """A record that was pruned by one whose author did not know of it."""
 
     id: bytes

@@ -1,7 +1,8 @@
 """An entry as it is read back from the store."""
 
-from dataclasses import dataclass
 from functools import cached_property
+
+from msgspec import Struct
 
 from capabilities.areas import Area
 from capabilities.entries import position_of
@@ -11,8 +12,7 @@ from capabilities.tokens import SignedEntry
 from store.records import Record, decode_record, record_path
 
 
-@dataclass(frozen=True)
-class Origin:
+class Origin(Struct, frozen=True):
     """Where a version stands. `path` is the file's, without the record's empty last component."""
 
     namespace: bytes
@@ -24,8 +24,7 @@ class Origin:
         return area.includes(self.subspace, record_path(self.path), self.timestamp)
 
 
-@dataclass(frozen=True)
-class Held(Origin):
+class Held(Origin, frozen=True, dict=True):
     """An admitted entry."""
 
     seq: int

@@ -1,6 +1,6 @@
 """Versions that were replaced or deleted on this device, and can be brought back."""
 
-from dataclasses import dataclass
+from msgspec import Struct
 
 from capabilities import cbor
 from capabilities.paths import Path, key_range, path_key, path_of_key
@@ -8,8 +8,7 @@ from store.database import Database
 from store.records import Record, decode_record
 
 
-@dataclass(frozen=True, slots=True)
-class Past:
+class Past(Struct, frozen=True):
     id: int
     path: Path
     record: Record

@@ -2,7 +2,9 @@
 
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+
+from msgspec.structs import replace
 
 from capabilities import cbor
 from capabilities.access import Access, Delegated, Lapse, Notice, is_bench_for, is_seat

@@ -1,8 +1,9 @@
 """Troubles with single paths. Each stays on record until its stage succeeds there."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from enum import StrEnum
+
+from msgspec import Struct
 
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from store.database import Database
@@ -15,8 +16,7 @@ class Stage(StrEnum):
     WAIT = "wait"  # not written, to protect what is there or because it never can be
 
 
-@dataclass(frozen=True, slots=True)
-class Problem:
+class Problem(Struct, frozen=True):
     stage: Stage
     path: Path
     message: str

@@ -3,7 +3,8 @@
 import os
 import pathlib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from capabilities.grants import Grant
 from capabilities.meadowcap import decode_capability
@@ -38,8 +39,7 @@ CREATE TABLE denials (capability BLOB PRIMARY KEY, lapse INTEGER NOT NULL)
 """
 
 
-@dataclass(frozen=True, slots=True)
-class Folder:
+class Folder(Struct, frozen=True):
     """A directory that mirrors one path of a space. Its marker holds `id`."""
 
     id: str
@@ -60,8 +60,7 @@ class Folder:
         return os.sep.encode().join((self.directory, *path[len(self.path) :]))
 
 
-@dataclass(frozen=True, slots=True)
-class Space:
+class Space(Struct, frozen=True):
     namespace: bytes
     name: str
     grants: tuple[Grant, ...]

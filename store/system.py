@@ -7,7 +7,8 @@ import stat
 import sys
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 # Above this many files, one flush of the file system beats one for each.
 _FEW_FILES = 16
@@ -36,16 +37,14 @@ else:
     WRITE_FLAGS = os.O_WRONLY | os.O_CREAT
 
 
-@dataclass(frozen=True, slots=True)
-class Name:
+class Name(Struct, frozen=True):
     """A name in an open directory, so that no link on the way can redirect it; or else a whole path."""
 
     directory: int | None
     name: bytes
 
 
-@dataclass(frozen=True, slots=True)
-class Directory:
+class Directory(Struct, frozen=True):
     path: bytes
     descriptor: int | None
 

@@ -1,8 +1,7 @@
 """Writing this device's own records, so that no version that the user has not seen is lost."""
 
-from dataclasses import dataclass, replace
-
-import msgspec
+from msgspec import Struct
+from msgspec.structs import replace
 
 from capabilities import cbor
 from capabilities.encoding import MAX_NUMBER
@@ -26,8 +25,7 @@ from willowd.versions import Outcome, Version
 _FIRST_TIMESTAMP = SECOND
 
 
-@dataclass(frozen=True, slots=True)
-class Author:
+class Author(Struct, frozen=True):
     key: SecretKey
     label: str
     clock: Clock
@@ -68,7 +66,7 @@ class Publisher:
             v.vector for v in outcome.versions if v.ids[0] not in standing and (not blind or self._is_own(v))
         ]
         vector = join_vectors([*passed, base.vector if base else ()])
-        meta = msgspec.structs.replace(new.meta, label=self._author.label, past=_past(new, base))
+        meta = replace(new.meta, label=self._author.label, past=_past(new, base))
         disown = any(self._is_own(v) and v.ids[0] in standing for v in outcome.shown)
         # An older file that a newcomer brings must not take the name from everyone.
         winner = outcome.winner

@@ -1,18 +1,16 @@
 """What commands return. With --json these are printed as they are, so fields are only ever added."""
 
-from dataclasses import dataclass, field
+from msgspec import Struct, field
 
 
-@dataclass(frozen=True, slots=True)
-class FileReport:
+class FileReport(Struct, frozen=True):
     path: str
     size: int
     kind: str
     here: bool  # its content is on this device
 
 
-@dataclass(frozen=True, slots=True)
-class VersionReport:
+class VersionReport(Struct, frozen=True):
     path: str
     version: int
     size: int
@@ -21,15 +19,13 @@ class VersionReport:
     time: str
 
 
-@dataclass(frozen=True, slots=True)
-class ConflictReport:
+class ConflictReport(Struct, frozen=True):
     space: str
     path: str
     copies: list[str]
 
 
-@dataclass(frozen=True, slots=True)
-class GrantReport:
+class GrantReport(Struct, frozen=True):
     path: str
     write: bool
     expires: str | None
@@ -38,8 +34,7 @@ class GrantReport:
     group: str | None
 
 
-@dataclass(frozen=True, slots=True)
-class DelegationReport:
+class DelegationReport(Struct, frozen=True):
     space: str
     path: str
     receiver: str
@@ -55,8 +50,7 @@ class DelegationReport:
     not_heard_by: list[str] = field(default_factory=list)
 
 
-@dataclass(frozen=True, slots=True)
-class EventReport:
+class EventReport(Struct, frozen=True):
     time: str
     event: str
     peer: str | None
@@ -67,8 +61,7 @@ class EventReport:
     count: int
 
 
-@dataclass(frozen=True, slots=True)
-class MemberReport:
+class MemberReport(Struct, frozen=True):
     id: str
     name: str | None
     kind: str
@@ -76,8 +69,7 @@ class MemberReport:
     joint_roles: list[str]  # those that it has only together with others
 
 
-@dataclass(frozen=True, slots=True)
-class GroupReport:
+class GroupReport(Struct, frozen=True):
     name: str
     id: str
     version: int
@@ -88,22 +80,19 @@ class GroupReport:
     devices: list[str]  # all that prove it alone, through any group within
 
 
-@dataclass(frozen=True, slots=True)
-class FolderReport:
+class FolderReport(Struct, frozen=True):
     path: str
     directory: str
     state: str
 
 
-@dataclass(frozen=True, slots=True)
-class ProblemReport:
+class ProblemReport(Struct, frozen=True):
     space: str | None
     path: str | None
     message: str
 
 
-@dataclass(frozen=True, slots=True)
-class SpaceReport:
+class SpaceReport(Struct, frozen=True):
     name: str
     grants: list[GrantReport]
     folders: list[FolderReport]
@@ -115,8 +104,7 @@ class SpaceReport:
     held_deletions: int
 
 
-@dataclass(frozen=True, slots=True)
-class PeerReport:
+class PeerReport(Struct, frozen=True):
     id: str
     address: str
     spaces: list[str]
@@ -125,15 +113,13 @@ class PeerReport:
     bytes_received: int
 
 
-@dataclass(frozen=True, slots=True)
-class DaemonReport:
+class DaemonReport(Struct, frozen=True):
     listening: str | None = None
     peers: list[PeerReport] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
 
 
-@dataclass(frozen=True, slots=True)
-class StatusReport:
+class StatusReport(Struct, frozen=True):
     id: str
     running: bool
     listening: str | None
@@ -142,8 +128,7 @@ class StatusReport:
     problems: list[ProblemReport]
 
 
-@dataclass(frozen=True, slots=True)
-class Done:
+class Done(Struct, frozen=True):
     """A line for standard output, if there is a result, and hints for standard error."""
 
     result: str | None = None

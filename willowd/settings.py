@@ -3,7 +3,8 @@
 import pathlib
 import re
 import tomllib
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from willowd.errors import UserError
 from willowd.text import decode_typed, parse_size
@@ -20,8 +21,7 @@ TEMPLATE = """\
 """
 
 
-@dataclass(frozen=True, slots=True)
-class Settings:
+class Settings(Struct, frozen=True):
     history_days: int = 30
     history_size: int = 10 * 2**30
     deletion_guard: bool = True

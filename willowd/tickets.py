@@ -1,6 +1,6 @@
 """Tickets: a grant as one line of text."""
 
-from dataclasses import dataclass
+from msgspec import Struct
 
 from capabilities import cbor
 from capabilities.errors import Invalid
@@ -21,8 +21,7 @@ class _Body(cbor.Shape, frozen=True):
 _decode: cbor.Decoder[_Body] = cbor.Decoder(_Body)
 
 
-@dataclass(frozen=True, slots=True)
-class Ticket:
+class Ticket(Struct, frozen=True):
     name: str  # the granter's name for the space
     grant: Grant
 

@@ -1,8 +1,10 @@
 """Merging: what a path shows, as a pure function of the records there."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
+
+from msgspec import Struct
+from msgspec.structs import replace
 
 from capabilities import cbor
 from capabilities.keys import digest
@@ -12,8 +14,7 @@ from store.records import Record, Vector, dominates, join_vectors
 from willowd.meta import PAST_SIZE, Kind, Meta, decode_meta
 
 
-@dataclass(frozen=True)
-class Version:
+class Version(Struct, frozen=True, dict=True):
     meta: Meta
     content: Content = EMPTY
     vector: Vector = ()
@@ -69,8 +70,7 @@ IMPLIED_DIRECTORY = Version(Meta(Kind.DIRECTORY))
 NOTHING = Version(Meta(Kind.DELETED))
 
 
-@dataclass(frozen=True, slots=True)
-class Outcome:
+class Outcome(Struct, frozen=True):
     """The winner keeps the name; each loser is shown as a conflict copy; the rest is history."""
 
     versions: Sequence[Version]

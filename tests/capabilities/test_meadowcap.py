@@ -2,6 +2,7 @@ import random
 from dataclasses import replace
 
 import pytest
+from msgspec import structs
 
 from capabilities.areas import Area
 from capabilities.entries import Entry
@@ -127,7 +128,7 @@ def test_signatures_are_checked_strictly():
 def test_a_token_authorises_nothing_outside_its_capability(change):
     entry = Entry(NAMESPACE.public, CAROL.public, (b"recipes", b"soup", b""), 899, 0, bytes(32))
     check_token(entry, chain().encoded, CAROL.sign(entry.encode()))
-    outside = replace(entry, **change)
+    outside = structs.replace(entry, **change)
     with pytest.raises(Unauthorised, match="outside"):
         check_token(outside, chain().encoded, CAROL.sign(outside.encode()))
 
@@ -135,7 +136,10 @@ def test_a_token_authorises_nothing_outside_its_capability(change):
 def test_a_token_needs_the_receivers_signature_and_the_entrys_own_payload():
     signed = sign_entry(CAROL, chain(), (b"recipes", b"soup"), 5, b"payload").signed
     assert authorise(signed).entry.timestamp == 5
-    for forged in (replace(signed, signature=BOB.sign(signed.entry)), replace(signed, payload=b"PAYLOAD")):
+    for forged in (
+        structs.replace(signed, signature=BOB.sign(signed.entry)),
+        structs.replace(signed, payload=b"PAYLOAD"),
+    ):
         with pytest.raises(Unauthorised):
             authorise(forged)
 

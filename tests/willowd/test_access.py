@@ -5,6 +5,7 @@ from dataclasses import replace
 from unittest.mock import ANY
 
 import pytest
+from msgspec import structs
 
 from capabilities.access import Lapse
 from capabilities.areas import Area
@@ -148,7 +149,7 @@ def test_a_forged_delegation_opens_nothing(alice, mallory, rogue):
 def test_a_widened_capability_opens_nothing(alice, bob, rogue, change):
     real = granted(alice, bob, lifetime=DAY).read
     [step] = real.delegations
-    widened = replace(real, delegations=(replace(step, area=replace(step.area, **change)),))
+    widened = replace(real, delegations=(structs.replace(step, area=replace(step.area, **change)),))
     rogue.enter(bob.key, Grant(widened))
     assert_gets_nothing(rogue, "wrong signature")
 
@@ -166,7 +167,7 @@ def test_a_receiver_cannot_extend_its_grant_by_delegating_to_itself(alice, bob, 
 def test_a_capability_spliced_from_two_chains_opens_nothing(alice, bob, mallory, rogue):
     wide, narrow = granted(alice, bob, "notes").read, granted(alice, bob, "notes/recipes/tea").read
     [_, passed_on] = narrow.delegate(bob.key, narrow.area, mallory.key.public).delegations
-    spliced = replace(wide, delegations=(*wide.delegations, replace(passed_on, area=wide.area)))
+    spliced = replace(wide, delegations=(*wide.delegations, structs.replace(passed_on, area=wide.area)))
     rogue.enter(mallory.key, Grant(spliced))
     assert_gets_nothing(rogue, "wrong signature")
 

@@ -1,11 +1,11 @@
 """Printing. Results go to standard output, all else to standard error, and users' text stays text."""
 
-import dataclasses
 import json
 import sys
 from collections.abc import Iterator
 
 import click
+import msgspec
 
 from willowd.reports import Done, ProblemReport, SpaceReport, StatusReport
 from willowd.text import count_text, printable, size_text
@@ -29,7 +29,7 @@ def show(line: str) -> None:
 
 
 def show_json(value: object) -> None:
-    json.dump(value, sys.stdout, default=dataclasses.asdict, indent=2)
+    json.dump(value, sys.stdout, default=msgspec.structs.asdict, indent=2)
     print()
 
 

@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Self
+
+from msgspec import Struct
 
 from capabilities.errors import Invalid
 from capabilities.paths import Path
@@ -23,8 +24,7 @@ from willowd.text import target_text
 from willowd.versions import IMPLIED_DIRECTORY, Version
 
 
-@dataclass(frozen=True, slots=True)
-class _Draft:
+class _Draft(Struct, frozen=True):
     path: Path
     version: Version
     manifest: Manifest

@@ -4,11 +4,12 @@ The command sends a MESSAGE, any DATA, and END. The daemon sends any DATA, and a
 `result` or `error`. This is private: both ends must be of one release.
 """
 
-import dataclasses
 import json
 import struct
 from collections.abc import Callable
 from typing import Any
+
+import msgspec
 
 VERSION = 1
 
@@ -23,7 +24,7 @@ def pack(kind: bytes, body: bytes = b"") -> bytes:
 
 
 def pack_message(**fields: object) -> bytes:
-    return pack(MESSAGE, json.dumps(fields, default=dataclasses.asdict).encode())
+    return pack(MESSAGE, json.dumps(fields, default=msgspec.structs.asdict).encode())
 
 
 def unpack(read: Callable[[int], bytes]) -> tuple[bytes, bytes]:

@@ -1,8 +1,6 @@
 """Turning what a scan finds into index rows and records, a batch at a time."""
 
-from dataclasses import replace
-
-import msgspec
+from msgspec.structs import replace
 
 from capabilities.errors import Invalid
 from capabilities.paths import Path
@@ -93,7 +91,7 @@ class Indexer:
         obstacle = self._obstacle(path)
         if old and base and is_executable(old.stamp) == is_executable(stamp) and base.kind is found.kind:
             # A file system without modes must not take the bit away from everyone.
-            found = replace(found, meta=msgspec.structs.replace(found.meta, executable=base.meta.executable))
+            found = replace(found, meta=replace(found.meta, executable=base.meta.executable))
         outcome = self._publisher.catalogue.at(path)
         if old and base and not old.local and base.identity == found.identity:
             touched = (old.stamp.mtime, is_executable(old.stamp)) != (stamp.mtime, is_executable(stamp))
@@ -108,7 +106,7 @@ class Indexer:
             if base and not obstacle and any(loser.identity == base.identity for loser in outcome.losers):
                 known = None
         if known is not None:
-            meta = msgspec.structs.replace(found.meta, label=known.meta.label, past=known.meta.past)
+            meta = replace(found.meta, label=known.meta.label, past=known.meta.past)
             version = replace(known, meta=meta, content=found.content)
         elif obstacle is None:
             waited = base is not None and base.kind is Kind.DELETED and outcome.winner is not None

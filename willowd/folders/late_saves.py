@@ -1,7 +1,8 @@
 """Saves through a file that a program had open when a sync displaced it. They land in the spool."""
 
 from contextlib import suppress
-from dataclasses import replace
+
+from msgspec.structs import replace
 
 from capabilities.keys import digest
 from capabilities.paths import Path

@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from store.spaces import MARKER
 
@@ -14,8 +15,7 @@ _WINDOWS_CHARACTER = re.compile(r'[\x00-\x1f<>:"\\|?*\ud800-\udfff]')
 _WINDOWS_MARKER = re.compile(r"WILLOW~[0-9]+", re.I)
 
 
-@dataclass(frozen=True, slots=True)
-class NameRules:
+class NameRules(Struct, frozen=True):
     ignores_case: bool = False
     ignores_form: bool = False  # takes a composed and a decomposed accent for the same
     rewrites_form: bool = False  # and lists a name in its own form, not as it was made

@@ -4,9 +4,11 @@ import errno
 import os
 import stat
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import partial
+
+from msgspec import Struct
+from msgspec.structs import replace
 
 from capabilities.paths import Path
 from capabilities.timestamps import Clock, to_unix_ns
@@ -40,8 +42,7 @@ class Purpose(Enum):
     LOCAL = auto()  # as an edit that this device may not publish
 
 
-@dataclass(frozen=True, slots=True)
-class Change:
+class Change(Struct, frozen=True):
     path: Path
     old: Indexed | None
     new: Version | None

@@ -1,6 +1,6 @@
 """Deciding what a folder must do to show a version at a path."""
 
-from dataclasses import replace
+from msgspec.structs import replace
 
 from capabilities.paths import Path
 from store.files import Indexed, State

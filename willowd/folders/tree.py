@@ -4,8 +4,9 @@ import os
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import BinaryIO, Self
+
+from msgspec import Struct
 
 from capabilities.paths import Path
 from store import system
@@ -25,8 +26,7 @@ class Changed(Exception):
     """The file is not what the index says, or changed while it was read."""
 
 
-@dataclass(frozen=True, slots=True)
-class Sighting:
+class Sighting(Struct, frozen=True):
     stamp: Stamp
     version: Version
     manifest: Manifest | None = None

@@ -1,14 +1,14 @@
 """Where the daemon listens and whom it dials."""
 
 import re
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 # Tried first when no port is given, so that --peer has something to aim at.
 DEFAULT_PORT = 7733
 
 
-@dataclass(frozen=True, slots=True)
-class Address:
+class Address(Struct, frozen=True):
     host: str
     port: int
 
@@ -16,8 +16,7 @@ class Address:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
-@dataclass(frozen=True, slots=True)
-class Network:
+class Network(Struct, frozen=True):
     listen: Address | None = None
     interface: str | None = None
     discovery: bool = True

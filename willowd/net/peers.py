@@ -3,10 +3,10 @@
 import logging
 import math
 from collections import deque
-from dataclasses import dataclass
 from functools import partial
 
 import trio
+from msgspec import Struct
 
 from protocol.errors import Dismissed, Parted, PeerError
 from willowd import ids
@@ -28,8 +28,7 @@ _TROUBLE_SECONDS = 120
 _TWIN = "runs a copy of this home, so the two cannot sync; give it a home and a ticket of its own"
 
 
-@dataclass(frozen=True, slots=True)
-class Visit:
+class Visit(Struct, frozen=True):
     """How a connection went."""
 
     peer: bytes | None
