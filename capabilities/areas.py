@@ -37,7 +37,7 @@ class Area:
             self.subspace in (None, subspace)
             and is_prefix(self.path, path)
             and self.start <= timestamp
-            and not self.has_ended(timestamp)
+            and (self.end is None or timestamp < self.end)
         )
 
     def contains(self, inner: "Area") -> bool:

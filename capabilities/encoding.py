@@ -7,6 +7,7 @@ from capabilities.errors import Malformed
 
 MAX_NUMBER = 2**64 - 1
 _WIDTHS = (1, 2, 4, 8)
+_FIRST_LONG_BYTE = 256 - len(_WIDTHS)
 
 T = TypeVar("T")
 
@@ -23,6 +24,8 @@ def compact(number: int, tag_bits: int) -> tuple[int, bytes]:
 
 
 def standalone(number: int) -> bytes:
+    if 0 <= number < _FIRST_LONG_BYTE:
+        return number.to_bytes()
     tag, rest = compact(number, 8)
     return bytes([tag]) + rest
 
@@ -48,7 +51,8 @@ class Reader:
         return tag if step < 0 else int.from_bytes(self.take(_WIDTHS[step]))
 
     def standalone(self) -> int:
-        return self.compact(self.byte(), 8)
+        tag = self.take(1)[0]
+        return tag if tag < _FIRST_LONG_BYTE else self.compact(tag, 8)
 
 
 def decode_exactly(data: bytes, read: Callable[[Reader], T], encode: Callable[[T], bytes]) -> T:

@@ -39,11 +39,11 @@ class Capability:
     authorisation: bytes | None = None
     delegations: tuple[Delegation, ...] = ()
 
-    @property
+    @cached_property
     def receiver(self) -> bytes:
         return self.delegations[-1].receiver if self.delegations else self.user
 
-    @property
+    @cached_property
     def area(self) -> Area:
         if self.delegations:
             return self.delegations[-1].area

@@ -1,7 +1,5 @@
 """Willow paths: their encoding, and a byte string that sorts them."""
 
-from functools import lru_cache
-
 from capabilities.encoding import Reader, compact, decode_exactly, standalone
 from capabilities.errors import Malformed
 
@@ -28,7 +26,7 @@ def encode_path(path: Path) -> bytes:
     check_path(path)
     length_tag, length = compact(sum(map(len, path)), 4)
     count_tag, count = compact(len(path), 4)
-    inner = (standalone(len(component)) + component for component in path[:-1])
+    inner = [standalone(len(component)) + component for component in path[:-1]]
     return b"".join((bytes([length_tag << 4 | count_tag]), length, count, *inner, *path[-1:]))
 
 
@@ -48,14 +46,17 @@ def decode_path(data: bytes) -> Path:
     return decode_exactly(data, read_path, encode_path)
 
 
-@lru_cache(maxsize=1024)
 def path_key(path: Path) -> bytes:
     """Bytes that sort as the paths do, and begin with the key of each prefix."""
+    key = _SEPARATOR.join((b"", *path, b""))
+    if key.count(0) == len(path) + 1:  # nothing to escape
+        return key
     return _SEPARATOR.join((b"", *[part.replace(b"\x00", _ESCAPED_ZERO) for part in path], b""))
 
 
 def path_of_key(key: bytes) -> Path:
-    return tuple([part.replace(_ESCAPED_ZERO, b"\x00") for part in key.split(_SEPARATOR)[1:-1]])
+    parts = key.split(_SEPARATOR)[1:-1]
+    return tuple([part.replace(_ESCAPED_ZERO, b"\x00") for part in parts] if _ESCAPED_ZERO in key else parts)
 
 
 def key_range(prefix: Path) -> tuple[bytes, bytes]:

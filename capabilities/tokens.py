@@ -26,16 +26,15 @@ class AuthorisedEntry(Struct, frozen=True):
     entry: Entry
     capability: Capability
     signed: SignedEntry
+    id: bytes
     rank: int = UNRANKED  # its countersigner's
 
-    @property
-    def id(self) -> bytes:
-        return digest(self.signed.entry)
 
-
-def check_token(entry: Entry, capability: bytes, signature: bytes) -> Capability:
+def check_token(
+    entry: Entry, capability: bytes, signature: bytes, encoded: bytes | None = None
+) -> Capability:
     verified = _covering(entry, capability)
-    if not verifies(verified.receiver, entry.encode(), signature):
+    if not verifies(verified.receiver, encoded or entry.encode(), signature):
         raise Unauthorised("an entry has a wrong signature")
     return verified
 
@@ -44,9 +43,12 @@ def authorise(signed: SignedEntry) -> AuthorisedEntry:
     entry = decode_entry(signed.entry)
     if (len(signed.payload), digest(signed.payload)) != (entry.payload_length, entry.payload_digest):
         raise Unauthorised("a payload does not match its entry")
-    capability = check_token(entry, signed.capability, signed.signature)
-    rank = countersigned_rank(signed.countersignature, digest(signed.entry), capability)
-    return AuthorisedEntry(entry, capability, signed, rank)
+    capability, entry_id = (
+        check_token(entry, signed.capability, signed.signature, signed.entry),
+        digest(signed.entry),
+    )
+    rank = countersigned_rank(signed.countersignature, entry_id, capability)
+    return AuthorisedEntry(entry, capability, signed, entry_id, rank)
 
 
 def sign_entry(
@@ -58,7 +60,7 @@ def sign_entry(
         raise Unauthorised("the capability is for another key")
     encoded = entry.encode()
     signed = SignedEntry(capability.encoded, encoded, key.sign(encoded), payload)
-    return AuthorisedEntry(entry, capability, signed)
+    return AuthorisedEntry(entry, capability, signed, digest(encoded))
 
 
 def _covering(entry: Entry, capability: bytes) -> Capability:

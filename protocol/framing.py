@@ -11,20 +11,29 @@ def frame(body: bytes, length_size: int = 4) -> list[bytes]:
 
 
 class Unframer:
+    """Copies only a frame that is split between two feeds."""
+
     def __init__(self, length_size: int, limit: int) -> None:
         self._length_size = length_size
-        self._buffer = bytearray()
+        self._length: int | None = None  # of the body that is being read
+        self._begun = bytearray()
         self.limit = limit
 
-    def feed(self, data: bytes) -> Iterator[bytes]:
-        self._buffer += data
-        while len(self._buffer) >= self._length_size:
-            length = int.from_bytes(self._buffer[: self._length_size])
-            if length > self.limit:
+    def feed(self, data: bytes) -> Iterator[memoryview]:
+        rest = memoryview(data)
+        while len(self._begun) + len(rest) >= (
+            needed := self._length_size if self._length is None else self._length
+        ):
+            cut = needed - len(self._begun)
+            whole, rest = rest[:cut], rest[cut:]
+            if self._begun:
+                self._begun += whole
+                whole, self._begun = memoryview(self._begun), bytearray()
+            if self._length is not None:
+                self._length = None
+                yield whole
+            elif (length := int.from_bytes(whole)) <= self.limit:
+                self._length = length
+            else:
                 raise PeerError("a frame is too long")
-            end = self._length_size + length
-            if len(self._buffer) < end:
-                return
-            body = bytes(memoryview(self._buffer)[self._length_size : end])
-            del self._buffer[:end]
-            yield body
+        self._begun += rest

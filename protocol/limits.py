@@ -2,6 +2,8 @@
 
 # One message or chunk. Room for a full batch of entries plus the largest single one.
 MAX_FRAME = 1024 * 1024
+# The largest chunk there is.
+MAX_UNPACKED = 256 * 1024
 # A batch of entries is closed once it passes this.
 ENTRY_BATCH_BYTES = 128 * 1024
 

@@ -15,6 +15,7 @@ from capabilities.proofs import Claim
 from capabilities.revocation import SignedRevocation
 from capabilities.tokens import SignedEntry
 from protocol import limits
+from protocol.compression import Compressor, Decompressor
 
 Position = Annotated[bytes, Meta(max_length=limits.MAX_POSITION)]
 
@@ -155,25 +156,35 @@ Message = Hello | Reveal | Offer | NoMatch | Proof | Denial | Bye | Ping | SyncM
 
 _CBOR_FRAME = b"\x00"
 _CHUNK_FRAME = b"\x01"
+_COMPRESSED_FRAME = b"\x02"
 
 _decode: cbor.Decoder[Message] = cbor.Decoder(
     reduce(or_, (kind for kind in get_args(Message) if kind is not Chunk))
 )
 
 
-def encode_message(message: Message) -> bytes:
-    if isinstance(message, Chunk):
-        return _CHUNK_FRAME + message.data
-    return _CBOR_FRAME + cbor.encode(message)
+class Codec:
+    """Between messages and frames, for one connection."""
 
+    def __init__(self) -> None:
+        self._compressor = Compressor()
+        self._decompressor = Decompressor()
 
-def decode_message(body: bytes) -> Message:
-    kind, rest = body[:1], body[1:]
-    if kind == _CHUNK_FRAME:
-        return Chunk(rest)
-    if kind == _CBOR_FRAME:
-        return _decode(rest)
-    raise Malformed("a frame is of an unknown kind")
+    def encode(self, message: Message) -> bytes:
+        if not isinstance(message, Chunk):
+            return _CBOR_FRAME + cbor.encode(message)
+        packed = self._compressor.compress(message.data)
+        return _CHUNK_FRAME + message.data if packed is None else _COMPRESSED_FRAME + packed
+
+    def decode(self, body: bytes | memoryview) -> Message:
+        kind, rest = body[:1], body[1:]
+        if kind == _CHUNK_FRAME:
+            return Chunk(bytes(rest))
+        if kind == _COMPRESSED_FRAME:
+            return Chunk(self._decompressor.decompress(rest))
+        if kind == _CBOR_FRAME:
+            return _decode(bytes(rest))
+        raise Malformed("a frame is of an unknown kind")
 
 
 def pack_entries(entries: Iterable[SignedEntry]) -> Iterator[Entries]:

@@ -31,7 +31,7 @@ class _Cipher:
     def encrypt(self, plaintext: bytes | memoryview, associated: bytes = b"") -> bytes:
         return self._aead.encrypt(self._next_nonce(), plaintext, associated)
 
-    def decrypt(self, ciphertext: bytes, associated: bytes = b"") -> bytes:
+    def decrypt(self, ciphertext: bytes | memoryview, associated: bytes = b"") -> bytes:
         try:
             return self._aead.decrypt(self._next_nonce(), ciphertext, associated)
         except InvalidTag:
@@ -57,15 +57,16 @@ class Channel:
         self._receiving: _Cipher | None = None
         self.handshake_hash: bytes | None = None
 
-    def receive(self, data: bytes) -> bytes:
-        """The plaintext that `data` completes."""
-        plaintext = []
+    def receive(self, data: bytes) -> list[bytes]:
+        """The plaintexts that `data` completes. The handshake's is empty."""
+        plaintexts = []
         for message in self._incoming.feed(data):
             if self._receiving is None:
-                self._shake_hands(message)
+                self._shake_hands(bytes(message))
+                plaintexts.append(b"")
             else:
-                plaintext.append(self._receiving.decrypt(message))
-        return b"".join(plaintext)
+                plaintexts.append(self._receiving.decrypt(message))
+        return plaintexts
 
     def send(self, plaintext: bytes) -> None:
         view = memoryview(plaintext)

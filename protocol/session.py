@@ -26,6 +26,7 @@ from protocol.errors import Dismissed, PeerError, Strangers
 from protocol.framing import Unframer, frame
 from protocol.messages import (
     Bye,
+    Codec,
     Denial,
     Hello,
     Message,
@@ -35,8 +36,6 @@ from protocol.messages import (
     Proof,
     Reveal,
     SyncMessage,
-    decode_message,
-    encode_message,
 )
 from protocol.noise import Channel
 from protocol.overlap import Overlap, Shared
@@ -53,7 +52,8 @@ class Denied(Struct, frozen=True):
     within: frozenset[bytes]  # groups known here that the peer has found within the grant's
 
 
-Event = Shared | LapsedGrant | Denied | Ping | SyncMessage
+AfterProof = Ping | SyncMessage
+Event = Shared | LapsedGrant | Denied | AfterProof
 
 
 class State(Enum):
@@ -87,6 +87,7 @@ class Session:
         self._denied: set[Grant] = set()
         self._channel = Channel(dialler=dialler, random=random)
         self._draw = Draw(random)
+        self._codec = Codec()
         self._incoming = Unframer(4, limits.MAX_FRAME)
         self._outgoing: list[bytes] = []
         self.state = State.HANDSHAKE
@@ -99,13 +100,13 @@ class Session:
 
     def receive(self, data: bytes) -> Iterator[Event]:
         """Raises `PeerError` or `Parted`, after which only `say_bye` and `data_to_send` may be used."""
-        plaintext = self._channel.receive(data)
-        if self.state is State.HANDSHAKE and self.handshake_hash:
-            self._queue(Hello(VERSIONS, self._draw.commitment))
-            self.state = State.HELLO
         try:
-            for body in self._incoming.feed(plaintext):
-                yield from self._handle(decode_message(body))
+            for plaintext in self._channel.receive(data):
+                if self.state is State.HANDSHAKE:
+                    self._queue(Hello(VERSIONS, self._draw.commitment))
+                    self.state = State.HELLO
+                for body in self._incoming.feed(plaintext):
+                    yield from self._handle(self._codec.decode(body))
         except Invalid as error:
             raise PeerError(str(error)) from None
 
@@ -147,6 +148,8 @@ class Session:
 
     def _handle(self, message: Message) -> Iterable[Event]:
         match self.state, message:
+            case State.SHARING, _ if isinstance(message, AfterProof):
+                return [message]
             case _, Bye(reason):
                 raise Dismissed(reason)
             case State.HELLO, Hello(versions, commitment):
@@ -179,8 +182,6 @@ class Session:
                 return [verdict]
             case State.PROOF | State.SHARING, Denial() as denial:
                 return self._take_denial(denial)
-            case State.SHARING, _ if isinstance(message, SyncMessage | Ping):
-                return [message]
             case State.PROOF, _ if self._overlap.lapsed:
                 raise PeerError(self._overlap.lapsed[-1].lapse.text)
             case _:
@@ -215,6 +216,6 @@ class Session:
         return shared
 
     def _queue(self, message: Message) -> None:
-        body = encode_message(message)
+        body = self._codec.encode(message)
         self._outgoing += frame(body)
         self.queued_bytes += len(body)

@@ -1,6 +1,7 @@
 """Pipelined chunk transfer. Each request gets one reply, and replies keep the order of requests."""
 
 from collections import deque
+from itertools import islice
 from typing import Generic, TypeVar
 
 from capabilities.keys import digest
@@ -62,5 +63,9 @@ class Backlog:
             raise PeerError("too many requests")
         self._requests += fetch.requests
 
-    def next_request(self) -> Request:
-        return self._requests.popleft()
+    def upcoming(self, count: int) -> list[tuple[bytes, bytes]]:
+        """The entry id and hash of each of the first so many."""
+        return [(request.entry, request.chunk) for request in islice(self._requests, count)]
+
+    def answer_one(self) -> None:
+        self._requests.popleft()

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from enum import IntEnum, StrEnum
 
-from msgspec import Struct
+from msgspec import Struct, msgpack
 
 from capabilities.keys import digest
 from capabilities.paths import Path, path_key, path_of_key
@@ -29,13 +29,14 @@ CREATE TABLE events (
     reason TEXT,
     time INTEGER NOT NULL,
     count INTEGER NOT NULL
-)
+);
+CREATE INDEX shares ON events (pool, source, seq, size)
 """
 
 # Equal events within one such span share a row.
 _SPAN = 3600 * SECOND
 # What a row costs besides its path and reason.
-_ROW_BYTES = 220
+_ROW_BYTES = 240
 
 
 class Kind(StrEnum):
@@ -97,16 +98,16 @@ class AuditLog:
                     self._used = Counter(
                         dict(self._db.rows("SELECT pool, sum(size) FROM events GROUP BY pool"))
                     )
-                self._db.run_many(
-                    "INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 1)"
-                    " ON CONFLICT (likeness) DO UPDATE SET time = excluded.time, count = count + 1",
+                self._db.insert(
+                    "events",
                     rows,
+                    "ON CONFLICT (likeness) DO UPDATE SET time = excluded.time, count = count + 1",
                 )
-                for _, pool, _, size, *_ in rows:
-                    self._used[pool] += size
+                for row in rows:
+                    self._used[row[2]] += row[4]
                 for pool, room in ROOM.items():
                     if self._used[pool] > room:
-                        self._used[pool] = self._trim(pool, room * 9 // 10)
+                        self._used[pool] = self._trim(pool, room * 3 // 4)
         except sqlite3.Error as error:
             self._used, self.trouble = None, error
         else:
@@ -124,25 +125,29 @@ class AuditLog:
 
     def _trim(self, pool: Pool, goal: int) -> int:
         """Drops the oldest events of whoever has the most, and returns what is left."""
-        excess = int(self._db.value("SELECT total(size) FROM events WHERE pool = ?", pool.value)) - goal
-        if excess <= 0:
-            return goal + excess
-        # A row weighs what it and the later ones of its source take up. The heaviest go.
-        self._db.run(
-            "DELETE FROM events WHERE seq IN (SELECT seq FROM (SELECT seq, size,"
-            " sum(size) OVER (ORDER BY weight DESC, seq) AS dropped FROM (SELECT seq, size,"
-            " sum(size) OVER (PARTITION BY source ORDER BY seq DESC) AS weight FROM events WHERE pool = ?))"
-            " WHERE dropped - size < ?)",
-            pool.value,
-            excess,
-        )
-        return goal
+        sql = "SELECT source, sum(size) FROM events WHERE pool = ? GROUP BY source ORDER BY 2"
+        shares, left = self._db.rows(sql, int(pool)), goal
+        for number, (source, size) in enumerate(shares):
+            # The small take what they need, and the large share the rest alike.
+            allowed = min(size, left // (len(shares) - number))
+            left -= allowed
+            if allowed < size:
+                self._db.run(
+                    "DELETE FROM events WHERE pool = ?1 AND source = ?2 AND seq <= (SELECT seq FROM "
+                    "(SELECT seq,"
+                    " sum(size) OVER (ORDER BY seq) AS older FROM events WHERE pool = ?1 AND source = ?2)"
+                    " WHERE older >= ?3 LIMIT 1)",
+                    int(pool),
+                    source,
+                    size - allowed,
+                )
+        return goal - left
 
 
 def _row(charge: Charge) -> Row:
     event = charge.event
     key = None if event.path is None else path_key(event.path)
-    what = (event.kind.value, event.peer, event.host, event.namespace, key, event.reason)
-    likeness = digest(repr((*what, event.time // _SPAN)).encode())[:16]
+    what = (str(event.kind), event.peer, event.host, event.namespace, key, event.reason)
+    likeness = digest(msgpack.encode((what, event.time // _SPAN)))[:16]
     size = _ROW_BYTES + len(key or b"") + len(event.reason or "")
-    return likeness, charge.pool.value, charge.source, size, *what, event.time
+    return None, likeness, int(charge.pool), charge.source, size, *what, event.time, 1

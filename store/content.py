@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Annotated, BinaryIO
 
 from msgspec import Meta, Struct
-from pyfastcdc import FastCDC
+from pyfastcdc import Chunk, FastCDC
 
 from capabilities import cbor
 from capabilities.cbor import Shape
@@ -66,13 +66,20 @@ class Manifest(Struct, frozen=True):
 
 
 def chunk_file(file: BinaryIO) -> Manifest:
-    chunker = FastCDC(AVERAGE_CHUNK, min_size=MIN_CHUNK, max_size=MAX_CHUNK, normalized_chunking=1)
-    head = file.read(MAX_CHUNK + 1)
-    if len(head) <= MAX_CHUNK:
-        chunks = chunker.cut_buf(head)  # spares a small file the stream's buffer
-    else:
-        file.seek(0)
-        chunks = chunker.cut_stream(file)
+    return _manifest_of_chunks(_chunker().cut_stream(file))
+
+
+def chunk_bytes(data: bytes) -> Manifest:
+    if 0 < len(data) <= MIN_CHUNK:
+        return manifest_of(REF.pack(digest(data), len(data)), len(data))
+    return _manifest_of_chunks(_chunker().cut_buf(data))
+
+
+def _chunker() -> FastCDC:
+    return FastCDC(AVERAGE_CHUNK, min_size=MIN_CHUNK, max_size=MAX_CHUNK, normalized_chunking=1)
+
+
+def _manifest_of_chunks(chunks: Iterator[Chunk]) -> Manifest:
     leaves, size = bytearray(), 0
     for chunk in chunks:
         leaves += REF.pack(digest(chunk.data), chunk.length)

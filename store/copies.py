@@ -1,8 +1,11 @@
 """Copies: whole files on this device, which are also where its chunks are kept."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import islice
+
+from msgspec import Struct
 
 from capabilities import cbor
 from capabilities.keys import Random, digest
@@ -10,7 +13,7 @@ from capabilities.paths import Path, path_key, path_of_key
 from capabilities.timestamps import SECOND
 from store import system
 from store.content import REF, Content, Manifest
-from store.database import Database, Row
+from store.database import PAGE, Database, Row
 from store.entries import Entries
 from store.errors import Damaged
 from store.held import Held, Origin
@@ -44,6 +47,25 @@ class Copy(Origin, frozen=True):
         return recent and self.namespace == held.namespace and self.lies_in(held.author_area)
 
 
+class NewCopy(Struct, frozen=True):
+    """A durable file that has been checked against its manifest."""
+
+    origin: Origin
+    manifest: Manifest
+    meta: bytes
+    folder: Folder | None
+    name: str
+    place: Path | None = None
+
+
+class Extent(Struct, frozen=True):
+    """Where a chunk lies. A piece of a chunk list is in no file."""
+
+    offset: int
+    length: int
+    piece: bytes | None
+
+
 class Copies:
     def __init__(
         self, database: Database, entries: Entries, spaces: Spaces, home_spool: bytes, random: Random
@@ -70,22 +92,22 @@ class Copies:
         name: str,
         place: Path | None = None,
     ) -> int:
-        """Notes a durable file, checked against `manifest`. It is served once an entry is linked to it."""
+        return self.add_all([NewCopy(origin, manifest, meta, folder, name, place)])[0]
+
+    def add_all(self, copies: Sequence[NewCopy]) -> range:
+        """Each is served once an entry is linked to it."""
         with self._db.transaction():
-            copy = self._db.run(
-                "INSERT INTO copies VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL, NULL, NULL)",
-                origin.namespace,
-                path_key(origin.path),
-                origin.subspace,
-                origin.timestamp.to_bytes(8),
-                cbor.encode(Record((), (), manifest.content, meta)),
-                folder and folder.id,
-                name,
-                place and path_key(place),
-                place is None,
+            first = self._db.last_id("copies") + 1
+            self._db.insert("copies", [_row(number, new) for number, new in enumerate(copies, first)])
+            chunks = (
+                row for number, new in enumerate(copies, first) for row in _chunk_rows(number, new.manifest)
             )
-            self._db.run_many("INSERT INTO chunks VALUES (?, ?, ?, ?, ?)", _chunk_rows(copy, manifest))
-        return copy
+            while rows := list(islice(chunks, PAGE)):
+                self._db.insert("chunks", rows)
+        return range(first, first + len(copies))
+
+    def get_all(self, ids: Sequence[int]) -> dict[int, Copy]:
+        return {row[0]: _copy(row) for row in self._db.among("SELECT * FROM copies WHERE id IN ({})", ids)}
 
     def get(self, copy_id: int | None) -> Copy | None:
         return next(iter(self._select("id = ?", copy_id)), None) if copy_id else None
@@ -103,10 +125,18 @@ class Copies:
     def spooled(self, namespace: bytes) -> list[Copy]:
         return self._select("namespace = ? AND place IS NULL", namespace)
 
-    def named(self, folder: Folder | None) -> dict[str, tuple[int, bool]]:
-        """For each name that a copy has in this spool, its id and whether it is in place instead."""
-        sql = "SELECT name, id, place IS NOT NULL FROM copies WHERE folder IS ?"
-        return {name: (copy, placed) for name, copy, placed in self._db.rows(sql, folder and folder.id)}
+    def spooled_names(self, folder: Folder | None) -> dict[str, int]:
+        """The id of each copy that should lie in this spool."""
+        return dict(
+            self._db.rows(
+                "SELECT name, id FROM copies WHERE folder IS ? AND place IS NULL", folder and folder.id
+            )
+        )
+
+    def placed_names(self, folder: Folder, names: Container[str]) -> dict[str, int]:
+        """The same for copies in place that would lie there under one of these names."""
+        sql = "SELECT id, name FROM copies WHERE id > ? AND folder = ? AND place IS NOT NULL"
+        return {name: copy for copy, name in self._db.pages(sql, 0, folder.id) if name in names}
 
     def location(self, copy: Copy) -> bytes:
         folder = self._spaces.folder(copy.folder) if copy.folder else None
@@ -116,18 +146,25 @@ class Copies:
 
     def read_chunk(self, copy: Copy, chunk_hash: bytes) -> bytes | None:
         """None unless the copy lists this chunk and the disk still holds it."""
-        sql = "SELECT offset, length, list FROM chunks WHERE hash = ? AND copy = ?"
-        for offset, length, data in self._db.rows(sql, chunk_hash, copy.id):
-            with suppress(OSError):
-                if data is None:
-                    with open(
-                        system.open_to_read(system.Name(None, self.location(copy))), "rb", buffering=0
-                    ) as file:
-                        file.seek(offset)
-                        data = file.read(length)
-                if data and digest(data) == chunk_hash:
-                    return bytes(data)
-        return None
+        extent = self.extents([(copy.id, chunk_hash)]).get((copy.id, chunk_hash))
+        return None if extent is None else self.read_extent(copy, extent, chunk_hash)
+
+    def extents(self, chunks: Sequence[tuple[int, bytes]]) -> dict[tuple[int, bytes], Extent]:
+        """By copy and hash."""
+        sql = (
+            "SELECT copy, hash, offset, length, list FROM (VALUES {}) CROSS JOIN chunks WHERE (copy, "
+            "hash) = (column1, column2)"
+        )
+        return {(row[0], row[1]): Extent(*row[2:]) for row in self._db.with_rows(sql, chunks)}
+
+    def read_extent(self, copy: Copy, extent: Extent, chunk_hash: bytes) -> bytes | None:
+        try:
+            data = extent.piece or system.read_at(
+                system.Name(None, self.location(copy)), extent.offset, extent.length
+            )
+        except OSError:
+            return None
+        return data if digest(data) == chunk_hash else None
 
     def manifest(self, copy: Copy, content: Content) -> Manifest:
         lists: dict[bytes, bytes] = {}
@@ -144,11 +181,17 @@ class Copies:
             yield self.read_chunk(copy, chunk_hash) or self._need(self.get(copy.id) or copy, chunk_hash)
 
     def move(self, copy_id: int, place: Path | None) -> None:
-        """Notes that a copy has been put in place, or taken from there into the spool."""
+        self.move_all({copy_id: place})
+
+    def move_all(self, places: Mapping[int, Path | None]) -> None:
+        """Notes that copies have been put in place, or taken from there into the spool."""
         with self._db.transaction():
-            sql = "UPDATE copies SET place = ?, pristine = 0, retired = NULL WHERE id = ?"
-            self._db.run(sql, place and path_key(place), copy_id)
-            self._db.run("INSERT INTO arrivals (copy) SELECT id FROM copies WHERE id = ?", copy_id)
+            sql = (
+                "UPDATE copies SET place = column2, pristine = 0, "
+                "retired = NULL FROM (VALUES {}) WHERE id = column1"
+            )
+            self._db.with_rows(sql, [(copy, place and path_key(place)) for copy, place in places.items()])
+            self._db.among("INSERT INTO arrivals (copy) SELECT id FROM copies WHERE id IN ({})", list(places))
 
     def shelve(self, copy_id: int, size: int, mtime: int) -> None:
         with self._db.transaction():
@@ -212,6 +255,13 @@ class Copies:
 
     def _select(self, condition: str, *parameters: object) -> list[Copy]:
         return [_copy(row) for row in self._db.rows(f"SELECT * FROM copies WHERE {condition}", *parameters)]
+
+
+def _row(number: int, new: NewCopy) -> Row:
+    origin, record = new.origin, cbor.encode(Record((), (), new.manifest.content, new.meta))
+    source = origin.namespace, path_key(origin.path), origin.subspace, origin.timestamp.to_bytes(8)
+    where = new.folder and new.folder.id, new.name, new.place and path_key(new.place)
+    return number, *source, record, *where, int(new.place is None), None, None, None
 
 
 def _copy(row: Row) -> Copy:

@@ -4,7 +4,8 @@ import pathlib
 import sqlite3
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from itertools import chain
 from typing import Any
 
 from store.errors import NewerFormat
@@ -12,24 +13,32 @@ from store.errors import NewerFormat
 Row = tuple[Any, ...]
 
 # Rows read at a time, so that a long listing holds neither the lock nor much memory.
-PAGE = 1000
+PAGE = 500
+_BATCH_SIZES = (64, 8, 1)
+
+_JOINED = nullcontext()
 
 
 class Database:
     def __init__(self, path: pathlib.Path, schema: str, version: int, *, durable: bool = True) -> None:
         """Unless it is `durable`, a power cut may take back its last transactions."""
         self._lock = threading.RLock()
-        self._connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+        self._connection = sqlite3.connect(
+            path, isolation_level=None, check_same_thread=False, cached_statements=256
+        )
         self.on_change: Callable[[], None] = lambda: None
         self.damaged = False
+        self._writer: int | None = None  # the thread that is in a transaction
         try:
             found = self.value("PRAGMA user_version")
             if found > version:
                 raise NewerFormat(path)
             self._connection.executescript(
                 f"PRAGMA journal_mode = WAL; PRAGMA synchronous = {'FULL' if durable else 'NORMAL'};"
-                "PRAGMA foreign_keys = ON;"
-                "PRAGMA fullfsync = ON; PRAGMA cache_size = -16000; PRAGMA temp_store = MEMORY;"
+                "PRAGMA foreign_keys = ON; PRAGMA wal_autocheckpoint = 8000; "
+                "PRAGMA journal_size_limit = 4000000;"
+                f"PRAGMA fullfsync = ON; PRAGMA cache_size = {-16000 if durable else -4000}; "
+                "PRAGMA temp_store = MEMORY;"
             )
             if found == 0:
                 self._connection.executescript(f"BEGIN; {schema}; PRAGMA user_version = {version}; COMMIT;")
@@ -47,15 +56,16 @@ class Database:
         with self._lock:
             yield
 
-    @contextmanager
-    def transaction(self) -> Iterator[None]:
+    def transaction(self) -> AbstractContextManager[None]:
         """Also keeps other threads out. An inner transaction joins the outer one."""
+        return _JOINED if self._writer == threading.get_ident() else self._transaction()
+
+    @contextmanager
+    def _transaction(self) -> Iterator[None]:
         with self._lock:
-            if self._connection.in_transaction:
-                yield
-                return
             before = self._connection.total_changes
             self._connection.execute("BEGIN")
+            self._writer = threading.get_ident()
             try:
                 yield
                 self._connection.commit()
@@ -63,6 +73,8 @@ class Database:
                 self._connection.rollback()
                 self._note(error)
                 raise
+            finally:
+                self._writer = None
             changed = self._connection.total_changes != before
         if changed:
             self.on_change()
@@ -88,13 +100,36 @@ class Database:
                 return
             after = page[-1][0]
 
+    def with_rows(self, sql: str, rows: Sequence[Row], *leading: object) -> list[Row]:
+        """Runs `sql` with `(?, ...), ...` for its `{}`, after any `leading` parameters.
+
+        Each statement lets go of the interpreter, and has to wait for it again. So it takes many rows.
+        """
+        found, done = [], 0
+        while done < len(rows):
+            # Few sizes, so that the statements stay compiled.
+            count = next(size for size in _BATCH_SIZES if size <= len(rows) - done)
+            values = ",".join([f"({','.join('?' * len(rows[0]))})"] * count)
+            found += self.rows(sql.format(values), *leading, *chain.from_iterable(rows[done : done + count]))
+            done += count
+        return found
+
+    def among(self, sql: str, values: Sequence[object], *leading: object) -> list[Row]:
+        """The same for `IN ({})`."""
+        return self.with_rows(sql, [(value,) for value in values], *leading)
+
+    def insert(self, table: str, rows: Sequence[Row], ending: str = "") -> None:
+        with self.transaction():
+            self.with_rows(f"INSERT INTO {table} VALUES {{}} {ending}", rows)
+
+    def last_id(self, table: str) -> int:
+        """For a table with AUTOINCREMENT."""
+        return self.value("SELECT seq FROM sqlite_sequence WHERE name = ?", table) or 0
+
     def run(self, sql: str, *parameters: object) -> int:
         """Returns the id of the last row inserted."""
-        with self._lock:
-            if self._connection.in_transaction:
-                return self._connection.execute(sql, parameters).lastrowid or 0
         with self.transaction():
-            return self.run(sql, *parameters)
+            return self._connection.execute(sql, parameters).lastrowid or 0
 
     def run_many(self, sql: str, rows: Iterable[Sequence[object]]) -> None:
         with self.transaction():

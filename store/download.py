@@ -1,8 +1,9 @@
-"""One file being put together in a spool, from chunks on this device and from a peer."""
+"""One file being put together, from chunks on this device and from any number of peers."""
 
 import errno
 import os
 import shutil
+import threading
 from collections.abc import Callable, Iterator
 from enum import Enum, auto
 
@@ -14,50 +15,96 @@ from store.held import Held
 
 PARTIAL = b".part"
 
-LocalChunks = Callable[[bytes], bytes | None]
+# The disk is set to work this often, so that the last flush is short and holds nothing else up.
+_WRITEBACK_BYTES = 16 * 1024 * 1024
+
+LocalChunks = Callable[[Held, bytes], bytes | None]
 
 
 class Step(Enum):
     FILLED = auto()  # a chunk was found on this device
     WAITING = auto()  # all that can be asked for now has been
     WHOLE = auto()
+    BROKEN = auto()  # another connection has met an error
 
 
 class Download:
-    def __init__(self, held: Held, spool: bytes, local: LocalChunks) -> None:
+    """Any thread may work on it. A file of one chunk waits in memory; others grow in a spool."""
+
+    def __init__(self, held: Held, spool: bytes) -> None:
         self.held = held
-        # Named after the entry, so that a later attempt finds it and resumes.
-        self.file = os.path.join(spool, held.id.hex().encode() + PARTIAL)
-        self._spool = spool
-        self._local = local
-        self._content = held.record.content
+        self.spool = spool
+        self.data: bytes | None = None
+        self.has_landed = False
+        self._content = content = held.record.content
+        self.is_small = content.depth == 0 and len(content.refs) == REF.size
+        self._lock = threading.Lock()
+        self._local: LocalChunks
         self._lists: dict[bytes, bytes] = {}
         self._leaves: bytes | None = None
         self._awaited: dict[bytes, list[tuple[int, int]]] = {}  # each chunk's offsets and lengths
+        self._returned: list[bytes] = []
         self._written: dict[bytes, int] = {}
+        self._unflushed = 0
         self._steps = self._run()
+
+    @property
+    def file(self) -> bytes:
+        """Named after the entry, so that a later attempt finds it and resumes."""
+        return os.path.join(self.spool, self.held.id.hex().encode() + PARTIAL)
 
     @property
     def manifest(self) -> Manifest:
         assert self._leaves is not None
         return Manifest(self._content, self._leaves, self._lists)
 
-    def step(self) -> Step | tuple[bytes, int]:
-        """Does a chunk's worth of work. A hash and a length are a chunk to ask the peer for."""
-        return next(self._steps, Step.WHOLE)
+    def step(self, local: LocalChunks) -> Step | tuple[bytes, int]:
+        """Does a chunk's worth of work. A hash and a length are a chunk to ask a peer for."""
+        with self._lock:
+            if self._returned:
+                chunk_hash = self._returned.pop()
+                return chunk_hash, self._awaited[chunk_hash][0][1]
+            self._local = local
+            return next(self._steps, Step.BROKEN)
 
     def deliver(self, chunk_hash: bytes, data: bytes) -> None:
         """Takes a chunk that has been checked against its hash."""
-        for offset, length in self._awaited.pop(chunk_hash):
+        with self._lock:
+            self._store(chunk_hash, data)
+
+    def give_back(self, chunk_hash: bytes) -> None:
+        """For a chunk that was asked for and will not come, so that another peer can be asked."""
+        with self._lock:
+            if chunk_hash in self._awaited:
+                self._returned.append(chunk_hash)
+
+    def close(self) -> None:
+        self.data, self._steps = None, iter(())
+
+    def _store(self, chunk_hash: bytes, data: bytes) -> None:
+        for offset, length in self._awaited[chunk_hash]:
             if len(data) != length:
                 raise Malformed("a chunk is not of the length that its list gives")
             if self._leaves is None:
                 self._lists[chunk_hash] = data
-                continue
-            with open(os.open(self.file, system.WRITE_FLAGS, 0o666), "wb") as file:
-                file.seek(offset)
-                file.write(data)
-            self._written[chunk_hash] = offset
+            elif self.is_small:
+                self.data = data
+            else:
+                self._write(offset, data)
+                self._written[chunk_hash] = offset
+        del self._awaited[chunk_hash]
+
+    def _write(self, offset: int, data: bytes) -> None:
+        descriptor = os.open(self.file, system.WRITE_FLAGS, 0o666)
+        try:
+            os.lseek(descriptor, offset, os.SEEK_SET)
+            system.write_all(descriptor, data)
+            self._unflushed += len(data)
+            if self._unflushed >= _WRITEBACK_BYTES:
+                self._unflushed = 0
+                system.start_writeback(descriptor)
+        finally:
+            os.close(descriptor)
 
     def _run(self) -> Iterator[Step | tuple[bytes, int]]:
         resumed = self._content.size > MAX_CHUNK and self._check_room()
@@ -68,6 +115,8 @@ class Download:
             self._content.check_level(refs, depth)
         self._leaves = refs
         yield from self._gather(refs, resumed=resumed)
+        while True:
+            yield Step.WHOLE
 
     def _gather(self, refs: bytes, *, resumed: bool) -> Iterator[Step | tuple[bytes, int]]:
         end = 0
@@ -83,8 +132,8 @@ class Download:
                 repeated = chunk_hash in self._written and self._read(
                     self._written[chunk_hash], length, chunk_hash
                 )
-                if data := repeated or self._local(chunk_hash):
-                    self.deliver(chunk_hash, data)
+                if data := repeated or self._local(self.held, chunk_hash):
+                    self._store(chunk_hash, data)
                     yield Step.FILLED
                 else:
                     yield chunk_hash, length
@@ -97,12 +146,10 @@ class Download:
             begun = os.path.getsize(self.file)
         except FileNotFoundError:
             begun = 0
-        if self._content.size - begun > shutil.disk_usage(os.fsdecode(self._spool)).free:
+        if self._content.size - begun > shutil.disk_usage(os.fsdecode(self.spool)).free:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         return begun > 0
 
     def _read(self, offset: int, length: int, chunk_hash: bytes) -> bytes | None:
-        with open(self.file, "rb", buffering=0) as file:
-            file.seek(offset)
-            data = file.read(length)
+        data = system.read_at(system.Name(None, self.file), offset, length)
         return data if digest(data) == chunk_hash else None

@@ -1,6 +1,6 @@
 """The entries that a device holds, in Willow's order."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 from capabilities.areas import Area
 from capabilities.encoding import MAX_NUMBER
@@ -13,7 +13,8 @@ from store.aside import Aside
 from store.database import Database, Row
 from store.forks import Forks, is_unaware_of
 from store.held import Held
-from store.records import decode_record, file_path, record_path
+from store.records import Record, decode_record, file_path, record_path
+from store.schema import is_marked
 
 # What follows a file's key in its entry's position: the empty component, two zeros, the subspace.
 _POSITION_TAIL = 2 + 2 + KEY_SIZE
@@ -37,47 +38,51 @@ class Entries:
         self._aside = aside
 
     def insert(self, authorised: AuthorisedEntry) -> Held | None:
-        """Admits an entry, unless it or a newer one is held already.
+        return next(iter(self.insert_all([authorised])), None)
+
+    def insert_all(self, entries: Sequence[AuthorisedEntry]) -> list[Held]:
+        """Admits each entry, unless it or a newer one is held already.
 
         No record's path is a prefix of another's, so Willow's pruning comes down to one entry for
         each subspace and path. A doubted entry prunes nothing.
         """
-        entry, signed = authorised.entry, authorised.signed
-        if authorised.capability.receiver != entry.subspace:
-            raise Unauthorised("an entry is not in its author's subspace")
-        path, record, position = file_path(entry.path), decode_record(signed.payload), entry.position
-        entry_id, copy = authorised.id, None
+        admitted: list[Held] = []
         with self._db.transaction():
-            for old in self._select("e.namespace = ? AND e.position = ?", entry.namespace, position):
-                is_newer = entry.is_newer_than(decode_entry(old.signed.entry))
-                if not old.doubted:
-                    if not is_newer:
-                        return None
-                    if is_unaware_of(record, old.timestamp):
-                        self._forks.add(old)
-                elif old.id == entry_id:
-                    copy = old.copy
-                elif not is_newer:
-                    self._aside.add(old)
-                self._db.run("DELETE FROM entries WHERE seq = ?", old.seq)
-            self.unsettle(entry.namespace, path)
-            seq = self._db.run(
-                "INSERT INTO entries (id, namespace, position, timestamp, capability, encoded, signature,"
-                " record, countersignature, rank, size, copy) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                entry_id,
-                entry.namespace,
-                position,
-                entry.timestamp.to_bytes(8),
-                self._capability_id(signed.capability),
-                signed.entry,
-                signed.signature,
-                signed.payload,
-                signed.countersignature,
-                authorised.rank,
-                record.content.size,
-                copy,
-            )
-        return Held(entry.namespace, path, entry.subspace, entry.timestamp, seq, entry_id, True, copy, signed)
+            for batch in _without_repeats(entries):
+                slots = {(held.namespace, held.position): held for held in self._at_positions(batch)}
+                new = []
+                for slot, authorised in batch.items():
+                    if authorised.capability.receiver != authorised.entry.subspace:
+                        raise Unauthorised("an entry is not in its author's subspace")
+                    old, record = slots.get(slot), decode_record(authorised.signed.payload)
+                    if old is None or self._make_room(old, authorised, record):
+                        copy = old.copy if old and old.id == authorised.id else None
+                        new.append((authorised, record.content.size, copy))
+                admitted += self.append(new)
+            self.unsettle_each([(held.namespace, held.path) for held in admitted])
+        return admitted
+
+    def append(self, entries: Sequence[tuple[AuthorisedEntry, int, int | None]]) -> list[Held]:
+        """Into slots that are known to be free. Each comes with its content's size, and any copy."""
+        with self._db.transaction():
+            encodings = {authorised.signed.capability for authorised, _, _ in entries}
+            numbers = {encoded: self._capability_id(encoded) for encoded in encodings}
+            added, rows = [], []
+            for seq, (authorised, size, copy) in enumerate(entries, self.last_seq() + 1):
+                entry, signed = authorised.entry, authorised.signed
+                origin = entry.namespace, file_path(entry.path), entry.subspace, entry.timestamp
+                added.append(Held(*origin, seq, authorised.id, True, copy, signed))
+                place = seq, authorised.id, entry.namespace, entry.position, entry.timestamp.to_bytes(8)
+                token = numbers[signed.capability], signed.entry, signed.signature, signed.payload
+                rows.append((*place, *token, signed.countersignature, authorised.rank, 0, size, 1, copy))
+            self._db.insert("entries", rows)
+        return added
+
+    def standing_among(self, ids: Sequence[bytes]) -> set[bytes]:
+        return {
+            found
+            for (found,) in self._db.among("SELECT id FROM entries WHERE id IN ({}) AND NOT doubted", ids)
+        }
 
     def remove(self, held: Held) -> None:
         with self._db.transaction():
@@ -90,6 +95,12 @@ class Entries:
 
     def by_id(self, entry_id: bytes) -> Held | None:
         return next(iter(self._select("e.id = ?", entry_id)), None)
+
+    def by_ids(self, ids: Sequence[bytes]) -> dict[bytes, Held]:
+        return {
+            row[1]: _held(row)
+            for row in self._db.among(f"SELECT {_COLUMNS} FROM entries e WHERE id IN ({{}})", ids)
+        }
 
     def at(self, namespace: bytes, path: Path) -> list[Held]:
         return self._select(
@@ -119,21 +130,52 @@ class Entries:
             yield path
             lower = key_range(record_path(path))[1]
 
+    def occupied(self, namespace: bytes, paths: Sequence[Path]) -> set[Path]:
+        """Those with any entry at or below them."""
+        sql = (
+            "SELECT column1 FROM (VALUES {}) WHERE EXISTS (SELECT 1 FROM entries"
+            " WHERE namespace = column3 AND position > column1 AND position < column2)"
+        )
+        rows = [(*key_range(path), namespace) for path in paths]
+        return {path_of_key(key) for (key,) in self._db.with_rows(sql, rows)}
+
+    def lone(self, namespace: bytes, up_to: int) -> list[Held]:
+        """Entries at unsettled paths that have no other at or below them, and no spare copy there."""
+        within = "{0}.namespace = u.namespace AND {0}.position > u.key AND {0}.position < u.beyond"
+        sql = (
+            f"SELECT {_COLUMNS} FROM unsettled u CROSS JOIN entries e ON e.seq = ("
+            f" SELECT seq FROM entries f WHERE {within.format('f')} ORDER BY f.position LIMIT 1)"
+            " WHERE u.seq <= ? AND +u.namespace = ? AND e.live AND length(e.position) = length(u.key) + "
+            f"{_POSITION_TAIL}"
+            " AND NOT EXISTS (SELECT 1 FROM entries o WHERE o.namespace = u.namespace AND o.position > "
+            "e.position AND o.position < u.beyond)"
+            " AND NOT EXISTS (SELECT 1 FROM copies c WHERE c.namespace = u.namespace AND c.key = u.key AND "
+            "c.id IS NOT e.copy)"
+        )
+        return [_held(row) for row in self._db.rows(sql, up_to, namespace)]
+
+    def marked(self, namespace: bytes) -> list[Path]:
+        """Paths with a name in them like a conflict copy's."""
+        sql = (
+            f"SELECT position FROM entries INDEXED BY marked_entries WHERE {is_marked('position')} AND "
+            "namespace = ?"
+        )
+        return [path_of_key(position[:-_POSITION_TAIL]) for (position,) in self._db.rows(sql, namespace)]
+
     def has_any(self, namespace: bytes) -> bool:
         return bool(self._db.value("SELECT 1 FROM entries WHERE namespace = ? LIMIT 1", namespace))
 
     def has_names(self, namespace: bytes, parent: Path, beginning: bytes) -> bool:
-        sql = "SELECT 1 FROM entries WHERE namespace = ? AND position > ? AND position < ? LIMIT 1"
-        return bool(self._db.value(sql, namespace, *name_range(parent, beginning)))
+        return self._has_between(namespace, *name_range(parent, beginning))
 
     def last_seq(self) -> int:
-        return self._last("entries")
+        return self._db.last_id("entries")
 
     def since(self, seq: int) -> Iterator[Held]:
         return map(_held, self._db.pages(f"SELECT {_COLUMNS} FROM entries e WHERE e.seq > ?", seq))
 
     def last_arrival(self) -> int:
-        return self._last("arrivals")
+        return self._db.last_id("arrivals")
 
     def arrived_since(self, seq: int) -> Iterator[tuple[int, Held]]:
         for arrival, copy in self._db.pages("SELECT seq, copy FROM arrivals WHERE seq > ?", seq):
@@ -146,6 +188,13 @@ class Entries:
 
     def is_wanted(self, held: Held) -> bool:
         return bool(self._db.value("SELECT 1 FROM wanted WHERE entry = ?", held.seq))
+
+    def wanted_among(self, entries: Sequence[Held]) -> set[int]:
+        rows = self._db.among("SELECT entry FROM wanted WHERE entry IN ({})", [held.seq for held in entries])
+        return {seq for (seq,) in rows}
+
+    def want_all(self, entries: Sequence[Held]) -> None:
+        self._db.insert("wanted (entry)", [(held.seq,) for held in entries], "ON CONFLICT DO NOTHING")
 
     def wants_any(self, namespace: bytes, path: Path) -> bool:
         sql = (
@@ -164,7 +213,7 @@ class Entries:
 
     def set_wanted(self, held: Held, wanted: bool) -> None:
         if wanted:
-            self._db.run("INSERT OR IGNORE INTO wanted (entry) VALUES (?)", held.seq)
+            self.want_all([held])
         else:
             self._db.run("DELETE FROM wanted WHERE entry = ?", held.seq)
 
@@ -173,11 +222,16 @@ class Entries:
             self._db.run("UPDATE entries SET live = ? WHERE seq = ?", live, held.seq)
 
     def link(self, held: Held, copy: int) -> None:
-        """Declares a copy to be this entry's verified content. From here on it is served."""
+        self.link_all([held], [copy])
+
+    def link_all(self, entries: Sequence[Held], copies: Sequence[int]) -> None:
+        """Declares each copy to be its entry's verified content. From here on it is served."""
+        seqs = [held.seq for held in entries]
         with self._db.transaction():
-            self._db.run("UPDATE entries SET copy = ? WHERE seq = ?", copy, held.seq)
-            self.set_wanted(held, False)
-            self._db.run("INSERT INTO arrivals (copy) VALUES (?)", copy)
+            sql = "UPDATE entries SET copy = column2 FROM (VALUES {}) WHERE seq = column1"
+            self._db.with_rows(sql, list(zip(seqs, copies, strict=True)))
+            self._db.among("DELETE FROM wanted WHERE entry IN ({})", seqs)
+            self._db.insert("arrivals (copy)", [(copy,) for copy in copies])
 
     def unlink(self, held: Held) -> None:
         self._db.run("UPDATE entries SET copy = NULL WHERE seq = ?", held.seq)
@@ -186,7 +240,12 @@ class Entries:
         return self._select("e.copy = ?", copy)
 
     def unsettle(self, namespace: bytes, path: Path) -> None:
-        self._db.run("INSERT INTO unsettled (namespace, key) VALUES (?, ?)", namespace, path_key(path))
+        self.unsettle_each([(namespace, path)])
+
+    def unsettle_each(self, paths: Sequence[tuple[bytes, Path]]) -> None:
+        self._db.insert(
+            "unsettled (namespace, key)", [(namespace, path_key(path)) for namespace, path in paths]
+        )
 
     def unsettle_all(self, namespace: bytes, prefix: Path) -> None:
         self._db.run(
@@ -200,9 +259,6 @@ class Entries:
         """The oldest marks, each with its namespace and path."""
         rows = self._db.rows("SELECT seq, namespace, key FROM unsettled ORDER BY seq LIMIT ?", limit)
         return [(seq, namespace, path_of_key(key)) for seq, namespace, key in rows]
-
-    def settled(self, namespace: bytes, path: Path) -> None:
-        self._db.run("DELETE FROM unsettled WHERE namespace = ? AND key = ?", namespace, path_key(path))
 
     def settled_up_to(self, seq: int) -> None:
         self._db.run("DELETE FROM unsettled WHERE seq <= ?", seq)
@@ -219,6 +275,29 @@ class Entries:
             namespace,
         )
         return count, int(size)
+
+    def _make_room(self, old: Held, new: AuthorisedEntry, record: Record) -> bool:
+        is_newer = new.entry.is_newer_than(decode_entry(old.signed.entry))
+        if not old.doubted:
+            if not is_newer:
+                return False
+            if is_unaware_of(record, old.timestamp):
+                self._forks.add(old)
+        elif not is_newer and old.id != new.id:
+            self._aside.add(old)
+        self._db.run("DELETE FROM entries WHERE seq = ?", old.seq)
+        return True
+
+    def _at_positions(self, slots: Collection[tuple[bytes, bytes]]) -> Iterator[Held]:
+        for namespace in {namespace for namespace, _ in slots}:
+            sql = f"SELECT {_COLUMNS} FROM entries e WHERE e.namespace = ? AND e.position IN ({{}})"
+            yield from map(
+                _held, self._db.among(sql, [at for within, at in slots if within == namespace], namespace)
+            )
+
+    def _has_between(self, namespace: bytes, lower: bytes, upper: bytes) -> bool:
+        sql = "SELECT 1 FROM entries WHERE namespace = ? AND position > ? AND position < ? LIMIT 1"
+        return bool(self._db.value(sql, namespace, lower, upper))
 
     def _in_area(
         self, columns: str, namespace: bytes, area: Area, lower: bytes, upper: bytes
@@ -238,12 +317,23 @@ class Entries:
             for row in self._db.rows(f"SELECT {_COLUMNS} FROM entries e WHERE {condition}", *parameters)
         ]
 
-    def _last(self, table: str) -> int:
-        return self._db.value("SELECT seq FROM sqlite_sequence WHERE name = ?", table) or 0
-
     def _capability_id(self, encoded: bytes) -> int:
         known = self._db.value("SELECT id FROM capabilities WHERE encoded = ?", encoded)
         return known or self._db.run("INSERT INTO capabilities (encoded) VALUES (?)", encoded)
+
+
+def _without_repeats(
+    entries: Sequence[AuthorisedEntry],
+) -> Iterator[dict[tuple[bytes, bytes], AuthorisedEntry]]:
+    """Runs in which no slot comes twice."""
+    batch: dict[tuple[bytes, bytes], AuthorisedEntry] = {}
+    for authorised in entries:
+        slot = authorised.entry.namespace, authorised.entry.position
+        if slot in batch:
+            yield batch
+            batch = {}
+        batch[slot] = authorised
+    yield batch
 
 
 def _held(row: Row) -> Held:

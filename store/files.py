@@ -2,21 +2,22 @@
 
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from enum import IntEnum
-from typing import NamedTuple
 
 from msgspec import Struct
+from msgspec.structs import astuple
 
 from capabilities import cbor
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from store import system
 from store.database import Database, Row
 from store.records import Record, decode_record
+from store.schema import is_marked
 from store.spaces import Folder
 
 
-class Stamp(NamedTuple):
+class Stamp(Struct, frozen=True):
     """While this stays the same, a file is taken to be unchanged."""
 
     mode: int
@@ -39,7 +40,7 @@ class Stamp(NamedTuple):
     @property
     def lasting(self) -> "Stamp":
         """The part that a rename leaves as it is."""
-        return self._replace(ctime=0)
+        return Stamp(self.mode, self.size, self.mtime, 0, self.inode)
 
 
 class State(IntEnum):
@@ -88,8 +89,17 @@ class Files:
             folder, "parent = ? AND name > ? AND name < ?", path_key(parent), start, start + b"\x80"
         )
 
-    def containing(self, folder: Folder, part: bytes) -> list[Path]:
-        return self._paths(folder, "instr(name, ?)", part)
+    def marked(self, folder: Folder) -> list[Path]:
+        """Those with a name like a conflict copy's."""
+        return self._paths(folder, is_marked("name"), index="INDEXED BY marked_files")
+
+    def among(self, folder: Folder, paths: Sequence[Path]) -> set[Path]:
+        sql = (
+            "SELECT parent, name FROM (VALUES {}) CROSS JOIN files WHERE (folder, parent, "
+            "name) = (column1, column2, column3)"
+        )
+        rows = self._db.with_rows(sql, [(folder.id, path_key(path[:-1]), path[-1]) for path in paths])
+        return {(*path_of_key(parent), name) for parent, name in rows}
 
     def below(self, folder: Folder, path: Path) -> list[Path]:
         return self._paths(folder, "parent >= ? AND parent < ?", *key_range(path))
@@ -102,18 +112,10 @@ class Files:
         return bool(self._db.value(sql, folder.id, State.MISSING.value))
 
     def put(self, folder: Folder, file: Indexed) -> None:
-        self._db.run(
-            "INSERT INTO files VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            folder.id,
-            path_key(file.path[:-1]),
-            file.path[-1],
-            " ".join(map(str, file.stamp)),  # as text, because a time may overflow SQLite's integers
-            cbor.encode(file.record),
-            file.copy,
-            file.sure,
-            file.state.value,
-            file.local_identity,
-        )
+        self.put_all(folder, [file])
+
+    def put_all(self, folder: Folder, files: Sequence[Indexed]) -> None:
+        self._db.insert("files", [(folder.id, *_row(file)) for file in files])
 
     def set_state(self, folder: Folder, path: Path, state: State) -> None:
         sql = "UPDATE files SET state = ? WHERE folder = ? AND parent = ? AND name = ?"
@@ -134,11 +136,25 @@ class Files:
         sql = "DELETE FROM files WHERE folder = ? AND parent = ? AND name = ?"
         self._db.run(sql, folder.id, path_key(path[:-1]), path[-1])
 
-    def _paths(self, folder: Folder, condition: str, *parameters: object) -> list[Path]:
+    def _paths(self, folder: Folder, condition: str, *parameters: object, index: str = "") -> list[Path]:
         rows = self._db.rows(
-            f"SELECT parent, name FROM files WHERE folder = ? AND {condition}", folder.id, *parameters
+            f"SELECT parent, name FROM files {index} WHERE folder = ? AND {condition}", folder.id, *parameters
         )
         return [(*path_of_key(parent), name) for parent, name in rows]
+
+
+def _row(file: Indexed) -> Row:
+    stamp = " ".join(map(str, astuple(file.stamp)))  # as text, because a time may overflow SQLite's integers
+    place = path_key(file.path[:-1]), file.path[-1]
+    return (
+        *place,
+        stamp,
+        cbor.encode(file.record),
+        file.copy,
+        int(file.sure),
+        int(file.state),
+        file.local_identity,
+    )
 
 
 def _stamp(text: str) -> Stamp:

@@ -1,7 +1,5 @@
 """An entry as it is read back from the store."""
 
-from functools import cached_property
-
 from msgspec import Struct
 
 from capabilities.areas import Area
@@ -24,7 +22,7 @@ class Origin(Struct, frozen=True):
         return area.includes(self.subspace, record_path(self.path), self.timestamp)
 
 
-class Held(Origin, frozen=True, dict=True):
+class Held(Origin, frozen=True):
     """An admitted entry."""
 
     seq: int
@@ -38,7 +36,7 @@ class Held(Origin, frozen=True, dict=True):
     def position(self) -> bytes:
         return position_of(record_path(self.path), self.subspace)
 
-    @cached_property
+    @property
     def record(self) -> Record:
         return decode_record(self.signed.payload)
 

@@ -1,10 +1,9 @@
 """The way in: what one peer may add to the store, within its view."""
 
 from collections.abc import Iterable, Iterator
-from functools import partial
 
+from capabilities.keys import digest
 from capabilities.paths import is_prefix
-from capabilities.revocation import UNRANKED
 from capabilities.timestamps import Clock
 from capabilities.tokens import AuthorisedEntry, SignedEntry, authorise
 from store.clocks import TOLERANCE
@@ -30,32 +29,31 @@ class Intake:
 
         Those not in view are dropped, and so are a revoked writer's: the peer may not have heard.
         """
+        store, by_id = self._store, {digest(signed.entry): signed for signed in entries}
+        held_already = store.entries.standing_among(list(by_id))
         # Checked before the lock is taken, so that other threads go on.
-        checked = [
-            authorised for authorised in map(authorise, entries) if self._view.includes(authorised.entry)
-        ]
-        store = self._store
+        checked = [authorise(signed) for entry_id, signed in by_id.items() if entry_id not in held_already]
+        checked = [authorised for authorised in checked if self._view.includes(authorised.entry)]
         with store.index.transaction():
             before, now = store.entries.last_seq(), self._clock()
-            for authorised in checked:
-                if self._may_stand(authorised, now) and (held := store.entries.insert(authorised)):
-                    if held.subspace == self._own_key and authorised.rank == UNRANKED:
-                        store.forks.note_twin(held.namespace, held.timestamp, now)
-                    if held.timestamp > now + TOLERANCE:
-                        store.clocks.note(held.subspace, held.timestamp, now)
+            terms = {(authorised.signed.capability, authorised.rank): authorised for authorised in checked}
+            standing = {key for key, example in terms.items() if self._may_stand(example, now)}
+            admitted = [a for a in checked if (a.signed.capability, a.rank) in standing]
+            for held in store.entries.insert_all(admitted):
+                if held.subspace == self._own_key and held.signed.countersignature is None:
+                    store.forks.note_twin(held.namespace, held.timestamp, now)
+                if held.timestamp > now + TOLERANCE:
+                    store.clocks.note(held.subspace, held.timestamp, now)
             added = range(before + 1, store.entries.last_seq() + 1)
         self._view.skip_news(added)
 
     def begin(self, held: Held) -> Download | None:
         """Claims a file, unless it is being fetched already or is no longer wanted."""
-        store = self._store
-        if not store.landing.claim(held):
+        download = self._store.landing.claim(held)
+        if download is not None and not self.is_wanted(held):
+            self._store.landing.release(download)
             return None
-        if not store.entries.is_wanted(held):
-            store.landing.release(held)
-            return None
-        spool = store.copies.spool(store.spaces.folder_for(held.namespace, held.path))
-        return Download(held, spool, partial(self._view.local_chunk, held))
+        return download
 
     def is_claimed(self, held: Held) -> bool:
         return self._store.landing.is_claimed(held.id)
@@ -68,7 +66,7 @@ class Intake:
 
     def give_up(self, download: Download, error: Exception | None = None) -> None:
         held = download.held
-        self._store.landing.release(held)
+        self._store.landing.release(download)
         if error is not None and self.is_wanted(held):
             self._store.problems.note(held.namespace, Stage.FETCH, held.path, describe(error))
 

@@ -2,17 +2,20 @@
 
 import os
 import threading
-from collections import defaultdict
+from collections import Counter, defaultdict
 from contextlib import suppress
 
 from store import system
-from store.copies import Copies
+from store.copies import Copies, NewCopy
 from store.database import Database
 from store.download import Download
 from store.entries import Entries
 from store.held import Held
 from store.problems import Problems, Stage, describe
 from store.spaces import Folder, Spaces
+
+# From this size on, several connections work on one file.
+SHARED_SIZE = 16 * 1024 * 1024
 
 
 class Landing:
@@ -25,25 +28,37 @@ class Landing:
         self._copies = copies
         self._problems = problems
         self._lock = threading.Lock()
-        self._claimed: set[bytes] = set()
+        self._claimed: dict[bytes, Download] = {}  # until it has landed, or the last worker has left
+        self._workers: Counter[Download] = Counter()
         self._finished: list[Download] = []
 
-    def claim(self, held: Held) -> bool:
-        """One connection at a time fetches a file. The claim holds until it has landed or is released."""
+    def claim(self, held: Held) -> Download | None:
+        """None if other connections see to it."""
         with self._lock:
-            free = held.id not in self._claimed
-            self._claimed.add(held.id)
-            return free
+            download = self._claimed.get(held.id)
+            if download is None:
+                spool = self._copies.spool(self._spaces.folder_for(held.namespace, held.path))
+                download = self._claimed[held.id] = Download(held, spool)
+            elif download not in self._workers or held.record.content.size < SHARED_SIZE:
+                return None
+            self._workers[download] += 1
+            return download
 
     def is_claimed(self, entry_id: bytes) -> bool:
         return entry_id in self._claimed
 
-    def release(self, held: Held) -> None:
-        self._claimed.discard(held.id)
+    def release(self, download: Download) -> None:
+        with self._lock:
+            if self._workers[download] > 1:
+                self._workers[download] -= 1
+            elif self._workers.pop(download, None):
+                del self._claimed[download.held.id]
+                download.close()
 
     def finish(self, download: Download) -> None:
         with self._lock:
-            self._finished.append(download)
+            if self._workers.pop(download, None):
+                self._finished.append(download)
 
     def land(self) -> bool:
         """Whether there was anything to land."""
@@ -51,44 +66,56 @@ class Landing:
             finished, self._finished = self._finished, []
         by_spool = defaultdict(list)
         for download in finished:
-            by_spool[os.path.dirname(download.file)].append(download)
+            by_spool[download.spool].append(download)
         try:
             for spool, downloads in by_spool.items():
                 self._land(spool, downloads)
         finally:
             for download in finished:
-                self.release(download.held)
+                download.close()
+                del self._claimed[download.held.id]
         if finished:
             self._db.on_change()
         return bool(finished)
 
     def _land(self, spool: bytes, downloads: list[Download]) -> None:
         folder: Folder | None = next((f for f in self._spaces.folders() if f.spool == spool), None)
-        names = [self._copies.new_name() for _ in downloads]
-        files = [os.path.join(spool, name.encode()) for name in names]
+        names = {download: self._copies.new_name() for download in downloads}
+        files = {download: b"%s/%s" % (spool, name.encode()) for download, name in names.items()}
+        failed: dict[Download, OSError] = {}
+        for download, file in files.items():
+            try:
+                _put(download, file)
+            except OSError as error:
+                failed[download] = error
         try:
-            for download, file in zip(downloads, files, strict=True):
-                os.rename(download.file, file)
-            system.flush(spool, files)
+            system.flush(spool, [file for download, file in files.items() if download not in failed])
         except OSError as error:
-            with self._db.transaction():
-                for download in downloads:
-                    self._problems.note(
-                        download.held.namespace, Stage.FETCH, download.held.path, describe(error)
-                    )
-            unused = files
-        else:
-            unused = []
-            with self._db.transaction():
-                for download, name, file in zip(downloads, names, files, strict=True):
-                    held = download.held
-                    if self._entries.is_wanted(held):
-                        self._entries.link(
-                            held, self._copies.add(held, download.manifest, held.record.meta, folder, name)
-                        )
-                        self._entries.unsettle(held.namespace, held.path)
-                    else:
-                        unused.append(file)
-        for file in unused:
-            with suppress(OSError):
-                os.unlink(file)
+            failed = dict.fromkeys(downloads, error)
+        with self._db.transaction():
+            wanted = self._entries.wanted_among([download.held for download in downloads])
+            landed = [d for d in downloads if d.held.seq in wanted and d not in failed]
+            new = [NewCopy(d.held, d.manifest, d.held.record.meta, folder, names[d]) for d in landed]
+            self._entries.link_all([download.held for download in landed], self._copies.add_all(new))
+            self._entries.unsettle_each(
+                [(download.held.namespace, download.held.path) for download in landed]
+            )
+            for download, cause in failed.items():
+                self._problems.note(download.held.namespace, Stage.FETCH, download.held.path, describe(cause))
+        for download in landed:
+            download.has_landed = True
+        for download, file in files.items():
+            if not download.has_landed:
+                with suppress(OSError):
+                    os.unlink(file)
+
+
+def _put(download: Download, file: bytes) -> None:
+    if download.data is None:
+        os.rename(download.file, file)
+        return
+    descriptor = os.open(file, system.WRITE_FLAGS | os.O_EXCL, 0o666)
+    try:
+        system.write_all(descriptor, download.data)
+    finally:
+        os.close(descriptor)

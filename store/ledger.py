@@ -2,8 +2,8 @@
 
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from capabilities import cbor
@@ -21,13 +21,11 @@ _decode_notice: cbor.Decoder[Notice] = cbor.Decoder(Notice)
 _decode_approval: cbor.Decoder[Approval] = cbor.Decoder(Approval)
 
 
-@dataclass(frozen=True, eq=False)
-class Knowledge:
+class Knowledge(Struct, frozen=True, eq=False):
     """The ledger at one moment. Each change makes a new one, so readers need no lock."""
 
     access: Access
     delegated: dict[bytes, Capability]
-    writes: dict[Grant, list[Capability]] = field(default_factory=dict, init=False)  # a cache
 
     def capabilities(self) -> list[Capability]:
         """Every delegation that the news mentions."""
@@ -91,10 +89,7 @@ class Ledger:
     def writes(self, grants: Sequence[Grant]) -> list[Capability]:
         """The write capabilities that these grants give this device, less the revoked ones."""
         known = self.known
-        for grant in grants:
-            if grant not in known.writes:
-                known.writes[grant] = self._find_writes(known, grant)
-        return [write for grant in grants for write in known.writes[grant]]
+        return [write for grant in grants for write in self._find_writes(known, grant)]
 
     def note_heard(self, revocations: Iterable[bytes], device: bytes) -> None:
         self._db.run_many("INSERT OR IGNORE INTO heard VALUES (?, ?)", [(r, device) for r in revocations])

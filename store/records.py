@@ -33,7 +33,7 @@ class Record(Shape, frozen=True, tag=1):
 _decode: cbor.Decoder[Record] = cbor.Decoder(Record)
 
 
-@lru_cache(maxsize=8192)
+@lru_cache(maxsize=4096)
 def decode_record(payload: bytes) -> Record:
     """Cached, because each stage of a batch reads the same records."""
     if len(payload) > MAX_RECORD:

@@ -6,7 +6,15 @@ integers are signed. A table with AUTOINCREMENT is also a feed: readers keep the
 
 VERSION = 1
 
-SCHEMA = """
+# What the name of every conflict copy holds.
+CONFLICT_MARK = b" (conflict "
+
+
+def is_marked(column: str) -> str:
+    return f"instr({column}, x'{CONFLICT_MARK.hex()}')"
+
+
+SCHEMA = f"""
 CREATE TABLE capabilities (
     id INTEGER PRIMARY KEY,
     encoded BLOB NOT NULL UNIQUE,
@@ -31,6 +39,7 @@ CREATE TABLE entries (
     copy INTEGER REFERENCES copies ON DELETE SET NULL  -- its verified content
 );
 CREATE UNIQUE INDEX entries_in_order ON entries (namespace, position);
+CREATE INDEX marked_entries ON entries (namespace) WHERE {is_marked("position")};
 CREATE INDEX doubted_entries ON entries (capability) WHERE doubted;
 CREATE INDEX entries_by_copy ON entries (copy) WHERE copy IS NOT NULL;
 
@@ -39,6 +48,7 @@ CREATE TABLE unsettled (
     seq INTEGER PRIMARY KEY AUTOINCREMENT,
     namespace BLOB NOT NULL,
     key BLOB NOT NULL,
+    beyond BLOB AS (CAST(substr(key, 1, length(key) - 1) || x'02' AS BLOB)),  -- the end of its `key_range`
     UNIQUE (namespace, key) ON CONFLICT REPLACE
 );
 
@@ -101,6 +111,7 @@ CREATE TABLE files (
     local_identity BLOB,
     PRIMARY KEY (folder, parent, name) ON CONFLICT REPLACE
 ) WITHOUT ROWID;
+CREATE INDEX marked_files ON files (folder) WHERE {is_marked("name")};
 CREATE INDEX files_by_state ON files (folder, state) WHERE state != 0;
 
 CREATE TABLE history (

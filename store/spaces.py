@@ -3,6 +3,7 @@
 import os
 import pathlib
 from collections.abc import Callable, Iterable
+from functools import cached_property
 
 from msgspec import Struct
 
@@ -39,7 +40,7 @@ CREATE TABLE denials (capability BLOB PRIMARY KEY, lapse INTEGER NOT NULL)
 """
 
 
-class Folder(Struct, frozen=True):
+class Folder(Struct, frozen=True, dict=True):
     """A directory that mirrors one path of a space. Its marker holds `id`."""
 
     id: str
@@ -51,7 +52,7 @@ class Folder(Struct, frozen=True):
     def marker(self) -> bytes:
         return os.path.join(self.directory, MARKER)
 
-    @property
+    @cached_property
     def spool(self) -> bytes:
         """Where content waits: on the folder's own file system, so that a rename puts it in place."""
         return os.path.join(self.marker, b"spool")

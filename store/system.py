@@ -12,6 +12,9 @@ from msgspec import Struct
 
 # Above this many files, one flush of the file system beats one for each.
 _FEW_FILES = 16
+_START_WRITING = 2
+# M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX.
+_MALLOC_OPTIONS = {-1: 32 * 2**20, -3: 16 * 2**20, -8: 1}
 _UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
 
 WINDOWS = sys.platform == "win32"
@@ -101,6 +104,35 @@ def open_to_read(name: Name) -> int:
         os.close(directory)
 
 
+def read_at(name: Name, offset: int, length: int) -> bytes:
+    descriptor = open_to_read(name)
+    try:
+        if offset:
+            os.lseek(descriptor, offset, os.SEEK_SET)
+        return read_up_to(descriptor, length)
+    finally:
+        os.close(descriptor)
+
+
+def read_up_to(descriptor: int, length: int) -> bytes:
+    data = os.read(descriptor, length)
+    while len(data) < length and (more := os.read(descriptor, length - len(data))):
+        data += more
+    return data
+
+
+def write_all(descriptor: int, data: bytes) -> None:
+    written = os.write(descriptor, data)
+    while written < len(data):
+        written += os.write(descriptor, data[written:])
+
+
+def start_writeback(descriptor: int) -> None:
+    """A hint, which makes nothing durable."""
+    if sys.platform == "linux":
+        _libc.sync_file_range(descriptor, ctypes.c_int64(0), ctypes.c_int64(0), _START_WRITING)
+
+
 def change_mode(name: Name, mode: int) -> None:
     """Does nothing where there are no modes."""
     if sys.platform != "win32":
@@ -182,6 +214,13 @@ def _flush_one(path: bytes) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def keep_freed_memory() -> None:
+    """glibc hands each large buffer back to the kernel, and pays a page fault for every 4 KiB of the next."""
+    if sys.platform == "linux" and hasattr(_libc, "mallopt"):
+        for option, value in _MALLOC_OPTIONS.items():
+            _libc.mallopt(option, value)
 
 
 def try_lock(descriptor: int) -> bool:

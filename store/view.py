@@ -6,7 +6,7 @@ asks `areas` at the time. A new view shows nothing.
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from capabilities.access import Access, Delegated, Notice, concerns_a_group
 from capabilities.areas import Area
@@ -133,14 +133,24 @@ class View:
                     self._trail.listed(held)
                     yield held.signed
 
-    def chunk(self, entry_id: bytes, chunk_hash: bytes) -> bytes | None:
-        """A hash opens nothing: a chunk comes only from the verified content of an entry in view."""
-        held = self._entries.by_id(entry_id)
-        if held is None or not self.shows(held) or (copy := self._copies.get(held.copy)) is None:
-            return None
-        if data := self._copies.read_chunk(copy, chunk_hash):
-            self._trail.sent(held)
-        return data
+    def chunks(self, requests: Sequence[tuple[bytes, bytes]]) -> Iterator[bytes | None]:
+        """For each entry id and hash.
+
+        A hash opens nothing: a chunk comes only from the verified content of an entry in view.
+        """
+        entries = self._entries.by_ids(list({entry_id for entry_id, _ in requests}))
+        copies = self._copies.get_all([held.copy for held in entries.values() if held.copy])
+        sources = {held.id: copies[held.copy] for held in entries.values() if held.copy in copies}
+        extents = self._copies.extents(
+            [(sources[key].id, wanted) for key, wanted in requests if key in sources]
+        )
+        for entry_id, chunk_hash in requests:
+            copy, data = sources.get(entry_id), None
+            if copy and self.shows(entries[entry_id]) and (extent := extents.get((copy.id, chunk_hash))):
+                data = self._copies.read_extent(copy, extent, chunk_hash)
+            if data:
+                self._trail.sent(entries[entry_id])
+            yield data
 
     def news(self) -> Iterator[SignedEntry]:
         """Entries stored since the last call, save those that this peer sent."""
@@ -173,9 +183,9 @@ class View:
 
     def local_chunk(self, held: Held, chunk_hash: bytes) -> bytes | None:
         """A chunk for `held` that need not be fetched. Not asking for it tells the peer that we have it."""
-        now, areas = self._clock(), [area for namespace, area in self.areas() if namespace == held.namespace]
         for copy in self._copies.holding(chunk_hash):
-            usable = copy.may_fill(held, now) and any(map(copy.lies_in, areas))
+            areas = [area for namespace, area in self.areas() if namespace == held.namespace]
+            usable = copy.may_fill(held, self._clock()) and any(map(copy.lies_in, areas))
             if usable and (data := self._copies.read_chunk(copy, chunk_hash)):
                 return data
         return None

@@ -13,6 +13,7 @@ from protocol.errors import Parted, PeerError
 from protocol.framing import Unframer, frame
 from protocol.messages import (
     Chunk,
+    Codec,
     Entries,
     Fetch,
     Hello,
@@ -24,8 +25,6 @@ from protocol.messages import (
     Reveal,
     Span,
     SyncMessage,
-    decode_message,
-    encode_message,
     pack_entries,
 )
 from protocol.noise import Channel
@@ -46,6 +45,7 @@ class Rogue:
         self.exchange = open_exchange(node.device, "rogue", dialler=not dialler)
         self.channel = Channel(dialler=dialler, random=self.random)
         self.nonce = self.random(32)
+        self.codec = Codec()
         self.heard = []
         self.wire = b""
         self.plaintext = b""
@@ -56,7 +56,9 @@ class Rogue:
     def say(self, *messages):
         """Returns what is heard in reply."""
         before = len(self.heard)
-        self.channel.send(b"".join(part for message in messages for part in frame(encode_message(message))))
+        self.channel.send(
+            b"".join(part for message in messages for part in frame(self.codec.encode(message)))
+        )
         self.pump()
         return self.heard[before:]
 
@@ -70,10 +72,10 @@ class Rogue:
                 output = self.exchange.farewell(ending)
                 self.exchange.close()
             self.node.work()
-            plaintext = self.channel.receive(output)
+            plaintext = b"".join(self.channel.receive(output))
             self.wire += output
             self.plaintext += plaintext
-            self.heard += map(decode_message, self._frames.feed(plaintext))
+            self.heard += map(self.codec.decode, self._frames.feed(plaintext))
             quiet = 0 if output else quiet + 1
 
     def last(self, kind):

@@ -4,6 +4,7 @@ import os
 import re
 
 from capabilities.paths import Path
+from store.schema import CONFLICT_MARK
 from willowd.text import date_of
 from willowd.versions import Version
 
@@ -12,7 +13,6 @@ _MAX_STEM = 150
 _MAX_EXTENSION = 16
 _MAX_CHARACTER = 4
 
-MARK = b" (conflict "
 _PATTERN = re.compile(rb"(.*) \(conflict [0-9-]{10} [A-Za-z0-9 -]+\)(\.[^.]*)?", re.DOTALL)
 
 
@@ -20,17 +20,17 @@ def conflict_path(path: Path, loser: Version) -> Path:
     stem, extension = _split(path[-1])
     # The id tells apart two conflicts that one device loses on one day.
     words = (f"{date_of(loser.timestamp):%Y-%m-%d}", loser.meta.label, loser.ids[0][:3].hex())
-    return (*path[:-1], stem + MARK + " ".join(filter(None, words)).encode() + b")" + extension)
+    return (*path[:-1], stem + CONFLICT_MARK + " ".join(filter(None, words)).encode() + b")" + extension)
 
 
 def start_of_copies(name: bytes) -> bytes:
     """How the name of every conflict copy of `name` begins."""
-    return _split(name)[0] + MARK
+    return _split(name)[0] + CONFLICT_MARK
 
 
 def original_of(name: bytes) -> tuple[bytes, bool] | None:
     """The name that this would be a conflict copy of, and whether that is only its beginning."""
-    match = _PATTERN.fullmatch(name) if MARK in name else None
+    match = _PATTERN.fullmatch(name) if CONFLICT_MARK in name else None
     if match is None:
         return None
     if len(match[1]) > _MAX_STEM - _MAX_CHARACTER:

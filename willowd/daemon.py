@@ -108,7 +108,7 @@ class Daemon:
 
 @asynccontextmanager
 async def open_daemon(device: Device, network: Network, *, watch: bool) -> AsyncIterator[Daemon]:
-    """Without `watch`, folders are scanned often instead."""
+    """Without `watch`, a change made meanwhile is seen only at the next full scan."""
     interface = network.interface
     if network.discovery:
         from willowd.net import discovery  # zeroconf is slow to import

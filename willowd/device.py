@@ -27,6 +27,7 @@ from willowd.folders.deletions import Deletions
 from willowd.folders.indexer import Indexer
 from willowd.folders.placer import Change, Placer
 from willowd.folders.planner import Planner
+from willowd.folders.read_ahead import ReadAhead
 from willowd.folders.scanner import Scanner
 from willowd.folders.scope import RuleMemory, Scope
 from willowd.folders.tree import Tree
@@ -55,6 +56,7 @@ class Device:
         self.random = random
         self.settings = home.settings()
         self.store = Store(home.path, home.key.public, clock, random)
+        self.read_ahead = ReadAhead(clock)
         self.access = Access(self.store, clock)
         self.checkpoint: Callable[[], None] = lambda: None  # may raise, to stop long work
         # If set, it is told when files have gone missing, and calls `release_deletions` in its own time.
@@ -95,8 +97,7 @@ class Device:
 
     def work_a_little(self) -> bool:
         """Does the scans that were asked for, and one batch of the rest. Whether there may be more."""
-        with self.working():
-            self.steward.keep_up()
+        self.steward.keep_up()
         for folder in self.store.spaces.folders():
             if self.store.phases.awaits_scan(folder):
                 self.scan(folder)
@@ -114,6 +115,13 @@ class Device:
             else:
                 with self.store.phases.full_scan(folder):
                     self._scan(folder, [folder.path])
+
+    def scan_quickly(self, folder: Folder, paths: set[Path]) -> set[Path]:
+        """Leaves out the large files that have not been read ahead, and returns them."""
+        large = {path for path in paths if self._needs_reading(folder, path)}
+        if paths - large:
+            self.scan(folder, paths - large)
+        return large
 
     def release_deletions(self, folder: Folder) -> None:
         """Of files, and of ignore rules."""
@@ -174,6 +182,16 @@ class Device:
             for space in store.spaces.all():
                 repair.withdraw_lost(store, space, self.publisher(space))
 
+    def _needs_reading(self, folder: Folder, path: Path) -> bool:
+        stamp = self.read_ahead.unread(folder, path)
+        if stamp is None:
+            return False
+        old = self.store.files.get(folder, path)
+        with self.working(), self.opened(folder) as (space, tree), suppress(OSError):
+            if space and tree and not (old and old.stamp == stamp and old.sure):
+                return not self.scope(space, tree).excludes(path, is_directory=False)
+        return False
+
     def _scan(self, folder: Folder, paths: list[Path]) -> None:
         store, phase, is_full = self.store, self.store.phases.of(folder), paths == [folder.path]
         with self.opened(folder) as (space, tree):
@@ -189,7 +207,13 @@ class Device:
                     late_saves.bring_back(store, tree, self.clock())
             scope = self.scope(space, tree)
             indexer = Indexer(
-                store, tree, scope, self.publisher(space), self.clock, joining=phase is Phase.RECONCILED
+                store,
+                tree,
+                scope,
+                self.publisher(space),
+                self.read_ahead,
+                self.clock,
+                joining=phase is Phase.RECONCILED,
             )
             scanner = Scanner(store, space, tree, scope, indexer, self.checkpoint)
             scanner.scan(paths)
@@ -223,14 +247,14 @@ class Device:
             for _, namespace, path in marks:
                 changed[namespace].append(path)
             for space in filter(None, map(store.spaces.get, changed)):
-                self._settle_paths(space, changed[space.namespace])
+                self._settle_paths(space, changed[space.namespace], marks[-1][0])
             if marks:
                 store.entries.settled_up_to(marks[-1][0])
             elif store.history.has_grown:
                 self._trim_history()
         return bool(marks)
 
-    def _settle_paths(self, space: Space, paths: list[Path]) -> None:
+    def _settle_paths(self, space: Space, paths: list[Path], last_mark: int) -> None:
         store, publisher = self.store, self.publisher(space)
         with ExitStack() as stack:
             ready = [folder for folder in space.folders if store.phases.of(folder) is Phase.READY]
@@ -238,7 +262,8 @@ class Device:
             planners = {tree.folder: Planner(store, tree, self.scope(space, tree)) for tree in trees}
             with store.index.transaction():
                 paths += repair.keep_forks(store, space, publisher, planners)
-                Settler(store, space, publisher, planners, self.clock()).plan(paths)
+                lone = store.entries.lone(space.namespace, last_mark)
+                Settler(store, space, publisher, planners, self.clock()).plan(paths, lone)
             for planner in planners.values():
                 if planner.changes:
                     self.place(planner.tree, planner.changes)

@@ -44,7 +44,7 @@ class Meta(cbor.Shape, frozen=True):
 _decode: cbor.Decoder[Meta] = cbor.Decoder(Meta)
 
 
-@lru_cache(maxsize=8192)
+@lru_cache(maxsize=4096)
 def decode_meta(data: bytes, content: Content) -> Meta:
     meta = _decode(data)
     if meta.kind is not Kind.FILE and content != EMPTY:

@@ -10,10 +10,10 @@ from capabilities.keys import SecretKey
 from capabilities.meadowcap import Capability
 from capabilities.paths import Path, is_prefix
 from capabilities.timestamps import SECOND, Clock
-from capabilities.tokens import sign_entry
+from capabilities.tokens import AuthorisedEntry, sign_entry
 from store.copies import Copy
 from store.held import Held
-from store.records import MAX_EARLIER, covers, join_vectors, record_path
+from store.records import MAX_EARLIER, Record, covers, join_vectors, record_path
 from store.spaces import Space
 from store.store import Store
 from willowd.catalogue import Catalogue
@@ -38,16 +38,22 @@ class Publisher:
         self._store = store
         self._space = space
         self._author = author
+        self._known: object = None
+        self._writes: list[Capability] = []
         self.catalogue = Catalogue(store.entries, space.namespace)
 
     def capability_for(self, path: Path) -> Capability | None:
-        now = self._author.clock()
-        usable = [
-            write
-            for write in self._store.ledger.writes(self._space.grants)
-            if is_prefix(write.area.path, path) and not write.area.has_ended(now)
-        ]
-        return max(usable, key=lambda c: (c.area.end or MAX_NUMBER, -len(c.area.path)), default=None)
+        """The one that lasts longest."""
+        now, ledger = self._author.clock(), self._store.ledger
+        if self._known is not (known := ledger.known):
+            self._writes = sorted(
+                ledger.writes(self._space.grants),
+                key=lambda c: (-(c.area.end or MAX_NUMBER), len(c.area.path)),
+            )
+            self._known = known
+        return next(
+            (w for w in self._writes if is_prefix(w.area.path, path) and not w.area.has_ended(now)), None
+        )
 
     def wrote(self, held: Held) -> bool:
         return held.subspace == self._author.key.public
@@ -72,6 +78,14 @@ class Publisher:
         winner = outcome.winner
         before = winner.timestamp if blind and winner and winner.meta.mtime > meta.mtime else None
         return self._sign(path, replace(new, meta=meta, vector=vector), disown=disown, before=before)
+
+    def sign_first(self, path: Path, new: Version) -> tuple[AuthorisedEntry, Record]:
+        """What `write` comes to at a path with no records. It is not stored yet."""
+        capability, key = self._need_capability(path), self._author.key
+        timestamp = max(_FIRST_TIMESTAMP, capability.area.start, self._author.clock())
+        meta = cbor.encode(replace(new.meta, label=self._author.label))
+        record = Record(((key.public, timestamp),), (), new.content, meta)
+        return sign_entry(key, capability, record_path(path), timestamp, cbor.encode(record)), record
 
     def withdraw(self, path: Path, instead: Version) -> Version:
         """Replaces this device's record as if it had never known of it."""
@@ -114,9 +128,7 @@ class Publisher:
         before: int | None = None,
     ) -> Version:
         """`disown` leaves the pruned record unlisted, so that whoever has its content keeps it as a fork."""
-        capability = self.capability_for(path)
-        if capability is None:
-            raise Unauthorised("this device may not write there")
+        capability = self._need_capability(path)
         key, own = self._author.key, self._own_entry(path)
         now = self._author.clock()
         earliest = max(_FIRST_TIMESTAMP, capability.area.start, own.timestamp + 1 if own else 0)
@@ -129,6 +141,11 @@ class Publisher:
         held = self._store.entries.insert(sign_entry(key, capability, record_path(path), timestamp, payload))
         assert held is not None, "its timestamp is above the last one there"
         return replace(version, timestamp=timestamp, ids=(held.id,), sources=(held,))
+
+    def _need_capability(self, path: Path) -> Capability:
+        if (capability := self.capability_for(path)) is None:
+            raise Unauthorised("this device may not write there")
+        return capability
 
     def _own_entry(self, path: Path) -> Held | None:
         return next(filter(self.wrote, self._store.entries.at(self._space.namespace, path)), None)

@@ -1,14 +1,17 @@
 """Working off changed paths: what is shown, what must be fetched, and what is no longer needed."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 
+from capabilities.errors import Malformed
 from capabilities.paths import Path
 from store.files import Indexed, State
+from store.held import Held
 from store.problems import Stage
 from store.records import covers
 from store.spaces import Folder, Space
 from store.store import Store
-from willowd.conflict_names import conflict_path, start_of_copies
+from willowd.conflict_names import conflict_path, original_of, start_of_copies
 from willowd.folders.planner import AwaitsRules, Planner, Refused
 from willowd.folders.scope import is_selected
 from willowd.meta import Kind
@@ -36,9 +39,12 @@ class Settler:
         self._now = now
         self._troubled = {(p.stage, p.path) for p in store.problems.of(space.namespace)}
 
-    def plan(self, changed: Iterable[Path]) -> None:
+    def plan(self, changed: Iterable[Path], lone: Sequence[Held]) -> None:
+        """`lone` are the entries at changed paths that have no other at or below them."""
+        done = self._plan_new_files(lone)
         # A directory exists as long as something is below it, so a change bears on every ancestor.
-        pending = sorted({path[:length] for path in changed for length in range(1, len(path) + 1)})
+        ends = {path[:-1] if path in done else path for path in changed}
+        pending = sorted({path[:length] for path in ends for length in range(1, len(path) + 1)})
         seen = set(pending)
         settled = []
         while pending:
@@ -53,6 +59,40 @@ class Settler:
             pending += sorted(related)
         for path, outcome in settled:
             self._retire(path, outcome)
+
+    def _plan_new_files(self, lone: Sequence[Held]) -> set[Path]:
+        """With nothing to merge, replace or retire, these go together. The rest is left to `_settle`."""
+        store, space = self._store, self._space
+        marked = store.entries.marked(space.namespace) if lone else []
+        unusual = {path for _, path in self._troubled}
+        for folder in self._planners if lone else ():
+            marked += store.files.marked(folder)
+            unusual |= store.files.among(folder, [held.path for held in lone])
+        near_conflicts = {
+            path[:length] for path in marked for length, name in enumerate(path) if original_of(name)
+        }
+        plain = []
+        for held in lone:
+            if (
+                held.path not in unusual
+                and held.path[:-1] not in near_conflicts
+                and is_selected(space, held.path)
+            ):
+                with suppress(Malformed, Refused):
+                    if self._plan_new_file(held):
+                        plain.append(held)
+        store.entries.want_all([held for held in plain if held.copy is None and held.record.content.size])
+        return {held.path for held in plain}
+
+    def _plan_new_file(self, held: Held) -> bool:
+        version, folder = Version.of_entry(held), self._space.folder_for(held.path)
+        if version.kind is not Kind.FILE or folder is None:
+            return version.kind is Kind.FILE
+        planner = self._planners.get(folder)
+        if planner is None or planner.excludes(held.path, None, version):
+            return False
+        planner.plan(held.path, None, version)
+        return True
 
     def _settle(self, path: Path, planner: Planner | None) -> Outcome:
         old = planner.indexed(path) if planner else None

@@ -37,13 +37,15 @@ def tidy(store: Store, folder: Folder | None, now: int) -> None:
     spool = store.copies.spool(folder)
     os.makedirs(spool, mode=0o700, exist_ok=True)
     present = set(map(os.fsdecode, os.listdir(spool)))
-    known = store.copies.named(folder)
-    for name, (copy_id, in_place) in known.items():
-        if not in_place and name not in present:
-            store.copies.forget(copy_id)
-        elif in_place and name in present and folder:
+    spooled = store.copies.spooled_names(folder)
+    for name in spooled.keys() - present:
+        store.copies.forget(spooled[name])
+    unknown = present - spooled.keys() - store.copies.drafts
+    if folder is not None and unknown:
+        for name, copy_id in store.copies.placed_names(folder, unknown).items():
+            unknown.remove(name)
             _recover_displaced(store, folder, copy_id)
-    for name in present - known.keys() - store.copies.drafts:
+    for name in unknown:
         file = os.path.join(spool, os.fsencode(name))
         with suppress(OSError):
             age = now - from_unix_ns(os.lstat(file).st_ctime_ns)

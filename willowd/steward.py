@@ -1,5 +1,6 @@
 """A granter's duties: revoking, making expiry final, and keeping a seat for each member of a group."""
 
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -21,11 +22,12 @@ from willowd.versions import Version
 
 
 class Steward:
-    """Call it with the device's working lock held."""
+    """It has a lock of its own, so that a revocation never waits for a scan."""
 
     def __init__(
         self, store: Store, key: SecretKey, clock: Clock, publisher: Callable[[Space], Publisher]
     ) -> None:
+        self.lock = threading.RLock()
         self._store = store
         self._ledger = store.ledger
         self._key = key
@@ -46,6 +48,7 @@ class Steward:
         return list(links.values())
 
     def pass_on(self, held: Grant, area: Area, receiver: bytes, *, write: bool) -> Grant:
+        """Call it with the lock held."""
         routes = {known.route: known.receiver for known in self.known(held.namespace)}
         groups = set(filter(is_group, routes.values()))
         for shifted in _shifts(area):
@@ -67,7 +70,7 @@ class Steward:
         """Returns the entries that stay, but whose content has not arrived."""
         store, lacking = self._store, []
         # No entry comes between the countersigning and the revocation, and a crash there harms nothing.
-        with store.index.exclusive():
+        with self.lock, store.index.exclusive():
             made: list[Revocation] = []
             for capability in sorted(capabilities, key=lambda capability: len(capability.links)):
                 if not (
@@ -81,6 +84,10 @@ class Steward:
 
     def keep_up(self) -> None:
         """Acts on the news and on the time."""
+        with self.lock:
+            self._keep_up()
+
+    def _keep_up(self) -> None:
         while (known := self._ledger.known) is not self._ledger.acted_on or self._has_expiries():
             self._ends = []
             for space in self._store.spaces.all():
@@ -136,17 +143,16 @@ class Steward:
 
     def _keep_last_whole(self, held: Held) -> bool:
         """Its content may never come, so the version before it gets a record again. Whether it is lacking."""
-        store = self._store
+        store, space = self._store, self._store.spaces.get(held.namespace)
         copies = [copy for copy in store.copies.of_path(held.namespace, held.path) if copy.retired is None]
-        if any(copy.record.content == held.record.content for copy in copies):
+        if space is None or any(copy.record.content == held.record.content for copy in copies):
             return False
-        space = store.spaces.get(held.namespace)
-        if space and copies and (publisher := self._publisher(space)).capability_for(held.path):
-            outcome = publisher.catalogue.at(held.path)
+        publisher = self._publisher(space)
+        shown = publisher.catalogue.at(held.path).shown
+        if copies and any(held.id in version.ids for version in shown) and not any(v.is_here for v in shown):
             with suppress(Invalid):
-                if not any(version.is_here for version in outcome.shown):
-                    last = Version.of_record(copies[-1].record)
-                    store.copies.adopt(copies[-1], publisher.write(held.path, last, last).sources[0])
+                last = Version.of_record(copies[-1].record)
+                store.copies.adopt(copies[-1], publisher.write(held.path, last, last).sources[0])
         return store.entries.is_wanted(held)
 
 

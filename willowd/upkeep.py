@@ -24,6 +24,7 @@ UNWATCHED_PAUSE = (1.0, 10)
 _QUIET_SECONDS = 0.5
 _LONGEST_HOLD_SECONDS = 30
 _SWEEP_SECONDS = 600
+_SETTINGS_SECONDS = 0.2
 _RETRY_SECONDS = 5
 _LONGEST_WATCH_PAUSE = 60
 
@@ -34,6 +35,7 @@ class _Watch:
 
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
     changed: set[Path] = field(default_factory=set)
+    reading: set[Path] = field(default_factory=set)  # large files; each is looked at again once it is read
     is_trusted: bool = False  # every change since the last full scan has been hinted, as far as can be told
     is_running: bool = False
     trouble: str | None = None
@@ -51,9 +53,10 @@ class Upkeep:
         self._device = device
         self._watches_wanted = watch
         self._bell = Bell()
+        self._reader = trio.CapacityLimiter(1)
         self._watches: dict[Folder, _Watch] = {}
         self._first_missing = self._last_missing = math.inf
-        self._next_sweep = -math.inf
+        self._next_sweep = self._next_settings = -math.inf
         self._trouble: str | None = None
         self._settings_trouble: str | None = None
 
@@ -76,7 +79,7 @@ class Upkeep:
                 ring = self._bell.next_ring
                 self._follow_folders(nursery)
                 try:
-                    has_more = await self._round()
+                    has_more = await self._round(nursery)
                 except FAILURES as error:
                     self._trouble = _report(self._trouble, explain(error))
                     self._distrust()
@@ -98,10 +101,12 @@ class Upkeep:
         end = self._device.steward.next_expiry
         return math.inf if end is None else trio.current_time() + (end - self._device.clock()) / SECOND
 
-    async def _round(self) -> bool:
+    async def _round(self, nursery: trio.Nursery) -> bool:
         """One batch of each kind of work, so that a bulk transfer does not hold up an edit made here."""
         device, in_thread = self._device, trio.to_thread.run_sync
-        await in_thread(self._reload_settings)
+        if trio.current_time() >= self._next_settings:
+            await in_thread(self._reload_settings)
+            self._next_settings = trio.current_time() + _SETTINGS_SECONDS
         for folder, watch in list(self._watches.items()):
             changed, watch.changed, began = watch.changed, set(), trio.current_time()
             if began >= watch.next_scan:
@@ -110,7 +115,10 @@ class Upkeep:
                 watch.scanned_at = trio.current_time()
                 watch.scan_seconds = watch.scanned_at - began
             elif changed:
-                await in_thread(device.scan, folder, changed)
+                large = await in_thread(device.scan_quickly, folder, changed - watch.reading)
+                watch.reading |= large
+                for path in large:
+                    nursery.start_soon(self._read_ahead, folder, watch, path)
         if trio.current_time() >= self._release_at and not self._expects_more_missing():
             self._first_missing = self._last_missing = math.inf
             for folder in list(self._watches):
@@ -121,9 +129,17 @@ class Upkeep:
             self._next_sweep = trio.current_time() + _SWEEP_SECONDS
         return has_more
 
+    async def _read_ahead(self, folder: Folder, watch: _Watch, path: Path) -> None:
+        await trio.to_thread.run_sync(
+            self._device.read_ahead.read, folder, path, limiter=self._reader, abandon_on_cancel=True
+        )
+        watch.reading.remove(path)
+        watch.changed.add(path)
+        self.wake()
+
     def _expects_more_missing(self) -> bool:
         overdue = trio.current_time() >= self._first_missing + _LONGEST_HOLD_SECONDS
-        return not overdue and any(watch.changed for watch in self._watches.values())
+        return not overdue and any(watch.changed or watch.reading for watch in self._watches.values())
 
     def _reload_settings(self) -> None:
         try:
@@ -143,7 +159,9 @@ class Upkeep:
         for folder in self._watches.keys() - folders:
             self._watches.pop(folder).scope.cancel()
         for folder in folders - self._watches.keys():
-            watch = self._watches[folder] = _Watch()
+            # A `sync` is about what was on disk when it began.
+            is_brief = not self._watches_wanted
+            watch = self._watches[folder] = _Watch(is_trusted=is_brief, is_running=is_brief)
             if self._watches_wanted:
                 nursery.start_soon(self._keep_watching, folder, watch)
 

@@ -56,7 +56,7 @@ def _watch(folder: Folder, hint: Hint, stop: threading.Event) -> None:
     if not marker.is_present(folder):
         return
     root = os.fsdecode(folder.directory)
-    watched = os.stat(root)
+    prefix, watched = os.path.join(root, ""), os.stat(root)
     directories, has_links = _survey(root, stop)
     # On Linux a recursive watch follows links, so with any about each directory is watched by itself.
     batches = watchfiles.watch(
@@ -72,11 +72,9 @@ def _watch(folder: Folder, hint: Hint, stop: threading.Event) -> None:
         ignore_permission_denied=True,
     )
     for number, batch in enumerate(batches):
-        changed = {os.path.relpath(name, root) for _, name in batch}
-        inside = [tuple(map(os.fsencode, name.split(os.sep))) for name in changed - {os.curdir}]
-        paths = {
-            folder.path + parts for parts in inside if parts[0] != b".." and not names.is_marker(parts[0])
-        }
+        changed = {os.fsencode(name.removeprefix(prefix)) for _, name in batch if name.startswith(prefix)}
+        inside = [tuple(name.split(os.sep.encode())) for name in changed - {b""}]
+        paths = {folder.path + parts for parts in inside if not names.is_marker(parts[0])}
         # What happened before the watches were set made no event.
         if paths or number == 0 or len(batch) >= _FLOOD:
             hint(paths, number == 0 or len(batch) >= _FLOOD)

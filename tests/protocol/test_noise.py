@@ -42,7 +42,7 @@ def test_the_channel_talks_to_an_independent_implementation(dialler):
     long = os.urandom(200_000)
     ours.send(long)
     assert b"".join(map(theirs.decrypt, unframed(ours.data_to_send()))) == long
-    assert ours.receive(framed(theirs.encrypt(b"one")) + framed(theirs.encrypt(b"two"))) == b"onetwo"
+    assert ours.receive(framed(theirs.encrypt(b"one")) + framed(theirs.encrypt(b"two"))) == [b"one", b"two"]
 
 
 def test_input_may_come_a_byte_at_a_time():
@@ -50,7 +50,10 @@ def test_input_may_come_a_byte_at_a_time():
     for byte in dialler.data_to_send():
         listener.receive(bytes([byte]))
     listener.send(b"hello")
-    assert b"".join(dialler.receive(bytes([byte])) for byte in listener.data_to_send()) == b"hello"
+    assert (
+        b"".join(text for byte in listener.data_to_send() for text in dialler.receive(bytes([byte])))
+        == b"hello"
+    )
 
 
 def test_an_altered_or_repeated_message_is_refused():
@@ -58,7 +61,7 @@ def test_an_altered_or_repeated_message_is_refused():
     dialler.send(b"hello")
     message = dialler.data_to_send()
     assert b"hello" not in message
-    assert listener.receive(message) == b"hello"
+    assert listener.receive(message) == [b"hello"]
     with pytest.raises(PeerError):
         listener.receive(message)
     listener.send(b"hello")

@@ -9,7 +9,7 @@ from capabilities.keys import digest
 from capabilities.tokens import SignedEntry
 from protocol import limits
 from protocol.errors import PeerError
-from protocol.messages import Answer, Chunk, Fetch, Missing, Part, Request, decode_message, encode_message
+from protocol.messages import Answer, Chunk, Codec, Fetch, Missing, Part, Request
 from protocol.reconcile import Puller, Responder
 from protocol.transfer import Backlog, Window
 
@@ -36,13 +36,13 @@ def pull(mine, theirs):
     """What arrives, in how many round trips and bytes."""
     puller, responder = started(mine), Responder(Numbers(theirs))
     arrived, rounds, size = [], 0, 0
-    while queries := [encode_message(query) for query in puller.queries()]:
+    while queries := [Codec().encode(query) for query in puller.queries()]:
         rounds += 1
         size += sum(map(len, queries))
         for query in queries:
-            responder.take_query(decode_message(query))
+            responder.take_query(Codec().decode(query))
         while reply := responder.next_reply():
-            size += len(encode_message(reply))
+            size += len(Codec().encode(reply))
             if isinstance(reply, Answer):
                 puller.take_answer(reply)
             else:

@@ -35,7 +35,7 @@ from protocol.messages import (
 from store.content import chunk_file
 from store.records import record_path
 from tests.rogue import Rogue, authored, record
-from tests.world import DAY, meet
+from tests.world import DAY, meet, noise
 from willowd.commands import spaces
 from willowd.tickets import parse_ticket
 
@@ -423,7 +423,7 @@ def test_a_wrong_chunk_ends_the_connection_and_reaches_no_file(world, alice, bob
 def test_a_malformed_or_oversized_message_ends_the_connection(alice, bob):
     grant = granted(alice, bob)
     for message, reason in [
-        (Chunk(bytes(2**20)), "too long"),
+        (Chunk(noise(2**20)), "too long"),
         (Listing(Span(bytes(32), b"\xff", b"", b""), ()), "cut short"),
         (Fetch((Request(b"short", b""),)), "bad CBOR"),
     ]:

@@ -66,7 +66,7 @@ def test_strangers_cannot_flush_the_log(world, monkeypatch):
         world.now += DAY
         Rogue(alice).say(Chunk(b"x"))
     assert before < seen(alice)
-    assert len(alice.log()) <= len(before) + 4000 // 220
+    assert len(alice.log()) <= len(before) + 4000 // 240
 
 
 def test_the_log_is_bounded_and_a_flood_pushes_out_its_own_source_first(tmp_path, monkeypatch):

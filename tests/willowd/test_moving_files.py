@@ -65,10 +65,11 @@ def test_a_directory_that_is_a_file_for_a_moment_makes_no_conflict(world, monkey
     assert alice.ls() == ["s/f"]
 
 
-def test_a_file_that_changes_while_it_is_hashed_is_not_published(world, monkeypatch):
+@pytest.mark.parametrize(("size", "chunker"), [(MIB, "chunk_bytes"), (2 * MIB, "chunk_file")])
+def test_a_file_that_changes_while_it_is_hashed_is_not_published(world, monkeypatch, size, chunker):
     alice, bob = world.pair({"a": "old"})
-    alice.write("a", noise(MIB, 1))
-    chunk_file = tree_module.chunk_file
+    alice.write("a", noise(size, 1))
+    chunk_file = getattr(tree_module, chunker)
 
     def change_midway(file):
         with (alice.folder / "a").open("r+b") as other:
@@ -78,7 +79,7 @@ def test_a_file_that_changes_while_it_is_hashed_is_not_published(world, monkeypa
         return manifest
 
     with monkeypatch.context() as patch:
-        patch.setattr(tree_module, "chunk_file", change_midway)
+        patch.setattr(tree_module, chunker, change_midway)
         alice.scan()
     meet(alice, bob, scan=False)
     assert (bob.files(), bob.status().spaces[0].files_to_fetch) == ({"a": "old"}, 0)

@@ -1,4 +1,5 @@
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from msgspec.structs import replace
@@ -94,9 +95,17 @@ def test_a_view_closes_at_the_moment_of_revocation(world):
     alice, bob = world.pair(FILES)
     rogue = Rogue(alice).enter(bob.key, grant_of(bob))
     view, [held] = rogue.exchange._view, alice.held("a")
-    assert view.chunk(held.id, digest(b"alice's"))
+    replies = view.chunks([(held.id, digest(b"alice's"))] * 2)
+    assert next(replies)
     alice.revoke(bob)
-    assert view.chunk(held.id, digest(b"alice's")) is None
+    assert next(replies) is None
+
+
+def test_revoking_does_not_wait_for_a_scan(world):
+    alice, bob = world.pair(FILES)
+    with ThreadPoolExecutor() as pool, alice.device.working():
+        pool.submit(alice.revoke, bob).result(timeout=60)
+    assert alice.grants()[1].state == "revoked"
 
 
 def test_a_devices_other_grants_go_on(world):

@@ -155,7 +155,12 @@ def test_a_chunk_that_repeats_within_a_file_is_sent_once(world):
 def test_a_transfer_that_is_cut_resumes_and_shows_the_old_file_meanwhile(world):
     alice, bob = world.pair({"big": "old"})
     alice.write("big", noise(20 * MIB))
-    first = meet(alice, bob, turns=36)
+    alice.scan()
+    first = Meeting(alice, bob)
+    while first.sent[alice] < 8 * MIB:
+        first.turn()
+    first.turn()
+    first.close()
     assert 5 * MIB < first.sent[alice] < 18 * MIB
     assert bob.files() == {"big": "old"}
     bob.restart()

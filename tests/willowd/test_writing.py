@@ -4,6 +4,7 @@ import os
 import shutil
 
 import pytest
+from msgspec.structs import replace
 
 from capabilities.timestamps import to_unix_ns
 from store import system
@@ -63,7 +64,7 @@ def test_an_edit_within_one_tick_of_a_coarse_file_system_survives(world, monkeyp
 
     def coarse(status):
         stamp = of(status)
-        return stamp if stamp.is_directory else stamp._replace(mtime=tick, ctime=0)
+        return stamp if stamp.is_directory else replace(stamp, mtime=tick, ctime=0)
 
     monkeypatch.setattr(Stamp, "of", coarse)
     alice, bob = world.pair({"a": "old"})

@@ -38,7 +38,7 @@ def grant(device: Device, target: str, receiver: str, write: bool, lifetime: int
             f"it ends at {time_text(end)}" + (", with this device's own" if end == held.area.end else "")
         )
     try:
-        with device.working():
+        with device.steward.lock:
             passed = device.steward.pass_on(held, replace(held.area, path=path, end=end), key, write=write)
     except Unauthorised as error:
         raise UserError(f"{error}; ask the space's owner to grant it directly") from None
@@ -53,8 +53,7 @@ def revoke(device: Device, name: str, receiver: str, force: bool = False) -> Don
     space, key = find_space(device, name), find_party(device, receiver)
     if key == device.key.public:
         raise UserError(f"that is this device's own id; to stop syncing, run 'willowd leave {space.name}'")
-    with device.working():
-        device.settle()
+    with device.steward.lock:
         known, kills = device.steward.known(space.namespace), device.store.ledger.access.revocations.kills
         theirs = [
             c for c in known if c.receiver == key and not is_bench(c) and not _is_in_use(device, c, known)

@@ -37,7 +37,7 @@ def request(device: Device, name: str, lifetime: int) -> Done:
 
 def import_(device: Device, name: str | None, body: Iterable[bytes]) -> Done:
     file = _read(body)
-    with device.working():
+    with device.steward.lock:
         groups = _groups_with(device, file)
         name = name_of(device, file.group) or file.name if name is None else name
         check_group_name(device, name, file.group, "give this one a name with --as NAME")
@@ -66,7 +66,7 @@ def review(device: Device, body: Iterable[bytes]) -> list[str]:
 
 def approve(device: Device, body: Iterable[bytes]) -> Done:
     file = _read(body)
-    with device.working():
+    with device.steward.lock:
         hints = list(_describe(device, file))
         adopt(device, file.group, file.versions)
         if file.petition:

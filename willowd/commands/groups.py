@@ -34,7 +34,7 @@ _WORD = re.compile(r"/\s*[^\s&|()\[\],/]*|([^\s&|()\[\],/]+)")
 
 
 def create(device: Device, name: str) -> Done:
-    with device.working():
+    with device.steward.lock:
         check_group_name(device, name, None, "choose another name")
         first = first_version(name, device.key.public, device.random)
         adopt(device, first.id, [first], name)
@@ -42,7 +42,7 @@ def create(device: Device, name: str) -> Done:
 
 
 def add(device: Device, name: str, member: str, roles: list[str]) -> Done:
-    with device.working():
+    with device.steward.lock:
         group, party = find_group(device, name), find_party(device, member)
         draft, who, hints = _draft(device, group), party_text(device, party), []
         _check_not_removed(device, draft, [member_of(party)])
@@ -62,7 +62,7 @@ def add(device: Device, name: str, member: str, roles: list[str]) -> Done:
 
 
 def remove(device: Device, name: str, member: str) -> Done:
-    with device.working():
+    with device.steward.lock:
         group, party = find_group(device, name), find_party(device, member)
         groups, draft, who = (
             device.store.ledger.access.groups,
@@ -82,7 +82,7 @@ def rule(device: Device, name: str, which: str, expression: str) -> Done:
     def spell_out(word: re.Match[str]) -> str:
         return member_of(find_party(device, word[1])) if word[1] else word[0]
 
-    with device.working():
+    with device.steward.lock:
         group = find_group(device, name)
         draft = _draft(device, group)
         try:

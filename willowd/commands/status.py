@@ -12,7 +12,7 @@ from store.spaces import Folder, Space
 from willowd import ids
 from willowd.commands import access_problems
 from willowd.commands.parties import party_text
-from willowd.conflict_names import MARK, original_of
+from willowd.conflict_names import original_of
 from willowd.device import Device
 from willowd.folders import marker
 from willowd.folders.access import absence, pause_message
@@ -64,7 +64,7 @@ def _space(device: Device, space: Space) -> SpaceReport:
         FolderReport(path_text(f.path), os.fsdecode(f.directory), _state(device, f)) for f in space.folders
     ]
     files, size = entries.to_fetch(space.namespace)
-    marked = [path for folder in space.folders for path in device.store.files.containing(folder, MARK)]
+    marked = [path for folder in space.folders for path in device.store.files.marked(folder)]
     return SpaceReport(
         name=space.name,
         grants=grants,

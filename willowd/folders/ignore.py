@@ -5,8 +5,7 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import lru_cache
-
-from pathspec.patterns.gitignore.spec import GitIgnoreSpecPattern
+from itertools import groupby
 
 from capabilities.keys import digest
 from capabilities.paths import Path, encode_path
@@ -56,10 +55,13 @@ class Ignores:
         self._root = root
         self._read = read
         self._files: dict[Path, list[bytes]] = {}
+        self._levels: dict[Path, list[tuple[int, list[bytes]]]] = {}  # the files that bear on a directory
         self._directories: dict[Path, bool] = {root: False}
 
     def ignores(self, path: Path, *, is_directory: bool) -> bool:
-        for length in range(len(self._root) + 1, len(path)):
+        for length in (
+            () if self._directories.get(path[:-1]) is False else range(len(self._root) + 1, len(path))
+        ):
             above = path[:length]
             if above not in self._directories:
                 self._directories[above] = self._matches(above, is_directory=True)
@@ -82,10 +84,15 @@ class Ignores:
                 yield (*directory, IGNORE_FILE), message
 
     def _matches(self, path: Path, *, is_directory: bool) -> bool:
-        levels = [(length, self._file(path[:length])) for length in range(len(self._root), len(path))]
+        if (levels := self._levels.get(path[:-1])) is None:
+            files = [(length, self._file(path[:length])) for length in range(len(self._root), len(path))]
+            levels = self._levels[path[:-1]] = [
+                *(level for level in reversed(files) if level[1]),
+                (len(path) - 1, [_DEFAULTS]),
+            ]
         if path[-1] == IGNORE_FILE:  # or the devices' rules would drift apart
             return False
-        for length, versions in (*reversed(levels), (len(path) - 1, [_DEFAULTS])):
+        for length, versions in levels:
             verdicts = [_verdict(data, b"/".join(path[length:]) + b"/" * is_directory) for data in versions]
             if True in verdicts or False in verdicts:
                 return True in verdicts
@@ -97,7 +104,6 @@ class Ignores:
         return self._files[directory]
 
 
-@lru_cache(maxsize=8192)
 def _verdict(rules: bytes, path: bytes) -> bool | None:
     text = _normal(path.decode(errors="surrogateescape"))
     return next((ignored for pattern, ignored in _parse(rules) if pattern.search(text)), None)
@@ -106,7 +112,9 @@ def _verdict(rules: bytes, path: bytes) -> bool | None:
 @lru_cache(maxsize=64)
 def _parse(data: bytes) -> list[Rule]:
     """The last rule first. A line that is no pattern is passed over, as git does."""
-    rules: list[Rule] = []
+    from pathspec.patterns.gitignore.spec import GitIgnoreSpecPattern  # slow to import
+
+    rules: list[tuple[str, bool]] = []
     for line in _normal(decode_typed(data)).split("\n"):
         with suppress(ValueError, re.error):
             if not line.startswith("!"):  # a letter of some code page: better to keep too much back
@@ -115,8 +123,13 @@ def _parse(data: bytes) -> list[Rule]:
             spelled_out = re.sub(r"/\*\*(/?) *$", r"/**/*\1", line)
             expression, ignored = GitIgnoreSpecPattern.pattern_to_regex(spelled_out)
             if expression is not None and ignored is not None:
-                rules.append((re.compile(rf"(?:{expression})\Z", re.DOTALL), ignored))
-    return rules[::-1]
+                # Several become one expression, which cannot name a group twice.
+                rules.append((re.compile(re.sub(r"\(\?P<\w+>", "(?:", expression)).pattern, ignored))
+    runs = groupby(reversed(rules), key=lambda rule: rule[1])
+    return [
+        (re.compile(rf"(?:{'|'.join(text for text, _ in run)})\Z", re.DOTALL), ignored)
+        for ignored, run in runs
+    ]
 
 
 def _normal(text: str) -> str:

@@ -5,10 +5,12 @@ from msgspec.structs import replace
 from capabilities.errors import Invalid
 from capabilities.paths import Path
 from capabilities.timestamps import Clock, to_unix_ns
+from store.copies import NewCopy
 from store.files import Indexed, Stamp, State
 from store.held import Origin
 from store.store import Store
 from willowd.conflict_names import original_of
+from willowd.folders.read_ahead import ReadAhead
 from willowd.folders.scope import Scope, is_rule_file
 from willowd.folders.tree import Sighting, Tree, is_executable, is_sure
 from willowd.meta import Kind
@@ -28,13 +30,22 @@ _AWAITS_RULES = "is not sent until a .willowignore that may cover it has arrived
 
 class Indexer:
     def __init__(
-        self, store: Store, tree: Tree, scope: Scope, publisher: Publisher, clock: Clock, *, joining: bool
+        self,
+        store: Store,
+        tree: Tree,
+        scope: Scope,
+        publisher: Publisher,
+        read_ahead: ReadAhead,
+        clock: Clock,
+        *,
+        joining: bool,
     ) -> None:
         self._store = store
         self._tree = tree
         self._folder = tree.folder
         self._scope = scope
         self._publisher = publisher
+        self._read_ahead = read_ahead
         self._clock = clock
         self._joining = joining
         self._batch: list[tuple[Path, Sighting, Indexed | None, bool]] = []
@@ -44,8 +55,8 @@ class Indexer:
         self.found_missing = False
         self.rules_changed = False
 
-    def examine(self, path: Path, stamp: Stamp) -> None:
-        old = self._store.files.get(self._folder, path)
+    def examine(self, path: Path, stamp: Stamp, *, indexed: bool) -> None:
+        old = self._store.files.get(self._folder, path) if indexed else None
         if old and old.stamp == stamp and old.sure:
             if not old.local:
                 self._keep(old, old)
@@ -55,7 +66,11 @@ class Indexer:
                 self.problems[path] = obstacle
                 return
         sure = is_sure(stamp, to_unix_ns(self._clock()))
-        self._batch.append((path, self._tree.look(path, stamp), old, sure))
+        sighting, sure = self._read_ahead.take(self._folder, path, stamp) or (
+            self._tree.look(path, stamp),
+            sure,
+        )
+        self._batch.append((path, sighting, old, sure))
         self._batch_bytes += stamp.size
         if len(self._batch) >= _BATCH_FILES or self._batch_bytes >= _BATCH_BYTES:
             self.flush()
@@ -63,7 +78,12 @@ class Indexer:
     def flush(self) -> None:
         batch, self._batch, self._batch_bytes = self._batch, [], 0
         with self._store.index.transaction():
+            done = self._index_first_versions(
+                [(path, seen, sure) for path, seen, old, sure in batch if not old]
+            )
             for path, sighting, old, sure in batch:
+                if path in done:
+                    continue
                 try:
                     self._index(path, sighting, old, sure)
                 except Invalid as error:
@@ -84,6 +104,35 @@ class Indexer:
                 else:
                     files.remove(self._folder, path)
                     self._supersede(path, old)
+
+    def _index_first_versions(self, found: list[tuple[Path, Sighting, bool]]) -> set[Path]:
+        """Where nothing was ever recorded there is nothing to merge or settle, so these go in together."""
+        store, folder = self._store, self._folder
+        taken = store.entries.occupied(folder.namespace, [path for path, _, _ in found])
+        entries, copies, rows = [], [], []
+        for path, sighting, sure in found:
+            if path in taken or original_of(path[-1]) or self._scope.awaits_rules(path):
+                continue
+            try:
+                authorised, record = self._publisher.sign_first(path, sighting.version)
+            except Invalid:
+                continue
+            entries.append(authorised)
+            rows.append(Indexed(path, sighting.stamp, record, None, sure))
+            if sighting.manifest and record.content.size:
+                origin = Origin(folder.namespace, path, authorised.entry.subspace, authorised.entry.timestamp)
+                copies.append(
+                    NewCopy(origin, sighting.manifest, record.meta, folder, store.copies.new_name(), path)
+                )
+            self.found_changes = True
+            self.rules_changed |= is_rule_file(path[-1])
+        numbers = dict(zip((copy.place for copy in copies), store.copies.add_all(copies), strict=True))
+        rows = [replace(row, copy=numbers.get(row.path)) for row in rows]
+        store.entries.append(
+            [(e, row.record.content.size, row.copy) for e, row in zip(entries, rows, strict=True)]
+        )
+        store.files.put_all(folder, rows)
+        return {row.path for row in rows}
 
     def _index(self, path: Path, sighting: Sighting, old: Indexed | None, sure: bool) -> None:
         stamp, found = sighting.stamp, sighting.version
@@ -124,8 +173,6 @@ class Indexer:
         self._supersede(path, old)
         copy = self._note_copy(path, sighting, version)
         self._store.files.put(self._folder, Indexed(path, stamp, version.record(), copy, sure))
-        if not (old or outcome.versions or outcome.winner) and original_of(path[-1]) is None:
-            self._store.entries.settled(self._folder.namespace, path)  # a path's first record shows as it is
 
     def _obstacle(self, path: Path) -> str | None:
         """Why nothing is published at this path."""

@@ -70,6 +70,8 @@ class Placer:
         self._writer = writer
         self._clock = clock
         self._staged: dict[Path, Copy] = {}
+        self._copies: dict[int, Copy] = {}
+        self._rows: list[Indexed] = []  # of what has been put in place
         self._taken: set[int] = set()
         self._failed: dict[Path, tuple[Stage, str]] = {}
         self._done: list[Callable[[], None]] = []
@@ -79,11 +81,13 @@ class Placer:
 
     def apply(self, changes: Sequence[Change]) -> None:
         in_order = sorted(changes, key=lambda change: change.path)
+        self._copies = self._store.copies.get_all([change.copy for change in changes if change.copy])
         try:
             for change in in_order:
                 self._attempt(self._stage, change)
             for change in reversed(in_order):
-                self._attempt(self._clear, change)
+                if change.needs_clearing:
+                    self._attempt(self._clear, change)
             for change in in_order:
                 self._attempt(self._fill, change)
             self._writer.flush()
@@ -91,6 +95,8 @@ class Placer:
             with self._store.index.transaction():
                 for tell_index in self._done:
                     tell_index()
+                self._store.copies.move_all({row.copy: row.path for row in self._rows if row.copy})
+                self._store.files.put_all(self._folder, self._rows)
                 for path, (stage, message) in self._failed.items():
                     self._store.problems.note(self._folder.namespace, stage, path, message)
         self.rules_changed = any(is_rule_file(c.path[-1]) and c.path not in self._failed for c in changes)
@@ -111,7 +117,8 @@ class Placer:
         """Has new content ready in this folder's spool, before anything that it may come from moves."""
         if change.new is None or change.new.content.size == 0 or change.keeps_content:
             return
-        copy = self._store.copies.get(change.copy)
+        # As it was when the batch began, unless a clone has been made of it since.
+        copy = self._copies.pop(change.copy or 0, None) or self._store.copies.get(change.copy)
         if copy is None:
             raise Damaged("its content has gone from this device")
         spare = copy.folder == self._folder.id and copy.place is None and copy.pristine and not copy.retired
@@ -146,8 +153,7 @@ class Placer:
 
     def _clear(self, change: Change) -> None:
         old = change.old
-        if old is None or not change.needs_clearing:
-            return
+        assert old is not None
         aside = self._aside_name(old)
         try:
             self._writer.remove(old, aside)
@@ -202,11 +208,9 @@ class Placer:
             began_from = change.old.record if change.old else NOTHING.record()
             row = Indexed(path, stamp, began_from, None, row.sure, State.LOCAL, new.identity)
             self.stale.append(path)  # so that it is reported
-        if copy:
-            self._done.append(
-                partial(store.copies.move, copy, path) if row.copy else partial(store.copies.forget, copy)
-            )
-        self._done.append(partial(store.files.put, self._folder, row))
+        if copy and not row.copy:
+            self._done.append(partial(store.copies.forget, copy))
+        self._rows.append(row)
 
     def _aside_name(self, old: Indexed) -> str:
         copy = self._store.copies.get(old.copy)

@@ -32,6 +32,7 @@ class Planner:
         self._names: NameRules = tree.names
         self._scope = scope
         self._siblings: dict[Path, dict[str, bytes]] = {}
+        self._allowed: set[bytes] = set()
         self.tree = tree
         self.folder = tree.folder
         self.changes: list[Change] = []
@@ -42,8 +43,9 @@ class Planner:
     def excludes(self, path: Path, old: Indexed | None, new: Version | None) -> bool:
         """Raises `Refused` for a path that must not even be looked up on disk."""
         for name in path[len(self.folder.path) :] if new or old else ():
-            if reason := self._names.refusal(name):
+            if name not in self._allowed and (reason := self._names.refusal(name)):
                 raise Refused(f"is not written, because {reason}")
+            self._allowed.add(name)
         try:
             kinds = {old and old.stamp.is_directory, new and new.kind is Kind.DIRECTORY} - {None}
             return any(self._scope.excludes(path, is_directory=bool(kind)) for kind in kinds)

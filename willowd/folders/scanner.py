@@ -34,6 +34,7 @@ class Scanner:
         self._checkpoint = checkpoint
         self._vanished: list[Path] = []
         self._directories: list[Path] = []
+        self._synced: set[Path] = set()
         self._scope = scope
         self.replaced_a_directory = False
 
@@ -56,9 +57,10 @@ class Scanner:
     def _start_for(self, path: Path) -> Path:
         """The path itself, or its outermost ancestor that the index has wrong."""
         for length in range(len(self._folder.path) + 1, len(path)):
-            if not self._is_synced_directory(path[:length]):
+            if path[:length] not in self._synced and not self._is_synced_directory(path[:length]):
                 path = path[:length]
                 break
+            self._synced.add(path[:length])
         # Only a listing of the parent tells which indexed name a rewritten one stands for.
         return path[:-1] if self._tree.names.rewrites_form and path != self._folder.path else path
 
@@ -111,7 +113,7 @@ class Scanner:
             if indexed and not stamp.is_directory and (below := self._store.files.below(self._folder, path)):
                 self.replaced_a_directory = True
                 self._vanish(below)
-            self._indexer.examine(path, stamp)
+            self._indexer.examine(path, stamp, indexed=indexed)
 
     def _vanish(self, paths: list[Path]) -> None:
         for path in paths:

@@ -2,15 +2,13 @@
 
 import os
 import stat
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import BinaryIO, Self
+from typing import Self
 
 from msgspec import Struct
 
 from capabilities.paths import Path
 from store import system
-from store.content import Manifest, chunk_file
+from store.content import Manifest, chunk_bytes, chunk_file
 from store.files import Stamp
 from store.spaces import Folder
 from store.system import Directory, Name
@@ -20,6 +18,8 @@ from willowd.versions import Version
 
 # The coarsest file systems keep times to two seconds. An edit within that span may keep the stamp.
 _TIME_GRAIN_NS = 2 * 10**9
+# A file up to this size is read in one piece.
+_SMALL = 1024 * 1024
 
 
 class Changed(Exception):
@@ -80,8 +80,7 @@ class Tree:
         stamp = self.stamp(path)
         if stamp is None or not stat.S_ISREG(stamp.mode):
             return b""
-        with self._open(path) as file:
-            return file.read(limit)
+        return system.read_at(self.name(path), 0, min(limit, stamp.size + 1))
 
     def look(self, path: Path, stamp: Stamp) -> Sighting:
         """Reads what `stamp` was taken of."""
@@ -94,10 +93,7 @@ class Tree:
                 target = os.readlink(name.name, dir_fd=name.directory)
                 sighting = Sighting(stamp, Version(Meta(Kind.LINK, False, seconds, nanoseconds, target)))
             else:
-                with self._open(path) as file:
-                    if Stamp.of(os.fstat(file.fileno())).lasting != stamp.lasting:
-                        raise Changed
-                    manifest = chunk_file(file)
+                manifest = self._chunk(path, stamp)
                 meta = Meta(Kind.FILE, is_executable(stamp), seconds, nanoseconds)
                 sighting = Sighting(stamp, Version(meta, manifest.content), manifest)
         except FileNotFoundError:
@@ -106,12 +102,15 @@ class Tree:
             raise Changed
         return sighting
 
-    @contextmanager
-    def _open(self, path: Path) -> Iterator[BinaryIO]:
+    def _chunk(self, path: Path, stamp: Stamp) -> Manifest:
         descriptor = system.open_to_read(self.name(path))
         try:
-            with open(descriptor, "rb", closefd=False) as file:
-                yield file
+            if Stamp.of(os.fstat(descriptor)).lasting != stamp.lasting:
+                raise Changed
+            if stamp.size <= _SMALL:
+                return chunk_bytes(system.read_up_to(descriptor, stamp.size))
+            with open(descriptor, "rb", buffering=0, closefd=False) as file:
+                return chunk_file(file)
         finally:
             os.close(descriptor)
 

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 
 import trio
 
 from protocol.errors import Dismissed, Parted, PeerError
 from willowd.net.bell import Bell
-from willowd.net.exchange import Exchange
+from willowd.net.exchange import TURN_BYTES, Exchange
 
 # A peer has this long to prove a grant.
 PROOF_SECONDS = 10
@@ -21,13 +20,29 @@ RETRY_SECONDS = 30
 # How long last words may take to arrive.
 FAREWELL_SECONDS = 1
 
-_READ_BYTES = 256 * 1024
-_MAX_UNREAD = 16  # reads; beyond that TCP holds the peer back
-_MAX_UNSENT = 2 * 1024 * 1024
+_READ_BYTES = 1024 * 1024
+_MAX_UNREAD = 4  # reads; beyond that TCP holds the peer back
+# What all connections together may have waiting to be sent, and the least that each may.
+_ALL_UNSENT = 16 * 1024 * 1024
+_LEAST_TURN = 64 * 1024
+# More would only take the interpreter from one another, and each holds buffers.
+_TURNS_AT_ONCE = 4
+
+
+class Crowd:
+    """What the connections share, so that memory does not grow with their number."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self.turns = trio.CapacityLimiter(_TURNS_AT_ONCE)
+
+    @property
+    def turn_bytes(self) -> int:
+        return max(_LEAST_TURN, min(TURN_BYTES, _ALL_UNSENT // (2 * self.size)))
 
 
 class Connection:
-    def __init__(self, stream: trio.SocketStream, exchange: Exchange, address: str) -> None:
+    def __init__(self, stream: trio.SocketStream, exchange: Exchange, address: str, crowd: Crowd) -> None:
         self.exchange = exchange
         self.address = address
         self.opened = trio.current_time()
@@ -35,10 +50,12 @@ class Connection:
         self.bytes_sent = 0
         self.bytes_received = 0
         self._stream = stream
+        self._crowd = crowd
         self._bell = Bell()
         self._into_inbox, self._inbox = trio.open_memory_channel[bytes](_MAX_UNREAD)
         self._into_outbox, self._outbox = trio.open_memory_channel[bytes](math.inf)
         self._unsent = 0
+        self._is_held_up = False
         self._ending: Parted | None = None
 
     def wake(self) -> None:
@@ -51,6 +68,7 @@ class Connection:
     async def run(self, after_turn: Callable[[], None]) -> Exception:
         """Returns why it ended."""
         ending: Exception
+        self._crowd.size += 1
         try:
             async with self._stream, trio.open_nursery() as nursery:
                 nursery.start_soon(self._read)
@@ -66,6 +84,7 @@ class Connection:
                 async for _ in self._inbox:
                     pass
         finally:
+            self._crowd.size -= 1
             self.exchange.close()
         return ending
 
@@ -76,14 +95,16 @@ class Connection:
             data, closed = self._drain_inbox()
             heard = now if data else heard
             self._check(now, heard)
-            may_send = self._unsent < _MAX_UNSENT or closed
+            may_send = not self._is_backed_up or closed
             if now - pinged >= PING_SECONDS and may_send:
                 self.exchange.keep_alive()
                 pinged = now
             if now - retried >= RETRY_SECONDS:
                 self.exchange.retry()
                 retried = now
-            output = await trio.to_thread.run_sync(partial(self.exchange.turn, data, may_send=may_send))
+            room = self._crowd.turn_bytes * may_send
+            output = await trio.to_thread.run_sync(self.exchange.turn, data, room, limiter=self._crowd.turns)
+            self._is_held_up = not may_send
             if output:
                 self._unsent += len(output)
                 self._into_outbox.send_nowait(output)
@@ -91,9 +112,15 @@ class Connection:
             after_turn()
             if closed:
                 raise Dismissed("")
-            if not self.exchange.has_more:
+            del data, output
+            if not self.exchange.has_more or self._is_backed_up:
                 with trio.move_on_after(PING_SECONDS):
                     await ring.wait()
+
+    @property
+    def _is_backed_up(self) -> bool:
+        """One turn's output may be on its way while the next is made."""
+        return self._unsent >= 1.5 * self._crowd.turn_bytes
 
     def _check(self, now: float, heard: float) -> None:
         if self._ending is not None:
@@ -125,8 +152,8 @@ class Connection:
             async for data in self._outbox:
                 await self._stream.send_all(data)
                 self.bytes_sent += len(data)
-                was_full = self._unsent >= _MAX_UNSENT
+                was_backed_up = self._is_backed_up
                 self._unsent -= len(data)
-                if was_full:
+                if was_backed_up or self._is_held_up:
                     self.wake()
             await self._stream.send_eof()

@@ -33,8 +33,10 @@ from willowd.net.briefer import Briefer
 from willowd.net.fetcher import Fetcher
 
 # What one turn may produce before it looks for input again.
-_TURN_BYTES = 1024 * 1024
+TURN_BYTES = 2 * 1024 * 1024
 _READY_BATCH = 1024
+# Chunks are looked up together: as many as should fit in the turn, up to this.
+_LOOKUP_BATCH = 64
 
 
 class Exchange:
@@ -57,6 +59,7 @@ class Exchange:
         self._news: Iterator[Entries] | None = None
         self._has_sent_missing = False
         self._has_pinged = False
+        self._chunk_size = 1  # of late
         # What was known of groups when a grant was last turned down for want of membership.
         self._membership: object = None
         self.has_more = False  # another turn would get further, even with no input
@@ -75,8 +78,8 @@ class Exchange:
     def namespaces(self) -> set[bytes]:
         return {namespace for namespace, _ in self._view.areas()}
 
-    def turn(self, data: bytes, *, may_send: bool = True) -> bytes:
-        """Raises `PeerError` or `Parted` when the connection is over."""
+    def turn(self, data: bytes, room: int = TURN_BYTES) -> bytes:
+        """Says about `room` bytes at most. Raises `PeerError` or `Parted` when the connection is over."""
         self.has_more = self.level = False
         try:
             self._follow_grants()
@@ -85,8 +88,8 @@ class Exchange:
             self._follow_grants()
         except Invalid as error:
             raise PeerError(str(error)) from None
-        if self._session.state is State.SHARING and may_send:
-            self._speak()
+        if self._session.state is State.SHARING and room > 0:
+            self._speak(room)
         self._trail.flush()
         return self._session.data_to_send()
 
@@ -127,6 +130,9 @@ class Exchange:
                 self._take(shared)
 
     def _take(self, event: Event) -> None:
+        if isinstance(event, SyncMessage):
+            self._take_sync_message(event)
+            return
         if isinstance(event, LapsedGrant | Denied) and event.lapse is Lapse.NOT_IN_GROUP:
             self._membership = self._membership or self._newsdesk.membership()
         match event:
@@ -140,8 +146,6 @@ class Exchange:
                 self._newsdesk.note_denied(grant, lapse, revocation, within)
             case Ping(clock):
                 self._newsdesk.note_clock(clock)
-            case _:
-                self._take_sync_message(event)
 
     def _take_sync_message(self, event: SyncMessage) -> None:
         self._tally.count_received(event)
@@ -160,7 +164,7 @@ class Exchange:
             case Ready():
                 self._fetcher.take_ready(event.entries)
 
-    def _speak(self) -> None:
+    def _speak(self, room: int) -> None:
         if not self._has_pinged:
             self.keep_alive()
         if self._puller.finished:
@@ -177,16 +181,16 @@ class Exchange:
             self._send(query)
         if fetch := self._fetcher.next_fetch():
             self._send(fetch)
-        for message in self._replies():
+        for message in self._replies(room):
             self._send(message)
-            if self._session.queued_bytes >= _TURN_BYTES:
+            if self._session.queued_bytes >= room:
                 self.has_more = True
                 return
         self.has_more = self._fetcher.has_more
         if settled and self._puller.finished and self._fetcher.idle:
             self._report_idle()
 
-    def _replies(self) -> Iterator[SyncMessage]:
+    def _replies(self, room: int) -> Iterator[SyncMessage]:
         """The small and urgent first."""
         # One that was begun in an earlier turn may have missed later entries, so a fresh one follows.
         for _ in range(2 if self._news else 1):
@@ -202,10 +206,14 @@ class Exchange:
         while reply := self._responder.next_reply():
             yield reply
         while not self._backlog.empty:
-            request = self._backlog.next_request()
-            data = self._view.chunk(request.entry, request.chunk)
-            self._has_sent_missing |= data is None
-            yield Missing() if data is None else Chunk(data)
+            fitting = (room - self._session.queued_bytes) // self._chunk_size
+            for data in self._view.chunks(
+                self._backlog.upcoming(min(_LOOKUP_BATCH, max(0, fitting) // 8 * 8 + 8))
+            ):
+                self._chunk_size = (7 * self._chunk_size + len(data or b"")) // 8 + 1
+                self._backlog.answer_one()
+                self._has_sent_missing |= data is None
+                yield Missing() if data is None else Chunk(data)
 
     def _report_idle(self) -> None:
         whole = not self._fetcher.has_failed and self._intake.can_take_all()

@@ -1,8 +1,10 @@
 """Fetching wanted content from one peer."""
 
 import heapq
+from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+
+from msgspec import Struct, field
 
 from capabilities.errors import Malformed
 from protocol.messages import Chunk, Fetch, Missing
@@ -12,21 +14,27 @@ from store.held import Held
 from store.intake import Intake
 from store.view import View
 
-# Files that one connection may have under way or waiting to land.
-_MAX_FILES = 4096
+# Files that one connection may have in line, under way or waiting to land.
+_MAX_FILES = 3000
+# What those that wait in memory may add up to.
+_MAX_LANDING_BYTES = 8 * 1024 * 1024
 # Chunks copied locally in one turn, so that the connection is not held up.
 _MAX_FILLS = 64
 
 
-@dataclass(order=True, slots=True)
-class _Job:
-    """Ordered by size, so that a small edit overtakes a bulk transfer."""
+class _Job(Struct):
+    """A file is claimed only when its turn comes, so that other peers can be asked for the rest."""
 
-    size: int
     seq: int
-    download: Download = field(compare=False)
-    waiting: bool = field(default=False, compare=False)
-    over: bool = field(default=False, compare=False)
+    held: Held
+    download: Download | None = None
+    asked: set[bytes] = field(default_factory=set)
+    over: bool = False
+
+
+def _urgency(held: Held) -> int:
+    """A small edit overtakes a bulk transfer. Small files keep their order, and so come by directory."""
+    return held.record.content.size // 2**20
 
 
 class Fetcher:
@@ -37,12 +45,14 @@ class Fetcher:
         self._cursor = 0  # in the feed of wanted entries
         self._feed: Iterator[tuple[int, Held | None]] | None = None
         self._jobs: dict[int, _Job] = {}
-        self._runnable: list[_Job] = []
+        self._runnable: list[tuple[int, int]] = []
+        self._waiting: set[int] = set()
         self._elsewhere: dict[int, Held] = {}  # being fetched by another connection
-        self._landing: dict[int, Held] = {}
+        self._landing: deque[tuple[int, Download, int]] = deque()
+        self._landing_bytes = 0
         self._lacking: dict[bytes, int] = {}  # the peer does not have them
         self._failed: dict[int, Held] = {}  # this device could not store them
-        self._ended_some = False
+        self._concerns_others = False
         self.has_more = False
 
     @property
@@ -55,20 +65,23 @@ class Fetcher:
 
     def take_reply(self, reply: Chunk | Missing) -> None:
         job, chunk_hash = self._window.take_reply(reply)
-        if job.over:
+        if job.over or job.download is None:
             return
         if isinstance(reply, Missing):
-            self._lacking[job.download.held.id] = job.seq
-            self._intake.note_denied(job.download.held)
+            self._lacking[job.held.id] = job.seq
+            self._intake.note_denied(job.held)
             self._give_up(job)
             return
         try:
             job.download.deliver(chunk_hash, reply.data)
         except (OSError, Malformed) as error:
             self._give_up(job, error)
-        if job.waiting:
-            job.waiting = False
-            heapq.heappush(self._runnable, job)
+            return
+        job.asked.remove(chunk_hash)
+        if job.download.is_small:
+            self._finish(job)
+        elif not job.asked:
+            self._concerns_others = True
 
     def take_ready(self, entry_ids: Iterable[bytes]) -> None:
         for entry_id in entry_ids:
@@ -82,24 +95,28 @@ class Fetcher:
             self._rewind(1)
 
     def review(self) -> None:
-        """Takes note of the files that others were working on."""
-        for watched in (self._elsewhere, self._landing):
-            for seq, held in [item for item in watched.items() if not self._intake.is_claimed(item[1])]:
-                del watched[seq]
-                if self._intake.is_wanted(held):
-                    if watched is self._landing:
-                        self._failed[seq] = held
-                    else:
-                        self._rewind(seq)
+        """Takes note of what others have done with the files that this connection was waiting for."""
+        is_claimed, is_wanted = self._intake.is_claimed, self._intake.is_wanted
+        while self._landing and not is_claimed(self._landing[0][1].held):
+            seq, download, size = self._landing.popleft()
+            self._landing_bytes -= size
+            if not download.has_landed and is_wanted(download.held):
+                self._failed[seq] = download.held
+        for seq, held in [item for item in self._elsewhere.items() if not is_claimed(item[1])]:
+            del self._elsewhere[seq]
+            if is_wanted(held):
+                self._rewind(seq)
+        for job in [self._jobs[seq] for seq in self._waiting if not self._jobs[seq].asked]:
+            self._resume(job)
 
     def next_fetch(self) -> Fetch | None:
         self._admit()
         fills = 0
-        while self._runnable and self._window.has_room and fills < _MAX_FILLS:
-            fills += self._advance(self._runnable[0])
-        self.has_more = fills >= _MAX_FILLS
-        if self._ended_some:
-            self._ended_some = False
+        while self._runnable and self._has_room() and fills < _MAX_FILLS:
+            fills += self._advance(self._jobs.get(self._runnable[0][1]))
+        self.has_more = fills >= _MAX_FILLS or (self._feed is not None and not self._is_full())
+        if self._concerns_others:
+            self._concerns_others = False
             self._intake.wake_others()
         return self._window.next_fetch()
 
@@ -108,10 +125,16 @@ class Fetcher:
             self._give_up(job)
         self._intake.wake_others()
 
+    def _is_full(self) -> bool:
+        return len(self._jobs) + len(self._landing) >= _MAX_FILES
+
+    def _has_room(self) -> bool:
+        return self._window.has_room and self._landing_bytes < _MAX_LANDING_BYTES
+
     def _admit(self) -> None:
         self._feed = self._feed or self._view.wanted(self._cursor)
         fresh = False
-        while len(self._jobs) + len(self._landing) < _MAX_FILES:
+        while not self._is_full():
             item = next(self._feed, None)
             if item is None:
                 # A feed that was begun in an earlier turn may have missed later additions.
@@ -124,39 +147,59 @@ class Fetcher:
             self._cursor = seq
             if held is None or seq in self._jobs or seq in self._failed or self._lacking.get(held.id) == seq:
                 continue
-            if download := self._intake.begin(held):
-                job = self._jobs[seq] = _Job(held.record.content.size, seq, download)
-                heapq.heappush(self._runnable, job)
-            else:
-                self._elsewhere[seq] = held
+            self._jobs[seq] = _Job(seq, held)
+            heapq.heappush(self._runnable, (_urgency(held), seq))
 
-    def _advance(self, job: _Job) -> bool:
-        """Whether a chunk was copied locally."""
+    def _advance(self, job: _Job | None) -> bool:
+        """Takes one step on the first runnable job. Whether a chunk was copied locally."""
+        if job is None or job.seq in self._waiting:
+            heapq.heappop(self._runnable)
+            return False
+        job.download = job.download or self._intake.begin(job.held)
         try:
-            step = None if job.over else job.download.step()
+            step = job.download.step(self._view.local_chunk) if job.download else Step.BROKEN
         except (OSError, Malformed) as error:
             self._give_up(job, error)
-            step = None
+            return False
         if isinstance(step, tuple):
-            self._window.ask(job.download.held.id, *step, job)
-        elif step is not Step.FILLED:
-            heapq.heappop(self._runnable)
-            job.waiting = step is Step.WAITING
-        if step is Step.WHOLE:
-            self._end(job)
-            self._landing[job.seq] = job.download.held
-            self._intake.finish(job.download)
+            self._window.ask(job.held.id, *step, job)
+            job.asked.add(step[0])
+            if job.download and job.download.is_small:
+                heapq.heappop(self._runnable)
+        elif step is Step.WAITING:
+            self._waiting.add(job.seq)
+        elif step is Step.BROKEN:
+            self._elsewhere[job.seq] = job.held
+            self._give_up(job)
+        elif step is Step.WHOLE:
+            self._finish(job)
         return step is Step.FILLED
+
+    def _resume(self, job: _Job) -> None:
+        self._waiting.remove(job.seq)
+        heapq.heappush(self._runnable, (_urgency(job.held), job.seq))
+
+    def _finish(self, job: _Job) -> None:
+        assert job.download is not None
+        self._end(job)
+        size = len(job.download.data or b"")
+        self._landing.append((job.seq, job.download, size))
+        self._landing_bytes += size
+        self._intake.finish(job.download)
 
     def _give_up(self, job: _Job, error: Exception | None = None) -> None:
         self._end(job)
         if error is not None:
-            self._failed[job.seq] = job.download.held
-        self._intake.give_up(job.download, error)
+            self._failed[job.seq] = job.held
+        if job.download is not None:
+            for chunk_hash in job.asked:
+                job.download.give_back(chunk_hash)
+            self._intake.give_up(job.download, error)
 
     def _end(self, job: _Job) -> None:
-        job.over = self._ended_some = True
+        job.over = self._concerns_others = True
         del self._jobs[job.seq]
+        self._waiting.discard(job.seq)
 
     def _rewind(self, seq: int) -> None:
         self._cursor, self._feed = min(self._cursor, seq - 1), None

@@ -13,7 +13,7 @@ from willowd import ids
 from willowd.device import Device
 from willowd.errors import FAILURES, explain
 from willowd.net.bell import Bell
-from willowd.net.connection import FAREWELL_SECONDS, Connection
+from willowd.net.connection import FAREWELL_SECONDS, Connection, Crowd
 from willowd.net.gate import open_exchange
 
 log = logging.getLogger("willowd")
@@ -39,6 +39,7 @@ class Visit(Struct, frozen=True):
 class Peers:
     def __init__(self, device: Device) -> None:
         self._device = device
+        self._crowd = Crowd()
         self._unproved: list[Connection] = []
         self._own_loops: deque[bytes] = deque(maxlen=16)
         self._open: set[Connection] = set()
@@ -65,7 +66,7 @@ class Peers:
         exchange = await trio.to_thread.run_sync(
             partial(open_exchange, self._device, address.rpartition(":")[0], dialler=dialler)
         )
-        connection = Connection(stream, exchange, address)
+        connection = Connection(stream, exchange, address, self._crowd)
         self._open.add(connection)
         self._unproved.append(connection)
         if len(self._unproved) > MAX_UNPROVED:
