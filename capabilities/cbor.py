@@ -35,6 +35,9 @@ class _NoTags(Mapping[int, Any]):
         return 0
 
 
+_NO_TAGS = _NoTags()
+
+
 def encode(value: Shape) -> bytes:
     return cbor2.dumps(msgspec.to_builtins(value, builtin_types=(bytes,)))
 
@@ -44,11 +47,16 @@ class Decoder(Generic[T]):
         """`shape` is a `Shape` class, or a union of tagged ones."""
         self._shape = shape
 
+    def trusting(self, data: bytes) -> T:
+        """For what has been through `__call__` or `encode`."""
+        value: T = msgspec.convert(cbor2.loads(data), self._shape, builtin_types=(bytes,))
+        return value
+
     def __call__(self, data: bytes) -> T:
         try:
             plain = cbor2.loads(
                 data,
-                semantic_decoders=_NoTags(),
+                semantic_decoders=_NO_TAGS,
                 max_depth=MAX_DEPTH,
                 allow_indefinite=False,
                 allow_duplicate_keys=False,

@@ -28,7 +28,7 @@ class _Cipher:
         self._aead = ChaCha20Poly1305(key)
         self._count = 0
 
-    def encrypt(self, plaintext: bytes | memoryview, associated: bytes = b"") -> bytes:
+    def encrypt(self, plaintext: bytes | bytearray | memoryview, associated: bytes = b"") -> bytes:
         return self._aead.encrypt(self._next_nonce(), plaintext, associated)
 
     def decrypt(self, ciphertext: bytes | memoryview, associated: bytes = b"") -> bytes:
@@ -53,6 +53,7 @@ class Channel:
         # The exact size of the first message, so that another program is noticed at once.
         self._incoming = Unframer(_LENGTH_SIZE, _KEY_SIZE + (_TAG_SIZE if dialler else 0))
         self._outgoing = frame(self._public, _LENGTH_SIZE) if dialler else []
+        self._unsealed = bytearray()
         self._sending: _Cipher | None = None
         self._receiving: _Cipher | None = None
         self.handshake_hash: bytes | None = None
@@ -69,14 +70,22 @@ class Channel:
         return plaintexts
 
     def send(self, plaintext: bytes) -> None:
-        view = memoryview(plaintext)
-        for start in range(0, len(view), _MAX_PLAINTEXT):
-            assert self._sending is not None, "the handshake is not finished"
-            self._outgoing += frame(self._sending.encrypt(view[start : start + _MAX_PLAINTEXT]), _LENGTH_SIZE)
+        """Encrypts as soon as a message is full, while its bytes are still in the processor's cache."""
+        rest = memoryview(plaintext)
+        while len(rest) >= (room := _MAX_PLAINTEXT - len(self._unsealed)):
+            self._seal(self._unsealed + rest[:room] if self._unsealed else rest[:room])
+            self._unsealed, rest = bytearray(), rest[room:]
+        self._unsealed += rest
 
     def data_to_send(self) -> bytes:
-        data, self._outgoing = b"".join(self._outgoing), []
+        if self._unsealed:
+            self._seal(self._unsealed)
+        data, self._outgoing, self._unsealed = b"".join(self._outgoing), [], bytearray()
         return data
+
+    def _seal(self, plaintext: bytearray | memoryview) -> None:
+        assert self._sending is not None, "the handshake is not finished"
+        self._outgoing += frame(self._sending.encrypt(plaintext), _LENGTH_SIZE)
 
     def _shake_hands(self, message: bytes) -> None:
         theirs, tag = message[:_KEY_SIZE], message[_KEY_SIZE:]

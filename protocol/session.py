@@ -26,6 +26,7 @@ from protocol.errors import Dismissed, PeerError, Strangers
 from protocol.framing import Unframer, frame
 from protocol.messages import (
     Bye,
+    Chunk,
     Codec,
     Denial,
     Hello,
@@ -89,7 +90,6 @@ class Session:
         self._draw = Draw(random)
         self._codec = Codec()
         self._incoming = Unframer(4, limits.MAX_FRAME)
-        self._outgoing: list[bytes] = []
         self.state = State.HANDSHAKE
         self.peer: bytes | None = None
         self.queued_bytes = 0
@@ -142,8 +142,7 @@ class Session:
             self._queue(Bye(reason[:200]))
 
     def data_to_send(self) -> bytes:
-        self._channel.send(b"".join(self._outgoing))
-        self._outgoing, self.queued_bytes = [], 0
+        self.queued_bytes = 0
         return self._channel.data_to_send()
 
     def _handle(self, message: Message) -> Iterable[Event]:
@@ -217,5 +216,7 @@ class Session:
 
     def _queue(self, message: Message) -> None:
         body = self._codec.encode(message)
-        self._outgoing += frame(body)
-        self.queued_bytes += len(body)
+        for piece in frame(body):
+            self._channel.send(piece)
+        # A chunk counts in full, or one turn could read gigabytes that compress well.
+        self.queued_bytes += len(message.data if isinstance(message, Chunk) else body)

@@ -17,7 +17,7 @@ from store.database import PAGE, Database, Row
 from store.entries import Entries
 from store.errors import Damaged
 from store.held import Held, Origin
-from store.records import Record, decode_record
+from store.records import Record, stored_record
 from store.spaces import Folder, Spaces
 
 # How long after its retirement a copy may fill a newly arrived record. Long enough for the two halves of a
@@ -39,7 +39,7 @@ class Copy(Origin, frozen=True):
 
     @property
     def record(self) -> Record:
-        return decode_record(self.payload)
+        return stored_record(self.payload)
 
     def may_fill(self, held: Held, now: int) -> bool:
         """A record gets from this device only what its author could have read anyway."""

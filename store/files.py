@@ -12,7 +12,7 @@ from capabilities import cbor
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from store import system
 from store.database import Database, Row
-from store.records import Record, decode_record
+from store.records import Record, stored_record
 from store.schema import is_marked
 from store.spaces import Folder
 
@@ -164,4 +164,4 @@ def _stamp(text: str) -> Stamp:
 def _indexed(row: Row) -> Indexed:
     _, parent, name, stamp, record, copy, sure, state, local_identity = row
     path = (*path_of_key(parent), name)
-    return Indexed(path, _stamp(stamp), decode_record(record), copy, bool(sure), State(state), local_identity)
+    return Indexed(path, _stamp(stamp), stored_record(record), copy, bool(sure), State(state), local_identity)

@@ -3,7 +3,7 @@
 from capabilities.paths import path_key, path_of_key
 from store.database import Database
 from store.held import Held, Origin
-from store.records import MAX_EARLIER, Record, decode_record
+from store.records import MAX_EARLIER, Record, stored_record
 
 
 class Fork(Origin, frozen=True):
@@ -36,7 +36,7 @@ class Forks:
                 subspace,
                 int.from_bytes(timestamp),
                 entry_id,
-                decode_record(record),
+                stored_record(record),
             )
             for key, subspace, timestamp, entry_id, record in self._db.rows(sql, namespace)
         ]

@@ -7,7 +7,7 @@ from capabilities.entries import position_of
 from capabilities.meadowcap import verified_capability
 from capabilities.paths import Path
 from capabilities.tokens import SignedEntry
-from store.records import Record, decode_record, record_path
+from store.records import Record, record_path, stored_record
 
 
 class Origin(Struct, frozen=True):
@@ -38,7 +38,7 @@ class Held(Origin, frozen=True):
 
     @property
     def record(self) -> Record:
-        return decode_record(self.signed.payload)
+        return stored_record(self.signed.payload)
 
     @property
     def author_area(self) -> Area:

@@ -5,7 +5,7 @@ from msgspec import Struct
 from capabilities import cbor
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from store.database import Database
-from store.records import Record, decode_record
+from store.records import Record, stored_record
 
 
 class Past(Struct, frozen=True):
@@ -38,7 +38,7 @@ class History:
             *key_range(prefix),
         )
         return [
-            Past(number, path_of_key(key), decode_record(record), copy, time, bool(deleted))
+            Past(number, path_of_key(key), stored_record(record), copy, time, bool(deleted))
             for number, key, record, copy, time, deleted in rows
         ]
 

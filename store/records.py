@@ -34,8 +34,12 @@ _decode: cbor.Decoder[Record] = cbor.Decoder(Record)
 
 
 @lru_cache(maxsize=4096)
+def stored_record(payload: bytes) -> Record:
+    """For one that was checked on its way in. Cached, because each stage of a batch reads the same ones."""
+    return _decode.trusting(payload)
+
+
 def decode_record(payload: bytes) -> Record:
-    """Cached, because each stage of a batch reads the same records."""
     if len(payload) > MAX_RECORD:
         raise Malformed("a record is too large")
     record = _decode(payload)

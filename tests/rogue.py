@@ -56,11 +56,12 @@ class Rogue:
     def say(self, *messages):
         """Returns what is heard in reply."""
         before = len(self.heard)
-        self.channel.send(
-            b"".join(part for message in messages for part in frame(self.codec.encode(message)))
-        )
+        self.channel.send(self.frames(*messages))
         self.pump()
         return self.heard[before:]
+
+    def frames(self, *messages):
+        return b"".join(part for message in messages for part in frame(self.codec.encode(message)))
 
     def pump(self):
         quiet = 0

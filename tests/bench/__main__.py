@@ -7,9 +7,11 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from functools import partial
 
 from tests.bench import comparison, growth
 from tests.bench.data import Sources
+from tests.bench.measures import report, stolen_seconds, timed
 from tests.bench.tools import TOOLS
 
 CASES = comparison.CASES | growth.CASES
@@ -46,7 +48,11 @@ def main():
     with tempfile.TemporaryDirectory(prefix="willowd-bench-") as root:
         sources = Sources(pathlib.Path(root))
         for name in options.cases or list(CASES)[:-1]:
-            CASES[name](sources, [TOOLS[tool] for tool in tools], options.runs)
+            before = stolen_seconds()
+            seconds = timed(partial(CASES[name], sources, [TOOLS[tool] for tool in tools], options.runs))
+            report(
+                "meanwhile the host took away", [100 * (stolen_seconds() - before) / seconds], "% of a core"
+            )
 
 
 main()

@@ -67,19 +67,15 @@ def in_step(tool, runs):
     tool.sender = tool.serve()
     tool.stay_connected()
     daemons = (tool.sender, tool.receiver)
-    held = sum(file.stat().st_size for file in tool.root.glob("source.home/*.db"))
-    report(
-        f"in step: a restart reads (its index: {held / MIB:.0f} MiB)", [bytes_read(tool.sender) / MIB], "MiB"
-    )
+    report("in step: a restart takes, of one side's processor", [cpu_seconds(tool.sender)], "s")
     time.sleep(30)  # for the scan that follows the start of the watcher
     sizes, spent = [], []
-    for number in range(runs):
+    for _ in range(runs):
+        text = os.urandom(3072).hex()
         before = sum(map(cpu_seconds, daemons))
-        sizes.append(
-            moved(lambda text=f"{number}" * 4096: (time_save(tool.source, tool.target, text), time.sleep(1)))
-        )
+        sizes.append(moved(lambda text=text: (time_save(tool.source, tool.target, text), time.sleep(1))))
         spent.append(sum(map(cpu_seconds, daemons)) - before)
-    report("in step: one changed file of 4 KiB moves", sizes, "KiB", 20)
+    report("in step: one changed file of 6 KiB moves", sizes, "KiB", 20)
     report("in step: and takes, of both sides' processors", spent, "s")
     report(
         "in step: status answers in",
@@ -139,7 +135,7 @@ def seeds(sources, _, runs):
 
 def busy(sources, _, runs):
     print("busy: saves while 1 GiB is scanned, sent and written", flush=True)
-    times = []
+    times, reads = [], []
     for _ in range(runs):
         with sources.fresh("few") as root, Willowd(root) as tool:
             tool.first_sync()
@@ -149,6 +145,11 @@ def busy(sources, _, runs):
                 time.sleep(0.1)
                 times.append(time_save(tool.source, tool.target, f"save {len(times)}"))
             check_equal(tool.source, tool.target)
+            tool.close()
+            tool.sender = tool.serve()
+            tool.stay_connected()
+            reads.append(max(map(bytes_read, (tool.sender, tool.receiver))) / MIB)
+    report("a restart then reads, with its program", reads, "MiB")
     report("a save arrives", times, "s")
     report("the slowest", [max(times)], "s", 1)
 

@@ -26,6 +26,11 @@ def wire_bytes():
     return int(re.search(r"lo: *(\d+)", Path("/proc/self/net/dev").read_text())[1])
 
 
+def stolen_seconds():
+    """Processor time that the host gave to others."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
 def peak_mib(process):
     return int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())[1]) / 1024
 

@@ -1,6 +1,5 @@
 """Running a daemon in this process, until a signal or until it has synced."""
 
-import gc
 import logging
 import signal
 from collections.abc import Awaitable, Callable
@@ -50,9 +49,6 @@ def sync(home: Home, network: Network, seconds: float) -> StatusReport:
 
 
 def _serve(home: Home, network: Network, task: Task, *, watch: bool) -> bool:
-    # A batch makes many objects and hardly any cycles, so looking for those often is wasted.
-    gc.freeze()
-    gc.set_threshold(50_000)
     system.keep_freed_memory()
     while True:
         try:

@@ -5,7 +5,6 @@ Python has no Unix sockets on Windows. There it is a loopback port, with a secre
 
 import os
 import pathlib
-import secrets
 import socket
 import tempfile
 from collections.abc import Iterator
@@ -27,7 +26,7 @@ def listen(home: pathlib.Path) -> Iterator[tuple[socket.socket, str]]:
         with socket.socket(UNIX_FAMILY or socket.AF_INET) as server:
             if UNIX_FAMILY is None:
                 server.bind(("127.0.0.1", 0))
-                secret = secrets.token_hex(32)
+                secret = os.urandom(32).hex()
                 file.write_text(f"{server.getsockname()[1]} {secret} .")
             else:
                 with _short_path(home) as path:

@@ -33,7 +33,7 @@ from willowd.net.briefer import Briefer
 from willowd.net.fetcher import Fetcher
 
 # What one turn may produce before it looks for input again.
-TURN_BYTES = 2 * 1024 * 1024
+TURN_BYTES = 4 * 1024 * 1024
 _READY_BATCH = 1024
 # Chunks are looked up together: as many as should fit in the turn, up to this.
 _LOOKUP_BATCH = 64
@@ -151,6 +151,8 @@ class Exchange:
         self._tally.count_received(event)
         self._briefer.take(event)
         match event:
+            case Chunk() | Missing():
+                self._fetcher.take_reply(event)
             case Compare() | Listing():
                 self._responder.take_query(event)
             case Answer():
@@ -159,8 +161,6 @@ class Exchange:
                 self._intake.accept(event.unpack())
             case Fetch():
                 self._backlog.take_fetch(event)
-            case Chunk() | Missing():
-                self._fetcher.take_reply(event)
             case Ready():
                 self._fetcher.take_ready(event.entries)
 
