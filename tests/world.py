@@ -210,7 +210,7 @@ class Meeting:
         side, self._side = self._side, 1 - self._side
         data, self.in_flight[side] = self.in_flight[side], b""
         try:
-            output = self.exchanges[side].turn(data)
+            output = self.exchanges[side].turn(data, room=2**20)  # small, so that a meeting can be cut midway
         except (Parted, PeerError) as ending:
             self._part(side, ending)
             raise
