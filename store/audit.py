@@ -132,16 +132,21 @@ class AuditLog:
             allowed = min(size, left // (len(shares) - number))
             left -= allowed
             if allowed < size:
-                self._db.run(
-                    "DELETE FROM events WHERE pool = ?1 AND source = ?2 AND seq <= (SELECT seq FROM "
-                    "(SELECT seq,"
-                    " sum(size) OVER (ORDER BY seq) AS older FROM events WHERE pool = ?1 AND source = ?2)"
-                    " WHERE older >= ?3 LIMIT 1)",
-                    int(pool),
-                    source,
-                    size - allowed,
-                )
-        return goal - left
+                self._drop_oldest("pool = ?2 AND source = ?3", size - allowed, int(pool), source)
+        # Sources too many for a row each.
+        used = int(self._db.value("SELECT total(size) FROM events WHERE pool = ?", int(pool)))
+        if used > (goal + ROOM[pool]) // 2:
+            self._drop_oldest("pool = ?2", used - goal, int(pool))
+            return int(self._db.value("SELECT total(size) FROM events WHERE pool = ?", int(pool)))
+        return used
+
+    def _drop_oldest(self, condition: str, most_bytes: int, *parameters: object) -> None:
+        self._db.run(
+            f"DELETE FROM events WHERE {condition} AND seq <= (SELECT max(seq) FROM (SELECT seq,"
+            f" sum(size) OVER (ORDER BY seq) AS older FROM events WHERE {condition}) WHERE older <= ?1)",
+            most_bytes,
+            *parameters,
+        )
 
 
 def _row(charge: Charge) -> Row:

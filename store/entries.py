@@ -189,9 +189,13 @@ class Entries:
     def is_wanted(self, held: Held) -> bool:
         return bool(self._db.value("SELECT 1 FROM wanted WHERE entry = ?", held.seq))
 
-    def wanted_among(self, entries: Sequence[Held]) -> set[int]:
-        rows = self._db.among("SELECT entry FROM wanted WHERE entry IN ({})", [held.seq for held in entries])
-        return {seq for (seq,) in rows}
+    def wanted_among(self, ids: Sequence[bytes]) -> dict[bytes, int]:
+        """Their `seq`, by id."""
+        return dict(
+            self._db.among(
+                "SELECT id, e.seq FROM entries e CROSS JOIN wanted ON entry = e.seq WHERE id IN ({})", ids
+            )
+        )
 
     def want_all(self, entries: Sequence[Held]) -> None:
         self._db.insert("wanted (entry)", [(held.seq,) for held in entries], "ON CONFLICT DO NOTHING")
@@ -222,11 +226,10 @@ class Entries:
             self._db.run("UPDATE entries SET live = ? WHERE seq = ?", live, held.seq)
 
     def link(self, held: Held, copy: int) -> None:
-        self.link_all([held], [copy])
+        self.link_all([held.seq], [copy])
 
-    def link_all(self, entries: Sequence[Held], copies: Sequence[int]) -> None:
+    def link_all(self, seqs: Sequence[int], copies: Sequence[int]) -> None:
         """Declares each copy to be its entry's verified content. From here on it is served."""
-        seqs = [held.seq for held in entries]
         with self._db.transaction():
             sql = "UPDATE entries SET copy = column2 FROM (VALUES {}) WHERE seq = column1"
             self._db.with_rows(sql, list(zip(seqs, copies, strict=True)))

@@ -93,10 +93,13 @@ class Landing:
         except OSError as error:
             failed = dict.fromkeys(downloads, error)
         with self._db.transaction():
-            wanted = self._entries.wanted_among([download.held for download in downloads])
-            landed = [d for d in downloads if d.held.seq in wanted and d not in failed]
+            # By id: an entry that gains a countersignature meanwhile is stored anew.
+            wanted = self._entries.wanted_among([download.held.id for download in downloads])
+            landed = [d for d in downloads if d.held.id in wanted and d not in failed]
             new = [NewCopy(d.held, d.manifest, d.held.record.meta, folder, names[d]) for d in landed]
-            self._entries.link_all([download.held for download in landed], self._copies.add_all(new))
+            self._entries.link_all(
+                [wanted[download.held.id] for download in landed], self._copies.add_all(new)
+            )
             self._entries.unsettle_each(
                 [(download.held.namespace, download.held.path) for download in landed]
             )

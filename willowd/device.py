@@ -118,10 +118,11 @@ class Device:
 
     def scan_quickly(self, folder: Folder, paths: set[Path]) -> set[Path]:
         """Leaves out the large files that have not been read ahead, and returns them."""
-        large = {path for path in paths if self._needs_reading(folder, path)}
-        if paths - large:
-            self.scan(folder, paths - large)
-        return large
+        with self.working():
+            if self.store.phases.of(folder) is Phase.READY:
+                return self._scan(folder, list(paths), quick=True)
+            self.scan(folder)
+        return set()
 
     def release_deletions(self, folder: Folder) -> None:
         """Of files, and of ignore rules."""
@@ -182,24 +183,14 @@ class Device:
             for space in store.spaces.all():
                 repair.withdraw_lost(store, space, self.publisher(space))
 
-    def _needs_reading(self, folder: Folder, path: Path) -> bool:
-        stamp = self.read_ahead.unread(folder, path)
-        if stamp is None:
-            return False
-        old = self.store.files.get(folder, path)
-        with self.working(), self.opened(folder) as (space, tree), suppress(OSError):
-            if space and tree and not (old and old.stamp == stamp and old.sure):
-                return not self.scope(space, tree).excludes(path, is_directory=False)
-        return False
-
-    def _scan(self, folder: Folder, paths: list[Path]) -> None:
+    def _scan(self, folder: Folder, paths: list[Path], *, quick: bool = False) -> set[Path]:
         store, phase, is_full = self.store, self.store.phases.of(folder), paths == [folder.path]
         with self.opened(folder) as (space, tree):
             if space is None or tree is None:
-                return
+                return set()
             if phase is Phase.JOINING:
                 store.problems.note(folder.namespace, Stage.SCAN, folder.path, None)
-                return
+                return set()
             if phase is not Phase.READY:  # what arrived meanwhile has been passed over
                 store.entries.unsettle_all(folder.namespace, folder.path)
             if is_full:
@@ -214,6 +205,7 @@ class Device:
                 self.read_ahead,
                 self.clock,
                 joining=phase is Phase.RECONCILED,
+                quick=quick,
             )
             scanner = Scanner(store, space, tree, scope, indexer, self.checkpoint)
             scanner.scan(paths)
@@ -231,6 +223,7 @@ class Device:
             self.release_deletions(folder)
         elif indexer.found_missing or self._rule_memory.is_lapsing(folder):
             self.on_missing()
+        return indexer.left_unread
 
     def _retry_writes(self, folder: Folder) -> None:
         with self.store.index.transaction():

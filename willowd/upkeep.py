@@ -12,6 +12,7 @@ from capabilities.timestamps import SECOND
 from store.spaces import Folder
 from willowd.device import Device
 from willowd.errors import FAILURES, IndexDamaged, UserError, explain
+from willowd.folders.read_ahead import REST_SECONDS
 from willowd.net.bell import Bell
 
 log = logging.getLogger("willowd")
@@ -35,7 +36,8 @@ class _Watch:
 
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
     changed: set[Path] = field(default_factory=set)
-    reading: set[Path] = field(default_factory=set)  # large files; each is looked at again once it is read
+    # Large files, each looked at again once it is read; and whether it is at rest, as a renamed one is.
+    reading: dict[Path, bool] = field(default_factory=dict)
     is_trusted: bool = False  # every change since the last full scan has been hinted, as far as can be told
     is_running: bool = False
     trouble: str | None = None
@@ -115,9 +117,9 @@ class Upkeep:
                 watch.scanned_at = trio.current_time()
                 watch.scan_seconds = watch.scanned_at - began
             elif changed:
-                large = await in_thread(device.scan_quickly, folder, changed - watch.reading)
-                watch.reading |= large
-                for path in large:
+                large = await in_thread(device.scan_quickly, folder, changed)
+                for path in large - watch.reading.keys():
+                    watch.reading[path] = True
                     nursery.start_soon(self._read_ahead, folder, watch, path)
         if trio.current_time() >= self._release_at and not self._expects_more_missing():
             self._first_missing = self._last_missing = math.inf
@@ -130,16 +132,19 @@ class Upkeep:
         return has_more
 
     async def _read_ahead(self, folder: Folder, watch: _Watch, path: Path) -> None:
-        await trio.to_thread.run_sync(
-            self._device.read_ahead.read, folder, path, limiter=self._reader, abandon_on_cancel=True
-        )
-        watch.reading.remove(path)
+        read = partial(self._device.read_ahead.read, folder, path)
+        while not await trio.to_thread.run_sync(read, limiter=self._reader, abandon_on_cancel=True):
+            watch.reading[path] = False
+            await trio.sleep(REST_SECONDS)
+        del watch.reading[path]
         watch.changed.add(path)
         self.wake()
 
     def _expects_more_missing(self) -> bool:
         overdue = trio.current_time() >= self._first_missing + _LONGEST_HOLD_SECONDS
-        return not overdue and any(watch.changed or watch.reading for watch in self._watches.values())
+        return not overdue and any(
+            watch.changed or any(watch.reading.values()) for watch in self._watches.values()
+        )
 
     def _reload_settings(self) -> None:
         try:

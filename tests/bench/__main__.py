@@ -21,7 +21,7 @@ INSIDE = "WILLOWD_BENCH_NAMESPACE"
 def enter_a_namespace_of_its_own():
     """Nothing that the tools send can then leave, and loopback's counters are theirs alone."""
     if INSIDE not in os.environ:
-        as_root = [] if os.geteuid() == 0 else ["--map-root-user"]
+        as_root = [] if os.geteuid() == 0 else ["--map-current-user", "--keep-caps"]
         command = ["unshare", "--net", *as_root, sys.executable, "-m", "tests.bench", *sys.argv[1:]]
         os.execvpe(command[0], command, os.environ | {INSIDE: "1"})
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)

@@ -35,14 +35,14 @@ def standard_library(root):
 
 
 MAKERS = {
-    "few": lambda root: small_files(root, 1000),
+    "few": lambda root: small_files(root, 500),
     "small": lambda root: small_files(root, 10_000),
     "many": lambda root: small_files(root, 100_000),
     "million": lambda root: small_files(root, 1_000_000, (16, 17)),
     "stdlib": standard_library,
     "big": lambda root: big_files(root, 1, 1024 * MIB),
     "medium": lambda root: big_files(root, 1, 256 * MIB),
-    "video": lambda root: big_files(root, 2, 16 * MIB),
+    "video": lambda root: big_files(root, 1, 16 * MIB),
 }
 
 

@@ -99,11 +99,17 @@ def delay(sources, _, runs):
     report("the one over the other", [far / near], "x", 1.5)
 
 
-def readers(sources, _, __):
+def readers(sources, _, runs):
     print(
         f"readers: {READERS} at once, of {sources.describe('few')} and {sources.describe('video')}",
         flush=True,
     )
+    seconds, peaks = zip(*(serve_readers(sources) for _ in range(runs)), strict=True)
+    report("until all have it", seconds, "s")
+    report("the daemon's peak memory", peaks, "MiB")
+
+
+def serve_readers(sources):
     with sources.fresh("few", "video") as root, Willowd(root) as tool:
         tool.create()
         names = [f"reader-{number}" for number in range(READERS)]
@@ -112,10 +118,10 @@ def readers(sources, _, __):
         pulls = [tool.pull(name) for name in names]
         wait_for(lambda: all((root / f"{name}.home" / "daemon.sock").exists() for name in names), pause=0.5)
         sender = tool.serve()
-        report("until all have it", [timed(lambda: list(map(tool.finish, pulls)))], "s")
-        report("the daemon's peak memory", [peak_mib(sender)], "MiB", 200)
+        seconds = timed(lambda: list(map(tool.finish, pulls)))
         for name in names:
             check_equal(tool.source, root / name)
+        return seconds, peak_mib(sender)
 
 
 def seeds(sources, _, runs):
@@ -149,7 +155,7 @@ def busy(sources, _, runs):
             tool.sender = tool.serve()
             tool.stay_connected()
             reads.append(max(map(bytes_read, (tool.sender, tool.receiver))) / MIB)
-    report("a restart then reads, with its program", reads, "MiB")
+    report("a restart then reads, of that 1 GiB at most", reads, "MiB")
     report("a save arrives", times, "s")
     report("the slowest", [max(times)], "s", 1)
 

@@ -54,8 +54,8 @@ def time_save(source, target, text):
 
 
 def report(what, values, unit, limit=None):
-    """Prints and returns the median."""
-    median = statistics.median(values)
+    """Prints and returns the median; of a peak, the greatest."""
+    median = max(values) if "peak" in what else statistics.median(values)
     spread = f" ({min(values):.3g} to {max(values):.3g}, n={len(values)})" if len(values) > 1 else ""
     verdict = "" if limit is None else f"  target {limit:g}: {'met' if median <= limit else 'MISSED'}"
     print(f"  {what:<44}{median:>10,.2f} {unit}{spread}{verdict}", flush=True)

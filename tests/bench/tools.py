@@ -19,6 +19,7 @@ class Tool(ExitStack):
         self.root = root
         self.source, self.target = root / "source", root / "target"
         self.address = free_address()
+        self.files = sum(len(files) for _, _, files in os.walk(self.source))
         self.peaks = []
 
     def spawn(self, *command, **options):
@@ -92,7 +93,8 @@ class Rsync(Tool):
 
     def first_sync(self):
         self.target.mkdir()
-        module = f"[notes]\npath = {self.target}\nread only = no\nuse chroot = no\nuid = 0\ngid = 0\n"
+        module = f"[notes]\npath = {self.target}\nread only = no\nuse chroot = no\n"
+        module += "uid = 0\ngid = 0\n" * (os.geteuid() == 0)
         (self.root / "rsyncd.conf").write_text("reverse lookup = no\nmunge symlinks = no\n" + module)
         host, port = self.address.split(":")
         options = (f"--address={host}", f"--port={port}", f"--config={self.root}/rsyncd.conf")
@@ -128,7 +130,6 @@ class Syncthing(Tool):
             )
             configs[folder] = ET.parse(home / "config.xml")
             addresses[configs[folder].find("device").get("id")] = f"tcp://{free_address()}"
-        expected = sum(len(files) for _, _, files in os.walk(self.source))
         for folder, home in homes.items():
             self._configure(configs[folder].getroot(), folder, home, addresses)
             configs[folder].write(home / "config.xml")
@@ -138,7 +139,7 @@ class Syncthing(Tool):
             )
             self._key = configs[folder].find("gui/apikey").text
             wait_for(lambda home=home: self._status(home), pause=0.02)
-        wait_for(lambda: self._has_all(expected), pause=0.1)
+        wait_for(lambda: self._has_all(self.files), pause=0.1)
 
     def catch_up(self, is_there):
         wait_for(is_there, pause=0.1)

@@ -86,6 +86,16 @@ def test_the_log_is_bounded_and_a_flood_pushes_out_its_own_source_first(tmp_path
     assert (tmp_path / "log.db").stat().st_size < 2**19
 
 
+def test_a_flood_from_many_sources_leaves_the_latest_events(tmp_path):
+    log = audit.AuditLog(tmp_path / "log.db")
+    for number in range(1300):
+        event = Event(Kind.REFUSED, None, f"host {number}", None, None, "a reason", number)
+        log.record([Charge(event, Pool.STRANGERS, event.host.encode())])
+    times = [event.time for event in log.events(None)]
+    log.close()
+    assert 700 < len(times) < 1100 and times == list(range(times[0], 1300))
+
+
 def test_a_damaged_log_is_set_aside_and_stops_no_sync(world):
     alice, bob = world.pair(FILES)
     alice.close()

@@ -5,14 +5,14 @@ import os
 import pytest
 
 from capabilities.areas import Area
+from capabilities.timestamps import SECOND, to_unix_ns
 from protocol.messages import Fetch, Request
 from store import landing
 from store.content import REF
-from store.files import Stamp
 from tests.rogue import Rogue
 from tests.world import Meeting, meet, noise, tree
 from willowd.folders import read_ahead
-from willowd.folders.tree import Tree, is_sure
+from willowd.folders.tree import Tree
 
 MIB = 2**20
 
@@ -92,30 +92,34 @@ def test_a_restart_hashes_nothing_and_an_edit_only_its_own_file(world, read):
     assert read == [b"1"]
 
 
-def test_a_stamp_is_trusted_sooner_where_the_file_system_keeps_fine_times():
-    def sure(mtime, seconds_later):
-        return is_sure(Stamp(0, 0, mtime, 0, 0), mtime + int(seconds_later * 10**9))
-
-    fine, coarse = 10**18 + 123_456_789, 10**18 + 120_000_000
-    assert (sure(fine, 0.02), sure(fine, 0.5), sure(coarse, 0.5), sure(coarse, 3)) == (
-        False,
-        True,
-        False,
-        True,
-    )
-
-
 def test_a_large_file_is_read_outside_the_scan_and_only_once(world, read, monkeypatch):
     monkeypatch.setattr(read_ahead, "LARGE", 1000)
     alice = world.owner({".willowignore": "ignored"})
-    alice.write_all({"large": noise(2000), "ignored": noise(2000), "small": "edit"})
-    [folder], paths = alice.space.folders, {(b"large",), (b"ignored",), (b"small",)}
+    alice.write_all({"new/large": noise(2000), "ignored": noise(2000), "small": "edit"})
+    [folder], paths, large = alice.space.folders, {(b"new",), (b"ignored",), (b"small",)}, (b"new", b"large")
     read.clear()
-    assert alice.device.scan_quickly(folder, paths) == {(b"large",)}
-    assert alice.held("small") and not alice.held("large")
-    alice.device.read_ahead.read(folder, (b"large",))
+    assert alice.device.scan_quickly(folder, paths) == {large}
+    assert alice.held("small") and not alice.held("new/large")
+    os.utime(alice.folder / "new/large", ns=(0, to_unix_ns(world.now)))
+    assert not alice.device.read_ahead.read(folder, large)  # it may still be growing
+    world.now += 3 * SECOND
+    assert alice.device.read_ahead.read(folder, large)
     assert alice.device.scan_quickly(folder, paths) == set()
-    assert alice.held("large") and read == [b"small", b"large"]
+    assert alice.held("new/large") and read == [b"small", b"large"]
+
+
+def test_a_download_outlives_the_revocation_of_its_writer(world, monkeypatch):
+    monkeypatch.setattr(landing, "SHARED_SIZE", 1)
+    alice, bob = world.pair()
+    bob.write("big", noise(20 * MIB))
+    meet(bob, alice)
+    carol = world.member("carol", alice)
+    carol.scan()
+    meeting = Meeting(carol, alice)
+    take_turns([meeting], lambda: meeting.sent[alice] > MIB)
+    alice.revoke(bob)
+    meeting.run()
+    assert tree(carol.folder) == tree(alice.folder) and meeting.sent[alice] < 21 * MIB
 
 
 def test_what_was_read_ahead_is_not_published_if_the_file_has_changed_since(world):

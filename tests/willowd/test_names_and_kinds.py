@@ -1,4 +1,5 @@
 import os
+import shutil
 import socket
 
 import pytest
@@ -239,3 +240,15 @@ def test_this_file_system_is_probed_for_what_it_is(world):
     rules = marker.probe(*alice.space.folders)
     assert rules.ignores_case == (alice.folder / "name").exists()
     assert rules.ignores_form == (alice.folder / DECOMPOSED).exists()
+
+
+@pytest.mark.parametrize("first", ["d", "d/old"])
+def test_a_directory_made_where_something_was_deleted_stays_when_it_is_emptied(world, first):
+    alice, bob = world.pair({first: "text"})
+    (shutil.rmtree if "/" in first else os.unlink)(alice.folder / "d")
+    meet(alice, bob)
+    alice.write("d/new", "text")
+    meet(alice, bob)
+    (alice.folder / "d/new").unlink()
+    meet(alice, bob)
+    assert tree(alice.folder) == tree(bob.folder) == {"d": None}

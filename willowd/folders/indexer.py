@@ -39,6 +39,7 @@ class Indexer:
         clock: Clock,
         *,
         joining: bool,
+        quick: bool,
     ) -> None:
         self._store = store
         self._tree = tree
@@ -48,6 +49,8 @@ class Indexer:
         self._read_ahead = read_ahead
         self._clock = clock
         self._joining = joining
+        self._quick = quick
+        self.left_unread: set[Path] = set()
         self._batch: list[tuple[Path, Sighting, Indexed | None, bool]] = []
         self._batch_bytes = 0
         self.problems: dict[Path, str] = {}
@@ -65,6 +68,9 @@ class Indexer:
             if obstacle and not _wins(self._publisher.catalogue.at(path), old.local_identity):
                 self.problems[path] = obstacle
                 return
+        if self._quick and self._read_ahead.is_needed(self._folder, path, stamp):
+            self.left_unread.add(path)
+            return
         sure = is_sure(stamp, to_unix_ns(self._clock()))
         sighting, sure = self._read_ahead.take(self._folder, path, stamp) or (
             self._tree.look(path, stamp),
@@ -78,16 +84,19 @@ class Indexer:
     def flush(self) -> None:
         batch, self._batch, self._batch_bytes = self._batch, [], 0
         with self._store.index.transaction():
-            done = self._index_first_versions(
-                [(path, seen, sure) for path, seen, old, sure in batch if not old]
-            )
-            for path, sighting, old, sure in batch:
-                if path in done:
-                    continue
+            new = [
+                path
+                for path, _, old, _ in batch
+                if not (old or original_of(path[-1]) or self._obstacle(path))
+            ]
+            first = set(new) - self._store.entries.occupied(self._folder.namespace, new)
+            # These go first, or a directory would be taken as known because of its new children.
+            for path, sighting, old, sure in (found for found in batch if found[0] not in first):
                 try:
                     self._index(path, sighting, old, sure)
                 except Invalid as error:
                     self.problems[path] = f"cannot be sent: {error}"
+            self._index_first_versions([(path, seen, sure) for path, seen, _, sure in batch if path in first])
 
     def note_vanished(self, paths: list[Path]) -> None:
         """A deletion waits to be published. Where it is not this device's to make, the file comes back."""
@@ -105,17 +114,15 @@ class Indexer:
                     files.remove(self._folder, path)
                     self._supersede(path, old)
 
-    def _index_first_versions(self, found: list[tuple[Path, Sighting, bool]]) -> set[Path]:
+    def _index_first_versions(self, found: list[tuple[Path, Sighting, bool]]) -> None:
         """Where nothing was ever recorded there is nothing to merge or settle, so these go in together."""
         store, folder = self._store, self._folder
-        taken = store.entries.occupied(folder.namespace, [path for path, _, _ in found])
         entries, copies, rows = [], [], []
         for path, sighting, sure in found:
-            if path in taken or original_of(path[-1]) or self._scope.awaits_rules(path):
-                continue
             try:
                 authorised, record = self._publisher.sign_first(path, sighting.version)
-            except Invalid:
+            except Invalid as error:
+                self.problems[path] = f"cannot be sent: {error}"
                 continue
             entries.append(authorised)
             rows.append(Indexed(path, sighting.stamp, record, None, sure))
@@ -132,7 +139,6 @@ class Indexer:
             [(e, row.record.content.size, row.copy) for e, row in zip(entries, rows, strict=True)]
         )
         store.files.put_all(folder, rows)
-        return {row.path for row in rows}
 
     def _index(self, path: Path, sighting: Sighting, old: Indexed | None, sure: bool) -> None:
         stamp, found = sighting.stamp, sighting.version

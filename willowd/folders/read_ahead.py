@@ -1,8 +1,5 @@
 """Reading large files outside the device's working lock, so that small edits do not wait for them."""
 
-import os
-from contextlib import suppress
-
 from capabilities.paths import Path
 from capabilities.timestamps import Clock, to_unix_ns
 from store.files import Stamp
@@ -12,6 +9,7 @@ from willowd.folders.tree import Changed, Sighting, Tree, is_sure
 
 # Read in about a twentieth of a second from the page cache.
 LARGE = 32 * 1024 * 1024
+REST_SECONDS = 0.5
 
 
 class ReadAhead:
@@ -20,28 +18,27 @@ class ReadAhead:
         self._read: dict[tuple[Folder, Path], tuple[Sighting, bool]] = {}
         self._unreadable: set[tuple[Folder, Path]] = set()
 
-    def unread(self, folder: Folder, path: Path) -> Stamp | None:
-        """Its stamp, if it is large and has not been read as it is now."""
+    def is_needed(self, folder: Folder, path: Path, stamp: Stamp) -> bool:
         key = folder, path
-        with suppress(OSError):
-            stamp = Stamp.of(os.lstat(folder.locate(path)))
-            if key in self._read and self._read[key][0].stamp == stamp:
-                return None
-            if stamp.size >= LARGE and key not in self._unreadable:
-                return stamp
-        self._read.pop(key, None)
-        self._unreadable.discard(key)
-        return None
+        if stamp.size < LARGE or key in self._unreadable:
+            self._unreadable.discard(key)
+            return False
+        return key not in self._read or self._read[key][0].stamp != stamp
 
-    def read(self, folder: Folder, path: Path) -> None:
+    def read(self, folder: Folder, path: Path) -> bool:
+        """False for a file that is still being written, which would only have to be read again."""
         try:
-            with Tree(folder, NameRules()) as tree, suppress(Changed):
-                if (stamp := tree.stamp(path)) is None:
-                    raise FileNotFoundError
-                sure = is_sure(stamp, to_unix_ns(self._clock()))
-                self._read[folder, path] = tree.look(path, stamp), sure
+            with Tree(folder, NameRules()) as tree:
+                stamp, now = tree.stamp(path), to_unix_ns(self._clock())
+                if stamp is not None and abs(now - stamp.mtime) < REST_SECONDS * 10**9:
+                    return False
+                if stamp is not None:
+                    self._read[folder, path] = tree.look(path, stamp), is_sure(stamp, now)
+        except Changed:
+            return False
         except OSError:
             self._unreadable.add((folder, path))  # the scan tries for itself, and reports it
+        return True
 
     def take(self, folder: Folder, path: Path, stamp: Stamp) -> tuple[Sighting, bool] | None:
         """What was seen, and whether its stamp could be trusted then."""

@@ -18,8 +18,6 @@ from willowd.versions import Version
 
 # The coarsest file systems keep times to two seconds. An edit within that span may keep the stamp.
 _TIME_GRAIN_NS = 2 * 10**9
-# One that keeps finer times than hundredths goes by the kernel's tick, which is far below this.
-_FINE_GRAIN_NS = 10**8
 # A file up to this size is read in one piece.
 _SMALL = 1024 * 1024
 
@@ -152,4 +150,4 @@ def is_syncable(stamp: Stamp) -> bool:
 
 
 def is_sure(stamp: Stamp, now_ns: int) -> bool:
-    return abs(now_ns - stamp.mtime) > (_FINE_GRAIN_NS if stamp.mtime % 10**7 else _TIME_GRAIN_NS)
+    return abs(now_ns - stamp.mtime) > _TIME_GRAIN_NS

@@ -102,9 +102,8 @@ class Connection:
             if now - retried >= RETRY_SECONDS:
                 self.exchange.retry()
                 retried = now
-            room = self._crowd.turn_bytes * may_send
+            room, self._is_held_up = self._crowd.turn_bytes * may_send, not may_send
             output = await trio.to_thread.run_sync(self.exchange.turn, data, room, limiter=self._crowd.turns)
-            self._is_held_up = not may_send
             if output:
                 self._unsent += len(output)
                 self._into_outbox.send_nowait(output)
@@ -152,8 +151,7 @@ class Connection:
             async for data in self._outbox:
                 await self._stream.send_all(data)
                 self.bytes_sent += len(data)
-                was_backed_up = self._is_backed_up
                 self._unsent -= len(data)
-                if was_backed_up or self._is_held_up:
+                if self.exchange.has_more or self._is_held_up:
                     self.wake()
             await self._stream.send_eof()

@@ -48,7 +48,7 @@ class Fetcher:
         self._runnable: list[tuple[int, int]] = []
         self._waiting: set[int] = set()
         self._elsewhere: dict[int, Held] = {}  # being fetched by another connection
-        self._landing: deque[tuple[int, Download, int]] = deque()
+        self._landing: deque[tuple[_Job, int]] = deque()
         self._landing_bytes = 0
         self._lacking: dict[bytes, int] = {}  # the peer does not have them
         self._failed: dict[int, Held] = {}  # this device could not store them
@@ -97,11 +97,11 @@ class Fetcher:
     def review(self) -> None:
         """Takes note of what others have done with the files that this connection was waiting for."""
         is_claimed, is_wanted = self._intake.is_claimed, self._intake.is_wanted
-        while self._landing and not is_claimed(self._landing[0][1].held):
-            seq, download, size = self._landing.popleft()
+        while self._landing and not is_claimed(self._landing[0][0].held):
+            job, size = self._landing.popleft()
             self._landing_bytes -= size
-            if not download.has_landed and is_wanted(download.held):
-                self._failed[seq] = download.held
+            if job.download and not job.download.has_landed and is_wanted(job.held):
+                self._failed[job.seq] = job.held
         for seq, held in [item for item in self._elsewhere.items() if not is_claimed(item[1])]:
             del self._elsewhere[seq]
             if is_wanted(held):
@@ -183,7 +183,7 @@ class Fetcher:
         assert job.download is not None
         self._end(job)
         size = len(job.download.data or b"")
-        self._landing.append((job.seq, job.download, size))
+        self._landing.append((job, size))
         self._landing_bytes += size
         self._intake.finish(job.download)
 
