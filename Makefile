@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: compiled test bench demo lint package clean
+.PHONY: compiled test browser bench demo lint package clean
 
 test: compiled
-	$(BIN)/pytest --numprocesses 3
+	$(BIN)/pytest --numprocesses 3 --ignore tests/browser
+
+browser: compiled
+	$(BIN)/pytest tests/browser
 
 bench: compiled
 	$(BIN)/python -m tests.bench $(ARGS)

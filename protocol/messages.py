@@ -47,6 +47,7 @@ class Bye(Shape, frozen=True, tag=5):
 
 class Ping(Shape, frozen=True, tag=6):
     clock: Natural
+    port: Annotated[int, Meta(ge=0, le=65535)]  # where the sender listens
 
 
 class Span(Shape, frozen=True):

@@ -122,8 +122,8 @@ class Session:
         assert self.state is State.SHARING, "the peer has proved nothing"
         self._queue(message)
 
-    def ping(self) -> None:
-        self.send(Ping(self._clock()))
+    def ping(self, port: int) -> None:
+        self.send(Ping(self._clock(), port))
 
     def deny(self, lapsed: LapsedGrant) -> None:
         """A revocation of the peer's own chain tells it nothing about anyone else."""

@@ -122,6 +122,10 @@ class Database:
         with self.transaction():
             self.with_rows(f"INSERT INTO {table} VALUES {{}} {ending}", rows)
 
+    @property
+    def revision(self) -> int:
+        return self._connection.total_changes
+
     def last_id(self, table: str) -> int:
         """For a table with AUTOINCREMENT."""
         return self.value("SELECT seq FROM sqlite_sequence WHERE name = ?", table) or 0

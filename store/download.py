@@ -36,6 +36,7 @@ class Download:
         self.spool = spool
         self.data: bytes | None = None
         self.has_landed = False
+        self.bytes_done = 0
         self._content = content = held.record.content
         self.is_small = content.depth == 0 and len(content.refs) == REF.size
         self._lock = threading.Lock()
@@ -92,6 +93,7 @@ class Download:
             else:
                 self._write(offset, data)
                 self._written[chunk_hash] = offset
+            self.bytes_done += length * (self._leaves is not None)
         del self._awaited[chunk_hash]
 
     def _write(self, offset: int, data: bytes) -> None:
@@ -124,6 +126,7 @@ class Download:
             offset, end = end, end + length
             if resumed and self._read(offset, length, chunk_hash):
                 self._written[chunk_hash] = offset
+                self.bytes_done += length
                 yield Step.FILLED
             elif chunk_hash in self._awaited:
                 self._awaited[chunk_hash].append((offset, length))

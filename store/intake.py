@@ -61,6 +61,10 @@ class Intake:
     def is_wanted(self, held: Held) -> bool:
         return self._store.entries.is_wanted(held)
 
+    def deliver(self, download: Download, chunk_hash: bytes, data: bytes) -> None:
+        download.deliver(chunk_hash, data)
+        self._store.meter.add(download.held.namespace, len(data), self._clock())
+
     def finish(self, download: Download) -> None:
         self._store.landing.finish(download)
 

@@ -47,6 +47,11 @@ class Landing:
     def is_claimed(self, entry_id: bytes) -> bool:
         return entry_id in self._claimed
 
+    def bytes_done(self, namespace: bytes) -> int:
+        """Of files that have not landed yet."""
+        with self._lock:
+            return sum(d.bytes_done for d in self._claimed.values() if d.held.namespace == namespace)
+
     def release(self, download: Download) -> None:
         with self._lock:
             if self._workers[download] > 1:

@@ -100,11 +100,14 @@ class Ledger:
         }
 
     def names(self) -> dict[str, bytes]:
-        """This device's names for groups."""
-        return dict(self._db.rows("SELECT name, id FROM group_names ORDER BY name"))
+        """This device's names for devices and groups."""
+        return dict(self._db.rows("SELECT name, id FROM names ORDER BY name"))
 
-    def name_group(self, group: bytes, name: str) -> None:
-        self._db.run("INSERT OR REPLACE INTO group_names VALUES (?, ?)", name, group)
+    def set_name(self, party: bytes, name: str) -> None:
+        self._db.run("INSERT OR REPLACE INTO names VALUES (?, ?)", name, party)
+
+    def drop_name(self, name: str) -> None:
+        self._db.run("DELETE FROM names WHERE name = ?", name)
 
     def add_approvals(self, approvals: Iterable[Approval], now: int) -> None:
         with self._lock:

@@ -31,10 +31,18 @@ CREATE TABLE folders (
 );
 CREATE TABLE selections (namespace BLOB NOT NULL REFERENCES spaces ON DELETE CASCADE, path BLOB NOT NULL);
 
+CREATE TABLE peers (device BLOB PRIMARY KEY, seen INTEGER);
+CREATE TABLE addresses (
+    device BLOB NOT NULL REFERENCES peers ON DELETE CASCADE,
+    address TEXT NOT NULL,
+    UNIQUE (device, address)
+);
+CREATE TABLE own_addresses (address TEXT NOT NULL);
+
 -- The ledger's. They outlive leaving a space, so that coming back revives nothing.
 CREATE TABLE news (notice BLOB NOT NULL);
 CREATE TABLE heard (revocation BLOB, device BLOB, PRIMARY KEY (revocation, device)) WITHOUT ROWID;
-CREATE TABLE group_names (name TEXT PRIMARY KEY, id BLOB NOT NULL UNIQUE);
+CREATE TABLE names (name TEXT PRIMARY KEY, id BLOB NOT NULL UNIQUE);
 CREATE TABLE approvals (approval BLOB NOT NULL);
 CREATE TABLE denials (capability BLOB PRIMARY KEY, lapse INTEGER NOT NULL)
 """

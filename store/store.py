@@ -9,6 +9,7 @@ from capabilities.grants import Grant
 from capabilities.keys import Random
 from capabilities.timestamps import Clock
 from store import schema
+from store.acquaintances import Acquaintances
 from store.aside import Aside
 from store.audit import AuditLog
 from store.clocks import Clocks
@@ -21,6 +22,7 @@ from store.forks import Forks
 from store.history import History
 from store.landing import Landing
 from store.ledger import Ledger
+from store.meter import Meter
 from store.phases import Phase, Phases
 from store.problems import Problems
 from store.spaces import Space, Spaces
@@ -32,6 +34,8 @@ class Store:
     def __init__(self, directory: pathlib.Path, device: bytes, clock: Clock, random: Random) -> None:
         self.spaces = Spaces(directory / "spaces.db")
         self.ledger = Ledger(self.spaces.database, device)
+        self.acquaintances = Acquaintances(self.spaces.database)
+        self.meter = Meter()
         self.audit = AuditLog(directory / "log.db")
         self._index_file = directory / "index.db"
         self.index = open_or_replace(self._index_file, schema.SCHEMA, schema.VERSION)

@@ -23,6 +23,7 @@ class Trail:
         self._peer: bytes | None = None
         self._sources: dict[bytes, bytes] = {}  # by namespace
         self._sent: set[bytes] = set()
+        self.last_served: dict[bytes, int] = {}  # by namespace
         self._has_denied = False
         self._charges: list[Charge] = []
 
@@ -57,11 +58,13 @@ class Trail:
             )
 
     def listed(self, held: Held) -> None:
+        self.last_served[held.namespace] = self._clock()
         self._add(
             Kind.LISTED, Pool.PATHS, self._sources[held.namespace], self._peer, held.namespace, held.path
         )
 
     def sent(self, held: Held) -> None:
+        self.last_served[held.namespace] = self._clock()
         if held.id not in self._sent:
             if len(self._sent) >= _MAX_REMEMBERED:
                 self._sent.clear()

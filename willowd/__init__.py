@@ -1,1 +1,20 @@
-"""Peer-to-peer folder sync in which every read needs a capability."""
+"""Peer-to-peer folder sync in which every read needs a capability.
+
+What this module exports is the Python API. The modules below it are not.
+"""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from willowd.api import Change, Device, Error, File, Server, open_home
+
+__all__ = ["Change", "Device", "Error", "File", "Server", "open_home"]
+
+
+def __getattr__(name: str) -> object:
+    """Imports late, since every command passes through here and most need no trio."""
+    if name not in __all__:
+        raise AttributeError(f"module 'willowd' has no attribute '{name}'")
+    from willowd import api
+
+    return getattr(api, name)

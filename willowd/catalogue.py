@@ -38,6 +38,17 @@ class Catalogue:
             if path != prefix:
                 paths += {conflict_path(path, loser) for loser in outcome.losers} - recorded
 
+    def children(self, parent: Path) -> Iterator[tuple[Path, Version]]:
+        """What a directory shows, without looking into its directories."""
+        names, lower, upper = set(), key_range(record_path(parent))[1], key_range(parent)[1]
+        while below := next(self._entries.live_paths(self._namespace, lower, upper), None):
+            names.add(child := below[: len(parent) + 1])
+            lower = key_range(child)[1]
+        outcomes = {path: self.at(path) for path in names}
+        aside = {conflict_path(path, loser) for path, outcome in outcomes.items() for loser in outcome.losers}
+        outcomes |= {path: self.at(path) for path in aside}
+        return ((path, outcome.winner) for path, outcome in outcomes.items() if outcome.winner)
+
     def originals(self, path: Path) -> list[Path]:
         """The paths that this one may be a conflict copy of."""
         found = original_of(path[-1])

@@ -6,13 +6,17 @@ from contextlib import asynccontextmanager, suppress
 from functools import partial
 
 import trio
+from msgspec.structs import replace
 
+from capabilities.timestamps import SECOND
 from willowd import ids
 from willowd.device import Device
-from willowd.errors import UserError
+from willowd.errors import FAILURES, UserError
+from willowd.invitations import Invitations
 from willowd.net import listener
-from willowd.net.addresses import Address, Network
-from willowd.net.dialler import Dialler
+from willowd.net.addresses import Address, Network, parse_address
+from willowd.net.dialler import Dialler, Target
+from willowd.net.interfaces import check_interface, may_dial, reachable_at
 from willowd.net.peers import Peers
 from willowd.reports import DaemonReport, PeerReport
 from willowd.upkeep import Upkeep
@@ -21,15 +25,22 @@ log = logging.getLogger("willowd")
 
 # Once one peer is level, how long `sync` waits for the others that it is talking to.
 _LINGER_SECONDS = 2
+_LATELY = 5 * SECOND
 
 
 class Daemon:
-    def __init__(self, device: Device, address: Address, nursery: trio.Nursery, *, watch: bool) -> None:
+    def __init__(
+        self, device: Device, network: Network, address: Address, nursery: trio.Nursery, *, watch: bool
+    ) -> None:
+        """`network` is as the user gave it, with the interface that is in use."""
         self.device = device
         self.address = address
-        self.peers = Peers(device)
+        self.peers = Peers(device, address.port)
         self.dialler = Dialler(self.peers, nursery)
-        self.upkeep = Upkeep(device, watch=watch)
+        self.upkeep = Upkeep(device, self.follow_settings, watch=watch)
+        self.invitations = Invitations(device)
+        self._network = network
+        self.discovers = network.discovery and device.settings.discovery
         self._discovery_trouble: str | None = None
 
     def wake(self) -> None:
@@ -38,7 +49,24 @@ class Daemon:
 
     def follow_spaces(self) -> None:
         self.wake()
+        self.follow_settings()
         self.dialler.hurry()
+
+    def follow_settings(self) -> None:
+        """And the addresses that peers were last seen at, for where multicast is blocked."""
+        settings, crowd, targets = self.device.settings, self.peers.crowd, []
+        crowd.upload.rate, crowd.download.rate = (
+            settings.upload_limit or None,
+            settings.download_limit or None,
+        )
+        if self._network.discovery:
+            targets += [Target((address,), named=True) for address in settings.peers]
+            for device, texts in self.device.store.acquaintances.addresses().items():
+                addresses = [
+                    a for a in map(parse_address, texts) if a and may_dial(a, self._network.interface)
+                ]
+                targets += [Target((address,), device=device) for address in addresses]
+        self.dialler.remember(targets)
 
     def note_discovery_trouble(self, message: str | None) -> None:
         if message and message != self._discovery_trouble:
@@ -58,7 +86,7 @@ class Daemon:
         async with trio.open_nursery() as nursery:
             nursery.cancel_scope.relative_deadline = seconds
             for address in addresses:
-                nursery.start_soon(self.dialler.keep_dialling, [address])
+                nursery.start_soon(self.dialler.keep_dialling, Target((address,), named=True))
             while max(peers.last_level.values()) < began and store.live_grants(self.device.clock()):
                 await peers.changed.next_ring.wait()
             with trio.move_on_after(_LINGER_SECONDS):
@@ -89,13 +117,15 @@ class Daemon:
             raise UserError(f"every grant of this device has {how}; ask the granter for a new ticket")
 
     def report(self) -> DaemonReport:
-        spaces = self.device.store.spaces.all()
+        spaces, lately = self.device.store.spaces.all(), self.device.clock() - _LATELY
         peers = [
             PeerReport(
                 id=ids.to_text(peer),
-                address=connection.address,
+                name=None,
+                address=str(connection.address),
                 spaces=[space.name for space in spaces if space.namespace in connection.exchange.namespaces],
                 level=connection.level_since is not None,
+                sending=[s.name for s in spaces if s.namespace in connection.exchange.served_since(lately)],
                 bytes_sent=connection.bytes_sent,
                 bytes_received=connection.bytes_received,
             )
@@ -103,41 +133,67 @@ class Daemon:
         ]
         troubles = [f"{source} {message}" for source, message in self.peers.troubles().items()]
         own = filter(None, (*self.upkeep.troubles, self._discovery_trouble))
-        return DaemonReport(str(self.address), peers, [*own, *troubles])
+        return DaemonReport(
+            str(self.address),
+            peers,
+            [*own, *troubles],
+            self.discovers,
+            self._network.interface,
+            self.dialler.announcements,
+        )
 
 
 @asynccontextmanager
 async def open_daemon(device: Device, network: Network, *, watch: bool) -> AsyncIterator[Daemon]:
     """Without `watch`, a change made meanwhile is seen only at the next full scan."""
-    interface = network.interface
-    if network.discovery:
-        from willowd.net import discovery  # zeroconf is slow to import
-
-        if interface is not None:
-            discovery.check_interface(interface)
+    settings, store = device.settings, device.store
+    network = replace(
+        network, listen=network.listen or settings.listen, interface=network.interface or settings.interface
+    )
+    if network.interface is not None:
+        check_interface(network.interface)
     listeners = await listener.open_listeners(network)
     address = listener.address_of(listeners[0])
-    if interface is None and address.host not in ("0.0.0.0", "::"):
-        interface = address.host  # announcing anywhere else would invite connections that fail
-    async with trio.open_nursery() as nursery:
-        daemon = Daemon(device, address, nursery, watch=watch)
-        device.checkpoint = _check_cancelled
-        device.on_missing = _from_any_thread(daemon.upkeep.note_missing)
-        device.store.index.on_change = _from_any_thread(daemon.wake)
-        device.store.spaces.on_change = device.store.ledger.on_change = _from_any_thread(daemon.follow_spaces)
-        nursery.start_soon(daemon.upkeep.run)
-        nursery.start_soon(listener.accept, listeners, daemon.peers)
-        for peer in network.peers:
-            nursery.start_soon(daemon.dialler.keep_dialling, [peer])
-        if network.discovery:
-            found, trouble = daemon.dialler.discover, daemon.note_discovery_trouble
-            nursery.start_soon(discovery.discover, interface, address.port, found, trouble)
-        yield daemon
-        await daemon.peers.part()
-        nursery.cancel_scope.cancel()
+    if network.interface is None and address.host not in ("0.0.0.0", "::"):
+        network = replace(
+            network, interface=address.host
+        )  # announcing elsewhere invites connections that fail
+    device.listening, on_change = address, store.index.on_change
+    if watch:  # a `sync` is gone before anyone could use its address
+        with suppress(*FAILURES):  # whatever else needs the disk reports it
+            store.acquaintances.note_own(map(str, reachable_at(address)))
+    try:
+        async with trio.open_nursery() as nursery:
+            daemon = Daemon(device, network, address, nursery, watch=watch)
+            wake = from_any_thread(daemon.wake)
+            device.checkpoint = _check_cancelled
+            device.on_missing = from_any_thread(daemon.upkeep.note_missing)
+            store.index.on_change = partial(_call_each, on_change, wake)
+            store.spaces.on_change = store.ledger.on_change = from_any_thread(daemon.follow_spaces)
+            daemon.peers.on_parting = daemon.follow_settings
+            nursery.start_soon(daemon.upkeep.run)
+            nursery.start_soon(listener.accept, listeners, daemon.peers, daemon.invitations.answer)
+            daemon.dialler.add(network.peers)
+            daemon.follow_settings()
+            if daemon.discovers:
+                from willowd.net import discovery  # zeroconf is slow to import
+
+                found, trouble = daemon.dialler.discover, daemon.note_discovery_trouble
+                nursery.start_soon(discovery.discover, network.interface, address.port, found, trouble)
+            try:
+                yield daemon
+                await daemon.peers.part()
+            finally:
+                daemon.dialler.close()
+            nursery.cancel_scope.cancel()
+    finally:
+        device.listening = device.on_missing = None
+        store.index.on_change = store.spaces.on_change = store.ledger.on_change = on_change
+        for opened in listeners:
+            opened.socket.close()
 
 
-def _from_any_thread(function: Callable[[], None]) -> Callable[[], None]:
+def from_any_thread(function: Callable[[], None]) -> Callable[[], None]:
     call_soon = partial(trio.lowlevel.current_trio_token().run_sync_soon, function, idempotent=True)
 
     def call() -> None:
@@ -145,6 +201,11 @@ def _from_any_thread(function: Callable[[], None]) -> Callable[[], None]:
             call_soon()
 
     return call
+
+
+def _call_each(*functions: Callable[[], None]) -> None:
+    for function in functions:
+        function()
 
 
 def _check_cancelled() -> None:

@@ -34,6 +34,8 @@ from willowd.folders.tree import Tree
 from willowd.folders.writer import Writer
 from willowd.home import Home
 from willowd.meta import MAX_LABEL
+from willowd.net.addresses import DEFAULT_PORT, Address, parse_address
+from willowd.net.interfaces import reachable_at
 from willowd.publisher import Author, Publisher
 from willowd.settler import Settler
 from willowd.steward import Steward
@@ -58,6 +60,7 @@ class Device:
         self.store = Store(home.path, home.key.public, clock, random)
         self.read_ahead = ReadAhead(clock)
         self.access = Access(self.store, clock)
+        self.listening: Address | None = None
         self.checkpoint: Callable[[], None] = lambda: None  # may raise, to stop long work
         # If set, it is told when files have gone missing, and calls `release_deletions` in its own time.
         self.on_missing: Callable[[], None] | None = None
@@ -88,6 +91,13 @@ class Device:
             except BaseException:
                 self.access.distrust()
                 raise
+
+    def addresses(self) -> list[Address]:
+        """Where peers may find this device: where it listens, or did last, or would."""
+        if self.listening is None and (last := self.store.acquaintances.own()) and not self.settings.listen:
+            return list(filter(None, map(parse_address, last)))
+        usual = self.settings.listen or Address(self.settings.interface or "0.0.0.0", DEFAULT_PORT)
+        return reachable_at(self.listening or usual)
 
     def publisher(self, space: Space) -> Publisher:
         return Publisher(self.store, space, self._author)

@@ -2,6 +2,8 @@
 
 import os
 import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from store.errors import NewerFormat
 
@@ -34,3 +36,15 @@ def explain(error: Exception) -> str:
         case sqlite3.Error():
             return f"the home's database failed: {error}; check the disk and its free space, then try again"
     return str(error)
+
+
+@contextmanager
+def ungrouped() -> Iterator[None]:
+    """A nursery wraps even a lone error in a group, which the caller's `except` would miss."""
+    try:
+        yield
+    except ExceptionGroup as group:
+        error: Exception = group
+        while isinstance(error, ExceptionGroup):
+            error = error.exceptions[0]
+        raise error from error.__cause__

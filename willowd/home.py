@@ -31,6 +31,12 @@ class Home:
     def settings(self) -> Settings:
         return read_settings(self.path / "settings.toml")
 
+    def settings_stamp(self) -> object:
+        with suppress(OSError):
+            found = (self.path / "settings.toml").stat()
+            return found.st_mtime_ns, found.st_ctime_ns, found.st_size
+        return ()
+
     @contextmanager
     def try_lock(self) -> Iterator[bool]:
         descriptor = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o600)

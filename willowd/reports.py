@@ -94,10 +94,12 @@ class ProblemReport(Struct, frozen=True):
 
 class SpaceReport(Struct, frozen=True):
     name: str
+    state: str
     grants: list[GrantReport]
     folders: list[FolderReport]
     files_to_fetch: int
     bytes_to_fetch: int
+    rate: int  # bytes a second
     settled: bool  # all that has arrived has been written out
     only: list[str]
     conflicts: int  # conflict copies in its folders
@@ -106,9 +108,11 @@ class SpaceReport(Struct, frozen=True):
 
 class PeerReport(Struct, frozen=True):
     id: str
+    name: str | None
     address: str
     spaces: list[str]
     level: bool
+    sending: list[str]  # the spaces of which it has just been sent something
     bytes_sent: int
     bytes_received: int
 
@@ -117,6 +121,15 @@ class DaemonReport(Struct, frozen=True):
     listening: str | None = None
     peers: list[PeerReport] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
+    discovery: bool = False
+    interface: str | None = None
+    announcements: int = 0
+
+
+class AbsentReport(Struct, frozen=True):
+    id: str
+    name: str | None
+    last_seen: str | None
 
 
 class StatusReport(Struct, frozen=True):
@@ -125,7 +138,38 @@ class StatusReport(Struct, frozen=True):
     listening: str | None
     spaces: list[SpaceReport]
     peers: list[PeerReport]
+    absent: list[AbsentReport]
     problems: list[ProblemReport]
+    revision: int  # differs when anything stored may
+
+
+class ContactReport(Struct, frozen=True):
+    name: str
+    id: str
+
+
+class CheckReport(Struct, frozen=True):
+    check: str
+    result: str
+    message: str
+
+
+class InvitationReport(Struct, frozen=True):
+    code: str
+    target: str
+    addresses: list[str]
+    hints: list[str]
+
+
+class JoinReport(Struct, frozen=True):
+    space: str
+    peer: str
+    hints: list[str]
+
+
+class PageReport(Struct, frozen=True):
+    url: str
+    single_use_url: str
 
 
 class Done(Struct, frozen=True):

@@ -1,16 +1,36 @@
 """The settings file in the home."""
 
+import difflib
+import ipaddress
 import pathlib
 import re
 import tomllib
+from collections.abc import Callable
+from contextlib import suppress
 
 from msgspec import Struct
 
 from willowd.errors import UserError
+from willowd.net.addresses import Address, parse_address
 from willowd.text import decode_typed, parse_size
 
 TEMPLATE = """\
 # willowd's settings. To change one, remove the '#' before it. A running daemon follows by itself.
+
+# What this device calls itself when it shares or joins by a code. Default: user@host.
+# name = "alices-laptop"
+
+# Devices to dial that discovery cannot find, as over a VPN.
+# peers = ["nas.example:7733", "[fd00::2]:7733"]
+
+# Bytes a second, for all peers together. 0 is no limit.
+# upload_limit = "2 MiB"
+# download_limit = "10 MiB"
+
+# These three count from the daemon's next start, and yield to its options.
+# listen = "0.0.0.0:7733"
+# interface = "192.168.1.7"
+# discovery = true
 
 # How long, and up to what size in all, versions that a sync replaced or deleted are kept.
 # history_days = 30
@@ -20,8 +40,18 @@ TEMPLATE = """\
 # deletion_guard = true
 """
 
+# Any less, and a connection could not be set up in time.
+_LEAST_RATE = 8000
+
 
 class Settings(Struct, frozen=True):
+    name: str | None = None
+    peers: tuple[Address, ...] = ()
+    upload_limit: int = 0
+    download_limit: int = 0
+    listen: Address | None = None
+    interface: str | None = None
+    discovery: bool = True
     history_days: int = 30
     history_size: int = 10 * 2**30
     deletion_guard: bool = True
@@ -35,11 +65,43 @@ def _size(value: object) -> int | None:
     return parse_size(str(value)) if type(value) in (int, str) else None
 
 
+def _rate(value: object) -> int | None:
+    rate = _size(value.strip().removesuffix("/s") if isinstance(value, str) else value)
+    return None if rate and rate < _LEAST_RATE else rate
+
+
 def _switch(value: object) -> bool | None:
     return value if isinstance(value, bool) else None
 
 
-_KEYS = {
+def _text(value: object) -> str | None:
+    return value if isinstance(value, str) else None
+
+
+def _address(value: object) -> Address | None:
+    return parse_address(value) if isinstance(value, str) else None
+
+
+def _addresses(value: object) -> tuple[Address, ...] | None:
+    found = list(map(_address, value if isinstance(value, list) else [value]))
+    return None if None in found else tuple(filter(None, found))
+
+
+def _interface(value: object) -> str | None:
+    with suppress(ValueError):
+        return str(ipaddress.IPv4Address(str(value)))
+    return None
+
+
+_RATE = 'a size in quotes, such as "2 MiB", of at least 8 kB; or 0'
+_KEYS: dict[str, tuple[Callable[[object], object], str]] = {
+    "name": (_text, "text in quotes"),
+    "peers": (_addresses, 'a list of HOST:PORT, such as ["nas.example:7733"]'),
+    "upload_limit": (_rate, _RATE),
+    "download_limit": (_rate, _RATE),
+    "listen": (_address, 'HOST:PORT in quotes, such as "0.0.0.0:7733"'),
+    "interface": (_interface, "an IPv4 address in quotes"),
+    "discovery": (_switch, "true or false"),
     "history_days": (_days, "a whole number of days"),
     "history_size": (_size, 'a size in quotes, such as "10 GiB"'),
     "deletion_guard": (_switch, "true or false"),
@@ -58,7 +120,11 @@ def read_settings(file: pathlib.Path) -> Settings:
     for key, given in table.items():
         where = f"{file}, line {_line_of(key, text)}"
         if key not in _KEYS:
-            raise UserError(f"{where}: there is no setting '{key}'; use one of {', '.join(_KEYS)}")
+            near = difflib.get_close_matches(key, _KEYS, 1)
+            raise UserError(
+                f"{where}: there is no setting '{key}'; "
+                f"use {near[0] if near else 'one of ' + ', '.join(_KEYS)}"
+            )
         parse, expected = _KEYS[key]
         if (value := parse(given)) is None:
             raise UserError(f"{where}: {key} cannot be {given!r}; give {expected}")

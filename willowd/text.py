@@ -84,9 +84,8 @@ def parse_duration(text: str) -> int | None:
 
 
 def duration_text(seconds: int) -> str:
-    unit, length = next(
-        (unit for unit in (("day", 86400), ("hour", 3600)) if seconds >= 2 * unit[1]), ("minute", 60)
-    )
+    units = (("day", 86400), ("hour", 3600), ("minute", 60))
+    unit, length = next((unit for unit in units if seconds >= 2 * unit[1]), ("second", 1))
     return count_text(round(seconds / length), unit)
 
 

@@ -1,6 +1,8 @@
 """Tickets: a grant as one line of text."""
 
-from msgspec import Struct
+from typing import Annotated
+
+from msgspec import Meta, Struct
 
 from capabilities import cbor
 from capabilities.errors import Invalid
@@ -16,6 +18,7 @@ class _Body(cbor.Shape, frozen=True):
     name: str
     read: bytes
     write: bytes | None
+    addresses: Annotated[tuple[Annotated[str, Meta(max_length=80)], ...], Meta(max_length=8)]
 
 
 _decode: cbor.Decoder[_Body] = cbor.Decoder(_Body)
@@ -24,10 +27,11 @@ _decode: cbor.Decoder[_Body] = cbor.Decoder(_Body)
 class Ticket(Struct, frozen=True):
     name: str  # the granter's name for the space
     grant: Grant
+    addresses: tuple[str, ...] = ()  # the granter's
 
     def text(self) -> str:
         write = self.grant.write
-        body = _Body(self.name, self.grant.read.encoded, write.encoded if write else None)
+        body = _Body(self.name, self.grant.read.encoded, write.encoded if write else None, self.addresses)
         return _PREFIX + ids.to_text(cbor.encode(body))
 
 
@@ -48,6 +52,6 @@ def parse_ticket(pasted: str) -> Ticket:
         raise UserError("this ticket is cut off or mistyped; copy all of it, and put it in quotes")
     try:
         body = _decode(data)
-        return Ticket(body.name, verified_grant(body.read, body.write))
+        return Ticket(body.name, verified_grant(body.read, body.write), body.addresses)
     except Invalid as error:
         raise UserError(f"this ticket is not valid ({error}); ask the granter for a new one") from None

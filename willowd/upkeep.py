@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -11,7 +12,7 @@ from capabilities.paths import Path
 from capabilities.timestamps import SECOND
 from store.spaces import Folder
 from willowd.device import Device
-from willowd.errors import FAILURES, IndexDamaged, UserError, explain
+from willowd.errors import FAILURES, IndexDamaged, explain
 from willowd.folders.read_ahead import REST_SECONDS
 from willowd.net.bell import Bell
 
@@ -25,7 +26,7 @@ UNWATCHED_PAUSE = (1.0, 10)
 _QUIET_SECONDS = 0.5
 _LONGEST_HOLD_SECONDS = 30
 _SWEEP_SECONDS = 600
-_SETTINGS_SECONDS = 0.2
+_SETTINGS_SECONDS = 2
 _RETRY_SECONDS = 5
 _LONGEST_WATCH_PAUSE = 60
 
@@ -51,14 +52,16 @@ class _Watch:
 
 
 class Upkeep:
-    def __init__(self, device: Device, *, watch: bool) -> None:
+    def __init__(self, device: Device, on_settings: Callable[[], None], *, watch: bool) -> None:
+        self._on_settings = on_settings
         self._device = device
         self._watches_wanted = watch
         self._bell = Bell()
         self._reader = trio.CapacityLimiter(1)
         self._watches: dict[Folder, _Watch] = {}
         self._first_missing = self._last_missing = math.inf
-        self._next_sweep = self._next_settings = -math.inf
+        self._next_sweep = -math.inf
+        self._settings_stamp: object = None
         self._trouble: str | None = None
         self._settings_trouble: str | None = None
 
@@ -77,6 +80,7 @@ class Upkeep:
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._watch_settings)
             while not self._device.store.index.damaged:
                 ring = self._bell.next_ring
                 self._follow_folders(nursery)
@@ -106,9 +110,10 @@ class Upkeep:
     async def _round(self, nursery: trio.Nursery) -> bool:
         """One batch of each kind of work, so that a bulk transfer does not hold up an edit made here."""
         device, in_thread = self._device, trio.to_thread.run_sync
-        if trio.current_time() >= self._next_settings:
+        if (stamp := device.home.settings_stamp()) != self._settings_stamp:
+            self._settings_stamp = stamp
             await in_thread(self._reload_settings)
-            self._next_settings = trio.current_time() + _SETTINGS_SECONDS
+            self._on_settings()
         for folder, watch in list(self._watches.items()):
             changed, watch.changed, began = watch.changed, set(), trio.current_time()
             if began >= watch.next_scan:
@@ -146,13 +151,19 @@ class Upkeep:
             watch.changed or any(watch.reading.values()) for watch in self._watches.values()
         )
 
+    async def _watch_settings(self) -> None:
+        while True:
+            await trio.sleep(_SETTINGS_SECONDS)
+            if self._device.home.settings_stamp() != self._settings_stamp:
+                self.wake()
+
     def _reload_settings(self) -> None:
         try:
             self._device.settings = self._device.home.settings()
             self._settings_trouble = None
-        except UserError as error:
+        except FAILURES as error:
             self._settings_trouble = _report(
-                self._settings_trouble, f"{error}. The earlier settings still hold"
+                self._settings_trouble, f"{explain(error)}. The earlier settings still hold"
             )
 
     def _distrust(self) -> None:

@@ -52,6 +52,7 @@ class Person:
         self.folder = directory / "folder"
         self.log = directory / "log"
         directory.mkdir()
+        people.callback(self._end_background_daemon)
 
     def command(self, *arguments):
         return [WILLOWD, "--home", self.home, *arguments]
@@ -98,6 +99,22 @@ class Person:
         self.daemon = self.spawn("run", *(options or QUIET))
         self.address = eventually(lambda: re.search(r"listening on (\S+)\n", self.log.read_text()))[1]
         return self
+
+    def offer(self, *arguments):
+        """Returns the waiting `share` command, and its code."""
+        process = subprocess.Popen(
+            self.command("share", *arguments), stdout=subprocess.PIPE, stderr=subprocess.PIPE
+        )
+        self._people.enter_context(process)
+        self._people.callback(process.kill)
+        code = process.stdout.readline().decode().strip()
+        assert code, process.stderr.read()
+        return process, code
+
+    def _end_background_daemon(self):
+        if (self.home / "daemon.log").exists():
+            self.run("stop")
+            assert "Traceback" not in (self.home / "daemon.log").read_text()
 
     def stop(self):
         self.daemon.terminate()

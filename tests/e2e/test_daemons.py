@@ -7,6 +7,7 @@ import shutil
 import signal
 import socket
 import subprocess
+import sys
 import sysconfig
 
 import pytest
@@ -16,7 +17,7 @@ from blake3 import blake3
 from tests.e2e.people import MDNS, QUIET, WILLOWD, eventually, free_address
 from tests.world import tree
 
-EXAMPLES = sorted((pathlib.Path(__file__).parents[2] / "examples").glob("*.sh"))
+EXAMPLES = sorted((pathlib.Path(__file__).parents[2] / "examples").glob("*.*"))
 
 
 def test_the_main_job_with_no_address_given(alice, bob):
@@ -185,7 +186,9 @@ def test_the_demo_prints_its_commands_and_succeeds(alice):
 def test_the_examples_run(script, tmp_path):
     path = f"{WILLOWD.parent}{os.pathsep}{os.environ['PATH']}"
     done = subprocess.run(
-        ["sh", script], env={**os.environ, "PATH": path, "TMPDIR": tmp_path}, capture_output=True
+        ["sh" if script.suffix == ".sh" else sys.executable, script],
+        env={**os.environ, "PATH": path, "TMPDIR": tmp_path},
+        capture_output=True,
     )
     assert done.returncode == 0, done.stderr
     expected = re.findall(r"^# prints: (.*)$", script.read_text(), re.MULTILINE)

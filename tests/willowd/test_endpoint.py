@@ -3,9 +3,9 @@
 import pytest
 import trio
 
-from willowd.control import client, endpoint, server
-from willowd.daemon import open_daemon
+from willowd.control import client, endpoint
 from willowd.net.addresses import Address, Network
+from willowd.serving import serving
 
 
 async def test_without_unix_sockets_only_a_caller_with_the_secret_is_answered(world, monkeypatch):
@@ -18,9 +18,7 @@ async def test_without_unix_sockets_only_a_caller_with_the_secret_is_answered(wo
             return client.Client(connection, secret or real_secret).call("ls", {"target": "notes"})
 
     network = Network(listen=Address("127.0.0.1", 0), discovery=False)
-    async with open_daemon(alice.device, network, watch=False) as daemon, trio.open_nursery() as nursery:
-        await nursery.start(server.serve, daemon)
+    async with serving(alice.device, network, watch=False):
         assert [file["path"] for file in await trio.to_thread.run_sync(list_files)] == ["a"]
         with pytest.raises(client.DaemonGone):
             await trio.to_thread.run_sync(list_files, "0" * 64)
-        nursery.cancel_scope.cancel()

@@ -2,6 +2,7 @@ import os
 import shutil
 
 import pytest
+from msgspec.structs import replace
 
 from tests.world import DAY, meet, noise, tree
 from willowd.commands import files
@@ -175,14 +176,15 @@ def test_settings_are_read_however_they_were_saved(tmp_path, encoding):
     file.write_bytes(
         'history_days = 7\r\nhistory_size = "500mib"\r\ndeletion_guard = false\r\n'.encode(encoding)
     )
-    assert read_settings(file) == Settings(7, 500 * 2**20, False)
+    assert read_settings(file) == Settings(history_days=7, history_size=500 * 2**20, deletion_guard=False)
 
 
-def test_the_template_shows_the_defaults(tmp_path):
+def test_the_template_shows_every_setting_with_its_default_or_an_example(tmp_path):
     file = tmp_path / "settings.toml"
     file.write_text("\n".join(line[2:] for line in TEMPLATE.splitlines() if " = " in line))
-    assert file.read_text().count("=") == 3
-    assert read_settings(file) == Settings()
+    assert file.read_text().count("=") == len(Settings.__struct_fields__)
+    examples = ("name", "peers", "upload_limit", "download_limit", "listen", "interface")
+    assert replace(read_settings(file), **{key: getattr(Settings(), key) for key in examples}) == Settings()
 
 
 @pytest.mark.parametrize(

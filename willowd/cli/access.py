@@ -6,7 +6,7 @@ import click
 
 from willowd.cli.calls import call
 from willowd.cli.output import json_option, say, show, show_done, show_json
-from willowd.reports import DelegationReport, Done, EventReport
+from willowd.reports import ContactReport, DelegationReport, Done, EventReport
 from willowd.text import parse_duration
 
 
@@ -17,19 +17,26 @@ def lifetime_of(_: click.Context, __: click.Parameter, typed: str | None) -> int
     return lifetime
 
 
-@click.command()
-@click.argument("target", metavar="SPACE[/PATH]")
-@click.option(
-    "--to", "receiver", metavar="ID", required=True, help="What 'willowd id' prints there, or a group."
-)
-@click.option("--write", is_flag=True, help="Let it change files too.")
-@click.option(
+expires_option = click.option(
     "--expires",
     "lifetime",
     metavar="TIME",
     callback=lifetime_of,
     help="End after a time such as 7d. Units: s, m, h, d, w.",
 )
+
+
+@click.command()
+@click.argument("target", metavar="SPACE[/PATH]")
+@click.option(
+    "--to",
+    "receiver",
+    metavar="ID",
+    required=True,
+    help="What 'willowd id' prints there, a contact or a group.",
+)
+@click.option("--write", is_flag=True, help="Let it change files too.")
+@expires_option
 def grant(target: str, receiver: str, write: bool, lifetime: int | None) -> None:
     """Print a ticket that lets a device or a group read a path.
 
@@ -89,12 +96,14 @@ def log(name: str | None, as_json: bool) -> None:
     if as_json:
         show_json(events)
         return
+    names: dict[str | None, str] = {known.id: known.name for known in call(list[ContactReport], "contacts")}
     for event in events:
         target = "/".join(filter(None, (event.space, event.path)))
         what = ": ".join(filter(None, (target, event.reason)))
         times = f" ({event.count} times)" if event.count > 1 else ""
         show(
-            f"{event.time}  {event.event:<9}  {event.peer or 'a stranger'} at {event.address}  {what}{times}"
+            f"{event.time}  {event.event:<9}  {names.get(event.peer, event.peer) or 'a stranger'} at "
+            f"{event.address}  {what}{times}"
         )
     if not events:
         say("nothing has been logged yet")

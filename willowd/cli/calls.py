@@ -1,5 +1,6 @@
 """Carrying a command out, in the daemon or here."""
 
+import os
 import pathlib
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
@@ -17,11 +18,20 @@ T = TypeVar("T")
 
 def current_home() -> Home:
     chosen: pathlib.Path | None = click.get_current_context().find_root().params["home"]
-    if chosen is None:
-        import platformdirs
+    return Home((chosen or default_home()).expanduser())
 
-        chosen = platformdirs.user_data_path("willowd", appauthor=False)
-    return Home(chosen.expanduser())
+
+def default_home() -> pathlib.Path:
+    import platformdirs
+
+    return platformdirs.user_data_path("willowd", appauthor=False)
+
+
+def absolute(directory: str | None) -> str | None:
+    """The daemon has a working directory of its own."""
+    if directory == "":
+        raise click.UsageError("DIR is empty; name a directory, or leave it out")
+    return None if directory is None else os.path.realpath(os.path.expanduser(directory))
 
 
 def call(

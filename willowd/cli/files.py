@@ -1,8 +1,10 @@
 """Commands about the files in a space."""
 
+import os
 import shutil
 import sys
 import tempfile
+from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
 
@@ -10,7 +12,9 @@ import click
 
 from willowd.cli.calls import call, current_home
 from willowd.cli.output import json_option, say, show, show_done, show_json
+from willowd.cli.progress import Bar
 from willowd.reports import Done, FileReport
+from willowd.text import size_text
 
 BLOCK = 1024 * 1024
 
@@ -33,13 +37,26 @@ def put(target: str, file: str | None) -> None:
             read = buffer.read
         else:
             read = source.read
-        show_done(call(Done, "put", body=iter(partial(read, BLOCK), b""), target=target))
+        size, bar = os.fstat(source.fileno()).st_size, Bar()
+        stack.callback(bar.clear)
+
+        def blocks() -> Iterator[bytes]:
+            for number, block in enumerate(iter(partial(read, BLOCK), b"")):
+                if number and size:
+                    bar.draw(min(1, number * BLOCK / size), size_text(number * BLOCK))
+                yield block
+
+        done = call(Done, "put", body=blocks(), target=target)
+    show_done(done)
 
 
 @click.command()
 @click.argument("target", metavar="SPACE/PATH")
 def cat(target: str) -> None:
-    """Print a file."""
+    """Print a file.
+
+    Example: willowd cat notes/shopping.txt
+    """
     call(type(None), "cat", emit=sys.stdout.buffer.write, target=target)
     sys.stdout.buffer.flush()
 
@@ -48,7 +65,10 @@ def cat(target: str) -> None:
 @click.argument("target", metavar="SPACE[/PATH]")
 @json_option
 def ls(target: str, as_json: bool) -> None:
-    """List the files below a path, recursively."""
+    """List the files below a path, recursively.
+
+    Example: willowd ls notes/recipes
+    """
     files = call(list[FileReport], "ls", target=target)
     if as_json:
         show_json(files)
@@ -63,5 +83,8 @@ def ls(target: str, as_json: bool) -> None:
 @click.argument("target", metavar="SPACE/PATH")
 @click.option("-r", "--recursive", is_flag=True, help="Delete a directory and all that is in it.")
 def rm(target: str, recursive: bool) -> None:
-    """Delete a file, on every device."""
+    """Delete a file, on every device.
+
+    Example: willowd rm -r notes/old
+    """
     show_done(call(Done, "rm", target=target, recursive=recursive))

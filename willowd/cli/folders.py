@@ -16,7 +16,10 @@ from willowd.text import size_text
 @click.argument("name", metavar="[SPACE]", required=False)
 @json_option
 def conflicts(name: str | None, as_json: bool) -> None:
-    """List files that have conflict copies."""
+    """List files that have conflict copies.
+
+    Example: willowd conflicts notes
+    """
     found = call(list[ConflictReport], "conflicts", name=name)
     if as_json:
         show_json(found)
@@ -62,7 +65,10 @@ def resolve(target: str, keep: str) -> None:
 @click.argument("target", metavar="SPACE[/PATH]")
 @json_option
 def history(target: str, as_json: bool) -> None:
-    """List the earlier versions that this device keeps."""
+    """List the earlier versions that this device keeps.
+
+    Example: willowd history notes/report.txt
+    """
     versions = call(list[VersionReport], "history", target=target)
     if as_json:
         show_json(versions)
@@ -94,7 +100,10 @@ def restore(target: str, version: int | None) -> None:
 @click.argument("name", metavar="SPACE")
 @click.option("--undo", is_flag=True, help="Fetch the files back instead.")
 def confirm(name: str, undo: bool) -> None:
-    """Let a held mass deletion go out to the other devices."""
+    """Let a held mass deletion go out to the other devices.
+
+    Example: willowd confirm notes --undo
+    """
     show_done(call(Done, "confirm", name=name, undo=undo))
 
 

@@ -11,13 +11,13 @@ from store import system
 from willowd import ids
 from willowd.cli.output import say
 from willowd.commands.status import status
-from willowd.control import server
-from willowd.daemon import Daemon, open_daemon
+from willowd.daemon import Daemon
 from willowd.device import Device
 from willowd.errors import IndexDamaged, UserError
 from willowd.home import Home
 from willowd.net.addresses import Network
 from willowd.reports import DaemonReport, StatusReport
+from willowd.serving import serving
 
 Task = Callable[[Daemon], Awaitable[None]]
 
@@ -65,25 +65,18 @@ def _log_from(level: int) -> None:
 
 
 async def _serve_until(device: Device, network: Network, task: Task, watch: bool) -> bool:
-    """Whether the task ended before a signal came."""
+    """Whether the task ended before it was told to stop."""
     finished = False
-    try:
-        with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
-            async with open_daemon(device, network, watch=watch) as daemon, trio.open_nursery() as nursery:
+    with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+        async with serving(device, network, watch=watch) as desk, trio.open_nursery() as nursery:
 
-                async def stop_on_signal() -> None:
-                    await anext(signals)
-                    nursery.cancel_scope.cancel()
-
-                nursery.start_soon(stop_on_signal)
-                await nursery.start(server.serve, daemon)
-                await task(daemon)
-                finished = True
+            async def stop_after(wait: Callable[[], Awaitable[object]]) -> None:
+                await wait()
                 nursery.cancel_scope.cancel()
-    except ExceptionGroup as group:
-        raise _first_of(group) from None
+
+            nursery.start_soon(stop_after, signals.__anext__)
+            nursery.start_soon(stop_after, desk.stopped.wait)
+            await task(desk.daemon)
+            finished = True
+            nursery.cancel_scope.cancel()
     return finished
-
-
-def _first_of(error: Exception) -> Exception:
-    return _first_of(error.exceptions[0]) if isinstance(error, ExceptionGroup) else error

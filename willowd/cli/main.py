@@ -1,31 +1,53 @@
 """The `willowd` command."""
 
+import os
 import pathlib
 import sys
 
 import click
 
-from willowd.cli import access, files, folders, groups, network, spaces
+from willowd.cli import access, files, folders, groups, machine, network, sharing, spaces
 from willowd.cli.output import say
 from willowd.errors import FAILURES, explain
 
+_SECTIONS: dict[str, list[click.Command]] = {
+    "Everyday": [sharing.share, sharing.join, spaces.status, machine.open_, machine.stop],
+    "Spaces": [spaces.create, spaces.leave, files.ls, files.cat, files.put, files.rm, folders.only],
+    "Mending": [
+        folders.conflicts,
+        folders.resolve,
+        folders.history,
+        folders.restore,
+        folders.confirm,
+        machine.doctor,
+    ],
+    "Access": [
+        spaces.id_,
+        sharing.contact,
+        access.grant,
+        access.grants,
+        access.revoke,
+        access.log,
+        groups.group,
+        groups.approve,
+    ],
+    "Running": [network.run, network.sync, machine.service, machine.completion, network.demo],
+}
+
+
+class _Sectioned(click.Group):
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, commands in _SECTIONS.items():
+            with formatter.section(title):
+                formatter.write_dl(
+                    [(f"{c.name:<10}", c.get_short_help_str(formatter.width)) for c in commands]
+                )
+
 
 @click.group(
+    cls=_Sectioned,
     context_settings={"help_option_names": ["-h", "--help"]},
-    commands=[
-        *(spaces.id_, spaces.create, spaces.join, spaces.leave, spaces.status),
-        *(access.grant, access.grants, access.revoke, access.log, groups.group, groups.approve),
-        *(files.put, files.cat, files.ls, files.rm),
-        *(
-            folders.conflicts,
-            folders.resolve,
-            folders.history,
-            folders.restore,
-            folders.confirm,
-            folders.only,
-        ),
-        *(network.run, network.sync, network.demo),
-    ],
+    commands=[command for section in _SECTIONS.values() for command in section],
 )
 @click.option(
     "--home",
@@ -36,10 +58,18 @@ from willowd.errors import FAILURES, explain
 )
 @click.version_option(package_name="willowd")
 def willowd(home: pathlib.Path | None) -> None:
-    """Sync folders between devices, with no server. Every read needs a grant."""
+    """Sync folders between devices, with no server. Every read needs a grant.
+
+    Example: willowd share ~/Photos/trip
+    """
 
 
 def main() -> None:
+    if "_WILLOWD_COMPLETE" in os.environ:
+        from willowd.cli.completion import complete_spaces
+
+        for command in willowd.commands.values():
+            complete_spaces(command)
     try:
         willowd(prog_name="willowd")
     except FAILURES as error:

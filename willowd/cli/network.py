@@ -11,7 +11,9 @@ import click
 import msgspec
 
 from willowd.cli.calls import current_home
-from willowd.cli.output import problem_line, say
+from willowd.cli.output import say
+from willowd.cli.progress import showing_progress
+from willowd.cli.status import problem_line
 from willowd.control.client import DaemonGone, reach
 from willowd.errors import UserError
 from willowd.home import Home
@@ -29,7 +31,7 @@ def _address(text: str) -> Address:
     return address
 
 
-def _with_network(command: Callable[..., None]) -> Callable[..., None]:
+def with_network(command: Callable[..., None]) -> Callable[..., None]:
     @click.option(
         "--listen", type=_address, metavar="HOST:PORT", help=f"Default: port {DEFAULT_PORT}, or a free one."
     )
@@ -54,14 +56,18 @@ def _with_network(command: Callable[..., None]) -> Callable[..., None]:
 
 
 @click.command()
-@_with_network
+@with_network
 def run(network: Network) -> None:
-    """Run the daemon, in the foreground."""
+    """Run the daemon, in the foreground.
+
+    Example: willowd run --peer nas.example:7733
+    """
     home = current_home()
     with reach(home, say) as client:
         if client is not None:
             raise UserError(
-                f"a daemon is already running on {home.path}; stop it first, or use another --home"
+                f"a daemon is already running on {home.path}; end it with 'willowd stop', "
+                "or use another --home"
             )
         from willowd.cli import foreground
 
@@ -69,7 +75,7 @@ def run(network: Network) -> None:
 
 
 @click.command()
-@_with_network
+@with_network
 @click.option(
     "--timeout",
     type=click.FloatRange(0, 10**9, min_open=True),
@@ -81,10 +87,13 @@ def sync(network: Network, timeout: float) -> None:
     """Sync once with a peer, and exit.
 
     If the daemon is running it does the work, and of the network options only --peer counts.
+
+    Example: willowd sync --timeout 300
     """
     if math.isnan(timeout):
         raise click.BadParameter("give a number of seconds", param_hint="--timeout")
-    report = _sync(current_home(), network, timeout)
+    with showing_progress(home := current_home()):
+        report = _sync(home, network, timeout)
     problems = [problem for problem in report.problems if problem.space]
     for problem in problems[:_MAX_PROBLEMS_SHOWN]:
         say(problem_line(problem))
@@ -114,7 +123,10 @@ def _sync(home: Home, network: Network, seconds: float) -> StatusReport:
 
 @click.command()
 def demo() -> None:
-    """Watch two daemons on loopback find each other and sync."""
+    """Watch two daemons on loopback find each other and sync.
+
+    Example: willowd demo
+    """
     from willowd.cli.demo import run_demo
 
     run_demo()

@@ -31,15 +31,19 @@ def of_device(device: Device) -> Iterator[str]:
                 "any change by "
                 "an admin of every branch ends that. If there is none, make a new group and grant to it"
             )
-    for skew in store.clocks.skews(device.clock()):
+    yield from clock_problems(device)
+    if store.audit.trouble is not None:
+        yield f"the log is not being written: {explain(store.audit.trouble)}"
+
+
+def clock_problems(device: Device) -> Iterator[str]:
+    for skew in device.store.clocks.skews(device.clock()):
         side = "ahead of" if skew.seconds > 0 else "behind"
         yield (
             f"the clock of {ids.to_text(skew.device)} runs {duration_text(abs(skew.seconds))} {side} this "
             "device's; "
             "set both right, since a change dated past a grant's end does not reach its holder"
         )
-    if store.audit.trouble is not None:
-        yield f"the log is not being written: {explain(store.audit.trouble)}"
 
 
 def of_space(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
@@ -61,7 +65,8 @@ def _trouble(device: Device, grant: Grant) -> str | None:
         return "no longer syncs, because its grant has expired; ask the granter for a new ticket"
     if deciding := access.revocations.deciding(grant.read):
         return (
-            f"no longer syncs, because its grant was revoked by {ids.to_text(deciding[0].signed.signer)}; "
+            "no longer syncs, because its grant was revoked by "
+            f"{party_text(device, deciding[0].signed.signer)}; "
             "its files stay here. Ask the granter for a new ticket"
         )
     if denial is Lapse.EXPIRED:

@@ -47,19 +47,23 @@ def _new_folder(device: Device, grant: Grant, directory: str) -> Folder | None:
             f"{target_text(space.name, path)} is kept in {_place(bound.locate(path))} already, and a ticket "
             "moves no folder; join again without a directory"
         )
+    check_directory(device, place)
+    return Folder(device.random(16).hex(), grant.namespace, path, os.fsencode(place))
+
+
+def check_directory(device: Device, place: pathlib.Path) -> None:
     if _nested(place, device.home.path.resolve()):
         raise UserError(
             f"{place} overlaps the home, {device.home.path}, which holds this device's secret key; "
             "choose another directory"
         )
-    for other in spaces.all():
+    for other in device.store.spaces.all():
         for folder in other.folders:
             if _nested(place, _place(folder.directory)):
                 raise UserError(
                     f"{place} overlaps {_place(folder.directory)}, the folder of "
                     f"{target_text(other.name, folder.path)}; choose another directory"
                 )
-    return Folder(device.random(16).hex(), grant.namespace, path, os.fsencode(place))
 
 
 def _mark(folder: Folder, home: bytes) -> bool:

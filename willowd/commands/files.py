@@ -69,6 +69,16 @@ def ls(device: Device, target: str) -> list[FileReport]:
     ]
 
 
+def browse(device: Device, target: str) -> list[FileReport]:
+    """One directory, as the index has it: its directories, then its files."""
+    space, parent = find_target(device, target)
+    children = Catalogue(device.store.entries, space.namespace).children(parent)
+    found = [
+        FileReport(path_text(path), v.content.size, v.kind.name.lower(), v.is_here) for path, v in children
+    ]
+    return sorted(found, key=lambda file: (file.kind != "directory", file.path.casefold()))
+
+
 def rm(device: Device, target: str, recursive: bool) -> Done:
     with device.working():
         space, prefix = find_target(device, target)

@@ -46,7 +46,11 @@ def grant(device: Device, target: str, receiver: str, write: bool, lifetime: int
         hints.append(f"there is nothing at {target_text(space.name, path)} yet; check the spelling")
     taker = "each device of the group" if is_group(key) else "the other device"
     hints.append(f"{taker} takes this ticket with 'willowd join TICKET DIR'")
-    return Done(Ticket(space.name, passed).text(), hints)
+    return Done(Ticket(space.name, passed, tuple(map(str, device.addresses()))).text(), hints)
+
+
+def check_may_grant(device: Device, target: str, *, write: bool) -> None:
+    _grant_to_pass_on(device, *find_target(device, target), write=write)
 
 
 def revoke(device: Device, name: str, receiver: str, force: bool = False) -> Done:

@@ -93,7 +93,7 @@ def approve(device: Device, body: Iterable[bytes]) -> Done:
 def adopt(device: Device, group: bytes, versions: Sequence[SignedVersion], name: str | None = None) -> None:
     device.store.learn(versions, [group])
     if name is not None:
-        device.store.ledger.name_group(group, name)
+        device.store.ledger.set_name(group, name)
     device.steward.keep_up()
 
 
@@ -118,7 +118,7 @@ def check_group_name(device: Device, name: str, group: bytes | None, remedy: str
             f"'{name}' cannot name a group, which takes up to 29 letters, digits and . _ - @; {remedy}"
         )
     if device.store.ledger.names().get(name, group) != group:
-        raise UserError(f"another group is called '{name}' here; {remedy}")
+        raise UserError(f"another group, or a contact, is called '{name}' here; {remedy}")
 
 
 def _read(body: Iterable[bytes]) -> GroupFile:

@@ -14,16 +14,17 @@ _SHORTEST_BROKEN_ID = 30
 
 
 def find_party(device: Device, typed: str) -> bytes:
-    """By its id, as a rule names it, or by this device's name for it. Never by a name that a peer chose."""
+    """By its id, as a rule names it, or by this device's name for it; not by a group's for itself."""
     names, kind = device.store.ledger.names(), _KIND.match(typed)
     text = typed[kind.end() if kind else 0 :].strip()
-    if text in names:
-        found = names[text]
+    if typed in names or text in names:
+        found = names.get(typed) or names[text]
     elif _HEX_ID.fullmatch(text) and kind:
         found = bytes.fromhex(text)
     elif len(text) < _SHORTEST_BROKEN_ID:
         raise UserError(
-            f"'{typed}' is neither an id nor the name of a group here; give what 'willowd id' prints on the "
+            f"'{typed}' is neither an id nor the name of a contact or a group here; "
+            "give what 'willowd id' prints on the "
             "other device, or import the group"
         )
     else:
@@ -39,7 +40,7 @@ def find_group(device: Device, typed: str) -> bytes:
     """Also one that came with a sync, under its maker's name for it."""
     ledger = device.store.ledger
     groups, names = ledger.access.groups, ledger.names()
-    if typed in names:
+    if typed in names and groups.chain(names[typed]):
         return names[typed]
     key = ids.from_text(ids.tidy(typed))
     if key is not None and len(key) == KEY_SIZE and groups.chain(key):
@@ -52,7 +53,14 @@ def find_group(device: Device, typed: str) -> bytes:
         raise UserError(
             f"several groups call themselves '{typed}'; give one of: {', '.join(map(ids.to_text, called))}"
         )
-    known = ", ".join(sorted({*names, *(version.body.name for version in unnamed)}))
+    known = ", ".join(
+        sorted(
+            {
+                *(name for name, key in names.items() if groups.chain(key)),
+                *(version.body.name for version in unnamed),
+            }
+        )
+    )
     choice = f"choose one of: {known}" if known else "make it with 'willowd group create', or import it"
     raise UserError(f"there is no group '{typed}' on this device; {choice}")
 

@@ -15,7 +15,7 @@ from willowd.tickets import parse_ticket
 def create(device: Device, name: str, directory: str | None) -> Done:
     check_space_name(name)
     with device.working():
-        if _is_taken(device, name):
+        if is_taken(device, name):
             raise UserError(f"there is a space '{name}' already; choose another name")
         namespace = new_owned_namespace(device.random)
         add_grant(device, name, root_grant(namespace, device.key.public), directory, namespace.seed)
@@ -38,9 +38,12 @@ def join(device: Device, ticket: str, directory: str | None, name: str | None) -
                 raise UserError("the ticket's name for the space cannot be used; give one with --as NAME")
             name = parsed.name if name is None else name
             check_space_name(name)
-            if _is_taken(device, name):
+            if is_taken(device, name):
                 raise UserError(f"another space is called '{name}' here; give this one a name with --as NAME")
         add_grant(device, name, granted, directory)
+        if granted.read.delegations:
+            device.store.acquaintances.note(granted.read.parent.receiver, parsed.addresses, None)
+            device.store.spaces.on_change()
     rights = "read and write" if granted.write else "read"
     joined = f"joined {target_text(name, granted.area.path)}, to {rights}"
     hints = [f"{joined}; it fills while both devices run 'willowd run'"]
@@ -54,7 +57,7 @@ def join(device: Device, ticket: str, directory: str | None, name: str | None) -
     return Done(hints=hints)
 
 
-def _is_taken(device: Device, name: str) -> bool:
+def is_taken(device: Device, name: str) -> bool:
     return any(space.name == name for space in device.store.spaces.all())
 
 

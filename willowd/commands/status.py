@@ -3,6 +3,8 @@
 import os
 from collections.abc import Iterator
 
+from msgspec.structs import replace
+
 from capabilities.keys import is_group
 from capabilities.paths import Path
 from capabilities.timestamps import SECOND
@@ -17,7 +19,15 @@ from willowd.device import Device
 from willowd.folders import marker
 from willowd.folders.access import absence, pause_message
 from willowd.folders.deletions import count_held
-from willowd.reports import DaemonReport, FolderReport, GrantReport, ProblemReport, SpaceReport, StatusReport
+from willowd.reports import (
+    AbsentReport,
+    DaemonReport,
+    FolderReport,
+    GrantReport,
+    ProblemReport,
+    SpaceReport,
+    StatusReport,
+)
 from willowd.text import count_text, path_text, time_text
 
 # How long it is reported that this device's key has acted somewhere else.
@@ -36,12 +46,20 @@ def status(device: Device, daemon: DaemonReport) -> StatusReport:
         problems += (
             ProblemReport(space.name, path_text(at), text) for at, text in _problems(device, space, report)
         )
+    names = {ids.to_text(key): name for name, key in device.store.ledger.names().items()}
+    online = {peer.id for peer in daemon.peers}
     return StatusReport(
         id=ids.to_text(device.key.public),
         running=daemon.listening is not None,
         listening=daemon.listening,
-        spaces=reports,
-        peers=daemon.peers,
+        spaces=[replace(report, state=_summary(report, reports, daemon, problems)) for report in reports],
+        peers=[replace(peer, name=names.get(peer.id)) for peer in daemon.peers],
+        absent=[
+            AbsentReport(peer, names.get(peer), seen)
+            for peer, seen in _acquaintances(device)
+            if peer not in online
+        ],
+        revision=device.store.index.revision + device.store.spaces.database.revision,
         problems=problems,
     )
 
@@ -67,15 +85,54 @@ def _space(device: Device, space: Space) -> SpaceReport:
     marked = [path for folder in space.folders for path in device.store.files.marked(folder)]
     return SpaceReport(
         name=space.name,
+        state="",
         grants=grants,
         folders=folders,
         files_to_fetch=files,
-        bytes_to_fetch=size,
+        bytes_to_fetch=max(0, size - device.store.landing.bytes_done(space.namespace)),
+        rate=device.store.meter.rate(space.namespace, now) if files else 0,
         settled=entries.is_settled(space.namespace, ()),
         only=list(map(path_text, space.only)),
         conflicts=sum(original_of(path[-1]) is not None for path in marked),
         held_deletions=sum(count_held(device.store, folder) for folder in space.folders),
     )
+
+
+def _summary(
+    space: SpaceReport, spaces: list[SpaceReport], daemon: DaemonReport, problems: list[ProblemReport]
+) -> str:
+    peers = [peer for peer in daemon.peers if space.name in peer.spaces]
+    if any(folder.state == Phase.PAUSED for folder in space.folders):
+        return "paused"
+    if any(problem.space == space.name for problem in problems):
+        return "in trouble"
+    if not peers:
+        return "alone"
+    fetching = {other.name for other in spaces if other.files_to_fetch or not other.settled}
+    # A connection is level or not as a whole. If nothing says which space keeps it busy, any may.
+    busy = fetching.union(
+        *(
+            {*peer.sending, *fetching.intersection(peer.spaces)} or peer.spaces
+            for peer in peers
+            if not peer.level
+        )
+    )
+    return "syncing" if space.name in busy else "up to date"
+
+
+def _acquaintances(device: Device) -> Iterator[tuple[str, str | None]]:
+    """Leaves out those whose every grant has ended, or is for a space that this device has left."""
+    store, now = device.store, device.clock()
+    access = store.ledger.access
+    live = [
+        c
+        for c in store.ledger.known.capabilities()
+        if store.spaces.get(c.namespace) and access.is_live(c, now)
+    ]
+    holders = {key for c in live for key in (*c.keys, *access.groups.members(c.receiver))}
+    for key, seen in store.acquaintances.last_seen().items():
+        if key in holders:
+            yield ids.to_text(key), None if seen is None else time_text(seen)
 
 
 def _state(device: Device, folder: Folder) -> str:

@@ -5,6 +5,8 @@ from typing import Any
 
 from willowd.commands import (
     conflicts,
+    contacts,
+    doctor,
     files,
     folders,
     grants,
@@ -17,6 +19,7 @@ from willowd.commands import (
     status,
 )
 from willowd.device import Device
+from willowd.errors import UserError
 from willowd.reports import DaemonReport
 
 _COMMANDS: dict[str, Callable[..., object]] = {
@@ -31,6 +34,10 @@ _COMMANDS: dict[str, Callable[..., object]] = {
     "cat": files.cat,
     "ls": files.ls,
     "rm": files.rm,
+    "browse": files.browse,
+    "contact": contacts.contact,
+    "contacts": contacts.contacts,
+    "forget": contacts.forget,
     "conflicts": conflicts.conflicts,
     "resolve": conflicts.resolve,
     "history": history.history,
@@ -61,6 +68,10 @@ def perform(
     """A command that yields bytes has them passed to `emit`, and returns None."""
     if command == "status":
         return status.status(device, daemon)
+    if command == "doctor":
+        return doctor.doctor(device, daemon)
+    if command not in _COMMANDS:
+        raise UserError("the daemon has stopped meanwhile; run the command again")
     result = _COMMANDS[command](device, **arguments, **({} if body is None else {"body": body}))
     if not isinstance(result, Iterator):
         return result

@@ -9,42 +9,40 @@ from typing import Any
 
 import trio
 
-from willowd.commands.table import perform
 from willowd.control import endpoint, wire
-from willowd.daemon import Daemon
-from willowd.errors import FAILURES, UserError, explain
-from willowd.net.addresses import Address
+from willowd.desk import Desk, in_own_thread
+from willowd.errors import FAILURES, UserError, explain, ungrouped
 
 log = logging.getLogger("willowd")
 
 
-async def serve(daemon: Daemon, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
-    with endpoint.listen(daemon.device.home.path) as (server, secret):
+async def serve(desk: Desk, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+    with endpoint.listen(desk.daemon.device.home.path) as (server, secret):
         listener = trio.SocketListener(trio.socket.from_stdlib_socket(server))
         task_status.started()
-        await trio.serve_listeners(partial(_answer, daemon, secret), [listener])
+        await trio.serve_listeners(partial(_answer, desk, secret), [listener])
 
 
-async def _answer(daemon: Daemon, secret: str, stream: trio.SocketStream) -> None:
-    # Commands may wait on a slow reader, so they do not use up the threads that connections need.
-    in_thread = partial(trio.to_thread.run_sync, limiter=trio.CapacityLimiter(1))
+async def _answer(desk: Desk, secret: str, stream: trio.SocketStream) -> None:
     caller = _Caller(stream)
+
+    async def stop_when_the_caller_goes() -> None:
+        with suppress(trio.BrokenResourceError):
+            async for _ in stream:
+                pass
+        nursery.cancel_scope.cancel()
+
     try:
-        request = await in_thread(caller.request, secret)
-        command, arguments = request["command"], request["arguments"]
-        if command == "sync":
-            await daemon.sync([Address(*peer) for peer in arguments["peers"]], arguments["seconds"])
-            command, arguments = "status", {}
-        call = partial(
-            perform,
-            daemon.device,
-            command,
-            arguments,
-            caller.body() if request["body"] else None,
-            caller.emit,
-            daemon.report(),
-        )
-        reply = wire.pack_message(result=await in_thread(call))
+        request, reply = await in_own_thread(caller.request, secret), b""
+        with ungrouped():
+            async with trio.open_nursery() as nursery:
+                if desk.waits(request["command"]):
+                    nursery.start_soon(stop_when_the_caller_goes)
+                body = caller.body() if request["body"] else None
+                reply = wire.pack_message(
+                    result=await desk.perform(request["command"], request["arguments"], body, caller.emit)
+                )
+                nursery.cancel_scope.cancel()
     except (EOFError, trio.BrokenResourceError):
         return
     except FAILURES as error:

@@ -25,7 +25,7 @@ class Network(Struct, frozen=True):
 
 def parse_address(text: str) -> Address | None:
     match = re.fullmatch(
-        r"(?:\[([\w:.%]+)\]|([\w-]{1,63}(?:\.[\w-]{1,63})*\.?)):([0-9]{1,5})", text.strip(), re.ASCII
+        r"(?:\[([\w:.%-]+)\]|([\w-]{1,63}(?:\.[\w-]{1,63})*\.?)):([0-9]{1,5})", text.strip(), re.ASCII
     )
     if match is None or int(match[3]) > 65535:
         return None

@@ -7,8 +7,10 @@ from contextlib import suppress
 import trio
 
 from protocol.errors import Dismissed, Parted, PeerError
+from willowd.net.addresses import Address
 from willowd.net.bell import Bell
 from willowd.net.exchange import TURN_BYTES, Exchange
+from willowd.net.throttle import Throttle
 
 # A peer has this long to prove a grant.
 PROOF_SECONDS = 10
@@ -34,15 +36,18 @@ class Crowd:
 
     def __init__(self) -> None:
         self.size = 0
+        self.upload, self.download = Throttle(), Throttle()
         self.turns = trio.CapacityLimiter(_TURNS_AT_ONCE)
 
     @property
     def turn_bytes(self) -> int:
-        return max(_LEAST_TURN, min(TURN_BYTES, _ALL_UNSENT // (2 * self.size)))
+        # Under a limit, what waits would hold up news and small edits.
+        waiting = min(_ALL_UNSENT, self.upload.rate or _ALL_UNSENT)
+        return max(_LEAST_TURN, min(TURN_BYTES, waiting // (2 * self.size)))
 
 
 class Connection:
-    def __init__(self, stream: trio.SocketStream, exchange: Exchange, address: str, crowd: Crowd) -> None:
+    def __init__(self, stream: trio.SocketStream, exchange: Exchange, address: Address, crowd: Crowd) -> None:
         self.exchange = exchange
         self.address = address
         self.opened = trio.current_time()
@@ -140,17 +145,22 @@ class Connection:
 
     async def _read(self) -> None:
         with self._into_inbox, suppress(trio.BrokenResourceError):
-            while data := await self._stream.receive_some(_READ_BYTES):
+            while data := await self._stream.receive_some(self._crowd.download.piece(_READ_BYTES)):
                 self.bytes_received += len(data)
                 await self._into_inbox.send(data)
                 self.wake()
+                await self._crowd.download.pay(len(data))
         self.wake()
 
     async def _write(self) -> None:
         with suppress(trio.BrokenResourceError):
             async for data in self._outbox:
-                await self._stream.send_all(data)
-                self.bytes_sent += len(data)
+                rest = memoryview(data)
+                while piece := rest[: self._crowd.upload.piece(len(rest))]:
+                    await self._stream.send_all(piece)
+                    self.bytes_sent += len(piece)
+                    rest = rest[len(piece) :]
+                    await self._crowd.upload.pay(len(piece))
                 self._unsent -= len(data)
                 if self.exchange.has_more or self._is_held_up:
                     self.wake()

@@ -1,9 +1,10 @@
 """Dialling peers, and dialling again."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import trio
+from msgspec import Struct
 
 from protocol.errors import Strangers
 from willowd.net.addresses import Address
@@ -18,54 +19,95 @@ _FIRST_PAUSE = 0.1
 _LONGEST_PAUSE = 5.0
 
 
+class Target(Struct, frozen=True):
+    """Somewhere to keep dialling. Its addresses are tried in order."""
+
+    addresses: tuple[Address, ...]
+    named: bool = False  # by the user, who is then told of failures
+    device: bytes | None = None  # whom it is thought to be
+
+
 class Dialler:
     def __init__(self, peers: Peers, nursery: trio.Nursery) -> None:
         self._peers = peers
         self._nursery = nursery
-        self._discovered: dict[str, tuple[Sequence[Address], trio.CancelScope]] = {}
+        self._given: set[Address] = set()
+        self._discovered: dict[str, Target] = {}
+        self._remembered: set[Target] = set()
+        self._dialling: dict[Target, trio.CancelScope] = {}
         self._hurry = Bell()
+        self._is_closed = False
+
+    @property
+    def announcements(self) -> int:
+        return len(self._discovered)
+
+    def addresses(self) -> set[Address]:
+        """Wherever a willowd may be listening."""
+        return {address for target in self._dialling for address in target.addresses}
 
     def hurry(self) -> None:
         """Cuts every pause short, for when a stranger may have become a peer."""
         self._hurry.ring()
 
+    def add(self, addresses: Iterable[Address]) -> None:
+        self._given.update(addresses)
+        self._follow()
+
+    def remember(self, targets: Iterable[Target]) -> None:
+        """In place of the last such."""
+        self._remembered = set(targets)
+        self._follow()
+
     def discover(self, name: str, addresses: Sequence[Address]) -> None:
         """With no addresses, the announcement has been withdrawn."""
-        if name in self._discovered:
-            if self._discovered[name][0] == addresses:
-                return
-            self._discovered.pop(name)[1].cancel()
+        self._discovered.pop(name, None)
         if addresses and len(self._discovered) < MAX_DISCOVERED:
-            scope = trio.CancelScope()
-            self._discovered[name] = (addresses, scope)
-            self._nursery.start_soon(self._dial_within, scope, addresses)
+            self._discovered[name] = Target(tuple(addresses))
+        self._follow()
 
-    async def keep_dialling(self, addresses: Sequence[Address], *, named: bool = True) -> None:
-        """Cancelling this leaves an open connection open. Failures are reported if the user `named` it."""
-        pause = _FIRST_PAUSE
+    async def keep_dialling(self, target: Target) -> None:
+        """Cancelling this leaves an open connection open."""
+        pause, peer = _FIRST_PAUSE, target.device
         while True:
-            hurry = self._hurry.next_ring
-            visit = None if self._peers.is_shut_out else await self._dial(addresses, named=named)
-            if visit is not None and visit.peer is not None:
-                began = trio.current_time() - visit.seconds
-                while visit.peer in self._peers.connected:
-                    await self._peers.changed.next_ring.wait()
-                if trio.current_time() - began > _LONGEST_PAUSE:
-                    pause = _FIRST_PAUSE
+            hurry, began = self._hurry.next_ring, trio.current_time()
+            if not (met := peer in self._peers.connected) and not self._peers.is_shut_out:
+                visit = await self._dial(target.addresses, named=target.named)
+                if visit is not None and visit.peer is not None:
+                    met, peer = True, visit.peer
+            while peer in self._peers.connected:
+                await self._peers.changed.next_ring.wait()
+            if met and trio.current_time() - began > _LONGEST_PAUSE:
+                pause = _FIRST_PAUSE
             with trio.move_on_after(pause):
                 await hurry.wait()
             pause = min(2 * pause, _LONGEST_PAUSE)
 
-    async def _dial_within(self, scope: trio.CancelScope, addresses: Sequence[Address]) -> None:
+    def close(self) -> None:
+        """Its nursery is about to end, and late news must start nothing in it."""
+        self._is_closed = True
+
+    def _follow(self) -> None:
+        if self._is_closed:
+            return
+        given = {Target((address,), named=True) for address in self._given}
+        wanted = {*given, *self._discovered.values(), *self._remembered}
+        for target in self._dialling.keys() - wanted:
+            self._dialling.pop(target).cancel()
+        for target in wanted - self._dialling.keys():
+            self._dialling[target] = trio.CancelScope()
+            self._nursery.start_soon(self._dial_within, self._dialling[target], target)
+
+    async def _dial_within(self, scope: trio.CancelScope, target: Target) -> None:
         with scope:
-            await self.keep_dialling(addresses, named=False)
+            await self.keep_dialling(target)
 
     async def _dial(self, addresses: Sequence[Address], *, named: bool) -> Visit | None:
         for address in addresses:
             try:
                 with trio.fail_after(_CONNECT_SECONDS):
                     stream = await trio.open_tcp_stream(address.host, address.port)
-            except (OSError, trio.TooSlowError) as error:
+            except (OSError, UnicodeError, trio.TooSlowError) as error:
                 if named:
                     self._peers.note_trouble(
                         str(address), f"cannot be reached ({_cause(error)}); check that willowd runs there"
@@ -84,7 +126,7 @@ class Dialler:
         report, result = trio.open_memory_channel[Visit](1)
 
         async def serve() -> None:
-            report.send_nowait(await self._peers.serve(stream, str(address), dialler=True))
+            report.send_nowait(await self._peers.serve(stream, address, dialler=True))
 
         self._nursery.start_soon(serve)
         return await result.receive()

@@ -6,12 +6,11 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from ipaddress import IPv4Interface
 
-import ifaddr
 import trio
 import zeroconf
 
-from willowd.errors import UserError
 from willowd.net.addresses import Address
+from willowd.net.interfaces import interfaces
 
 SERVICE = "_willowd._tcp.local."
 
@@ -20,28 +19,6 @@ _LOOKUP_MS = 2000
 _MAX_ADDRESSES = 8
 
 Found = Callable[[str, Sequence[Address]], None]
-
-
-def interfaces(only: str | None) -> list[IPv4Interface]:
-    """With no choice made, every IPv4 interface; loopback only if there is no other."""
-    present = [
-        IPv4Interface((ip.ip, ip.network_prefix))
-        for adapter in ifaddr.get_adapters()
-        for ip in adapter.ips
-        if isinstance(ip.ip, str)
-    ]
-    if only is not None:
-        return [interface for interface in present if str(interface.ip) == only]
-    return [interface for interface in present if not interface.is_loopback] or present
-
-
-def check_interface(address: str) -> None:
-    if not interfaces(address):
-        known = ", ".join(str(interface.ip) for interface in interfaces(None))
-        raise UserError(
-            f"no interface has the IPv4 address {address}, so discovery cannot use it; "
-            f"give --interface one that does ({known}), or --no-discovery"
-        )
 
 
 async def discover(only: str | None, port: int, found: Found, trouble: Callable[[str | None], None]) -> None:

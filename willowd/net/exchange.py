@@ -62,6 +62,7 @@ class Exchange:
         self._chunk_size = 1  # of late
         # What was known of groups when a grant was last turned down for want of membership.
         self._membership: object = None
+        self.own_port = self.peer_port = 0  # where each side listens, if known
         self.has_more = False  # another turn would get further, even with no input
         self.level = False  # neither side can get anything more from the other
         self.whole = False  # and both could store all that they were offered
@@ -77,6 +78,9 @@ class Exchange:
     @property
     def namespaces(self) -> set[bytes]:
         return {namespace for namespace, _ in self._view.areas()}
+
+    def served_since(self, time: int) -> set[bytes]:
+        return {namespace for namespace, last in list(self._trail.last_served.items()) if last >= time}
 
     def turn(self, data: bytes, room: int = TURN_BYTES) -> bytes:
         """Says about `room` bytes at most. Raises `PeerError` or `Parted` when the connection is over."""
@@ -96,7 +100,7 @@ class Exchange:
     def keep_alive(self) -> None:
         if self._session.state is State.SHARING:
             self._has_pinged = True
-            self._session.ping()
+            self._session.ping(self.own_port)
 
     def retry(self) -> None:
         self._fetcher.retry()
@@ -144,7 +148,8 @@ class Exchange:
                 self._trail.denied(event)
             case Denied(grant, lapse, revocation, within):
                 self._newsdesk.note_denied(grant, lapse, revocation, within)
-            case Ping(clock):
+            case Ping(clock, port):
+                self.peer_port = port
                 self._newsdesk.note_clock(clock)
 
     def _take_sync_message(self, event: SyncMessage) -> None:

@@ -73,7 +73,7 @@ class Fetcher:
             self._give_up(job)
             return
         try:
-            job.download.deliver(chunk_hash, reply.data)
+            self._intake.deliver(job.download, chunk_hash, reply.data)
         except (OSError, Malformed) as error:
             self._give_up(job, error)
             return

@@ -1,21 +1,72 @@
 """Accepting connections."""
 
 import os
+import socket
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 import trio
 
 from willowd.errors import UserError
 from willowd.net.addresses import DEFAULT_PORT, Address, Network
-from willowd.net.peers import Peers
+from willowd.net.connection import PROOF_SECONDS
+from willowd.net.peers import MAX_UNPROVED, Peers
+
+# No Noise handshake begins with this byte. It stands for the first version of pairing.
+PAIRING_OPENING = b"\x01"
 
 
 async def open_listeners(network: Network) -> list[trio.SocketListener]:
+    """The first is the one that is announced."""
+    if network.listen is not None:
+        return await _listen(network.listen)
     host = network.interface or "0.0.0.0"
-    if network.listen is None:
-        with suppress(OSError):
-            return await trio.open_tcp_listeners(DEFAULT_PORT, host=host)
-    address = network.listen or Address(host, 0)
+    try:
+        listeners = await _listen(Address(host, DEFAULT_PORT))
+    except UserError:
+        listeners = await _listen(Address(host, 0))
+    if network.interface is None:
+        with suppress(UserError):  # no IPv6 here
+            listeners += await _listen(Address("::", address_of(listeners[0]).port))
+    return listeners
+
+
+def address_of(listener: trio.SocketListener) -> Address:
+    return Address(*listener.socket.getsockname()[:2])
+
+
+async def accept(
+    listeners: list[trio.SocketListener], peers: Peers, pair: Callable[[trio.SocketStream], Awaitable[None]]
+) -> None:
+    silent: list[trio.CancelScope] = []
+
+    async def first_byte(stream: trio.SocketStream) -> bytes:
+        silent.append(scope := trio.move_on_after(PROOF_SECONDS))
+        if len(silent) > MAX_UNPROVED:
+            silent[-MAX_UNPROVED - 1].cancel()
+        try:
+            with scope:
+                return await stream.socket.recv(1, socket.MSG_PEEK)
+            return b""
+        finally:
+            silent.remove(scope)
+
+    async def greet(stream: trio.SocketStream) -> None:
+        try:
+            address, opening = Address(*stream.socket.getpeername()[:2]), await first_byte(stream)
+            if opening == PAIRING_OPENING:
+                await stream.socket.recv(1)
+        except OSError:  # gone again already
+            return
+        if opening == PAIRING_OPENING:
+            await pair(stream)
+        elif opening:
+            await peers.serve(stream, address, dialler=False)
+
+    await trio.serve_listeners(greet, listeners)
+
+
+async def _listen(address: Address) -> list[trio.SocketListener]:
     try:
         return await trio.open_tcp_listeners(address.port, host=address.host)
     except OSError as error:
@@ -23,18 +74,3 @@ async def open_listeners(network: Network) -> list[trio.SocketListener]:
         raise UserError(
             f"cannot listen on {address}: {cause}; choose another address or port with --listen"
         ) from None
-
-
-def address_of(listener: trio.SocketListener) -> Address:
-    return Address(*listener.socket.getsockname()[:2])
-
-
-async def accept(listeners: list[trio.SocketListener], peers: Peers) -> None:
-    async def greet(stream: trio.SocketStream) -> None:
-        try:
-            address = Address(*stream.socket.getpeername()[:2])
-        except OSError:  # gone again already
-            return
-        await peers.serve(stream, str(address), dialler=False)
-
-    await trio.serve_listeners(greet, listeners)

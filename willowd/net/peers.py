@@ -3,6 +3,8 @@
 import logging
 import math
 from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import trio
@@ -12,6 +14,7 @@ from protocol.errors import Dismissed, Parted, PeerError
 from willowd import ids
 from willowd.device import Device
 from willowd.errors import FAILURES, explain
+from willowd.net.addresses import Address
 from willowd.net.bell import Bell
 from willowd.net.connection import FAREWELL_SECONDS, Connection, Crowd
 from willowd.net.gate import open_exchange
@@ -22,6 +25,7 @@ log = logging.getLogger("willowd")
 MAX_UNPROVED = 64
 # Two connections opened this close together come from both sides dialling at once.
 _CROSSING_SECONDS = 3
+_NOTE_SECONDS = 600
 _MAX_TROUBLES = 32
 # A trouble that lasts comes up again at each redial.
 _TROUBLE_SECONDS = 120
@@ -37,15 +41,17 @@ class Visit(Struct, frozen=True):
 
 
 class Peers:
-    def __init__(self, device: Device) -> None:
+    def __init__(self, device: Device, port: int) -> None:
         self._device = device
-        self._crowd = Crowd()
+        self._port = port
+        self.crowd = Crowd()
         self._unproved: list[Connection] = []
         self._own_loops: deque[bytes] = deque(maxlen=16)
         self._open: set[Connection] = set()
         self.connected: dict[bytes, Connection] = {}
         self._troubles: dict[str, tuple[str, float]] = {}  # the last one with each address or peer, and when
         self.changed = Bell()
+        self.on_parting: Callable[[], None] = lambda: None
         # When a connection was last level: with all stored on both sides (True), and without.
         self.last_level = {True: -math.inf, False: -math.inf}
 
@@ -62,20 +68,26 @@ class Peers:
         for connection in self._open:
             connection.wake()
 
-    async def serve(self, stream: trio.SocketStream, address: str, *, dialler: bool) -> Visit:
+    async def serve(self, stream: trio.SocketStream, address: Address, *, dialler: bool) -> Visit:
         exchange = await trio.to_thread.run_sync(
-            partial(open_exchange, self._device, address.rpartition(":")[0], dialler=dialler)
+            partial(open_exchange, self._device, address.host, dialler=dialler)
         )
-        connection = Connection(stream, exchange, address, self._crowd)
+        exchange.own_port = self._port
+        connection = Connection(stream, exchange, address, self.crowd)
         self._open.add(connection)
         self._unproved.append(connection)
         if len(self._unproved) > MAX_UNPROVED:
             self._unproved.pop(0).end(Parted("too many connections are waiting"))
         try:
-            ending = await connection.run(partial(self._after_turn, connection))
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._keep_in_mind, connection)
+                ending = await connection.run(partial(self._after_turn, connection))
+                nursery.cancel_scope.cancel()
         finally:
             self._forget(connection)
         self._report(connection, ending, dialler=dialler)
+        if exchange.peer is not None:
+            self.on_parting()
         return Visit(exchange.peer, ending, trio.current_time() - connection.opened)
 
     async def part(self) -> None:
@@ -96,6 +108,25 @@ class Peers:
     def troubles(self) -> dict[str, str]:
         oldest = trio.current_time() - _TROUBLE_SECONDS
         return {source: message for source, (message, when) in self._troubles.items() if when > oldest}
+
+    async def _keep_in_mind(self, connection: Connection) -> None:
+        """Notes where the peer listens, and again now and then that it was seen."""
+        exchange = connection.exchange
+        while not (exchange.peer_port and self.connected.get(exchange.peer or b"") is connection):
+            await self.changed.next_ring.wait()
+        addresses = [str(Address(connection.address.host, exchange.peer_port))]
+
+        def note() -> None:
+            with suppress(*FAILURES):  # whatever else needs the disk reports it
+                self._device.store.acquaintances.note(exchange.peer or b"", addresses, self._device.clock())
+
+        try:
+            while True:
+                await trio.to_thread.run_sync(note)
+                await trio.sleep(_NOTE_SECONDS)
+        finally:
+            with trio.CancelScope(shield=True):
+                await trio.to_thread.run_sync(note)
 
     def _after_turn(self, connection: Connection) -> None:
         peer = connection.exchange.peer
@@ -122,7 +153,7 @@ class Peers:
         else:
             old.end(Parted("already connected"))
         self.connected[peer] = new
-        for source in (new.address, ids.to_text(peer)):
+        for source in (str(new.address), ids.to_text(peer)):
             self._troubles.pop(source, None)
 
     def _note_same_key(self, connection: Connection) -> None:
@@ -133,7 +164,7 @@ class Peers:
         ):
             self._own_loops.append(exchange.handshake_hash)
             return
-        self.note_trouble(connection.address.rpartition(":")[0], _TWIN)
+        self.note_trouble(connection.address.host, _TWIN)
 
     def _forget(self, connection: Connection) -> None:
         self._open.discard(connection)
@@ -160,4 +191,4 @@ class Peers:
             message = f"could not be served, through a fault in willowd: {ending!r}"
         # A stranger who dials in must not be able to fill the log or the status.
         if peer is not None or dialler:
-            self.note_trouble(ids.to_text(peer) if peer else connection.address, message)
+            self.note_trouble(ids.to_text(peer) if peer else str(connection.address), message)

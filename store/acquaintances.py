@@ -1,0 +1,57 @@
+"""Where peers were last seen, and when."""
+
+from collections.abc import Iterable
+
+from store.database import Database
+
+_ADDRESSES_EACH = 8
+# A holder can make any number of keys.
+_MAX_DEVICES = 128
+
+
+class Acquaintances:
+    def __init__(self, database: Database) -> None:
+        self._db = database
+
+    def note(self, device: bytes, addresses: Iterable[str], seen: int | None) -> None:
+        """`seen` is None for what is only heard of, as from a ticket."""
+        with self._db.transaction():
+            self._db.run(
+                "INSERT INTO peers VALUES (?, ?) ON CONFLICT (device) DO UPDATE SET seen = "
+                "coalesce(excluded.seen, seen)",
+                device,
+                seen,
+            )
+            self._db.run_many(
+                "INSERT OR REPLACE INTO addresses VALUES (?, ?)", [(device, a) for a in addresses]
+            )
+            self._db.run(
+                "DELETE FROM addresses WHERE rowid IN"
+                " (SELECT rowid FROM addresses WHERE device = ? ORDER BY rowid DESC LIMIT -1 OFFSET ?)",
+                device,
+                _ADDRESSES_EACH,
+            )
+            self._db.run(
+                "DELETE FROM peers WHERE device IN"
+                " (SELECT device FROM peers ORDER BY seen DESC NULLS FIRST LIMIT -1 OFFSET ?)",
+                _MAX_DEVICES,
+            )
+
+    def note_own(self, addresses: Iterable[str]) -> None:
+        with self._db.transaction():
+            self._db.run("DELETE FROM own_addresses")
+            self._db.insert("own_addresses", [(address,) for address in addresses])
+
+    def own(self) -> list[str]:
+        """Where this device's daemon last listened."""
+        return [address for (address,) in self._db.rows("SELECT address FROM own_addresses")]
+
+    def last_seen(self) -> dict[bytes, int | None]:
+        return dict(self._db.rows("SELECT device, seen FROM peers ORDER BY seen DESC"))
+
+    def addresses(self) -> dict[bytes, list[str]]:
+        """The latest first."""
+        found: dict[bytes, list[str]] = {}
+        for device, address in self._db.rows("SELECT device, address FROM addresses ORDER BY rowid DESC"):
+            found.setdefault(device, []).append(address)
+        return found

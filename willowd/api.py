@@ -1,0 +1,214 @@
+"""The Python API: a device inside a trio program."""
+
+import builtins
+import os
+import pathlib
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import TypeVar
+
+from willowd import device as core
+from willowd import ids
+from willowd.changes import ChangeFeed
+from willowd.commands import files, grants, spaces
+from willowd.commands.targets import find_target
+from willowd.daemon import Daemon, from_any_thread
+from willowd.desk import in_own_thread
+from willowd.errors import FAILURES, explain
+from willowd.home import Home
+from willowd.net.addresses import Address, Network, parse_address
+from willowd.net.bell import Bell
+from willowd.serving import serving
+from willowd.text import path_text
+from willowd.tickets import parse_ticket
+
+T = TypeVar("T")
+
+Directory = str | os.PathLike[str]
+
+
+class Error(Exception):
+    """Anything that the program or its user can mend. Its text names the cause and the next step."""
+
+
+@dataclass(frozen=True)
+class File:
+    path: str  # from the space's root
+    size: int
+    kind: str  # "file" or "link"
+    here: bool  # its content is on this device
+
+
+@dataclass(frozen=True)
+class Change:
+    path: str  # from the space's root
+    deleted: bool
+
+
+class Server:
+    """A device on the network. Made by `Device.serve`."""
+
+    def __init__(self, daemon: Daemon) -> None:
+        self._daemon = daemon
+
+    @property
+    def address(self) -> str:
+        """HOST:PORT, as `peers` takes it."""
+        return str(self._daemon.address)
+
+    async def sync(self, timeout: float = 60) -> None:  # noqa: ASYNC109 - running out is an error with a cause
+        """Returns once this device and some peer each have what the other offers."""
+        with _explained():
+            await self._daemon.sync((), timeout)
+
+
+class Device:
+    """One home. Made by `open_home`. A `target` is `SPACE` or `SPACE/PATH`."""
+
+    def __init__(self, device: core.Device) -> None:
+        self._device = device
+        self._changed = Bell()
+        self._is_open = True
+        self._is_serving = False
+        device.store.index.on_change = from_any_thread(self._changed.ring)
+
+    @property
+    def id(self) -> str:
+        return ids.to_text(self._device.key.public)
+
+    @property
+    def spaces(self) -> builtins.list[str]:
+        return [space.name for space in self._device.store.spaces.all()]
+
+    async def create(self, name: str, directory: Directory | None = None) -> None:
+        """Makes a space. Without a directory, its files live in the home."""
+        await self._run(spaces.create, name, _absolute(directory))
+
+    async def grant(
+        self, target: str, to: str, *, write: bool = False, expires: timedelta | None = None
+    ) -> str:
+        """Returns a ticket for a device, a group or a contact."""
+        if expires is not None and expires <= timedelta():
+            raise Error("a grant must last some time; give a positive 'expires', or none")
+        lifetime = None if expires is None else expires // timedelta(microseconds=1)
+        return str((await self._run(grants.grant, target, to, write, lifetime)).result)
+
+    async def join(self, ticket: str, directory: Directory | None = None, *, name: str | None = None) -> str:
+        """Takes a grant, and returns this device's name for the space."""
+        await self._run(spaces.join, ticket, _absolute(directory), name)
+        namespace = parse_ticket(ticket).grant.namespace
+        return next(space.name for space in self._device.store.spaces.all() if space.namespace == namespace)
+
+    async def put(self, target: str, content: bytes) -> None:
+        """It is durable when this returns."""
+        await self._run(files.put, target, [content])
+
+    async def get(self, target: str) -> bytes:
+        return await self._run(lambda device: b"".join(files.cat(device, target)))
+
+    async def list(self, target: str) -> builtins.list[File]:
+        """Files and links, recursively."""
+        return [
+            File(file.path, file.size, file.kind, file.here) for file in await self._run(files.ls, target)
+        ]
+
+    async def remove(self, target: str, *, recursive: bool = False) -> None:
+        await self._run(files.rm, target, recursive)
+
+    @asynccontextmanager
+    async def changes(self, target: str) -> AsyncIterator[AsyncIterator[Change]]:
+        """Files that change from now on, here or at a peer, each once `get` can return it.
+
+        Changes of one file in quick succession may come as one.
+        """
+        feed = await self._run(lambda device: ChangeFeed(device.store, *find_target(device, target)))
+        yield _Changes(self, feed)
+
+    @asynccontextmanager
+    async def serve(
+        self,
+        *,
+        listen: str | None = None,
+        interface: str | None = None,
+        discovery: bool = True,
+        peers: Iterable[str] = (),
+    ) -> AsyncIterator[Server]:
+        """Syncs while the block runs, as `willowd run` with these options does."""
+        if self._is_serving or not self._is_open:
+            raise Error("this device is serving already, or is closed")
+        network = Network(
+            None if listen is None else _address(listen), interface, discovery, tuple(map(_address, peers))
+        )
+        self._is_serving = True
+        try:
+            async with AsyncExitStack() as stack:
+                with _explained():
+                    desk = await stack.enter_async_context(serving(self._device, network, watch=True))
+                desk.may_stop = False
+                yield Server(desk.daemon)
+        finally:
+            self._is_serving = False
+
+    async def _run(self, command: Callable[..., T], *arguments: object) -> T:
+        if not self._is_open:
+            raise Error("this device is closed; use it inside its 'async with' block")
+        with _explained():
+            result: T = await in_own_thread(command, self._device, *arguments)
+        return result
+
+
+class _Changes:
+    def __init__(self, device: Device, feed: ChangeFeed) -> None:
+        self._device = device
+        self._feed = feed
+        self._ready: deque[Change] = deque()
+
+    def __aiter__(self) -> "_Changes":
+        return self
+
+    async def __anext__(self) -> Change:
+        while not self._ready:
+            ring = self._device._changed.next_ring
+            found = await self._device._run(lambda _: self._feed.take())
+            self._ready += (Change(path_text(path), deleted) for path, deleted in found)
+            if not found:
+                await ring.wait()
+        return self._ready.popleft()
+
+
+@asynccontextmanager
+async def open_home(path: Directory) -> AsyncIterator[Device]:
+    """Opens a home, and makes it if need be. One process at a time can have it open."""
+    with ExitStack() as stack:
+        with _explained():
+            home = await in_own_thread(Home, pathlib.Path(os.path.expanduser(path)))  # noqa: ASYNC240
+            if not stack.enter_context(home.try_lock()):
+                raise Error(
+                    f"{home.path} is in use; end its daemon with 'willowd stop', or open another home"
+                )
+            device = Device(stack.enter_context(await in_own_thread(core.Device, home)))
+        stack.callback(setattr, device, "_is_open", False)
+        yield device
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except FAILURES as error:
+        raise Error(explain(error)) from error
+
+
+def _absolute(directory: Directory | None) -> str | None:
+    if directory == "":
+        raise Error("the directory is empty text; name one, or give None")
+    return None if directory is None else os.path.realpath(os.path.expanduser(directory))
+
+
+def _address(text: str) -> Address:
+    if (address := parse_address(text)) is None:
+        raise Error(f"'{text}' is not HOST:PORT; write it as in 192.168.1.7:7733")
+    return address

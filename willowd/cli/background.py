@@ -1,0 +1,71 @@
+"""Starting and stopping the daemon in the background."""
+
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+from willowd.cli.output import say
+from willowd.control.client import DaemonGone, reach
+from willowd.errors import UserError
+from willowd.home import Home
+from willowd.net.addresses import Network
+
+_POLL_SECONDS = 0.05
+_STOP_SECONDS = 60
+
+
+def daemon_command(home: Home, network: Network) -> list[str]:
+    options = [f"--peer={peer}" for peer in network.peers] + ["--no-discovery"] * (not network.discovery)
+    options += [f"--{name}={value}" for name in ("listen", "interface") if (value := getattr(network, name))]
+    # -P, or a directory called 'store' where it starts would be imported.
+    return [sys.executable, "-P", "-m", "willowd", "--home", str(home.path), "run", *options]
+
+
+def ensure_daemon(home: Home, network: Network) -> None:
+    if _is_running(home):
+        if network.listen or network.interface or not network.discovery:
+            say("the daemon is running already, so of the network options only --peer counts")
+        return
+    log = home.path / "daemon.log"
+    with log.open("wb") as output:
+        process = subprocess.Popen(
+            daemon_command(home, network),
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            cwd=home.path,
+            start_new_session=True,
+            creationflags=getattr(subprocess, "DETACHED_PROCESS", 0),
+        )
+    while not _is_running(home):
+        if process.poll() is not None and not _is_running(home):
+            last = log.read_text(errors="replace").strip().rpartition("\n")[2].removeprefix("willowd: ")
+            raise UserError(f"the daemon did not start: {last}")
+        time.sleep(_POLL_SECONDS)
+    process.returncode = 0  # it is meant to outlive this command
+    say(
+        "started the daemon in the background; 'willowd stop' ends it, "
+        "and 'willowd service install' starts it at login"
+    )
+
+
+def stop_daemon(home: Home) -> bool:
+    """Whether one was running. Returns once it has let go of the home."""
+    with reach(home, say) as client:
+        if client is None:
+            return False
+        with suppress(DaemonGone):
+            client.call("stop", {})
+    deadline = time.monotonic() + _STOP_SECONDS
+    while time.monotonic() < deadline:
+        with home.try_lock() as locked:
+            if locked:
+                return True
+        time.sleep(_POLL_SECONDS)
+    raise UserError("the daemon is still finishing a piece of work, and ends after it; try again in a moment")
+
+
+def _is_running(home: Home) -> bool:
+    with reach(home, say) as client:
+        return client is not None

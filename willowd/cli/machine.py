@@ -1,0 +1,110 @@
+"""Commands about the daemon's place on this machine."""
+
+import click
+
+from willowd.cli.background import daemon_command, ensure_daemon, stop_daemon
+from willowd.cli.calls import call, current_home, default_home
+from willowd.cli.network import with_network
+from willowd.cli.output import json_option, say, show, show_json
+from willowd.errors import UserError
+from willowd.net.addresses import Network
+from willowd.reports import CheckReport, PageReport
+from willowd.service import Service
+
+_COLOURS = {"ok": "green", "warning": "yellow", "failed": "red"}
+
+
+@click.command()
+def stop() -> None:
+    """Stop the daemon.
+
+    Example: willowd stop
+    """
+    say("stopped the daemon" if stop_daemon(current_home()) else "no daemon is running")
+
+
+@click.command("open")
+@click.option("--no-browser", is_flag=True, help="Only print the address.")
+@with_network
+def open_(network: Network, no_browser: bool) -> None:
+    """Show the web page. Its address holds a secret, and lasts until the daemon stops.
+
+    Example: willowd open
+    """
+    import webbrowser
+
+    ensure_daemon(current_home(), network)
+    page = call(PageReport, "open")
+    show(page.url)
+    # Other users can read a browser's command line, so that gets an address that works once.
+    if not no_browser and not webbrowser.open(page.single_use_url):
+        say("no browser could be started; open that address in one on this machine")
+
+
+@click.group()
+def service() -> None:
+    """Start the daemon at login, through systemd or launchd.
+
+    Example: willowd service install
+    """
+
+
+@service.command()
+@with_network
+def install(network: Network) -> None:
+    """Set the service up, and start it.
+
+    Example: willowd service install
+    """
+    home, unit = current_home(), _service()
+    home.settings()
+    unit.install(daemon_command(home, network))
+    stop_daemon(home)
+    unit.start()
+    say(f"installed {unit.file}; the daemon runs now, and at every login")
+
+
+@service.command()
+def remove() -> None:
+    """Stop the service, and take it away.
+
+    Example: willowd service remove
+    """
+    unit = _service()
+    say(f"removed {unit.file}" if unit.remove() else "no service is installed for this home")
+
+
+@click.command()
+@json_option
+def doctor(as_json: bool) -> None:
+    """Check this machine and the home, and say what to do.
+
+    Example: willowd doctor
+    """
+    checks = call(list[CheckReport], "doctor")
+    if as_json:
+        show_json(checks)
+    for check in () if as_json else checks:
+        show(f"{check.result:<8} {check.check}: {check.message}", _COLOURS[check.result])
+    if failed := [check.check for check in checks if check.result == "failed"]:
+        raise UserError(
+            f"something is wrong with: {', '.join(dict.fromkeys(failed))}; each line says what to do"
+        )
+
+
+@click.command()
+@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
+def completion(shell: str) -> None:
+    """Print the script that completes commands and spaces in a shell.
+
+    Example: eval "$(willowd completion bash)"
+    """
+    from click.shell_completion import shell_complete
+
+    root = click.get_current_context().find_root()
+    shell_complete(root.command, {}, "willowd", "_WILLOWD_COMPLETE", f"{shell}_source")
+
+
+def _service() -> Service:
+    home = current_home().path
+    return Service(home, is_default=home == default_home())

@@ -1,0 +1,86 @@
+"""`status`, as people read it."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+
+from willowd.reports import ProblemReport, SpaceReport, StatusReport
+from willowd.text import count_text, duration_text, size_text
+
+Line = tuple[str, str | None]
+"""Text, and its colour on a terminal."""
+
+_COLOURS = {"up to date": "green", "syncing": "cyan", "paused": "yellow", "in trouble": "red"}
+_FOLDER_STATES = {
+    "joining": "waits for a peer before it is scanned",
+    "reconciled": "not scanned yet",
+    "unscanned": "not scanned yet",
+    "paused": "paused",
+}
+
+
+def status_lines(status: StatusReport) -> Iterator[Line]:
+    yield f"device  {status.id}", None
+    if status.running:
+        yield f"daemon  listening on {status.listening}", None
+    else:
+        yield "daemon  not running; start it with 'willowd run'", "yellow"
+    for space in status.spaces:
+        yield "", None
+        yield f"space   {space.name}: {_state_text(space)}", _COLOURS.get(space.state)
+        yield from ((line, None) for line in _details(space))
+    if not status.spaces:
+        yield "spaces  none; start with 'willowd share DIR', or 'willowd join CODE DIR'", None
+    if status.peers or status.absent:
+        yield "", None
+    for peer in status.peers:
+        state = "in step" if peer.level else "syncing"
+        yield f"online  {peer.name or peer.id} at {peer.address}: {', '.join(peer.spaces)}; {state}", "green"
+    for absent in status.absent:
+        yield f"offline {absent.name or absent.id}: {_seen_text(absent.last_seen)}", None
+    if status.problems:
+        yield "", None
+        yield from ((f"problem {problem_line(problem)}", "red") for problem in status.problems)
+
+
+def problem_line(problem: ProblemReport) -> str:
+    return " ".join(filter(None, (_target(problem.space or "", problem.path or ""), problem.message)))
+
+
+def progress_text(files: int, size: int, rate: int) -> str:
+    text = f"{count_text(files, 'file')}, {size_text(size)}"
+    return f"{text}, {size_text(rate)}/s, {duration_text(max(1, size // rate))} left" if rate else text
+
+
+def _state_text(space: SpaceReport) -> str:
+    state = "no peer connected" if space.state == "alone" else space.state
+    progress = progress_text(space.files_to_fetch, space.bytes_to_fetch, space.rate)
+    return f"{state}; to fetch: {progress}" if space.files_to_fetch else state
+
+
+def _seen_text(time: str | None) -> str:
+    if time is None:
+        return "not seen yet"
+    seconds = (datetime.now(UTC) - datetime.fromisoformat(time)).total_seconds()
+    return f"last seen {duration_text(max(1, int(seconds)))} ago"
+
+
+def _details(space: SpaceReport) -> Iterator[str]:
+    for folder in space.folders:
+        note = f" ({_FOLDER_STATES[folder.state]})" if folder.state in _FOLDER_STATES else ""
+        yield f"  folder  {_target(space.name, folder.path)} in {folder.directory}{note}"
+    for grant in space.grants:
+        rights = "read and write" if grant.write else "read"
+        through = f", as the group {grant.group}" if grant.group else ""
+        end = f", {'expired' if grant.expired else 'until'} {grant.expires}" if grant.expires else ""
+        yield (
+            f"  grant   {_target(space.name, grant.path)}: "
+            f"{rights}{through}{end}{', revoked' * grant.revoked}"
+        )
+    if space.only:
+        yield f"  only    {', '.join(space.only)}"
+    if space.conflicts:
+        yield f"  {count_text(space.conflicts, 'conflict file')}; see 'willowd conflicts {space.name}'"
+
+
+def _target(space: str, path: str) -> str:
+    return f"{space}/{path}" if path else space

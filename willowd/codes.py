@@ -1,0 +1,79 @@
+"""Share codes: a number that says which share is meant, and three secret words."""
+
+import difflib
+import re
+import unicodedata
+
+from msgspec import Struct
+
+from capabilities.keys import Random
+from willowd.errors import UserError
+
+NUMBERS = range(1, 100)
+_LENGTH = 3
+
+# One for each value of a byte.
+WORDS = re.findall(
+    r"\w+",
+    """
+    acorn almond amber anchor angel apple apron arrow autumn bacon badger bamboo banana banjo barrel
+    basket beaver bicycle biscuit blanket blossom bottle bracelet bridge broccoli bubble bucket buffalo
+    butter cabbage cactus camel camera candle canoe canyon captain carpet carrot castle cheese cherry
+    chimney cinnamon circus cloud clover cobra coconut coffee comet compass copper cotton cricket crystal
+    cupcake curtain daisy desert diamond dinner doctor dolphin donkey dragon drum eagle elbow elephant
+    engine falcon feather fiddle finger flamingo flute forest fossil fountain frog galaxy garden garlic
+    ginger giraffe glacier glove gorilla granite grape guitar hammer hammock harvest hazel hedgehog helmet
+    hippo honey horizon hotel iceberg igloo island ivory jacket jaguar jasmine jelly jigsaw jungle
+    kangaroo kettle kingdom kitten kiwi koala ladder lagoon lantern laptop lemon leopard library lion
+    lizard lobster magnet mango maple marble meadow mermaid mirror monkey mosaic motor muffin mushroom
+    mustard napkin necklace needle ninja noodle nutmeg oasis ocean octopus olive onion orange orbit orchid
+    ostrich otter oyster pancake panda paper parrot peanut pebble pelican pencil penguin pepper piano
+    picnic pillow pirate pizza planet pony popcorn potato pretzel pumpkin puppy puzzle pyramid rabbit
+    raccoon radio rainbow raisin raven ribbon river robot rocket ruby saddle salad salmon sandwich
+    satellite scarf scooter shadow shovel silver skeleton snowman sofa sparrow spider spinach sponge
+    squirrel stadium statue sugar summer sunset swan table teapot temple tennis thimble thunder tiger
+    tiptoe toast tomato tornado tractor triangle trumpet tulip tunnel turkey turtle umbrella unicorn
+    valley vanilla velvet village violin volcano waffle wagon walnut walrus whistle window winter wizard
+    wolf yacht yellow zebra zipper
+    """,
+)
+
+
+class Code(Struct, frozen=True):
+    number: int
+    words: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return "-".join((str(self.number), *self.words))
+
+
+def new_code(number: int, random: Random) -> Code:
+    return Code(number, tuple(WORDS[byte] for byte in random(_LENGTH)))
+
+
+def looks_like_code(typed: str) -> bool:
+    """Perhaps with its number left off. A ticket begins with neither."""
+    first = next(iter(_parts(typed)), "")
+    return first in WORDS or (first.isdigit() and len(first) <= 2)
+
+
+def is_whole(typed: str) -> bool:
+    return len(_parts(typed)) > _LENGTH
+
+
+def parse_code(typed: str) -> Code:
+    """A word that is in no code is refused here, so that a slip costs none of the few tries."""
+    number, *words = _parts(typed) or [""]
+    if not (looks_like_code(typed) and number.isdigit()) or len(words) != _LENGTH:
+        raise UserError("a code is a number and three words, as in 7-maple-otter-cloud; give all of it")
+    for word in words:
+        if word not in WORDS:
+            near = difflib.get_close_matches(word, WORDS, 1)
+            raise UserError(
+                f"no code has the word '{word}'; " + (f"is it '{near[0]}'?" if near else "ask for it again")
+            )
+    return Code(int(number), tuple(words))
+
+
+def _parts(typed: str) -> list[str]:
+    return re.findall(r"[0-9]+|[a-z]+", unicodedata.normalize("NFKC", typed).lower())

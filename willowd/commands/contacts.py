@@ -1,0 +1,54 @@
+"""contact: this device's names for others."""
+
+import re
+from itertools import count
+
+from willowd import ids
+from willowd.commands.parties import find_party, name_of
+from willowd.device import Device
+from willowd.errors import UserError
+from willowd.reports import ContactReport, Done
+from willowd.text import printable
+
+# Shorter than any id, so that no name can pass for one.
+_MAX_NAME = 48
+
+
+def contact(device: Device, name: str, party: str) -> Done:
+    if not (0 < len(name) <= _MAX_NAME and name == name.strip() == printable(name)) or name[0] == "-":
+        raise UserError(
+            f"'{name}' cannot name a contact; choose up to {_MAX_NAME} characters that do not begin with '-'"
+        )
+    key, ledger = find_party(device, party), device.store.ledger
+    if ledger.names().get(name, key) != key:
+        raise UserError(
+            f"'{name}' names another device or group; choose another name, or free it with --remove"
+        )
+    ledger.set_name(key, name)
+    return Done(hints=[f"'{name}' now stands for {ids.to_text(key)}"])
+
+
+def forget(device: Device, name: str) -> Done:
+    if name not in device.store.ledger.names():
+        raise UserError(f"there is no contact '{name}'; 'willowd contact' lists them")
+    device.store.ledger.drop_name(name)
+    return Done(hints=[f"forgot the name '{name}'; its grants stay"])
+
+
+def contacts(device: Device) -> list[ContactReport]:
+    return [ContactReport(name, ids.to_text(key)) for name, key in device.store.ledger.names().items()]
+
+
+def keep(device: Device, key: bytes, wish: str) -> str:
+    """Under the name that it has here, or else one like its own. It never takes another's."""
+    with device.steward.lock:
+        if (name := name_of(device, key)) is None:
+            stem, taken = tidy_name(wish), {name.casefold() for name in device.store.ledger.names()}
+            name = next(n for n in (stem + f"-{i}" * (i > 1) for i in count(1)) if n.casefold() not in taken)
+            device.store.ledger.set_name(key, name)
+    return name
+
+
+def tidy_name(wish: str) -> str:
+    """One word that needs no quotes, and has no letters that only look like others."""
+    return re.sub(r"[^\w.@-]+", "-", wish, flags=re.ASCII).strip("-.@")[:24] or "friend"

@@ -1,0 +1,189 @@
+"""doctor."""
+
+import os
+import pathlib
+import shutil
+import socket
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, suppress
+
+from capabilities.timestamps import from_unix_ns
+from store import system
+from store.clocks import TOLERANCE
+from willowd.commands.access_problems import clock_problems
+from willowd.device import Device
+from willowd.folders import marker
+from willowd.net.addresses import DEFAULT_PORT, Address
+from willowd.net.interfaces import interfaces
+from willowd.reports import CheckReport, DaemonReport
+from willowd.text import count_text, size_text, time_text
+
+_MDNS_GROUP = "224.0.0.251"
+_LOW_SPACE = 2**30
+_WATCH_LIMIT = pathlib.Path("/proc/sys/fs/inotify/max_user_watches")
+
+Finding = tuple[str, str]
+
+
+def doctor(device: Device, daemon: DaemonReport) -> list[CheckReport]:
+    checks = {
+        "port": _port(device, daemon),
+        "multicast": _multicast(device, daemon),
+        "clock": _clock(device),
+        "disk space": _disk(device),
+        "watch limit": _watches(device),
+        "permissions": _permissions(device),
+        "store": _store(device),
+    }
+    return [CheckReport(name, *finding) for name, findings in checks.items() for finding in findings]
+
+
+def _port(device: Device, daemon: DaemonReport) -> Iterator[Finding]:
+    chosen = device.settings.listen
+    if daemon.listening is not None:
+        yield "ok", f"the daemon listens on {daemon.listening}; a firewall must let TCP in there"
+        return
+    address = chosen or Address(device.settings.interface or "0.0.0.0", DEFAULT_PORT)
+    try:
+        with socket.socket(socket.AF_INET6 if ":" in address.host else socket.AF_INET) as probe:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, not system.WINDOWS)
+            probe.bind((address.host, address.port))
+        yield "ok", f"{address.port} is free; no daemon is running, so start one with 'willowd run'"
+    except OSError as error:
+        outcome = "the daemon cannot start" if chosen else "the daemon will take another port each time"
+        yield (
+            "failed" if chosen else "warning",
+            f"{address}: {error.strerror}, so {outcome}; set 'listen' in settings.toml",
+        )
+
+
+def _multicast(device: Device, daemon: DaemonReport) -> Iterator[Finding]:
+    if not (daemon.discovery if daemon.listening else device.settings.discovery):
+        yield "ok", "discovery is off, so peers must be given by address"
+        return
+    chosen = [str(interface.ip) for interface in interfaces(daemon.interface or device.settings.interface)]
+    working = list(filter(_hears_itself, chosen))
+    if not working:
+        yield "warning", "no interface carries it; allow UDP to 224.0.0.251, or list 'peers' in settings.toml"
+    elif daemon.listening and not daemon.announcements and not daemon.peers:
+        yield (
+            "warning",
+            (
+                f"works on {', '.join(working)}, but no other device has been heard; if one is running, "
+                "the network or "
+                "a firewall blocks UDP port 5353, so use --peer, or 'peers' in settings.toml"
+            ),
+        )
+    else:
+        yield "ok", f"works on {', '.join(working)}"
+
+
+def _hears_itself(address: str) -> bool:
+    """With a time to live of 0, the packet does not leave this machine."""
+    with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        probe.bind(("" if system.WINDOWS else _MDNS_GROUP, 0))
+        probe.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 0)
+        probe.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(address))
+        probe.setsockopt(
+            socket.IPPROTO_IP,
+            socket.IP_ADD_MEMBERSHIP,
+            socket.inet_aton(_MDNS_GROUP) + socket.inet_aton(address),
+        )
+        probe.settimeout(1)
+        probe.sendto(b"willowd", (_MDNS_GROUP, probe.getsockname()[1]))
+        return probe.recv(16) == b"willowd"
+    return False
+
+
+def _clock(device: Device) -> Iterator[Finding]:
+    now, made = device.clock(), from_unix_ns((device.home.path / "key").stat().st_mtime_ns)
+    problems = list(clock_problems(device))
+    if now < made - TOLERANCE:
+        problems.append(
+            f"it is {time_text(now)} here, which is before this home was made; turn on network time"
+        )
+    yield from [("warning", text) for text in problems] or [
+        ("ok", f"it is {time_text(now)}, and no peer has disagreed")
+    ]
+
+
+def _disk(device: Device) -> Iterator[Finding]:
+    needs = {os.fspath(device.home.path): 0}
+    for folder in filter(marker.is_present, device.store.spaces.folders()):
+        needs[os.fsdecode(folder.directory)] = device.store.entries.to_fetch(folder.namespace)[1]
+    free = {place: shutil.disk_usage(place).free for place in needs}
+    short = [place for place, need in needs.items() if free[place] < max(need, _LOW_SPACE)]
+    for place in short:
+        waiting = f", and {size_text(needs[place])} is still to come" if needs[place] else ""
+        yield (
+            "failed" if free[place] <= needs[place] else "warning",
+            (
+                f"{place} has {size_text(free[place])} free{waiting}; make room, "
+                "or lower 'history_size' in settings.toml"
+            ),
+        )
+    if not short:
+        yield "ok", f"at least {size_text(min(free.values()))} is free"
+
+
+def _watches(device: Device) -> Iterator[Finding]:
+    if not _WATCH_LIMIT.exists():
+        yield "ok", "this system has none"
+        return
+    limit = int(_WATCH_LIMIT.read_text())
+    needed = sum(1 for folder in device.store.spaces.folders() for _ in os.walk(folder.directory))
+    # Other programs draw on the same limit.
+    if needed > limit * 0.8:
+        yield (
+            "warning",
+            (
+                f"the folders need {needed:,} of {limit:,}, so changes may be seen late; "
+                f"raise it with 'sudo sysctl fs.inotify.max_user_watches={max(524288, 2 * needed)}'"
+            ),
+        )
+    else:
+        yield "ok", f"the folders need {needed:,} of {limit:,}"
+
+
+def _permissions(device: Device) -> Iterator[Finding]:
+    problems, key = [], device.home.path / "key"
+    if not system.WINDOWS and key.stat().st_mode & 0o077:
+        problems.append(f"{key} is open to other users; run 'chmod 600' on it")
+    for folder in device.store.spaces.folders():
+        place = os.fsdecode(folder.directory)
+        if not marker.is_present(folder):
+            problems.append(
+                f"{place} is missing, unreadable or has lost its .willowd; mount it, or put it back"
+            )
+        elif not all(
+            os.access(path, os.R_OK | os.W_OK | os.X_OK) for path in (folder.directory, folder.spool)
+        ):
+            problems.append(f"{place} cannot be written by this user; change its owner or its mode")
+    folders = count_text(len(device.store.spaces.folders()), "folder")
+    yield from [("failed", text) for text in problems] or [
+        ("ok", f"the home is private; {folders} can be written")
+    ]
+
+
+def _store(device: Device) -> Iterator[Finding]:
+    remedies = {
+        "spaces.db": "stop the daemon, and restore it from a backup",
+        "index.db": "stop the daemon, and delete it; it is rebuilt from the folders and the peers",
+        "log.db": "stop the daemon, and delete it",
+    }
+    damaged = [name for name in remedies if not _is_sound(device.home.path / name)]
+    yield from (("failed", f"{device.home.path / name} is damaged; {remedies[name]}") for name in damaged)
+    for file in sorted(device.home.path.glob("*.damaged")):
+        yield "warning", f"{file} was damaged, and has been replaced; check the disk, then delete that file"
+    if not damaged:
+        yield "ok", "its databases pass SQLite's integrity check"
+
+
+def _is_sound(file: pathlib.Path) -> bool:
+    """On a connection of its own, which holds no sync up and trusts no cached page."""
+    try:
+        with closing(sqlite3.connect(file)) as connection:
+            return connection.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+    except sqlite3.DatabaseError:
+        return False

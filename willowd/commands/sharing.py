@@ -1,0 +1,109 @@
+"""The offline halves of `share` and `join CODE`."""
+
+import getpass
+import os
+import pathlib
+import platform
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import count
+
+from protocol.pairing import Gift
+from store.spaces import MARKER
+from willowd import ids
+from willowd.commands import contacts, spaces
+from willowd.commands.binding import check_directory
+from willowd.commands.targets import left_out
+from willowd.device import Device
+from willowd.errors import UserError
+from willowd.net.pairing import Self
+from willowd.reports import Done, JoinReport
+from willowd.text import check_space_name, is_space_name, target_text, time_text
+from willowd.tickets import parse_ticket
+
+
+def introduction(device: Device) -> Self:
+    name = platform.node().split(".")[0]
+    with suppress(OSError, KeyError):  # a user with no name
+        name = f"{getpass.getuser()}@{name}"
+    return Self(device.key, contacts.tidy_name(device.settings.name or name), device.random)
+
+
+def holds_files(directory: str) -> bool:
+    return os.path.isdir(directory) and bool(set(os.listdir(os.fsencode(directory))) - {MARKER})
+
+
+def target_for(device: Device, directory: str) -> Done:
+    """The path that a directory has in a space. If it is in none, it becomes one."""
+    place = pathlib.Path(directory).expanduser().resolve()
+    if not place.is_dir():
+        problem = "is a file" if place.exists() else "does not exist"
+        raise UserError(f"{place} {problem}; name a directory to share")
+    for space in device.store.spaces.all():
+        for folder in space.folders:
+            if place.is_relative_to(os.fsdecode(folder.directory)):
+                inside = place.relative_to(os.fsdecode(folder.directory)).parts
+                path = (*folder.path, *map(os.fsencode, inside))
+                target = target_text(space.name, path)
+                if MARKER in path or (inside and left_out(device, space, {path: True})):
+                    raise UserError(
+                        f"{target} is not synced; take it out of .willowignore or 'only', or share another"
+                    )
+                return Done(target)
+    name = _free_name(place.name, lambda name: spaces.is_taken(device, name))
+    spaces.create(device, name, str(place))
+    return Done(name, [f"made {place} the space {name}; 'willowd leave' undoes that"])
+
+
+def check_destination(device: Device, directory: str | None, parent: str, name: str | None) -> None:
+    """As far as can be told before the code is spent."""
+    if name is not None:
+        check_space_name(name)
+    place = pathlib.Path(directory or os.path.join(parent, device.random(8).hex()))
+    # A further code for a folder that is here already may be meant.
+    if not directory or os.fsencode(place) not in (
+        folder.directory for folder in device.store.spaces.folders()
+    ):
+        check_directory(device, place)
+    nearest = next(path for path in (place, *place.parents) if os.path.lexists(path))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise UserError(f"cannot use {nearest}; choose a directory that you can write to")
+
+
+def accept(device: Device, gift: Gift, directory: str | None, parent: str, name: str | None) -> JoinReport:
+    """With no directory, a new one is made in `parent`."""
+    ticket, contact = parse_ticket(gift.ticket), contacts.keep(device, gift.host.device, gift.host.name)
+    known, path = device.store.spaces.get(ticket.grant.namespace), ticket.grant.area.path
+    if known is None and name is None:
+        name = _free_name(ticket.name, lambda name: spaces.is_taken(device, name))
+    if known and known.folder_for(path):
+        directory = None  # it stays where it is, and the hint says where
+    elif directory is None:
+        wish = os.fsdecode(path[-1]) if path else ticket.name
+        directory = os.path.join(
+            parent, _free_name(wish, lambda name: os.path.lexists(os.path.join(parent, name)))
+        )
+    is_merged = directory is not None and holds_files(directory)
+    try:
+        spaces.join(device, gift.ticket, directory, name)
+    except UserError as error:
+        raise UserError(
+            f"{error}. The code is used up, so go on with: willowd join {gift.ticket} DIR"
+        ) from None
+    space = device.store.spaces.get(ticket.grant.namespace)
+    assert space is not None
+    folder, rights = space.folder_for(path), "read and write" if ticket.grant.write else "read"
+    where = f", in {os.fsdecode(folder.locate(path))}" if folder else ""
+    until = f" until {time_text(end)}" if (end := ticket.grant.area.end) else ""
+    hints = [f"joined {target_text(space.name, path)} from {contact}, to {rights}{until}{where}"]
+    if ticket.grant.write and (is_merged or (known and directory is None)):
+        hints.append(f"this share goes both ways, so the files that were there already go to {contact}")
+    return JoinReport(space.name, ids.to_text(gift.host.device), hints)
+
+
+def _free_name(wish: str, is_taken: Callable[[str], bool]) -> str:
+    """One that suits a space and a directory, whoever chose the wish."""
+    stem = re.sub(r"[^\w .+-]", "", wish).strip(" .-")[:48].strip()
+    stem = stem if is_space_name(stem) else "shared"
+    return next(name for name in (stem + f"-{n}" * (n > 1) for n in count(1)) if not is_taken(name))
