@@ -11,6 +11,7 @@ from willowd.errors import UserError
 
 NUMBERS = range(1, 100)
 _LENGTH = 3
+_MAX_LETTERS = 40
 
 # One for each value of a byte.
 WORDS = re.findall(
@@ -52,9 +53,9 @@ def new_code(number: int, random: Random) -> Code:
 
 
 def looks_like_code(typed: str) -> bool:
-    """Perhaps with its number left off. A ticket begins with neither."""
-    first = next(iter(_parts(typed)), "")
-    return first in WORDS or (first.isdigit() and len(first) <= 2)
+    """Perhaps with its number left off. A ticket begins with neither, and an id is longer."""
+    first, *rest = _parts(typed) or [""]
+    return (first in WORDS or (first.isdigit() and len(first) <= 2)) and len("".join(rest)) <= _MAX_LETTERS
 
 
 def is_whole(typed: str) -> bool:

@@ -7,7 +7,7 @@ import trio.testing
 from protocol.errors import Dismissed, PeerError
 from protocol.pairing import Pairing, WrongCode
 from willowd import codes, invitations, redeeming
-from willowd.codes import Code, parse_code
+from willowd.codes import Code, looks_like_code, parse_code
 from willowd.commands import contacts, sharing
 from willowd.errors import UserError
 from willowd.invitations import Invitations
@@ -151,3 +151,8 @@ async def test_a_limit_holds_for_all_connections_together(autojump_clock):
         for _ in range(4):
             nursery.start_soon(send)
     assert trio.current_time() == pytest.approx(20, abs=0.1)
+
+
+def test_an_id_that_begins_with_a_digit_is_not_taken_for_a_code():
+    assert not looks_like_code("7" + "a" * 55)
+    assert looks_like_code("7-flamingo-flamingo-flamingo")
