@@ -9,6 +9,7 @@ from capabilities.approvals import Approval, approvers
 from capabilities.cbor import Shape
 from capabilities.group_versions import SignedVersion
 from capabilities.groups import Groups
+from capabilities.key_news import KeyNotice
 from capabilities.keys import digest, is_group
 from capabilities.meadowcap import Capability, Mode
 from capabilities.revocation import Revocations, SignedRevocation
@@ -24,7 +25,7 @@ class Delegated(Shape, frozen=True, tag=0):
         return digest(self.capability)
 
 
-Notice = Delegated | SignedRevocation | SignedVersion
+Notice = Delegated | SignedRevocation | SignedVersion | KeyNotice
 
 
 class Lapse(IntEnum):

@@ -5,8 +5,11 @@ from functools import lru_cache
 
 from blake3 import blake3
 from nacl.bindings import crypto_core_ed25519_is_valid_point
-from nacl.exceptions import BadSignatureError
+from nacl.exceptions import BadSignatureError, CryptoError
+from nacl.public import SealedBox
 from nacl.signing import SigningKey, VerifyKey
+
+from capabilities.errors import Malformed
 
 KEY_SIZE = 32
 SIGNATURE_SIZE = 64
@@ -24,6 +27,20 @@ class SecretKey:
 
     def sign(self, message: bytes) -> bytes:
         return self._key.sign(message).signature
+
+    def unbox(self, box: bytes) -> bytes:
+        try:
+            return SealedBox(self._key.to_curve25519_private_key()).decrypt(box)
+        except CryptoError:
+            raise Malformed("a box is not for this device, or is damaged") from None
+
+
+def box_for(receiver: bytes, message: bytes) -> bytes:
+    """libsodium's sealed box. It does not say who made it."""
+    try:
+        return SealedBox(VerifyKey(receiver).to_curve25519_public_key()).encrypt(message)
+    except CryptoError:
+        raise Malformed("the receiver's id is no key") from None
 
 
 def verifies(key: bytes, message: bytes, signature: bytes) -> bool:

@@ -146,10 +146,16 @@ def is_owned(namespace: bytes) -> bool:
     return namespace[-1] % 2 == 1
 
 
-def new_owned_namespace(random: Random) -> SecretKey:
-    while not is_owned((key := SecretKey(random(KEY_SIZE))).public):
-        pass
-    return key
+def is_sealed(namespace: bytes) -> bool:
+    """It is written into the space's key, so that no ticket or peer can talk a writer out of encrypting."""
+    return bool(namespace[-1] & 2)
+
+
+def new_owned_namespace(random: Random, *, sealed: bool = False) -> SecretKey:
+    while True:
+        key = SecretKey(random(KEY_SIZE))
+        if is_owned(key.public) and is_sealed(key.public) == sealed:
+            return key
 
 
 def owned_root(mode: Mode, namespace: SecretKey, user: bytes) -> Capability:

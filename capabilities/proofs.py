@@ -56,16 +56,20 @@ def claim(key: SecretKey, capability: Capability, binding: bytes, access: Access
     """`binding` is the prover's challenge and the handshake hash."""
     membership = None
     if is_group(capability.receiver):
-        roots = [
-            capability.receiver,
-            *(inner for outer, inner in access.within if outer == capability.receiver),
-        ]
-        within = {version.group for version in access.groups.closure(roots)}
-        running = [a for a in access.approvals if a.petition.group in within and now < a.petition.end]
-        approvals = tuple(sorted(running, key=lambda approval: approval.petition.end)[-MAX_APPROVALS:])
+        roots, approvals = (
+            _roots(capability.receiver, access),
+            approvals_for(capability.receiver, access, now),
+        )
         evidence = access.groups.evidence(roots, [key.public, *(a.signer for a in approvals)])
         membership = Membership(key.public, tuple(version.signed for version in evidence), approvals)
     return Claim(capability.encoded, key.sign(_TAG + binding), membership)
+
+
+def approvals_for(group: bytes, access: Access, now: int) -> tuple[Approval, ...]:
+    """Those of this device's that bear on the group."""
+    within = {version.group for version in access.groups.closure(_roots(group, access))}
+    running = [a for a in access.approvals if a.petition.group in within and now < a.petition.end]
+    return tuple(sorted(running, key=lambda approval: approval.petition.end)[-MAX_APPROVALS:])
 
 
 def claimed_capability(claimed: Claim, binding: bytes) -> Capability:
@@ -87,6 +91,10 @@ def check_claim(claimed: Claim, binding: bytes, access: Access, now: int) -> Pro
         access = replace(access, groups=access.groups.extended(proved.versions))
     lapse = proved.lapse(access, now)
     return proved if lapse is None else LapsedGrant(capability, proved.device, lapse)
+
+
+def _roots(group: bytes, access: Access) -> list[bytes]:
+    return [group, *(inner for outer, inner in access.within if outer == group)]
 
 
 def _claimant(claimed: Claim, capability: Capability) -> bytes:

@@ -20,6 +20,14 @@ class SignedEntry(Struct, frozen=True):
     countersignature: bytes | None = None
 
 
+class Opened(Struct, frozen=True):
+    """What a sealed entry hides."""
+
+    path: Path  # the file's
+    payload: bytes
+    secret: bytes  # of its `FileKey`
+
+
 class AuthorisedEntry(Struct, frozen=True):
     """Made only by `authorise` and `sign_entry`."""
 
@@ -28,6 +36,7 @@ class AuthorisedEntry(Struct, frozen=True):
     signed: SignedEntry
     id: bytes
     rank: int = UNRANKED  # its countersigner's
+    opened: Opened | None = None
 
 
 def check_token(

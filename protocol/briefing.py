@@ -45,14 +45,14 @@ class Briefing:
             due = [key for key in notices if key not in self.peer_knows and key not in self._sent]
             new_accounts = [account for account in accounts if account not in self._sent]
             self._sent.update(due, new_accounts)
-            yield from _pack([*(notices[key] for key in due), *new_accounts])
+            yield from pack_news([*(notices[key] for key in due), *new_accounts])
 
     def _note(self, ids: Iterable[bytes]) -> None:
         if len(self.peer_knows) < limits.MAX_KNOWN:
             self.peer_knows.update(ids)
 
 
-def _pack(items: list[Notice | Account]) -> Iterator[News]:
+def pack_news(items: list[Notice | Account]) -> Iterator[News]:
     start = size = 0
     for end, item in enumerate(items, 1):
         size += len(cbor.encode(item))

@@ -21,6 +21,9 @@ MAX_KNOWN = 256 * 1024
 # News is applied once this much has gathered, even if more is to come.
 MAX_NEWS_RUN = 8 * 1024 * 1024
 
+# Accounts that may wait for one reconciliation. The peer sends the rest again on the next connection.
+MAX_ACCOUNTS = 4096
+
 # Queries that one side may have unanswered.
 MAX_QUERIES = 64
 # A range with no more entries than this is listed, not fingerprinted.

@@ -1,16 +1,17 @@
 """A file's content as a tree of content-defined chunks. Every constant here is part of the format."""
 
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Annotated, BinaryIO
 
 from msgspec import Meta, Struct
-from pyfastcdc import Chunk, FastCDC
+from pyfastcdc import FastCDC
 
 from capabilities import cbor
 from capabilities.cbor import Shape
 from capabilities.errors import Malformed
 from capabilities.keys import digest
+from capabilities.sealing import FileKey
 
 MIN_CHUNK = 16 * 1024
 AVERAGE_CHUNK = 64 * 1024
@@ -63,28 +64,31 @@ class Manifest(Struct, frozen=True):
     content: Content
     leaves: bytes
     lists: Mapping[bytes, bytes]
+    sealed: "Sealed | None" = None
 
 
-def chunk_file(file: BinaryIO) -> Manifest:
-    return _manifest_of_chunks(_chunker().cut_stream(file))
+class Sealed(Struct, frozen=True):
+    """Content as it travels in a sealed space."""
+
+    key: FileKey
+    manifest: Manifest
 
 
-def chunk_bytes(data: bytes) -> Manifest:
-    if 0 < len(data) <= MIN_CHUNK:
-        return manifest_of(REF.pack(digest(data), len(data)), len(data))
-    return _manifest_of_chunks(_chunker().cut_buf(data))
-
-
-def _chunker() -> FastCDC:
-    return FastCDC(AVERAGE_CHUNK, min_size=MIN_CHUNK, max_size=MAX_CHUNK, normalized_chunking=1)
-
-
-def _manifest_of_chunks(chunks: Iterator[Chunk]) -> Manifest:
+def chunk(source: bytes | BinaryIO) -> Manifest:
     leaves, size = bytearray(), 0
-    for chunk in chunks:
-        leaves += REF.pack(digest(chunk.data), chunk.length)
-        size += chunk.length
+    for data in cut(source):
+        leaves += REF.pack(digest(data), len(data))
+        size += len(data)
     return manifest_of(bytes(leaves), size)
+
+
+def cut(source: bytes | BinaryIO, seed: int = 0, longest: int = MAX_CHUNK) -> Iterable[bytes | memoryview]:
+    """Each piece is valid until the next is taken."""
+    if isinstance(source, bytes) and len(source) <= MIN_CHUNK:
+        return [source] if source else []
+    cutter = FastCDC(AVERAGE_CHUNK, min_size=MIN_CHUNK, max_size=longest, normalized_chunking=1, seed=seed)
+    pieces = cutter.cut_buf(source) if isinstance(source, bytes) else cutter.cut_stream(source)
+    return (piece.data for piece in pieces)
 
 
 def manifest_of(leaves: bytes, size: int) -> Manifest:

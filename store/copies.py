@@ -8,17 +8,20 @@ from itertools import islice
 from msgspec import Struct
 
 from capabilities import cbor
-from capabilities.keys import Random, digest
+from capabilities.keys import DIGEST_SIZE, Random, digest
 from capabilities.paths import Path, path_key, path_of_key
+from capabilities.sealing import CHUNK_OVERHEAD, FileKey
 from capabilities.timestamps import SECOND
 from store import system
-from store.content import REF, Content, Manifest
+from store.content import REF, Content, Manifest, Sealed
 from store.database import PAGE, Database, Row
 from store.entries import Entries
 from store.errors import Damaged
 from store.held import Held, Origin
 from store.records import Record, stored_record
+from store.sealed import survey
 from store.spaces import Folder, Spaces
+from store.streams import stream_of
 
 # How long after its retirement a copy may fill a newly arrived record. Long enough for the two halves of a
 # rename to meet; short, because a writer who knows old hashes could otherwise raise deleted content.
@@ -64,6 +67,7 @@ class Extent(Struct, frozen=True):
     offset: int
     length: int
     piece: bytes | None
+    sealing: bytes | None
 
 
 class Copies:
@@ -99,11 +103,9 @@ class Copies:
         with self._db.transaction():
             first = self._db.last_id("copies") + 1
             self._db.insert("copies", [_row(number, new) for number, new in enumerate(copies, first)])
-            chunks = (
+            self._insert_chunks(
                 row for number, new in enumerate(copies, first) for row in _chunk_rows(number, new.manifest)
             )
-            while rows := list(islice(chunks, PAGE)):
-                self._db.insert("chunks", rows)
         return range(first, first + len(copies))
 
     def get_all(self, ids: Sequence[int]) -> dict[int, Copy]:
@@ -144,26 +146,51 @@ class Copies:
             return folder.locate(copy.place)
         return os.path.join(self.spool(folder), copy.name.encode())
 
-    def read_chunk(self, copy: Copy, chunk_hash: bytes) -> bytes | None:
+    def with_content(self, namespace: bytes, content: Content) -> Iterator[Copy]:
+        holding = self.holding(content.refs[:DIGEST_SIZE])
+        return (copy for copy in holding if copy.namespace == namespace and copy.record.content == content)
+
+    def seal(self, copy: Copy, key: FileKey) -> Sealed:
+        """Reads all of it, and notes where the chunks lie that this key makes of it. Raises `Damaged`."""
+        sealed = survey(stream_of(self.read(copy, copy.record.content)), copy.namespace, key).sealed
+        assert sealed is not None
+        with self._db.transaction():
+            if self.get(copy.id):
+                self._insert_chunks(_chunk_rows(copy.id, sealed.manifest, key.id))
+        return sealed
+
+    def seal_once(self, copy: Copy, key: FileKey) -> bool:
+        """Whether there are new chunks to be found in it."""
+        if not self._db.value("SELECT 1 FROM chunks WHERE copy = ? AND sealing = ?", copy.id, key.id):
+            with suppress(Damaged):
+                return bool(self.seal(copy, key))
+        return False
+
+    def read_chunk(self, copy: Copy, chunk_hash: bytes, key: FileKey | None = None) -> bytes | None:
         """None unless the copy lists this chunk and the disk still holds it."""
         extent = self.extents([(copy.id, chunk_hash)]).get((copy.id, chunk_hash))
-        return None if extent is None else self.read_extent(copy, extent, chunk_hash)
+        return None if extent is None else self.read_extent(copy, extent, chunk_hash, key)
 
     def extents(self, chunks: Sequence[tuple[int, bytes]]) -> dict[tuple[int, bytes], Extent]:
         """By copy and hash."""
         sql = (
-            "SELECT copy, hash, offset, length, list FROM (VALUES {}) CROSS JOIN chunks WHERE (copy, "
+            "SELECT copy, hash, offset, length, list, "
+            "sealing FROM (VALUES {}) CROSS JOIN chunks WHERE (copy, "
             "hash) = (column1, column2)"
         )
         return {(row[0], row[1]): Extent(*row[2:]) for row in self._db.with_rows(sql, chunks)}
 
-    def read_extent(self, copy: Copy, extent: Extent, chunk_hash: bytes) -> bytes | None:
+    def read_extent(self, copy: Copy, extent: Extent, chunk_hash: bytes, key: FileKey | None) -> bytes | None:
+        # Or a mirror could confirm a guess at a sealed file, by asking for a piece of its list in clear.
+        if extent.sealing != (key and key.id):
+            return None
         try:
             data = extent.piece or system.read_at(
                 system.Name(None, self.location(copy)), extent.offset, extent.length
             )
         except OSError:
             return None
+        data = key.seal_chunk(data) if key and not extent.piece else data
         return data if digest(data) == chunk_hash else None
 
     def manifest(self, copy: Copy, content: Content) -> Manifest:
@@ -247,6 +274,10 @@ class Copies:
             os.unlink(self.location(copy))
         self.forget(copy.id)
 
+    def _insert_chunks(self, chunks: Iterator[Row]) -> None:
+        while rows := list(islice(chunks, PAGE)):
+            self._db.insert("chunks", rows)
+
     def _need(self, copy: Copy, chunk_hash: bytes) -> bytes:
         data = self.read_chunk(copy, chunk_hash)
         if data is None:
@@ -261,19 +292,31 @@ def _row(number: int, new: NewCopy) -> Row:
     origin, record = new.origin, cbor.encode(Record((), (), new.manifest.content, new.meta))
     source = origin.namespace, path_key(origin.path), origin.subspace, origin.timestamp.to_bytes(8)
     where = new.folder and new.folder.id, new.name, new.place and path_key(new.place)
-    return number, *source, record, *where, int(new.place is None), None, None, None
+    return (
+        number,
+        *source,
+        record,
+        *where,
+        int(new.place is None),
+        None,
+        None,
+        None,
+        new.manifest.content.size,
+    )
 
 
 def _copy(row: Row) -> Copy:
-    copy, namespace, key, subspace, timestamp, record, folder, name, place, *rest, _shelved = row
+    copy, namespace, key, subspace, timestamp, record, folder, name, place, *rest, _shelved, _size = row
     origin = namespace, path_of_key(key), subspace, int.from_bytes(timestamp)
     return Copy(*origin, copy, record, folder, name, place and path_of_key(place), *rest)
 
 
-def _chunk_rows(copy: int, manifest: Manifest) -> Iterator[Row]:
-    offset = 0
+def _chunk_rows(copy: int, manifest: Manifest, sealing: bytes | None = None) -> Iterator[Row]:
+    offset, overhead = 0, CHUNK_OVERHEAD if sealing else 0
     for chunk_hash, length in REF.iter_unpack(manifest.leaves):
-        yield chunk_hash, copy, offset, length, None
-        offset += length
+        yield chunk_hash, copy, offset, length - overhead, None, sealing
+        offset += length - overhead
     for piece_hash, piece in manifest.lists.items():
-        yield piece_hash, copy, 0, len(piece), piece
+        yield piece_hash, copy, 0, len(piece), piece, sealing
+    if manifest.sealed:
+        yield from _chunk_rows(copy, manifest.sealed.manifest, manifest.sealed.key.id)

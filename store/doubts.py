@@ -108,11 +108,10 @@ class Doubts:
         ]
         for held in self._entries.under(number, doubted=True) if accounted or renewals else ():
             # This device's own work: its signature is as good under a later grant.
-            if renewal := next((write for write in renewals if held.lies_in(write.area)), None):
-                self._entries.insert(
-                    authorise(replace(held.signed, capability=renewal.encoded, countersignature=None))
-                )
-            elif any(is_prefix(path, held.path) for path in accounted):
+            if renewal := next((write for write in renewals if held.is_covered_by(write.area)), None):
+                renewed = authorise(replace(held.signed, capability=renewal.encoded, countersignature=None))
+                self._entries.insert(replace(renewed, opened=held.opened))
+            elif any(is_prefix(path, held.entry_path) for path in accounted):
                 self._aside.add(held)
                 self._entries.remove(held)
 

@@ -7,11 +7,15 @@ import threading
 from collections.abc import Callable, Iterator
 from enum import Enum, auto
 
+from msgspec.structs import replace
+
 from capabilities.errors import Malformed
 from capabilities.keys import digest
+from capabilities.sealing import CHUNK_OVERHEAD
 from store import system
-from store.content import MAX_CHUNK, REF, Manifest
+from store.content import MAX_CHUNK, REF, Manifest, Sealed
 from store.held import Held
+from store.sealed import Blocks, survey
 
 PARTIAL = b".part"
 
@@ -22,7 +26,7 @@ LocalChunks = Callable[[Held, bytes], bytes | None]
 
 
 class Step(Enum):
-    FILLED = auto()  # a chunk was found on this device
+    FILLED = auto()  # a chunk was found on this device, or checked
     WAITING = auto()  # all that can be asked for now has been
     WHOLE = auto()
     BROKEN = auto()  # another connection has met an error
@@ -37,7 +41,10 @@ class Download:
         self.data: bytes | None = None
         self.has_landed = False
         self.bytes_done = 0
-        self._content = content = held.record.content
+        self._content = content = held.sent_content
+        self._key = held.key
+        self._overhead = CHUNK_OVERHEAD if self._key else 0
+        self._clear: Manifest | None = None  # of a sealed file, once it is whole
         self.is_small = content.depth == 0 and len(content.refs) == REF.size
         self._lock = threading.Lock()
         self._local: LocalChunks
@@ -57,7 +64,8 @@ class Download:
     @property
     def manifest(self) -> Manifest:
         assert self._leaves is not None
-        return Manifest(self._content, self._leaves, self._lists)
+        sent = Manifest(self._content, self._leaves, self._lists)
+        return replace(self._clear, sealed=Sealed(self._key, sent)) if self._clear and self._key else sent
 
     def step(self, local: LocalChunks) -> Step | tuple[bytes, int]:
         """Does a chunk's worth of work. A hash and a length are a chunk to ask a peer for."""
@@ -83,17 +91,21 @@ class Download:
         self.data, self._steps = None, iter(())
 
     def _store(self, chunk_hash: bytes, data: bytes) -> None:
+        size = len(data)
+        data = self._key.open_chunk(data) if self._key and self._leaves is not None else data
         for offset, length in self._awaited[chunk_hash]:
-            if len(data) != length:
+            if size != length:
                 raise Malformed("a chunk is not of the length that its list gives")
             if self._leaves is None:
                 self._lists[chunk_hash] = data
             elif self.is_small:
+                if self._key:
+                    self._check_clear(survey(data, self.held.namespace))
                 self.data = data
             else:
                 self._write(offset, data)
                 self._written[chunk_hash] = offset
-            self.bytes_done += length * (self._leaves is not None)
+            self.bytes_done += len(data) * (self._leaves is not None)
         del self._awaited[chunk_hash]
 
     def _write(self, offset: int, data: bytes) -> None:
@@ -117,16 +129,24 @@ class Download:
             self._content.check_level(refs, depth)
         self._leaves = refs
         yield from self._gather(refs, resumed=resumed)
+        if self._key and not self.is_small:
+            blocks = Blocks()
+            for offset in range(0, self._content.size, MAX_CHUNK):
+                blocks.add(system.read_at(system.Name(None, self.file), offset, MAX_CHUNK))
+                yield Step.FILLED
+            self._check_clear(blocks.manifest())
         while True:
             yield Step.WHOLE
 
     def _gather(self, refs: bytes, *, resumed: bool) -> Iterator[Step | tuple[bytes, int]]:
         end = 0
         for chunk_hash, length in REF.iter_unpack(refs):
-            offset, end = end, end + length
+            if length <= self._overhead:
+                raise Malformed("a sealed chunk is too short")
+            offset, end = end, end + length - self._overhead
             if resumed and self._read(offset, length, chunk_hash):
                 self._written[chunk_hash] = offset
-                self.bytes_done += length
+                self.bytes_done += length - self._overhead
                 yield Step.FILLED
             elif chunk_hash in self._awaited:
                 self._awaited[chunk_hash].append((offset, length))
@@ -143,6 +163,11 @@ class Download:
         while self._awaited:
             yield Step.WAITING
 
+    def _check_clear(self, found: Manifest) -> None:
+        if found.content != self.held.record.content:
+            raise Malformed("the sealed content is not what its record says")
+        self._clear = found
+
     def _check_room(self) -> bool:
         """Whether an earlier attempt left something. Refuses a file that the disk cannot hold."""
         try:
@@ -154,5 +179,6 @@ class Download:
         return begun > 0
 
     def _read(self, offset: int, length: int, chunk_hash: bytes) -> bytes | None:
-        data = system.read_at(system.Name(None, self.file), offset, length)
+        data = system.read_at(system.Name(None, self.file), offset, length - self._overhead)
+        data = self._key.seal_chunk(data) if self._key else data
         return data if digest(data) == chunk_hash else None

@@ -4,16 +4,17 @@ from collections.abc import Collection, Iterator, Sequence
 
 from capabilities.areas import Area
 from capabilities.encoding import MAX_NUMBER
-from capabilities.entries import decode_entry
+from capabilities.entries import decode_entry, position_of
 from capabilities.errors import Unauthorised
 from capabilities.keys import KEY_SIZE
+from capabilities.meadowcap import is_sealed
 from capabilities.paths import Path, key_range, name_range, path_key, path_of_key
-from capabilities.tokens import AuthorisedEntry, SignedEntry
+from capabilities.tokens import AuthorisedEntry, Opened, SignedEntry
 from store.aside import Aside
 from store.database import Database, Row
 from store.forks import Forks, is_unaware_of
 from store.held import Held
-from store.records import Record, decode_record, file_path, record_path
+from store.records import Record, decode_record, file_path, record_path, stored_record
 from store.schema import is_marked
 
 # What follows a file's key in its entry's position: the empty component, two zeros, the subspace.
@@ -22,11 +23,11 @@ _POSITION_TAIL = 2 + 2 + KEY_SIZE
 _COLUMNS = (
     "e.seq, e.id, e.namespace, e.position, e.timestamp, e.live, e.copy, e.doubted,"
     " (SELECT encoded FROM capabilities WHERE id = e.capability), e.encoded, e.signature, e.record,"
-    " e.countersignature"
+    " e.countersignature, e.sealed_position, e.opened, e.secret"
 )
 # Parameter 1 is the position after which to go on.
 _IN_AREA = (
-    "FROM entries e WHERE e.position > ? AND e.position < ? AND e.namespace = ?"
+    "FROM entries e WHERE e.{order} > ? AND e.{order} < ? AND e.namespace = ?"
     f" AND e.timestamp BETWEEN ? AND ? AND (?6 IS NULL OR substr(e.position, -{KEY_SIZE}) = ?6)"
 )
 
@@ -54,7 +55,10 @@ class Entries:
                 for slot, authorised in batch.items():
                     if authorised.capability.receiver != authorised.entry.subspace:
                         raise Unauthorised("an entry is not in its author's subspace")
-                    old, record = slots.get(slot), decode_record(authorised.signed.payload)
+                    opened, old = authorised.opened, slots.get(slot)
+                    record = (
+                        stored_record(opened.payload) if opened else decode_record(authorised.signed.payload)
+                    )
                     if old is None or self._make_room(old, authorised, record):
                         copy = old.copy if old and old.id == authorised.id else None
                         new.append((authorised, record.content.size, copy))
@@ -69,12 +73,46 @@ class Entries:
             numbers = {encoded: self._capability_id(encoded) for encoded in encodings}
             added, rows = [], []
             for seq, (authorised, size, copy) in enumerate(entries, self.last_seq() + 1):
-                entry, signed = authorised.entry, authorised.signed
-                origin = entry.namespace, file_path(entry.path), entry.subspace, entry.timestamp
-                added.append(Held(*origin, seq, authorised.id, True, copy, signed))
-                place = seq, authorised.id, entry.namespace, entry.position, entry.timestamp.to_bytes(8)
+                entry, signed, opened = authorised.entry, authorised.signed, authorised.opened
+                path = file_path(entry.path)
+                origin = entry.namespace, opened.path if opened else path, entry.subspace, entry.timestamp
+                added.append(
+                    Held(
+                        *origin,
+                        seq,
+                        authorised.id,
+                        True,
+                        copy,
+                        signed,
+                        False,
+                        opened,
+                        path if opened else None,
+                    )
+                )
+                place = (
+                    seq,
+                    authorised.id,
+                    entry.namespace,
+                    _position(authorised),
+                    entry.timestamp.to_bytes(8),
+                )
+                sealed = entry.position if is_sealed(entry.namespace) else None
+                hidden = (opened.payload, opened.secret) if opened else (None, None)
                 token = numbers[signed.capability], signed.entry, signed.signature, signed.payload
-                rows.append((*place, *token, signed.countersignature, authorised.rank, 0, size, 1, copy))
+                rows.append(
+                    (
+                        *place,
+                        *token,
+                        signed.countersignature,
+                        authorised.rank,
+                        0,
+                        size,
+                        1,
+                        copy,
+                        sealed,
+                        *hidden,
+                    )
+                )
             self._db.insert("entries", rows)
         return added
 
@@ -310,7 +348,8 @@ class Entries:
         latest = MAX_NUMBER if area.end is None else area.end - 1
         parameters = (upper, namespace, area.start.to_bytes(8), latest.to_bytes(8), area.subspace)
         # The lower bound is inclusive, where each later page starts after a position.
-        sql = f"SELECT e.position, {columns} {_IN_AREA}"
+        order = "sealed_position" if is_sealed(namespace) else "position"
+        sql = f"SELECT e.{order}, {columns} {_IN_AREA.format(order=order)}"
         yield from self._db.rows(sql.replace("position > ?", "position = ?"), lower, *parameters)
         yield from self._db.pages(sql, lower, *parameters)
 
@@ -331,7 +370,7 @@ def _without_repeats(
     """Runs in which no slot comes twice."""
     batch: dict[tuple[bytes, bytes], AuthorisedEntry] = {}
     for authorised in entries:
-        slot = authorised.entry.namespace, authorised.entry.position
+        slot = authorised.entry.namespace, _position(authorised)
         if slot in batch:
             yield batch
             batch = {}
@@ -339,8 +378,13 @@ def _without_repeats(
     yield batch
 
 
+def _position(authorised: AuthorisedEntry) -> bytes:
+    entry, opened = authorised.entry, authorised.opened
+    return position_of(record_path(opened.path), entry.subspace) if opened else entry.position
+
+
 def _held(row: Row) -> Held:
-    seq, entry_id, namespace, position, timestamp, live, copy, doubted, *signed = row
+    seq, entry_id, namespace, position, timestamp, live, copy, doubted, *signed, sealed, opened, secret = row
     path, subspace = path_of_key(position[:-_POSITION_TAIL]), position[-KEY_SIZE:]
     return Held(
         namespace,
@@ -353,4 +397,6 @@ def _held(row: Row) -> Held:
         copy,
         SignedEntry(*signed),
         bool(doubted),
+        opened and Opened(path, opened, secret),
+        opened and path_of_key(sealed[:-_POSITION_TAIL]),
     )

@@ -1,5 +1,6 @@
 """Signs that a device's key has had two pasts: its home was restored from a backup, or copied."""
 
+from capabilities import cbor
 from capabilities.paths import path_key, path_of_key
 from store.database import Database
 from store.held import Held, Origin
@@ -25,7 +26,7 @@ class Forks:
 
     def add(self, held: Held) -> None:
         row = (held.id, held.namespace, path_key(held.path), held.subspace, held.timestamp.to_bytes(8))
-        self._db.run("INSERT OR IGNORE INTO forks VALUES (?, ?, ?, ?, ?, ?)", *row, held.signed.payload)
+        self._db.run("INSERT OR IGNORE INTO forks VALUES (?, ?, ?, ?, ?, ?)", *row, cbor.encode(held.record))
 
     def of(self, namespace: bytes) -> list[Fork]:
         sql = "SELECT key, subspace, timestamp, id, record FROM forks WHERE namespace = ?"

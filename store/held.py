@@ -1,12 +1,16 @@
 """An entry as it is read back from the store."""
 
+import dataclasses
+
 from msgspec import Struct
 
 from capabilities.areas import Area
 from capabilities.entries import position_of
 from capabilities.meadowcap import verified_capability
 from capabilities.paths import Path
-from capabilities.tokens import SignedEntry
+from capabilities.sealing import FileKey
+from capabilities.tokens import Opened, SignedEntry
+from store.content import Content
 from store.records import Record, record_path, stored_record
 
 
@@ -31,6 +35,9 @@ class Held(Origin, frozen=True):
     copy: int | None
     signed: SignedEntry
     doubted: bool = False
+    # On a member of a sealed space, where `path` and `record` are in clear.
+    opened: Opened | None = None
+    sealed_path: Path | None = None
 
     @property
     def position(self) -> bytes:
@@ -38,8 +45,28 @@ class Held(Origin, frozen=True):
 
     @property
     def record(self) -> Record:
-        return stored_record(self.signed.payload)
+        return stored_record((self.opened or self.signed).payload)
+
+    @property
+    def key(self) -> FileKey | None:
+        return FileKey(self.opened.secret) if self.opened else None
+
+    @property
+    def sent_content(self) -> Content:
+        return stored_record(self.signed.payload).content
+
+    @property
+    def entry_path(self) -> Path:
+        """As it is signed, and as capabilities name it."""
+        return record_path(self.sealed_path or self.path)
+
+    def is_covered_by(self, area: Area) -> bool:
+        return area.includes(self.subspace, self.entry_path, self.timestamp)
 
     @property
     def author_area(self) -> Area:
-        return verified_capability(self.signed.capability).area
+        """With its path in clear."""
+        area = verified_capability(self.signed.capability).area
+        return (
+            dataclasses.replace(area, path=record_path(self.path)[: len(area.path)]) if self.opened else area
+        )

@@ -1,6 +1,7 @@
 """The way in: what one peer may add to the store, within its view."""
 
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 from capabilities.keys import digest
 from capabilities.paths import is_prefix
@@ -11,9 +12,14 @@ from store.download import Download
 from store.held import Held
 from store.phases import Phase
 from store.problems import Stage, describe
+from store.quota import ENTRY_BYTES
+from store.sealed import NoKey, open_entry
 from store.spaces import Folder
 from store.store import Store
 from store.view import View
+
+# The records that a full mirror takes at one path.
+_MAX_WRITERS = 64
 
 
 class Intake:
@@ -23,6 +29,8 @@ class Intake:
         self._denied: list[Held] = []
         self._store = store
         self._view = view
+        # How things stood when an entry was first passed over, for want of a key or of room.
+        self._passed_over: object = None
 
     def accept(self, entries: Iterable[SignedEntry]) -> None:
         """Raises `Invalid`, and stores none, unless all are authorised.
@@ -34,12 +42,14 @@ class Intake:
         # Checked before the lock is taken, so that other threads go on.
         checked = [authorise(signed) for entry_id, signed in by_id.items() if entry_id not in held_already]
         checked = [authorised for authorised in checked if self._view.includes(authorised.entry)]
+        outlook = self._outlook()
+        checked = [*filter(None, (self._open(authorised, outlook) for authorised in checked))]
         with store.index.transaction():
             before, now = store.entries.last_seq(), self._clock()
             terms = {(authorised.signed.capability, authorised.rank): authorised for authorised in checked}
             standing = {key for key, example in terms.items() if self._may_stand(example, now)}
             admitted = [a for a in checked if (a.signed.capability, a.rank) in standing]
-            for held in store.entries.insert_all(admitted):
+            for held in chain.from_iterable(map(store.entries.insert_all, self._fitting(admitted))):
                 if held.subspace == self._own_key and held.signed.countersignature is None:
                     store.forks.note_twin(held.namespace, held.timestamp, now)
                 if held.timestamp > now + TOLERANCE:
@@ -47,12 +57,25 @@ class Intake:
             added = range(before + 1, store.entries.last_seq() + 1)
         self._view.skip_news(added)
 
+    @property
+    def has_passed_over(self) -> bool:
+        return self._passed_over is not None
+
+    def may_take_more(self) -> bool:
+        """Whether what was passed over is worth asking for again. It is forgotten if so."""
+        if self._passed_over in (None, self._outlook()):
+            return False
+        self._passed_over = None
+        return True
+
     def begin(self, held: Held) -> Download | None:
         """Claims a file, unless it is being fetched already or is no longer wanted."""
         download = self._store.landing.claim(held)
         if download is not None and not self.is_wanted(held):
             self._store.landing.release(download)
             return None
+        if download is not None:
+            self._view.prepare_filling(held)
         return download
 
     def is_claimed(self, held: Held) -> bool:
@@ -102,18 +125,57 @@ class Intake:
             if phases.awaits_scan(folder) or (files.has_missing(folder) and phases.of(folder) is Phase.READY):
                 return False
         return self._store.ledger.acted_on is self._store.ledger.known and all(
-            entries.is_settled(namespace, area.path) for namespace, area in self._view.areas()
+            entries.is_settled(namespace, area.path) for namespace, area in self._view.clear_areas()
         )
 
     def can_take_all(self) -> bool:
         phases, problems = self._store.phases, self._store.problems
-        return all(phases.of(folder) is Phase.READY for folder in self._folders()) and not any(
-            problems.below(namespace, Stage.WRITE, area.path) for namespace, area in self._view.areas()
+        return (
+            not self.has_passed_over
+            and all(phases.of(folder) is Phase.READY for folder in self._folders())
+            and not any(
+                problems.below(namespace, Stage.WRITE, area.path)
+                for namespace, area in self._view.clear_areas()
+            )
         )
+
+    def _open(self, authorised: AuthorisedEntry, outlook: object) -> AuthorisedEntry | None:
+        """A member keeps only what it can read, so that no file gives way to one that it cannot."""
+        space = self._store.spaces.get(authorised.entry.namespace)
+        try:
+            return open_entry(space.keyring, authorised) if space and space.keyring else authorised
+        except NoKey:
+            self._passed_over = self._passed_over or outlook
+            return None
+
+    def _fitting(self, entries: list[AuthorisedEntry]) -> Iterator[list[AuthorisedEntry]]:
+        """A full mirror takes no new path. It still hears of changes, which may make room."""
+        store = self._store
+        mirrored = {space.namespace for space in store.spaces.all() if space.is_mirror}
+        sizes = [ENTRY_BYTES + len(a.signed.payload) for a in entries if a.entry.namespace in mirrored]
+        store.quota.note_change()
+        if not sizes or store.quota.take(sum(sizes)):
+            yield entries
+            return
+        for authorised in entries:
+            entry, size = authorised.entry, ENTRY_BYTES + len(authorised.signed.payload)
+            if (
+                entry.namespace not in mirrored
+                or store.quota.take(size)
+                or 0 < len(store.entries.at(entry.namespace, entry.path[:-1])) < _MAX_WRITERS
+            ):
+                yield [authorised]
+            else:
+                self._passed_over = self._passed_over or self._outlook()
+
+    def _outlook(self) -> object:
+        keys = sum(space.keyring.size for space in self._store.spaces.all() if space.keyring)
+        return keys, self._store.quota.limit, self._store.quota.gains
 
     def _may_stand(self, authorised: AuthorisedEntry, now: int) -> bool:
         store, capability = self._store, authorised.capability
-        if not store.spaces.get(capability.namespace):  # it was left just now
+        space = store.spaces.get(capability.namespace)
+        if space is None or bool(space.keyring) != bool(authorised.opened):  # it was left just now
             return False
         if authorised.rank > store.ledger.access.revocations.needed_rank(capability):
             return False
@@ -128,7 +190,7 @@ class Intake:
         )
 
     def _folders(self) -> Iterator[Folder]:
-        areas = self._view.areas()
+        areas = self._view.clear_areas()
         for folder in self._store.spaces.folders():
             if any(
                 namespace == folder.namespace

@@ -1,4 +1,4 @@
-"""The access news that a device has: who was granted what, what was revoked, and groups. It only grows."""
+"""The access news that a device has: grants, revocations, groups and keys. It only grows."""
 
 import threading
 from collections.abc import Callable, Iterable, Sequence
@@ -12,6 +12,7 @@ from capabilities.approvals import Approval
 from capabilities.grants import Grant
 from capabilities.group_versions import SignedVersion
 from capabilities.groups import Groups
+from capabilities.key_news import KeyNews, KeyNote, KeyNotice
 from capabilities.keys import is_group
 from capabilities.meadowcap import Capability, decode_capability, verified_capability
 from capabilities.revocation import Revocation, Revocations, SignedRevocation
@@ -26,10 +27,21 @@ class Knowledge(Struct, frozen=True, eq=False):
 
     access: Access
     delegated: dict[bytes, Capability]
+    key_notices: dict[bytes, KeyNotice]
+
+    def has(self, notice_id: bytes) -> bool:
+        return any(
+            notice_id in kind for kind in (self.delegated, self.access.revocations.by_id, self.key_notices)
+        )
+
+    def key_news(self, namespace: bytes) -> KeyNews:
+        return KeyNews(notice for notice in self.key_notices.values() if notice.namespace == namespace)
 
     def capabilities(self) -> list[Capability]:
         """Every delegation that the news mentions."""
-        named = (*self.delegated.values(), *(r.capability for r in self.access.revocations.by_id.values()))
+        revoked = (revocation.capability for revocation in self.access.revocations.by_id.values())
+        keyed = (notice.read for notice in self.key_notices.values() if isinstance(notice, KeyNote))
+        named = (*self.delegated.values(), *revoked, *keyed)
         return list({link.id: link for capability in named for link in capability.lineage}.values())
 
 
@@ -42,7 +54,7 @@ class Ledger:
         notices = [_decode_notice(row) for (row,) in database.rows("SELECT notice FROM news ORDER BY rowid")]
         groups = Groups.trusting(notice for notice in notices if isinstance(notice, SignedVersion))
         approvals = tuple(_decode_approval(row) for (row,) in database.rows("SELECT * FROM approvals"))
-        self.known = _with(Knowledge(Access(groups=groups, approvals=approvals), {}), notices, groups)
+        self.known = _with(Knowledge(Access(groups=groups, approvals=approvals), {}, {}), notices, groups)
         # The knowledge that this device has last acted on, as a granter.
         self.acted_on: Knowledge | None = None
 
@@ -51,7 +63,7 @@ class Ledger:
         return self.known.access
 
     def learn(self, notices: Sequence[Notice], groups: Iterable[bytes] = ()) -> bool:
-        """Whether any was new. Raises `Invalid`, and keeps none, if a capability or revocation is false.
+        """Whether any was new. Raises `Invalid`, and keeps none, if any but a group's version is false.
 
         A version is kept if it can be verified, and a grant, a name or one of `groups` leads to it.
         """
@@ -60,15 +72,13 @@ class Ledger:
             fresh = [
                 notice
                 for notice in {notice.id: notice for notice in notices}.values()
-                if not isinstance(notice, SignedVersion)
-                and notice.id not in known.delegated
-                and notice.id not in known.access.revocations.by_id
+                if not isinstance(notice, SignedVersion) and not known.has(notice.id)
             ]
             for notice in fresh:
-                if isinstance(notice, SignedRevocation):
-                    notice.verify()
-                else:
+                if isinstance(notice, Delegated):
                     verified_capability(notice.capability)
+                else:
+                    notice.verify()
             grown = _with(known, fresh, known.access.groups)
             versions = self._relevant(grown, [n for n in notices if isinstance(n, SignedVersion)], groups)
             if not fresh and not versions:
@@ -84,7 +94,7 @@ class Ledger:
     def stir(self) -> None:
         """For when this device's own grants have changed, and with them what the news means to it."""
         with self._lock:
-            self.known = Knowledge(self.access, self.known.delegated)
+            self.known = replace(self.known)
 
     def writes(self, grants: Sequence[Grant]) -> list[Capability]:
         """The write capabilities that these grants give this device, less the revoked ones."""
@@ -117,7 +127,7 @@ class Ledger:
             with self._db.transaction():
                 self._db.run("DELETE FROM approvals")
                 self._db.run_many("INSERT INTO approvals VALUES (?)", [(cbor.encode(a),) for a in kept])
-            self.known = Knowledge(replace(self.access, approvals=kept), self.known.delegated)
+            self.known = replace(self.known, access=replace(self.access, approvals=kept))
         self.on_change()
 
     def note_within(self, group: bytes, inner: Iterable[bytes]) -> None:
@@ -126,7 +136,7 @@ class Ledger:
             within = self.access.within | {(group, found) for found in inner}
             if within == self.access.within:
                 return
-            self.known = Knowledge(replace(self.access, within=within), self.known.delegated)
+            self.known = replace(self.known, access=replace(self.access, within=within))
         self.on_change()
 
     def note_denial(self, read: Capability, lapse: Lapse | None) -> None:
@@ -174,4 +184,5 @@ def _with(known: Knowledge, notices: Sequence[Notice], groups: Groups) -> Knowle
     access = replace(known.access, groups=groups)
     if revocations:
         access = replace(access, revocations=Revocations([*access.revocations.by_id.values(), *revocations]))
-    return Knowledge(access, known.delegated | delegated)
+    keys = {n.id: n for n in notices if isinstance(n, KeyNotice)}
+    return Knowledge(access, known.delegated | delegated, known.key_notices | keys)

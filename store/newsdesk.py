@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from capabilities.access import Delegated, Lapse, Notice
 from capabilities.grants import Grant
 from capabilities.group_versions import SignedVersion
-from capabilities.meadowcap import verified_capability
 from capabilities.paths import Path, is_prefix
 from capabilities.proofs import ProvedGrant
 from capabilities.revocation import SignedRevocation
@@ -62,12 +61,7 @@ class Newsdesk:
     def take_news(self, notices: Sequence[Notice]) -> None:
         """Raises `Invalid` if any is false. What does not bear on a shared area is dropped."""
         self._store.learn(
-            [
-                notice
-                for notice in notices
-                if isinstance(notice, SignedVersion)
-                or self._view.touches(verified_capability(notice.capability))
-            ]
+            [notice for notice in notices if isinstance(notice, SignedVersion) or self._view.concerns(notice)]
         )
 
     def note_heard(self, known_to_peer: set[bytes]) -> None:

@@ -36,8 +36,13 @@ CREATE TABLE entries (
     doubted INTEGER NOT NULL DEFAULT 0,  -- its writer is revoked, and that rank will not do
     size INTEGER NOT NULL,
     live INTEGER NOT NULL DEFAULT 1,  -- 0 once it is known not to be shown
-    copy INTEGER REFERENCES copies ON DELETE SET NULL  -- its verified content
+    copy INTEGER REFERENCES copies ON DELETE SET NULL,  -- its verified content
+    -- In a sealed space: the position that peers know, and on a member the record in clear, and its key.
+    sealed_position BLOB,
+    opened BLOB,
+    secret BLOB
 );
+CREATE UNIQUE INDEX sealed_in_order ON entries (namespace, sealed_position) WHERE sealed_position NOT NULL;
 CREATE UNIQUE INDEX entries_in_order ON entries (namespace, position);
 CREATE INDEX marked_entries ON entries (namespace) WHERE {is_marked("position")};
 CREATE INDEX doubted_entries ON entries (capability) WHERE doubted;
@@ -74,7 +79,8 @@ CREATE TABLE copies (
     pristine INTEGER NOT NULL,  -- has never been where a user could write to it
     retired INTEGER,  -- since when no entry has needed it
     retired_seq INTEGER,  -- and the last entry that had arrived by then
-    shelved TEXT  -- its size and time when it was taken out of the folder
+    shelved TEXT,  -- its size and time when it was taken out of the folder
+    size INTEGER NOT NULL
 );
 CREATE INDEX copies_by_key ON copies (namespace, key);
 CREATE INDEX shelved_copies ON copies (folder) WHERE shelved IS NOT NULL;
@@ -92,9 +98,10 @@ CREATE TABLE chunks (
     offset INTEGER NOT NULL,
     length INTEGER NOT NULL,
     list BLOB,  -- a piece of a chunk list is in no file, so it is kept here
+    sealing BLOB,  -- the id of the key that gives the bytes this hash, if they are to be sealed
     PRIMARY KEY (hash, copy) ON CONFLICT IGNORE
 ) WITHOUT ROWID;
-CREATE INDEX chunks_by_copy ON chunks (copy);
+CREATE INDEX chunks_by_copy ON chunks (copy, sealing);
 
 CREATE TABLE phases (folder TEXT PRIMARY KEY, phase TEXT NOT NULL, rules BLOB);
 

@@ -1,22 +1,28 @@
 """What cannot be rebuilt: this device's spaces, their grants and the folders bound to them."""
 
+import dataclasses
 import os
 import pathlib
 from collections.abc import Callable, Iterable
 from functools import cached_property
 
 from msgspec import Struct
+from msgspec.structs import replace
 
+from capabilities.areas import Area
 from capabilities.grants import Grant
-from capabilities.meadowcap import decode_capability
+from capabilities.keyring import Keyring
+from capabilities.keys import SecretKey
+from capabilities.meadowcap import decode_capability, is_sealed
 from capabilities.paths import Path, decode_path, encode_path, is_prefix
-from store.database import Database
+from store.database import Database, Row
+from store.ledger import Ledger
 
 MARKER = b".willowd"
 
 _VERSION = 1
 _SCHEMA = """
-CREATE TABLE spaces (namespace BLOB PRIMARY KEY, name TEXT NOT NULL UNIQUE);
+CREATE TABLE spaces (namespace BLOB PRIMARY KEY, name TEXT NOT NULL UNIQUE, mirror INTEGER NOT NULL);
 CREATE TABLE secrets (namespace BLOB PRIMARY KEY, seed BLOB NOT NULL);  -- outlives leaving the space
 CREATE TABLE grants (
     namespace BLOB NOT NULL REFERENCES spaces ON DELETE CASCADE,
@@ -26,7 +32,7 @@ CREATE TABLE grants (
 CREATE TABLE folders (
     id TEXT PRIMARY KEY,
     namespace BLOB NOT NULL REFERENCES spaces ON DELETE CASCADE,
-    path BLOB NOT NULL,
+    path BLOB NOT NULL,  -- as its grant has it, so perhaps sealed
     directory BLOB NOT NULL
 );
 CREATE TABLE selections (namespace BLOB NOT NULL REFERENCES spaces ON DELETE CASCADE, path BLOB NOT NULL);
@@ -75,6 +81,21 @@ class Space(Struct, frozen=True):
     grants: tuple[Grant, ...]
     folders: tuple[Folder, ...]  # longest path first
     only: tuple[Path, ...]  # the paths that this device keeps; none means all
+    is_mirror: bool = False
+    keyring: Keyring | None = None  # on a member of a sealed space
+    unnamed: tuple[Folder, ...] = ()  # bound to sealed paths whose key has yet to come
+
+    def clear_path(self, granted: Path) -> Path | None:
+        """What this device calls a path that a capability names."""
+        return self.keyring.open_path(granted) if self.keyring and granted else granted
+
+    def clear_area(self, area: Area) -> Area | None:
+        path = self.clear_path(area.path)
+        return None if path is None else area if path == area.path else dataclasses.replace(area, path=path)
+
+    def shown_path(self, granted: Path) -> Path:
+        path = None if self.is_mirror else self.clear_path(granted)
+        return veiled(granted) if path is None else path
 
     def folder_for(self, path: Path) -> Folder | None:
         for folder in self.folders:
@@ -83,13 +104,24 @@ class Space(Struct, frozen=True):
         return None
 
 
+def veiled(sealed: Path) -> Path:
+    """How a sealed path is shown."""
+    return tuple(b"sealed-" + name[:4].hex().encode() for name in sealed)
+
+
+def open_database(file: pathlib.Path) -> Database:
+    return Database(file, _SCHEMA, _VERSION)
+
+
 class Spaces:
     """Reads come from a snapshot in memory, which each change replaces."""
 
-    def __init__(self, file: pathlib.Path) -> None:
-        self.database = Database(file, _SCHEMA, _VERSION)
+    def __init__(self, database: Database, ledger: Ledger, key: SecretKey) -> None:
+        self.database = database
+        self._ledger = ledger
+        self._key = key
         self.on_change: Callable[[], None] = lambda: None
-        self._load()
+        self.reload()
 
     def all(self) -> list[Space]:
         return list(self._spaces.values())
@@ -110,11 +142,28 @@ class Spaces:
         space = self.get(namespace)
         return space.folder_for(path) if space else None
 
-    def add(self, name: str, grant: Grant, folder: Folder | None = None, secret: bytes | None = None) -> None:
+    def secret(self, namespace: bytes) -> bytes | None:
+        seed: bytes | None = self.database.value("SELECT seed FROM secrets WHERE namespace = ?", namespace)
+        return seed
+
+    def add(
+        self,
+        name: str,
+        grant: Grant,
+        folder: Folder | None = None,
+        secret: bytes | None = None,
+        *,
+        mirror: bool = False,
+    ) -> None:
         """Adds a grant to its space, which is made under `name` if it is new."""
         run, namespace = self.database.run, grant.namespace
         with self.database.transaction():
-            run("INSERT INTO spaces VALUES (?, ?) ON CONFLICT (namespace) DO NOTHING", namespace, name)
+            run(
+                "INSERT INTO spaces VALUES (?, ?, ?) ON CONFLICT (namespace) DO NOTHING",
+                namespace,
+                name,
+                mirror,
+            )
             run(
                 "INSERT INTO grants VALUES (?, ?, ?)"
                 " ON CONFLICT (read) DO UPDATE SET write = coalesce(excluded.write, write)",
@@ -125,9 +174,9 @@ class Spaces:
             if secret is not None:
                 run("INSERT INTO secrets VALUES (?, ?)", namespace, secret)
             if folder is not None:
-                path = encode_path(folder.path)
+                path = encode_path(grant.area.path)
                 run("INSERT INTO folders VALUES (?, ?, ?, ?)", folder.id, namespace, path, folder.directory)
-        self._load()
+        self.reload()
 
     def select(self, namespace: bytes, paths: Iterable[Path]) -> None:
         with self.database.transaction():
@@ -135,35 +184,43 @@ class Spaces:
             self.database.run_many(
                 "INSERT INTO selections VALUES (?, ?)", [(namespace, encode_path(p)) for p in paths]
             )
-        self._load()
+        self.reload()
 
     def remove(self, namespace: bytes) -> None:
         self.database.run("DELETE FROM spaces WHERE namespace = ?", namespace)
-        self._load()
+        self.reload()
 
-    def _load(self) -> None:
-        rows = self.database.rows
-        folders = [
-            Folder(folder_id, namespace, decode_path(path), directory)
-            for folder_id, namespace, path, directory in rows("SELECT * FROM folders")
-        ]
-        folders.sort(key=lambda folder: -len(folder.path))
-        grants = [
-            Grant(decode_capability(read), write and decode_capability(write))
-            for read, write in rows("SELECT read, write FROM grants ORDER BY rowid")
-        ]
-        self._folders = {folder.id: folder for folder in folders}
-        self._spaces = {
-            namespace: Space(
-                namespace,
-                name,
-                tuple(grant for grant in grants if grant.namespace == namespace),
-                tuple(folder for folder in folders if folder.namespace == namespace),
-                tuple(
-                    decode_path(path)
-                    for (path,) in rows("SELECT path FROM selections WHERE namespace = ?", namespace)
-                ),
-            )
-            for namespace, name in rows("SELECT namespace, name FROM spaces ORDER BY name")
-        }
+    def reload(self) -> None:
+        with self.database.exclusive():
+            rows = self.database.rows("SELECT namespace, name, mirror FROM spaces ORDER BY name")
+            spaces = {row[0]: self._read_space(*row) for row in rows}
+            folders = [folder for space in spaces.values() for folder in space.folders]
+            self._folders = {f.id: f for f in sorted(folders, key=lambda folder: -len(folder.path))}
+            self._spaces = spaces
         self.on_change()
+
+    def _read_space(self, namespace: bytes, name: str, mirror: int) -> Space:
+        def rows(columns: str, table: str) -> list[Row]:
+            sql = f"SELECT {columns} FROM {table} WHERE namespace = ? ORDER BY rowid"
+            return self.database.rows(sql, namespace)
+
+        grants = tuple(
+            Grant(decode_capability(read), write and decode_capability(write))
+            for read, write in rows("read, write", "grants")
+        )
+        keyring = None
+        if is_sealed(namespace) and not mirror:
+            keyring = Keyring(
+                self._key, grants, self._ledger.known.key_news(namespace), self.secret(namespace)
+            )
+        only = tuple(decode_path(path) for (path,) in rows("path", "selections"))
+        space, folders, unnamed = Space(namespace, name, grants, (), only, bool(mirror), keyring), [], []
+        for folder_id, encoded, directory in rows("id, path, directory", "folders"):
+            folder = Folder(folder_id, namespace, decode_path(encoded), directory)
+            path = space.clear_path(folder.path)
+            if path is None or (keyring and not any(keyring.covering(folder.path))):
+                unnamed.append(folder)
+            else:
+                folders.append(replace(folder, path=path))
+        folders.sort(key=lambda folder: -len(folder.path))
+        return replace(space, folders=tuple(folders), unnamed=tuple(unnamed))

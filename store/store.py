@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 
 from capabilities.access import Notice
 from capabilities.grants import Grant
-from capabilities.keys import Random
+from capabilities.key_news import KeyNotice
+from capabilities.keys import Random, SecretKey
 from capabilities.timestamps import Clock
 from store import schema
 from store.acquaintances import Acquaintances
@@ -25,16 +26,18 @@ from store.ledger import Ledger
 from store.meter import Meter
 from store.phases import Phase, Phases
 from store.problems import Problems
-from store.spaces import Space, Spaces
+from store.quota import Quota
+from store.spaces import Space, Spaces, open_database
 
 
 class Store:
     """One process at a time may open a directory; its threads may share the result."""
 
-    def __init__(self, directory: pathlib.Path, device: bytes, clock: Clock, random: Random) -> None:
-        self.spaces = Spaces(directory / "spaces.db")
-        self.ledger = Ledger(self.spaces.database, device)
-        self.acquaintances = Acquaintances(self.spaces.database)
+    def __init__(self, directory: pathlib.Path, key: SecretKey, clock: Clock, random: Random) -> None:
+        lasting = open_database(directory / "spaces.db")
+        self.ledger = Ledger(lasting, key.public)
+        self.spaces = Spaces(lasting, self.ledger, key)
+        self.acquaintances = Acquaintances(lasting)
         self.meter = Meter()
         self.audit = AuditLog(directory / "log.db")
         self._index_file = directory / "index.db"
@@ -49,6 +52,7 @@ class Store:
         self.copies = Copies(self.index, self.entries, self.spaces, os.fsencode(spool), random)
         self.files = Files(self.index)
         self.phases = Phases(self.index)
+        self.quota = Quota(self.index, self.spaces)
         self.history = History(self.index)
         self.problems = Problems(self.index)
         self.landing = Landing(self.index, self.spaces, self.entries, self.copies, self.problems)
@@ -64,6 +68,8 @@ class Store:
         """As `Ledger.learn`. No entry is read or stored before the news has had its effect."""
         with self.index.exclusive():
             if notices and self.ledger.learn(notices, groups):
+                if any(isinstance(notice, KeyNotice) for notice in notices):
+                    self.spaces.reload()
                 self.doubts.review()
 
     def live_grants(self, now: int) -> list[Grant]:
@@ -92,7 +98,10 @@ class Store:
             ):
                 self.index.run(f"DELETE FROM {table} WHERE namespace = ?", space.namespace)
             for table in ("files", "phases"):
-                self.index.run_many(f"DELETE FROM {table} WHERE folder = ?", [(f.id,) for f in space.folders])
+                self.index.run_many(
+                    f"DELETE FROM {table} WHERE folder = ?", [(f.id,) for f in space.folders + space.unnamed]
+                )
             self.spaces.remove(space.namespace)
+            self.quota.note_freed()
         for file in spooled:
             pathlib.Path(os.fsdecode(file)).unlink(missing_ok=True)

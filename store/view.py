@@ -1,24 +1,28 @@
 """The one gate to peers: the store, seen through the grants that one peer has proved.
 
-Whatever is said to a peer about entries, content or access comes from a method of `View`, and each of them
-asks `areas` at the time. A new view shows nothing.
+All entries, content and access news that a peer is sent come from a method of `View`, and each of them asks
+`areas` at the time. A new view shows nothing.
 """
 
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 from capabilities.access import Access, Delegated, Notice, concerns_a_group
 from capabilities.areas import Area
 from capabilities.entries import Entry
 from capabilities.grants import Grant
-from capabilities.meadowcap import Capability
+from capabilities.key_news import Epoch, KeyNotice
+from capabilities.meadowcap import Capability, verified_capability
 from capabilities.paths import Path
 from capabilities.proofs import LapsedGrant, ProvedGrant
+from capabilities.revocation import SignedRevocation
 from capabilities.timestamps import Clock
 from capabilities.tokens import SignedEntry
+from store.content import MIN_CHUNK
+from store.copies import Copy
 from store.held import Held
-from store.records import record_path
 from store.store import Store
 from store.trail import Trail
 
@@ -29,6 +33,7 @@ class View:
         self._copies = store.copies
         self._ledger = store.ledger
         self._doubts = store.doubts
+        self._spaces = store.spaces
         self._trail = trail
         self._clock = clock
         self._opened: list[tuple[Grant, ProvedGrant, Area]] = []
@@ -39,10 +44,11 @@ class View:
         self._arrivals_seen = store.entries.last_arrival()
         self._from_peer: deque[range] = deque()
 
-    def widen(self, own: Grant, proved: ProvedGrant) -> Area | None:
+    def widen(self, own: Grant, proved: ProvedGrant, within: Path = ()) -> Area | None:
         """Opens what both grants allow, and returns that area unless it was open already."""
         namespace = proved.capability.namespace
         area = own.area.intersection(proved.capability.area)
+        area = area and area.intersection(Area(path=within))
         if area is None or own.namespace != namespace:
             return None
         was_open = self._opens(namespace, area)
@@ -66,6 +72,13 @@ class View:
             self._areas = list(dict.fromkeys(live))
             self._basis = (access, now, min((end for end in ends if end and end > now), default=math.inf))
         return self._areas
+
+    def clear_areas(self) -> list[tuple[bytes, Area]]:
+        """With the paths that this device has for them. One that it has no name for is left out."""
+        found = [(self._spaces.get(namespace), area) for namespace, area in self.areas()]
+        return [
+            (space.namespace, clear) for space, area in found if space and (clear := space.clear_area(area))
+        ]
 
     def lapsed(self) -> list[LapsedGrant]:
         """The peer's grants that have lapsed since it proved them."""
@@ -95,6 +108,7 @@ class View:
             **{r.id: r.signed for r in known.access.revocations.by_id.values() if self.touches(r.capability)},
             **{capability.id: Delegated(capability.encoded) for capability in delegated},
             **{version.id: version.signed for version in versions},
+            **{key: notice for key, notice in known.key_notices.items() if self.concerns(notice)},
         }
 
     def own_to_peer(self) -> list[bytes]:
@@ -111,12 +125,18 @@ class View:
                 if shared and namespace == revocation.capability.namespace:
                     yield revocation.id, shared.path
 
+    def concerns(self, notice: Delegated | SignedRevocation | KeyNotice) -> bool:
+        if isinstance(notice, Epoch):
+            return any(namespace == notice.namespace for namespace, _ in self.areas())
+        return self.touches(verified_capability(notice.capability))
+
     def touches(self, capability: Capability) -> bool:
         return any(capability.touches(namespace, area.path) for namespace, area in self.areas())
 
     def shows(self, held: Held) -> bool:
-        path = record_path(held.path)
-        return not held.doubted and self._includes(held.namespace, held.subspace, path, held.timestamp)
+        return not held.doubted and self._includes(
+            held.namespace, held.subspace, held.entry_path, held.timestamp
+        )
 
     def includes(self, entry: Entry) -> bool:
         return self._includes(entry.namespace, entry.subspace, entry.path, entry.timestamp)
@@ -133,6 +153,17 @@ class View:
                     self._trail.listed(held)
                     yield held.signed
 
+    def everything(self) -> Iterator[Held]:
+        """Each entry once."""
+        areas = self.areas()
+        for number, (namespace, area) in enumerate(areas):
+            for held in self._entries.within(namespace, area):
+                if self.shows(held) and not any(
+                    held.is_covered_by(a) for n, a in areas[:number] if n == namespace
+                ):
+                    self._trail.listed(held)
+                    yield held
+
     def chunks(self, requests: Sequence[tuple[bytes, bytes]]) -> Iterator[bytes | None]:
         """For each entry id and hash.
 
@@ -141,13 +172,15 @@ class View:
         entries = self._entries.by_ids(list({entry_id for entry_id, _ in requests}))
         copies = self._copies.get_all([held.copy for held in entries.values() if held.copy])
         sources = {held.id: copies[held.copy] for held in entries.values() if held.copy in copies}
-        extents = self._copies.extents(
-            [(sources[key].id, wanted) for key, wanted in requests if key in sources]
-        )
+        asked = [(sources[entry_id].id, wanted) for entry_id, wanted in requests if entry_id in sources]
+        extents, keys = self._copies.extents(asked), {held.id: held.key for held in entries.values()}
         for entry_id, chunk_hash in requests:
-            copy, data = sources.get(entry_id), None
-            if copy and self.shows(entries[entry_id]) and (extent := extents.get((copy.id, chunk_hash))):
-                data = self._copies.read_extent(copy, extent, chunk_hash)
+            copy, key, data = sources.get(entry_id), keys.get(entry_id), None
+            if copy and self.shows(entries[entry_id]):
+                if key and (copy.id, chunk_hash) not in extents and self._copies.seal_once(copy, key):
+                    extents = self._copies.extents(asked)
+                if extent := extents.get((copy.id, chunk_hash)):
+                    data = self._copies.read_extent(copy, extent, chunk_hash, key)
             if data:
                 self._trail.sent(entries[entry_id])
             yield data
@@ -184,11 +217,23 @@ class View:
     def local_chunk(self, held: Held, chunk_hash: bytes) -> bytes | None:
         """A chunk for `held` that need not be fetched. Not asking for it tells the peer that we have it."""
         for copy in self._copies.holding(chunk_hash):
-            areas = [area for namespace, area in self.areas() if namespace == held.namespace]
-            usable = copy.may_fill(held, self._clock()) and any(map(copy.lies_in, areas))
-            if usable and (data := self._copies.read_chunk(copy, chunk_hash)):
+            if self._may_fill(copy, held) and (data := self._copies.read_chunk(copy, chunk_hash, held.key)):
                 return data
         return None
+
+    def prepare_filling(self, held: Held) -> None:
+        """Sealed chunks depend on path and epoch, so a like file here is sealed as this one is."""
+        content = held.record.content
+        if content.size > MIN_CHUNK and (key := held.key):
+            equal = self._copies.with_content(held.namespace, content)
+            alike = chain(equal, reversed(self._copies.of_path(held.namespace, held.path)))
+            if copy := next((copy for copy in alike if self._may_fill(copy, held)), None):
+                self._copies.seal_once(copy, key)
+
+    def _may_fill(self, copy: Copy, held: Held) -> bool:
+        return copy.may_fill(held, self._clock()) and any(
+            namespace == held.namespace and copy.lies_in(area) for namespace, area in self.clear_areas()
+        )
 
     def _includes(self, namespace: bytes, subspace: bytes, path: Path, timestamp: int) -> bool:
         return any(

@@ -18,6 +18,12 @@ def world(tmp_path):
         yield world
 
 
+@pytest.fixture
+def sealed_world(tmp_path):
+    with World(tmp_path, sealed=True) as world:
+        yield world
+
+
 @pytest.fixture(autouse=True)
 def no_real_home(monkeypatch):
     monkeypatch.setenv("WILLOWD_HOME", os.devnull)

@@ -1,4 +1,7 @@
-"""A seeded model of people who share a folder: python -m tests.model FIRST_SEED COUNT [STEPS]"""
+"""A seeded model of people who share a folder: python -m tests.model FIRST_SEED COUNT [STEPS]
+
+Odd seeds are run on a sealed space.
+"""
 
 import itertools
 import os
@@ -10,9 +13,10 @@ import tempfile
 import traceback
 from collections import Counter
 
+from capabilities.keys import SecretKey
 from capabilities.timestamps import SECOND
 from tests.world import DAY, World, meet, noise, tree
-from willowd import repair
+from willowd import ids, repair
 
 NAMES = ["a", "b.txt", "d"]
 
@@ -27,6 +31,7 @@ class Model:
         for node in self.nodes:
             node.set("history_days = 3650")
             node.skew = self.chance.choice([0, 0, 0, SECOND, -400 * DAY, 400 * DAY])
+        self.mirror = world.mirror(owner) if world.sealed else None
         self.serial = itertools.count()
         self.indexed = set()
         self.excused = set()
@@ -46,7 +51,7 @@ class Model:
             self.back_up: 1.5,
             self.restore: 0.7,
             self.lose_index: 0.15,
-        }
+        } | ({self.visit_mirror: 3, self.start_epoch: 0.7} if self.mirror else {})
         for _ in range(steps):
             [action] = self.chance.choices(list(actions), list(actions.values()))
             node = self.chance.choice(self.nodes)
@@ -113,6 +118,17 @@ class Model:
         meet(node, other, turns, scan=False)
         return other.name[0], turns
 
+    def visit_mirror(self, node):
+        turns = self.chance.randrange(4, 16) if self.chance.random() < 0.3 else None
+        meet(node, self.mirror, turns, scan=False)
+        return turns
+
+    def start_epoch(self, node):
+        guest = ids.to_text(SecretKey(self.chance.randbytes(32)).public)
+        node.grant("notes", guest)
+        node.revoke(guest)
+        return guest[:4]
+
     def back_up(self, node):
         parts = self.chance.choice([(node.home, node.folder), (node.home, node.folder), (node.home,)])
         self.backups[node] = node.back_up(*parts)
@@ -167,6 +183,8 @@ class Model:
             self.scan(one)
             self.scan(other)
             meet(one, other, scan=False)
+        for node in self.nodes if self.mirror else ():
+            meet(node, self.mirror, scan=False)
 
     def _state(self):
         """Changes if any record is stored, or any file is touched."""
@@ -239,8 +257,8 @@ class Model:
         file.unlink() if file.is_symlink() or file.is_file() else shutil.rmtree(file)
 
 
-def run(root, seed, steps):
-    with World(root) as world:
+def run(root, seed, steps, *, sealed=False):
+    with World(root, sealed=sealed) as world:
         model = Model(world, seed)
         try:
             model.run(steps)
@@ -257,7 +275,7 @@ def main(first, count, steps=80):
     for seed in range(first, first + count):
         with tempfile.TemporaryDirectory() as root:
             try:
-                totals += run(pathlib.Path(root), seed, steps)
+                totals += run(pathlib.Path(root), seed, steps, sealed=seed % 2 == 1)
             except AssertionError as error:
                 failed.append(seed)
                 print(traceback.format_exc() if count == 1 else f"seed {seed}: {error}", flush=True)

@@ -25,8 +25,9 @@ DAY = 86400 * SECOND
 
 
 class World(ExitStack):
-    def __init__(self, root):
+    def __init__(self, root, *, sealed=False):
         super().__init__()
+        self.sealed = sealed
         self.root = root
         self.now = START
 
@@ -39,7 +40,7 @@ class World(ExitStack):
         """A device that has made the space `notes`, with these files in its folder."""
         node = self.node(name)
         node.write_all(dict(files))
-        spaces.create(node.device, "notes", str(node.folder))
+        spaces.create(node.device, "notes", str(node.folder), self.sealed)
         node.scan()
         return node
 
@@ -48,6 +49,9 @@ class World(ExitStack):
         node.write_all(dict(files))
         node.join(granter.grant(target, node, **terms), node.folder if bind else None)
         return node
+
+    def mirror(self, granter, name="mirror", target="notes"):
+        return self.member(name, granter, target, bind=False, mirror=True)
 
     def pair(self, files=(), *, write=True):
         """Two devices in step."""
@@ -89,8 +93,10 @@ class Node:
     def space(self):
         return find_space(self.device, "notes")
 
-    def grant(self, target, receiver, *, write=False, lifetime=None):
-        return grants.grant(self.device, target, getattr(receiver, "id", receiver), write, lifetime).result
+    def grant(self, target, receiver, *, write=False, lifetime=None, mirror=False):
+        return grants.grant(
+            self.device, target, getattr(receiver, "id", receiver), write, lifetime, mirror
+        ).result
 
     def join(self, ticket, directory=None, name=None):
         return spaces.join(self.device, ticket, directory and str(directory), name)

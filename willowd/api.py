@@ -13,7 +13,7 @@ from typing import TypeVar
 from willowd import device as core
 from willowd import ids
 from willowd.changes import ChangeFeed
-from willowd.commands import files, grants, spaces
+from willowd.commands import files, grants, packing, spaces, unpacking
 from willowd.commands.targets import find_target
 from willowd.daemon import Daemon, from_any_thread
 from willowd.desk import in_own_thread
@@ -83,18 +83,24 @@ class Device:
     def spaces(self) -> builtins.list[str]:
         return [space.name for space in self._device.store.spaces.all()]
 
-    async def create(self, name: str, directory: Directory | None = None) -> None:
+    async def create(self, name: str, directory: Directory | None = None, *, sealed: bool = False) -> None:
         """Makes a space. Without a directory, its files live in the home."""
-        await self._run(spaces.create, name, _absolute(directory))
+        await self._run(spaces.create, name, _absolute(directory), sealed)
 
     async def grant(
-        self, target: str, to: str, *, write: bool = False, expires: timedelta | None = None
+        self,
+        target: str,
+        to: str,
+        *,
+        write: bool = False,
+        mirror: bool = False,
+        expires: timedelta | None = None,
     ) -> str:
         """Returns a ticket for a device, a group or a contact."""
         if expires is not None and expires <= timedelta():
             raise Error("a grant must last some time; give a positive 'expires', or none")
         lifetime = None if expires is None else expires // timedelta(microseconds=1)
-        return str((await self._run(grants.grant, target, to, write, lifetime)).result)
+        return str((await self._run(grants.grant, target, to, write, lifetime, mirror)).result)
 
     async def join(self, ticket: str, directory: Directory | None = None, *, name: str | None = None) -> str:
         """Takes a grant, and returns this device's name for the space."""
@@ -117,6 +123,13 @@ class Device:
 
     async def remove(self, target: str, *, recursive: bool = False) -> None:
         await self._run(files.rm, target, recursive)
+
+    async def pack(self, target: str, file: Directory, to: str) -> None:
+        """Writes what one device may read to a file that only it can open."""
+        await self._run(packing.pack, target, _absolute(file), to)
+
+    async def unpack(self, file: Directory) -> None:
+        await self._run(unpacking.unpack, _absolute(file))
 
     @asynccontextmanager
     async def changes(self, target: str) -> AsyncIterator[AsyncIterator[Change]]:
@@ -204,7 +217,7 @@ def _explained() -> Iterator[None]:
 
 def _absolute(directory: Directory | None) -> str | None:
     if directory == "":
-        raise Error("the directory is empty text; name one, or give None")
+        raise Error("the path is empty text; name a directory or a file")
     return None if directory is None else os.path.realpath(os.path.expanduser(directory))
 
 

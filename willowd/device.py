@@ -19,7 +19,7 @@ from store.phases import Phase
 from store.problems import Stage, describe
 from store.spaces import Folder, Space
 from store.store import Store
-from willowd import repair, spool
+from willowd import mirroring, repair, spool
 from willowd.errors import IndexDamaged
 from willowd.folders import late_saves
 from willowd.folders.access import Access
@@ -57,7 +57,8 @@ class Device:
         self.clock = clock
         self.random = random
         self.settings = home.settings()
-        self.store = Store(home.path, home.key.public, clock, random)
+        self.store = Store(home.path, home.key, clock, random)
+        self.store.quota.limit = self.settings.mirror_quota
         self.read_ahead = ReadAhead(clock)
         self.access = Access(self.store, clock)
         self.listening: Address | None = None
@@ -73,6 +74,8 @@ class Device:
             self.store.doubts.review()
             for space in self.store.spaces.all():
                 self.store.forks.begin_watching(space.namespace, clock())
+            if any(space.keyring for space in self.store.spaces.all()):  # a new epoch may be due
+                self.steward.keep_up()
 
     def __enter__(self) -> Self:
         return self
@@ -91,6 +94,16 @@ class Device:
             except BaseException:
                 self.access.distrust()
                 raise
+
+    def reload_settings(self) -> None:
+        self.settings = self.home.settings()
+        self.store.quota.limit = self.settings.mirror_quota
+        mirroring.try_again(self.store)
+
+    def read_large(self, folder: Folder, path: Path) -> bool:
+        """As `ReadAhead.read`."""
+        space = self.store.spaces.get(folder.namespace)
+        return self.read_ahead.read(folder, path, self.publisher(space).key_for(path) if space else None)
 
     def addresses(self) -> list[Address]:
         """Where peers may find this device: where it listens, or did last, or would."""
@@ -259,6 +272,10 @@ class Device:
 
     def _settle_paths(self, space: Space, paths: list[Path], last_mark: int) -> None:
         store, publisher = self.store, self.publisher(space)
+        if space.is_mirror:
+            with store.index.transaction():
+                mirroring.settle(store, space.namespace, paths)
+            return
         with ExitStack() as stack:
             ready = [folder for folder in space.folders if store.phases.of(folder) is Phase.READY]
             trees = [stack.enter_context(tree) for tree in map(self.access.open, ready) if tree]

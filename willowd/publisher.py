@@ -1,19 +1,27 @@
 """Writing this device's own records, so that no version that the user has not seen is lost."""
 
+from contextlib import suppress
+from functools import partial
+
 from msgspec import Struct
 from msgspec.structs import replace
 
 from capabilities import cbor
 from capabilities.encoding import MAX_NUMBER
-from capabilities.errors import Unauthorised
+from capabilities.errors import Invalid, Unauthorised
+from capabilities.keyring import Holding, Keyring
 from capabilities.keys import SecretKey
-from capabilities.meadowcap import Capability
+from capabilities.meadowcap import Capability, is_sealed
 from capabilities.paths import Path, is_prefix
+from capabilities.sealing import FileKey
 from capabilities.timestamps import SECOND, Clock
-from capabilities.tokens import AuthorisedEntry, sign_entry
+from capabilities.tokens import AuthorisedEntry, Opened, sign_entry
+from store.content import Content, Sealed
 from store.copies import Copy
+from store.errors import Damaged
 from store.held import Held
 from store.records import MAX_EARLIER, Record, covers, join_vectors, record_path
+from store.sealed import seal_record
 from store.spaces import Space
 from store.store import Store
 from willowd.catalogue import Catalogue
@@ -23,6 +31,10 @@ from willowd.versions import Outcome, Version
 
 # A grant made after a revocation starts a few microseconds late, and must still hold every entry.
 _FIRST_TIMESTAMP = SECOND
+
+
+class Unsealable(Invalid):
+    """A version's content cannot be read as it was."""
 
 
 class Author(Struct, frozen=True):
@@ -39,21 +51,29 @@ class Publisher:
         self._space = space
         self._author = author
         self._known: object = None
-        self._writes: list[Capability] = []
+        self._writes: list[tuple[Path, Capability]] = []
+        self._keyring: Keyring | None = None
         self.catalogue = Catalogue(store.entries, space.namespace)
 
     def capability_for(self, path: Path) -> Capability | None:
         """The one that lasts longest."""
         now, ledger = self._author.clock(), self._store.ledger
-        if self._known is not (known := ledger.known):
-            self._writes = sorted(
+        space = self._store.spaces.get(self._space.namespace) or self._space
+        if self._known is not (known := ledger.known) or self._keyring is not space.keyring:
+            writes = sorted(
                 ledger.writes(self._space.grants),
                 key=lambda c: (-(c.area.end or MAX_NUMBER), len(c.area.path)),
             )
-            self._known = known
-        return next(
-            (w for w in self._writes if is_prefix(w.area.path, path) and not w.area.has_ended(now)), None
-        )
+            self._writes = [(at, w) for w in writes if (at := space.clear_path(w.area.path)) is not None]
+            self._known, self._keyring = known, space.keyring
+        if space.keyring and self._keys_for(path) is None:
+            return None
+        return next((w for at, w in self._writes if is_prefix(at, path) and not w.area.has_ended(now)), None)
+
+    def key_for(self, path: Path) -> FileKey | None:
+        """What a file written there now would be sealed with."""
+        found = self._keys_for(path)
+        return found and found[0].file_key(found[1], path)
 
     def wrote(self, held: Held) -> bool:
         return held.subspace == self._author.key.public
@@ -85,7 +105,7 @@ class Publisher:
         timestamp = max(_FIRST_TIMESTAMP, capability.area.start, self._author.clock())
         meta = cbor.encode(replace(new.meta, label=self._author.label))
         record = Record(((key.public, timestamp),), (), new.content, meta)
-        return sign_entry(key, capability, record_path(path), timestamp, cbor.encode(record)), record
+        return self._entry(capability, path, timestamp, record, new.sealed), record
 
     def withdraw(self, path: Path, instead: Version) -> Version:
         """Replaces this device's record as if it had never known of it."""
@@ -113,9 +133,10 @@ class Publisher:
                 continue
             # This device has one slot at a path, so its own version must go aside, winner or not.
             if (own or has_winner) and version.is_here and self.capability_for(conflict_path(path, version)):
-                self.copy_aside(path, version, self._store.copies.get(version.copy))
-            else:
-                standing.update(version.ids)
+                with suppress(Unsealable):
+                    self.copy_aside(path, version, self._store.copies.get(version.copy))
+                    continue
+            standing.update(version.ids)
         return standing
 
     def _sign(
@@ -137,10 +158,47 @@ class Publisher:
             counter = min(max(now, timestamp, dict(version.vector).get(key.public, -1) + 1), MAX_NUMBER)
             version = replace(version, vector=join_vectors([version.vector, ((key.public, counter),)]))
         earlier = (*own.record.earlier, *(() if disown else (own.timestamp,)))[-MAX_EARLIER:] if own else ()
-        payload = cbor.encode(version.record(earlier))
-        held = self._store.entries.insert(sign_entry(key, capability, record_path(path), timestamp, payload))
+        entry = self._entry(capability, path, timestamp, version.record(earlier), version.sealed)
+        held = self._store.entries.insert(entry)
         assert held is not None, "its timestamp is above the last one there"
         return replace(version, timestamp=timestamp, ids=(held.id,), sources=(held,))
+
+    def _entry(
+        self, capability: Capability, path: Path, timestamp: int, record: Record, sealed: Sealed | None
+    ) -> AuthorisedEntry:
+        author, payload = self._author.key, cbor.encode(record)
+        if not is_sealed(capability.namespace):
+            return sign_entry(author, capability, record_path(path), timestamp, payload)
+        if (found := self._keys_for(path)) is None:
+            raise Unauthorised("this device has no key to write there")
+        holding, epoch = found
+        key = holding.file_key(epoch, path)
+        if sealed is None or sealed.key.secret != key.secret:
+            content = self._seal_a_copy(record.content, key)
+        else:
+            content = sealed.manifest.content
+        sealed_path, sealed_record = (
+            record_path(holding.seal_path(path)),
+            seal_record(record, epoch, key, content),
+        )
+        entry = sign_entry(author, capability, sealed_path, timestamp, sealed_record)
+        return replace(entry, opened=Opened(path, payload, key.secret))
+
+    def _seal_a_copy(self, content: Content, key: FileKey) -> Content:
+        if content.size == 0:
+            return content
+        for copy in self._store.copies.with_content(self._space.namespace, content):
+            with suppress(Damaged):
+                return self._store.copies.seal(copy, key).manifest.content
+        raise Unsealable("it, or the space's key, changed while it was being sealed")
+
+    def _keys_for(self, path: Path) -> tuple[Holding, bytes] | None:
+        space = self._store.spaces.get(self._space.namespace)
+        if space is None or space.keyring is None:
+            return None
+        return space.keyring.for_writing(
+            path, partial(self._store.ledger.access.is_live, now=self._author.clock())
+        )
 
     def _need_capability(self, path: Path) -> Capability:
         if (capability := self.capability_for(path)) is None:

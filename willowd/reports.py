@@ -92,6 +92,11 @@ class ProblemReport(Struct, frozen=True):
     message: str
 
 
+class MirrorReport(Struct, frozen=True):
+    bytes_held: int
+    quota: int  # for all mirrored spaces
+
+
 class SpaceReport(Struct, frozen=True):
     name: str
     state: str
@@ -104,6 +109,9 @@ class SpaceReport(Struct, frozen=True):
     only: list[str]
     conflicts: int  # conflict copies in its folders
     held_deletions: int
+    sealed: bool
+    mirror: MirrorReport | None
+    awaiting_key: list[str]  # devices that this one's grants lead to, and that may lack the newest key
 
 
 class PeerReport(Struct, frozen=True):

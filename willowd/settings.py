@@ -38,6 +38,9 @@ TEMPLATE = """\
 
 # When more than half of a folder's files, and over 100, vanish at once, wait for 'willowd confirm'.
 # deletion_guard = true
+
+# The room for all the sealed spaces that this device mirrors.
+# mirror_quota = "100 GiB"
 """
 
 # Any less, and a connection could not be set up in time.
@@ -55,6 +58,7 @@ class Settings(Struct, frozen=True):
     history_days: int = 30
     history_size: int = 10 * 2**30
     deletion_guard: bool = True
+    mirror_quota: int = 100 * 2**30
 
 
 def _days(value: object) -> int | None:
@@ -105,6 +109,7 @@ _KEYS: dict[str, tuple[Callable[[object], object], str]] = {
     "history_days": (_days, "a whole number of days"),
     "history_size": (_size, 'a size in quotes, such as "10 GiB"'),
     "deletion_guard": (_switch, "true or false"),
+    "mirror_quota": (_size, 'a size in quotes, such as "100 GiB"'),
 }
 
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from capabilities.timestamps import SECOND, from_unix_ns
-from store.content import chunk_file
 from store.download import PARTIAL
+from store.sealed import survey
 from store.spaces import Folder
 from store.store import Store
 
@@ -73,7 +73,7 @@ def _recover_displaced(store: Store, folder: Folder, copy_id: int) -> None:
     file = os.path.join(folder.spool, copy.name.encode())
     try:
         with open(file, "rb") as stream:
-            manifest = None if os.path.islink(file) else chunk_file(stream)
+            manifest = None if os.path.islink(file) else survey(stream, folder.namespace)
     except OSError:
         manifest = None
     with store.index.transaction():

@@ -10,6 +10,7 @@ from capabilities.access import Delegated, is_bench, is_bench_for, is_seat
 from capabilities.areas import Area
 from capabilities.errors import Invalid
 from capabilities.grants import Grant
+from capabilities.key_news import mark_of
 from capabilities.keys import SecretKey, is_group
 from capabilities.meadowcap import Capability, Mode
 from capabilities.revocation import Revocation, Revocations, revoke
@@ -17,6 +18,7 @@ from capabilities.timestamps import Clock
 from store.held import Held
 from store.spaces import Space
 from store.store import Store
+from willowd.key_keeper import KeyKeeper
 from willowd.publisher import Publisher
 from willowd.versions import Version
 
@@ -33,8 +35,8 @@ class Steward:
         self._key = key
         self._clock = clock
         self._publisher = publisher
-        self._ends: list[int] = []  # of the write grants that this device has made
-        self._writes: dict[bytes, list[Capability]] = {}
+        self._ends: list[int] = []  # of the grants that this device must act on when they end
+        self._powers: dict[bytes, object] = {}  # what this device may write, and with which keys
 
     @property
     def next_expiry(self) -> int | None:
@@ -51,6 +53,7 @@ class Steward:
         """Call it with the lock held."""
         routes = {known.route: known.receiver for known in self.known(held.namespace)}
         groups = set(filter(is_group, routes.values()))
+        ended = self._ledger.known.key_news(held.namespace).ends
         for shifted in _shifts(area):
             passed = held.pass_on(self._key, shifted, receiver, write=write)
             made = list(passed.capabilities)
@@ -60,11 +63,21 @@ class Steward:
             rivals = {
                 held.read.route_to(shifted, other) for other in groups - {receiver} if is_group(receiver)
             }
-            if rivals.isdisjoint(routes) and not any(map(self._ledger.access.revocations.kills, made)):
+            is_dead = any(map(self._ledger.access.revocations.kills, made)) or mark_of(passed.read) in ended
+            if rivals.isdisjoint(routes) and not is_dead:
                 break
         self._store.learn([Delegated(capability.encoded) for capability in made])
         self.keep_up()
         return passed
+
+    def key_keeper(self, namespace: bytes) -> KeyKeeper | None:
+        with self._store.index.exclusive():  # so that the keyring is that of the ledger
+            space = self._store.spaces.get(namespace)
+            return (
+                KeyKeeper(self._key, space, self._ledger.known, self._clock())
+                if space and space.keyring
+                else None
+            )
 
     def revoke(self, capabilities: Iterable[Capability]) -> list[Held]:
         """Returns the entries that stay, but whose content has not arrived."""
@@ -90,7 +103,9 @@ class Steward:
     def _keep_up(self) -> None:
         while (known := self._ledger.known) is not self._ledger.acted_on or self._has_expiries():
             self._ends = []
-            for space in self._store.spaces.all():
+            with self._store.index.exclusive():  # news is not half taken in
+                spaces = self._store.spaces.all()
+            for space in spaces:
                 self._keep_up_with(space)
             if self._ledger.known is known:
                 if self._ledger.acted_on is not known:
@@ -121,9 +136,12 @@ class Steward:
         elif ending:
             self.revoke(ending)
         self._ends += [c.area.end for c in mine if c.area.end is not None and c not in ending]
-        writes = self._ledger.writes(space.grants)
-        if self._writes.setdefault(space.namespace, writes) != writes:
-            self._writes[space.namespace] = writes
+        if keeper := self.key_keeper(space.namespace):
+            self._store.learn(keeper.news_due(self._store.spaces.secret(space.namespace)))
+            self._ends += keeper.ends()
+        powers = self._ledger.writes(space.grants), space.keyring and space.keyring.size
+        if self._powers.setdefault(space.namespace, powers) != powers:
+            self._powers[space.namespace] = powers
             for folder in space.folders:  # edits that could not be sent may be now
                 self._store.phases.ask_for_scan(folder)
 

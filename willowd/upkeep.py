@@ -137,7 +137,7 @@ class Upkeep:
         return has_more
 
     async def _read_ahead(self, folder: Folder, watch: _Watch, path: Path) -> None:
-        read = partial(self._device.read_ahead.read, folder, path)
+        read = partial(self._device.read_large, folder, path)
         while not await trio.to_thread.run_sync(read, limiter=self._reader, abandon_on_cancel=True):
             watch.reading[path] = False
             await trio.sleep(REST_SECONDS)
@@ -159,7 +159,7 @@ class Upkeep:
 
     def _reload_settings(self) -> None:
         try:
-            self._device.settings = self._device.home.settings()
+            self._device.reload_settings()
             self._settings_trouble = None
         except FAILURES as error:
             self._settings_trouble = _report(

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from capabilities import cbor
 from capabilities.keys import digest
-from store.content import EMPTY, Content
+from store.content import EMPTY, Content, Sealed
 from store.held import Held
 from store.records import Record, Vector, dominates, join_vectors
 from willowd.meta import PAST_SIZE, Kind, Meta, decode_meta
@@ -22,6 +22,7 @@ class Version(Struct, frozen=True, dict=True):
     # Concurrent records of the same content merge into one version. The newest comes first.
     ids: tuple[bytes, ...] = ()
     sources: tuple[Held, ...] = ()
+    sealed: Sealed | None = None  # of a file that has just been read
 
     @classmethod
     def of_record(cls, record: Record) -> "Version":

@@ -17,7 +17,7 @@ from tests.bench.measures import (
     wait_for,
     wire_bytes,
 )
-from tests.bench.tools import Willowd
+from tests.bench.tools import SealedWillowd, Willowd
 from tests.e2e.people import free_address
 
 IDLE_SECONDS = 60
@@ -99,6 +99,17 @@ def delay(sources, _, runs):
     report("the one over the other", [far / near], "x", 1.5)
 
 
+def sealed(sources, _, runs):
+    for data in ("small", "stdlib", "big"):
+        print(f"sealed: {sources.describe(data)}", flush=True)
+        seconds = defaultdict(list)
+        for kind in (Willowd, SealedWillowd) * runs:
+            with sources.fresh(data) as root, kind(root) as tool:
+                seconds[kind].append(first_sync(tool))
+        plain, hidden = report("plain", seconds[Willowd], "s"), report("sealed", seconds[SealedWillowd], "s")
+        report("the one over the other", [hidden / plain], "x", 1.5)
+
+
 def readers(sources, _, runs):
     print(
         f"readers: {READERS} at once, of {sources.describe('few')} and {sources.describe('video')}",
@@ -169,4 +180,4 @@ def million(sources, _, __):
         report("sync again, with nothing to do", [timed(lambda: tool.finish(tool.pull()))], "s")
 
 
-CASES = {case.__name__: case for case in (many, delay, readers, seeds, busy, million)}
+CASES = {case.__name__: case for case in (many, delay, sealed, readers, seeds, busy, million)}

@@ -45,6 +45,7 @@ class Willowd(Tool):
     """The sender runs as a daemon. The receiver runs `sync`, which ends when its copy is durable."""
 
     name = "willowd"
+    creation_options = ()
 
     def command(self, home, *arguments):
         return WILLOWD, "--home", self.root / f"{home}.home", *arguments
@@ -55,7 +56,7 @@ class Willowd(Tool):
         ).stdout.strip()
 
     def create(self):
-        self.run("source", "create", "notes", self.source)
+        self.run("source", "create", "notes", self.source, *self.creation_options)
 
     def invite(self, name):
         ticket = self.run("source", "grant", "notes", "--to", self.run(name, "id"), "--write")
@@ -84,6 +85,10 @@ class Willowd(Tool):
     def stay_connected(self):
         self.receiver = self.serve("target", free_address(), self.address)
         wait_for(lambda: [peer["level"] for peer in self.status("target")["peers"]] == [True], pause=0.2)
+
+
+class SealedWillowd(Willowd):
+    creation_options = ("--sealed",)
 
 
 class Rsync(Tool):

@@ -5,13 +5,13 @@ import pytest
 from capabilities import cbor
 from capabilities.errors import Malformed
 from capabilities.keys import digest
-from store.content import EMPTY, MAX_CHUNK, MIN_CHUNK, REF, Content, chunk_file, manifest_of
+from store.content import EMPTY, MAX_CHUNK, MIN_CHUNK, REF, Content, chunk, manifest_of
 from store.records import Record, decode_record
 from tests.world import noise
 
 
 def chunks_of(data):
-    return list(REF.iter_unpack(chunk_file(io.BytesIO(data)).leaves))
+    return list(REF.iter_unpack(chunk(io.BytesIO(data)).leaves))
 
 
 @pytest.mark.parametrize("size", [0, 1, MIN_CHUNK, MAX_CHUNK, MAX_CHUNK + 1, 3_000_000])

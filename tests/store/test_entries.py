@@ -59,7 +59,7 @@ def survivors(offered):
 def test_the_store_agrees_with_a_naive_model(operations):
     with (
         tempfile.TemporaryDirectory() as directory,
-        closing(Store(pathlib.Path(directory), bytes(32), int, os.urandom)) as store,
+        closing(Store(pathlib.Path(directory), SecretKey(bytes(32)), int, os.urandom)) as store,
         store.index.transaction(),
         pytest.MonkeyPatch.context() as patch,
     ):
@@ -89,7 +89,7 @@ def test_the_store_agrees_with_a_naive_model(operations):
 def test_no_path_of_another_shape_is_admitted(tmp_path, path):
     capability = owned_root(Mode.WRITE, NAMESPACES[0], KEYS[0].public)
     with (
-        closing(Store(tmp_path, bytes(32), int, os.urandom)) as store,
+        closing(Store(tmp_path, SecretKey(bytes(32)), int, os.urandom)) as store,
         pytest.raises(Malformed, match="not that of a record"),
     ):
         store.entries.insert(sign_entry(KEYS[0], capability, path, 1, record(KEYS[0], 1)))
@@ -97,10 +97,10 @@ def test_no_path_of_another_shape_is_admitted(tmp_path, path):
 
 @pytest.mark.parametrize("name", ["index.db", "spaces.db"])
 def test_a_database_from_a_later_release_is_refused_untouched(tmp_path, name):
-    Store(tmp_path, bytes(32), int, os.urandom).close()
+    Store(tmp_path, SecretKey(bytes(32)), int, os.urandom).close()
     with closing(sqlite3.connect(tmp_path / name)) as connection:
         connection.execute("PRAGMA user_version = 99")
     before = (tmp_path / name).read_bytes()
     with pytest.raises(NewerFormat):
-        Store(tmp_path, bytes(32), int, os.urandom)
+        Store(tmp_path, SecretKey(bytes(32)), int, os.urandom)
     assert (tmp_path / name).read_bytes() == before

@@ -32,7 +32,7 @@ from protocol.messages import (
     Reveal,
     Span,
 )
-from store.content import chunk_file
+from store.content import chunk
 from store.records import record_path
 from tests.rogue import Rogue, authored, record
 from tests.world import DAY, meet, noise
@@ -68,7 +68,7 @@ def granted(granter, receiver, target="notes/recipes", **terms):
 
 
 def content_of(data):
-    return chunk_file(io.BytesIO(data)).content
+    return chunk(io.BytesIO(data)).content
 
 
 def assert_gets_nothing(rogue, reason):

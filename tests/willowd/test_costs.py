@@ -22,7 +22,7 @@ def read(monkeypatch):
     """The names of the files that get hashed."""
     names, chunk = [], Tree._chunk
     monkeypatch.setattr(
-        Tree, "_chunk", lambda tree, path, stamp: names.append(path[-1]) or chunk(tree, path, stamp)
+        Tree, "_chunk", lambda tree, path, *rest: names.append(path[-1]) or chunk(tree, path, *rest)
     )
     return names
 
@@ -101,9 +101,9 @@ def test_a_large_file_is_read_outside_the_scan_and_only_once(world, read, monkey
     assert alice.device.scan_quickly(folder, paths) == {large}
     assert alice.held("small") and not alice.held("new/large")
     os.utime(alice.folder / "new/large", ns=(0, to_unix_ns(world.now)))
-    assert not alice.device.read_ahead.read(folder, large)  # it may still be growing
+    assert not alice.device.read_large(folder, large)  # it may still be growing
     world.now += 3 * SECOND
-    assert alice.device.read_ahead.read(folder, large)
+    assert alice.device.read_large(folder, large)
     assert alice.device.scan_quickly(folder, paths) == set()
     assert alice.held("new/large") and read == [b"small", b"large"]
 
@@ -125,7 +125,7 @@ def test_a_download_outlives_the_revocation_of_its_writer(world, monkeypatch):
 def test_what_was_read_ahead_is_not_published_if_the_file_has_changed_since(world):
     alice, bob = world.pair()
     alice.write("a", "first")
-    alice.device.read_ahead.read(alice.space.folders[0], (b"a",))
+    alice.device.read_large(alice.space.folders[0], (b"a",))
     alice.write("a", "later")
     os.utime(alice.folder / "a", (1, 1))
     meet(alice, bob)

@@ -65,21 +65,21 @@ def test_a_directory_that_is_a_file_for_a_moment_makes_no_conflict(world, monkey
     assert alice.ls() == ["s/f"]
 
 
-@pytest.mark.parametrize(("size", "chunker"), [(MIB, "chunk_bytes"), (2 * MIB, "chunk_file")])
-def test_a_file_that_changes_while_it_is_hashed_is_not_published(world, monkeypatch, size, chunker):
+@pytest.mark.parametrize("size", [MIB, 2 * MIB])
+def test_a_file_that_changes_while_it_is_hashed_is_not_published(world, monkeypatch, size):
     alice, bob = world.pair({"a": "old"})
     alice.write("a", noise(size, 1))
-    chunk_file = getattr(tree_module, chunker)
+    survey = tree_module.survey
 
-    def change_midway(file):
+    def change_midway(*arguments):
         with (alice.folder / "a").open("r+b") as other:
             other.write(noise(MIB // 2, 2))
-            manifest = chunk_file(file)
+            manifest = survey(*arguments)
             other.write(noise(MIB, 3))
         return manifest
 
     with monkeypatch.context() as patch:
-        patch.setattr(tree_module, chunker, change_midway)
+        patch.setattr(tree_module, "survey", change_midway)
         alice.scan()
     meet(alice, bob, scan=False)
     assert (bob.files(), bob.status().spaces[0].files_to_fetch) == ({"a": "old"}, 0)

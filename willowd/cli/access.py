@@ -36,13 +36,18 @@ expires_option = click.option(
     help="What 'willowd id' prints there, a contact or a group.",
 )
 @click.option("--write", is_flag=True, help="Let it change files too.")
+@click.option("--mirror", is_flag=True, help="Let it store and serve a sealed space, with no key to it.")
 @expires_option
-def grant(target: str, receiver: str, write: bool, lifetime: int | None) -> None:
+def grant(target: str, receiver: str, write: bool, mirror: bool, lifetime: int | None) -> None:
     """Print a ticket that lets a device or a group read a path.
 
     Example: willowd grant notes/recipes --to ID --expires 7d
     """
-    show_done(call(Done, "grant", target=target, receiver=receiver, write=write, lifetime=lifetime))
+    if write and mirror:
+        raise click.UsageError("a mirror has no key to write with; give --mirror or --write, not both")
+    show_done(
+        call(Done, "grant", target=target, receiver=receiver, write=write, lifetime=lifetime, mirror=mirror)
+    )
 
 
 @click.command()
@@ -116,6 +121,7 @@ def _delegation_lines(grant: DelegationReport) -> Iterator[str]:
         return
     who = " ".join(filter(None, ("group" * (grant.kind == "group"), grant.name, grant.receiver)))
     rights = "write" if grant.kind == "member" else "read and write" if grant.write else "read"
+    rights = "mirror" if grant.kind == "mirror" else rights
     end = f", {'expired' if grant.state == 'expired' else 'until'} {grant.expires}" if grant.expires else ""
     yield f"{who}  {target}: {rights}{end}{', revoked' * (grant.state == 'revoked')}"
     if grant.state == "live" and not grant.write:  # those who write are listed by their seats

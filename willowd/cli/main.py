@@ -6,7 +6,7 @@ import sys
 
 import click
 
-from willowd.cli import access, files, folders, groups, machine, network, sharing, spaces
+from willowd.cli import access, files, folders, groups, machine, network, packs, sharing, spaces
 from willowd.cli.output import say
 from willowd.errors import FAILURES, explain
 
@@ -31,7 +31,15 @@ _SECTIONS: dict[str, list[click.Command]] = {
         groups.group,
         groups.approve,
     ],
-    "Running": [network.run, network.sync, machine.service, machine.completion, network.demo],
+    "Running": [
+        network.run,
+        network.sync,
+        packs.pack,
+        packs.unpack,
+        machine.service,
+        machine.completion,
+        network.demo,
+    ],
 }
 
 

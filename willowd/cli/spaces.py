@@ -21,12 +21,15 @@ def id_() -> None:
 @click.command()
 @click.argument("name")
 @click.argument("directory", metavar="[DIR]", type=click.Path(), required=False)
-def create(name: str, directory: str | None) -> None:
+@click.option(
+    "--sealed", is_flag=True, help="Encrypt names and content end to end, so that a mirror can carry them."
+)
+def create(name: str, directory: str | None, sealed: bool) -> None:
     """Make a space, bound to DIR if given.
 
     Example: willowd create notes ~/notes
     """
-    show_done(call(Done, "create", name=name, directory=absolute(directory)))
+    show_done(call(Done, "create", name=name, directory=absolute(directory), sealed=sealed))
 
 
 @click.command()

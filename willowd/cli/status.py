@@ -1,9 +1,9 @@
 """`status`, as people read it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
 
-from willowd.reports import ProblemReport, SpaceReport, StatusReport
+from willowd.reports import AbsentReport, PeerReport, ProblemReport, SpaceReport, StatusReport
 from willowd.text import count_text, duration_text, size_text
 
 Line = tuple[str, str | None]
@@ -15,6 +15,7 @@ _FOLDER_STATES = {
     "reconciled": "not scanned yet",
     "unscanned": "not scanned yet",
     "paused": "paused",
+    "locked": "waits for its key",
 }
 
 
@@ -24,10 +25,15 @@ def status_lines(status: StatusReport) -> Iterator[Line]:
         yield f"daemon  listening on {status.listening}", None
     else:
         yield "daemon  not running; start it with 'willowd run'", "yellow"
+    known: list[PeerReport | AbsentReport] = [*status.peers, *status.absent]
+    names = {peer.id: peer.name for peer in known if peer.name}
     for space in status.spaces:
         yield "", None
-        yield f"space   {space.name}: {_state_text(space)}", _COLOURS.get(space.state)
-        yield from ((line, None) for line in _details(space))
+        yield (
+            f"space   {space.name}{' (sealed)' * space.sealed}: {_state_text(space)}",
+            _COLOURS.get(space.state),
+        )
+        yield from ((line, None) for line in _details(space, names))
     if not status.spaces:
         yield "spaces  none; start with 'willowd share DIR', or 'willowd join CODE DIR'", None
     if status.peers or status.absent:
@@ -64,18 +70,22 @@ def _seen_text(time: str | None) -> str:
     return f"last seen {duration_text(max(1, int(seconds)))} ago"
 
 
-def _details(space: SpaceReport) -> Iterator[str]:
+def _details(space: SpaceReport, names: Mapping[str, str]) -> Iterator[str]:
     for folder in space.folders:
         note = f" ({_FOLDER_STATES[folder.state]})" if folder.state in _FOLDER_STATES else ""
         yield f"  folder  {_target(space.name, folder.path)} in {folder.directory}{note}"
     for grant in space.grants:
-        rights = "read and write" if grant.write else "read"
+        rights = "read and write" if grant.write else "mirror" if space.mirror else "read"
         through = f", as the group {grant.group}" if grant.group else ""
         end = f", {'expired' if grant.expired else 'until'} {grant.expires}" if grant.expires else ""
         yield (
             f"  grant   {_target(space.name, grant.path)}: "
             f"{rights}{through}{end}{', revoked' * grant.revoked}"
         )
+    if space.mirror:
+        yield f"  holds   {size_text(space.mirror.bytes_held)}; the quota is {size_text(space.mirror.quota)}"
+    for device in space.awaiting_key:
+        yield f"  key     {names.get(device, device)} still waits for the newest, as far as is known here"
     if space.only:
         yield f"  only    {', '.join(space.only)}"
     if space.conflicts:

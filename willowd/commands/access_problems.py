@@ -8,8 +8,9 @@ from capabilities.grants import Grant
 from capabilities.keys import is_group
 from capabilities.paths import Path, is_prefix
 from capabilities.timestamps import SECOND
-from store.spaces import Space
+from store.spaces import Space, veiled
 from willowd import ids
+from willowd.commands import key_problems
 from willowd.commands.parties import party_text
 from willowd.device import Device
 from willowd.errors import explain
@@ -52,9 +53,10 @@ def of_space(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
     # Of several for one path, the latest grant's.
     for path, trouble in sorted({grant.area.path: trouble for grant, trouble in troubles.items()}.items()):
         if trouble and not any(is_prefix(grant.area.path, path) for grant in sound):
-            yield path, trouble
+            yield space.shown_path(path), trouble
     if sound:
-        yield from _waits(device, space, sound)
+        yield from ((space.shown_path(path), text) for path, text in _waits(device, space, sound))
+        yield from key_problems.of_space(device, space)
         yield from _left_by_revoked_writers(device, space)
 
 
@@ -136,9 +138,10 @@ def _left_by_revoked_writers(device: Device, space: Space) -> Iterator[tuple[Pat
     if aside := store.aside.since(
         space.namespace, device.clock() - device.settings.history_days * 86400 * SECOND
     ):
-        names = ", ".join(path_text(change.path) for change in aside[:_NAMES_SHOWN]) + ", …" * (
-            len(aside) > _NAMES_SHOWN
-        )
+        names = ", ".join(
+            path_text(veiled(change.path) if space.is_mirror else change.path)
+            for change in aside[:_NAMES_SHOWN]
+        ) + ", …" * (len(aside) > _NAMES_SHOWN)
         yield (
             (),
             (

@@ -5,7 +5,7 @@ import pathlib
 from contextlib import suppress
 
 from capabilities.access import Delegated
-from capabilities.grants import Grant
+from capabilities.paths import is_prefix
 from store.phases import Phase
 from store.problems import describe
 from store.spaces import MARKER, Folder
@@ -13,34 +13,39 @@ from willowd.device import Device
 from willowd.errors import UserError
 from willowd.folders import marker
 from willowd.text import target_text
+from willowd.tickets import Ticket
 
 
-def add_grant(
-    device: Device, name: str, grant: Grant, directory: str | None, secret: bytes | None = None
-) -> None:
+def add_grant(device: Device, ticket: Ticket, directory: str | None, secret: bytes | None = None) -> None:
     """Stores a grant and binds its path to `directory`: both, or neither."""
-    store = device.store
-    folder = _new_folder(device, grant, directory) if directory is not None else None
+    store, grant = device.store, ticket.grant
+    folder = _new_folder(device, ticket, directory) if directory is not None else None
     if folder is not None:
         is_empty = _mark(folder, os.fsencode(device.home.path.resolve()))
         # What a joining device already has may be an old copy, so it hears from a peer before it publishes.
         if secret is not None or is_empty:
             store.phases.set(folder, Phase.UNSCANNED)
     store.forks.begin_watching(grant.namespace, device.clock())
-    store.learn(
-        [Delegated(capability.encoded) for capability in grant.capabilities if capability.delegations]
-    )
-    store.spaces.add(name, grant, folder, secret)
+    store.learn([*(Delegated(c.encoded) for c in grant.capabilities if c.delegations), *ticket.keys])
+    store.spaces.add(ticket.name, grant, folder, secret, mirror=ticket.is_for_a_mirror)
     store.ledger.stir()
     store.doubts.review()
     device.steward.keep_up()
 
 
-def _new_folder(device: Device, grant: Grant, directory: str) -> Folder | None:
+def _new_folder(device: Device, ticket: Ticket, directory: str) -> Folder | None:
     """None if this very binding exists."""
     place, spaces = pathlib.Path(directory).resolve(), device.store.spaces
-    space, path = spaces.get(grant.namespace), grant.area.path
-    if space is not None and (bound := space.folder_for(path)):
+    grant, space = ticket.grant, spaces.get(ticket.grant.namespace)
+    path = space.clear_path(grant.area.path) if space else None
+    for waiting in space.unnamed if space else ():
+        if is_prefix(waiting.path, grant.area.path):
+            if place == _place(waiting.directory):
+                return None
+            raise UserError(
+                f"that path is bound to {_place(waiting.directory)} already; join again without a directory"
+            )
+    if space is not None and path is not None and (bound := space.folder_for(path)):
         if place in (_place(bound.locate(path)), _place(bound.directory)):
             return None
         raise UserError(
@@ -48,7 +53,7 @@ def _new_folder(device: Device, grant: Grant, directory: str) -> Folder | None:
             "moves no folder; join again without a directory"
         )
     check_directory(device, place)
-    return Folder(device.random(16).hex(), grant.namespace, path, os.fsencode(place))
+    return Folder(device.random(16).hex(), grant.namespace, grant.area.path, os.fsencode(place))
 
 
 def check_directory(device: Device, place: pathlib.Path) -> None:
@@ -58,11 +63,12 @@ def check_directory(device: Device, place: pathlib.Path) -> None:
             "choose another directory"
         )
     for other in device.store.spaces.all():
-        for folder in other.folders:
+        for folder in other.folders + other.unnamed:
             if _nested(place, _place(folder.directory)):
                 raise UserError(
                     f"{place} overlaps {_place(folder.directory)}, the folder of "
-                    f"{target_text(other.name, folder.path)}; choose another directory"
+                    f"{target_text(other.name, folder.path if folder in other.folders else ())}; "
+                    "choose another directory"
                 )
 
 

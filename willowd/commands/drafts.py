@@ -9,8 +9,9 @@ from msgspec import Struct
 from capabilities.errors import Invalid
 from capabilities.paths import Path
 from store import system
-from store.content import Manifest, chunk_file
+from store.content import Manifest
 from store.held import Origin
+from store.sealed import survey
 from store.spaces import Folder, Space
 from willowd import spool
 from willowd.catalogue import Catalogue
@@ -60,8 +61,12 @@ class Drafts:
         file = spool.write(self._file(folder, name), pieces)
         self._loose.add(file)
         with open(file, "rb") as stream:
-            manifest = chunk_file(stream)
-        self._drafts.append(_Draft(path, Version(meta, manifest.content), manifest, folder, name))
+            manifest = survey(
+                stream, self._space.namespace, self._device.publisher(self._space).key_for(path)
+            )
+        self._drafts.append(
+            _Draft(path, Version(meta, manifest.content, sealed=manifest.sealed), manifest, folder, name)
+        )
 
     def publish(self) -> None:
         """Call it while working, with the paths freshly scanned.
@@ -86,7 +91,7 @@ class Drafts:
                     [held] = publisher.write(draft.path, draft.version, base).sources
                 except Invalid as error:
                     raise UserError(
-                        f"{self._name(draft.path)} cannot be written: {error}; check the clock"
+                        f"{self._name(draft.path)} cannot be written: {error}; check the clock, and try again"
                     ) from None
                 if copy := self._keep(draft, held):
                     store.entries.link(held, copy)

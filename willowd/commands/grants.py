@@ -7,13 +7,14 @@ from capabilities.access import is_bench, is_bench_for, is_seat
 from capabilities.encoding import MAX_NUMBER
 from capabilities.errors import Unauthorised
 from capabilities.grants import Grant
+from capabilities.key_news import Epoch, KeyNote
 from capabilities.keys import is_group
-from capabilities.meadowcap import Capability, Mode
+from capabilities.meadowcap import Capability, Mode, is_sealed
 from capabilities.paths import Path, is_prefix
 from store.spaces import Space
 from willowd import ids
 from willowd.commands.parties import find_party, party_text
-from willowd.commands.targets import exists, find_space, find_target
+from willowd.commands.targets import exists, find_granted, find_space
 from willowd.device import Device
 from willowd.errors import UserError
 from willowd.reports import Done
@@ -21,14 +22,18 @@ from willowd.text import count_text, target_text, time_text
 from willowd.tickets import Ticket
 
 
-def grant(device: Device, target: str, receiver: str, write: bool, lifetime: int | None) -> Done:
-    space, path = find_target(device, target)
+def grant(
+    device: Device, target: str, receiver: str, write: bool, lifetime: int | None, mirror: bool = False
+) -> Done:
+    space, path, granted = find_granted(device, target)
     key, now = find_party(device, receiver), device.clock()
     if key == device.key.public:
         raise UserError(
             "that is this device's own id; give --to the output of 'willowd id' on the other device"
         )
-    held = _grant_to_pass_on(device, space, path, write=write)
+    if mirror:
+        _check_mirror(space, key, write=write)
+    held = _grant_to_pass_on(device, space, path, granted, write=write, mirror=mirror)
     hints = []
     end = held.area.end
     if lifetime is not None:
@@ -39,18 +44,23 @@ def grant(device: Device, target: str, receiver: str, write: bool, lifetime: int
         )
     try:
         with device.steward.lock:
-            passed = device.steward.pass_on(held, replace(held.area, path=path, end=end), key, write=write)
+            passed = device.steward.pass_on(
+                held, replace(held.area, path=granted or (), end=end), key, write=write
+            )
+            keys = _keys_for(device, passed, mirror=mirror)
     except Unauthorised as error:
         raise UserError(f"{error}; ask the space's owner to grant it directly") from None
     if not exists(device, space, path):
         hints.append(f"there is nothing at {target_text(space.name, path)} yet; check the spelling")
     taker = "each device of the group" if is_group(key) else "the other device"
-    hints.append(f"{taker} takes this ticket with 'willowd join TICKET DIR'")
-    return Done(Ticket(space.name, passed, tuple(map(str, device.addresses()))).text(), hints)
+    hints.append(f"{taker} takes this ticket with 'willowd join TICKET{' DIR' * (not mirror)}'")
+    if space.keyring and is_group(key):
+        hints.append("their keys come by sync, so let this device meet one of them, or a mirror")
+    return Done(Ticket(space.name, passed, tuple(map(str, device.addresses())), keys).text(), hints)
 
 
 def check_may_grant(device: Device, target: str, *, write: bool) -> None:
-    _grant_to_pass_on(device, *find_target(device, target), write=write)
+    _grant_to_pass_on(device, *find_granted(device, target), write=write, mirror=False)
 
 
 def revoke(device: Device, name: str, receiver: str, force: bool = False) -> Done:
@@ -95,6 +105,13 @@ def revoke(device: Device, name: str, receiver: str, force: bool = False) -> Don
             f"{count_text(len(lacking), 'file')} of theirs had not arrived, and will if another device has "
             f"the content; 'willowd ls {space.name}' lists them, and 'willowd rm' gives one up"
         )
+    if space.keyring:
+        started = (
+            "a new key has begun"
+            if device.store.spaces.secret(space.namespace)
+            else "the owner starts a new key when it hears of this"
+        )
+        hints.append(f"{started}; 'willowd status' shows who still waits for it")
     hints.append(
         f"other devices serve it until they hear of this; 'willowd grants {space.name}' shows who has"
     )
@@ -129,11 +146,39 @@ def _other_ways_in(device: Device, space: Space, key: bytes, known: list[Capabil
         )
 
 
-def _grant_to_pass_on(device: Device, space: Space, path: Path, *, write: bool) -> Grant:
+def _check_mirror(space: Space, receiver: bytes, *, write: bool) -> None:
+    if not is_sealed(space.namespace):
+        raise UserError(
+            f"{space.name} is not sealed, so a mirror could read it; grant it without --mirror, "
+            "or move the files to a space made with 'willowd create --sealed'"
+        )
+    if write:
+        raise UserError("a mirror has no key to write with; give --mirror or --write, not both")
+    if is_group(receiver):
+        raise UserError("a mirror is one device, not a group; grant --mirror to each device")
+
+
+def _keys_for(device: Device, passed: Grant, *, mirror: bool) -> tuple[Epoch | KeyNote, ...]:
+    keeper, read = device.steward.key_keeper(passed.namespace), passed.read
+    if keeper is None or is_group(read.receiver):
+        return ()
+    if mirror and keeper.has_keys(read):
+        raise UserError("that device has been given this path's keys; revoke it first, then grant --mirror")
+    keys = () if mirror else keeper.for_ticket(read)
+    if not keeper.has_keys(read):
+        device.store.learn(keys)
+    return keys
+
+
+def _grant_to_pass_on(
+    device: Device, space: Space, path: Path, granted: Path | None, *, write: bool, mirror: bool
+) -> Grant:
     target, access, now = target_text(space.name, path), device.store.ledger.access, device.clock()
-    covering = [held for held in space.grants if is_prefix(held.area.path, path)]
+    covering = [held for held in space.grants if granted is not None and is_prefix(held.area.path, granted)]
     if not covering:
-        held_paths = ", ".join(sorted({target_text(space.name, held.area.path) for held in space.grants}))
+        held_paths = ", ".join(
+            sorted({target_text(space.name, space.shown_path(held.area.path)) for held in space.grants})
+        )
         raise UserError(f"this device has no grant for {target}; pass on {held_paths}, or a path below")
     live = [held for held in covering if access.is_live(held.read, now)]
     if not live:
@@ -148,4 +193,8 @@ def _grant_to_pass_on(device: Device, space: Space, path: Path, *, write: bool) 
     usable = [held for held in own if held.write or not write]
     if not usable:
         raise UserError(f"this device may only read {target}; grant it without --write")
+    if is_sealed(space.namespace) and not mirror:
+        usable = [held for held in usable if space.keyring and space.keyring.of(held.read)]
+        if not usable:
+            raise UserError(f"this device has no key to {target}; grant it with --mirror, or ask a member")
     return max(usable, key=lambda held: (held.area.end or MAX_NUMBER, -len(held.read.delegations)))

@@ -30,7 +30,7 @@ def leave(device: Device, name: str) -> Done:
         ]
         hints += _Keepsakes(device, space).save()
         device.store.forget(space)
-        for folder in space.folders:
+        for folder in space.folders + space.unnamed:
             marker.remove(folder)
     return Done(hints=hints)
 

@@ -6,8 +6,8 @@ from functools import cache
 
 from capabilities.access import is_bench, is_bench_for, is_seat
 from capabilities.keys import is_group
-from capabilities.meadowcap import Capability, Mode
-from store.spaces import Space
+from capabilities.meadowcap import Capability, Mode, is_sealed
+from store.spaces import Space, veiled
 from willowd import ids
 from willowd.commands.parties import name_of
 from willowd.commands.targets import find_space
@@ -25,6 +25,7 @@ def grants(device: Device, name: str | None) -> list[DelegationReport]:
 def log(device: Device, name: str | None) -> list[EventReport]:
     namespace = None if name is None else find_space(device, name).namespace
     names = {space.namespace: space.name for space in device.store.spaces.all()}
+    mirrored = {space.namespace for space in device.store.spaces.all() if space.is_mirror}
     id_text = cache(ids.to_text)
     return [
         EventReport(
@@ -33,7 +34,9 @@ def log(device: Device, name: str | None) -> list[EventReport]:
             peer=None if event.peer is None else id_text(event.peer),
             address=event.host,
             space=names.get(event.namespace or b""),
-            path=None if event.path is None else path_text(event.path),
+            path=None
+            if event.path is None
+            else path_text(veiled(event.path) if event.namespace in mirrored else event.path),
             reason=event.reason,
             count=event.count,
         )
@@ -50,6 +53,7 @@ class _Tree:
         held = space.grants[0].read
         self._root = held.lineage[0].parent if held.delegations else held
         self._owner = held.user
+        self._keyed = {note.read.route for note in device.store.ledger.known.key_news(space.namespace).notes}
         self._grants: dict[bytes, list[Capability]] = defaultdict(list)
         self._children: dict[bytes, list[bytes]] = defaultdict(list)
         for capability in self._known:
@@ -87,19 +91,27 @@ class _Tree:
         me = {self._device.key.public}
         return DelegationReport(
             space=self._space.name,
-            path=path_text(area.path),
+            path=path_text(self._space.shown_path(area.path)),
             receiver=ids.to_text(first.receiver),
             name=name_of(self._device, first.receiver),
             write=any(capability.mode is Mode.WRITE for capability in capabilities),
             granter=ids.to_text(first.parent.receiver),
             depth=depth,
-            kind="group" if is_group(first.receiver) else "member" if is_seat(first) else "device",
+            kind=self._kind(first),
             members=list(map(ids.to_text, self._access.groups.members(first.receiver))),
             expires=None if area.end is None else time_text(area.end),
             state="expired" if expired else "revoked" if deciding else "live",
             heard_by=sorted(map(ids.to_text, heard - me)),
             not_heard_by=sorted(map(ids.to_text, unheard - me)),
         )
+
+    def _kind(self, capability: Capability) -> str:
+        if is_group(capability.receiver) or is_seat(capability):
+            return "member" if is_seat(capability) else "group"
+        # Only of its own grants can a device be sure that it has seen the keys go out.
+        is_known = self._device.key.public in capability.keys[-2:]
+        has_keys = capability.route in self._keyed or not is_sealed(capability.namespace)
+        return "mirror" if is_known and not has_keys else "device"
 
     def _holders(self, revoked: Capability) -> set[bytes]:
         """The devices that could still be serving it."""

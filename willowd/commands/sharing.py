@@ -74,7 +74,7 @@ def check_destination(device: Device, directory: str | None, parent: str, name: 
 def accept(device: Device, gift: Gift, directory: str | None, parent: str, name: str | None) -> JoinReport:
     """With no directory, a new one is made in `parent`."""
     ticket, contact = parse_ticket(gift.ticket), contacts.keep(device, gift.host.device, gift.host.name)
-    known, path = device.store.spaces.get(ticket.grant.namespace), ticket.grant.area.path
+    known, path = device.store.spaces.get(ticket.grant.namespace), ticket.path(device.key) or ()
     if known is None and name is None:
         name = _free_name(ticket.name, lambda name: spaces.is_taken(device, name))
     if known and known.folder_for(path):

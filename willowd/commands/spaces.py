@@ -1,26 +1,35 @@
 """create and join."""
 
+from msgspec.structs import replace
+
 from capabilities.grants import Grant, root_grant
 from capabilities.keys import is_group
 from capabilities.meadowcap import is_owned, new_owned_namespace
+from store.spaces import Space
 from willowd.commands.binding import add_grant
 from willowd.commands.parties import party_text
+from willowd.commands.targets import find_space
 from willowd.device import Device
 from willowd.errors import UserError
 from willowd.reports import Done
 from willowd.text import check_space_name, is_space_name, target_text, time_text
-from willowd.tickets import parse_ticket
+from willowd.tickets import Ticket, parse_ticket
 
 
-def create(device: Device, name: str, directory: str | None) -> Done:
+def create(device: Device, name: str, directory: str | None, sealed: bool = False) -> Done:
     check_space_name(name)
     with device.working():
         if is_taken(device, name):
             raise UserError(f"there is a space '{name}' already; choose another name")
-        namespace = new_owned_namespace(device.random)
-        add_grant(device, name, root_grant(namespace, device.key.public), directory, namespace.seed)
+        namespace = new_owned_namespace(device.random, sealed=sealed)
+        add_grant(device, Ticket(name, root_grant(namespace, device.key.public)), directory, namespace.seed)
     where = f" in {directory}" if directory else ""
-    return Done(hints=[f"created {name}{where}; share it with 'willowd grant {name} --to ID'"])
+    return Done(
+        hints=[
+            f"created {name}{' as a sealed space' * sealed}{where}; "
+            f"share it with 'willowd grant {name} --to ID'"
+        ]
+    )
 
 
 def join(device: Device, ticket: str, directory: str | None, name: str | None) -> Done:
@@ -40,12 +49,17 @@ def join(device: Device, ticket: str, directory: str | None, name: str | None) -
             check_space_name(name)
             if is_taken(device, name):
                 raise UserError(f"another space is called '{name}' here; give this one a name with --as NAME")
-        add_grant(device, name, granted, directory)
+        _check_role(parsed, known, directory)
+        add_grant(device, replace(parsed, name=name), directory)
         if granted.read.delegations:
             device.store.acquaintances.note(granted.read.parent.receiver, parsed.addresses, None)
             device.store.spaces.on_change()
-    rights = "read and write" if granted.write else "read"
-    joined = f"joined {target_text(name, granted.area.path)}, to {rights}"
+    rights = (
+        "mirror it, with no key" if parsed.is_for_a_mirror else "read and write" if granted.write else "read"
+    )
+    joined = (
+        f"joined {target_text(name, find_space(device, name).shown_path(granted.area.path))}, to {rights}"
+    )
     hints = [f"{joined}; it fills while both devices run 'willowd run'"]
     if is_group(group := granted.read.receiver) and not device.store.ledger.access.groups.admits(
         group, device.key.public
@@ -59,6 +73,17 @@ def join(device: Device, ticket: str, directory: str | None, name: str | None) -
 
 def is_taken(device: Device, name: str) -> bool:
     return any(space.name == name for space in device.store.spaces.all())
+
+
+def _check_role(ticket: Ticket, known: Space | None, directory: str | None) -> None:
+    if ticket.is_for_a_mirror and directory is not None:
+        raise UserError("this ticket is for a mirror, which cannot read the files; join without a directory")
+    if known is not None and known.is_mirror != ticket.is_for_a_mirror:
+        role = "mirrors" if known.is_mirror else "has keys to"
+        raise UserError(
+            f"this device {role} {known.name}, and cannot be both a mirror and a member; "
+            f"use another --home, or first run 'willowd leave {known.name}'"
+        )
 
 
 def _check_joinable(device: Device, granted: Grant) -> None:

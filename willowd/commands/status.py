@@ -6,29 +6,32 @@ from collections.abc import Iterator
 from msgspec.structs import replace
 
 from capabilities.keys import is_group
+from capabilities.meadowcap import is_sealed
 from capabilities.paths import Path
 from capabilities.timestamps import SECOND
 from store.phases import Phase
 from store.problems import Stage
-from store.spaces import Folder, Space
+from store.spaces import Folder, Space, veiled
 from willowd import ids
-from willowd.commands import access_problems
+from willowd.commands import access_problems, key_problems
 from willowd.commands.parties import party_text
 from willowd.conflict_names import original_of
 from willowd.device import Device
 from willowd.folders import marker
 from willowd.folders.access import absence, pause_message
 from willowd.folders.deletions import count_held
+from willowd.mirroring import NO_ROOM
 from willowd.reports import (
     AbsentReport,
     DaemonReport,
     FolderReport,
     GrantReport,
+    MirrorReport,
     ProblemReport,
     SpaceReport,
     StatusReport,
 )
-from willowd.text import count_text, path_text, time_text
+from willowd.text import count_text, path_text, size_text, time_text
 
 # How long it is reported that this device's key has acted somewhere else.
 _TWIN_NOTICE = 7 * 86400 * SECOND
@@ -68,7 +71,7 @@ def _space(device: Device, space: Space) -> SpaceReport:
     now, entries = device.clock(), device.store.entries
     grants = [
         GrantReport(
-            path=path_text(grant.area.path),
+            path=path_text(space.shown_path(grant.area.path)),
             write=grant.write is not None,
             expires=None if grant.area.end is None else time_text(grant.area.end),
             expired=grant.area.has_ended(now),
@@ -81,6 +84,10 @@ def _space(device: Device, space: Space) -> SpaceReport:
     folders = [
         FolderReport(path_text(f.path), os.fsdecode(f.directory), _state(device, f)) for f in space.folders
     ]
+    folders += (
+        FolderReport(path_text(veiled(f.path)), os.fsdecode(f.directory), "locked") for f in space.unnamed
+    )
+    quota = device.store.quota
     files, size = entries.to_fetch(space.namespace)
     marked = [path for folder in space.folders for path in device.store.files.marked(folder)]
     return SpaceReport(
@@ -95,6 +102,9 @@ def _space(device: Device, space: Space) -> SpaceReport:
         only=list(map(path_text, space.only)),
         conflicts=sum(original_of(path[-1]) is not None for path in marked),
         held_deletions=sum(count_held(device.store, folder) for folder in space.folders),
+        sealed=is_sealed(space.namespace),
+        mirror=MirrorReport(quota.used_by(space.namespace), quota.limit) if space.is_mirror else None,
+        awaiting_key=key_problems.awaiting_key(device, space),
     )
 
 
@@ -162,9 +172,18 @@ def _problems(device: Device, space: Space, report: SpaceReport) -> Iterator[tup
             ),
         )
     yield from access_problems.of_space(device, space)
-    for problem in device.store.problems.of(space.namespace):
-        if problem.path not in absent:
+    problems = device.store.problems.of(space.namespace)
+    left_out = sum(problem.message == NO_ROOM for problem in problems)
+    if report.mirror and (left_out or device.store.quota.is_short):
+        what = count_text(left_out, "file") if left_out else "new files"
+        yield (
+            (),
+            f"has no room for {what} within {size_text(report.mirror.quota)}; "
+            "raise 'mirror_quota' in settings.toml",
+        )
+    for problem in problems:
+        if problem.path not in absent and problem.message != NO_ROOM:
             yield (
-                problem.path,
+                veiled(problem.path) if space.is_mirror else problem.path,
                 ("cannot be fetched: " if problem.stage is Stage.FETCH else "") + problem.message,
             )

@@ -15,8 +15,10 @@ from willowd.commands import (
     history,
     leaving,
     overview,
+    packing,
     spaces,
     status,
+    unpacking,
 )
 from willowd.device import Device
 from willowd.errors import UserError
@@ -30,6 +32,8 @@ _COMMANDS: dict[str, Callable[..., object]] = {
     "log": overview.log,
     "join": spaces.join,
     "leave": leaving.leave,
+    "pack": packing.pack,
+    "unpack": unpacking.unpack,
     "put": files.put,
     "cat": files.cat,
     "ls": files.ls,

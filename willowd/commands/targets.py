@@ -3,8 +3,8 @@
 import os
 from collections.abc import Mapping
 
-from capabilities.areas import Area
-from capabilities.paths import Path, is_prefix
+from capabilities.errors import Malformed
+from capabilities.paths import Path, check_path, is_prefix
 from store.spaces import Space
 from willowd.device import Device
 from willowd.errors import UserError
@@ -27,8 +27,26 @@ def find_space(device: Device, name: str) -> Space:
 
 
 def find_target(device: Device, target: str) -> tuple[Space, Path]:
+    """For commands that deal with files."""
     name, path = split_target(target)
-    return find_space(device, name), path
+    space = find_space(device, name)
+    if space.is_mirror:
+        raise UserError(
+            f"this device only mirrors {space.name}, and has no key to its files; use a member's device"
+        )
+    return space, path
+
+
+def find_granted(device: Device, target: str) -> tuple[Space, Path, Path | None]:
+    """With the path as capabilities name it, if this device can tell."""
+    name, path = split_target(target)
+    space = find_target(device, target)[0] if path else find_space(device, name)
+    granted = space.keyring.seal_path(path) if space.keyring and path else path
+    try:
+        check_path(granted or ())
+    except Malformed:
+        raise UserError("the path is too long once it is sealed; choose one nearer the root") from None
+    return space, path, granted
 
 
 def refresh(device: Device, space: Space, path: Path) -> None:
@@ -49,12 +67,14 @@ def exists(device: Device, space: Space, path: Path) -> bool:
     folder = space.folder_for(path)
     if not path or (folder and os.path.lexists(folder.locate(path))):
         return True
-    return any(device.store.entries.within(space.namespace, Area(path=path)))
+    return bool(device.store.entries.occupied(space.namespace, [path]))
 
 
 def check_may_write(device: Device, space: Space, path: Path) -> None:
     if device.publisher(space).capability_for(path) is None:
         target = target_text(space.name, path)
+        if space.keyring and not space.keyring.holdings:
+            raise UserError(f"this device still waits for its key to {space.name}; sync, then try again")
         raise UserError(
             f"this device has no live grant to write {target}; ask for a ticket made with --write"
         )

@@ -72,8 +72,9 @@ class Indexer:
             self.left_unread.add(path)
             return
         sure = is_sure(stamp, to_unix_ns(self._clock()))
-        sighting, sure = self._read_ahead.take(self._folder, path, stamp) or (
-            self._tree.look(path, stamp),
+        key = self._publisher.key_for(path)
+        sighting, sure = self._read_ahead.take(self._folder, path, stamp, key) or (
+            self._tree.look(path, stamp, key),
             sure,
         )
         self._batch.append((path, sighting, old, sure))

@@ -1,6 +1,7 @@
 """Reading large files outside the device's working lock, so that small edits do not wait for them."""
 
 from capabilities.paths import Path
+from capabilities.sealing import FileKey
 from capabilities.timestamps import Clock, to_unix_ns
 from store.files import Stamp
 from store.spaces import Folder
@@ -25,7 +26,7 @@ class ReadAhead:
             return False
         return key not in self._read or self._read[key][0].stamp != stamp
 
-    def read(self, folder: Folder, path: Path) -> bool:
+    def read(self, folder: Folder, path: Path, key: FileKey | None) -> bool:
         """False for a file that is still being written, which would only have to be read again."""
         try:
             with Tree(folder, NameRules()) as tree:
@@ -33,14 +34,19 @@ class ReadAhead:
                 if stamp is not None and abs(now - stamp.mtime) < REST_SECONDS * 10**9:
                     return False
                 if stamp is not None:
-                    self._read[folder, path] = tree.look(path, stamp), is_sure(stamp, now)
+                    self._read[folder, path] = tree.look(path, stamp, key), is_sure(stamp, now)
         except Changed:
             return False
         except OSError:
             self._unreadable.add((folder, path))  # the scan tries for itself, and reports it
         return True
 
-    def take(self, folder: Folder, path: Path, stamp: Stamp) -> tuple[Sighting, bool] | None:
+    def take(
+        self, folder: Folder, path: Path, stamp: Stamp, key: FileKey | None
+    ) -> tuple[Sighting, bool] | None:
         """What was seen, and whether its stamp could be trusted then."""
         found = self._read.pop((folder, path), None) if self._read else None
-        return found if found and found[0].stamp == stamp else None
+        sealed = found and found[0].version.sealed
+        return (
+            found if found and (found[0].stamp, sealed and sealed.key.id) == (stamp, key and key.id) else None
+        )

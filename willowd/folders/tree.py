@@ -7,9 +7,11 @@ from typing import Self
 from msgspec import Struct
 
 from capabilities.paths import Path
+from capabilities.sealing import FileKey
 from store import system
-from store.content import Manifest, chunk_bytes, chunk_file
+from store.content import Manifest
 from store.files import Stamp
+from store.sealed import survey
 from store.spaces import Folder
 from store.system import Directory, Name
 from willowd.folders.names import NameRules
@@ -82,8 +84,8 @@ class Tree:
             return b""
         return system.read_at(self.name(path), 0, min(limit, stamp.size + 1))
 
-    def look(self, path: Path, stamp: Stamp) -> Sighting:
-        """Reads what `stamp` was taken of."""
+    def look(self, path: Path, stamp: Stamp, key: FileKey | None = None) -> Sighting:
+        """Reads what `stamp` was taken of. With a key, it is sealed as well."""
         if stamp.is_directory:
             return Sighting(stamp, Version(Meta(Kind.DIRECTORY)))
         seconds, nanoseconds = divmod(stamp.mtime, 10**9)
@@ -93,24 +95,24 @@ class Tree:
                 target = os.readlink(name.name, dir_fd=name.directory)
                 sighting = Sighting(stamp, Version(Meta(Kind.LINK, False, seconds, nanoseconds, target)))
             else:
-                manifest = self._chunk(path, stamp)
+                manifest = self._chunk(path, stamp, key)
                 meta = Meta(Kind.FILE, is_executable(stamp), seconds, nanoseconds)
-                sighting = Sighting(stamp, Version(meta, manifest.content), manifest)
+                sighting = Sighting(stamp, Version(meta, manifest.content, sealed=manifest.sealed), manifest)
         except FileNotFoundError:
             raise Changed from None
         if self.stamp(path) != stamp:
             raise Changed
         return sighting
 
-    def _chunk(self, path: Path, stamp: Stamp) -> Manifest:
+    def _chunk(self, path: Path, stamp: Stamp, key: FileKey | None) -> Manifest:
         descriptor = system.open_to_read(self.name(path))
         try:
             if Stamp.of(os.fstat(descriptor)).lasting != stamp.lasting:
                 raise Changed
             if stamp.size <= _SMALL:
-                return chunk_bytes(system.read_up_to(descriptor, stamp.size))
+                return survey(system.read_up_to(descriptor, stamp.size), self.folder.namespace, key)
             with open(descriptor, "rb", buffering=0, closefd=False) as file:
-                return chunk_file(file)
+                return survey(file, self.folder.namespace, key)
         finally:
             os.close(descriptor)
 

@@ -3,13 +3,11 @@
 from collections.abc import Iterator
 
 from capabilities.paths import Path, decode_path, encode_path
+from protocol import limits
 from protocol.briefing import Briefing
 from protocol.messages import Account, Known, News, SyncMessage
 from store.newsdesk import Newsdesk
 from store.view import View
-
-# Accounts that may wait for one reconciliation. The peer sends the rest again on the next connection.
-_MAX_CLAIMED = 4096
 
 
 class Briefer:
@@ -27,7 +25,7 @@ class Briefer:
         if notices := self._briefing.take(message):
             self._newsdesk.take_news(notices)
         for account in message.accounts if isinstance(message, News) else ():
-            if len(self._claimed) < _MAX_CLAIMED:
+            if len(self._claimed) < limits.MAX_ACCOUNTS:
                 self._claimed.add((account.revocation, decode_path(account.path)))
         if isinstance(message, Known | News):
             self._newsdesk.note_heard(self._briefing.peer_knows)
@@ -41,7 +39,6 @@ class Briefer:
 
     def note_reconciled(self) -> bool:
         """Whether to reconcile once more."""
-        self._newsdesk.note_reconciled()
         if self._pulling:
             self._newsdesk.add_accounts(self._pulling)
         self._pulling = {claim for claim in self._claimed if self._newsdesk.lacks_account(*claim)}

@@ -172,11 +172,9 @@ class Exchange:
     def _speak(self, room: int) -> None:
         if not self._has_pinged:
             self.keep_alive()
-        if self._puller.finished:
-            self._intake.note_reconciled()
-            if self._briefer.note_reconciled():
-                for namespace, area in self._view.areas():
-                    self._puller.start(namespace, area)
+        if self._puller.finished and self._should_pull_again():
+            for namespace, area in self._view.areas():
+                self._puller.start(namespace, area)
         # In the order that work flows, so that none can slip from a later check to an earlier one.
         self._fetcher.review()
         settled = self._intake.is_settled()
@@ -194,6 +192,13 @@ class Exchange:
         self.has_more = self._fetcher.has_more
         if settled and self._puller.finished and self._fetcher.idle:
             self._report_idle()
+
+    def _should_pull_again(self) -> bool:
+        self._newsdesk.note_reconciled()
+        if self._intake.has_passed_over:
+            return self._intake.may_take_more()
+        self._intake.note_reconciled()
+        return self._briefer.note_reconciled()
 
     def _replies(self, room: int) -> Iterator[SyncMessage]:
         """The small and urgent first."""

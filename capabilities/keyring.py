@@ -1,0 +1,158 @@
+"""The keys that a device has for one sealed space."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from itertools import takewhile
+
+from msgspec import Struct
+
+from capabilities import cbor
+from capabilities.cbor import Bytes32
+from capabilities.errors import Invalid, Malformed
+from capabilities.grants import Grant
+from capabilities.key_news import FIRST_EPOCH, UNSIGNED, KeyNews, KeyNote
+from capabilities.keys import SecretKey, box_for
+from capabilities.meadowcap import Capability
+from capabilities.paths import Path, check_path, is_prefix
+from capabilities.sealing import FileKey, below, derive, narrow, open_names, pad, seal_names, unpad
+
+# Files come a directory at a time.
+_narrowed = lru_cache(maxsize=256)(narrow)
+_sealed = lru_cache(maxsize=256)(seal_names)
+_opened = lru_cache(maxsize=256)(open_names)
+
+
+class _Box(cbor.Shape, frozen=True):
+    padded_path: tuple[bytes, ...]
+    name_key: Bytes32
+    epoch_keys: tuple[Bytes32, ...]
+
+
+_decode_box: cbor.Decoder[_Box] = cbor.Decoder(_Box)
+
+
+class Holding(Struct, frozen=True, eq=False):
+    """The keys that came with one grant. `path` is that grant's, in clear."""
+
+    grant: Grant
+    path: Path
+    name_key: bytes
+    epoch_keys: dict[bytes, bytes]
+
+    def seal_path(self, path: Path) -> Path:
+        inside = path[len(self.path) :]
+        if not inside:
+            return self.grant.area.path[: len(path)]
+        key, last = _narrowed(self.name_key, inside[:-1]), inside[-1:]
+        return self.grant.area.path + _sealed(self.name_key, inside[:-1]) + seal_names(key, last)
+
+    def open_path(self, sealed: Path) -> Path:
+        inside = sealed[len(self.path) :]
+        if not inside:
+            return self.path[: len(sealed)]
+        above = _opened(self.name_key, inside[:-1])
+        return self.path + above + open_names(_narrowed(self.name_key, above), inside[-1:])
+
+    def file_key(self, epoch: bytes, path: Path) -> FileKey:
+        key, inside = self.epoch_keys[epoch], path[len(self.path) :]
+        key = below(_narrowed(key, inside[:-1]), inside[-1]) if inside else key
+        return FileKey(derive(key, b"file"))
+
+    def note_for(
+        self, key: SecretKey, read: Capability, holder: bytes, epochs: Collection[bytes], newest: bytes
+    ) -> KeyNote:
+        """Narrowed to the path of `read`, which this device has passed on."""
+        path, earlier = self.open_path(read.area.path), tuple(sorted({*epochs} - {newest}))
+        inside = path[len(self.path) :]
+        keys = tuple(narrow(self.epoch_keys[epoch], inside) for epoch in (*earlier, newest))
+        box = box_for(holder, cbor.encode(_Box(tuple(map(pad, path)), narrow(self.name_key, inside), keys)))
+        return KeyNote(UNSIGNED, read.encoded, holder, newest, earlier, box).signed_by(key)
+
+
+class Keyring:
+    def __init__(self, key: SecretKey, grants: Sequence[Grant], news: KeyNews, seed: bytes | None) -> None:
+        """`seed` is the space's secret key, on the owner's device."""
+        self.news = news
+        self.holdings: list[Holding] = []
+        for root in (grant for grant in grants if seed and not grant.read.delegations):
+            assert seed is not None
+            epochs = {mark: derive(seed, b"willowd epoch " + mark) for mark in (FIRST_EPOCH, *news.epochs)}
+            self.holdings.append(Holding(root, (), derive(seed, b"willowd names"), epochs))
+        by_capability = {grant.read.encoded: grant for grant in grants}
+        for note in news.notes:
+            if note.holder == key.public and note.capability in by_capability and news.knows(note.epoch):
+                with suppress(Invalid):  # its granter's fault; the holder goes on waiting
+                    self._take(by_capability[note.capability], note, _unbox(key, note))
+
+    @property
+    def size(self) -> int:
+        """Grows with each key."""
+        return sum(len(holding.epoch_keys) for holding in self.holdings)
+
+    def of(self, read: Capability) -> Holding | None:
+        return next((holding for holding in self.holdings if holding.grant.read == read), None)
+
+    def covering(self, sealed: Path) -> Iterator[Holding]:
+        return (holding for holding in self.holdings if is_prefix(holding.grant.area.path, sealed))
+
+    def seal_path(self, path: Path) -> Path | None:
+        """None for a path that is neither below nor above one that there is a key for."""
+        return next((h.seal_path(path) for h in self.holdings if _are_related(h.path, path)), None)
+
+    def open_path(self, sealed: Path) -> Path | None:
+        for holding in self.holdings:
+            if _are_related(holding.grant.area.path, sealed):
+                with suppress(Malformed):
+                    return holding.open_path(sealed)
+        return None
+
+    def for_writing(self, path: Path, is_live: Callable[[Capability], bool]) -> tuple[Holding, bytes] | None:
+        """With the newest epoch. Only whoever lets this device write may choose what it encrypts with."""
+        usable = [
+            holding
+            for holding in self.holdings
+            if holding.grant.write
+            and is_prefix(holding.path, path)
+            and is_live(holding.grant.read)
+            and not self.news.has_ended(holding.grant.read)
+        ]
+        epoch = self.news.newest_of(mark for holding in usable for mark in holding.epoch_keys)
+        return next(((holding, epoch) for holding in usable if epoch in holding.epoch_keys), None)
+
+    def _take(self, grant: Grant, note: KeyNote, box: _Box) -> None:
+        path = tuple(map(unpad, box.padded_path))
+        check_path(path)
+        if len(box.epoch_keys) != len(note.epochs) or len(path) != len(grant.area.path) or not all(path):
+            raise Malformed("a note's keys do not fit its grant")
+        new = Holding(grant, path, box.name_key, dict(zip(note.epochs, box.epoch_keys, strict=True)))
+        if not all(_agree(new, other) for other in self.holdings):
+            raise Malformed("a note names a path otherwise than an earlier one")
+        if (earlier := self.of(grant.read)) is None:
+            self.holdings.append(new)
+        else:
+            earlier.epoch_keys.update(new.epoch_keys | earlier.epoch_keys)
+
+
+@lru_cache(maxsize=4096)
+def _unbox(key: SecretKey, note: KeyNote) -> _Box:
+    return _decode_box(key.unbox(note.box))
+
+
+def _agree(one: Holding, other: Holding) -> bool:
+    """Whether each sealed path has one name under both, and each name one sealed path."""
+    outer, inner = sorted((one, other), key=lambda holding: len(holding.path))
+    if not is_prefix(outer.path, inner.path):
+        return _shared(one.path, other.path) == _shared(one.grant.area.path, other.grant.area.path)
+    return (outer.seal_path(inner.path), narrow(outer.name_key, inner.path[len(outer.path) :])) == (
+        inner.grant.area.path,
+        inner.name_key,
+    )
+
+
+def _shared(one: Path, other: Path) -> int:
+    return sum(1 for _ in takewhile(bool, map(bytes.__eq__, one, other)))
+
+
+def _are_related(one: Path, other: Path) -> bool:
+    return is_prefix(one, other) or is_prefix(other, one)

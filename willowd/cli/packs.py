@@ -1,0 +1,43 @@
+"""Commands that sync through a file."""
+
+import os
+import shutil
+import sys
+import tempfile
+from contextlib import ExitStack
+
+import click
+
+from willowd.cli.calls import absolute, call, current_home
+from willowd.cli.output import show_done
+from willowd.reports import Done
+
+
+@click.command()
+@click.argument("target", metavar="SPACE[/PATH]")
+@click.argument("file", type=click.Path())
+@click.option("--for", "receiver", metavar="ID", required=True, help="The only device that can open it.")
+def pack(target: str, file: str, receiver: str) -> None:
+    """Write what a device may read to one file, for a stick or an e-mail.
+
+    Example: willowd pack notes /media/stick/notes.pack --for ID
+    """
+    if file in ("", "-"):
+        raise click.UsageError("name a file to write the pack to")
+    show_done(call(Done, "pack", target=target, file=absolute(file), receiver=receiver))
+
+
+@click.command()
+@click.argument("file", type=click.Path())
+def unpack(file: str) -> None:
+    """Take in a pack, as from a peer. FILE may be - for standard input.
+
+    Example: willowd unpack /media/stick/notes.pack
+    """
+    with ExitStack() as stack:
+        source = sys.stdin.buffer if file == "-" else stack.enter_context(open(file, "rb"))
+        if file == "-" or not source.seekable() or file.startswith("/dev/"):  # it is read more than once
+            directory = stack.enter_context(tempfile.TemporaryDirectory(dir=current_home().path))
+            with open(file := os.path.join(directory, "pack"), "wb") as copy:
+                shutil.copyfileobj(source, copy)
+        show_done(call(Done, "unpack", file=absolute(file)))

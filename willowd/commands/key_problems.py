@@ -1,0 +1,63 @@
+"""What `status` says about the keys of a sealed space."""
+
+from collections.abc import Iterator
+
+from capabilities.key_news import FIRST_EPOCH
+from capabilities.paths import Path, is_prefix
+from store.spaces import Space
+from willowd import ids
+from willowd.commands.parties import party_text
+from willowd.device import Device
+
+
+def of_space(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
+    if (keyring := space.keyring) is None:
+        return
+    news, access, now = keyring.news, device.store.ledger.access, device.clock()
+    live = [
+        grant
+        for grant in space.grants
+        if access.lapse(grant.read, device.key.public, access.approvals, now) is None
+    ]
+    current = [h.grant for h in keyring.holdings if h.grant in live and news.newest in h.epoch_keys]
+    for grant in (grant for grant in space.grants if access.is_live(grant.read, now)):
+        if not grant.read.delegations or any(is_prefix(g.area.path, grant.area.path) for g in current):
+            continue
+        granter, path = party_text(device, grant.read.parent.receiver), space.shown_path(grant.area.path)
+        if keyring.of(grant.read) is None:
+            yield path, f"waits for its key from {granter}; sync with a device that has met that one"
+        elif grant in live:
+            yield (
+                path,
+                f"waits for its new key from {granter}, so new changes cannot be read, and those made here "
+                "are still sealed with a key that a revoked device has; "
+                "sync with a device that has met that one",
+            )
+    ended = [read for read, _ in news.holders() if access.revocations.kills(read)]
+    if live and not all(map(news.has_ended, ended)):
+        yield (
+            (),
+            f"waits for its owner, {party_text(device, live[0].read.user)}, "
+            "to hear of a revocation and start "
+            "a new key; until then changes are sealed with one that the revoked device has",
+        )
+
+
+def awaiting_key(device: Device, space: Space) -> list[str]:
+    """The devices below this one's grants that are not known to have the newest key."""
+    if space.keyring is None:
+        return []
+    news, access, now = space.keyring.news, device.store.ledger.access, device.clock()
+    have = {(receipt.read, receipt.holder) for receipt in news.receipts if receipt.epoch == news.newest}
+    have |= {  # by its ticket
+        (note.read, note.holder)
+        for note in news.notes
+        if note.holder == note.read.receiver and note.epoch == news.newest and FIRST_EPOCH in note.epochs
+    }
+    waiting = {
+        holder
+        for read, holder in news.holders().keys() - have
+        if device.key.public in read.keys[:-1]
+        and access.lapse(read, holder, news.approvals(holder), now) is None
+    }
+    return sorted(map(ids.to_text, waiting - {device.key.public}))

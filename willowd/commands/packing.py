@@ -1,0 +1,158 @@
+"""pack: what one receiver may read, as a file."""
+
+import os
+from collections.abc import Generator, Iterable, Iterator
+
+from capabilities.grants import Grant
+from capabilities.keys import is_group
+from capabilities.meadowcap import Mode
+from capabilities.paths import Path, encode_path
+from capabilities.proofs import ProvedGrant, claim
+from protocol import pack as packs
+from protocol.briefing import pack_news
+from protocol.messages import Account, Chunk, Message, Ready, pack_entries
+from store import system
+from store.content import REF
+from store.held import Held
+from store.spaces import Space
+from store.trail import Trail
+from store.view import View
+from willowd import spool
+from willowd.commands.parties import find_party, party_text
+from willowd.commands.targets import find_granted, refresh
+from willowd.device import Device
+from willowd.errors import UserError
+from willowd.reports import Done
+from willowd.text import count_text, size_text, target_text
+
+# The log is written before each such amount leaves.
+_BLOCK = 4 * 1024 * 1024
+_CHUNKS_AT_ONCE = 32
+
+
+def pack(device: Device, target: str, file: str, receiver: str) -> Done:
+    space, path, granted = find_granted(device, target)
+    key = find_party(device, receiver)
+    if key == device.key.public or is_group(key):
+        raise UserError("a pack is for one other device; give --for the output of 'willowd id' there")
+    _check_destination(file)
+    refresh(device, space, path)
+    device.steward.keep_up()
+    trail = Trail(device.store, "a pack", device.clock)
+    view = View(device.store, trail, device.clock)
+    own = [] if granted is None else _open(device, view, space, granted, key)
+    if not own:
+        raise UserError(
+            f"this device knows of no live grant that lets {party_text(device, key)} and itself read "
+            f"{target_text(space.name, path)}; give one with 'willowd grant', "
+            "or first sync with that device once"
+        )
+    writer, contents = packs.Writer(key, device.random), _Contents(view)
+    claims = (
+        claim(device.key, grant.read, writer.binding, device.store.ledger.access, device.clock())
+        for grant in own
+    )
+    cover = packs.Cover(tuple(claims), encode_path(granted or ()))
+    size = _write(file, _logged(trail, writer.pieces(cover, contents.messages())))
+    hints = [
+        f"packed {count_text(contents.files, 'file')} for {party_text(device, key)}, in {size_text(size)}; "
+        "it takes them with 'willowd unpack FILE'"
+    ]
+    if contents.lacking:
+        hints.append(f"the content of {count_text(contents.lacking, 'more file')} is not on this device")
+    return Done(hints=hints)
+
+
+class _Contents:
+    """All of it comes through the view, as a peer would ask for it."""
+
+    def __init__(self, view: View) -> None:
+        self._view = view
+        self.files = self.lacking = 0
+
+    def messages(self) -> Iterator[Message]:
+        view = self._view
+        accounts = [Account(key, encode_path(path)) for key, path in view.accounts()]
+        yield from pack_news([*view.notices().values(), *accounts])
+        yield from pack_entries(held.signed for held in view.everything())
+        for held in view.everything():
+            if held.live and held.sent_content.size:
+                yield Ready((held.id,))
+                is_whole = yield from self._chunks(held)
+                self.files += is_whole
+                self.lacking += not is_whole
+
+    def _chunks(self, held: Held) -> Generator[Chunk, None, bool]:
+        """Each list before what it lists, which is the order that a download asks in."""
+        refs = held.sent_content.refs
+        for depth in reversed(range(held.sent_content.depth + 1)):
+            hashes = [chunk_hash for chunk_hash, _ in REF.iter_unpack(refs)]
+            distinct, pieces = list(dict.fromkeys(hashes)), {}
+            for start in range(0, len(distinct), _CHUNKS_AT_ONCE):
+                some = distinct[start : start + _CHUNKS_AT_ONCE]
+                for chunk_hash, data in zip(
+                    some, self._view.chunks([(held.id, h) for h in some]), strict=True
+                ):
+                    if data is None:
+                        return False
+                    pieces[chunk_hash] = data if depth else b""
+                    yield Chunk(data)
+            refs = b"".join(map(pieces.__getitem__, hashes))
+        return True
+
+
+def _open(device: Device, view: View, space: Space, path: Path, receiver: bytes) -> list[Grant]:
+    """Nothing is proved: only the receiver's key opens the pack. Returns the own grants that are used."""
+    known, now = device.store.ledger.known, device.clock()
+    held = space.grants[0].read
+    reads = [held.lineage[0].parent if held.delegations else held, *known.capabilities()]
+    theirs = [
+        ProvedGrant(read, receiver)
+        for read in reads
+        if (read.mode, read.namespace) == (Mode.READ, space.namespace)
+        and known.access.lapse(read, receiver, (), now) is None
+    ]
+    own = [
+        grant
+        for grant in space.grants
+        if known.access.lapse(grant.read, device.key.public, known.access.approvals, now) is None
+    ]
+    return [grant for grant in own if sum(bool(view.widen(grant, proved, path)) for proved in theirs)]
+
+
+def _logged(trail: Trail, pieces: Iterable[bytes]) -> Iterator[bytes]:
+    block = bytearray()
+    for piece in pieces:
+        block += piece
+        if len(block) >= _BLOCK:
+            trail.flush()
+            yield bytes(block)
+            block.clear()
+    trail.flush()
+    yield bytes(block)
+
+
+def _check_destination(file: str) -> None:
+    if not os.path.isdir(os.path.dirname(file)):
+        raise UserError(f"there is no directory {os.path.dirname(file)}; make it, or name another file")
+    if os.path.lexists(file) and not (os.path.isfile(file) and _is_spare(file)):
+        raise UserError(f"{file} exists, and is no pack; name a new file")
+
+
+def _is_spare(file: str) -> bool:
+    with open(file, "rb") as stream:
+        return stream.read(len(packs.NAME)) in (b"", packs.NAME)
+
+
+def _write(file: str, blocks: Iterable[bytes]) -> int:
+    """Whole or not at all, and on the stick by the time that the command ends."""
+    directory, draft = os.fsencode(os.path.dirname(file)), os.fsencode(f"{file}.{os.urandom(4).hex()}~")
+    spool.write(draft, blocks)
+    try:
+        system.flush(directory, [draft])
+        os.replace(draft, file)
+    except OSError:
+        os.unlink(draft)
+        raise
+    system.flush(directory, [])
+    return os.path.getsize(file)

@@ -1,0 +1,190 @@
+"""unpack: a pack, taken in through the same doors as a peer's messages."""
+
+from collections.abc import Iterator
+from itertools import groupby, takewhile
+from typing import BinaryIO
+
+from capabilities.errors import Invalid, Malformed
+from capabilities.keys import digest
+from capabilities.paths import decode_path
+from capabilities.proofs import LapsedGrant, check_claim
+from protocol import limits
+from protocol import pack as packs
+from protocol.briefing import Briefing
+from protocol.messages import Account, Chunk, Entries, Message, News, Ready
+from store.download import Download, Step
+from store.held import Held
+from store.intake import Intake
+from store.newsdesk import Newsdesk
+from store.spaces import Space
+from store.trail import Trail
+from store.view import View
+from willowd.commands.parties import party_text
+from willowd.commands.targets import problems_at, refresh
+from willowd.device import Device
+from willowd.errors import UserError
+from willowd.reports import Done
+from willowd.text import count_text
+
+# Finished files are written out once they add up to this.
+_LANDING_BYTES = 8 * 1024 * 1024
+_LANDING_FILES = 1000
+
+
+def unpack(device: Device, file: str) -> Done:
+    try:
+        with open(file, "rb") as stream:
+            return _Unpacking(device, stream).run()
+    except packs.NotAPack:
+        raise UserError("that is not a pack; give a file that 'willowd pack' wrote") from None
+    except packs.NewerPack:
+        raise UserError("this pack was made by a newer willowd; upgrade willowd and try again") from None
+    except packs.ForAnother:
+        raise UserError(
+            "this pack is for another device, or is damaged; have it made again, "
+            "for what 'willowd id' prints here"
+        ) from None
+    except Invalid as error:
+        raise UserError(f"this pack cannot be used: {error}; have it copied or made again") from None
+
+
+class _Unpacking:
+    def __init__(self, device: Device, stream: BinaryIO) -> None:
+        self._device = device
+        self._stream = stream
+        store, key, clock = device.store, device.key.public, device.clock
+        self._trail = Trail(store, "a pack", clock)
+        self._view = View(store, self._trail, clock)
+        self._newsdesk = Newsdesk(store, self._view, key, clock)
+        self._intake = Intake(store, self._view, key, clock)
+        self._tried: set[int] = set()
+        self._fetched = 0
+
+    def run(self) -> Done:
+        for _ in self._read().messages():  # all of it is checked before any of it is used
+            pass
+        reader = self._read()
+        space, maker = self._admit(reader)
+        refresh(self._device, space, ())
+        before = self._device.store.entries.last_seq()
+        self._take_records(reader.messages())
+        news = self._device.store.entries.last_seq() - before
+        self._work()
+        # What an ignore file may cover is wanted only once that file is here.
+        while self._has_untried() and self._take_content(self._read().messages()):
+            pass
+        hints = [
+            f"unpacked {space.name} from {party_text(self._device, maker)}: "
+            f"{count_text(news, 'change')}, and the content of {count_text(self._fetched, 'file')}"
+        ]
+        if lacking := self._device.store.entries.to_fetch(space.namespace)[0]:
+            hints.append(f"{count_text(lacking, 'file')} still to fetch from another device")
+        if self._intake.has_passed_over:
+            want = "room" if space.is_mirror else "a key"
+            hints.append(
+                f"some changes were left out for want of {want}; see 'willowd status', and keep the pack"
+            )
+        return Done(hints=hints + ([] if space.is_mirror else problems_at(self._device, space, ())))
+
+    def _read(self) -> packs.Reader:
+        self._stream.seek(0)
+        return packs.Reader(self._device.key, self._stream.read)
+
+    def _admit(self, reader: packs.Reader) -> tuple[Space, bytes]:
+        store, now, path = self._device.store, self._device.clock(), decode_path(reader.cover.path)
+        verdicts = [check_claim(c, reader.binding, store.ledger.access, now) for c in reader.cover.claims]
+        if len({(verdict.device, verdict.capability.namespace) for verdict in verdicts}) > 1:
+            raise Malformed("its proofs do not belong together")
+        space, maker = store.spaces.get(verdicts[0].capability.namespace), verdicts[0].device
+        if space is None:
+            raise UserError(
+                "this pack is for a space that this device has not joined; "
+                "run 'willowd join TICKET DIR' first"
+            )
+        for verdict in verdicts:
+            if isinstance(verdict, LapsedGrant):
+                self._trail.denied(verdict)
+                continue
+            for own in self._newsdesk.live_grants():
+                if self._view.widen(own, verdict, path):
+                    self._newsdesk.note_shared(own, verdict)
+        self._trail.flush()
+        if self._view.areas():
+            return space, maker
+        if isinstance(last := verdicts[-1], LapsedGrant):
+            raise UserError(
+                f"this pack was made by {party_text(self._device, maker)}, and there {last.lapse.text}; "
+                "ask a device with a live grant for one"
+            )
+        raise UserError(
+            "this device has no live grant for what is in this pack; ask for a ticket, and join with it"
+        )
+
+    def _take_records(self, messages: Iterator[Message]) -> None:
+        briefing, accounts = Briefing(), list[Account]()
+        for message in takewhile(lambda message: not isinstance(message, Ready), messages):
+            if not isinstance(message, News | Entries):
+                raise Malformed("its parts are out of order")
+            self._newsdesk.take_news(briefing.take(message))
+            if isinstance(message, News):
+                accounts += message.accounts[: limits.MAX_ACCOUNTS - len(accounts)]
+            else:
+                self._intake.accept(message.unpack())
+        if not self._intake.has_passed_over:
+            self._newsdesk.add_accounts((a.revocation, decode_path(a.path)) for a in accounts)
+            self._intake.note_reconciled()
+
+    def _has_untried(self) -> bool:
+        return any(held and held.seq not in self._tried for _, held in self._view.wanted(0))
+
+    def _take_content(self, messages: Iterator[Message]) -> bool:
+        """One pass over the pack. Whether anything came of it."""
+        before, files, size = self._fetched, 0, 0
+        for held, chunks in self._files(messages):
+            if held.seq not in self._tried and (download := self._intake.begin(held)):
+                self._tried.add(held.seq)
+                self._fetched += self._fill(download, chunks)
+                files, size = files + 1, size + held.sent_content.size
+                if files >= _LANDING_FILES or size >= _LANDING_BYTES:
+                    self._device.store.landing.land()
+                    files = size = 0
+        self._work()
+        return self._fetched > before
+
+    def _files(self, messages: Iterator[Message]) -> Iterator[tuple[Held, Iterator[bytes]]]:
+        current = b""
+
+        def file_of(message: Message) -> bytes:
+            nonlocal current
+            current = b"".join(message.entries) if isinstance(message, Ready) else current
+            return current
+
+        for entry_id, parts in groupby(messages, file_of):
+            held = self._device.store.entries.by_id(entry_id)
+            if held and self._view.shows(held):
+                yield held, (part.data for part in parts if isinstance(part, Chunk))
+
+    def _fill(self, download: Download, chunks: Iterator[bytes]) -> bool:
+        failure = None
+        try:
+            while (step := download.step(self._view.local_chunk)) is not Step.WHOLE:
+                if isinstance(step, tuple):
+                    data = next((data for data in chunks if digest(data) == step[0]), None)
+                    if data is None:
+                        download.give_back(step[0])
+                        break
+                    self._intake.deliver(download, step[0], data)
+                elif step is not Step.FILLED:  # a connection is at work on it too
+                    break
+            else:
+                self._intake.finish(download)
+                return True
+        except (OSError, Malformed) as error:
+            failure = error
+        self._intake.give_up(download, failure)
+        return False
+
+    def _work(self) -> None:
+        self._intake.wake_others()
+        while self._device.work_a_little():
+            pass
