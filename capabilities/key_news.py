@@ -85,6 +85,7 @@ class KeyNote(_AboutHolder, frozen=True, tag=4):
     """The granter's keys for the grant's path, in a box that only the holder opens."""
 
     earlier: tuple[Mark, ...]
+    locked: bool  # with the name key, which the holder has from its ticket
     box: bytes
 
     @property
@@ -122,8 +123,9 @@ class Release(_AboutHolder, frozen=True, tag=6):
 KeyNotice = Epoch | KeyNote | Receipt | Release | KeyWish
 
 
-def mark_of(capability: Capability) -> bytes:
-    return capability.route[:MARK_SIZE]
+def mark_of(capability: Capability, member: bytes | None = None) -> bytes:
+    """Of a grant, or of one member's part in a group's."""
+    return (digest(capability.route + member) if member else capability.route)[:MARK_SIZE]
 
 
 class KeyNews:
@@ -146,8 +148,10 @@ class KeyNews:
         announced = [epoch for epoch in epochs if epoch in self.epochs]
         return max(announced, key=lambda mark: (len(self.epochs[mark].ends), mark), default=FIRST_EPOCH)
 
-    def has_ended(self, capability: Capability) -> bool:
-        return any(link[:MARK_SIZE] in self.ends for link in capability.links)
+    def has_ended(self, capability: Capability, member: bytes | None = None) -> bool:
+        return mark_of(capability, member) in self.ends or any(
+            link[:MARK_SIZE] in self.ends for link in capability.links
+        )
 
     def approvals(self, holder: bytes) -> list[Approval]:
         return [approval for wish in self.wishes if wish.holder == holder for approval in wish.approvals]

@@ -15,11 +15,23 @@ from capabilities.key_news import FIRST_EPOCH, UNSIGNED, KeyNews, KeyNote
 from capabilities.keys import SecretKey, box_for
 from capabilities.meadowcap import Capability
 from capabilities.paths import Path, check_path, is_prefix
-from capabilities.sealing import FileKey, below, derive, narrow, open_names, pad, seal_names, unpad
+from capabilities.sealing import (
+    FileKey,
+    below,
+    derive,
+    lock,
+    narrow,
+    open_names,
+    pad,
+    seal_names,
+    unlock,
+    unpad,
+)
 
 # Files come a directory at a time.
 _narrowed = lru_cache(maxsize=256)(narrow)
 _sealed = lru_cache(maxsize=256)(seal_names)
+_unbox = lru_cache(maxsize=4096)(SecretKey.unbox)
 _opened = lru_cache(maxsize=256)(open_names)
 
 
@@ -60,14 +72,26 @@ class Holding(Struct, frozen=True, eq=False):
         return FileKey(derive(key, b"file"))
 
     def note_for(
-        self, key: SecretKey, read: Capability, holder: bytes, epochs: Collection[bytes], newest: bytes
+        self,
+        key: SecretKey,
+        read: Capability,
+        holder: bytes,
+        epochs: Collection[bytes],
+        newest: bytes,
+        *,
+        locked: bool = False,
     ) -> KeyNote:
-        """Narrowed to the path of `read`, which this device has passed on."""
+        """Narrowed to the path of `read`, which this device has passed on.
+
+        A `locked` note is of use only with an earlier one. So a ticket that is never sent gives nothing away.
+        """
         path, earlier = self.open_path(read.area.path), tuple(sorted({*epochs} - {newest}))
         inside = path[len(self.path) :]
         keys = tuple(narrow(self.epoch_keys[epoch], inside) for epoch in (*earlier, newest))
-        box = box_for(holder, cbor.encode(_Box(tuple(map(pad, path)), narrow(self.name_key, inside), keys)))
-        return KeyNote(UNSIGNED, read.encoded, holder, newest, earlier, box).signed_by(key)
+        name_key = narrow(self.name_key, inside)
+        content = cbor.encode(_Box(tuple(map(pad, path)), name_key, keys))
+        box = box_for(holder, lock(name_key, content) if locked else content)
+        return KeyNote(UNSIGNED, read.encoded, holder, newest, earlier, locked, box).signed_by(key)
 
 
 class Keyring:
@@ -80,10 +104,10 @@ class Keyring:
             epochs = {mark: derive(seed, b"willowd epoch " + mark) for mark in (FIRST_EPOCH, *news.epochs)}
             self.holdings.append(Holding(root, (), derive(seed, b"willowd names"), epochs))
         by_capability = {grant.read.encoded: grant for grant in grants}
-        for note in news.notes:
+        for note in sorted(news.notes, key=lambda note: note.locked):
             if note.holder == key.public and note.capability in by_capability and news.knows(note.epoch):
                 with suppress(Invalid):  # its granter's fault; the holder goes on waiting
-                    self._take(by_capability[note.capability], note, _unbox(key, note))
+                    self._take(by_capability[note.capability], note, _unbox(key, note.box))
 
     @property
     def size(self) -> int:
@@ -120,7 +144,10 @@ class Keyring:
         epoch = self.news.newest_of(mark for holding in usable for mark in holding.epoch_keys)
         return next(((holding, epoch) for holding in usable if epoch in holding.epoch_keys), None)
 
-    def _take(self, grant: Grant, note: KeyNote, box: _Box) -> None:
+    def _take(self, grant: Grant, note: KeyNote, content: bytes) -> None:
+        if (earlier := self.of(grant.read)) is None and note.locked:
+            return
+        box = _decode_box(unlock(earlier.name_key, content) if earlier and note.locked else content)
         path = tuple(map(unpad, box.padded_path))
         check_path(path)
         if len(box.epoch_keys) != len(note.epochs) or len(path) != len(grant.area.path) or not all(path):
@@ -128,15 +155,10 @@ class Keyring:
         new = Holding(grant, path, box.name_key, dict(zip(note.epochs, box.epoch_keys, strict=True)))
         if not all(_agree(new, other) for other in self.holdings):
             raise Malformed("a note names a path otherwise than an earlier one")
-        if (earlier := self.of(grant.read)) is None:
+        if earlier is None:
             self.holdings.append(new)
         else:
             earlier.epoch_keys.update(new.epoch_keys | earlier.epoch_keys)
-
-
-@lru_cache(maxsize=4096)
-def _unbox(key: SecretKey, note: KeyNote) -> _Box:
-    return _decode_box(key.unbox(note.box))
 
 
 def _agree(one: Holding, other: Holding) -> bool:

@@ -54,6 +54,14 @@ def open_names(key: bytes, sealed: Path) -> Path:
     return tuple(names)
 
 
+def lock(name_key: bytes, data: bytes) -> bytes:
+    return AESSIV(derive(name_key, b"note", 64)).encrypt(data, None)
+
+
+def unlock(name_key: bytes, locked: bytes) -> bytes:
+    return _decrypt(AESSIV(derive(name_key, b"note", 64)), locked, None)
+
+
 def pad(data: bytes, step: int = _NAME_PADDING) -> bytes:
     return data + b"\x80" + bytes(-(len(data) + 1) % step)
 

@@ -12,14 +12,11 @@ from store.download import Download
 from store.held import Held
 from store.phases import Phase
 from store.problems import Stage, describe
-from store.quota import ENTRY_BYTES
+from store.quota import ENTRY_BYTES, MARGIN
 from store.sealed import NoKey, open_entry
 from store.spaces import Folder
 from store.store import Store
 from store.view import View
-
-# The records that a full mirror takes at one path.
-_MAX_WRITERS = 64
 
 
 class Intake:
@@ -159,11 +156,8 @@ class Intake:
             return
         for authorised in entries:
             entry, size = authorised.entry, ENTRY_BYTES + len(authorised.signed.payload)
-            if (
-                entry.namespace not in mirrored
-                or store.quota.take(size)
-                or 0 < len(store.entries.at(entry.namespace, entry.path[:-1])) < _MAX_WRITERS
-            ):
+            margin = MARGIN if store.entries.at(entry.namespace, entry.path[:-1]) else 0
+            if entry.namespace not in mirrored or store.quota.take(size, margin):
                 yield [authorised]
             else:
                 self._passed_over = self._passed_over or self._outlook()

@@ -18,6 +18,10 @@ from store.spaces import Folder, Spaces
 SHARED_SIZE = 16 * 1024 * 1024
 
 
+# Ends the name of a mirror's copy, which is of no use without the index.
+MIRRORED = ".sealed"
+
+
 class Landing:
     def __init__(
         self, database: Database, spaces: Spaces, entries: Entries, copies: Copies, problems: Problems
@@ -85,7 +89,8 @@ class Landing:
 
     def _land(self, spool: bytes, downloads: list[Download]) -> None:
         folder: Folder | None = next((f for f in self._spaces.folders() if f.spool == spool), None)
-        names = {download: self._copies.new_name() for download in downloads}
+        mirrored = {space.namespace for space in self._spaces.all() if space.is_mirror}
+        names = {d: self._copies.new_name() + MIRRORED * (d.held.namespace in mirrored) for d in downloads}
         files = {download: b"%s/%s" % (spool, name.encode()) for download, name in names.items()}
         failed: dict[Download, OSError] = {}
         for download, file in files.items():

@@ -6,6 +6,8 @@ from store.spaces import Spaces
 
 # What an entry costs in the index, besides its record.
 ENTRY_BYTES = 1024
+# How far beyond the quota the records of known paths may go. Or a full mirror could hear of no deletion.
+MARGIN = 0.1
 
 
 class Quota:
@@ -19,11 +21,11 @@ class Quota:
         self._is_exact = False
         self.gains = 0  # how often room has been made
 
-    def take(self, size: int) -> bool:
+    def take(self, size: int, margin: float = 0) -> bool:
         """Call it inside a transaction of the index, and store what it allows before the next call."""
         if self._used is None or (self._used + size > self.limit and not self._is_exact):
             self._used, self._is_exact = self.used(), True
-        if self._used + size > self.limit:
+        if self._used + size > self.limit * (1 + margin):
             return False
         self._used += size
         return True

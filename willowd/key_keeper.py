@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from capabilities.access import Lapse
 from capabilities.errors import Invalid
+from capabilities.group_versions import member_of
 from capabilities.key_news import (
     FIRST_EPOCH,
     MARK_SIZE,
@@ -48,8 +49,8 @@ class KeyKeeper:
         )
 
     def ends(self) -> list[int]:
-        """When a release may next be due."""
-        ends = [read.area.end for read, _ in self._sent]
+        """When a release or an epoch may next be due."""
+        ends = [note.read.area.end for note in self._news.notes]
         ends += [
             approval.petition.end for _, holder in self._sent for approval in self._news.approvals(holder)
         ]
@@ -58,39 +59,61 @@ class KeyKeeper:
     def has_keys(self, read: Capability) -> bool:
         return (read, read.receiver) in self._sent
 
-    def for_ticket(self, read: Capability) -> tuple[Epoch | KeyNote, ...]:
+    def mirrors(self) -> set[bytes]:
+        """The devices that hold a live grant from this one, with no keys."""
+        return {
+            read.receiver
+            for read in self._known.delegated.values()
+            if read.mode is Mode.READ
+            and self._is_mine(read)
+            and read.delegations
+            and not self.has_keys(read)
+            and self._known.access.is_live(read, self._now)
+        }
+
+    def for_ticket(self, read: Capability, *, locked: bool = False) -> tuple[Epoch | KeyNote, ...]:
         """All that the receiver of a grant needs, to start with."""
         holding = self._keyring.of(read.parent)
         assert holding is not None
         newest = self._news.newest_of(holding.epoch_keys)
-        note = holding.note_for(self._key, read, read.receiver, holding.epoch_keys, newest)
+        note = holding.note_for(self._key, read, read.receiver, holding.epoch_keys, newest, locked=locked)
         return (note,) if newest == FIRST_EPOCH else (self._news.epochs[newest], note)
 
     def _releases(self) -> Iterator[Release]:
-        """An expiry, or leaving a group, is no revocation. The owner hears of it this way."""
+        """Leaving a group, or the end of an approval, is no revocation. The owner hears of it this way."""
         made = {(release.read, release.holder, release.epoch) for release in self._news.releases}
         for (read, holder), epochs in self._sent.items():
             last = self._news.newest_of(epochs)
-            if self._lapse(read, holder) not in (None, Lapse.REVOKED) and (read, holder, last) not in made:
+            if self._lapse(read, holder) is Lapse.NOT_IN_GROUP and (read, holder, last) not in made:
                 yield Release(UNSIGNED, read.encoded, holder, last).signed_by(self._key)
 
     def _new_epoch(self, seed: bytes | None) -> Iterator[Epoch]:
         if seed is None:
             return
-        # What happens below a mirror's grant does not count, or a mirror could force epochs without end.
-        keyed = {read.route for read, _ in self._sent}
-        ends = self._news.ends.union(
-            (
-                mark_of(revocation.capability)
-                for revocation in self._known.access.revocations.by_id.values()
-                if revocation.capability.namespace == self._namespace
-                and (revocation.rank == 0 or revocation.capability.links[0] in keyed)
-            ),
-            (release.id[:MARK_SIZE] for release in self._news.releases if release.read.links[0] in keyed),
-        )
+        ends = self._news.ends.union(self._endings())
         newest = self._news.epochs.get(self._news.newest)
         if len(ends) > len(newest.ends if newest else ()):
             yield Epoch(UNSIGNED, self._namespace, tuple(sorted(ends))).signed_by(SecretKey(seed))
+
+    def _endings(self) -> Iterator[bytes]:
+        """What is done below a mirror's grant does not count, or a mirror could force epochs without end."""
+        access, holders = self._known.access, self._news.holders()
+        keyed = {read.route for read, _ in holders}
+        for revocation in access.revocations.by_id.values():
+            ended = revocation.capability
+            if ended.namespace == self._namespace and keyed.issuperset(ended.links[: revocation.rank]):
+                yield mark_of(ended)
+        # What is final needs no word from a granter, who may be away.
+        for read, holder in (pair for pair in holders if keyed.issuperset(pair[0].links)):
+            if read.area.has_ended(self._now):
+                yield mark_of(read)
+            elif any(member_of(holder) in head.removed for head in access.groups.branches(read.receiver)):
+                yield mark_of(read, holder)
+        for release in self._news.releases:
+            if keyed.issuperset(release.read.links) and not self._news.has_ended(
+                release.read, release.holder
+            ):
+                yield release.id[:MARK_SIZE]
 
     def _notes(self) -> Iterator[KeyNote]:
         members = [
@@ -105,14 +128,22 @@ class KeyKeeper:
             for w in self._news.wishes
             if is_group(w.read.receiver) and self._is_mine(w.read)
         ]
-        for read, holder in dict.fromkeys((*self._sent, *members)):
+        mirrors = self.mirrors()
+        for read, holder in dict.fromkeys(
+            (*self._sent, *(pair for pair in members if pair[1] not in mirrors))
+        ):
             holding = self._keyring.of(read.parent)
-            if holding is None or self._lapse(read, holder) is not None or self._news.has_ended(read):
+            if holding is None or self._lapse(read, holder) is not None or self._news.has_ended(read, holder):
                 continue
             if due := holding.epoch_keys.keys() - self._sent.get((read, holder), set()):
                 with suppress(Invalid):  # a path or a holder that no key fits
                     yield holding.note_for(
-                        self._key, read, holder, due, self._news.newest_of(holding.epoch_keys)
+                        self._key,
+                        read,
+                        holder,
+                        due,
+                        self._news.newest_of(holding.epoch_keys),
+                        locked=holder == read.receiver,
                     )
 
     def _receipts(self) -> Iterator[Receipt]:

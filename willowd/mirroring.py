@@ -46,11 +46,10 @@ def _settle_path(store: Store, namespace: bytes, path: Path) -> bool:
     lacking, fits = [held for held in current if held.copy is None and held.record.content.size], True
     for held in lacking:
         size = held.record.content.size
-        if (
-            store.entries.is_wanted(held)
-            or store.quota.take(size)
-            or (_drop(store, stale) and store.quota.take(size))
-        ):
+        if store.entries.is_wanted(held) or store.quota.take(size):
+            store.entries.set_wanted(held, True)
+        elif stale and store.quota.take(size - sum(copy.record.content.size for copy in stale)):
+            _drop(store, stale)
             store.entries.set_wanted(held, True)
         else:
             fits = False
@@ -60,9 +59,7 @@ def _settle_path(store: Store, namespace: bytes, path: Path) -> bool:
     return fits
 
 
-def _drop(store: Store, copies: list[Copy]) -> bool:
-    had_any = bool(copies)
+def _drop(store: Store, copies: list[Copy]) -> None:
     while copies:
         store.copies.delete(copies.pop())
         store.quota.note_freed()
-    return had_any

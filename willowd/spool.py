@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from capabilities.timestamps import SECOND, from_unix_ns
 from store.download import PARTIAL
+from store.landing import MIRRORED
 from store.sealed import survey
 from store.spaces import Folder
 from store.store import Store
@@ -58,7 +59,7 @@ def tidy(store: Store, folder: Folder | None, now: int) -> None:
 def _is_abandoned(store: Store, file: bytes) -> bool:
     name = os.path.basename(file)
     if not name.endswith(PARTIAL):
-        return False
+        return name.endswith(MIRRORED.encode())
     try:
         held = store.entries.by_id(bytes.fromhex(name.removesuffix(PARTIAL).decode()))
     except ValueError:

@@ -13,6 +13,7 @@ from capabilities.keyring import Keyring
 from tests.willowd.test_group_grants import add, create, hand_over, remove, set_rule, sign, take
 from tests.world import DAY, Meeting, meet
 from willowd.commands import group_exchange
+from willowd.tickets import parse_ticket
 
 
 @pytest.fixture
@@ -147,9 +148,10 @@ def test_an_expiry_starts_an_epoch_too(world):
 
 def test_a_mirror_cannot_force_epochs(world):
     alice = world.owner()
-    mirror = world.mirror(alice)
+    bob = world.member("bob", alice)
+    mirror = world.mirror(bob)
     mirror.revoke(world.mirror(mirror, "second"))
-    visit(mirror, alice)
+    visit(mirror, bob, alice)
     assert (len(alice.store.ledger.access.revocations.by_id), alice.space.keyring.news.epochs) == (1, {})
 
 
@@ -191,3 +193,44 @@ def test_approvals_earn_a_key_and_their_end_a_new_epoch(world):
     alice.write("after", "after")
     visit(mirror, alice)
     assert readable(guest, mirror) == {"before"}
+
+
+def test_the_owner_needs_no_word_from_an_absent_granter_of_an_expiry_or_a_removal(world):
+    alice, bob = world.pair()
+    mirror, eve, fred = world.mirror(alice), world.member("eve", bob, lifetime=DAY), world.node("fred")
+    group = create(alice, "team")
+    add(alice, "team", fred)
+    hand_over(alice, "team", bob)
+    fred.join(bob.grant("notes", group))
+    visit(mirror, bob, alice)
+    world.now += DAY
+    remove(alice, "team", fred)
+    alice.write("after", "after")
+    visit(mirror, alice)
+    bob.store.learn(list(mirror.store.ledger.known.key_notices.values()))  # and not the group's new version
+    bob.work()
+    mirror.store.learn(list(bob.store.ledger.known.key_notices.values()))
+    assert [readable(node, mirror) for node in (eve, fred, bob)] == [set(), set(), {"after"}]
+
+
+def test_a_newer_key_to_read_with_does_not_hide_that_a_writer_waits(world):
+    alice, bob = world.pair()
+    carol = world.member("carol", bob, write=True)
+    alice.revoke(world.member("eve", alice))
+    carol.join(alice.grant("notes", carol))
+    assert "waits for its new key" in carol.problems()[""]
+
+
+def test_a_mirror_gets_no_key_from_a_ticket_that_was_never_sent_or_through_a_group(world):
+    alice, mirror = world.owner({"before": "before"}), world.node("mirror")
+    forgotten = parse_ticket(alice.grant("notes", mirror)).grant
+    alice.revoke(world.member("eve", alice))
+    alice.revoke(mirror)
+    mirror.join(alice.grant("notes", mirror, mirror=True))
+    group = create(alice, "team")
+    add(alice, "team", mirror)
+    teams = parse_ticket(alice.grant("notes", group)).grant
+    visit(mirror, alice)
+    news = mirror.store.ledger.known.key_news(forgotten.namespace)
+    assert mirror.key.public in [note.holder for note in news.notes]
+    assert Keyring(mirror.key, [forgotten, teams], news, None).holdings == []

@@ -234,16 +234,17 @@ def test_a_mirror_that_replays_its_past_undoes_nothing(world):
 
 def test_a_mirror_is_told_what_it_cannot_do(world):
     alice = world.owner({"a": "text"})
-    mirror, other = world.mirror(alice), world.node("other")
+    mirror, other, bob = world.mirror(alice), world.node("other"), world.member("bob", alice)
     refusals = {
         "only mirrors": lambda: mirror.ls(),
         "no key to notes": lambda: mirror.grant("notes", other),
-        "both a mirror and a member": lambda: mirror.join(alice.grant("notes/a", mirror)),
+        "both a mirror and a member": lambda: mirror.join(bob.grant("notes", mirror)),
         "join without a directory": lambda: other.join(
             alice.grant("notes", other, mirror=True), other.folder
         ),
         "not both": lambda: alice.grant("notes", other, mirror=True, write=True),
-        "has been given": lambda: alice.grant("notes/a", mirror, mirror=True),
+        "has been given": lambda: alice.grant("notes/a", bob, mirror=True),
+        "is a mirror": lambda: alice.grant("notes/a", mirror),
     }
     for text, attempt in refusals.items():
         with pytest.raises(UserError, match=text):
@@ -260,3 +261,25 @@ def test_a_mirror_can_hand_over_to_another(world):
     for pair in ((alice, first), (first, second), (second, bob)):
         meet(*pair)
     assert tree(bob.folder) == tree(alice.folder)
+
+
+def test_many_writers_take_a_full_mirror_no_further_than_its_margin(world):
+    files = {f"{number}": "" for number in range(38)}
+    alice = world.owner(files)
+    mirror = world.mirror(alice)
+    mirror.set('mirror_quota = "50 KiB"')
+    for name in ("bob", "carol"):
+        meet(alice, writer := world.member(name, alice, write=True))
+        meet(alice, mirror)
+        writer.write_all(dict.fromkeys(files, name))
+        meet(writer, mirror)
+    assert 50 * 1024 < mirror.store.quota.used() <= 55 * 1024
+
+
+def test_a_mirror_that_loses_its_index_keeps_nothing_twice(world):
+    alice = world.owner({"a": noise(MIB)})
+    meet(alice, mirror := world.mirror(alice))
+    mirror.lose_index()
+    mirror.device.sweep()
+    meet(alice, mirror)
+    assert MIB < stored(mirror) < 1.1 * MIB

@@ -12,7 +12,9 @@ from willowd import ids
 from willowd import publisher as publisher_module
 from willowd.commands import conflicts, history, leaving
 from willowd.errors import UserError
+from willowd.meta import Kind, Meta
 from willowd.tickets import parse_ticket
+from willowd.versions import Version
 
 MIB = 2**20
 
@@ -167,3 +169,13 @@ def test_a_path_that_is_too_long_once_sealed_is_reported(world):
     assert "too long" in alice.problems()[name]
     with pytest.raises(UserError, match="too long"):
         alice.grant(f"notes/{name}", bob)
+
+
+@pytest.mark.parametrize("path", [(b"..", b"out"), (b".willowd", b"id"), (b"../out",)])
+def test_a_sealed_name_that_would_leave_the_folder_is_refused(world, path):
+    alice, bob = world.pair()
+    with bob.store.index.transaction():
+        bob.device.publisher(bob.space).write(path, Version(Meta(Kind.FILE)), None)
+    meet(alice, bob)
+    assert "is not written" in alice.problems()[b"/".join(path).decode()]
+    assert (alice.files(), (alice.folder.parent / "out").exists()) == ({}, False)

@@ -6,7 +6,7 @@ from typing import Self
 
 from msgspec import Struct
 
-from capabilities.errors import Invalid
+from capabilities.errors import Invalid, Malformed
 from capabilities.paths import Path
 from store import system
 from store.content import Manifest
@@ -90,9 +90,12 @@ class Drafts:
                 try:
                     [held] = publisher.write(draft.path, draft.version, base).sources
                 except Invalid as error:
-                    raise UserError(
-                        f"{self._name(draft.path)} cannot be written: {error}; check the clock, and try again"
-                    ) from None
+                    step = (
+                        "choose a shorter one"
+                        if isinstance(error, Malformed)
+                        else "check the clock, and try again"
+                    )
+                    raise UserError(f"{self._name(draft.path)} cannot be written: {error}; {step}") from None
                 if copy := self._keep(draft, held):
                     store.entries.link(held, copy)
         self._loose -= {self._file(d.folder, d.name) for d in self._drafts if d.version.content.size}

@@ -21,7 +21,9 @@ def of_space(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
     ]
     current = [h.grant for h in keyring.holdings if h.grant in live and news.newest in h.epoch_keys]
     for grant in (grant for grant in space.grants if access.is_live(grant.read, now)):
-        if not grant.read.delegations or any(is_prefix(g.area.path, grant.area.path) for g in current):
+        if not grant.read.delegations or any(
+            is_prefix(g.area.path, grant.area.path) and (g.write or not grant.write) for g in current
+        ):
             continue
         granter, path = party_text(device, grant.read.parent.receiver), space.shown_path(grant.area.path)
         if keyring.of(grant.read) is None:
@@ -29,17 +31,22 @@ def of_space(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
         elif grant in live:
             yield (
                 path,
-                f"waits for its new key from {granter}, so new changes cannot be read, and those made here "
+                f"waits for its new key from {granter}, so new changes may be unreadable, "
+                "and those made here "
                 "are still sealed with a key that a revoked device has; "
                 "sync with a device that has met that one",
             )
-    ended = [read for read, _ in news.holders() if access.revocations.kills(read)]
-    if live and not all(map(news.has_ended, ended)):
+    if live and any(
+        news.newest in epochs
+        and access.lapse(read, holder, news.approvals(holder), now) is not None
+        and not news.has_ended(read, holder)
+        for (read, holder), epochs in news.holders().items()
+    ):
         yield (
             (),
             f"waits for its owner, {party_text(device, live[0].read.user)}, "
-            "to hear of a revocation and start "
-            "a new key; until then changes are sealed with one that the revoked device has",
+            "to hear from a granter that a device is out, "
+            "and start a new key; until then changes are sealed with one that is known there",
         )
 
 

@@ -146,7 +146,8 @@ class _Unpacking:
                 self._fetched += self._fill(download, chunks)
                 files, size = files + 1, size + held.sent_content.size
                 if files >= _LANDING_FILES or size >= _LANDING_BYTES:
-                    self._device.store.landing.land()
+                    with self._device.working():
+                        self._device.store.landing.land()
                     files = size = 0
         self._work()
         return self._fetched > before

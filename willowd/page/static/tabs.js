@@ -77,7 +77,7 @@ export async function access(view) {
     const label = grant.receiver === view.device ? "This device" : who(grant.name, grant.receiver);
     const terms = [
       grant.kind === "group" && `group of ${count(grant.members.length, "device")}`,
-      grant.granter ? `${grant.write ? "reads and writes" : "reads"} ${visible(join(view.space, grant.path))}` : "owner",
+      grant.granter ? `${grant.write ? "reads and writes" : grant.kind === "mirror" ? "mirrors" : "reads"} ${visible(join(view.space, grant.path))}` : "owner",
       grant.state === "live" ? grant.expires && `until ${when(grant.expires)}` : grant.state,
       grant.not_heard_by.length && `${count(grant.not_heard_by.length, "device")} yet to hear`,
     ].filter(Boolean);
