@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: compiled test browser bench demo lint package clean
+.PHONY: compiled test browser interop bench demo lint package clean
 
 test: compiled
-	$(BIN)/pytest --numprocesses 3 --ignore tests/browser
+	$(BIN)/pytest --numprocesses 3 --ignore tests/browser --ignore tests/interop
 
 browser: compiled
 	$(BIN)/pytest tests/browser
+
+interop: compiled
+	npm install --prefix tests/interop --no-package-lock --no-audit --no-fund --ignore-scripts
+	$(BIN)/pytest tests/interop/test_npm.py
 
 bench: compiled
 	$(BIN)/python -m tests.bench $(ARGS)
@@ -30,7 +34,7 @@ compiled: .venv/ready
 	$(BIN)/python -m compileall -q capabilities protocol store willowd
 
 clean:
-	rm -rf .venv .venv-demo dist
+	rm -rf .venv .venv-demo dist tests/interop/node_modules
 
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv

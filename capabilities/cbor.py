@@ -42,6 +42,21 @@ def encode(value: Shape) -> bytes:
     return cbor2.dumps(msgspec.to_builtins(value, builtin_types=(bytes,)))
 
 
+def plain(data: bytes) -> object:
+    """With no tags, no indefinite lengths, no key twice and little depth."""
+    try:
+        return cbor2.loads(
+            data,
+            semantic_decoders=_NO_TAGS,
+            max_depth=MAX_DEPTH,
+            allow_indefinite=False,
+            allow_duplicate_keys=False,
+            strict_hashable_types=True,
+        )
+    except cbor2.CBORDecodeError as error:
+        raise Malformed(f"bad CBOR: {error}") from None
+
+
 class Decoder(Generic[T]):
     def __init__(self, shape: Any) -> None:
         """`shape` is a `Shape` class, or a union of tagged ones."""
@@ -54,16 +69,8 @@ class Decoder(Generic[T]):
 
     def __call__(self, data: bytes) -> T:
         try:
-            plain = cbor2.loads(
-                data,
-                semantic_decoders=_NO_TAGS,
-                max_depth=MAX_DEPTH,
-                allow_indefinite=False,
-                allow_duplicate_keys=False,
-                strict_hashable_types=True,
-            )
-            value = msgspec.convert(plain, self._shape, builtin_types=(bytes,))
-        except (cbor2.CBORDecodeError, msgspec.ValidationError) as error:
+            value = msgspec.convert(plain(data), self._shape, builtin_types=(bytes,))
+        except msgspec.ValidationError as error:
             raise Malformed(f"bad CBOR: {error}") from None
         # Both libraries pass over what follows the part they need.
         if encode(value) != data:

@@ -27,6 +27,7 @@ CREATE TABLE events (
     namespace BLOB,
     key BLOB,
     reason TEXT,
+    link TEXT,
     time INTEGER NOT NULL,
     count INTEGER NOT NULL
 );
@@ -65,6 +66,7 @@ class Event(Struct, frozen=True):
     namespace: bytes | None
     path: Path | None
     reason: str | None
+    link: str | None  # the token that it came with
     time: int  # of the latest
     count: int = 1
 
@@ -116,7 +118,7 @@ class AuditLog:
     def events(self, namespace: bytes | None) -> Iterator[Event]:
         """Oldest first."""
         rows = self._db.rows(
-            "SELECT kind, peer, host, namespace, key, reason, time, count FROM events"
+            "SELECT kind, peer, host, namespace, key, reason, link, time, count FROM events"
             " WHERE ?1 IS NULL OR namespace = ?1 ORDER BY time, seq",
             namespace,
         )
@@ -152,7 +154,7 @@ class AuditLog:
 def _row(charge: Charge) -> Row:
     event = charge.event
     key = None if event.path is None else path_key(event.path)
-    what = (str(event.kind), event.peer, event.host, event.namespace, key, event.reason)
+    what = (str(event.kind), event.peer, event.host, event.namespace, key, event.reason, event.link)
     likeness = digest(msgpack.encode((what, event.time // _SPAN)))[:16]
     size = _ROW_BYTES + len(key or b"") + len(event.reason or "")
     return None, likeness, int(charge.pool), charge.source, size, *what, event.time, 1

@@ -202,10 +202,14 @@ class Copies:
             refs = b"".join(lists[piece_hash] for piece_hash in hashes)
         return Manifest(content, refs, lists)
 
-    def read(self, copy: Copy, content: Content) -> Iterator[bytes]:
+    def read(self, copy: Copy, content: Content, start: int = 0, stop: int = 2**63) -> Iterator[bytes]:
         """Follows the copy if it moves meanwhile."""
-        for chunk_hash, _ in REF.iter_unpack(self.manifest(copy, content).leaves):
-            yield self.read_chunk(copy, chunk_hash) or self._need(self.get(copy.id) or copy, chunk_hash)
+        end = 0
+        for chunk_hash, length in REF.iter_unpack(self.manifest(copy, content).leaves):
+            offset, end = end, end + length
+            if start < end and offset < stop:
+                data = self.read_chunk(copy, chunk_hash) or self._need(self.get(copy.id) or copy, chunk_hash)
+                yield data[max(0, start - offset) : stop - offset]
 
     def move(self, copy_id: int, place: Path | None) -> None:
         self.move_all({copy_id: place})

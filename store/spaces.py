@@ -13,7 +13,7 @@ from capabilities.areas import Area
 from capabilities.grants import Grant
 from capabilities.keyring import Keyring
 from capabilities.keys import SecretKey
-from capabilities.meadowcap import decode_capability, is_sealed
+from capabilities.meadowcap import Capability, decode_capability, is_sealed
 from capabilities.paths import Path, decode_path, encode_path, is_prefix
 from store.database import Database, Row
 from store.ledger import Ledger
@@ -44,6 +44,18 @@ CREATE TABLE addresses (
     UNIQUE (device, address)
 );
 CREATE TABLE own_addresses (address TEXT NOT NULL);
+
+CREATE TABLE gateway (one INTEGER PRIMARY KEY, url TEXT NOT NULL);
+CREATE TABLE links (
+    name TEXT PRIMARY KEY,
+    id BLOB NOT NULL,
+    namespace BLOB NOT NULL,
+    route BLOB NOT NULL,
+    path BLOB NOT NULL,
+    until INTEGER NOT NULL
+);
+CREATE TABLE ended_tokens (id BLOB, signer BLOB, source BLOB NOT NULL, PRIMARY KEY (id, signer));
+CREATE INDEX ended_tokens_by_source ON ended_tokens (source);
 
 -- The ledger's. They outlive leaving a space, so that coming back revives nothing.
 CREATE TABLE news (notice BLOB NOT NULL);
@@ -84,6 +96,12 @@ class Space(Struct, frozen=True):
     is_mirror: bool = False
     keyring: Keyring | None = None  # on a member of a sealed space
     unnamed: tuple[Folder, ...] = ()  # bound to sealed paths whose key has yet to come
+
+    @property
+    def root(self) -> Capability:
+        """The owner's read capability."""
+        held = self.grants[0].read
+        return held.lineage[0].parent if held.delegations else held
 
     def clear_path(self, granted: Path) -> Path | None:
         """What this device calls a path that a capability names."""

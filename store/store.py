@@ -8,6 +8,7 @@ from capabilities.access import Notice
 from capabilities.grants import Grant
 from capabilities.key_news import KeyNotice
 from capabilities.keys import Random, SecretKey
+from capabilities.meadowcap import Capability, Mode
 from capabilities.timestamps import Clock
 from store import schema
 from store.acquaintances import Acquaintances
@@ -23,6 +24,7 @@ from store.forks import Forks
 from store.history import History
 from store.landing import Landing
 from store.ledger import Ledger
+from store.links import Links
 from store.meter import Meter
 from store.phases import Phase, Phases
 from store.problems import Problems
@@ -38,6 +40,7 @@ class Store:
         self.ledger = Ledger(lasting, key.public)
         self.spaces = Spaces(lasting, self.ledger, key)
         self.acquaintances = Acquaintances(lasting)
+        self.links = Links(lasting)
         self.meter = Meter()
         self.audit = AuditLog(directory / "log.db")
         self._index_file = directory / "index.db"
@@ -76,6 +79,11 @@ class Store:
         """A group's is among them whoever is in the group: a peer may know a newer version."""
         return [grant for grant in self.spaces.grants() if self.ledger.access.is_live(grant.read, now)]
 
+    def reads(self, space: Space) -> list[Capability]:
+        """Every read capability that this device knows of, live or not."""
+        known = self.ledger.known.capabilities()
+        return [space.root, *(c for c in known if (c.mode, c.namespace) == (Mode.READ, space.namespace))]
+
     def is_rebuilding(self, namespace: bytes) -> bool:
         space = self.spaces.get(namespace)
         return any(self.phases.of(folder) is Phase.JOINING for folder in space.folders) if space else False
@@ -101,6 +109,8 @@ class Store:
                 self.index.run_many(
                     f"DELETE FROM {table} WHERE folder = ?", [(f.id,) for f in space.folders + space.unnamed]
                 )
+            for link in self.links.of(space.namespace):
+                self.links.end(link.id)
             self.spaces.remove(space.namespace)
             self.quota.note_freed()
         for file in spooled:

@@ -1,4 +1,4 @@
-"""What one connection adds to the audit log."""
+"""What one connection, pack or request adds to the audit log."""
 
 from capabilities.access import Lapse
 from capabilities.meadowcap import Capability
@@ -24,6 +24,7 @@ class Trail:
         self._sources: dict[bytes, bytes] = {}  # by namespace
         self._sent: set[bytes] = set()
         self.last_served: dict[bytes, int] = {}  # by namespace
+        self.link: str | None = None  # at the gateway
         self._has_denied = False
         self._charges: list[Charge] = []
 
@@ -46,7 +47,7 @@ class Trail:
             source += lapsed.device
         self._add(Kind.REFUSED, pool, source, lapsed.device, capability.namespace, reason=lapsed.lapse.text)
 
-    def refused(self, reason: str) -> None:
+    def refused(self, reason: str, namespace_asked: bytes | None = None) -> None:
         """For the connection as a whole."""
         if self._has_denied and self._peer is None:
             return
@@ -54,7 +55,12 @@ class Trail:
             self._add(Kind.REFUSED, Pool.REFUSALS, source, self._peer, namespace, reason=reason[:_MAX_REASON])
         if self._peer is None:
             self._add(
-                Kind.REFUSED, Pool.STRANGERS, self._host.encode(), None, None, reason=reason[:_MAX_REASON]
+                Kind.REFUSED,
+                Pool.STRANGERS,
+                self._host.encode(),
+                None,
+                namespace_asked,
+                reason=reason[:_MAX_REASON],
             )
 
     def listed(self, held: Held) -> None:
@@ -90,7 +96,9 @@ class Trail:
         reason: str | None = None,
     ) -> None:
         self._charges.append(
-            Charge(Event(kind, peer, self._host, namespace, path, reason, self._clock()), pool, source)
+            Charge(
+                Event(kind, peer, self._host, namespace, path, reason, self.link, self._clock()), pool, source
+            )
         )
 
 

@@ -22,6 +22,7 @@ from capabilities.timestamps import Clock
 from capabilities.tokens import SignedEntry
 from store.content import MIN_CHUNK
 from store.copies import Copy
+from store.errors import Damaged
 from store.held import Held
 from store.store import Store
 from store.trail import Trail
@@ -184,6 +185,29 @@ class View:
             if data:
                 self._trail.sent(entries[entry_id])
             yield data
+
+    def at(self, namespace: bytes, path: Path) -> list[Held]:
+        """This and the next two are for a catalogue, and take paths in clear."""
+        return list(filter(self.shows, self._entries.at(namespace, path)))
+
+    def live_paths(self, namespace: bytes, lower: bytes, upper: bytes) -> Iterator[Path]:
+        return (
+            path for path in self._entries.live_paths(namespace, lower, upper) if self.at(namespace, path)
+        )
+
+    def has_names(self, namespace: bytes, parent: Path, beginning: bytes) -> bool:
+        """Only ever leads to `at`."""
+        return self._entries.has_names(namespace, parent, beginning)
+
+    def read(self, held: Held, start: int, stop: int) -> Iterator[bytes]:
+        """Part of a file, in clear. Raises `Damaged` if it changes or goes out of view meanwhile."""
+        if (copy := self._copies.get(held.copy)) is None:
+            raise Damaged
+        for piece in self._copies.read(copy, held.record.content, start, stop):
+            if not self.shows(held):
+                raise Damaged
+            self._trail.sent(held)
+            yield piece
 
     def news(self) -> Iterator[SignedEntry]:
         """Entries stored since the last call, save those that this peer sent."""

@@ -3,6 +3,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.e2e.people import People
 from tests.world import World
 
 # The same examples on every run, and no deadline, so that no test depends on luck or speed.
@@ -27,3 +28,19 @@ def sealed_world(tmp_path):
 @pytest.fixture(autouse=True)
 def no_real_home(monkeypatch):
     monkeypatch.setenv("WILLOWD_HOME", os.devnull)
+
+
+@pytest.fixture
+def people(tmp_path):
+    with People(tmp_path) as people:
+        yield people
+
+
+@pytest.fixture
+def alice(people):
+    return people.add("alice")
+
+
+@pytest.fixture
+def bob(people):
+    return people.add("bob")

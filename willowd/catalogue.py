@@ -7,6 +7,7 @@ from capabilities.errors import Malformed
 from capabilities.paths import Path, key_range, name_range
 from store.entries import Entries
 from store.records import record_path
+from store.view import View
 from willowd.conflict_names import conflict_path, original_of, start_of_copies
 from willowd.versions import Outcome, Version, heads, merge
 
@@ -15,7 +16,7 @@ _MAX_NESTING = 2
 
 
 class Catalogue:
-    def __init__(self, entries: Entries, namespace: bytes) -> None:
+    def __init__(self, entries: Entries | View, namespace: bytes) -> None:
         self._entries = entries
         self._namespace = namespace
 

@@ -14,7 +14,7 @@ from willowd.device import Device
 from willowd.errors import FAILURES, UserError
 from willowd.invitations import Invitations
 from willowd.net import listener
-from willowd.net.addresses import Address, Network, parse_address
+from willowd.net.addresses import Address, Network, Web, parse_address
 from willowd.net.dialler import Dialler, Target
 from willowd.net.interfaces import check_interface, may_dial, reachable_at
 from willowd.net.peers import Peers
@@ -150,6 +150,15 @@ async def open_daemon(device: Device, network: Network, *, watch: bool) -> Async
     network = replace(
         network, listen=network.listen or settings.listen, interface=network.interface or settings.interface
     )
+    given = network.web
+    certificate = (
+        (given.certificate, given.key)
+        if given.certificate or given.key
+        else (settings.http_cert, settings.http_key)
+    )
+    web = Web(given.address or settings.http, *certificate, given.url or settings.http_url)
+    if web.address is None and given != Web():
+        raise UserError("the gateway is off without an address; give --http HOST:PORT as well")
     if network.interface is not None:
         check_interface(network.interface)
     listeners = await listener.open_listeners(network)
@@ -180,6 +189,10 @@ async def open_daemon(device: Device, network: Network, *, watch: bool) -> Async
 
                 found, trouble = daemon.dialler.discover, daemon.note_discovery_trouble
                 nursery.start_soon(discovery.discover, network.interface, address.port, found, trouble)
+            if web.address is not None and watch:
+                from willowd.gateway import opening  # as slow
+
+                device.gateway = await nursery.start(opening.serve, device, web)
             try:
                 yield daemon
                 await daemon.peers.part()
@@ -187,7 +200,7 @@ async def open_daemon(device: Device, network: Network, *, watch: bool) -> Async
                 daemon.dialler.close()
             nursery.cancel_scope.cancel()
     finally:
-        device.listening = device.on_missing = None
+        device.listening = device.on_missing = device.gateway = None
         store.index.on_change = store.spaces.on_change = store.ledger.on_change = on_change
         for opened in listeners:
             opened.socket.close()

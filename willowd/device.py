@@ -37,6 +37,7 @@ from willowd.meta import MAX_LABEL
 from willowd.net.addresses import DEFAULT_PORT, Address, parse_address
 from willowd.net.interfaces import reachable_at
 from willowd.publisher import Author, Publisher
+from willowd.reports import GatewayReport
 from willowd.settler import Settler
 from willowd.steward import Steward
 
@@ -62,6 +63,7 @@ class Device:
         self.read_ahead = ReadAhead(clock)
         self.access = Access(self.store, clock)
         self.listening: Address | None = None
+        self.gateway: GatewayReport | None = None
         self.checkpoint: Callable[[], None] = lambda: None  # may raise, to stop long work
         # If set, it is told when files have gone missing, and calls `release_deletions` in its own time.
         self.on_missing: Callable[[], None] | None = None

@@ -48,6 +48,7 @@ class DelegationReport(Struct, frozen=True):
     state: str = "live"
     heard_by: list[str] = field(default_factory=list)
     not_heard_by: list[str] = field(default_factory=list)
+    id: str | None = None  # as tokens name the grant
 
 
 class EventReport(Struct, frozen=True):
@@ -59,6 +60,7 @@ class EventReport(Struct, frozen=True):
     path: str | None
     reason: str | None
     count: int
+    link: str | None
 
 
 class MemberReport(Struct, frozen=True):
@@ -125,6 +127,12 @@ class PeerReport(Struct, frozen=True):
     bytes_received: int
 
 
+class GatewayReport(Struct, frozen=True):
+    url: str
+    did: str
+    warning: str | None
+
+
 class DaemonReport(Struct, frozen=True):
     listening: str | None = None
     peers: list[PeerReport] = field(default_factory=list)
@@ -149,6 +157,7 @@ class StatusReport(Struct, frozen=True):
     absent: list[AbsentReport]
     problems: list[ProblemReport]
     revision: int  # differs when anything stored may
+    gateway: GatewayReport | None
 
 
 class ContactReport(Struct, frozen=True):

@@ -2,6 +2,7 @@
 
 import difflib
 import ipaddress
+import os
 import pathlib
 import re
 import tomllib
@@ -11,7 +12,7 @@ from contextlib import suppress
 from msgspec import Struct
 
 from willowd.errors import UserError
-from willowd.net.addresses import Address, parse_address
+from willowd.net.addresses import Address, parse_address, parse_url
 from willowd.text import decode_typed, parse_size
 
 TEMPLATE = """\
@@ -31,6 +32,13 @@ TEMPLATE = """\
 # listen = "0.0.0.0:7733"
 # interface = "192.168.1.7"
 # discovery = true
+
+# The gateway for links, likewise. It is off without 'http'.
+# The URL is how others reach it, if not by that address.
+# http = "0.0.0.0:8443"
+# http_cert = "/etc/ssl/nas.example.pem"
+# http_key = "/etc/ssl/private/nas.example.key"
+# http_url = "https://nas.example:8443"
 
 # How long, and up to what size in all, versions that a sync replaced or deleted are kept.
 # history_days = 30
@@ -55,6 +63,10 @@ class Settings(Struct, frozen=True):
     listen: Address | None = None
     interface: str | None = None
     discovery: bool = True
+    http: Address | None = None
+    http_cert: str | None = None
+    http_key: str | None = None
+    http_url: str | None = None
     history_days: int = 30
     history_size: int = 10 * 2**30
     deletion_guard: bool = True
@@ -82,6 +94,15 @@ def _text(value: object) -> str | None:
     return value if isinstance(value, str) else None
 
 
+def _file(value: object) -> str | None:
+    path = os.path.expanduser(value) if isinstance(value, str) and "\0" not in value else ""
+    return path if os.path.isabs(path) else None
+
+
+def _url(value: object) -> str | None:
+    return parse_url(value) if isinstance(value, str) else None
+
+
 def _address(value: object) -> Address | None:
     return parse_address(value) if isinstance(value, str) else None
 
@@ -106,6 +127,10 @@ _KEYS: dict[str, tuple[Callable[[object], object], str]] = {
     "listen": (_address, 'HOST:PORT in quotes, such as "0.0.0.0:7733"'),
     "interface": (_interface, "an IPv4 address in quotes"),
     "discovery": (_switch, "true or false"),
+    "http": (_address, 'HOST:PORT in quotes, such as "0.0.0.0:8443"'),
+    "http_cert": (_file, "a file's whole path in quotes"),
+    "http_key": (_file, "a file's whole path in quotes"),
+    "http_url": (_url, 'a URL with no path, such as "https://nas.example:8443"'),
     "history_days": (_days, "a whole number of days"),
     "history_size": (_size, 'a size in quotes, such as "10 GiB"'),
     "deletion_guard": (_switch, "true or false"),

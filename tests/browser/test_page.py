@@ -1,29 +1,12 @@
 """The page, in real Chromium. With SCREENSHOTS set to a directory, pictures go there."""
 
 import os
-import shutil
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
-from tests.e2e.people import QUIET, People, eventually
+from tests.e2e.people import QUIET, eventually
 from tests.world import noise
-
-expect.set_options(timeout=60_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    program = shutil.which("chromium") or shutil.which("chromium-browser")
-    assert program, "install Chromium; on Debian: apt-get install chromium"
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=["--disable-background-networking"])
-
-
-@pytest.fixture
-def people(tmp_path):
-    with People(tmp_path) as people:
-        yield people
 
 
 @pytest.fixture

@@ -1,8 +1,6 @@
 """Encodings against another implementation's vectors, which are read in place."""
 
 import json
-import os
-import pathlib
 
 import pytest
 
@@ -11,18 +9,14 @@ from capabilities.entries import Entry, decode_entry
 from capabilities.keys import SecretKey
 from capabilities.meadowcap import Capability, Delegation, Mode, decode_capability
 from capabilities.paths import decode_path, encode_path
+from tests.vectors import vectors
 
-VECTORS = pathlib.Path(__file__).parents[3] / "shared" / "vectors" / "willow"
 COUNTS = {"paths": 16, "path-limits": 3, "entries": 10, "areas": 8, "delegation-chains": 4}
 
 
 @pytest.fixture
 def cases():
-    if not VECTORS.is_dir():
-        if os.environ.get("CI") == "true":
-            pytest.fail(f"{VECTORS} is missing")
-        pytest.skip(f"the vectors are not part of this project, and {VECTORS} is missing")
-    found = {file.stem: json.loads(file.read_text())["cases"] for file in VECTORS.glob("*.json")}
+    found = {file.stem: json.loads(file.read_text())["cases"] for file in vectors("willow").glob("*.json")}
     assert {name: len(listed) for name, listed in found.items()} == COUNTS
     return found
 

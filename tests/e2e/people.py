@@ -12,6 +12,7 @@ from functools import cached_property
 
 WILLOWD = pathlib.Path(sys.executable).with_name("willowd")
 QUIET = ("--no-discovery", "--listen", "127.0.0.1:0")
+WEB = (*QUIET, "--http", "127.0.0.1:0")
 MDNS = ("--interface", "127.0.0.1")
 # A child's peak starts at its parent's size, so a small process stands between it and the tests.
 MEASURE = """
@@ -47,6 +48,7 @@ class People(ExitStack):
 class Person:
     def __init__(self, people, directory):
         self._people = people
+        self.prefix = []
         self.directory = directory
         self.home = directory / "home"
         self.folder = directory / "folder"
@@ -55,7 +57,7 @@ class Person:
         people.callback(self._end_background_daemon)
 
     def command(self, *arguments):
-        return [WILLOWD, "--home", self.home, *arguments]
+        return [*self.prefix, WILLOWD, "--home", self.home, *arguments]
 
     def attempt(self, *arguments, stdin=b""):
         return subprocess.run(self.command(*arguments), input=stdin, capture_output=True, cwd=self.directory)

@@ -74,7 +74,7 @@ def test_the_log_is_bounded_and_a_flood_pushes_out_its_own_source_first(tmp_path
     log = audit.AuditLog(tmp_path / "log.db")
 
     def send(peer, numbers):
-        events = (Event(Kind.SENT, peer, "host", b"space", (b"%500d" % n,), None, n) for n in numbers)
+        events = (Event(Kind.SENT, peer, "host", b"space", (b"%500d" % n,), None, None, n) for n in numbers)
         log.record([Charge(event, Pool.PATHS, peer) for event in events])
 
     send(b"quiet", range(10))
@@ -89,7 +89,7 @@ def test_the_log_is_bounded_and_a_flood_pushes_out_its_own_source_first(tmp_path
 def test_a_flood_from_many_sources_leaves_the_latest_events(tmp_path):
     log = audit.AuditLog(tmp_path / "log.db")
     for number in range(1300):
-        event = Event(Kind.REFUSED, None, f"host {number}", None, None, "a reason", number)
+        event = Event(Kind.REFUSED, None, f"host {number}", None, None, "a reason", None, number)
         log.record([Charge(event, Pool.STRANGERS, event.host.encode())])
     times = [event.time for event in log.events(None)]
     log.close()

@@ -57,7 +57,7 @@ def grant(target: str, receiver: str, write: bool, mirror: bool, lifetime: int |
     "receiver",
     metavar="ID",
     required=True,
-    help="A device or a group, as 'willowd grants' shows it.",
+    help="A device, a group or a link, as 'willowd grants' shows it; or a token.",
 )
 @click.option(
     "--force", is_flag=True, help="Even if this device has not caught up since it joined or lost its index."
@@ -107,7 +107,8 @@ def log(name: str | None, as_json: bool) -> None:
         what = ": ".join(filter(None, (target, event.reason)))
         times = f" ({event.count} times)" if event.count > 1 else ""
         show(
-            f"{event.time}  {event.event:<9}  {names.get(event.peer, event.peer) or 'a stranger'} at "
+            f"{event.time}  {event.event:<9}  "
+            f"{event.link or names.get(event.peer, event.peer) or 'a stranger'} at "
             f"{event.address}  {what}{times}"
         )
     if not events:

@@ -6,7 +6,7 @@ import sys
 
 import click
 
-from willowd.cli import access, files, folders, groups, machine, network, packs, sharing, spaces
+from willowd.cli import access, files, folders, groups, links, machine, network, packs, sharing, spaces
 from willowd.cli.output import say
 from willowd.errors import FAILURES, explain
 
@@ -25,6 +25,7 @@ _SECTIONS: dict[str, list[click.Command]] = {
         spaces.id_,
         sharing.contact,
         access.grant,
+        links.link,
         access.grants,
         access.revoke,
         access.log,

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 import msgspec
+from msgspec.structs import replace
 
 from willowd.cli.calls import current_home
 from willowd.cli.output import say
@@ -17,7 +18,7 @@ from willowd.cli.status import problem_line
 from willowd.control.client import DaemonGone, reach
 from willowd.errors import UserError
 from willowd.home import Home
-from willowd.net.addresses import DEFAULT_PORT, Address, Network, parse_address
+from willowd.net.addresses import DEFAULT_PORT, Address, Network, Web, parse_address, parse_url
 from willowd.reports import StatusReport
 from willowd.text import count_text
 
@@ -29,6 +30,12 @@ def _address(text: str) -> Address:
     if address is None:
         raise ValueError(f"'{text}' is not HOST:PORT; write it as in 192.168.1.7:{DEFAULT_PORT}")
     return address
+
+
+def _url(text: str) -> str:
+    if (url := parse_url(text)) is None:
+        raise ValueError(f"'{text}' is not the URL of a host; write it as in https://nas.example:8443")
+    return url
 
 
 def with_network(command: Callable[..., None]) -> Callable[..., None]:
@@ -57,7 +64,17 @@ def with_network(command: Callable[..., None]) -> Callable[..., None]:
 
 @click.command()
 @with_network
-def run(network: Network) -> None:
+@click.option(
+    "--http", type=_address, metavar="HOST:PORT", help="Serve links there, read-only. Off by default."
+)
+@click.option("--http-cert", type=click.Path(), metavar="FILE", help="The gateway's TLS certificate, in PEM.")
+@click.option(
+    "--http-key", type=click.Path(), metavar="FILE", help="Its key, unless that is in the same file."
+)
+@click.option("--http-url", type=_url, metavar="URL", help="How others reach the gateway, as behind a proxy.")
+def run(
+    network: Network, http: Address | None, http_cert: str | None, http_key: str | None, http_url: str | None
+) -> None:
     """Run the daemon, in the foreground.
 
     Example: willowd run --peer nas.example:7733
@@ -71,7 +88,7 @@ def run(network: Network) -> None:
             )
         from willowd.cli import foreground
 
-        foreground.run(home, network)
+        foreground.run(home, replace(network, web=Web(http, http_cert, http_key, http_url)))
 
 
 @click.command()

@@ -25,6 +25,9 @@ def status_lines(status: StatusReport) -> Iterator[Line]:
         yield f"daemon  listening on {status.listening}", None
     else:
         yield "daemon  not running; start it with 'willowd run'", "yellow"
+    if status.gateway:
+        yield f"gateway {status.gateway.url}, as {status.gateway.did}", None
+        yield from [(f"        {status.gateway.warning}", "yellow")] if status.gateway.warning else ()
     known: list[PeerReport | AbsentReport] = [*status.peers, *status.absent]
     names = {peer.id: peer.name for peer in known if peer.name}
     for space in status.spaces:

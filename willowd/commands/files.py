@@ -63,19 +63,21 @@ def ls(device: Device, target: str) -> list[FileReport]:
     space, prefix = find_target(device, target)
     refresh(device, space, prefix)
     return [
-        FileReport(path_text(path), version.content.size, version.kind.name.lower(), version.is_here)
+        file_report(path, version)
         for path, version in shown_below(device, space, prefix)
         if version.kind is not Kind.DIRECTORY
     ]
+
+
+def file_report(path: Path, version: Version) -> FileReport:
+    return FileReport(path_text(path), version.content.size, version.kind.name.lower(), version.is_here)
 
 
 def browse(device: Device, target: str) -> list[FileReport]:
     """One directory, as the index has it: its directories, then its files."""
     space, parent = find_target(device, target)
     children = Catalogue(device.store.entries, space.namespace).children(parent)
-    found = [
-        FileReport(path_text(path), v.content.size, v.kind.name.lower(), v.is_here) for path, v in children
-    ]
+    found = [file_report(*child) for child in children]
     return sorted(found, key=lambda file: (file.kind != "directory", file.path.casefold()))
 
 

@@ -13,6 +13,7 @@ from capabilities.meadowcap import Capability, Mode, is_sealed
 from capabilities.paths import Path, is_prefix
 from store.spaces import Space
 from willowd import ids
+from willowd.commands import links
 from willowd.commands.parties import find_party, party_text
 from willowd.commands.targets import exists, find_granted, find_space
 from willowd.device import Device
@@ -33,8 +34,8 @@ def grant(
         )
     if mirror:
         _check_mirror(space, key, write=write)
+    hints = _check_role(device, space, key, mirror=mirror)
     held = _grant_to_pass_on(device, space, path, granted, write=write, mirror=mirror)
-    hints = []
     end = held.area.end
     if lifetime is not None:
         end = min(max(now, held.area.start) + lifetime, end or MAX_NUMBER)
@@ -47,7 +48,7 @@ def grant(
             passed = device.steward.pass_on(
                 held, replace(held.area, path=granted or (), end=end), key, write=write
             )
-            keys = _keys_for(device, passed, mirror=mirror)
+            keys = () if mirror else _keys_for(device, passed)
     except Unauthorised as error:
         raise UserError(f"{error}; ask the space's owner to grant it directly") from None
     if not exists(device, space, path):
@@ -64,6 +65,8 @@ def check_may_grant(device: Device, target: str, *, write: bool) -> None:
 
 
 def revoke(device: Device, name: str, receiver: str, force: bool = False) -> Done:
+    if links.is_one(device, receiver):
+        return links.revoke(device, find_space(device, name), receiver)
     space, key = find_space(device, name), find_party(device, receiver)
     if key == device.key.public:
         raise UserError(f"that is this device's own id; to stop syncing, run 'willowd leave {space.name}'")
@@ -158,16 +161,37 @@ def _check_mirror(space: Space, receiver: bytes, *, write: bool) -> None:
         raise UserError("a mirror is one device, not a group; grant --mirror to each device")
 
 
-def _keys_for(device: Device, passed: Grant, *, mirror: bool) -> tuple[Epoch | KeyNote, ...]:
+def _check_role(device: Device, space: Space, receiver: bytes, *, mirror: bool) -> list[str]:
+    """A forgotten --mirror must not hand a server the keys."""
+    keeper, access, who = (
+        device.steward.key_keeper(space.namespace),
+        device.store.ledger.access,
+        party_text(device, receiver),
+    )
+    keyed = (
+        [note.read for note in space.keyring.news.notes if note.holder == receiver] if space.keyring else []
+    )
+    if mirror and any(access.lapse(read, receiver, (), device.clock()) is None for read in keyed):
+        raise UserError(f"{who} has been given keys to {space.name}; revoke it first, then grant --mirror")
+    if not mirror and keeper and receiver in keeper.mirrors():
+        raise UserError(
+            f"{who} is a mirror of {space.name}; add --mirror, or revoke it first to make it a member"
+        )
+    if mirror and keyed:
+        return [
+            f"if {who} ever got a ticket or a group's keys for {space.name}, "
+            "it can still read its names and older files"
+        ]
+    return []
+
+
+def _keys_for(device: Device, passed: Grant) -> tuple[Epoch | KeyNote, ...]:
     keeper, read = device.steward.key_keeper(passed.namespace), passed.read
     if keeper is None or is_group(read.receiver):
         return ()
-    if mirror and keeper.has_keys(read):
-        raise UserError("that device has been given this path's keys; revoke it first, then grant --mirror")
-    keys = () if mirror else keeper.for_ticket(read)
     if not keeper.has_keys(read):
-        device.store.learn(keys)
-    return keys
+        device.store.learn(keeper.for_ticket(read, locked=True))
+    return keeper.for_ticket(read)
 
 
 def _grant_to_pass_on(

@@ -7,11 +7,13 @@ from functools import cache
 from capabilities.access import is_bench, is_bench_for, is_seat
 from capabilities.keys import is_group
 from capabilities.meadowcap import Capability, Mode, is_sealed
+from store.links import Link
 from store.spaces import Space, veiled
 from willowd import ids
 from willowd.commands.parties import name_of
 from willowd.commands.targets import find_space
 from willowd.device import Device
+from willowd.gateway.tokens import grant_id
 from willowd.reports import DelegationReport, EventReport
 from willowd.text import path_text, time_text
 
@@ -39,6 +41,7 @@ def log(device: Device, name: str | None) -> list[EventReport]:
             else path_text(veiled(event.path) if event.namespace in mirrored else event.path),
             reason=event.reason,
             count=event.count,
+            link=event.link,
         )
         for event in device.store.audit.events(namespace)
     ]
@@ -50,9 +53,9 @@ class _Tree:
         self._space = space
         self._access = device.store.ledger.access
         self._known = device.steward.known(space.namespace)
-        held = space.grants[0].read
-        self._root = held.lineage[0].parent if held.delegations else held
-        self._owner = held.user
+        self._root = space.root
+        self._owner = space.root.user
+        self._links = device.store.links.of(space.namespace)
         self._keyed = {note.read.route for note in device.store.ledger.known.key_news(space.namespace).notes}
         self._grants: dict[bytes, list[Capability]] = defaultdict(list)
         self._children: dict[bytes, list[bytes]] = defaultdict(list)
@@ -65,7 +68,12 @@ class _Tree:
     def reports(self) -> Iterator[DelegationReport]:
         owner = self._owner
         yield DelegationReport(
-            self._space.name, "", ids.to_text(owner), name_of(self._device, owner), write=True
+            self._space.name,
+            "",
+            ids.to_text(owner),
+            name_of(self._device, owner),
+            write=True,
+            id=grant_id(self._root),
         )
         yield from self._below(self._root.route, 1)
 
@@ -73,6 +81,25 @@ class _Tree:
         for route in self._children[above]:
             yield self._report(self._grants[route], depth)
             yield from self._below(route, depth + 1)
+        yield from (self._link_report(link, depth) for link in self._links if link.route == above)
+
+    def _link_report(self, link: Link, depth: int) -> DelegationReport:
+        revocations, me = self._access.revocations, self._device.key.public
+        is_revoked = self._device.store.links.has_ended(link.id, [me]) or any(
+            map(revocations.kills, self._grants.get(link.route, ()))
+        )
+        return DelegationReport(
+            space=self._space.name,
+            path=path_text(link.path),
+            receiver=link.name,
+            name=None,
+            write=False,
+            granter=ids.to_text(me),
+            depth=depth,
+            kind="link",
+            expires=time_text(link.end),
+            state="expired" if link.end <= self._device.clock() else "revoked" if is_revoked else "live",
+        )
 
     def _route_above(self, capability: Capability) -> bytes:
         """A seat is shown below its group."""
@@ -103,6 +130,7 @@ class _Tree:
             state="expired" if expired else "revoked" if deciding else "live",
             heard_by=sorted(map(ids.to_text, heard - me)),
             not_heard_by=sorted(map(ids.to_text, unheard - me)),
+            id=grant_id(first),
         )
 
     def _kind(self, capability: Capability) -> str:

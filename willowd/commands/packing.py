@@ -5,7 +5,6 @@ from collections.abc import Generator, Iterable, Iterator
 
 from capabilities.grants import Grant
 from capabilities.keys import is_group
-from capabilities.meadowcap import Mode
 from capabilities.paths import Path, encode_path
 from capabilities.proofs import ProvedGrant, claim
 from protocol import pack as packs
@@ -104,13 +103,10 @@ class _Contents:
 def _open(device: Device, view: View, space: Space, path: Path, receiver: bytes) -> list[Grant]:
     """Nothing is proved: only the receiver's key opens the pack. Returns the own grants that are used."""
     known, now = device.store.ledger.known, device.clock()
-    held = space.grants[0].read
-    reads = [held.lineage[0].parent if held.delegations else held, *known.capabilities()]
     theirs = [
         ProvedGrant(read, receiver)
-        for read in reads
-        if (read.mode, read.namespace) == (Mode.READ, space.namespace)
-        and known.access.lapse(read, receiver, (), now) is None
+        for read in device.store.reads(space)
+        if known.access.lapse(read, receiver, (), now) is None
     ]
     own = [
         grant

@@ -1,11 +1,13 @@
 """From what the user typed to a device or a group, and back."""
 
 import re
+from contextlib import suppress
 
 from capabilities.keys import KEY_SIZE, is_group
 from willowd import ids
 from willowd.device import Device
 from willowd.errors import UserError
+from willowd.gateway.tokens import Refused, did_of, from_base58, key_of
 
 _HEX_ID = re.compile(r"[0-9a-fA-F]{64}")
 _KIND = re.compile(r"\A\s*(ed25519|darc):")
@@ -19,6 +21,8 @@ def find_party(device: Device, typed: str) -> bytes:
     text = typed[kind.end() if kind else 0 :].strip()
     if typed in names or text in names:
         found = names.get(typed) or names[text]
+    elif text.startswith("did:"):
+        found = _key_of_did(text)
     elif _HEX_ID.fullmatch(text) and kind:
         found = bytes.fromhex(text)
     elif len(text) < _SHORTEST_BROKEN_ID:
@@ -34,6 +38,16 @@ def find_party(device: Device, typed: str) -> bytes:
             f"'{typed}' is not {'a group' if kind[1] == 'darc' else 'a device'}; give the id alone"
         )
     return found
+
+
+def _key_of_did(did: str) -> bytes:
+    with suppress(Refused):
+        return (
+            key_of(did)
+            if not did.startswith("did:pkh:solana:")
+            else key_of(did_of(from_base58(did.rpartition(":")[2])))
+        )
+    raise UserError("a DID must be the did:key of an Ed25519 key, or a did:pkh of Solana; give all of it")
 
 
 def find_group(device: Device, typed: str) -> bytes:

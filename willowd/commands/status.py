@@ -64,6 +64,7 @@ def status(device: Device, daemon: DaemonReport) -> StatusReport:
         ],
         revision=device.store.index.revision + device.store.spaces.database.revision,
         problems=problems,
+        gateway=device.gateway,
     )
 
 

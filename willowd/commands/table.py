@@ -14,6 +14,7 @@ from willowd.commands import (
     groups,
     history,
     leaving,
+    links,
     overview,
     packing,
     spaces,
@@ -27,6 +28,7 @@ from willowd.reports import DaemonReport
 _COMMANDS: dict[str, Callable[..., object]] = {
     "create": spaces.create,
     "grant": grants.grant,
+    "link": links.link,
     "revoke": grants.revoke,
     "grants": overview.grants,
     "log": overview.log,

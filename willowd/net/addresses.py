@@ -16,11 +16,29 @@ class Address(Struct, frozen=True):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
+class Web(Struct, frozen=True):
+    """The gateway's options. It is off without an address."""
+
+    address: Address | None = None
+    certificate: str | None = None
+    key: str | None = None
+    url: str | None = None  # as others reach it
+
+
 class Network(Struct, frozen=True):
     listen: Address | None = None
     interface: str | None = None
     discovery: bool = True
     peers: tuple[Address, ...] = ()
+    web: Web = Web()
+
+
+def parse_url(text: str) -> str | None:
+    """Of a host, with no path."""
+    match = re.fullmatch(
+        r"(https?://(?:\[[0-9a-f:.]+\]|[\w.-]+)(?::[0-9]{1,5})?)/?", text.strip().lower(), re.ASCII
+    )
+    return match[1] if match else None
 
 
 def parse_address(text: str) -> Address | None:

@@ -19,15 +19,15 @@ PAIRING_OPENING = b"\x01"
 async def open_listeners(network: Network) -> list[trio.SocketListener]:
     """The first is the one that is announced."""
     if network.listen is not None:
-        return await _listen(network.listen)
+        return await listen(network.listen)
     host = network.interface or "0.0.0.0"
     try:
-        listeners = await _listen(Address(host, DEFAULT_PORT))
+        listeners = await listen(Address(host, DEFAULT_PORT))
     except UserError:
-        listeners = await _listen(Address(host, 0))
+        listeners = await listen(Address(host, 0))
     if network.interface is None:
         with suppress(UserError):  # no IPv6 here
-            listeners += await _listen(Address("::", address_of(listeners[0]).port))
+            listeners += await listen(Address("::", address_of(listeners[0]).port))
     return listeners
 
 
@@ -66,11 +66,11 @@ async def accept(
     await trio.serve_listeners(greet, listeners)
 
 
-async def _listen(address: Address) -> list[trio.SocketListener]:
+async def listen(address: Address, option: str = "--listen") -> list[trio.SocketListener]:
     try:
         return await trio.open_tcp_listeners(address.port, host=address.host)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
         raise UserError(
-            f"cannot listen on {address}: {cause}; choose another address or port with --listen"
+            f"cannot listen on {address}: {cause}; choose another address or port with {option}"
         ) from None

@@ -1,0 +1,57 @@
+"""The command that shares with a browser or another program."""
+
+import shutil
+import sys
+
+import click
+
+from willowd.cli.access import lifetime_of
+from willowd.cli.calls import call
+from willowd.cli.output import say, show_done
+from willowd.reports import Done
+
+
+@click.command()
+@click.argument("target", metavar="SPACE[/PATH]")
+@click.option(
+    "--expires", "lifetime", metavar="TIME", callback=lifetime_of, help="Default: 1d. Units: s, m, h, d, w."
+)
+@click.option(
+    "--format",
+    "kind",
+    type=click.Choice(["biscuit", "ucan"]),
+    default="biscuit",
+    help="ucan prints a token, not a URL.",
+)
+@click.option("--to", "audience", metavar="DID", help="A UCAN's audience. Default: this gateway.")
+def link(target: str, lifetime: int | None, kind: str, audience: str | None) -> None:
+    """Print a URL that lets any browser read a path, through 'run --http'.
+
+    Example: willowd link notes/recipes --expires 1d
+    """
+    if audience is not None and kind != "ucan":
+        raise click.UsageError("whoever has a link can use it; --to goes with --format ucan")
+    done = call(Done, "link", target=target, lifetime=lifetime, kind=kind, audience=audience)
+    if kind == "biscuit" and sys.stdout.isatty() and sys.stderr.isatty():
+        _draw(done.result or "")
+    show_done(done)
+
+
+def _draw(url: str) -> None:
+    """Black on white whatever the terminal's colours, since not every phone reads the reverse."""
+    import segno
+
+    try:
+        rows = [list(row) for row in segno.make_qr(url, error="L", boost_error=False).matrix_iter(border=2)]
+    except segno.DataOverflowError:
+        rows = []
+    if (
+        not rows
+        or len(rows) > shutil.get_terminal_size().columns
+        or not sys.stderr.encoding.lower().startswith("utf")
+    ):
+        say("this terminal cannot show the link as a QR code; a wider one may")
+        return
+    for upper, lower in zip(rows[::2], [*rows[1::2], [0] * len(rows)], strict=False):
+        line = "".join(" ▄▀█"[2 * top + bottom] for top, bottom in zip(upper, lower, strict=True))
+        click.echo(click.style(line, fg="black", bg="bright_white"), err=True)

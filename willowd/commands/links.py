@@ -1,0 +1,123 @@
+"""link, and revoking one. The formats are slow to import, so that is done late."""
+
+import re
+import shlex
+from urllib.parse import unquote
+
+from capabilities.encoding import MAX_NUMBER
+from capabilities.meadowcap import Capability
+from capabilities.paths import Path, is_prefix
+from capabilities.timestamps import SECOND
+from store.links import Link, link_name
+from store.spaces import Space
+from willowd import ids
+from willowd.catalogue import Catalogue
+from willowd.commands.parties import find_party
+from willowd.commands.targets import find_granted, find_target, refresh
+from willowd.device import Device
+from willowd.errors import UserError
+from willowd.gateway.tokens import Refused, Resource, did_of, grant_id, url_path
+from willowd.meta import Kind
+from willowd.net.interfaces import reachable_at
+from willowd.reports import Done
+from willowd.text import target_text, time_text
+from willowd.versions import IMPLIED_DIRECTORY
+
+_DEFAULT_LIFETIME = 86400 * SECOND
+_NAME = re.compile(r"link-[a-z2-7]{16}")
+_REVOCATION_ID = re.compile(r"[0-9a-fA-F]{128,160}")
+# No id or name of a party is as long.
+_SHORTEST_TOKEN = 128
+
+
+def link(
+    device: Device, target: str, lifetime: int | None, kind: str = "biscuit", audience: str | None = None
+) -> Done:
+    from willowd.gateway import biscuit, ucan
+
+    find_target(device, target)
+    space, path, granted = find_granted(device, target)
+    read, base, now = _grant_for(device, space, granted, target), _base_url(device), device.clock()
+    refresh(device, space, path)
+    shown = Catalogue(device.store.entries, space.namespace).at(path).winner if path else IMPLIED_DIRECTORY
+    if shown is None or shown.kind is Kind.LINK:
+        raise UserError(f"there is no file or directory {target}; 'willowd ls {space.name}' lists the files")
+    end = min(now + (lifetime or _DEFAULT_LIFETIME), read.area.end or 2**62, 2**62)
+    resource, me = Resource(device.key.public, grant_id(read), path), device.key.public
+    if kind == "ucan":
+        receiver = me if audience is None else find_party(device, audience)
+        token, token_id = ucan.issue(device.key, resource, end, receiver, device.random(12))
+    else:
+        token, token_id = biscuit.issue(device.key, resource, end)
+    name, tail = link_name(token_id), url_path(path) + "/" * (shown.kind is Kind.DIRECTORY)
+    device.store.links.add(Link(name, token_id, space.namespace, read.route, path, end))
+    hints = [
+        f"it opens {target_text(space.name, path)} until {time_text(end)}; "
+        f"to end it sooner: willowd revoke {shlex.quote(space.name)} --from {name}"
+    ]
+    if kind == "ucan":
+        step = "sends it" if receiver == me else f"delegates it to {did_of(me)}, and sends that"
+        hints.append(f"its holder {step} as 'Authorization: Bearer' to {base}/files{tail}")
+    if device.gateway is None:
+        hints.append("the gateway is not running; start it with 'willowd run --http HOST:PORT'")
+    elif device.gateway.warning:
+        hints.append(device.gateway.warning)
+    return Done(token if kind == "ucan" else f"{base}/t/{token}{tail}", hints)
+
+
+def is_one(device: Device, typed: str) -> bool:
+    """Whether `revoke` has been given a link's name, a URL, a token or a Biscuit's revocation id."""
+    is_name = bool(_NAME.fullmatch(typed.strip())) and typed not in device.store.ledger.names()
+    return is_name or len(ids.tidy(typed)) >= _SHORTEST_TOKEN
+
+
+def revoke(device: Device, space: Space, typed: str) -> Done:
+    from willowd.gateway.formats import last_step
+
+    text, links = "".join(typed.split()).strip("<>\"'"), device.store.links
+    if _NAME.fullmatch(text):
+        if (found := links.get(text)) is None or found.namespace != space.namespace:
+            raise UserError(
+                f"this device made no {text} in {space.name}; 'willowd grants' lists its links. "
+                "For another's token, give the token itself, or revoke its issuer"
+            )
+        token_id = found.id
+    elif _REVOCATION_ID.fullmatch(text):
+        token_id = bytes.fromhex(text)
+    else:
+        try:
+            token_id = last_step(unquote(re.sub(r"\A.*?/t/([^/?]+).*", r"\1", text)), device.key.public)
+        except Refused as refusal:
+            raise UserError(f"{refusal}; give all of the link, or its name from 'willowd grants'") from None
+    links.end(token_id)
+    return Done(hints=[f"revoked {link_name(token_id)}, and all that was made from it"])
+
+
+def _grant_for(device: Device, space: Space, granted: Path | None, target: str) -> Capability:
+    access, now = device.store.ledger.access, device.clock()
+    usable = [
+        grant.read
+        for grant in space.grants
+        if granted is not None
+        and is_prefix(grant.area.path, granted)
+        and access.lapse(grant.read, device.key.public, access.approvals, now) is None
+    ]
+    if not usable:
+        raise UserError(
+            f"this device has no live grant for {target}; 'willowd status' shows those that it has"
+        )
+    return max(usable, key=lambda read: (read.area.end or MAX_NUMBER, -len(read.delegations)))
+
+
+def _base_url(device: Device) -> str:
+    settings = device.settings
+    if device.gateway is not None:
+        return device.gateway.url
+    if settings.http_url is None and settings.http and settings.http.port:
+        return f"http{'s' * bool(settings.http_cert)}://{reachable_at(settings.http)[0]}"
+    if (url := settings.http_url or device.store.links.gateway()) is None:
+        raise UserError(
+            "this device has no gateway yet; start one with 'willowd run --http HOST:PORT', "
+            "or set 'http' in settings.toml"
+        )
+    return url

@@ -1,0 +1,1 @@
+"""The read-only HTTP gateway, and the tokens that it takes."""

@@ -1,0 +1,73 @@
+"""Calls into the Biscuit library. Run as a program, it checks one token's conditions, and can be killed."""
+
+import json
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import biscuit_auth
+
+ED25519: Any = biscuit_auth.Algorithm.Ed25519
+
+# The library's own millisecond refuses good tokens on a busy machine.
+_MAX_TIME = timedelta(seconds=5)
+_MAX_FACTS = 1000
+_MAX_ITERATIONS = 100
+_MAX_MEMORY = 512 * 1024 * 1024
+_POLICY = 'resource({path}); operation("read"); time({now}); allow if true;'
+
+
+def verified(data: bytes, issuer: bytes) -> biscuit_auth.Biscuit | None:
+    with _failing_quietly():
+        return biscuit_auth.Biscuit.from_bytes(data, biscuit_auth.PublicKey.from_bytes(issuer, ED25519))
+    return None
+
+
+def authority(token: biscuit_auth.Biscuit) -> str:
+    with _failing_quietly():
+        return str(token.block_source(0))
+    return ""
+
+
+def evaluate(token: biscuit_auth.Biscuit, paths: Sequence[str], seconds: int) -> list[bool]:
+    return [_allows(token, path, datetime.fromtimestamp(seconds, UTC)) for path in paths]
+
+
+def _allows(token: biscuit_auth.Biscuit, path: str, now: datetime) -> bool:
+    builder: Any = biscuit_auth.AuthorizerBuilder(_POLICY, {"path": path, "now": now})
+    limits = builder.limits()
+    limits.max_time, limits.max_facts, limits.max_iterations = _MAX_TIME, _MAX_FACTS, _MAX_ITERATIONS
+    builder.set_limits(limits)
+    with _failing_quietly():
+        builder.build(token).authorize()
+        return True
+    return False
+
+
+@contextmanager
+def _failing_quietly() -> Iterator[None]:
+    """The library's errors have no common class, and a panic in it is no `Exception`."""
+    try:
+        yield
+    except BaseException as error:
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+
+
+def main() -> None:
+    if sys.platform != "win32":
+        import resource
+
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_CPU, (60, 60))  # should the daemon be killed meanwhile
+            resource.setrlimit(resource.RLIMIT_AS, (_MAX_MEMORY, _MAX_MEMORY))
+    data, issuer, paths, seconds = json.load(sys.stdin)
+    token = verified(bytes.fromhex(data), bytes.fromhex(issuer))
+    assert token is not None
+    json.dump(evaluate(token, paths, seconds), sys.stdout)
+
+
+if __name__ == "__main__":
+    main()

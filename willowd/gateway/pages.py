@@ -1,0 +1,130 @@
+"""The gateway's pages. They hold no script, and every name and text goes in escaped."""
+
+import base64
+import hashlib
+from collections.abc import Sequence
+from html import escape
+from importlib import resources
+
+from capabilities.paths import Path, is_prefix
+from capabilities.timestamps import from_unix_ns
+from willowd.gateway.tokens import url_path
+from willowd.gateway.visit import Item
+from willowd.meta import Kind
+from willowd.text import count_text, date_of, path_text, printable, size_text
+
+PAGE_ITEMS = 500
+# No thumbnails are made, so a picture in a listing is the whole file.
+_LARGEST_THUMBNAIL = 8 * 1024 * 1024
+
+_STYLE = (resources.files(__package__) / "style.css").read_text()
+POLICY = (
+    "default-src 'none'; style-src "
+    f"'sha256-{base64.b64encode(hashlib.sha256(_STYLE.encode()).digest()).decode()}'; "
+    "img-src 'self'; media-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+)
+# Types that cannot run script. An SVG cannot either as a picture, and is a download by itself.
+_TYPES = {
+    **{name: f"image/{name}" for name in ("png", "jpeg", "gif", "webp", "avif", "bmp")},
+    "jpg": "image/jpeg",
+    "svg": "image/svg+xml",
+    "mp4": "video/mp4",
+    "webm": "video/webm",
+    "mp3": "audio/mpeg",
+    "m4a": "audio/mp4",
+    "ogg": "audio/ogg",
+    "wav": "audio/wav",
+    "flac": "audio/flac",
+}
+
+
+def media_type(item: Item) -> str | None:
+    return _TYPES.get(path_text(item.path[-1:]).rpartition(".")[2].lower())
+
+
+class Pages:
+    def __init__(self, base: str, space: str, roots: Sequence[Path]) -> None:
+        """`base` is the URL's path up to the space's root."""
+        self._base = base
+        self._space = space
+        self._roots = roots
+
+    def listing(self, directory: Item, items: Sequence[Item], number: int, count: int) -> str:
+        """`number` counts pages from 1, and `count` the items on all of them."""
+        turns = [("Previous", number - 1)] * (number > 1) + [("Next", number + 1)] * (
+            number * PAGE_ITEMS < count
+        )
+        actions = "".join(self._button(directory, f"page={page}", label) for label, page in turns)
+        rows = f"<ul>{''.join(map(self._row, items))}</ul>" if items else "<p>This folder is empty.</p>"
+        summary = f"<span>{count_text(count, 'item')}</span>{self._button(directory, 'zip', 'Download all')}"
+        return self._frame(directory, summary, f'{rows}<p class="bar">{actions}</p>')
+
+    def file(self, item: Item, text: str | None, *, is_cut: bool) -> str:
+        kind, source = (media_type(item) or "").partition("/")[0], self._url(item, "raw")
+        if kind == "image":
+            preview = f'<img class="preview" src="{source}" alt="">'
+        elif kind:
+            preview = f'<{kind} class="preview" src="{source}" controls preload="metadata"></{kind}>'
+        elif text is not None:
+            preview = f"<pre>\n{escape(text)}</pre>" + "<p>Download it to see the rest.</p>" * is_cut
+        else:
+            preview = "<p>There is no preview of this file.</p>"
+        return self._frame(
+            item, f"<span>{_details(item)}</span>{self._button(item, 'download', 'Download')}", preview
+        )
+
+    def _row(self, item: Item) -> str:
+        is_picture = item.is_readable and (media_type(item) or "").startswith("image/")
+        icon = f'<i class="{"folder" if item.is_directory else "file"}"></i>'
+        if is_picture and item.version.content.size <= _LARGEST_THUMBNAIL:
+            icon = f'<img src="{self._url(item, "raw")}" alt="" loading="lazy">'
+        label = f"{icon}<span><bdi>{self._name(item.path)}</bdi><small>{_details(item)}</small></span>"
+        opens = item.is_directory or item.is_readable
+        return (
+            f'<li><a href="{self._url(item)}">{label}</a></li>' if opens else f"<li><div>{label}</div></li>"
+        )
+
+    def _frame(self, item: Item, summary: str, body: str) -> str:
+        above = [item.path[:length] for length in range(len(item.path))]
+        trail = "".join(
+            f'<a href="{escape(self._base + url_path(path))}/"><bdi>{self._name(path)}</bdi></a> / '
+            for path in above
+            if any(is_prefix(root, path) for root in self._roots)
+        )
+        name = self._name(item.path)
+        return _page(name, f'<nav>{trail}</nav><h1>{name}</h1><p class="bar">{summary}</p>{body}')
+
+    def _button(self, item: Item, query: str, label: str) -> str:
+        return f'<a class="button" href="{self._url(item, query)}">{label}</a>'
+
+    def _url(self, item: Item, query: str = "") -> str:
+        return escape(self._base + url_path(item.path) + "/" * item.is_directory + "?" * bool(query) + query)
+
+    def _name(self, path: Path) -> str:
+        return escape(printable(path_text(path[-1:]) if path else self._space))
+
+
+def notice(title: str, text: str) -> str:
+    return _page(escape(title), f"<h1>{escape(title)}</h1><p>{escape(text)}</p>")
+
+
+def _details(item: Item) -> str:
+    if item.is_directory or not item.is_readable:
+        return (
+            "folder"
+            if item.is_directory
+            else "link"
+            if item.version.kind is Kind.LINK
+            else "not on this device"
+        )
+    return (
+        f"{size_text(item.version.content.size)} · {date_of(from_unix_ns(item.version.meta.mtime)):%Y-%m-%d}"
+    )
+
+
+def _page(title: str, body: str) -> str:
+    return (
+        '<!doctype html><html lang="en"><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{title}</title><style>{_STYLE}</style><main>{body}</main></html>"
+    )

@@ -1,0 +1,183 @@
+"""From a request to its answer. Blocking, with no socket."""
+
+import codecs
+import json
+import re
+from collections.abc import Iterator, Mapping
+from http import HTTPStatus
+from urllib.parse import parse_qs, quote, unquote
+
+from msgspec import Struct
+from msgspec.structs import asdict
+
+from store.errors import Damaged
+from willowd.commands.files import file_report
+from willowd.gateway import archive, pages
+from willowd.gateway.admission import Admission
+from willowd.gateway.tokens import Refused, parse_url_path
+from willowd.gateway.visit import Item, Visit
+from willowd.meta import Kind
+from willowd.text import decode_typed
+
+_PREVIEW_BYTES = 128 * 1024
+_TARGET = re.compile(rb"(/files|/t/([\w.=%-]+))(/[^?]*)?(?:\?(.*))?", re.DOTALL)
+_RANGE = re.compile(r"bytes=([0-9]{0,19})-([0-9]{0,19})")
+_ABSENT = "There is nothing here, or this link does not open it."
+
+
+class Request(Struct, frozen=True):
+    method: str
+    target: bytes
+    headers: Mapping[str, str]
+    host: str  # the client's
+    body: bytes = b""
+
+    @property
+    def wants_page(self) -> bool:
+        return "text/html" in self.headers.get("accept", "")
+
+
+class Response(Struct, frozen=True):
+    status: int
+    headers: Mapping[str, str]
+    body: bytes | Iterator[bytes] = b""
+
+
+class Site:
+    def __init__(self, admission: Admission, did: str) -> None:
+        self._admission = admission
+        self._did = did
+
+    def answer(self, request: Request) -> Response:
+        try:
+            if (request.method, request.target) == ("POST", b"/revocations"):
+                self._admission.take_revocation(request.body)
+                return Response(204, {})
+            if request.method not in ("GET", "HEAD"):
+                return failure(request, 405, "This gateway is read-only.", allow="GET, HEAD")
+            if request.target == b"/did":
+                return Response(200, {"content-type": "text/plain"}, f"{self._did}\n".encode())
+            return self._answer_read(request)
+        except Refused as refusal:
+            return failure(request, 403, f"Refused: {refusal}. Ask whoever gave it to you for a new one.")
+        except Damaged:
+            return failure(request, 503, "This file is changing just now. Try again in a moment.")
+
+    def _answer_read(self, request: Request) -> Response:
+        if (match := _TARGET.fullmatch(request.target)) is None:
+            return failure(request, 404, _ABSENT)
+        scheme, _, bearer = request.headers.get("authorization", "").partition(" ")
+        token = unquote(match[2].decode()) if match[2] else bearer.strip() * (scheme.lower() == "bearer")
+        if not token:
+            return failure(
+                request, 401, "Give a token, as 'Authorization: Bearer TOKEN'.", www_authenticate="Bearer"
+            )
+        visit, path = self._admission.admit(token, request.host), parse_url_path(match[3] or b"")
+        if path is None or (item := visit.find(path)) is None or item.version.kind is Kind.LINK:
+            return failure(request, 404, _ABSENT)
+        query = parse_qs((match[4] or b"").decode("latin-1"), keep_blank_values=True)
+        made = pages.Pages(match[1].decode(), visit.name, visit.roots)
+        if item.is_directory:
+            return (
+                _zip(visit, item)
+                if "zip" in query
+                else _listing(request, visit, item, made, query.get("page"))
+            )
+        if not item.is_readable:
+            return failure(request, 503, "This file is not on the device that serves it, or not yet.")
+        if request.wants_page and not {"raw", "download"} & query.keys():
+            return _preview(visit, item, made)
+        return _file(request, visit, item, save="download" in query)
+
+
+def failure(request: Request, status: int, text: str, **headers: str) -> Response:
+    more = {name.replace("_", "-"): value for name, value in headers.items()}
+    if request.wants_page:
+        return _html(pages.notice(HTTPStatus(status).phrase, text), status, more)
+    return Response(status, {"content-type": "text/plain; charset=utf-8", **more}, f"{text}\n".encode())
+
+
+def _html(page: str, status: int = 200, more: Mapping[str, str] | None = None) -> Response:
+    headers = {"content-type": "text/html; charset=utf-8", "content-security-policy": pages.POLICY}
+    return Response(status, {**headers, **(more or {})}, page.encode(errors="replace"))
+
+
+def _listing(
+    request: Request, visit: Visit, directory: Item, made: pages.Pages, page: list[str] | None
+) -> Response:
+    items = visit.children(directory)
+    if not request.wants_page:
+        visit.note_listed(items)
+        files = [file_report(item.path, item.version) for item in items]
+        return Response(200, {"content-type": "application/json"}, json.dumps(files, default=asdict).encode())
+    number = int(page[0]) if page and re.fullmatch("[1-9][0-9]{0,8}", page[0]) else 1
+    visit.note_listed(shown := items[(number - 1) * pages.PAGE_ITEMS : number * pages.PAGE_ITEMS])
+    return _html(made.listing(directory, shown, number, len(items)))
+
+
+def _preview(visit: Visit, item: Item, made: pages.Pages) -> Response:
+    size, text = item.version.content.size, None
+    if pages.media_type(item) is None:
+        start = b"".join(visit.read(item, 0, min(size, _PREVIEW_BYTES)))
+        if b"\0" not in start or start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            text = decode_typed(start)
+    visit.note_listed([item])
+    return _html(made.file(item, text, is_cut=size > _PREVIEW_BYTES))
+
+
+def _zip(visit: Visit, directory: Item) -> Response:
+    visit.note_listed(items := visit.below(directory))
+    name = directory.path[-1] if directory.path else visit.name.encode()
+    headers = {
+        "content-type": "application/zip",
+        "content-disposition": _disposition("attachment", name + b".zip"),
+    }
+    return Response(200, headers, archive.stream(visit, directory, items))
+
+
+def _file(request: Request, visit: Visit, item: Item, *, save: bool) -> Response:
+    size, tag, kind = (
+        item.version.content.size,
+        f'"{item.version.identity[:16].hex()}"',
+        pages.media_type(item),
+    )
+    is_shown = kind is not None and "svg" not in kind and not save
+    headers = {
+        "etag": tag,
+        "cache-control": "private, no-cache",
+        "accept-ranges": "bytes",
+        "content-type": kind or "application/octet-stream",
+        "content-disposition": _disposition("inline" if is_shown else "attachment", item.path[-1]),
+    }
+    visit.note_listed([item])
+    if {tag, "*"} & {
+        known.strip().removeprefix("W/") for known in request.headers.get("if-none-match", "").split(",")
+    }:
+        return Response(304, headers)
+    wanted = (
+        _range(request.headers.get("range", ""), size)
+        if request.headers.get("if-range", tag) == tag
+        else None
+    )
+    if wanted is not None and not wanted:
+        return failure(request, 416, "The file does not reach that far.", content_range=f"bytes */{size}")
+    part = wanted or range(size)
+    headers |= {"content-range": f"bytes {part.start}-{part.stop - 1}/{size}"} if wanted else {}
+    headers["content-length"] = str(len(part))
+    return Response(206 if wanted else 200, headers, visit.read(item, part.start, part.stop))
+
+
+def _range(header: str, size: int) -> range | None:
+    """None for what may be ignored: several ranges, or a malformed one."""
+    first, last = match.groups() if (match := _RANGE.fullmatch(header.strip())) else ("", "")
+    if not first:
+        return range(max(0, size - int(last)), size) if last else None
+    if last and int(last) < int(first):
+        return None
+    return range(min(size, int(first)), min(size, int(last) + 1) if last else size)
+
+
+def _disposition(kind: str, name: bytes) -> str:
+    text = name.decode(errors="replace")
+    plain = re.sub(r"[^\w .,()+-]", "_", text, flags=re.ASCII)
+    return f"{kind}; filename=\"{plain}\"; filename*=UTF-8''{quote(text, safe='')}"
