@@ -9,8 +9,9 @@ from capabilities.keys import digest
 from capabilities.paths import Path, decode_path, encode_path
 from store.database import Database
 
-# Signed revocations that come under one grant or link.
-MAX_REVOCATIONS = 10_000
+# Signed revocations that come under one grant from the owner, and under one root token.
+MAX_REVOCATIONS = 50_000
+MAX_REVOCATIONS_EACH = 1000
 _BY_THIS_DEVICE = b""
 
 
@@ -44,16 +45,25 @@ class Links:
     def of(self, namespace: bytes) -> list[Link]:
         return self._select("namespace = ?", namespace)
 
-    def end(self, token_id: bytes, signer: bytes = _BY_THIS_DEVICE, source: bytes = _BY_THIS_DEVICE) -> bool:
-        """False if the source has used up its share."""
+    def end(self, token_id: bytes) -> None:
+        self._db.run(
+            "INSERT OR IGNORE INTO ended_tokens VALUES (?, ?, NULL, NULL)", token_id, _BY_THIS_DEVICE
+        )
+        self.revision += 1
+
+    def end_as_told(self, token_id: bytes, signer: bytes, origin: bytes, root: bytes) -> bool:
+        """Under that grant, and any root token. False if the grant has used up its share."""
+        sql = "SELECT count(*), total(root = ?) FROM ended_tokens WHERE origin = ?"
         with self._db.transaction():
-            if (
-                source
-                and self._db.value("SELECT count(*) FROM ended_tokens WHERE source = ?", source)
-                >= MAX_REVOCATIONS
-            ):
+            [(of_grant, of_root)] = self._db.rows(sql, root, origin)
+            if root and of_root >= MAX_REVOCATIONS_EACH:
+                self.end(root)  # a delegate that floods must not thereby escape being revoked
+            elif of_grant >= MAX_REVOCATIONS:
                 return False
-            self._db.run("INSERT OR IGNORE INTO ended_tokens VALUES (?, ?, ?)", token_id, signer, source)
+            else:
+                self._db.run(
+                    "INSERT OR IGNORE INTO ended_tokens VALUES (?, ?, ?, ?)", token_id, signer, origin, root
+                )
         self.revision += 1
         return True
 

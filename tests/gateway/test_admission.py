@@ -63,7 +63,9 @@ def test_a_token_ends_in_time_or_when_the_gateways_user_revokes_it(world, issue)
     assert "revoked" in refusal(alice, one)
     assert get(alice, other, "/diary/today").body == b"mine"
     world.now += DAY
-    assert get(alice, other, "/diary/today").status in (403, 404)
+    assert get(alice, other, "/diary/today").status == (
+        404 if other.startswith("E") else 403
+    )  # a Biscuit's check
 
 
 def test_a_groups_member_issues_tokens_while_it_is_one(world, issue):

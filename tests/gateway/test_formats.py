@@ -26,7 +26,8 @@ from tests.gateway.bearers import (
     ucan,
 )
 from tests.vectors import vectors
-from willowd.commands import links
+from willowd.commands import links, overview, spaces
+from willowd.errors import UserError
 from willowd.gateway import biscuit
 from willowd.gateway import ucan as ucans
 from willowd.gateway.tokens import Refused, did_of
@@ -164,11 +165,57 @@ def test_a_signed_revocation_counts_from_a_ucans_issuer_and_those_before_it(alic
     refusal(alice, tokens[1][:-1] + chr(ord(tokens[1][-1]) + 1))
 
 
-def test_signed_revocations_have_a_cap(alice, monkeypatch):
-    monkeypatch.setattr("store.links.MAX_REVOCATIONS", 2)
-    shown = ucan(APP, OTHER, resource(alice, alice), prf=[ucan(alice.key, APP, resource(alice, alice))])
-    assert [revoke(alice, APP, text, ucan=shown) for text in "abc"] == [204, 204, 403]
-    assert revoke(alice, alice.key, shown) == 204
+def test_a_flood_of_signed_revocations_ends_the_token_that_it_comes_under(alice, monkeypatch):
+    monkeypatch.setattr("store.links.MAX_REVOCATIONS_EACH", 2)
+    monkeypatch.setattr("store.links.MAX_REVOCATIONS", 3)
+    shown = ucan(APP, alice.key, resource(alice, alice), prf=[ucan(alice.key, APP, resource(alice, alice))])
+    assert [revoke(alice, APP, text, ucan=shown) for text in "abcd"] == [204, 204, 204, 403]
+    assert "revoked" in refusal(alice, shown)
+    assert [revoke(alice, alice.key, text) for text in "ab"] == [204, 403]
+
+
+def test_revoke_takes_a_token_as_it_is_pasted_and_refuses_one_that_is_cut(alice):
+    for number, form in enumerate(("Bearer {}", "{}.", "{}/recipes/bread.txt")):
+        for token in (
+            ucan(alice.key, alice.key, resource(alice, alice), nnc=str(number)),
+            link(alice, "notes"),
+        ):
+            with pytest.raises(UserError, match="give all of the link"):
+                alice.revoke(token[:-5])
+            alice.revoke(form.format(token))
+            refusal(alice, token)
+
+
+def test_a_biscuits_conditions_are_checked_whether_or_not_the_path_exists(alice, monkeypatch):
+    monkeypatch.setattr(biscuit, "EVALUATION_SECONDS", 0)
+    token = narrowed(link(alice, "notes"), alice, "check if false;")
+    assert get(alice, token, "/diary") == get(alice, token, "/absent")
+
+
+def test_a_string_in_a_biscuit_adds_no_right(alice):
+    user = f'x");\nright("{resource(alice, alice)}", "read");\nuser("y'
+    builder = biscuit_auth.BiscuitBuilder("user({user});", {"user": user})
+    key = biscuit_auth.PrivateKey.from_bytes(alice.key.seed, biscuit_auth.Algorithm.Ed25519)
+    assert get(alice, builder.build(key).to_base64(), "/diary").status == 404
+
+
+def test_a_zip_stops_at_a_part_whose_proof_is_revoked_meanwhile(alice):
+    alice.put("notes/recipes/a-large", bytes(2**20))
+    wide, narrow = (ucan(alice.key, APP, resource(alice, alice, path)) for path in ("", "/recipes/a-large"))
+    token = ucan(APP, alice.key, "prf:*", can="ucan/DELEGATE", prf=[wide, narrow])
+    body = ask(alice, "GET", f"/t/{token}/recipes/?zip").body
+    next(body)
+    alice.revoke(wide)
+    with pytest.raises(Refused):
+        list(body)
+
+
+def test_a_token_has_one_space_and_so_many_rights(alice):
+    spaces.create(alice.device, "other", None)
+    other = f"willowd://{alice.id}/{overview.grants(alice.device, 'other')[0].id}"
+    assert "more than one space" in refusal(alice, ucan(alice.key, alice.key, resource(alice, alice), other))
+    uris = [resource(alice, alice, f"/{number}") for number in range(ucans.MAX_RIGHTS + 1)]
+    assert "too many" in refusal(alice, ucan(alice.key, alice.key, *uris))
 
 
 @pytest.mark.parametrize(

@@ -47,6 +47,9 @@ def test_a_file_comes_whole_or_by_range_and_its_tag_follows_its_content(alice):
         200,
     ]
     assert fetch(if_none_match=f'"other", W/{tag}').status == 304
+    assert (fetch(if_match='"other"').status, fetch(if_match=tag).status) == (412, 200)
+    alice.write("shared/large.bin", "not scanned yet")
+    assert fetch().status == 503
     alice.put("notes/shared/large.bin", "new")
     assert fetch(if_none_match=tag).body == fetch(range="bytes=1-", if_range=tag).body == b"new"
 
@@ -58,7 +61,13 @@ def test_a_directory_comes_as_a_zip_that_names_what_it_lacks(alice):
     archive = zipfile.ZipFile(io.BytesIO(get(alice, token, "/shared/?zip").body))
     files = {name: archive.read(name) for name in archive.namelist()}
     assert files.pop("files left out by willowd.txt").endswith(b"\nlink\n")
-    assert files == {"large.bin": DATA, "sub/": b"", "sub/é 100%.txt": b"text", "empty": b"", ".._out": b"x"}
+    assert files == {
+        "large.bin": DATA,
+        "sub/": b"",
+        "sub/é 100%.txt": b"text",
+        "empty": b"",
+        "..%5Cout": b"x",
+    }
     assert get(alice, token, "/shared/sub/%C3%A9%20100%25.txt").body == b"text"
     assert get(alice, token, "/shared/empty").body == b""
 
@@ -101,7 +110,7 @@ def test_a_download_stops_when(alice, ending):
     bob = alice.world.member("bob", alice)
     meet(alice, bob)
     body = ask(bob, "GET", f"/t/{link(bob, 'notes')}/shared/large.bin").body
-    assert DATA.startswith(next(body))
+    assert DATA.startswith(next(body) + next(body))
     if ending == "the link is revoked":
         bob.revoke(bob.grants()[-1].receiver)
     elif ending == "it expires":

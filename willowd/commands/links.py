@@ -25,6 +25,7 @@ from willowd.versions import IMPLIED_DIRECTORY
 
 _DEFAULT_LIFETIME = 86400 * SECOND
 _NAME = re.compile(r"link-[a-z2-7]{16}")
+_TOKEN = re.compile(r"\A(?:https?://[^/]*/t/|(?i:authorization:)?(?i:bearer))?([^/?]*).*")
 _REVOCATION_ID = re.compile(r"[0-9a-fA-F]{128,160}")
 # No id or name of a party is as long.
 _SHORTEST_TOKEN = 128
@@ -42,6 +43,8 @@ def link(
     shown = Catalogue(device.store.entries, space.namespace).at(path).winner if path else IMPLIED_DIRECTORY
     if shown is None or shown.kind is Kind.LINK:
         raise UserError(f"there is no file or directory {target}; 'willowd ls {space.name}' lists the files")
+    if shown.sources and all(held.path != path for held in shown.sources):
+        raise UserError(f"{target} is a conflict copy; link its directory, or first run 'willowd resolve'")
     end = min(now + (lifetime or _DEFAULT_LIFETIME), read.area.end or 2**62, 2**62)
     resource, me = Resource(device.key.public, grant_id(read), path), device.key.public
     if kind == "ucan":
@@ -86,7 +89,7 @@ def revoke(device: Device, space: Space, typed: str) -> Done:
         token_id = bytes.fromhex(text)
     else:
         try:
-            token_id = last_step(unquote(re.sub(r"\A.*?/t/([^/?]+).*", r"\1", text)), device.key.public)
+            token_id = last_step(unquote(_TOKEN.sub(r"\1", text)).rstrip("."), device.key.public)
         except Refused as refusal:
             raise UserError(f"{refusal}; give all of the link, or its name from 'willowd grants'") from None
     links.end(token_id)

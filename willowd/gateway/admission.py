@@ -62,18 +62,24 @@ class Admission:
         step, shown = ucan.read_revocation(body)
         assert step.signer is not None
         now, access = self._clock(), self._store.ledger.access
-        reads = (read for space in self._store.spaces.all() for read in self._store.reads(space))
-        sources = [step.signer for read in reads if access.lapse(read, step.signer, (), now) is None]
-        if shown and len(shown) <= MAX_TOKEN:
-            sources += (
-                right.steps[0].id
-                for right in ucan.rights(ucan.parse(shown))
-                if step.signer in (known.signer for known in right.steps) and self._grant_of(right)
-            )
+        sources = [
+            (read.origin, b"")
+            for space in self._store.spaces.all()
+            for read in self._store.reads(space)
+            if access.lapse(read, step.signer, (), now) is None
+        ]
+        for right in ucan.rights(ucan.parse(shown)) if shown and len(shown) <= MAX_TOKEN else ():
+            grant = self._grant_of(right)
+            if (
+                grant
+                and step.signer in (known.signer for known in right.steps)
+                and not self._ending(right, grant[1])
+            ):
+                sources.append((grant[1].capability.origin, right.steps[0].id))
         if not sources:
-            raise Refused("the signer holds no grant here; add 'ucan', a UCAN that it issued under one")
-        if not self._store.links.end(step.id, step.signer, sources[0]):
-            raise Refused("too many revocations have come under this grant or link; have that revoked")
+            raise Refused("the signer holds no grant here; add 'ucan', a live UCAN that it issued under one")
+        if not self._store.links.end_as_told(step.id, step.signer, *sources[0]):
+            raise Refused("too many revocations have come under this grant; have it revoked")
 
     def _honoured(self, token: Token, trail: Trail) -> Iterator[tuple[Space, ProvedGrant, Right]]:
         """At least one."""

@@ -38,9 +38,9 @@ def stream(visit: Visit, directory: Item, items: list[Item]) -> Iterator[bytes]:
             name = (
                 b"/".join(item.path[len(directory.path) :])
                 .decode(errors="backslashreplace")
-                .replace("\\", "_")
+                .replace("\\", "%5C")
             )
-            name = name.replace(":", "_", 1) if name[1:2] == ":" else name
+            name = name.replace(":", "%3A", 1) if name[1:2] == ":" else name
             if item.is_directory:
                 archive.writestr(_info(name + "/", item), b"")
             elif not item.is_readable:

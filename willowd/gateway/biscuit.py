@@ -6,20 +6,23 @@ import subprocess
 import sys
 import threading
 from collections.abc import Sequence
+from weakref import WeakValueDictionary
 
 import biscuit_auth
 
 from capabilities.keys import SecretKey
 from capabilities.timestamps import to_unix_ns
 from willowd.gateway import datalog
-from willowd.gateway.tokens import Refused, Resource, Right, Step, Token, key_of, parse_resource
+from willowd.gateway.tokens import Busy, Refused, Resource, Right, Step, Token, key_of, parse_resource
 from willowd.text import date_of
 
 MAX_BLOCKS = 16
 # For the conditions that someone else has written, and a thousand paths.
 EVALUATION_SECONDS = 10
 
-_evaluations = threading.BoundedSemaphore(2)
+# One evaluation at a time for all that is made from one token, so that its holder delays nobody else.
+_turns: WeakValueDictionary[bytes, threading.Semaphore] = WeakValueDictionary()
+_WAIT_SECONDS = 2
 _DID = re.compile(rb"did:key:z6Mk[1-9A-HJ-NP-Za-km-z]{44}")
 _RIGHT = re.compile(r'^right\("([^"]*)", "read"\);$', re.MULTILINE)
 
@@ -44,23 +47,24 @@ def read(data: bytes, gateway: bytes, now: int) -> Token:
     if token.block_count() > MAX_BLOCKS:
         raise Refused("the token has too many blocks")
     steps = tuple(Step(bytes.fromhex(revocation_id)) for revocation_id in token.revocation_ids)
-    resources = list(filter(None, map(parse_resource, _RIGHT.findall(datalog.authority(token)))))
+    uris = _RIGHT.findall(datalog.authority(token))
+    resources = list(filter(None, map(parse_resource, uris)))
     if not resources:
         raise Refused("the token names nothing that it gives the right to read")
     seconds = to_unix_ns(now) // 10**9
 
     def allows(paths: Sequence[str]) -> list[bool]:
         if issuer == gateway and len(steps) == 1:
-            return datalog.evaluate(token, paths, seconds)
-        return _evaluate_apart([data.hex(), issuer.hex(), paths, seconds])
+            return datalog.evaluate(token, uris, paths, seconds)
+        return _evaluate_apart(steps[0].id, [data.hex(), issuer.hex(), uris, paths, seconds])
 
     return Token(tuple(Right(issuer, resource, steps) for resource in resources), allows)
 
 
-def _evaluate_apart(request: list[object]) -> list[bool]:
+def _evaluate_apart(root: bytes, request: list[object]) -> list[bool]:
     """The library looks at its limits only between checks, and holds the interpreter meanwhile."""
-    if not _evaluations.acquire(timeout=EVALUATION_SECONDS):
-        raise Refused("the gateway is busy with other narrowed tokens; try again")
+    if not (turn := _turns.setdefault(root, threading.Semaphore())).acquire(timeout=_WAIT_SECONDS):
+        raise Busy("the gateway is busy with this token")
     try:
         command = [sys.executable, "-P", "-m", datalog.__name__]
         done = subprocess.run(
@@ -73,5 +77,5 @@ def _evaluate_apart(request: list[object]) -> list[bool]:
     except subprocess.SubprocessError:
         raise Refused("the token's conditions take too long to check") from None
     finally:
-        _evaluations.release()
+        turn.release()
     return list(json.loads(done.stdout))

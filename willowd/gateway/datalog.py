@@ -31,12 +31,16 @@ def authority(token: biscuit_auth.Biscuit) -> str:
     return ""
 
 
-def evaluate(token: biscuit_auth.Biscuit, paths: Sequence[str], seconds: int) -> list[bool]:
-    return [_allows(token, path, datetime.fromtimestamp(seconds, UTC)) for path in paths]
+def evaluate(
+    token: biscuit_auth.Biscuit, rights: Sequence[str], paths: Sequence[str], seconds: int
+) -> list[bool]:
+    return [_allows(token, rights, path, datetime.fromtimestamp(seconds, UTC)) for path in paths]
 
 
-def _allows(token: biscuit_auth.Biscuit, path: str, now: datetime) -> bool:
+def _allows(token: biscuit_auth.Biscuit, rights: Sequence[str], path: str, now: datetime) -> bool:
     builder: Any = biscuit_auth.AuthorizerBuilder(_POLICY, {"path": path, "now": now})
+    for right in rights:  # they were read from a text in which strings are not escaped
+        builder.add_code('check if right({right}, "read");', {"right": right})
     limits = builder.limits()
     limits.max_time, limits.max_facts, limits.max_iterations = _MAX_TIME, _MAX_FACTS, _MAX_ITERATIONS
     builder.set_limits(limits)
@@ -63,10 +67,10 @@ def main() -> None:
         with suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_CPU, (60, 60))  # should the daemon be killed meanwhile
             resource.setrlimit(resource.RLIMIT_AS, (_MAX_MEMORY, _MAX_MEMORY))
-    data, issuer, paths, seconds = json.load(sys.stdin)
+    data, issuer, *question = json.load(sys.stdin)
     token = verified(bytes.fromhex(data), bytes.fromhex(issuer))
     assert token is not None
-    json.dump(evaluate(token, paths, seconds), sys.stdout)
+    json.dump(evaluate(token, *question), sys.stdout)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,6 @@ def read_token(text: str, gateway: bytes, domains: Collection[str], now: int) ->
 def last_step(text: str, gateway: bytes) -> bytes:
     """What to revoke in order to end this token and all made from it, even if it is not valid now."""
     if "." in text:
-        return ucan.id_of(text)
+        return ucan.parse(text).step.id
     data = from_base64(text.rstrip("="))
     return cacao.id_of(data) if cacao.is_one(data) else biscuit.read(data, gateway, 0).rights[0].steps[-1].id

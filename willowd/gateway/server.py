@@ -1,11 +1,12 @@
 """HTTP/1.1 for the gateway, with a cap on all that a stranger can make it hold or do."""
 
-import ipaddress
 import logging
 import ssl
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from email.utils import formatdate
+from http import HTTPStatus
 
 import h11
 import trio
@@ -13,6 +14,7 @@ import trio
 from willowd.errors import FAILURES
 from willowd.gateway.site import Request, Response, Site, failure
 from willowd.gateway.tokens import MAX_TOKEN, Refused
+from willowd.net.lobby import machine_of
 
 log = logging.getLogger("willowd")
 
@@ -60,7 +62,7 @@ class Server:
             host = raw.socket.getpeername()[0]
         except OSError:  # gone again already
             return
-        client = _client_of(host)
+        client = machine_of(host)
         if self._open.total() >= MAX_CONNECTIONS or self._open[client] >= MAX_CONNECTIONS_EACH:
             return
         self._open[client] += 1
@@ -96,7 +98,7 @@ class Server:
             http.start_next_cycle()
 
     async def _answer(self, request: Request) -> Response:
-        client, now = _client_of(request.host), trio.current_time()
+        client, now = machine_of(request.host), trio.current_time()
         if len(self._paid_until) > 16 * MAX_CONNECTIONS:
             self._paid_until = {known: until for known, until in self._paid_until.items() if until > now}
         until = max(now, self._paid_until.get(client, now)) + 1 / REQUESTS_A_SECOND
@@ -116,12 +118,18 @@ class Server:
             with trio.fail_after(SEND_SECONDS):
                 await stream.send_all(http.send(event) or b"")
 
-        body, headers = response.body, {**_HEADERS, **response.headers}
+        body, headers = response.body, {**_HEADERS, "date": formatdate(usegmt=True), **response.headers}
         if isinstance(body, bytes) and response.status not in (204, 304):
             headers["content-length"] = str(len(body))
-        await put(h11.Response(status_code=response.status, headers=list(headers.items())))
+        await put(
+            h11.Response(
+                status_code=response.status,
+                headers=list(headers.items()),
+                reason=HTTPStatus(response.status).phrase,
+            )
+        )
         pieces = iter([body]) if isinstance(body, bytes) else body
-        while request.method != "HEAD" and (block := await self._gather(pieces, _client_of(request.host))):
+        while request.method != "HEAD" and (block := await self._gather(pieces, machine_of(request.host))):
             for start in range(0, len(block), _PIECE):
                 await put(h11.Data(block[start : start + _PIECE]))
         await put(h11.EndOfMessage())
@@ -153,8 +161,3 @@ async def _receive(http: h11.Connection, stream: trio.abc.Stream, host: str) -> 
     assert head is not None
     headers = {name.decode(): value.decode("latin-1") for name, value in head.headers}
     return Request(head.method.decode(), head.target, headers, host, body)
-
-
-def _client_of(host: str) -> str:
-    """One machine can have all of an IPv6 network."""
-    return str(ipaddress.ip_network((host.partition("%")[0], 64), strict=False)) if ":" in host else host

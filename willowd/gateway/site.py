@@ -5,6 +5,7 @@ import json
 import re
 from collections.abc import Iterator, Mapping
 from http import HTTPStatus
+from itertools import chain, islice
 from urllib.parse import parse_qs, quote, unquote
 
 from msgspec import Struct
@@ -14,7 +15,7 @@ from store.errors import Damaged
 from willowd.commands.files import file_report
 from willowd.gateway import archive, pages
 from willowd.gateway.admission import Admission
-from willowd.gateway.tokens import Refused, parse_url_path
+from willowd.gateway.tokens import Busy, Refused, parse_url_path
 from willowd.gateway.visit import Item, Visit
 from willowd.meta import Kind
 from willowd.text import decode_typed
@@ -58,6 +59,10 @@ class Site:
             if request.target == b"/did":
                 return Response(200, {"content-type": "text/plain"}, f"{self._did}\n".encode())
             return self._answer_read(request)
+        except Busy:
+            return failure(
+                request, 503, "The gateway is busy with this token. Try again in a moment.", retry_after="2"
+            )
         except Refused as refusal:
             return failure(request, 403, f"Refused: {refusal}. Ask whoever gave it to you for a new one.")
         except Damaged:
@@ -154,6 +159,8 @@ def _file(request: Request, visit: Visit, item: Item, *, save: bool) -> Response
         known.strip().removeprefix("W/") for known in request.headers.get("if-none-match", "").split(",")
     }:
         return Response(304, headers)
+    if not {tag, "*"} & set(map(str.strip, request.headers.get("if-match", "*").split(","))):
+        return failure(request, 412, "The file has changed.")
     wanted = (
         _range(request.headers.get("range", ""), size)
         if request.headers.get("if-range", tag) == tag
@@ -164,7 +171,9 @@ def _file(request: Request, visit: Visit, item: Item, *, save: bool) -> Response
     part = wanted or range(size)
     headers |= {"content-range": f"bytes {part.start}-{part.stop - 1}/{size}"} if wanted else {}
     headers["content-length"] = str(len(part))
-    return Response(206 if wanted else 200, headers, visit.read(item, part.start, part.stop))
+    pieces = visit.read(item, part.start, part.stop if request.method == "GET" else 0)
+    first = list(islice(pieces, 1))  # while a failure can still be the answer
+    return Response(206 if wanted else 200, headers, chain(first, pieces))
 
 
 def _range(header: str, size: int) -> range | None:

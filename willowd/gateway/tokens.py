@@ -24,6 +24,10 @@ class Refused(Exception):
     """Its text is logged and shown to the bearer, so it never quotes the token."""
 
 
+class Busy(Refused):
+    """The token may be good."""
+
+
 class Resource(Struct, frozen=True):
     """A path in clear, under one grant, at one gateway. A later grant or another gateway has another."""
 

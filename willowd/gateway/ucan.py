@@ -157,10 +157,6 @@ def id_of(text: str) -> bytes:
     return _CID_PREFIX + hashlib.sha256(text.encode(errors="replace")).digest()
 
 
-def cid_text(ucan_id: bytes) -> str:
-    return "b" + base64.b32encode(ucan_id).decode().rstrip("=").lower()
-
-
 def read_revocation(body: bytes) -> tuple[Step, str | None]:
     """What is revoked and by whom, and the UCAN that came with it."""
     revocation = _decode(body, _Revocation)

@@ -14,7 +14,7 @@ from willowd.folders.names import NameRules
 from willowd.gateway.tokens import Refused, Token
 from willowd.meta import Kind
 from willowd.text import path_text
-from willowd.versions import IMPLIED_DIRECTORY, Version
+from willowd.versions import IMPLIED_DIRECTORY, NOTHING, Version
 
 _PATHS_AT_ONCE = 1000
 
@@ -40,16 +40,18 @@ class Visit:
         self._trail = trail
         self._token = token
         self._again = again
+        self._latest = self  # as the token was last admitted
         self._catalogue = Catalogue(view, space.namespace)
         self.name = space.name
         self.roots = [area.path for _, area in view.clear_areas()]
 
     def find(self, path: Path) -> Item | None:
         """What lies outside is not even looked up, so it takes no longer if it exists."""
-        if not self._is_inside(path):
-            return None
-        version = self._catalogue.at(path).winner if path else IMPLIED_DIRECTORY
-        return next(iter(self._allowed([Item(path, version)] if version else [])), None)
+        kinds = {
+            item.is_directory for item in self._allowed([Item(path, NOTHING), Item(path, IMPLIED_DIRECTORY)])
+        }
+        version = None if not kinds else self._catalogue.at(path).winner if path else IMPLIED_DIRECTORY
+        return Item(path, version) if version and Item(path, version).is_directory in kinds else None
 
     def children(self, directory: Item) -> list[Item]:
         found = self._allowed(Item(*child) for child in self._catalogue.children(directory.path))
@@ -70,10 +72,13 @@ class Visit:
 
     def read(self, item: Item, start: int, stop: int) -> Iterator[bytes]:
         """Raises `Refused` if access ends meanwhile, and `Damaged` if the file changes."""
+        checked = self
         held = next((held for held in item.version.sources if held.copy), None)
         for piece in self._view.read(held, start, stop) if held and start < stop else ():
-            if (renewed := self._again()) and not renewed._allowed([item]):
-                raise Refused("the token has expired")
+            self._latest = self._again() or self._latest
+            if self._latest is not checked and not self._latest._allowed([item]):
+                raise Refused("the token no longer opens this")
+            checked = self._latest
             self._trail.flush()
             yield piece
 
