@@ -81,6 +81,11 @@ class Capability:
     def links(self) -> tuple[bytes, ...]:
         return tuple(capability.route for capability in self.lineage)
 
+    @property
+    def origin(self) -> bytes:
+        """Names the owner's grant that it descends from, whose holder can make any number of further keys."""
+        return (self.links or (self.route,))[0]
+
     def rank_of(self, key: bytes) -> int:
         """How early in the chain a key stands that has passed this capability on."""
         if key not in self.keys[:-1]:

@@ -17,7 +17,7 @@ MAX_OFFER = 16384
 
 # Ids of notices in one message, and in all that are remembered of a peer.
 MAX_KNOWN_BATCH = 4096
-MAX_KNOWN = 256 * 1024
+MAX_KNOWN = 64 * 1024
 # News is applied once this much has gathered, even if more is to come.
 MAX_NEWS_RUN = 8 * 1024 * 1024
 
@@ -32,6 +32,10 @@ MAX_LISTING = 32
 MAX_PARTS = 16
 # Splitting 2**64 entries takes 16 rounds; more is a peer that stalls.
 MAX_SPLIT_DEPTH = 24
+# The bounds of the ranges that wait to be asked about, together.
+MAX_DOUBT_BYTES = 32 * 1024 * 1024
+# How often a peer may have this side read through its entries. One reconciliation takes about a dozen.
+MAX_READINGS = 256
 # An escaped path of the greatest size, and a subspace.
 MAX_POSITION = 17 * 1024
 

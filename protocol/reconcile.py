@@ -41,7 +41,8 @@ class Puller:
     def __init__(self, held: EntrySet) -> None:
         self._held = held
         self._doubts: list[_Doubt] = []  # a stack, so that it stays short
-        self._asked: deque[_Doubt] = deque()
+        self._doubt_bytes = 0
+        self._asked: deque[tuple[_Doubt, bool]] = deque()  # and whether it may be split
 
     @property
     def finished(self) -> bool:
@@ -53,10 +54,11 @@ class Puller:
     def queries(self) -> Iterator[Query]:
         while self._doubts and len(self._asked) < limits.MAX_QUERIES:
             doubt = self._doubts.pop()
+            self._doubt_bytes -= len(doubt.span.upper) * (doubt.depth > 0)
             count, fingerprint = _summarise(_ids(self._held, doubt.span))
             if fingerprint == doubt.peer_fingerprint:
                 continue
-            self._asked.append(doubt)
+            self._asked.append((doubt, count > limits.MAX_LISTING))
             if count > limits.MAX_LISTING:
                 yield Compare(doubt.span, fingerprint)
             else:
@@ -66,8 +68,10 @@ class Puller:
     def take_answer(self, answer: Answer) -> None:
         if not self._asked:
             raise PeerError("an answer came with no query")
-        doubt = self._asked.popleft()
-        if answer.parts and doubt.depth >= limits.MAX_SPLIT_DEPTH:
+        doubt, may_split = self._asked.popleft()
+        self._doubt_bytes += sum(len(part.upper) for part in answer.parts)
+        may_split &= doubt.depth < limits.MAX_SPLIT_DEPTH and self._doubt_bytes <= limits.MAX_DOUBT_BYTES
+        if answer.parts and not may_split:
             raise PeerError("reconciliation does not end")
         span, lower = doubt.span, doubt.span.lower
         doubts = []
@@ -87,6 +91,8 @@ class Responder:
     def __init__(self, held: EntrySet) -> None:
         self._held = held
         self._replies: deque[Iterator[Entries | Answer]] = deque()
+        self._read = 0
+        self._largest = limits.MAX_QUERIES * limits.MAX_LISTING  # of the spans asked about, or this
 
     @property
     def finished(self) -> bool:
@@ -109,6 +115,7 @@ class Responder:
         span = query.span
         if isinstance(query, Compare):
             count, fingerprint = _summarise(_ids(self._held, span))
+            self._charge(count)
             if fingerprint == query.fingerprint:
                 yield Answer(())
                 return
@@ -116,8 +123,17 @@ class Responder:
                 yield Answer(tuple(_split(_ids(self._held, span), count, span.upper)))
                 return
         known = frozenset(query.ids if isinstance(query, Listing) else ())
-        yield from pack_entries(self._held.entries(span.namespace, area, span.lower, span.upper, known))
+        count = 0
+        for batch in pack_entries(self._held.entries(span.namespace, area, span.lower, span.upper, known)):
+            count += len(batch.items)
+            yield batch
+        self._charge(count)
         yield Answer(())
+
+    def _charge(self, count: int) -> None:
+        self._read, self._largest = self._read + max(count, limits.MAX_PARTS), max(self._largest, count)
+        if self._read > limits.MAX_READINGS * self._largest:
+            raise PeerError("reconciliation does not end")
 
 
 def _ids(held: EntrySet, span: Span) -> Iterator[tuple[bytes, bytes]]:

@@ -1,5 +1,6 @@
 """Copies: whole files on this device, which are also where its chunks are kept."""
 
+import errno
 import os
 from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -70,6 +71,15 @@ class Extent(Struct, frozen=True):
     sealing: bytes | None
 
 
+class Suspect(Struct, frozen=True):
+    """A chunk that did not match its hash when it was read."""
+
+    copy: int
+    extent: Extent
+    chunk_hash: bytes
+    key: FileKey | None
+
+
 class Copies:
     def __init__(
         self, database: Database, entries: Entries, spaces: Spaces, home_spool: bytes, random: Random
@@ -79,6 +89,7 @@ class Copies:
         self._spaces = spaces
         self._home_spool = home_spool
         self._random = random
+        self.suspects: dict[int, Suspect] = {}  # by copy
         self.drafts: set[str] = set()  # names in a spool that commands are still writing
 
     def spool(self, folder: Folder | None) -> bytes:
@@ -185,13 +196,19 @@ class Copies:
         if extent.sealing != (key and key.id):
             return None
         try:
-            data = extent.piece or system.read_at(
-                system.Name(None, self.location(copy)), extent.offset, extent.length
-            )
+            data = self._read_checked(copy, extent, chunk_hash, key)
         except OSError:
             return None
-        data = key.seal_chunk(data) if key and not extent.piece else data
-        return data if digest(data) == chunk_hash else None
+        if data is None:
+            self.suspects[copy.id] = Suspect(copy.id, extent, chunk_hash, key)
+            self._db.on_change()
+        return data
+
+    def is_damaged(self, copy: Copy, suspect: Suspect) -> bool:
+        """Or has been changed. One that is merely out of reach is not."""
+        with suppress(OSError):
+            return self._read_checked(copy, suspect.extent, suspect.chunk_hash, suspect.key) is None
+        return False
 
     def manifest(self, copy: Copy, content: Content) -> Manifest:
         lists: dict[bytes, bytes] = {}
@@ -253,7 +270,7 @@ class Copies:
         """For a copy that is gone or changed. Its entries will want their content again."""
         with self._db.transaction():
             for held in self._entries.using(copy_id):
-                self._entries.unsettle(held.namespace, held.path)
+                self._entries.unsettled.add(held.namespace, held.path)
             self._db.run("DELETE FROM copies WHERE id = ?", copy_id)
 
     def retire_if_unused(self, copy: Copy, now: int) -> bool:
@@ -281,6 +298,20 @@ class Copies:
     def _insert_chunks(self, chunks: Iterator[Row]) -> None:
         while rows := list(islice(chunks, PAGE)):
             self._db.insert("chunks", rows)
+
+    def _read_checked(
+        self, copy: Copy, extent: Extent, chunk_hash: bytes, key: FileKey | None
+    ) -> bytes | None:
+        try:
+            data = extent.piece or system.read_at(
+                system.Name(None, self.location(copy)), extent.offset, extent.length
+            )
+        except OSError as error:
+            if error.errno != errno.EIO:
+                raise
+            return None
+        data = key.seal_chunk(data) if key and not extent.piece else data
+        return data if digest(data) == chunk_hash else None
 
     def _need(self, copy: Copy, chunk_hash: bytes) -> bytes:
         data = self.read_chunk(copy, chunk_hash)

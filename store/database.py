@@ -4,7 +4,7 @@ import pathlib
 import sqlite3
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from itertools import chain
 from typing import Any
 
@@ -72,6 +72,12 @@ class Database:
             except BaseException as error:
                 self._connection.rollback()
                 self._note(error)
+                if getattr(error, "sqlite_errorcode", 0) & 0xFF in (
+                    sqlite3.SQLITE_FULL,
+                    sqlite3.SQLITE_IOERR,
+                ):
+                    with suppress(sqlite3.Error):  # a log that cannot grow can be used again from its start
+                        self._connection.execute("PRAGMA wal_checkpoint(RESTART)")
                 raise
             finally:
                 self._writer = None

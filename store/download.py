@@ -22,6 +22,9 @@ PARTIAL = b".part"
 # The disk is set to work this often, so that the last flush is short and holds nothing else up.
 _WRITEBACK_BYTES = 16 * 1024 * 1024
 
+# The places that one chunk is written to on its arrival. Any more are filled in later steps.
+_MAX_REPEATS = 64
+
 LocalChunks = Callable[[Held, bytes], bytes | None]
 
 
@@ -70,16 +73,17 @@ class Download:
     def step(self, local: LocalChunks) -> Step | tuple[bytes, int]:
         """Does a chunk's worth of work. A hash and a length are a chunk to ask a peer for."""
         with self._lock:
-            if self._returned:
-                chunk_hash = self._returned.pop()
-                return chunk_hash, self._awaited[chunk_hash][0][1]
+            while self._returned:
+                if (chunk_hash := self._returned.pop()) in self._awaited:
+                    return chunk_hash, self._awaited[chunk_hash][0][1]
             self._local = local
             return next(self._steps, Step.BROKEN)
 
     def deliver(self, chunk_hash: bytes, data: bytes) -> None:
         """Takes a chunk that has been checked against its hash."""
         with self._lock:
-            self._store(chunk_hash, data)
+            if chunk_hash in self._awaited:
+                self._store(chunk_hash, data)
 
     def give_back(self, chunk_hash: bytes) -> None:
         """For a chunk that was asked for and will not come, so that another peer can be asked."""
@@ -87,8 +91,14 @@ class Download:
             if chunk_hash in self._awaited:
                 self._returned.append(chunk_hash)
 
+    def ask_again(self) -> None:
+        """Lets another peer be asked for all that is awaited. The first answer counts."""
+        with self._lock:
+            self._returned = list(self._awaited)
+
     def close(self) -> None:
-        self.data, self._steps = None, iter(())
+        with self._lock:
+            self.data, self._steps, self._awaited = None, iter(()), {}
 
     def _store(self, chunk_hash: bytes, data: bytes) -> None:
         size = len(data)
@@ -144,6 +154,8 @@ class Download:
             if length <= self._overhead:
                 raise Malformed("a sealed chunk is too short")
             offset, end = end, end + length - self._overhead
+            while len(self._awaited.get(chunk_hash, ())) >= _MAX_REPEATS:
+                yield Step.WAITING
             if resumed and self._read(offset, length, chunk_hash):
                 self._written[chunk_hash] = offset
                 self.bytes_done += length - self._overhead

@@ -8,23 +8,17 @@ from capabilities.entries import decode_entry, position_of
 from capabilities.errors import Unauthorised
 from capabilities.keys import KEY_SIZE
 from capabilities.meadowcap import is_sealed
-from capabilities.paths import Path, key_range, name_range, path_key, path_of_key
-from capabilities.tokens import AuthorisedEntry, Opened, SignedEntry
+from capabilities.paths import Path, key_range, name_range, path_of_key
+from capabilities.tokens import AuthorisedEntry
 from store.aside import Aside
 from store.database import Database, Row
 from store.forks import Forks, is_unaware_of
-from store.held import Held
+from store.held import COLUMNS, POSITION_TAIL, Held, held_of
 from store.records import Record, decode_record, file_path, record_path, stored_record
 from store.schema import is_marked
+from store.unsettled import Unsettled
+from store.wanted import Wanted
 
-# What follows a file's key in its entry's position: the empty component, two zeros, the subspace.
-_POSITION_TAIL = 2 + 2 + KEY_SIZE
-
-_COLUMNS = (
-    "e.seq, e.id, e.namespace, e.position, e.timestamp, e.live, e.copy, e.doubted,"
-    " (SELECT encoded FROM capabilities WHERE id = e.capability), e.encoded, e.signature, e.record,"
-    " e.countersignature, e.sealed_position, e.opened, e.secret"
-)
 # Parameter 1 is the position after which to go on.
 _IN_AREA = (
     "FROM entries e WHERE e.{order} > ? AND e.{order} < ? AND e.namespace = ?"
@@ -37,6 +31,8 @@ class Entries:
         self._db = database
         self._forks = forks
         self._aside = aside
+        self.wanted = Wanted(database)
+        self.unsettled = Unsettled(database)
 
     def insert(self, authorised: AuthorisedEntry) -> Held | None:
         return next(iter(self.insert_all([authorised])), None)
@@ -63,7 +59,7 @@ class Entries:
                         copy = old.copy if old and old.id == authorised.id else None
                         new.append((authorised, record.content.size, copy))
                 admitted += self.append(new)
-            self.unsettle_each([(held.namespace, held.path) for held in admitted])
+            self.unsettled.add_each([(held.namespace, held.path) for held in admitted])
         return admitted
 
     def append(self, entries: Sequence[tuple[AuthorisedEntry, int, int | None]]) -> list[Held]:
@@ -125,19 +121,19 @@ class Entries:
     def remove(self, held: Held) -> None:
         with self._db.transaction():
             self._db.run("DELETE FROM entries WHERE seq = ?", held.seq)
-            self.unsettle(held.namespace, held.path)
+            self.unsettled.add(held.namespace, held.path)
 
     def under(self, capability: int, *, doubted: bool = False) -> Iterator[Held]:
-        sql = f"SELECT {_COLUMNS} FROM entries e WHERE e.seq > ? AND e.capability = ?"
-        return map(_held, self._db.pages(sql + " AND e.doubted" * doubted, 0, capability))
+        sql = f"SELECT {COLUMNS} FROM entries e WHERE e.seq > ? AND e.capability = ?"
+        return map(held_of, self._db.pages(sql + " AND e.doubted" * doubted, 0, capability))
 
     def by_id(self, entry_id: bytes) -> Held | None:
         return next(iter(self._select("e.id = ?", entry_id)), None)
 
     def by_ids(self, ids: Sequence[bytes]) -> dict[bytes, Held]:
         return {
-            row[1]: _held(row)
-            for row in self._db.among(f"SELECT {_COLUMNS} FROM entries e WHERE id IN ({{}})", ids)
+            row[1]: held_of(row)
+            for row in self._db.among(f"SELECT {COLUMNS} FROM entries e WHERE id IN ({{}})", ids)
         }
 
     def at(self, namespace: bytes, path: Path) -> list[Held]:
@@ -148,7 +144,7 @@ class Entries:
     def within(
         self, namespace: bytes, area: Area, lower: bytes = b"", upper: bytes = b"\xff"
     ) -> Iterator[Held]:
-        return (_held(row[1:]) for row in self._in_area(_COLUMNS, namespace, area, lower, upper))
+        return (held_of(row[1:]) for row in self._in_area(COLUMNS, namespace, area, lower, upper))
 
     def ids(self, namespace: bytes, area: Area, lower: bytes, upper: bytes) -> Iterator[tuple[bytes, bytes]]:
         """Leaves out the doubted."""
@@ -164,7 +160,7 @@ class Entries:
             lower,
             upper,
         ):
-            path = path_of_key(position[:-_POSITION_TAIL])
+            path = path_of_key(position[:-POSITION_TAIL])
             yield path
             lower = key_range(record_path(path))[1]
 
@@ -181,16 +177,16 @@ class Entries:
         """Entries at unsettled paths that have no other at or below them, and no spare copy there."""
         within = "{0}.namespace = u.namespace AND {0}.position > u.key AND {0}.position < u.beyond"
         sql = (
-            f"SELECT {_COLUMNS} FROM unsettled u CROSS JOIN entries e ON e.seq = ("
+            f"SELECT {COLUMNS} FROM unsettled u CROSS JOIN entries e ON e.seq = ("
             f" SELECT seq FROM entries f WHERE {within.format('f')} ORDER BY f.position LIMIT 1)"
             " WHERE u.seq <= ? AND +u.namespace = ? AND e.live AND length(e.position) = length(u.key) + "
-            f"{_POSITION_TAIL}"
+            f"{POSITION_TAIL}"
             " AND NOT EXISTS (SELECT 1 FROM entries o WHERE o.namespace = u.namespace AND o.position > "
             "e.position AND o.position < u.beyond)"
             " AND NOT EXISTS (SELECT 1 FROM copies c WHERE c.namespace = u.namespace AND c.key = u.key AND "
             "c.id IS NOT e.copy)"
         )
-        return [_held(row) for row in self._db.rows(sql, up_to, namespace)]
+        return [held_of(row) for row in self._db.rows(sql, up_to, namespace)]
 
     def marked(self, namespace: bytes) -> list[Path]:
         """Paths with a name in them like a conflict copy's."""
@@ -198,7 +194,7 @@ class Entries:
             f"SELECT position FROM entries INDEXED BY marked_entries WHERE {is_marked('position')} AND "
             "namespace = ?"
         )
-        return [path_of_key(position[:-_POSITION_TAIL]) for (position,) in self._db.rows(sql, namespace)]
+        return [path_of_key(position[:-POSITION_TAIL]) for (position,) in self._db.rows(sql, namespace)]
 
     def has_any(self, namespace: bytes) -> bool:
         return bool(self._db.value("SELECT 1 FROM entries WHERE namespace = ? LIMIT 1", namespace))
@@ -210,7 +206,7 @@ class Entries:
         return self._db.last_id("entries")
 
     def since(self, seq: int) -> Iterator[Held]:
-        return map(_held, self._db.pages(f"SELECT {_COLUMNS} FROM entries e WHERE e.seq > ?", seq))
+        return map(held_of, self._db.pages(f"SELECT {COLUMNS} FROM entries e WHERE e.seq > ?", seq))
 
     def last_arrival(self) -> int:
         return self._db.last_id("arrivals")
@@ -219,45 +215,6 @@ class Entries:
         for arrival, copy in self._db.pages("SELECT seq, copy FROM arrivals WHERE seq > ?", seq):
             for held in self._select("e.copy = ?", copy):
                 yield arrival, held
-
-    def wanted_since(self, seq: int) -> Iterator[tuple[int, Held]]:
-        sql = f"SELECT w.seq, {_COLUMNS} FROM wanted w JOIN entries e ON e.seq = w.entry WHERE w.seq > ?"
-        return ((row[0], _held(row[1:])) for row in self._db.pages(sql, seq))
-
-    def is_wanted(self, held: Held) -> bool:
-        return bool(self._db.value("SELECT 1 FROM wanted WHERE entry = ?", held.seq))
-
-    def wanted_among(self, ids: Sequence[bytes]) -> dict[bytes, int]:
-        """Their `seq`, by id."""
-        return dict(
-            self._db.among(
-                "SELECT id, e.seq FROM entries e CROSS JOIN wanted ON entry = e.seq WHERE id IN ({})", ids
-            )
-        )
-
-    def want_all(self, entries: Sequence[Held]) -> None:
-        self._db.insert("wanted (entry)", [(held.seq,) for held in entries], "ON CONFLICT DO NOTHING")
-
-    def wants_any(self, namespace: bytes, path: Path) -> bool:
-        sql = (
-            "SELECT 1 FROM entries e CROSS JOIN wanted ON entry = e.seq"
-            " WHERE namespace = ? AND position BETWEEN ? AND ?"
-        )
-        return bool(self._db.value(sql, namespace, *key_range(record_path(path))))
-
-    def note_denied(self, held: Held, now: int) -> None:
-        sql = "UPDATE wanted SET first_denied = coalesce(first_denied, ?1), last_denied = ?1 WHERE entry = ?2"
-        self._db.run(sql, now, held.seq)
-
-    def denied_for(self, namespace: bytes, span: int) -> list[Held]:
-        denied = "SELECT entry FROM wanted WHERE last_denied - first_denied >= ?"
-        return self._select(f"e.seq IN ({denied}) AND +e.namespace = ?", span, namespace)
-
-    def set_wanted(self, held: Held, wanted: bool) -> None:
-        if wanted:
-            self.want_all([held])
-        else:
-            self._db.run("DELETE FROM wanted WHERE entry = ?", held.seq)
 
     def set_live(self, held: Held, live: bool) -> None:
         if live != held.live:
@@ -280,43 +237,6 @@ class Entries:
     def using(self, copy: int) -> list[Held]:
         return self._select("e.copy = ?", copy)
 
-    def unsettle(self, namespace: bytes, path: Path) -> None:
-        self.unsettle_each([(namespace, path)])
-
-    def unsettle_each(self, paths: Sequence[tuple[bytes, Path]]) -> None:
-        self._db.insert(
-            "unsettled (namespace, key)", [(namespace, path_key(path)) for namespace, path in paths]
-        )
-
-    def unsettle_all(self, namespace: bytes, prefix: Path) -> None:
-        self._db.run(
-            f"INSERT INTO unsettled (namespace, key) SELECT namespace, substr(position, 1, length(position)"
-            f" - {_POSITION_TAIL}) FROM entries WHERE namespace = ? AND position > ? AND position < ?",
-            namespace,
-            *key_range(prefix),
-        )
-
-    def unsettled(self, limit: int) -> list[tuple[int, bytes, Path]]:
-        """The oldest marks, each with its namespace and path."""
-        rows = self._db.rows("SELECT seq, namespace, key FROM unsettled ORDER BY seq LIMIT ?", limit)
-        return [(seq, namespace, path_of_key(key)) for seq, namespace, key in rows]
-
-    def settled_up_to(self, seq: int) -> None:
-        self._db.run("DELETE FROM unsettled WHERE seq <= ?", seq)
-
-    def is_settled(self, namespace: bytes, prefix: Path) -> bool:
-        sql = "SELECT 1 FROM unsettled WHERE namespace = ? AND key >= ? AND key < ? LIMIT 1"
-        return not self._db.value(sql, namespace, *key_range(prefix))
-
-    def to_fetch(self, namespace: bytes) -> tuple[int, int]:
-        """How many files, and how many bytes."""
-        [(count, size)] = self._db.rows(
-            "SELECT count(*), total(size) FROM wanted CROSS JOIN entries e ON e.seq = entry"
-            " WHERE namespace = ?",
-            namespace,
-        )
-        return count, int(size)
-
     def _make_room(self, old: Held, new: AuthorisedEntry, record: Record) -> bool:
         is_newer = new.entry.is_newer_than(decode_entry(old.signed.entry))
         if not old.doubted:
@@ -331,9 +251,9 @@ class Entries:
 
     def _at_positions(self, slots: Collection[tuple[bytes, bytes]]) -> Iterator[Held]:
         for namespace in {namespace for namespace, _ in slots}:
-            sql = f"SELECT {_COLUMNS} FROM entries e WHERE e.namespace = ? AND e.position IN ({{}})"
+            sql = f"SELECT {COLUMNS} FROM entries e WHERE e.namespace = ? AND e.position IN ({{}})"
             yield from map(
-                _held, self._db.among(sql, [at for within, at in slots if within == namespace], namespace)
+                held_of, self._db.among(sql, [at for within, at in slots if within == namespace], namespace)
             )
 
     def _has_between(self, namespace: bytes, lower: bytes, upper: bytes) -> bool:
@@ -355,8 +275,8 @@ class Entries:
 
     def _select(self, condition: str, *parameters: object) -> list[Held]:
         return [
-            _held(row)
-            for row in self._db.rows(f"SELECT {_COLUMNS} FROM entries e WHERE {condition}", *parameters)
+            held_of(row)
+            for row in self._db.rows(f"SELECT {COLUMNS} FROM entries e WHERE {condition}", *parameters)
         ]
 
     def _capability_id(self, encoded: bytes) -> int:
@@ -381,22 +301,3 @@ def _without_repeats(
 def _position(authorised: AuthorisedEntry) -> bytes:
     entry, opened = authorised.entry, authorised.opened
     return position_of(record_path(opened.path), entry.subspace) if opened else entry.position
-
-
-def _held(row: Row) -> Held:
-    seq, entry_id, namespace, position, timestamp, live, copy, doubted, *signed, sealed, opened, secret = row
-    path, subspace = path_of_key(position[:-_POSITION_TAIL]), position[-KEY_SIZE:]
-    return Held(
-        namespace,
-        path,
-        subspace,
-        int.from_bytes(timestamp),
-        seq,
-        entry_id,
-        bool(live),
-        copy,
-        SignedEntry(*signed),
-        bool(doubted),
-        opened and Opened(path, opened, secret),
-        opened and path_of_key(sealed[:-_POSITION_TAIL]),
-    )

@@ -49,6 +49,7 @@ class State(IntEnum):
     EXCLUDED = 2  # ignored or not selected, so its going is no deletion
     MISSING = 3  # gone, and its deletion is about to be published
     HELD = 4  # gone with so many others that the user must confirm
+    DAMAGED = 5  # its bytes have changed and its stamp has not
 
 
 class Indexed(Struct, frozen=True):
@@ -124,7 +125,8 @@ class Files:
     def exclude(self, folder: Folder, path: Path) -> None:
         """The path and all below it."""
         sql = (
-            f"UPDATE files SET state = {State.EXCLUDED} WHERE state NOT IN ({State.LOCAL}, {State.EXCLUDED})"
+            f"UPDATE files SET state = {State.EXCLUDED} WHERE state NOT IN ({State.LOCAL}, "
+            f"{State.EXCLUDED}, {State.DAMAGED})"
         )
         with self._db.transaction():
             self._db.run(

@@ -65,9 +65,9 @@ class Intake:
         self._passed_over = None
         return True
 
-    def begin(self, held: Held) -> Download | None:
+    def begin(self, held: Held, *, insist: bool = False) -> Download | None:
         """Claims a file, unless it is being fetched already or is no longer wanted."""
-        download = self._store.landing.claim(held)
+        download = self._store.landing.claim(held, insist=insist)
         if download is not None and not self.is_wanted(held):
             self._store.landing.release(download)
             return None
@@ -79,7 +79,7 @@ class Intake:
         return self._store.landing.is_claimed(held.id)
 
     def is_wanted(self, held: Held) -> bool:
-        return self._store.entries.is_wanted(held)
+        return self._store.entries.wanted.has(held)
 
     def deliver(self, download: Download, chunk_hash: bytes, data: bytes) -> None:
         download.deliver(chunk_hash, data)
@@ -104,7 +104,7 @@ class Intake:
         if denied:
             with self._store.index.transaction():
                 for held in denied:
-                    self._store.entries.note_denied(held, self._clock())
+                    self._store.entries.wanted.note_denied(held, self._clock())
         self._store.index.on_change()
 
     def note_reconciled(self) -> None:
@@ -122,7 +122,7 @@ class Intake:
             if phases.awaits_scan(folder) or (files.has_missing(folder) and phases.of(folder) is Phase.READY):
                 return False
         return self._store.ledger.acted_on is self._store.ledger.known and all(
-            entries.is_settled(namespace, area.path) for namespace, area in self._view.clear_areas()
+            entries.unsettled.is_clear(namespace, area.path) for namespace, area in self._view.clear_areas()
         )
 
     def can_take_all(self) -> bool:

@@ -36,15 +36,17 @@ class Landing:
         self._workers: Counter[Download] = Counter()
         self._finished: list[Download] = []
 
-    def claim(self, held: Held) -> Download | None:
-        """None if other connections see to it."""
+    def claim(self, held: Held, *, insist: bool = False) -> Download | None:
+        """None if other connections see to it. To `insist` is to join them in any case."""
         with self._lock:
             download = self._claimed.get(held.id)
             if download is None:
                 spool = self._copies.spool(self._spaces.folder_for(held.namespace, held.path))
                 download = self._claimed[held.id] = Download(held, spool)
-            elif download not in self._workers or held.record.content.size < SHARED_SIZE:
+            elif download not in self._workers or not (insist or held.record.content.size >= SHARED_SIZE):
                 return None
+            elif insist:
+                download.ask_again()
             self._workers[download] += 1
             return download
 
@@ -104,13 +106,13 @@ class Landing:
             failed = dict.fromkeys(downloads, error)
         with self._db.transaction():
             # By id: an entry that gains a countersignature meanwhile is stored anew.
-            wanted = self._entries.wanted_among([download.held.id for download in downloads])
+            wanted = self._entries.wanted.among([download.held.id for download in downloads])
             landed = [d for d in downloads if d.held.id in wanted and d not in failed]
             new = [NewCopy(d.held, d.manifest, d.held.record.meta, folder, names[d]) for d in landed]
             self._entries.link_all(
                 [wanted[download.held.id] for download in landed], self._copies.add_all(new)
             )
-            self._entries.unsettle_each(
+            self._entries.unsettled.add_each(
                 [(download.held.namespace, download.held.path) for download in landed]
             )
             for download, cause in failed.items():

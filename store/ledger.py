@@ -1,6 +1,7 @@
 """The access news that a device has: grants, revocations, groups and keys. It only grows."""
 
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 
 from msgspec import Struct
@@ -17,6 +18,7 @@ from capabilities.keys import is_group
 from capabilities.meadowcap import Capability, decode_capability, verified_capability
 from capabilities.revocation import Revocation, Revocations, SignedRevocation
 from store.database import Database
+from store.news_shares import SHARE, NewsShares
 
 _decode_notice: cbor.Decoder[Notice] = cbor.Decoder(Notice)
 _decode_approval: cbor.Decoder[Approval] = cbor.Decoder(Approval)
@@ -55,6 +57,11 @@ class Ledger:
         groups = Groups.trusting(notice for notice in notices if isinstance(notice, SignedVersion))
         approvals = tuple(_decode_approval(row) for (row,) in database.rows("SELECT * FROM approvals"))
         self.known = _with(Knowledge(Access(groups=groups, approvals=approvals), {}, {}), notices, groups)
+        self._shares = NewsShares()
+        for notice in notices:
+            if not isinstance(notice, SignedVersion):
+                self._shares.take(notice, force=True)
+        self.floods: dict[bytes, Capability] = {}  # the grants whose news has been dropped, by route
         # The knowledge that this device has last acted on, as a granter.
         self.acted_on: Knowledge | None = None
 
@@ -62,10 +69,13 @@ class Ledger:
     def access(self) -> Access:
         return self.known.access
 
-    def learn(self, notices: Sequence[Notice], groups: Iterable[bytes] = ()) -> bool:
+    def learn(
+        self, notices: Sequence[Notice], groups: Iterable[bytes] = (), dropped: list[Capability] | None = None
+    ) -> bool:
         """Whether any was new. Raises `Invalid`, and keeps none, if any but a group's version is false.
 
-        A version is kept if it can be verified, and a grant, a name or one of `groups` leads to it.
+        A version is kept if it can be verified, and a grant, a name or one of `groups` leads to it. With
+        `dropped`, the news is a peer's: what exceeds a grant's share is left out, and the grant added there.
         """
         with self._lock:
             known = self.known
@@ -74,6 +84,12 @@ class Ledger:
                 for notice in {notice.id: notice for notice in notices}.values()
                 if not isinstance(notice, SignedVersion) and not known.has(notice.id)
             ]
+            shares = self._shares.copy() if fresh else self._shares
+            payers = [shares.take(notice, force=dropped is None) for notice in fresh]
+            fresh = [notice for notice, payer in zip(fresh, payers, strict=True) if payer is None]
+            if dropped is not None:
+                dropped += filter(None, payers)
+                self.floods = self.floods | {payer.route: payer for payer in filter(None, payers)}
             for notice in fresh:
                 if isinstance(notice, Delegated):
                     verified_capability(notice.capability)
@@ -87,6 +103,7 @@ class Ledger:
                 self._db.run_many(
                     "INSERT INTO news VALUES (?)", [(cbor.encode(n),) for n in (*fresh, *versions)]
                 )
+            self._shares = shares
             self.known = _with(grown, (), known.access.groups.extended(versions))
         self.on_change()
         return True
@@ -158,8 +175,12 @@ class Ledger:
         before = known.access.groups
         if (after := before.extended(offered)) is before:
             return []
-        granted = (capability.receiver for capability in known.delegated.values())
-        roots = {*wanted, *self.names().values(), *filter(is_group, granted)}
+        roots, below = {*wanted, *self.names().values()}, defaultdict[bytes, set[bytes]](set)
+        for capability in (c for c in known.delegated.values() if is_group(c.receiver)):
+            (below[capability.origin] if len(capability.delegations) > 1 else roots).add(capability.receiver)
+        for granted in below.values():  # groups count towards a share too
+            if sum(len(version.signed.body) for version in after.closure(granted)) <= SHARE:
+                roots |= granted
         return [version.signed for version in after.closure(roots) if version.id not in before]
 
     def _find_writes(self, known: Knowledge, grant: Grant) -> list[Capability]:

@@ -3,14 +3,19 @@
 from collections.abc import Iterable, Sequence
 
 from capabilities.access import Delegated, Lapse, Notice
+from capabilities.errors import Unauthorised
 from capabilities.grants import Grant
 from capabilities.group_versions import SignedVersion
+from capabilities.meadowcap import Capability
 from capabilities.paths import Path, is_prefix
 from capabilities.proofs import ProvedGrant
 from capabilities.revocation import SignedRevocation
 from capabilities.timestamps import Clock
 from store.store import Store
 from store.view import View
+
+# Notices beyond its own grant's share that a peer may send. Passing on another's flood is no fault.
+MAX_EXCESS = 1024
 
 
 class Newsdesk:
@@ -24,6 +29,8 @@ class Newsdesk:
         self._heard: set[bytes] = set()
         self._shown: set[Grant] = set()
         self._denied: set[Grant] = set()
+        self._holds: set[bytes] = set()  # the links of the peer's grants
+        self._excess = 0
 
     def live_grants(self) -> list[Grant]:
         return self._store.live_grants(self._clock())
@@ -36,7 +43,8 @@ class Newsdesk:
     def note_shared(self, own: Grant, proved: ProvedGrant) -> None:
         self._shown.add(own)
         self._peer, capability = proved.device, proved.capability
-        self._store.learn([Delegated(capability.encoded), *proved.versions] if capability.delegations else [])
+        self._holds.update(capability.links)
+        self._learn([Delegated(capability.encoded), *proved.versions] if capability.delegations else [])
 
     def note_reconciled(self) -> None:
         """The peer has answered, so it has sent any denial that it had to send."""
@@ -50,7 +58,7 @@ class Newsdesk:
         """The only news that is taken from a peer that may have proved nothing: one piece for each grant."""
         self._denied.add(own)
         if revocation is not None:
-            self._store.learn([revocation])
+            self._learn([revocation])
         self._ledger.note_denial(own.read, lapse)
         self._ledger.note_within(own.read.receiver, within)
 
@@ -60,7 +68,7 @@ class Newsdesk:
 
     def take_news(self, notices: Sequence[Notice]) -> None:
         """Raises `Invalid` if any is false. What does not bear on a shared area is dropped."""
-        self._store.learn(
+        self._learn(
             [notice for notice in notices if isinstance(notice, SignedVersion) or self._view.concerns(notice)]
         )
 
@@ -87,3 +95,10 @@ class Newsdesk:
         self._store.doubts.add_accounts(
             [(known[key], path) for key, path in accounts if self.lacks_account(key, path)]
         )
+
+    def _learn(self, notices: Sequence[Notice]) -> None:
+        dropped: list[Capability] = []
+        self._store.learn(notices, dropped=dropped)
+        self._excess += sum(payer.route in self._holds for payer in dropped)
+        if self._excess > MAX_EXCESS:
+            raise Unauthorised("its grant has made too much access news")

@@ -54,8 +54,8 @@ CREATE TABLE links (
     path BLOB NOT NULL,
     until INTEGER NOT NULL
 );
-CREATE TABLE ended_tokens (id BLOB, signer BLOB, source BLOB NOT NULL, PRIMARY KEY (id, signer));
-CREATE INDEX ended_tokens_by_source ON ended_tokens (source);
+CREATE TABLE ended_tokens (id BLOB, signer BLOB, origin BLOB, root BLOB, PRIMARY KEY (id, signer));
+CREATE INDEX ended_tokens_by_origin ON ended_tokens (origin, root);
 
 -- The ledger's. They outlive leaving a space, so that coming back revives nothing.
 CREATE TABLE news (notice BLOB NOT NULL);

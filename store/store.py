@@ -41,6 +41,7 @@ class Store:
         self.spaces = Spaces(lasting, self.ledger, key)
         self.acquaintances = Acquaintances(lasting)
         self.links = Links(lasting)
+        self._is_review_due = self._are_keys_due = False
         self.meter = Meter()
         self.audit = AuditLog(directory / "log.db")
         self._index_file = directory / "index.db"
@@ -67,13 +68,24 @@ class Store:
         self.audit.close()
         self.spaces.database.close()
 
-    def learn(self, notices: Sequence[Notice], groups: Iterable[bytes] = ()) -> None:
+    def learn(
+        self, notices: Sequence[Notice], groups: Iterable[bytes] = (), dropped: list[Capability] | None = None
+    ) -> None:
         """As `Ledger.learn`. No entry is read or stored before the news has had its effect."""
         with self.index.exclusive():
-            if notices and self.ledger.learn(notices, groups):
-                if any(isinstance(notice, KeyNotice) for notice in notices):
-                    self.spaces.reload()
+            if notices and self.ledger.learn(notices, groups, dropped):
+                self._is_review_due = True
+                self._are_keys_due |= any(isinstance(notice, KeyNotice) for notice in notices)
+            self.apply_news()
+
+    def apply_news(self) -> None:
+        """The ledger and the index commit apart, so this is owed until it has succeeded."""
+        with self.index.exclusive():
+            if self._are_keys_due:
+                self.spaces.reload()
+            if self._is_review_due:
                 self.doubts.review()
+            self._is_review_due = self._are_keys_due = False
 
     def live_grants(self, now: int) -> list[Grant]:
         """A group's is among them whoever is in the group: a peer may know a newer version."""

@@ -13,6 +13,7 @@ from msgspec import Struct
 # Above this many files, one flush of the file system beats one for each.
 _FEW_FILES = 16
 _START_WRITING = 2
+_OPEN_FILES = 8192
 # M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX.
 _MALLOC_OPTIONS = {-1: 32 * 2**20, -3: 16 * 2**20, -8: 1}
 _UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
@@ -29,6 +30,7 @@ if sys.platform == "win32":
     WRITE_FLAGS = os.O_WRONLY | os.O_CREAT | os.O_BINARY
 else:
     import fcntl
+    import resource
 
     _libc = ctypes.CDLL(None, use_errno=True)
     if sys.platform == "darwin":
@@ -221,6 +223,15 @@ def keep_freed_memory() -> None:
     if sys.platform == "linux" and hasattr(_libc, "mallopt"):
         for option, value in _MALLOC_OPTIONS.items():
             _libc.mallopt(option, value)
+
+
+def allow_many_files() -> None:
+    """The usual 256 or 1024 are fewer than the caps on connections add up to."""
+    if sys.platform != "win32":
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        with suppress(ValueError, OSError):
+            wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(_OPEN_FILES, hard)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
 
 
 def try_lock(descriptor: int) -> bool:

@@ -1,7 +1,6 @@
 """What one connection, pack or request adds to the audit log."""
 
 from capabilities.access import Lapse
-from capabilities.meadowcap import Capability
 from capabilities.paths import Path
 from capabilities.proofs import LapsedGrant, ProvedGrant
 from capabilities.timestamps import Clock
@@ -31,7 +30,7 @@ class Trail:
     def connected(self, proved: ProvedGrant) -> None:
         namespace, self._peer = proved.capability.namespace, proved.device
         if namespace not in self._sources:
-            source = self._sources[namespace] = _source(proved.capability)
+            source = self._sources[namespace] = proved.capability.origin[:8]
             self._add(Kind.CONNECTED, Pool.CONNECTIONS, source, self._peer, namespace)
 
     def denied(self, lapsed: LapsedGrant) -> None:
@@ -41,7 +40,7 @@ class Trail:
             capability.receiver, lapsed.device
         )
         pool, source = (
-            (Pool.STRANGERS, self._host.encode()) if is_stranger else (Pool.REFUSALS, _source(capability))
+            (Pool.STRANGERS, self._host.encode()) if is_stranger else (Pool.REFUSALS, capability.origin[:8])
         )
         if lapsed.lapse is Lapse.NOT_IN_GROUP and not is_stranger:
             source += lapsed.device
@@ -100,8 +99,3 @@ class Trail:
                 Event(kind, peer, self._host, namespace, path, reason, self.link, self._clock()), pool, source
             )
         )
-
-
-def _source(capability: Capability) -> bytes:
-    """The owner's grant that it descends from: its holder can make any number of further keys."""
-    return (capability.links or (capability.id,))[0][:8]

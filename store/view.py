@@ -235,7 +235,7 @@ class View:
 
     def wanted(self, after: int) -> Iterator[tuple[int, Held | None]]:
         """What may be asked of this peer, since to ask for a file is to tell of it."""
-        for seq, held in self._entries.wanted_since(after):
+        for seq, held in self._entries.wanted.since(after):
             yield seq, held if self.shows(held) else None
 
     def local_chunk(self, held: Held, chunk_hash: bytes) -> bytes | None:

@@ -15,12 +15,12 @@ from willowd import ids
 from willowd.changes import ChangeFeed
 from willowd.commands import files, grants, packing, spaces, unpacking
 from willowd.commands.targets import find_target
-from willowd.daemon import Daemon, from_any_thread
+from willowd.daemon import Daemon
 from willowd.desk import in_own_thread
 from willowd.errors import FAILURES, explain
 from willowd.home import Home
 from willowd.net.addresses import Address, Network, parse_address
-from willowd.net.bell import Bell
+from willowd.net.bell import Bell, from_any_thread
 from willowd.serving import serving
 from willowd.text import path_text
 from willowd.tickets import parse_ticket

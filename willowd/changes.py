@@ -24,7 +24,7 @@ class ChangeFeed:
                 self._pending[held.path] = None
         found = []
         for path in list(self._pending):
-            if self._entries.wants_any(self._namespace, path) or not self._entries.is_settled(
+            if self._entries.wanted.has_any_at(self._namespace, path) or not self._entries.unsettled.is_clear(
                 self._namespace, path
             ):
                 continue

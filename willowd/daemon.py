@@ -15,6 +15,7 @@ from willowd.errors import FAILURES, UserError
 from willowd.invitations import Invitations
 from willowd.net import listener
 from willowd.net.addresses import Address, Network, Web, parse_address
+from willowd.net.bell import from_any_thread
 from willowd.net.dialler import Dialler, Target
 from willowd.net.interfaces import check_interface, may_dial, reachable_at
 from willowd.net.peers import Peers
@@ -26,6 +27,11 @@ log = logging.getLogger("willowd")
 # Once one peer is level, how long `sync` waits for the others that it is talking to.
 _LINGER_SECONDS = 2
 _LATELY = 5 * SECOND
+
+
+NOT_WHOLE = (
+    "some files could not be taken, or a folder is paused; 'willowd status', here or on the peer, says why"
+)
 
 
 class Daemon:
@@ -54,19 +60,24 @@ class Daemon:
 
     def follow_settings(self) -> None:
         """And the addresses that peers were last seen at, for where multicast is blocked."""
-        settings, crowd, targets = self.device.settings, self.peers.crowd, []
+        settings, crowd = self.device.settings, self.peers.crowd
         crowd.upload.rate, crowd.download.rate = (
             settings.upload_limit or None,
             settings.download_limit or None,
         )
+        with suppress(*FAILURES):  # the last ones still hold
+            self.dialler.remember(self._targets())
+
+    def _targets(self) -> list[Target]:
+        targets = []
         if self._network.discovery:
-            targets += [Target((address,), named=True) for address in settings.peers]
+            targets += [Target((address,), named=True) for address in self.device.settings.peers]
             for device, texts in self.device.store.acquaintances.addresses().items():
                 addresses = [
                     a for a in map(parse_address, texts) if a and may_dial(a, self._network.interface)
                 ]
                 targets += [Target((address,), device=device) for address in addresses]
-        self.dialler.remember(targets)
+        return targets
 
     def note_discovery_trouble(self, message: str | None) -> None:
         if message and message != self._discovery_trouble:
@@ -97,10 +108,7 @@ class Daemon:
             return
         self._check_grants()
         if peers.last_level[False] >= began:
-            raise UserError(
-                "some files could not be written, or a folder is paused; "
-                "'willowd status', here or on the peer, says why"
-            )
+            raise UserError(NOT_WHOLE)
         if peers.connected:
             raise UserError(f"not finished after {seconds:g} s; run it again, or give a longer --timeout")
         troubles = "".join(f" ({problem})" for problem in self.report().problems[:3])
@@ -204,16 +212,6 @@ async def open_daemon(device: Device, network: Network, *, watch: bool) -> Async
         store.index.on_change = store.spaces.on_change = store.ledger.on_change = on_change
         for opened in listeners:
             opened.socket.close()
-
-
-def from_any_thread(function: Callable[[], None]) -> Callable[[], None]:
-    call_soon = partial(trio.lowlevel.current_trio_token().run_sync_soon, function, idempotent=True)
-
-    def call() -> None:
-        with suppress(trio.RunFinishedError):
-            call_soon()
-
-    return call
 
 
 def _call_each(*functions: Callable[[], None]) -> None:

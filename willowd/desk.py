@@ -10,7 +10,7 @@ from willowd import codes, ids
 from willowd.commands import sharing
 from willowd.commands.table import perform
 from willowd.commands.targets import find_space
-from willowd.daemon import Daemon
+from willowd.daemon import NOT_WHOLE, Daemon
 from willowd.errors import UserError
 from willowd.net.addresses import Address
 from willowd.redeeming import Search
@@ -134,10 +134,7 @@ class Desk:
             with trio.move_on_after(_ABSENCE_SECONDS / 10):
                 await ring.wait()
         if not connection.exchange.whole:
-            raise UserError(
-                "some files could not be written, or a folder is paused; 'willowd status', here or there, "
-                "says why"
-            )
+            raise UserError(NOT_WHOLE)
 
     async def _open(self) -> PageReport:
         from willowd.page.server import Page  # hypercorn is slow to import

@@ -20,8 +20,8 @@ from store.problems import Stage, describe
 from store.spaces import Folder, Space
 from store.store import Store
 from willowd import mirroring, repair, spool
-from willowd.errors import IndexDamaged
-from willowd.folders import late_saves
+from willowd.errors import FAILURES, IndexDamaged
+from willowd.folders import late_saves, rot
 from willowd.folders.access import Access
 from willowd.folders.deletions import Deletions
 from willowd.folders.indexer import Indexer
@@ -53,6 +53,7 @@ class Device:
     """Every method blocks, and may be called from any thread. Hold the home's lock while it is open."""
 
     def __init__(self, home: Home, clock: Clock = system_clock, random: Random = os.urandom) -> None:
+        home.check_store()
         self.home = home
         self.key = home.key
         self.clock = clock
@@ -83,6 +84,8 @@ class Device:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        with suppress(*FAILURES):  # a command that met damage leaves word of it for the next sync
+            self.examine_suspects()
         self.store.close()
         if error is not None and self.store.index.damaged:
             raise IndexDamaged from error
@@ -122,11 +125,26 @@ class Device:
 
     def work_a_little(self) -> bool:
         """Does the scans that were asked for, and one batch of the rest. Whether there may be more."""
+        self.store.apply_news()
         self.steward.keep_up()
+        self.examine_suspects()
         for folder in self.store.spaces.folders():
             if self.store.phases.awaits_scan(folder):
                 self.scan(folder)
         return self._settle_batch() or any(map(self.store.phases.awaits_scan, self.store.spaces.folders()))
+
+    def examine_suspects(self) -> None:
+        store = self.store
+        while store.copies.suspects:
+            with self.working(), ExitStack() as stack:
+                _, suspect = store.copies.suspects.popitem() if store.copies.suspects else (0, None)
+                if suspect is None or (copy := store.copies.get(suspect.copy)) is None:
+                    continue
+                folder = store.spaces.folder(copy.folder or "")
+                tree = stack.enter_context(self.opened(folder))[1] if folder else None
+                if tree is not None and copy.place is None:  # it may be a save, not damage
+                    late_saves.bring_back(store, tree, self.clock())
+                rot.confirm(store, suspect, tree)
 
     def settle(self) -> None:
         while self._settle_batch():
@@ -217,7 +235,7 @@ class Device:
                 store.problems.note(folder.namespace, Stage.SCAN, folder.path, None)
                 return set()
             if phase is not Phase.READY:  # what arrived meanwhile has been passed over
-                store.entries.unsettle_all(folder.namespace, folder.path)
+                store.entries.unsettled.add_below(folder.namespace, folder.path)
             if is_full:
                 with suppress(OSError):  # no spool; whatever needs it next reports that
                     late_saves.bring_back(store, tree, self.clock())
@@ -238,7 +256,7 @@ class Device:
             if phase is not Phase.READY:
                 store.phases.set(folder, Phase.READY)
             if is_full and store.phases.note_rules(folder, scope.fingerprint) and phase is Phase.READY:
-                store.entries.unsettle_all(folder.namespace, folder.path)
+                store.entries.unsettled.add_below(folder.namespace, folder.path)
             if is_full or indexer.found_changes:
                 self._retry_writes(folder)
         if indexer.rules_changed and (scope.awaited or not is_full):
@@ -254,20 +272,20 @@ class Device:
         with self.store.index.transaction():
             for stage in (Stage.WRITE, Stage.WAIT):
                 for path in self.store.problems.below(folder.namespace, stage, folder.path):
-                    self.store.entries.unsettle(folder.namespace, path)
+                    self.store.entries.unsettled.add(folder.namespace, path)
 
     def _settle_batch(self) -> bool:
         store = self.store
         with self.working():
             store.landing.land()
-            marks = store.entries.unsettled(_BATCH)
+            marks = store.entries.unsettled.oldest(_BATCH)
             changed = defaultdict(list)
             for _, namespace, path in marks:
                 changed[namespace].append(path)
             for space in filter(None, map(store.spaces.get, changed)):
                 self._settle_paths(space, changed[space.namespace], marks[-1][0])
             if marks:
-                store.entries.settled_up_to(marks[-1][0])
+                store.entries.unsettled.drop_up_to(marks[-1][0])
             elif store.history.has_grown:
                 self._trim_history()
         return bool(marks)

@@ -2,6 +2,7 @@
 
 import os
 import pathlib
+import sqlite3
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,8 +11,11 @@ from capabilities.keys import KEY_SIZE, SecretKey
 from store import system
 from willowd.errors import UserError
 from willowd.settings import TEMPLATE, Settings, read_settings
+from willowd.text import decode_typed
 
 _KEY_HEADER = "willowd-secret-key-1"
+# A release that changes anything in the home raises this first.
+_FORMAT = "willowd-home-1"
 
 
 class Home:
@@ -20,13 +24,29 @@ class Home:
         self.path = path.absolute()
         try:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            is_marked = self._check_format()
             if self.path.stat().st_mode & 0o077 and not system.WINDOWS:
                 self._make_private()
             self.key = self._load_key()
+            if not is_marked:
+                self._create(self.path / "format", _FORMAT)
         except OSError as error:
             raise UserError(
                 f"cannot use {self.path} as the home: {error.strerror}; name a writable directory with --home"
             ) from None
+
+    def check_store(self) -> None:
+        if sqlite3.sqlite_version_info < (3, 33):
+            raise UserError(
+                f"this Python has SQLite {sqlite3.sqlite_version}; install one with 3.33 or later"
+            )
+        # SQLite would take it for a new one, with no revocations.
+        if (
+            (file := self.path / "spaces.db").exists()
+            and not file.stat().st_size
+            and (self.path / "index.db").exists()
+        ):
+            raise UserError(f"{file} is empty; restore it from a backup, or delete it and join again")
 
     def settings(self) -> Settings:
         return read_settings(self.path / "settings.toml")
@@ -45,6 +65,17 @@ class Home:
         finally:
             os.close(descriptor)
 
+    def _check_format(self) -> bool:
+        try:
+            found = decode_typed((self.path / "format").read_bytes()).strip()
+        except FileNotFoundError:
+            return False
+        if found != _FORMAT:
+            raise UserError(
+                f"{self.path} is the home of a newer willowd, or no home; upgrade willowd, or name another"
+            )
+        return True
+
     def _make_private(self) -> None:
         names = os.listdir(self.path)
         # Looked at again, since another command may just have made it a home.
@@ -61,7 +92,7 @@ class Home:
                 raise UserError(
                     f"{file} is missing; restore it from a backup, or start afresh with another --home"
                 )
-            self._create_key(file)
+            self._create(file, f"{_KEY_HEADER} {os.urandom(KEY_SIZE).hex()}")
             with suppress(FileExistsError), (self.path / "settings.toml").open("x") as settings:
                 settings.write(TEMPLATE)
         with suppress(ValueError):
@@ -70,13 +101,13 @@ class Home:
                 return SecretKey(bytes.fromhex(seed))
         raise UserError(f"{file} is damaged or from a newer willowd; restore it from a backup, or upgrade")
 
-    def _create_key(self, file: pathlib.Path) -> None:
+    def _create(self, file: pathlib.Path, line: str) -> None:
         descriptor, draft = tempfile.mkstemp(dir=self.path)
         try:
             with open(descriptor, "w") as stream:
-                stream.write(f"{_KEY_HEADER} {os.urandom(KEY_SIZE).hex()}\n")
+                stream.write(line + "\n")
             system.flush(os.fsencode(self.path), [os.fsencode(draft)])
-            with suppress(FileExistsError):  # another command was first, and its key stands
+            with suppress(FileExistsError):  # another command was first, and its file stands
                 os.link(draft, file)
             system.flush(os.fsencode(self.path), [])
         finally:

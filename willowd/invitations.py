@@ -1,6 +1,7 @@
 """The codes that this device has given out, and what happens when someone comes with one."""
 
 import shlex
+import time
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -23,7 +24,6 @@ LIFETIME_SECONDS = 600
 # Of 16 million codes.
 MAX_TRIES = 3
 
-_MAX_CALLERS = 16
 # Whoever asked for a code comes back at once to wait for it, unless it was killed in between.
 _AWAITED_WITHIN = 5
 
@@ -35,6 +35,7 @@ class Invitation:
     write: bool
     lifetime: int | None
     deadline: float
+    made: float = field(default_factory=time.time)  # trio's clock stands still while a laptop sleeps
     tries: int = 0  # begun
     wrong: int = 0
     is_taken: bool = False
@@ -44,7 +45,11 @@ class Invitation:
 
     @property
     def is_open(self) -> bool:
-        return not (self.is_taken or self.outcome) and trio.current_time() < self.deadline
+        return (
+            not (self.is_taken or self.outcome)
+            and trio.current_time() < self.deadline
+            and time.time() < self.made + LIFETIME_SECONDS
+        )
 
     def end(self, outcome: Done | UserError) -> None:
         self.outcome = self.outcome or outcome
@@ -76,7 +81,6 @@ class Invitations:
     def __init__(self, device: Device) -> None:
         self._device = device
         self._by_number: dict[int, Invitation] = {}
-        self._callers: list[trio.CancelScope] = []
 
     async def offer(self, target: str, write: bool, lifetime: int | None) -> Invitation:
         await trio.to_thread.run_sync(partial(grants.check_may_grant, self._device, target, write=write))
@@ -101,21 +105,15 @@ class Invitations:
 
     async def answer(self, stream: trio.abc.Stream) -> None:
         line = Line(stream, sharing.introduction(self._device), host=True)
-        self._callers.append(scope := trio.move_on_after(pairing.SECONDS))
-        if len(self._callers) > _MAX_CALLERS:
-            self._callers[-_MAX_CALLERS - 1].cancel()
-        try:
-            with scope, suppress(*pairing.FAILURES):
-                knock = await line.wait_for_knock()
-                invitation = self._by_number.get(knock.number)
-                if invitation is None or trio.current_time() > invitation.deadline + LIFETIME_SECONDS:
-                    await line.refuse()
-                elif not invitation.is_open or invitation.tries >= MAX_TRIES:
-                    await line.refuse("the code has been used, or has ended")
-                else:
-                    await self._try(line, knock, invitation)
-        finally:
-            self._callers.remove(scope)
+        with trio.move_on_after(pairing.SECONDS), suppress(*pairing.FAILURES):
+            knock = await line.wait_for_knock()
+            invitation = self._by_number.get(knock.number)
+            if invitation is None or trio.current_time() > invitation.deadline + LIFETIME_SECONDS:
+                await line.refuse()
+            elif not invitation.is_open or invitation.tries >= MAX_TRIES:
+                await line.refuse("the code has been used, or has ended")
+            else:
+                await self._try(line, knock, invitation)
 
     async def _try(self, line: Line, knock: Knock, invitation: Invitation) -> None:
         granted: list[Done] = []

@@ -29,7 +29,7 @@ def try_again(store: Store) -> None:
     """For when there may be more room."""
     for space in store.spaces.all():
         waiting = store.problems.below(space.namespace, Stage.WRITE, ()) if space.is_mirror else ()
-        store.entries.unsettle_each([(space.namespace, path) for path in waiting])
+        store.entries.unsettled.add_each([(space.namespace, path) for path in waiting])
 
 
 def _settle_path(store: Store, namespace: bytes, path: Path) -> bool:
@@ -39,18 +39,18 @@ def _settle_path(store: Store, namespace: bytes, path: Path) -> bool:
     current = [held for held in entries if not any(dominates(v, held.record.vector) for v in standing)]
     for held in entries:
         store.entries.set_live(held, held in current)
-        if held not in current and store.entries.is_wanted(held):
-            store.entries.set_wanted(held, False)
+        if held not in current and store.entries.wanted.has(held):
+            store.entries.wanted.set_to(held, False)
             store.quota.note_freed()
     stale = [c for c in store.copies.of_path(namespace, path) if all(h.copy != c.id for h in current)]
     lacking, fits = [held for held in current if held.copy is None and held.record.content.size], True
     for held in lacking:
         size = held.record.content.size
-        if store.entries.is_wanted(held) or store.quota.take(size):
-            store.entries.set_wanted(held, True)
+        if store.entries.wanted.has(held) or store.quota.take(size):
+            store.entries.wanted.set_to(held, True)
         elif stale and store.quota.take(size - sum(copy.record.content.size for copy in stale)):
             _drop(store, stale)
-            store.entries.set_wanted(held, True)
+            store.entries.wanted.set_to(held, True)
         else:
             fits = False
     if not lacking:  # until then the old version spares fetching the chunks that stay

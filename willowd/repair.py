@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from capabilities.errors import Invalid
 from capabilities.paths import Path
 from capabilities.timestamps import SECOND
+from store.files import State
 from store.forks import Fork
 from store.records import Vector, covers
 from store.spaces import Folder, Space
@@ -79,9 +80,11 @@ def withdraw_lost(store: Store, space: Space, publisher: Publisher) -> None:
 
     A device that has the content after all sees a fork, and keeps it as a conflict copy.
     """
-    for held in store.entries.denied_for(space.namespace, PATIENCE):
+    for held in store.entries.wanted.denied_for(space.namespace, PATIENCE):
         folder = space.folder_for(held.path)
         old = store.files.get(folder, held.path) if folder and folder.path != held.path else None
+        if old and old.state is State.DAMAGED:  # what is left of it may be all that there is
+            continue
         here = Version.of_record(old.record) if old and not old.local else NOTHING
         recorded = any(v.identity == here.identity for v in publisher.catalogue.at(held.path).versions)
         with suppress(Invalid), store.index.transaction():

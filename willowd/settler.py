@@ -81,7 +81,9 @@ class Settler:
                 with suppress(Malformed, Refused):
                     if self._plan_new_file(held):
                         plain.append(held)
-        store.entries.want_all([held for held in plain if held.copy is None and held.record.content.size])
+        store.entries.wanted.add_all(
+            [held for held in plain if held.copy is None and held.record.content.size]
+        )
         return {held.path for held in plain}
 
     def _plan_new_file(self, held: Held) -> bool:
@@ -102,7 +104,7 @@ class Settler:
         if any(adopted):
             outcome = self._catalogue.at(path)
             if outcome.losers:  # their conflict copies may have had their turn in this batch
-                self._store.entries.unsettle(self._space.namespace, path)
+                self._store.entries.unsettled.add(self._space.namespace, path)
         self._clear_problem(Stage.WRITE, path)
         self._clear_problem(Stage.WAIT, path)
         try:
@@ -130,7 +132,7 @@ class Settler:
                 if held.path == path:
                     self._store.entries.set_live(held, held.id in live)
                     if held.copy is None:
-                        self._store.entries.set_wanted(held, held.id in lacking)
+                        self._store.entries.wanted.set_to(held, held.id in lacking)
         if not lacking:
             self._clear_problem(Stage.FETCH, path)
 
@@ -160,7 +162,7 @@ class Settler:
         """A file's last whole version stays until its successor is whole."""
         store, namespace = self._store, self._space.namespace
         spooled = [c for c in store.copies.of_path(namespace, path) if c.place is None and c.retired is None]
-        if not spooled or store.entries.wants_any(namespace, path):
+        if not spooled or store.entries.wanted.has_any_at(namespace, path):
             return
         for copy in spooled:
             if not is_selected(self._space, path):

@@ -64,7 +64,7 @@ def _is_abandoned(store: Store, file: bytes) -> bool:
         held = store.entries.by_id(bytes.fromhex(name.removesuffix(PARTIAL).decode()))
     except ValueError:
         return False
-    return held is None or not (store.entries.is_wanted(held) or store.landing.is_claimed(held.id))
+    return held is None or not (store.entries.wanted.has(held) or store.landing.is_claimed(held.id))
 
 
 def _recover_displaced(store: Store, folder: Folder, copy_id: int) -> None:
@@ -87,4 +87,4 @@ def _recover_displaced(store: Store, folder: Folder, copy_id: int) -> None:
             if manifest is not None and manifest.content.size:
                 store.copies.add(copy, manifest, copy.record.meta, folder, name)
         for path in {copy.path, copy.place}:
-            store.entries.unsettle(copy.namespace, path)
+            store.entries.unsettled.add(copy.namespace, path)

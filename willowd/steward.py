@@ -171,7 +171,7 @@ class Steward:
             with suppress(Invalid):
                 last = Version.of_record(copies[-1].record)
                 store.copies.adopt(copies[-1], publisher.write(held.path, last, last).sources[0])
-        return store.entries.is_wanted(held)
+        return store.entries.wanted.has(held)
 
 
 def _shifts(area: Area) -> Iterator[Area]:

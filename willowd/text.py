@@ -4,7 +4,9 @@ import codecs
 import os
 import re
 import unicodedata
+from collections.abc import Callable
 from datetime import UTC, datetime
+from itertools import count
 
 from capabilities.errors import Malformed
 from capabilities.paths import Path, check_path
@@ -54,6 +56,10 @@ def check_space_name(name: str) -> None:
             f"'{name}' cannot name a space; choose up to {_MAX_NAME} characters with no slash, "
             "that do not begin with '.' or '-'"
         )
+
+
+def first_free(stem: str, is_taken: Callable[[str], bool]) -> str:
+    return next(name for name in (stem + f"-{n}" * (n > 1) for n in count(1)) if not is_taken(name))
 
 
 def split_target(target: str) -> tuple[str, Path]:

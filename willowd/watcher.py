@@ -10,6 +10,7 @@ import watchfiles
 from capabilities.paths import Path
 from store.spaces import Folder
 from willowd.folders import marker, names
+from willowd.text import printable
 
 # Events are passed on once none has come for a step, and at the latest after the longest wait.
 _STEP_MS = 25
@@ -80,7 +81,10 @@ def _watch(folder: Folder, hint: Hint, stop: threading.Event) -> None:
             hint(paths, number == 0 or len(batch) >= _FLOOD)
         if not (marker.is_present(folder) and os.path.samestat(watched, os.stat(root))):
             return
-        if has_links and any(_is_new_directory(change, name) for change, name in batch):
+        added = [name for change, name in batch if change is watchfiles.Change.added and os.path.isdir(name)]
+        if any(
+            not os.path.islink(n) if has_links else os.path.islink(n) or _survey(n, stop)[1] for n in added
+        ):
             return
 
 
@@ -90,11 +94,8 @@ def _survey(root: str, stop: threading.Event) -> tuple[list[str], bool]:
     for directory, children, _ in os.walk(root):
         if stop.is_set():
             break
-        directories.append(directory)
+        if printable(directory) == directory:  # watchfiles takes UTF-8 only; scans see to the rest
+            directories.append(directory)
         children[:] = [name for name in children if not names.is_marker(os.fsencode(name))]
         has_links = has_links or any(os.path.islink(os.path.join(directory, name)) for name in children)
     return directories or [root], has_links
-
-
-def _is_new_directory(change: watchfiles.Change, name: str) -> bool:
-    return change is watchfiles.Change.added and os.path.isdir(name) and not os.path.islink(name)

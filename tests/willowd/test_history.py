@@ -184,6 +184,7 @@ def test_the_template_shows_every_setting_with_its_default_or_an_example(tmp_pat
     file.write_text("\n".join(line[2:] for line in TEMPLATE.splitlines() if " = " in line))
     assert file.read_text().count("=") == len(Settings.__struct_fields__)
     examples = ("name", "peers", "upload_limit", "download_limit", "listen", "interface")
+    examples += ("http", "http_cert", "http_key", "http_url")
     assert replace(read_settings(file), **{key: getattr(Settings(), key) for key in examples}) == Settings()
 
 

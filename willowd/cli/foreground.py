@@ -50,6 +50,7 @@ def sync(home: Home, network: Network, seconds: float) -> StatusReport:
 
 def _serve(home: Home, network: Network, task: Task, *, watch: bool) -> bool:
     system.keep_freed_memory()
+    system.allow_many_files()
     while True:
         try:
             with Device(home) as device:

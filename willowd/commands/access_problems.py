@@ -54,6 +54,14 @@ def of_space(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
     for path, trouble in sorted({grant.area.path: trouble for grant, trouble in troubles.items()}.items()):
         if trouble and not any(is_prefix(grant.area.path, path) for grant in sound):
             yield space.shown_path(path), trouble
+    for flood in device.store.ledger.floods.values():
+        if flood.namespace == space.namespace and not device.store.ledger.access.revocations.kills(flood):
+            who = party_text(device, flood.receiver)
+            yield (
+                (),
+                f"drops further grants and revocations made by or below {who}, who has made thousands; "
+                "revoke it",
+            )
     if sound:
         yield from ((space.shown_path(path), text) for path, text in _waits(device, space, sound))
         yield from key_problems.of_space(device, space)

@@ -1,14 +1,13 @@
 """contact: this device's names for others."""
 
 import re
-from itertools import count
 
 from willowd import ids
 from willowd.commands.parties import find_party, name_of
 from willowd.device import Device
 from willowd.errors import UserError
 from willowd.reports import ContactReport, Done
-from willowd.text import printable
+from willowd.text import first_free, printable
 
 # Shorter than any id, so that no name can pass for one.
 _MAX_NAME = 48
@@ -44,7 +43,7 @@ def keep(device: Device, key: bytes, wish: str) -> str:
     with device.steward.lock:
         if (name := name_of(device, key)) is None:
             stem, taken = tidy_name(wish), {name.casefold() for name in device.store.ledger.names()}
-            name = next(n for n in (stem + f"-{i}" * (i > 1) for i in count(1)) if n.casefold() not in taken)
+            name = first_free(stem, lambda name: name.casefold() in taken)
             device.store.ledger.set_name(key, name)
     return name
 

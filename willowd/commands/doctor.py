@@ -11,6 +11,7 @@ from contextlib import closing, suppress
 from capabilities.timestamps import from_unix_ns
 from store import system
 from store.clocks import TOLERANCE
+from store.database import is_damage
 from willowd.commands.access_problems import clock_problems
 from willowd.device import Device
 from willowd.folders import marker
@@ -111,7 +112,7 @@ def _clock(device: Device) -> Iterator[Finding]:
 def _disk(device: Device) -> Iterator[Finding]:
     needs = {os.fspath(device.home.path): 0}
     for folder in filter(marker.is_present, device.store.spaces.folders()):
-        needs[os.fsdecode(folder.directory)] = device.store.entries.to_fetch(folder.namespace)[1]
+        needs[os.fsdecode(folder.directory)] = device.store.entries.wanted.amount(folder.namespace)[1]
     free = {place: shutil.disk_usage(place).free for place in needs}
     short = [place for place, need in needs.items() if free[place] < max(need, _LOW_SPACE)]
     for place in short:
@@ -183,7 +184,9 @@ def _store(device: Device) -> Iterator[Finding]:
 def _is_sound(file: pathlib.Path) -> bool:
     """On a connection of its own, which holds no sync up and trusts no cached page."""
     try:
-        with closing(sqlite3.connect(file)) as connection:
+        with closing(sqlite3.connect(f"{file.as_uri()}?mode=rw", uri=True)) as connection:
             return connection.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
-    except sqlite3.DatabaseError:
+    except sqlite3.DatabaseError as error:
+        if not is_damage(error):
+            raise
         return False

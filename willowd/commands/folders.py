@@ -42,7 +42,7 @@ def only(device: Device, name: str, paths: list[str]) -> Done:
                         f"root, as 'willowd ls {space.name}' prints them"
                     )
         device.store.spaces.select(space.namespace, [] if () in chosen else chosen)
-        device.store.entries.unsettle_all(space.namespace, ())
+        device.store.entries.unsettled.add_below(space.namespace, ())
         space = find_space(device, space.name)
         refresh(device, space, ())
     if not space.only:

@@ -7,7 +7,6 @@ import platform
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import count
 
 from protocol.pairing import Gift
 from store.spaces import MARKER
@@ -19,7 +18,7 @@ from willowd.device import Device
 from willowd.errors import UserError
 from willowd.net.pairing import Self
 from willowd.reports import Done, JoinReport
-from willowd.text import check_space_name, is_space_name, target_text, time_text
+from willowd.text import check_space_name, first_free, is_space_name, target_text, time_text
 from willowd.tickets import parse_ticket
 
 
@@ -106,4 +105,4 @@ def _free_name(wish: str, is_taken: Callable[[str], bool]) -> str:
     """One that suits a space and a directory, whoever chose the wish."""
     stem = re.sub(r"[^\w .+-]", "", wish).strip(" .-")[:48].strip()
     stem = stem if is_space_name(stem) else "shared"
-    return next(name for name in (stem + f"-{n}" * (n > 1) for n in count(1)) if not is_taken(name))
+    return first_free(stem, is_taken)

@@ -89,7 +89,7 @@ def _space(device: Device, space: Space) -> SpaceReport:
         FolderReport(path_text(veiled(f.path)), os.fsdecode(f.directory), "locked") for f in space.unnamed
     )
     quota = device.store.quota
-    files, size = entries.to_fetch(space.namespace)
+    files, size = entries.wanted.amount(space.namespace)
     marked = [path for folder in space.folders for path in device.store.files.marked(folder)]
     return SpaceReport(
         name=space.name,
@@ -99,7 +99,7 @@ def _space(device: Device, space: Space) -> SpaceReport:
         files_to_fetch=files,
         bytes_to_fetch=max(0, size - device.store.landing.bytes_done(space.namespace)),
         rate=device.store.meter.rate(space.namespace, now) if files else 0,
-        settled=entries.is_settled(space.namespace, ()),
+        settled=entries.unsettled.is_clear(space.namespace, ()),
         only=list(map(path_text, space.only)),
         conflicts=sum(original_of(path[-1]) is not None for path in marked),
         held_deletions=sum(count_held(device.store, folder) for folder in space.folders),

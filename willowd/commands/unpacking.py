@@ -77,7 +77,7 @@ class _Unpacking:
             f"unpacked {space.name} from {party_text(self._device, maker)}: "
             f"{count_text(news, 'change')}, and the content of {count_text(self._fetched, 'file')}"
         ]
-        if lacking := self._device.store.entries.to_fetch(space.namespace)[0]:
+        if lacking := self._device.store.entries.wanted.amount(space.namespace)[0]:
             hints.append(f"{count_text(lacking, 'file')} still to fetch from another device")
         if self._intake.has_passed_over:
             want = "room" if space.is_mirror else "a key"

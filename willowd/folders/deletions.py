@@ -80,7 +80,7 @@ class Deletions:
             store.files.set_state(self._folder, path, State.SYNCED)
             return
         store.files.remove(self._folder, path)
-        store.entries.unsettle(self._folder.namespace, path)
+        store.entries.unsettled.add(self._folder.namespace, path)
         if old.copy:
             store.copies.forget(old.copy)
 

@@ -7,6 +7,8 @@ from contextlib import suppress
 from functools import lru_cache
 from itertools import groupby
 
+import regex
+
 from capabilities.keys import digest
 from capabilities.paths import Path, encode_path
 from willowd.text import decode_typed
@@ -44,7 +46,11 @@ System Volume Information/
 
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")
 
-Rule = tuple[re.Pattern[str], bool]
+# A writer can send rules that take minutes to match.
+MATCH_SECONDS = 2
+_too_slow: set[bytes] = set()
+
+Rule = tuple["regex.Pattern[str]", bool]
 
 
 class Ignores:
@@ -106,7 +112,16 @@ class Ignores:
 
 def _verdict(rules: bytes, path: bytes) -> bool | None:
     text = _normal(path.decode(errors="surrogateescape"))
-    return next((ignored for pattern, ignored in _parse(rules) if pattern.search(text)), None)
+    with suppress(TimeoutError):
+        if not (_too_slow and digest(rules) in _too_slow):
+            found = (
+                ignored
+                for pattern, ignored in _parse(rules)
+                if pattern.search(text, timeout=MATCH_SECONDS, concurrent=len(text) > 32)
+            )
+            return next(found, None)
+    _too_slow.update([digest(rules)] if rules is not _DEFAULTS else [])
+    raise TimeoutError("a rule in a .willowignore above takes too long to match; give it fewer stars")
 
 
 @lru_cache(maxsize=64)
@@ -127,7 +142,7 @@ def _parse(data: bytes) -> list[Rule]:
                 rules.append((re.compile(re.sub(r"\(\?P<\w+>", "(?:", expression)).pattern, ignored))
     runs = groupby(reversed(rules), key=lambda rule: rule[1])
     return [
-        (re.compile(rf"(?:{'|'.join(text for text, _ in run)})\Z", re.DOTALL), ignored)
+        (regex.compile(rf"(?:{'|'.join(text for text, _ in run)})\Z", regex.DOTALL), ignored)
         for ignored, run in runs
     ]
 

@@ -10,6 +10,7 @@ from store.files import Indexed, Stamp, State
 from store.held import Origin
 from store.store import Store
 from willowd.conflict_names import original_of
+from willowd.folders import rot
 from willowd.folders.read_ahead import ReadAhead
 from willowd.folders.scope import Scope, is_rule_file
 from willowd.folders.tree import Sighting, Tree, is_executable, is_sure
@@ -61,6 +62,9 @@ class Indexer:
     def examine(self, path: Path, stamp: Stamp, *, indexed: bool) -> None:
         old = self._store.files.get(self._folder, path) if indexed else None
         if old and old.stamp == stamp and old.sure:
+            if old.state is State.DAMAGED:
+                self.problems[path] = rot.DAMAGED
+                return
             if not old.local:
                 self._keep(old, old)
                 return
@@ -222,7 +226,7 @@ class Indexer:
     def _supersede(self, path: Path, old: Indexed | None) -> None:
         self.found_changes = True
         self.rules_changed |= is_rule_file(path[-1])
-        self._store.entries.unsettle(self._folder.namespace, path)
+        self._store.entries.unsettled.add(self._folder.namespace, path)
         if old and old.copy:
             self._store.copies.forget(old.copy)
 

@@ -10,13 +10,15 @@ from store.download import PARTIAL
 from store.spaces import Folder
 from willowd.folders.names import NameRules
 
+_FORMAT = b"willowd-folder-1"
+
 
 def create(folder: Folder, home: bytes) -> None:
     os.makedirs(folder.directory, exist_ok=True)
     for directory in (folder.marker, folder.spool):
         os.makedirs(directory, mode=0o700, exist_ok=True)
     with open(_id_file(folder), "wb") as file:
-        file.write(b"\0".join((folder.id.encode(), folder.directory, home)))
+        file.write(b"\0".join((_FORMAT, folder.id.encode(), folder.directory, home)))
     # Or a repository at the folder's root would take one device's marker to the others.
     with open(os.path.join(folder.marker, b".gitignore"), "w") as ignore:
         ignore.write("*\n")
@@ -26,7 +28,7 @@ def create(folder: Folder, home: bytes) -> None:
 def is_present(folder: Folder) -> bool:
     try:
         with open(_id_file(folder), "rb") as file:
-            return file.read(128).partition(b"\0")[0] == folder.id.encode()
+            return file.read(128).split(b"\0")[:2] == [_FORMAT, folder.id.encode()]
     except OSError:
         return False
 
@@ -34,7 +36,7 @@ def is_present(folder: Folder) -> bool:
 def home_using(folder: Folder) -> bytes | None:
     """The home that bound this very directory. A copy of a folder names another directory."""
     with suppress(OSError, ValueError), open(_id_file(folder), "rb") as file:
-        _, directory, home = file.read(2**16).split(b"\0")
+        _, _, directory, home = file.read(2**16).split(b"\0")
         return home if directory == folder.directory else None
     return None
 

@@ -52,7 +52,12 @@ class Change(Struct, frozen=True):
     @property
     def keeps_content(self) -> bool:
         old, new = self.old, self.new
-        return bool(old and new and not old.local and Version.of_record(old.record).identity == new.identity)
+        return bool(
+            old
+            and new
+            and old.state not in (State.LOCAL, State.DAMAGED)
+            and Version.of_record(old.record).identity == new.identity
+        )
 
     @property
     def needs_clearing(self) -> bool:
@@ -229,6 +234,9 @@ class Placer:
             self._clock(),
             change.new is None,
         )
+        if old.state is State.DAMAGED:  # it stays in the spool for a while, as a stray
+            store.problems.note(namespace, Stage.SCAN, old.path, None)
+            return
         if not stat.S_ISREG(old.stamp.mode):
             store.history.add(namespace, old.path, old.record, None, now, deleted=deleted)
             return
@@ -238,6 +246,6 @@ class Placer:
         )
         store.copies.shelve(copy_id, old.stamp.size, old.stamp.mtime)
         if change.purpose is Purpose.EVICT:
-            store.entries.unsettle(namespace, old.path)
+            store.entries.unsettled.add(namespace, old.path)
         if (copy := store.copies.get(copy_id)) and store.copies.retire_if_unused(copy, now):
             store.history.add(namespace, old.path, old.record, copy_id, now, deleted=deleted)

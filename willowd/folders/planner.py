@@ -64,7 +64,11 @@ class Planner:
         elif path == self.folder.path:
             if new.kind is not Kind.DIRECTORY:
                 raise Refused("is not a directory, so a folder cannot mirror it; read it with 'willowd cat'")
-        elif old is not None and (had := Version.of_record(old.record)).identity == new.identity:
+        elif (
+            old
+            and old.state is not State.DAMAGED
+            and (had := Version.of_record(old.record)).identity == new.identity
+        ):
             self._plan_same_content(old, had, new)
         else:
             self._claim_name(path)

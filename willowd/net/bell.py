@@ -1,5 +1,9 @@
 """Waking tasks when something has changed."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
 import trio
 
 
@@ -12,3 +16,14 @@ class Bell:
     def ring(self) -> None:
         rung, self.next_ring = self.next_ring, trio.Event()
         rung.set()
+
+
+def from_any_thread(function: Callable[[], None]) -> Callable[[], None]:
+    """The function must not raise: that would end all of trio."""
+    call_soon = partial(trio.lowlevel.current_trio_token().run_sync_soon, function, idempotent=True)
+
+    def call() -> None:
+        with suppress(trio.RunFinishedError):
+            call_soon()
+
+    return call

@@ -10,6 +10,7 @@ from protocol.errors import Dismissed, Parted, PeerError
 from willowd.net.addresses import Address
 from willowd.net.bell import Bell
 from willowd.net.exchange import TURN_BYTES, Exchange
+from willowd.net.interfaces import has_lost_its_address
 from willowd.net.throttle import Throttle
 
 # A peer has this long to prove a grant.
@@ -17,12 +18,17 @@ PROOF_SECONDS = 10
 # Each side speaks at least this often, so that a longer silence means a dead link.
 PING_SECONDS = 5
 SILENCE_SECONDS = 20
+# On a slow link a message may take longer than that. Less than this in that time is no sign of life.
+LEAST_BYTES = 4096
+# A peer may take nothing of what is sent to it for this long. One with a download limit takes it in gulps.
+STALL_SECONDS = 60
 # How often content that the peer lacked, or the disk refused, is asked for again.
 RETRY_SECONDS = 30
 # How long last words may take to arrive.
 FAREWELL_SECONDS = 1
 
 _READ_BYTES = 1024 * 1024
+_FIRST_READ_BYTES = 32 * 1024  # until the peer has proved a grant
 _MAX_UNREAD = 4  # reads; beyond that TCP holds the peer back
 # What all connections together may have waiting to be sent, and the least that each may.
 _ALL_UNSENT = 16 * 1024 * 1024
@@ -38,6 +44,7 @@ class Crowd:
         self.size = 0
         self.upload, self.download = Throttle(), Throttle()
         self.turns = trio.CapacityLimiter(_TURNS_AT_ONCE)
+        self.first_turns = trio.CapacityLimiter(1)  # so that strangers hold up no peer
 
     @property
     def turn_bytes(self) -> int:
@@ -61,12 +68,12 @@ class Connection:
         self._into_outbox, self._outbox = trio.open_memory_channel[bytes](math.inf)
         self._unsent = 0
         self._is_held_up = False
-        self._ending: Parted | None = None
+        self._ending: Parted | PeerError | None = None
 
     def wake(self) -> None:
         self._bell.ring()
 
-    def end(self, reason: Parted) -> None:
+    def end(self, reason: Parted | PeerError) -> None:
         self._ending = reason
         self.wake()
 
@@ -75,14 +82,14 @@ class Connection:
         ending: Exception
         self._crowd.size += 1
         try:
-            async with self._stream, trio.open_nursery() as nursery:
+            async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._read)
                 nursery.start_soon(self._write)
                 try:
                     await self._take_turns(after_turn)
                 except Exception as error:  # noqa: BLE001 - whatever it is, it ends this connection alone
                     ending = error
-                self._into_outbox.send_nowait(await trio.to_thread.run_sync(self.exchange.farewell, ending))
+                self._into_outbox.send_nowait(await self._in_thread(self.exchange.farewell, ending))
                 self._into_outbox.close()
                 # Reading on until the peer closes keeps a reset from overtaking our last words.
                 nursery.cancel_scope.relative_deadline = FAREWELL_SECONDS
@@ -95,20 +102,27 @@ class Connection:
 
     async def _take_turns(self, after_turn: Callable[[], None]) -> None:
         heard = pinged = retried = self.opened
+        trickled = 0
         while True:
             ring, now = self._bell.next_ring, trio.current_time()
             data, closed = self._drain_inbox()
-            heard = now if data else heard
-            self._check(now, heard)
+            if self._ending is not None:
+                raise self._ending
             may_send = not self._is_backed_up or closed
             if now - pinged >= PING_SECONDS and may_send:
+                if has_lost_its_address(self._stream.socket.family, self._stream.socket.getsockname()):
+                    raise Parted("this device's address has changed")
                 self.exchange.keep_alive()
                 pinged = now
             if now - retried >= RETRY_SECONDS:
                 self.exchange.retry()
                 retried = now
             room, self._is_held_up = self._crowd.turn_bytes * may_send, not may_send
-            output = await trio.to_thread.run_sync(self.exchange.turn, data, room, limiter=self._crowd.turns)
+            output = await self._in_thread(self.exchange.turn, data, room)
+            trickled += len(data)
+            if self.exchange.has_heard or trickled >= LEAST_BYTES:
+                heard, trickled = now, 0
+            heard += trio.current_time() - now  # this side's own delay is not the peer's silence
             if output:
                 self._unsent += len(output)
                 self._into_outbox.send_nowait(output)
@@ -116,9 +130,15 @@ class Connection:
             after_turn()
             if closed:
                 raise Dismissed("")
+            if trio.current_time() >= (deadline := self._deadline(heard)):
+                raise (
+                    Parted("the peer has gone silent")
+                    if self.exchange.peer
+                    else PeerError("no grant was proved in time")
+                )
             del data, output
             if not self.exchange.has_more or self._is_backed_up:
-                with trio.move_on_after(PING_SECONDS):
+                with trio.move_on_at(min(deadline, trio.current_time() + PING_SECONDS)):
                     await ring.wait()
 
     @property
@@ -126,13 +146,16 @@ class Connection:
         """One turn's output may be on its way while the next is made."""
         return self._unsent >= 1.5 * self._crowd.turn_bytes
 
-    def _check(self, now: float, heard: float) -> None:
-        if self._ending is not None:
-            raise self._ending
-        if self.exchange.peer is None and now - self.opened >= PROOF_SECONDS:
-            raise PeerError("no grant was proved in time")
-        if now - heard >= SILENCE_SECONDS:
-            raise Parted("the peer has gone silent")
+    @property
+    def _read_size(self) -> int:
+        return self._crowd.download.piece(_READ_BYTES if self.exchange.peer else _FIRST_READ_BYTES)
+
+    def _deadline(self, heard: float) -> float:
+        return heard + SILENCE_SECONDS if self.exchange.peer else self.opened + PROOF_SECONDS
+
+    async def _in_thread(self, work: Callable[..., bytes], *arguments: object) -> bytes:
+        limiter = self._crowd.turns if self.exchange.peer else self._crowd.first_turns
+        return await trio.to_thread.run_sync(work, *arguments, limiter=limiter)
 
     def _drain_inbox(self) -> tuple[bytes, bool]:
         """What has been read, and whether that is all there will be."""
@@ -145,7 +168,7 @@ class Connection:
 
     async def _read(self) -> None:
         with self._into_inbox, suppress(trio.BrokenResourceError):
-            while data := await self._stream.receive_some(self._crowd.download.piece(_READ_BYTES)):
+            while data := await self._stream.receive_some(self._read_size):
                 self.bytes_received += len(data)
                 await self._into_inbox.send(data)
                 self.wake()
@@ -153,15 +176,19 @@ class Connection:
         self.wake()
 
     async def _write(self) -> None:
-        with suppress(trio.BrokenResourceError):
+        try:
             async for data in self._outbox:
                 rest = memoryview(data)
                 while piece := rest[: self._crowd.upload.piece(len(rest))]:
-                    await self._stream.send_all(piece)
-                    self.bytes_sent += len(piece)
-                    rest = rest[len(piece) :]
-                    await self._crowd.upload.pay(len(piece))
+                    with trio.fail_after(STALL_SECONDS):
+                        sent = await self._stream.socket.send(piece)
+                    self.bytes_sent, rest = self.bytes_sent + sent, rest[sent:]
+                    await self._crowd.upload.pay(sent)
                 self._unsent -= len(data)
                 if self.exchange.has_more or self._is_held_up:
                     self.wake()
             await self._stream.send_eof()
+        except trio.TooSlowError:
+            self.end(PeerError("it takes nothing that it is sent"))
+        except (OSError, trio.BrokenResourceError):
+            pass  # the reader sees it too, after the peer's last words

@@ -1,6 +1,7 @@
 """Dialling peers, and dialling again."""
 
 import os
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import trio
@@ -62,8 +63,12 @@ class Dialler:
     def discover(self, name: str, addresses: Sequence[Address]) -> None:
         """With no addresses, the announcement has been withdrawn."""
         self._discovered.pop(name, None)
-        if addresses and len(self._discovered) < MAX_DISCOVERED:
+        if addresses:
             self._discovered[name] = Target(tuple(addresses))
+        if len(self._discovered) > MAX_DISCOVERED:  # the oldest of the host that has the most
+            hosts = {known: target.addresses[0].host for known, target in self._discovered.items()}
+            [(greediest, _)] = Counter(hosts.values()).most_common(1)
+            del self._discovered[next(known for known, host in hosts.items() if host == greediest)]
         self._follow()
 
     async def keep_dialling(self, target: Target) -> None:

@@ -6,6 +6,7 @@ from itertools import islice
 from capabilities.access import Lapse
 from capabilities.errors import Invalid
 from capabilities.proofs import LapsedGrant
+from capabilities.timestamps import Clock
 from protocol.errors import Parted, PeerError, Strangers
 from protocol.level import Tally
 from protocol.messages import (
@@ -43,7 +44,7 @@ class Exchange:
     """Its methods block, and must be called from one thread at a time."""
 
     def __init__(
-        self, session: Session, view: View, intake: Intake, newsdesk: Newsdesk, trail: Trail
+        self, session: Session, view: View, intake: Intake, newsdesk: Newsdesk, trail: Trail, clock: Clock
     ) -> None:
         self._session = session
         self._view = view
@@ -54,7 +55,7 @@ class Exchange:
         self._puller = Puller(view)
         self._responder = Responder(view)
         self._backlog = Backlog()
-        self._fetcher = Fetcher(view, intake)
+        self._fetcher = Fetcher(view, intake, clock)
         self._tally = Tally()
         self._news: Iterator[Entries] | None = None
         self._has_sent_missing = False
@@ -63,6 +64,10 @@ class Exchange:
         # What was known of groups when a grant was last turned down for want of membership.
         self._membership: object = None
         self.own_port = self.peer_port = 0  # where each side listens, if known
+        self.source = b""  # the owner's grant that the peer's descends from
+        self.has_heard = (
+            False  # a whole message came in the last turn, and no mere ping while answers are due
+        )
         self.has_more = False  # another turn would get further, even with no input
         self.level = False  # neither side can get anything more from the other
         self.whole = False  # and both could store all that they were offered
@@ -84,10 +89,11 @@ class Exchange:
 
     def turn(self, data: bytes, room: int = TURN_BYTES) -> bytes:
         """Says about `room` bytes at most. Raises `PeerError` or `Parted` when the connection is over."""
-        self.has_more = self.level = False
+        self.has_more = self.level = self.has_heard = False
         try:
             self._follow_grants()
             for event in self._session.receive(data):
+                self.has_heard |= not (isinstance(event, Ping) and self._is_owed_answers)
                 self._take(event)
             self._follow_grants()
         except Invalid as error:
@@ -117,6 +123,10 @@ class Exchange:
     def close(self) -> None:
         self._fetcher.close()
 
+    @property
+    def _is_owed_answers(self) -> bool:
+        return self._fetcher.is_owed_chunks or not self._puller.finished
+
     def _follow_grants(self) -> None:
         """Any loss of access ends the connection. The next one proves what is left."""
         for lapsed in (all_lapsed := self._view.lapsed()):
@@ -141,6 +151,7 @@ class Exchange:
             self._membership = self._membership or self._newsdesk.membership()
         match event:
             case Shared(own, proved):
+                self.source = self.source or proved.capability.origin
                 self._newsdesk.note_shared(own, proved)
                 if area := self._view.widen(own, proved):
                     self._puller.start(own.namespace, area)

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from msgspec import Struct, field
 
 from capabilities.errors import Malformed
+from capabilities.timestamps import SECOND, Clock
 from protocol.messages import Chunk, Fetch, Missing
 from protocol.transfer import Window
 from store.download import Download, Step
@@ -22,6 +23,12 @@ _MAX_LANDING_BYTES = 8 * 1024 * 1024
 _MAX_FILLS = 64
 
 
+# How long a connection with nothing else to do leaves a file to others, who may be stalling.
+PATIENCE = 5 * SECOND
+# A file's chunk list is held in memory, so files above this size are fetched one at a time.
+_HUGE = 256 * 1024 * 1024
+
+
 class _Job(Struct):
     """A file is claimed only when its turn comes, so that other peers can be asked for the rest."""
 
@@ -30,6 +37,7 @@ class _Job(Struct):
     download: Download | None = None
     asked: set[bytes] = field(default_factory=set)
     over: bool = False
+    insists: bool = False
 
 
 def _urgency(held: Held) -> int:
@@ -38,7 +46,9 @@ def _urgency(held: Held) -> int:
 
 
 class Fetcher:
-    def __init__(self, view: View, intake: Intake) -> None:
+    def __init__(self, view: View, intake: Intake, clock: Clock) -> None:
+        self._clock = clock
+        self._busy_at = clock()
         self._view = view
         self._intake = intake
         self._window: Window[_Job] = Window()
@@ -60,6 +70,10 @@ class Fetcher:
         return self._window.empty and not (self._jobs or self._elsewhere or self._landing or self._feed)
 
     @property
+    def is_owed_chunks(self) -> bool:
+        return not self._window.empty
+
+    @property
     def has_failed(self) -> bool:
         return any(map(self._intake.is_wanted, self._failed.values()))
 
@@ -77,7 +91,7 @@ class Fetcher:
         except (OSError, Malformed) as error:
             self._give_up(job, error)
             return
-        job.asked.remove(chunk_hash)
+        job.asked.discard(chunk_hash)
         if job.download.is_small:
             self._finish(job)
         elif not job.asked:
@@ -106,15 +120,25 @@ class Fetcher:
             del self._elsewhere[seq]
             if is_wanted(held):
                 self._rewind(seq)
+        if self.is_owed_chunks or not (self._elsewhere or self._waiting):
+            self._busy_at = self._clock()
+        elif abs(self._clock() - self._busy_at) >= PATIENCE:
+            self._insist()
         for job in [self._jobs[seq] for seq in self._waiting if not self._jobs[seq].asked]:
             self._resume(job)
 
     def next_fetch(self) -> Fetch | None:
         self._admit()
-        fills = 0
+        fills, postponed = 0, []
         while self._runnable and self._has_room() and fills < _MAX_FILLS:
-            fills += self._advance(self._jobs.get(self._runnable[0][1]))
-        self.has_more = fills >= _MAX_FILLS or (self._feed is not None and not self._is_full())
+            if self._must_wait(job := self._jobs.get(self._runnable[0][1])):
+                postponed.append(heapq.heappop(self._runnable))
+            else:
+                fills += self._advance(job)
+        for entry in postponed:
+            heapq.heappush(self._runnable, entry)
+        is_next_due = bool(postponed) and not self._must_wait(self._jobs.get(postponed[0][1]))
+        self.has_more = is_next_due or fills >= _MAX_FILLS or (self._feed is not None and not self._is_full())
         if self._concerns_others:
             self._concerns_others = False
             self._intake.wake_others()
@@ -124,6 +148,24 @@ class Fetcher:
         for job in list(self._jobs.values()):
             self._give_up(job)
         self._intake.wake_others()
+
+    def _insist(self) -> None:
+        self._busy_at = self._clock()
+        for download in filter(None, (self._jobs[seq].download for seq in self._waiting)):
+            download.ask_again()
+        for seq in list(self._elsewhere.keys() - self._jobs.keys())[:_MAX_FILES]:
+            self._enqueue(_Job(seq, self._elsewhere.pop(seq), insists=True))
+
+    def _enqueue(self, job: _Job) -> None:
+        self._jobs[job.seq] = job
+        heapq.heappush(self._runnable, (_urgency(job.held), job.seq))
+
+    def _must_wait(self, job: _Job | None) -> bool:
+        if job is None or job.download or job.held.record.content.size < _HUGE:
+            return False
+        return any(
+            other.download and other.held.record.content.size >= _HUGE for other in self._jobs.values()
+        )
 
     def _is_full(self) -> bool:
         return len(self._jobs) + len(self._landing) >= _MAX_FILES
@@ -147,15 +189,14 @@ class Fetcher:
             self._cursor = seq
             if held is None or seq in self._jobs or seq in self._failed or self._lacking.get(held.id) == seq:
                 continue
-            self._jobs[seq] = _Job(seq, held)
-            heapq.heappush(self._runnable, (_urgency(held), seq))
+            self._enqueue(_Job(seq, held))
 
     def _advance(self, job: _Job | None) -> bool:
         """Takes one step on the first runnable job. Whether a chunk was copied locally."""
         if job is None or job.seq in self._waiting:
             heapq.heappop(self._runnable)
             return False
-        job.download = job.download or self._intake.begin(job.held)
+        job.download = job.download or self._intake.begin(job.held, insist=job.insists)
         try:
             step = job.download.step(self._view.local_chunk) if job.download else Step.BROKEN
         except (OSError, Malformed) as error:
@@ -177,7 +218,7 @@ class Fetcher:
 
     def _resume(self, job: _Job) -> None:
         self._waiting.remove(job.seq)
-        heapq.heappush(self._runnable, (_urgency(job.held), job.seq))
+        self._enqueue(job)
 
     def _finish(self, job: _Job) -> None:
         assert job.download is not None

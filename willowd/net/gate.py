@@ -22,4 +22,4 @@ def open_exchange(device: Device, host: str, *, dialler: bool) -> Exchange:
         clock=clock,
         access=lambda: store.ledger.access,
     )
-    return Exchange(session, view, Intake(store, view, key.public, clock), newsdesk, trail)
+    return Exchange(session, view, Intake(store, view, key.public, clock), newsdesk, trail, clock)

@@ -1,7 +1,10 @@
 """This machine's addresses."""
 
+import errno
 import ipaddress
+import socket
 from ipaddress import IPv4Interface
+from typing import Any
 
 import ifaddr
 
@@ -46,3 +49,13 @@ def may_dial(address: Address, only: str | None) -> bool:
     except ValueError:
         return False
     return only is None or any(host in interface.network for interface in interfaces(only))
+
+
+def has_lost_its_address(family: int, local: tuple[Any, ...]) -> bool:
+    """TCP does not notice that by itself."""
+    try:
+        with socket.socket(family) as probe:
+            probe.bind((local[0], 0, *local[2:]))
+    except OSError as error:
+        return error.errno == errno.EADDRNOTAVAIL
+    return False

@@ -10,10 +10,12 @@ import trio
 from willowd.errors import UserError
 from willowd.net.addresses import DEFAULT_PORT, Address, Network
 from willowd.net.connection import PROOF_SECONDS
+from willowd.net.lobby import Lobby, machine_of
 from willowd.net.peers import MAX_UNPROVED, Peers
 
 # No Noise handshake begins with this byte. It stands for the first version of pairing.
 PAIRING_OPENING = b"\x01"
+MAX_PAIRING = 16
 
 
 async def open_listeners(network: Network) -> list[trio.SocketListener]:
@@ -38,28 +40,21 @@ def address_of(listener: trio.SocketListener) -> Address:
 async def accept(
     listeners: list[trio.SocketListener], peers: Peers, pair: Callable[[trio.SocketStream], Awaitable[None]]
 ) -> None:
-    silent: list[trio.CancelScope] = []
-
-    async def first_byte(stream: trio.SocketStream) -> bytes:
-        silent.append(scope := trio.move_on_after(PROOF_SECONDS))
-        if len(silent) > MAX_UNPROVED:
-            silent[-MAX_UNPROVED - 1].cancel()
-        try:
-            with scope:
-                return await stream.socket.recv(1, socket.MSG_PEEK)
-            return b""
-        finally:
-            silent.remove(scope)
+    silent, pairing = Lobby(MAX_UNPROVED), Lobby(MAX_PAIRING)
 
     async def greet(stream: trio.SocketStream) -> None:
+        opening = b""
         try:
-            address, opening = Address(*stream.socket.getpeername()[:2]), await first_byte(stream)
+            address = Address(*stream.socket.getpeername()[:2])
+            with silent.stay(machine_of(address.host), PROOF_SECONDS):
+                opening = await stream.socket.recv(1, socket.MSG_PEEK)
             if opening == PAIRING_OPENING:
                 await stream.socket.recv(1)
         except OSError:  # gone again already
             return
         if opening == PAIRING_OPENING:
-            await pair(stream)
+            with pairing.stay(machine_of(address.host)):
+                await pair(stream)
         elif opening:
             await peers.serve(stream, address, dialler=False)
 

@@ -18,11 +18,15 @@ from willowd.net.addresses import Address
 from willowd.net.bell import Bell
 from willowd.net.connection import FAREWELL_SECONDS, Connection, Crowd
 from willowd.net.gate import open_exchange
+from willowd.net.lobby import Lobby, machine_of
 
 log = logging.getLogger("willowd")
 
-# Connections that have proved nothing yet. The oldest makes way, so that silent ones cannot shut others out.
+# Connections that have proved nothing yet.
 MAX_UNPROVED = 64
+# The others; and those below one grant from the owner, since its holder can make any number of keys.
+MAX_PEERS = 256
+MAX_PEERS_EACH = 128
 # Two connections opened this close together come from both sides dialling at once.
 _CROSSING_SECONDS = 3
 _NOTE_SECONDS = 600
@@ -37,7 +41,6 @@ class Visit(Struct, frozen=True):
 
     peer: bytes | None
     ending: Exception
-    seconds: float
 
 
 class Peers:
@@ -45,7 +48,7 @@ class Peers:
         self._device = device
         self._port = port
         self.crowd = Crowd()
-        self._unproved: list[Connection] = []
+        self._unproved, self._proved = Lobby(MAX_UNPROVED), Lobby(MAX_PEERS, MAX_PEERS_EACH)
         self._own_loops: deque[bytes] = deque(maxlen=16)
         self._open: set[Connection] = set()
         self.connected: dict[bytes, Connection] = {}
@@ -69,26 +72,27 @@ class Peers:
             connection.wake()
 
     async def serve(self, stream: trio.SocketStream, address: Address, *, dialler: bool) -> Visit:
-        exchange = await trio.to_thread.run_sync(
-            partial(open_exchange, self._device, address.host, dialler=dialler)
-        )
-        exchange.own_port = self._port
-        connection = Connection(stream, exchange, address, self.crowd)
-        self._open.add(connection)
-        self._unproved.append(connection)
-        if len(self._unproved) > MAX_UNPROVED:
-            self._unproved.pop(0).end(Parted("too many connections are waiting"))
-        try:
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._keep_in_mind, connection)
-                ending = await connection.run(partial(self._after_turn, connection))
-                nursery.cancel_scope.cancel()
-        finally:
-            self._forget(connection)
+        connection, ending = None, None
+        async with stream:
+            with self._unproved.stay(machine_of(address.host)) as scope:
+                make = partial(open_exchange, self._device, address.host, dialler=dialler)
+                exchange = await trio.to_thread.run_sync(make, limiter=self.crowd.first_turns)
+                exchange.own_port = self._port
+                self._open.add(connection := Connection(stream, exchange, address, self.crowd))
+                try:
+                    async with trio.open_nursery() as nursery:
+                        nursery.start_soon(self._keep_in_mind, connection)
+                        ending = await connection.run(partial(self._after_turn, connection, scope))
+                        nursery.cancel_scope.cancel()
+                finally:
+                    self._proved.leave(scope)
+                    self._forget(connection)
+        if connection is None or ending is None:
+            return Visit(None, Parted("there are too many connections"))
         self._report(connection, ending, dialler=dialler)
         if exchange.peer is not None:
             self.on_parting()
-        return Visit(exchange.peer, ending, trio.current_time() - connection.opened)
+        return Visit(exchange.peer, ending)
 
     async def part(self) -> None:
         """Lets what has been said arrive, so that a peer that is level learns that it is."""
@@ -128,15 +132,16 @@ class Peers:
             with trio.CancelScope(shield=True):
                 await trio.to_thread.run_sync(note)
 
-    def _after_turn(self, connection: Connection) -> None:
+    def _after_turn(self, connection: Connection, scope: trio.CancelScope) -> None:
         peer = connection.exchange.peer
-        if peer is not None and connection in self._unproved:
-            self._unproved.remove(connection)
+        if peer is not None and self._unproved.leave(scope):
+            self._proved.enter(connection.exchange.source, scope)
             self._admit(peer, connection)
         if connection.level_since is not None:
             whole = connection.exchange.whole
             self.last_level[whole] = max(self.last_level[whole], connection.level_since)
-        self.changed.ring()
+        if peer is not None:
+            self.changed.ring()
 
     def _admit(self, peer: bytes, new: Connection) -> None:
         if peer == self._device.key.public:
@@ -168,8 +173,6 @@ class Peers:
 
     def _forget(self, connection: Connection) -> None:
         self._open.discard(connection)
-        if connection in self._unproved:
-            self._unproved.remove(connection)
         peer = connection.exchange.peer
         if peer is not None and self.connected.get(peer) is connection:
             del self.connected[peer]

@@ -1,0 +1,46 @@
+"""How much access news each grant's holder may make a device keep. The owner has no cap."""
+
+from collections import Counter
+
+from capabilities import cbor
+from capabilities.access import Delegated
+from capabilities.key_news import Epoch, KeyNotice, KeyWish, Receipt
+from capabilities.meadowcap import Capability, decode_capability
+from capabilities.revocation import SignedRevocation
+
+# For a grant from the owner, with all below it. A further step has half, so it cannot use that up.
+SHARE = 8 * 1024 * 1024
+LEAST_SHARE = 512 * 1024
+_LEAST_COST = 1024
+
+Charged = Delegated | SignedRevocation | KeyNotice
+
+
+class NewsShares:
+    def __init__(self) -> None:
+        self._used: Counter[tuple[bytes, bool]] = Counter()
+
+    def copy(self) -> "NewsShares":
+        other = NewsShares()
+        other._used = self._used.copy()
+        return other
+
+    def take(self, notice: Charged, *, force: bool = False) -> Capability | None:
+        """Returns the grant whose share is used up, if there is one. Revocations are counted apart."""
+        cost, payers = max(_LEAST_COST, len(cbor.encode(notice))), _payers(notice)
+        keys = [(payer.route, isinstance(notice, SignedRevocation)) for payer in payers]
+        for depth, key in reversed(list(enumerate(keys))):
+            if not force and self._used[key] + cost > max(LEAST_SHARE, SHARE >> depth):
+                return payers[depth]
+        self._used.update(dict.fromkeys(keys, cost))
+        return None
+
+
+def _payers(notice: Charged) -> list[Capability]:
+    """The chain down to whoever made it."""
+    if isinstance(notice, Epoch):
+        return []
+    capability = decode_capability(notice.capability)
+    if isinstance(notice, SignedRevocation):
+        return capability.lineage[: capability.rank_of(notice.signer)]
+    return capability.lineage if isinstance(notice, Receipt | KeyWish) else capability.lineage[:-1]

@@ -1,0 +1,62 @@
+"""The entries whose content is to be fetched."""
+
+from collections.abc import Iterator, Sequence
+
+from capabilities.paths import Path, key_range
+from store.database import Database
+from store.held import COLUMNS, Held, held_of
+from store.records import record_path
+
+
+class Wanted:
+    def __init__(self, database: Database) -> None:
+        self._db = database
+
+    def since(self, seq: int) -> Iterator[tuple[int, Held]]:
+        sql = f"SELECT w.seq, {COLUMNS} FROM wanted w JOIN entries e ON e.seq = w.entry WHERE w.seq > ?"
+        return ((row[0], held_of(row[1:])) for row in self._db.pages(sql, seq))
+
+    def has(self, held: Held) -> bool:
+        return bool(self._db.value("SELECT 1 FROM wanted WHERE entry = ?", held.seq))
+
+    def among(self, ids: Sequence[bytes]) -> dict[bytes, int]:
+        """Their `seq`, by id."""
+        return dict(
+            self._db.among(
+                "SELECT id, e.seq FROM entries e CROSS JOIN wanted ON entry = e.seq WHERE id IN ({})", ids
+            )
+        )
+
+    def add_all(self, entries: Sequence[Held]) -> None:
+        self._db.insert("wanted (entry)", [(held.seq,) for held in entries], "ON CONFLICT DO NOTHING")
+
+    def has_any_at(self, namespace: bytes, path: Path) -> bool:
+        sql = (
+            "SELECT 1 FROM entries e CROSS JOIN wanted ON entry = e.seq"
+            " WHERE namespace = ? AND position BETWEEN ? AND ?"
+        )
+        return bool(self._db.value(sql, namespace, *key_range(record_path(path))))
+
+    def note_denied(self, held: Held, now: int) -> None:
+        sql = "UPDATE wanted SET first_denied = coalesce(first_denied, ?1), last_denied = ?1 WHERE entry = ?2"
+        self._db.run(sql, now, held.seq)
+
+    def denied_for(self, namespace: bytes, span: int) -> list[Held]:
+        denied = "SELECT entry FROM wanted WHERE last_denied - first_denied >= ?"
+        sql = f"SELECT {COLUMNS} FROM entries e WHERE e.seq IN ({denied}) AND +e.namespace = ?"
+        return list(map(held_of, self._db.rows(sql, span, namespace)))
+
+    def set_to(self, held: Held, wanted: bool) -> None:
+        if wanted:
+            self.add_all([held])
+        else:
+            self._db.run("DELETE FROM wanted WHERE entry = ?", held.seq)
+
+    def amount(self, namespace: bytes) -> tuple[int, int]:
+        """How many files, and how many bytes."""
+        [(count, size)] = self._db.rows(
+            "SELECT count(*), total(size) FROM wanted CROSS JOIN entries e ON e.seq = entry"
+            " WHERE namespace = ?",
+            namespace,
+        )
+        return count, int(size)
