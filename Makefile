@@ -1,10 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: compiled test browser interop bench demo lint package clean
+.PHONY: compiled test browser interop strain soak bench demo lint package clean
 
 test: compiled
-	$(BIN)/pytest --numprocesses 3 --ignore tests/browser --ignore tests/interop
+	$(BIN)/pytest --numprocesses 3 --ignore tests/browser --ignore tests/interop --ignore tests/strain
 
 browser: compiled
 	$(BIN)/pytest tests/browser
@@ -12,6 +12,12 @@ browser: compiled
 interop: compiled
 	npm install --prefix tests/interop --no-package-lock --no-audit --no-fund --ignore-scripts
 	$(BIN)/pytest tests/interop/test_npm.py
+
+strain: compiled
+	$(BIN)/pytest --numprocesses 3 --timeout 400 tests/strain
+
+soak: compiled
+	SOAK=1 $(BIN)/pytest --numprocesses 3 --timeout 1800 -rP tests/strain $(ARGS)
 
 bench: compiled
 	$(BIN)/python -m tests.bench $(ARGS)

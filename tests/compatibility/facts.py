@@ -1,0 +1,29 @@
+"""What a home holds, as the commands tell it."""
+
+import msgspec
+
+from capabilities.keys import digest, is_group
+from willowd.commands import conflicts, contacts, files, groups, history, overview
+from willowd.text import path_text
+
+
+def facts(node):
+    device = node.device
+    found = {"id": node.id, "contacts": contacts.contacts(device), "log": overview.log(device, None)}
+    found["groups"] = [
+        groups.show(device, n) for n, key in node.store.ledger.names().items() if is_group(key)
+    ]
+    for space in node.store.spaces.all():
+        found[space.name] = own = {
+            "grants": overview.grants(device, space.name),
+            "only": list(map(path_text, space.only)),
+        }
+        if not space.is_mirror:
+            own["files"] = listed = files.ls(device, space.name)
+            readable = (file.path for file in listed if file.here and file.kind == "file")
+            own["content"] = {path: digest(node.cat(f"{space.name}/{path}")).hex() for path in readable}
+            own["history"], own["conflicts"] = (
+                history.history(device, space.name),
+                conflicts.conflicts(device, space.name),
+            )
+    return msgspec.to_builtins(found)

@@ -1,0 +1,89 @@
+"""Writes homes, a ticket and a pack, with every kind of thing in them, to the file that is named.
+
+Make one for each new version of a format, and never replace an old one. Its keys are made up for it.
+"""
+
+import json
+import os
+import pathlib
+import platform
+import sys
+import tarfile
+import tempfile
+
+from tests.compatibility.facts import facts
+from tests.gateway.bearers import link
+from tests.willowd.test_group_grants import add, create, hand_over, remove, set_rule, sign, take
+from tests.world import DAY, World, meet, noise
+from willowd.commands import contacts, folders, grants, group_exchange, packing, spaces
+
+
+def write(node, files):
+    """With times that an archive keeps exactly."""
+    node.write_all(files)
+    for name in files:
+        os.utime(node.folder / name, (10**9, 10**9 + len(files)))
+
+
+def fill(world):
+    alice, bob, eve, mirror, carol = map(world.node, ("alice", "bob", "eve", "mirror", "carol"))
+    write(
+        alice, {"text": "old", "both": "old", "gone": "old", "d/é": "", "large": bytes(9 * 2**20) + noise(99)}
+    )
+    write(alice, {"run": "#!/bin/sh", ".willowignore": "*.log", "kept.log": "here only", "far/x": "x"})
+    (alice.folder / "run").chmod(0o755)
+    (alice.folder / "link").symlink_to("text")
+    spaces.create(alice.device, "notes", str(alice.folder))
+    spaces.create(alice.device, "sealed", None, sealed=True)
+    alice.put("sealed/d/first", "in the first epoch")
+    for member, directory in ((bob, bob.folder), (eve, eve.folder)):
+        member.join(alice.grant("notes", member, write=True), directory)
+        member.join(alice.grant("sealed", member, write=True, lifetime=36500 * DAY))
+    mirror.join(alice.grant("sealed", mirror, mirror=True))
+    write(eve, {"eve's": "countersigned"})
+    for other in (eve, bob):
+        meet(alice, other)
+    folders.only(bob.device, "notes", ["text", "both", "gone", "d", "large", "run", "link", "eve's"])
+    write(bob, {"text": "new", "both": "bob's"})
+    (bob.folder / "gone").unlink()
+    write(alice, {"both": "alice's"})
+    for name in ("notes", "sealed"):
+        grants.revoke(alice.device, name, eve.id)
+    alice.put("sealed/d/second", "in the second epoch")
+    team = create(alice, "team")
+    for member in (carol, eve):
+        add(alice, "team", member)
+    remove(alice, "team", eve)
+    alice.grant("notes/d", team, write=True)
+    create(alice, "board")
+    set_rule(alice, "board", "sign", "{} & {}", alice, bob)
+    hand_over(alice, "board", bob)
+    take(alice, sign(bob, group_exchange.request(alice.device, "board", DAY).result))
+    contacts.contact(alice.device, "bob", bob.id)
+    tokens = [link(alice, "notes/d"), link(alice, "notes/text")]
+    alice.revoke(tokens[1])
+    ticket = alice.grant("sealed/d", carol)
+    for other in (bob, mirror):
+        meet(alice, other)
+    packing.pack(alice.device, "sealed", str(world.root / "pack"), carol.id)
+    (alice.home / "settings.toml").write_text('history_days = 99\nmirror_quota = "1 GiB"\n')
+    known = {node.name: facts(node) for node in (alice, bob, mirror)}
+    texts = {"ticket": ticket, "group": group_exchange.export(alice.device, "team").result, "links": tokens}
+    (world.root / "facts.json").write_text(json.dumps({"root": str(world.root), "homes": known, **texts}))
+
+
+def anonymous(member):
+    return (
+        None
+        if member.name.startswith("./eve")
+        else member.replace(uid=0, gid=0, uname="", gname="", deep=False)
+    )
+
+
+if __name__ == "__main__":
+    platform.node = lambda: "laptop"
+    with tempfile.TemporaryDirectory(dir="/tmp") as root:
+        with World(pathlib.Path(root)) as world:
+            fill(world)
+        with tarfile.open(sys.argv[1], "x:xz") as archive:
+            archive.add(root, ".", filter=anonymous)

@@ -1,0 +1,201 @@
+"""Power cuts, full disks and disks that change what they hold."""
+
+import contextlib
+import os
+import shutil
+import sqlite3
+import stat
+import subprocess
+
+import pytest
+from msgspec.structs import replace
+
+from store import system
+from store.files import Stamp
+from tests.e2e.people import QUIET, eventually
+from tests.faults import small_disk
+from tests.strain.forms import scale
+from tests.world import DAY, World, meet, noise, tree
+from willowd import repair
+
+MIB = 2**20
+
+
+class Disk:
+    """Notes what each real flush has made durable below `root`, and takes pictures of a power cut.
+
+    In one picture the directories are as they were last flushed. In the other they are as they are now.
+    In both a file holds what it did at its last flush, and a database its last commit.
+    """
+
+    def __init__(self, root, shelf, patch):
+        self.root, self.shelf, self.pictures, self.note = root, shelf, [], None
+        self.data, self.names, self.pinned = {}, {}, []
+        self.flush()
+        for module, name, then in [
+            (os, "fsync", lambda descriptor: self.flush(os.fstat(descriptor).st_ino)),
+            (system._libc, "syncfs", lambda _: self.flush()),
+            (system, "rename_new", self.cut),
+            (system, "exchange", self.cut),
+        ]:
+            patch.setattr(module, name, self._followed(getattr(module, name), then))
+
+    def flush(self, only=None):
+        for path in (self.root, *self.root.rglob("*")):
+            inode = path.lstat().st_ino
+            if only in (None, inode) and path.is_dir():
+                self.names[inode] = {child.name: child.lstat() for child in path.iterdir()}
+            elif only in (None, inode) and ".db" not in path.name:
+                self.pinned.append(path.open("rb"))  # so that no later file gets its inode
+                self.data[inode] = self.pinned[-1].read()
+
+    def cut(self, *_):
+        for names_are_durable in (False, True):
+            picture = self.shelf / str(len(self.pictures)) / self.root.name
+            self._draw(self.root, self.root.lstat(), picture, names_are_durable)
+            for file in (self.root / "home").glob("*.db*"):
+                subprocess.run(
+                    ["cp", file, picture / "home"], check=True
+                )  # closing it here would drop its locks
+            self.pictures.append((picture, self.note))
+
+    def _draw(self, path, status, target, names_are_durable):
+        if stat.S_ISDIR(status.st_mode):
+            target.mkdir(parents=True, mode=0o700)
+            flushed = self.names.get(status.st_ino, {})
+            for name, child in (
+                {c.name: c.lstat() for c in path.iterdir()} if names_are_durable else flushed
+            ).items():
+                self._draw(path / name, child, target / name, names_are_durable)
+        elif ".db" not in path.name:
+            target.write_bytes(self.data.get(status.st_ino, b""))
+            os.utime(target, ns=(0, status.st_mtime_ns))
+
+    @staticmethod
+    def _followed(real, then):
+        return lambda *arguments: (real(*arguments), then(*arguments[:1]))[0]
+
+
+@pytest.mark.parametrize("count", [1, *scale([], [20])], ids="{} more files".format)
+def test_a_power_cut_at_any_commit_or_rename_leaves_each_file_old_or_new(tmp_path, monkeypatch, count):
+    old = {"edited": "old", "gone": "old too", "large": noise(300_000).decode("latin-1")}
+    new = {"edited": "new", "large": noise(300_000, 1).decode("latin-1")} | {
+        f"d/{n}": "new" * n for n in range(1, count + 1)
+    }
+    root = tmp_path / "world"
+    with World(root) as world:
+        alice, bob = world.pair({name: text.encode("latin-1") for name, text in old.items()})
+        (alice.folder / "gone").unlink()
+        alice.write_all({name: text.encode("latin-1") for name, text in new.items()})
+        alice.scan()
+        restore_alice = alice.back_up(alice.home)
+        with monkeypatch.context() as patch:
+            disk = Disk(root / "bob", tmp_path / "pictures", patch)
+            bob.store.index.on_change = disk.cut
+            meet(alice, bob)
+            bob.put("notes/put", "confirmed")
+            disk.note = "confirmed"
+            disk.cut()
+        for file in disk.pinned:
+            file.close()
+        assert len(disk.pictures) > 20
+        for picture, confirmed in disk.pictures:
+            restore_alice()
+            bob.close()
+            shutil.rmtree(root / "bob")
+            picture.rename(root / "bob")
+            bob.open()
+            shown = bob.files()
+            assert shown.pop("put", confirmed) == confirmed or bob.files()["put"] == "confirmed"
+            assert all(text in (old.get(name), new.get(name)) for name, text in shown.items()), picture
+            assert {"edited", "large", *["put"] * bool(confirmed)} <= bob.files().keys(), picture
+            world.now += DAY
+            meet(alice, bob)
+            assert alice.files() == bob.files() and bob.problems() == {}, picture
+            assert alice.files() in (new | {"put": "confirmed"}, new if not confirmed else None), picture
+            (alice.folder / "put").unlink(missing_ok=True)
+
+
+def test_a_daemon_whose_home_and_folder_are_on_a_full_disk_pauses_and_recovers(alice, people):
+    with small_disk(people.root / "disk", "24m"):
+        bob = people.add("disk/bob")
+        bob.log = people.root / "log"
+        alice.write("a", "old")
+        alice.run("create", "notes", alice.folder)
+        alice.share(bob, "notes", "--write")
+        bob.start(*QUIET, "--peer", alice.start().address).gets("a", "old")
+        with contextlib.suppress(OSError), (bob.directory / "ballast").open("wb", buffering=0) as ballast:
+            while ballast.write(bytes(4096)):
+                pass
+        alice.write_all({"a": "new", **{f"d/{number}": "text" * 1000 for number in range(50)}})
+        eventually(
+            lambda: any(
+                "disk" in p["message"] or "space" in p["message"] for p in bob.json("status")["problems"]
+            )
+        )
+        assert bob.read("a") == "old"
+        (bob.directory / "ballast").unlink()
+        eventually(
+            lambda: bob.read("a") == "new" and bob.is_level() and tree(bob.folder) == tree(alice.folder)
+        )
+        bob.stop()
+
+
+def rot(node, name):
+    """Changes a byte, as a disk would: the index goes on trusting the stamp."""
+    with (node.folder / name).open("r+b") as file:
+        file.seek(MIB)
+        file.write(b"rot")
+    [folder], path = node.space.folders, (name.encode(),)
+    row = replace(node.store.files.get(folder, path), stamp=Stamp.of((node.folder / name).lstat()), sure=True)
+    node.store.files.put(folder, row)
+
+
+@pytest.mark.parametrize("sealed", [False, True])
+def test_a_damaged_chunk_is_never_passed_on_and_is_fetched_again(tmp_path, sealed):
+    with World(tmp_path, sealed=sealed) as world:
+        alice, bob = world.pair({"a": noise(2 * MIB)})
+        carol, keeper = world.member("carol", alice), world.member("keeper", alice, bind=False, mirror=sealed)
+        meet(alice, keeper)
+        rot(bob, "a")
+        [spooled] = (keeper.home / "spool").iterdir()
+        spooled.write_bytes(spooled.read_bytes()[:-1])
+        for server in (bob, keeper):
+            meet(carol, server)
+            meet(keeper, bob) if server is keeper else None
+        assert carol.files() in ({}, alice.files())
+        assert "is damaged" in bob.problems().get("a", "is damaged" * (bob.files() == alice.files()))
+        for node in (bob, keeper):
+            meet(alice, node)
+            newcomer = world.member(f"after {node.name}", alice)
+            meet(newcomer, node)
+            meet(alice, node)
+            meet(newcomer, node)
+            assert tree(newcomer.folder) == tree(bob.folder) == {"a": noise(2 * MIB)}
+        assert (bob.problems(), alice.history()) == ({}, [])
+
+
+def test_a_damaged_only_copy_is_reported_and_left_where_it_is(world):
+    alice = world.owner({"a": noise(2 * MIB)})
+    bob = world.member("bob", alice)
+    rot(alice, "a")
+    for _ in range(3):
+        meet(alice, bob)
+        world.now += repair.PATIENCE
+        alice.device.sweep()
+    assert (list(alice.files()), bob.files()) == (["a"], {})
+    assert "is damaged" in alice.problems()["a"]
+
+
+def test_a_revocation_takes_effect_on_held_entries_once_the_index_can_be_written_again(world, monkeypatch):
+    alice, bob = world.pair()
+    eve = world.member("eve", alice, write=True, files={"eve's": "text"})
+    meet(eve, bob)
+    alice.revoke(eve)
+    with monkeypatch.context() as patch, pytest.raises(sqlite3.OperationalError):
+        patch.setattr(bob.store.doubts, "review", lambda: bob.store.index.run("full"))
+        bob.store.learn(
+            [revocation.signed for revocation in alice.store.ledger.access.revocations.by_id.values()]
+        )
+    bob.work()
+    assert [held.doubted for held in bob.held("eve's")] == [True]
