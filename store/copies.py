@@ -1,6 +1,5 @@
 """Copies: whole files on this device, which are also where its chunks are kept."""
 
-import errno
 import os
 from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -9,20 +8,16 @@ from itertools import islice
 from msgspec import Struct
 
 from capabilities import cbor
-from capabilities.keys import DIGEST_SIZE, Random, digest
+from capabilities.keys import DIGEST_SIZE, Random
 from capabilities.paths import Path, path_key, path_of_key
-from capabilities.sealing import CHUNK_OVERHEAD, FileKey
+from capabilities.sealing import CHUNK_OVERHEAD
 from capabilities.timestamps import SECOND
-from store import system
 from store.content import REF, Content, Manifest, Sealed
 from store.database import PAGE, Database, Row
 from store.entries import Entries
-from store.errors import Damaged
 from store.held import Held, Origin
 from store.records import Record, stored_record
-from store.sealed import survey
 from store.spaces import Folder, Spaces
-from store.streams import stream_of
 
 # How long after its retirement a copy may fill a newly arrived record. Long enough for the two halves of a
 # rename to meet; short, because a writer who knows old hashes could otherwise raise deleted content.
@@ -62,24 +57,6 @@ class NewCopy(Struct, frozen=True):
     place: Path | None = None
 
 
-class Extent(Struct, frozen=True):
-    """Where a chunk lies. A piece of a chunk list is in no file."""
-
-    offset: int
-    length: int
-    piece: bytes | None
-    sealing: bytes | None
-
-
-class Suspect(Struct, frozen=True):
-    """A chunk that did not match its hash when it was read."""
-
-    copy: int
-    extent: Extent
-    chunk_hash: bytes
-    key: FileKey | None
-
-
 class Copies:
     def __init__(
         self, database: Database, entries: Entries, spaces: Spaces, home_spool: bytes, random: Random
@@ -89,7 +66,6 @@ class Copies:
         self._spaces = spaces
         self._home_spool = home_spool
         self._random = random
-        self.suspects: dict[int, Suspect] = {}  # by copy
         self.drafts: set[str] = set()  # names in a spool that commands are still writing
 
     def spool(self, folder: Folder | None) -> bytes:
@@ -118,6 +94,11 @@ class Copies:
                 row for number, new in enumerate(copies, first) for row in _chunk_rows(number, new.manifest)
             )
         return range(first, first + len(copies))
+
+    def add_sealed(self, copy: Copy, sealed: Sealed) -> None:
+        with self._db.transaction():
+            if self.get(copy.id):
+                self._insert_chunks(_chunk_rows(copy.id, sealed.manifest, sealed.key.id))
 
     def get_all(self, ids: Sequence[int]) -> dict[int, Copy]:
         return {row[0]: _copy(row) for row in self._db.among("SELECT * FROM copies WHERE id IN ({})", ids)}
@@ -160,73 +141,6 @@ class Copies:
     def with_content(self, namespace: bytes, content: Content) -> Iterator[Copy]:
         holding = self.holding(content.refs[:DIGEST_SIZE])
         return (copy for copy in holding if copy.namespace == namespace and copy.record.content == content)
-
-    def seal(self, copy: Copy, key: FileKey) -> Sealed:
-        """Reads all of it, and notes where the chunks lie that this key makes of it. Raises `Damaged`."""
-        sealed = survey(stream_of(self.read(copy, copy.record.content)), copy.namespace, key).sealed
-        assert sealed is not None
-        with self._db.transaction():
-            if self.get(copy.id):
-                self._insert_chunks(_chunk_rows(copy.id, sealed.manifest, key.id))
-        return sealed
-
-    def seal_once(self, copy: Copy, key: FileKey) -> bool:
-        """Whether there are new chunks to be found in it."""
-        if not self._db.value("SELECT 1 FROM chunks WHERE copy = ? AND sealing = ?", copy.id, key.id):
-            with suppress(Damaged):
-                return bool(self.seal(copy, key))
-        return False
-
-    def read_chunk(self, copy: Copy, chunk_hash: bytes, key: FileKey | None = None) -> bytes | None:
-        """None unless the copy lists this chunk and the disk still holds it."""
-        extent = self.extents([(copy.id, chunk_hash)]).get((copy.id, chunk_hash))
-        return None if extent is None else self.read_extent(copy, extent, chunk_hash, key)
-
-    def extents(self, chunks: Sequence[tuple[int, bytes]]) -> dict[tuple[int, bytes], Extent]:
-        """By copy and hash."""
-        sql = (
-            "SELECT copy, hash, offset, length, list, "
-            "sealing FROM (VALUES {}) CROSS JOIN chunks WHERE (copy, "
-            "hash) = (column1, column2)"
-        )
-        return {(row[0], row[1]): Extent(*row[2:]) for row in self._db.with_rows(sql, chunks)}
-
-    def read_extent(self, copy: Copy, extent: Extent, chunk_hash: bytes, key: FileKey | None) -> bytes | None:
-        # Or a mirror could confirm a guess at a sealed file, by asking for a piece of its list in clear.
-        if extent.sealing != (key and key.id):
-            return None
-        try:
-            data = self._read_checked(copy, extent, chunk_hash, key)
-        except OSError:
-            return None
-        if data is None:
-            self.suspects[copy.id] = Suspect(copy.id, extent, chunk_hash, key)
-            self._db.on_change()
-        return data
-
-    def is_damaged(self, copy: Copy, suspect: Suspect) -> bool:
-        """Or has been changed. One that is merely out of reach is not."""
-        with suppress(OSError):
-            return self._read_checked(copy, suspect.extent, suspect.chunk_hash, suspect.key) is None
-        return False
-
-    def manifest(self, copy: Copy, content: Content) -> Manifest:
-        lists: dict[bytes, bytes] = {}
-        refs = content.refs
-        for _ in range(content.depth):
-            hashes = [piece_hash for piece_hash, _ in REF.iter_unpack(refs)]
-            lists.update((piece_hash, self._need(copy, piece_hash)) for piece_hash in hashes)
-            refs = b"".join(lists[piece_hash] for piece_hash in hashes)
-        return Manifest(content, refs, lists)
-
-    def read(self, copy: Copy, content: Content, start: int = 0, stop: int = 2**63) -> Iterator[bytes]:
-        """Follows the copy if it moves meanwhile."""
-        end = 0
-        for chunk_hash, length in REF.iter_unpack(self.manifest(copy, content).leaves):
-            offset, end = end, end + length
-            if start < end and offset < stop:
-                data = self.read_chunk(copy, chunk_hash) or self._need(self.get(copy.id) or copy, chunk_hash)
-                yield data[max(0, start - offset) : stop - offset]
 
     def move(self, copy_id: int, place: Path | None) -> None:
         self.move_all({copy_id: place})
@@ -298,26 +212,6 @@ class Copies:
     def _insert_chunks(self, chunks: Iterator[Row]) -> None:
         while rows := list(islice(chunks, PAGE)):
             self._db.insert("chunks", rows)
-
-    def _read_checked(
-        self, copy: Copy, extent: Extent, chunk_hash: bytes, key: FileKey | None
-    ) -> bytes | None:
-        try:
-            data = extent.piece or system.read_at(
-                system.Name(None, self.location(copy)), extent.offset, extent.length
-            )
-        except OSError as error:
-            if error.errno != errno.EIO:
-                raise
-            return None
-        data = key.seal_chunk(data) if key and not extent.piece else data
-        return data if digest(data) == chunk_hash else None
-
-    def _need(self, copy: Copy, chunk_hash: bytes) -> bytes:
-        data = self.read_chunk(copy, chunk_hash)
-        if data is None:
-            raise Damaged("the copy on this device has changed or is damaged")
-        return data
 
     def _select(self, condition: str, *parameters: object) -> list[Copy]:
         return [_copy(row) for row in self._db.rows(f"SELECT * FROM copies WHERE {condition}", *parameters)]

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 from capabilities.areas import Area
 from capabilities.encoding import MAX_NUMBER
-from capabilities.entries import decode_entry, position_of
+from capabilities.entries import decode_entry
 from capabilities.errors import Unauthorised
 from capabilities.keys import KEY_SIZE
 from capabilities.meadowcap import is_sealed
@@ -12,9 +12,10 @@ from capabilities.paths import Path, key_range, name_range, path_of_key
 from capabilities.tokens import AuthorisedEntry
 from store.aside import Aside
 from store.database import Database, Row
+from store.entry_rows import COLUMNS, POSITION_TAIL, held_of, newly_held, row_of, stored_position
 from store.forks import Forks, is_unaware_of
-from store.held import COLUMNS, POSITION_TAIL, Held, held_of
-from store.records import Record, decode_record, file_path, record_path, stored_record
+from store.held import Held
+from store.records import Record, decode_record, record_path, stored_record
 from store.schema import is_marked
 from store.unsettled import Unsettled
 from store.wanted import Wanted
@@ -69,46 +70,8 @@ class Entries:
             numbers = {encoded: self._capability_id(encoded) for encoded in encodings}
             added, rows = [], []
             for seq, (authorised, size, copy) in enumerate(entries, self.last_seq() + 1):
-                entry, signed, opened = authorised.entry, authorised.signed, authorised.opened
-                path = file_path(entry.path)
-                origin = entry.namespace, opened.path if opened else path, entry.subspace, entry.timestamp
-                added.append(
-                    Held(
-                        *origin,
-                        seq,
-                        authorised.id,
-                        True,
-                        copy,
-                        signed,
-                        False,
-                        opened,
-                        path if opened else None,
-                    )
-                )
-                place = (
-                    seq,
-                    authorised.id,
-                    entry.namespace,
-                    _position(authorised),
-                    entry.timestamp.to_bytes(8),
-                )
-                sealed = entry.position if is_sealed(entry.namespace) else None
-                hidden = (opened.payload, opened.secret) if opened else (None, None)
-                token = numbers[signed.capability], signed.entry, signed.signature, signed.payload
-                rows.append(
-                    (
-                        *place,
-                        *token,
-                        signed.countersignature,
-                        authorised.rank,
-                        0,
-                        size,
-                        1,
-                        copy,
-                        sealed,
-                        *hidden,
-                    )
-                )
+                added.append(newly_held(authorised, seq, copy))
+                rows.append(row_of(authorised, seq, numbers[authorised.signed.capability], size, copy))
             self._db.insert("entries", rows)
         return added
 
@@ -290,14 +253,9 @@ def _without_repeats(
     """Runs in which no slot comes twice."""
     batch: dict[tuple[bytes, bytes], AuthorisedEntry] = {}
     for authorised in entries:
-        slot = authorised.entry.namespace, _position(authorised)
+        slot = authorised.entry.namespace, stored_position(authorised)
         if slot in batch:
             yield batch
             batch = {}
         batch[slot] = authorised
     yield batch
-
-
-def _position(authorised: AuthorisedEntry) -> bytes:
-    entry, opened = authorised.entry, authorised.opened
-    return position_of(record_path(opened.path), entry.subspace) if opened else entry.position

@@ -6,13 +6,11 @@ from msgspec import Struct
 
 from capabilities.areas import Area
 from capabilities.entries import position_of
-from capabilities.keys import KEY_SIZE
 from capabilities.meadowcap import verified_capability
-from capabilities.paths import Path, path_of_key
+from capabilities.paths import Path
 from capabilities.sealing import FileKey
 from capabilities.tokens import Opened, SignedEntry
 from store.content import Content
-from store.database import Row
 from store.records import Record, record_path, stored_record
 
 
@@ -72,32 +70,3 @@ class Held(Origin, frozen=True):
         return (
             dataclasses.replace(area, path=record_path(self.path)[: len(area.path)]) if self.opened else area
         )
-
-
-# What follows a file's key in its entry's position: the empty component, two zeros, the subspace.
-POSITION_TAIL = 2 + 2 + KEY_SIZE
-
-COLUMNS = (
-    "e.seq, e.id, e.namespace, e.position, e.timestamp, e.live, e.copy, e.doubted,"
-    " (SELECT encoded FROM capabilities WHERE id = e.capability), e.encoded, e.signature, e.record,"
-    " e.countersignature, e.sealed_position, e.opened, e.secret"
-)
-
-
-def held_of(row: Row) -> Held:
-    seq, entry_id, namespace, position, timestamp, live, copy, doubted, *signed, sealed, opened, secret = row
-    path, subspace = path_of_key(position[:-POSITION_TAIL]), position[-KEY_SIZE:]
-    return Held(
-        namespace,
-        path,
-        subspace,
-        int.from_bytes(timestamp),
-        seq,
-        entry_id,
-        bool(live),
-        copy,
-        SignedEntry(*signed),
-        bool(doubted),
-        opened and Opened(path, opened, secret),
-        opened and path_of_key(sealed[:-POSITION_TAIL]),
-    )

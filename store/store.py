@@ -14,6 +14,7 @@ from store import schema
 from store.acquaintances import Acquaintances
 from store.aside import Aside
 from store.audit import AuditLog
+from store.chunks import Chunks
 from store.clocks import Clocks
 from store.copies import Copies
 from store.database import open_or_replace, set_aside
@@ -54,6 +55,7 @@ class Store:
         self.doubts = Doubts(self.index, self.spaces, self.ledger, self.entries, self.aside, clock)
         self.clocks = Clocks(self.index)
         self.copies = Copies(self.index, self.entries, self.spaces, os.fsencode(spool), random)
+        self.chunks = Chunks(self.index, self.copies)
         self.files = Files(self.index)
         self.phases = Phases(self.index)
         self.quota = Quota(self.index, self.spaces)

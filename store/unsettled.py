@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from store.database import Database
-from store.held import POSITION_TAIL
+from store.entry_rows import POSITION_TAIL
 
 
 class Unsettled:

@@ -32,6 +32,7 @@ class View:
     def __init__(self, store: Store, trail: Trail, clock: Clock) -> None:
         self._entries = store.entries
         self._copies = store.copies
+        self._chunks = store.chunks
         self._ledger = store.ledger
         self._doubts = store.doubts
         self._spaces = store.spaces
@@ -174,14 +175,14 @@ class View:
         copies = self._copies.get_all([held.copy for held in entries.values() if held.copy])
         sources = {held.id: copies[held.copy] for held in entries.values() if held.copy in copies}
         asked = [(sources[entry_id].id, wanted) for entry_id, wanted in requests if entry_id in sources]
-        extents, keys = self._copies.extents(asked), {held.id: held.key for held in entries.values()}
+        extents, keys = self._chunks.extents(asked), {held.id: held.key for held in entries.values()}
         for entry_id, chunk_hash in requests:
             copy, key, data = sources.get(entry_id), keys.get(entry_id), None
             if copy and self.shows(entries[entry_id]):
-                if key and (copy.id, chunk_hash) not in extents and self._copies.seal_once(copy, key):
-                    extents = self._copies.extents(asked)
+                if key and (copy.id, chunk_hash) not in extents and self._chunks.seal_once(copy, key):
+                    extents = self._chunks.extents(asked)
                 if extent := extents.get((copy.id, chunk_hash)):
-                    data = self._copies.read_extent(copy, extent, chunk_hash, key)
+                    data = self._chunks.read_extent(copy, extent, chunk_hash, key)
             if data:
                 self._trail.sent(entries[entry_id])
             yield data
@@ -203,7 +204,7 @@ class View:
         """Part of a file, in clear. Raises `Damaged` if it changes or goes out of view meanwhile."""
         if (copy := self._copies.get(held.copy)) is None:
             raise Damaged
-        for piece in self._copies.read(copy, held.record.content, start, stop):
+        for piece in self._chunks.read(copy, held.record.content, start, stop):
             if not self.shows(held):
                 raise Damaged
             self._trail.sent(held)
@@ -241,7 +242,7 @@ class View:
     def local_chunk(self, held: Held, chunk_hash: bytes) -> bytes | None:
         """A chunk for `held` that need not be fetched. Not asking for it tells the peer that we have it."""
         for copy in self._copies.holding(chunk_hash):
-            if self._may_fill(copy, held) and (data := self._copies.read_chunk(copy, chunk_hash, held.key)):
+            if self._may_fill(copy, held) and (data := self._chunks.read_chunk(copy, chunk_hash, held.key)):
                 return data
         return None
 
@@ -252,7 +253,7 @@ class View:
             equal = self._copies.with_content(held.namespace, content)
             alike = chain(equal, reversed(self._copies.of_path(held.namespace, held.path)))
             if copy := next((copy for copy in alike if self._may_fill(copy, held)), None):
-                self._copies.seal_once(copy, key)
+                self._chunks.seal_once(copy, key)
 
     def _may_fill(self, copy: Copy, held: Held) -> bool:
         return copy.may_fill(held, self._clock()) and any(

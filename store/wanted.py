@@ -4,7 +4,8 @@ from collections.abc import Iterator, Sequence
 
 from capabilities.paths import Path, key_range
 from store.database import Database
-from store.held import COLUMNS, Held, held_of
+from store.entry_rows import COLUMNS, held_of
+from store.held import Held
 from store.records import record_path
 
 

@@ -160,7 +160,7 @@ class Model:
             self.world.now += repair.PATIENCE
             self._round()
             for node in self.nodes:
-                node.device.sweep()
+                node.device.worker.sweep()
         raise AssertionError("the devices do not come to rest")
 
     def check(self):
@@ -209,7 +209,7 @@ class Model:
                 found.add(version.meta.detail)
             if copy := node.store.copies.get(version.copy):
                 try:
-                    found.add(b"".join(node.store.copies.read(copy, version.content)))
+                    found.add(b"".join(node.store.chunks.read(copy, version.content)))
                 except OSError:
                     continue  # changed by the user since the last scan
         return found

@@ -31,7 +31,7 @@ from protocol.noise import Channel
 from protocol.overlap import Overlap
 from store.content import EMPTY
 from store.records import Record, record_path
-from willowd.meta import Kind, Meta
+from willowd.merging.meta import Kind, Meta
 from willowd.net.gate import open_exchange
 
 FILE = Meta(Kind.FILE)

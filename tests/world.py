@@ -113,11 +113,11 @@ class Node:
     def scan(self):
         self.world.now += 1000
         for folder in self.store.spaces.folders():
-            self.device.scan(folder)
+            self.device.worker.scan(folder)
         self.work()
 
     def work(self):
-        while self.device.work_a_little():
+        while self.device.worker.work_a_little():
             pass
 
     def write(self, name, content):

@@ -12,13 +12,13 @@ from typing import TypeVar
 
 from willowd import device as core
 from willowd import ids
-from willowd.changes import ChangeFeed
 from willowd.commands import files, grants, packing, spaces, unpacking
 from willowd.commands.targets import find_target
 from willowd.daemon import Daemon
 from willowd.desk import in_own_thread
 from willowd.errors import FAILURES, explain
 from willowd.home import Home
+from willowd.merging.changes import ChangeFeed
 from willowd.net.addresses import Address, Network, parse_address
 from willowd.net.bell import Bell, from_any_thread
 from willowd.serving import serving

@@ -183,8 +183,8 @@ async def open_daemon(device: Device, network: Network, *, watch: bool) -> Async
         async with trio.open_nursery() as nursery:
             daemon = Daemon(device, network, address, nursery, watch=watch)
             wake = from_any_thread(daemon.wake)
-            device.checkpoint = _check_cancelled
-            device.on_missing = from_any_thread(daemon.upkeep.note_missing)
+            device.worker.checkpoint = _check_cancelled
+            device.worker.on_missing = from_any_thread(daemon.upkeep.note_missing)
             store.index.on_change = partial(_call_each, on_change, wake)
             store.spaces.on_change = store.ledger.on_change = from_any_thread(daemon.follow_spaces)
             daemon.peers.on_parting = daemon.follow_settings
@@ -208,7 +208,7 @@ async def open_daemon(device: Device, network: Network, *, watch: bool) -> Async
                 daemon.dialler.close()
             nursery.cancel_scope.cancel()
     finally:
-        device.listening = device.on_missing = device.gateway = None
+        device.listening = device.worker.on_missing = device.gateway = None
         store.index.on_change = store.spaces.on_change = store.ledger.on_change = on_change
         for opened in listeners:
             opened.socket.close()

@@ -13,12 +13,12 @@ from store.forks import Fork
 from store.records import Vector, covers
 from store.spaces import Folder, Space
 from store.store import Store
-from willowd.conflict_names import conflict_path
 from willowd.folders.placer import Change, Purpose
 from willowd.folders.planner import Planner, Refused
-from willowd.meta import Kind
-from willowd.publisher import Publisher
-from willowd.versions import NOTHING, Version
+from willowd.merging.conflict_names import conflict_path
+from willowd.merging.meta import Kind
+from willowd.merging.publisher import Publisher
+from willowd.merging.versions import NOTHING, Version
 
 # How long peers must have lacked the content of one of this device's own records before it is given up.
 PATIENCE = 7 * 86400 * SECOND

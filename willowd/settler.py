@@ -11,12 +11,12 @@ from store.problems import Stage
 from store.records import covers
 from store.spaces import Folder, Space
 from store.store import Store
-from willowd.conflict_names import conflict_path, original_of, start_of_copies
 from willowd.folders.planner import AwaitsRules, Planner, Refused
 from willowd.folders.scope import is_selected
-from willowd.meta import Kind
-from willowd.publisher import Publisher
-from willowd.versions import Outcome, Version
+from willowd.merging.conflict_names import conflict_path, original_of, start_of_copies
+from willowd.merging.meta import Kind
+from willowd.merging.publisher import Publisher
+from willowd.merging.versions import Outcome, Version
 
 _SET_ASIDE = (
     "came from a revoked writer, and the revoker did not have it, so it is kept here and not sent; "

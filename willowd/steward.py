@@ -19,8 +19,8 @@ from store.held import Held
 from store.spaces import Space
 from store.store import Store
 from willowd.key_keeper import KeyKeeper
-from willowd.publisher import Publisher
-from willowd.versions import Version
+from willowd.merging.publisher import Publisher
+from willowd.merging.versions import Version
 
 
 class Steward:

@@ -118,26 +118,26 @@ class Upkeep:
             changed, watch.changed, began = watch.changed, set(), trio.current_time()
             if began >= watch.next_scan:
                 watch.is_trusted = watch.is_running
-                await in_thread(device.scan, folder)
+                await in_thread(device.worker.scan, folder)
                 watch.scanned_at = trio.current_time()
                 watch.scan_seconds = watch.scanned_at - began
             elif changed:
-                large = await in_thread(device.scan_quickly, folder, changed)
+                large = await in_thread(device.worker.scan_quickly, folder, changed)
                 for path in large - watch.reading.keys():
                     watch.reading[path] = True
                     nursery.start_soon(self._read_ahead, folder, watch, path)
         if trio.current_time() >= self._release_at and not self._expects_more_missing():
             self._first_missing = self._last_missing = math.inf
             for folder in list(self._watches):
-                await in_thread(device.release_deletions, folder)
-        has_more = await in_thread(device.work_a_little)
+                await in_thread(device.worker.release_deletions, folder)
+        has_more = await in_thread(device.worker.work_a_little)
         if trio.current_time() >= self._next_sweep and not has_more:
-            await in_thread(device.sweep)
+            await in_thread(device.worker.sweep)
             self._next_sweep = trio.current_time() + _SWEEP_SECONDS
         return has_more
 
     async def _read_ahead(self, folder: Folder, watch: _Watch, path: Path) -> None:
-        read = partial(self._device.read_large, folder, path)
+        read = partial(self._device.worker.read_large, folder, path)
         while not await trio.to_thread.run_sync(read, limiter=self._reader, abandon_on_cancel=True):
             watch.reading[path] = False
             await trio.sleep(REST_SECONDS)
@@ -183,7 +183,7 @@ class Upkeep:
 
     async def _keep_watching(self, folder: Folder, watch: _Watch) -> None:
         """Whenever the watcher is down, frequent scans take over."""
-        from willowd import watcher  # only a lasting daemon needs it
+        from willowd.folders import watcher  # only a lasting daemon needs it
 
         pause = 1.0
         with watch.scope:

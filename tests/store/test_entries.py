@@ -18,7 +18,7 @@ from store import database
 from store.errors import NewerFormat
 from store.store import Store
 from tests.rogue import authored, record
-from willowd.meta import Kind, Meta
+from willowd.merging.meta import Kind, Meta
 
 NAMESPACES = [new_owned_namespace(random.Random(seed).randbytes) for seed in (0, 1)]
 KEYS = [SecretKey(bytes([n]) * 32) for n in (1, 2)]

@@ -42,9 +42,10 @@ with atheris.instrument_imports(include=["capabilities", "protocol", "store", "w
     from store.ledger import Ledger
     from tests.gateway import bearers
     from tests.rogue import authored
-    from willowd import group_files, ids, meta, tickets
+    from willowd import group_files, ids, tickets
     from willowd.errors import UserError
     from willowd.gateway import formats, tokens, ucan
+    from willowd.merging import meta
 
 KEY, OTHER = SecretKey(bytes(32)), SecretKey(b"o" * 32)
 SPACE = meadowcap.new_owned_namespace(random.Random(0).randbytes, sealed=True)

@@ -182,7 +182,7 @@ def test_a_damaged_only_copy_is_reported_and_left_where_it_is(world):
     for _ in range(3):
         meet(alice, bob)
         world.now += repair.PATIENCE
-        alice.device.sweep()
+        alice.device.worker.sweep()
     assert (list(alice.files()), bob.files()) == (["a"], {})
     assert "is damaged" in alice.problems()["a"]
 

@@ -98,13 +98,13 @@ def test_a_large_file_is_read_outside_the_scan_and_only_once(world, read, monkey
     alice.write_all({"new/large": noise(2000), "ignored": noise(2000), "small": "edit"})
     [folder], paths, large = alice.space.folders, {(b"new",), (b"ignored",), (b"small",)}, (b"new", b"large")
     read.clear()
-    assert alice.device.scan_quickly(folder, paths) == {large}
+    assert alice.device.worker.scan_quickly(folder, paths) == {large}
     assert alice.held("small") and not alice.held("new/large")
     os.utime(alice.folder / "new/large", ns=(0, to_unix_ns(world.now)))
-    assert not alice.device.read_large(folder, large)  # it may still be growing
+    assert not alice.device.worker.read_large(folder, large)  # it may still be growing
     world.now += 3 * SECOND
-    assert alice.device.read_large(folder, large)
-    assert alice.device.scan_quickly(folder, paths) == set()
+    assert alice.device.worker.read_large(folder, large)
+    assert alice.device.worker.scan_quickly(folder, paths) == set()
     assert alice.held("new/large") and read == [b"small", b"large"]
 
 
@@ -125,7 +125,7 @@ def test_a_download_outlives_the_revocation_of_its_writer(world, monkeypatch):
 def test_what_was_read_ahead_is_not_published_if_the_file_has_changed_since(world):
     alice, bob = world.pair()
     alice.write("a", "first")
-    alice.device.read_large(alice.space.folders[0], (b"a",))
+    alice.device.worker.read_large(alice.space.folders[0], (b"a",))
     alice.write("a", "later")
     os.utime(alice.folder / "a", (1, 1))
     meet(alice, bob)

@@ -32,7 +32,7 @@ def readable(node, mirror):
         mirror.store.entries.within(node.space.namespace, Area()), keyring.holdings
     ):
         for epoch in holding.epoch_keys if held.copy else ():
-            [chunk] = mirror.store.copies.read(mirror.store.copies.get(held.copy), held.record.content)
+            [chunk] = mirror.store.chunks.read(mirror.store.copies.get(held.copy), held.record.content)
             with suppress(Malformed):
                 found.add(holding.file_key(epoch, holding.open_path(held.path)).open_chunk(chunk).decode())
     return found

@@ -280,6 +280,6 @@ def test_a_mirror_that_loses_its_index_keeps_nothing_twice(world):
     alice = world.owner({"a": noise(MIB)})
     meet(alice, mirror := world.mirror(alice))
     mirror.lose_index()
-    mirror.device.sweep()
+    mirror.device.worker.sweep()
     meet(alice, mirror)
     assert MIB < stored(mirror) < 1.1 * MIB

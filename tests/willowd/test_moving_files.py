@@ -34,13 +34,13 @@ def test_saving_by_rename_many_times_is_no_conflict_and_the_peer_never_lacks_the
 def test_a_file_that_an_editor_moves_aside_for_a_moment_is_not_deleted(world):
     alice, bob = world.pair({"doc": "old"})
     told = []
-    alice.device.on_missing = lambda: told.append(True)
+    alice.device.worker.on_missing = lambda: told.append(True)
     (alice.folder / "doc").rename(alice.folder / "doc~")
     alice.scan()
     meet(alice, bob, turns=30, scan=False)
     assert (told, bob.files()) == ([True], {"doc": "old"})
     alice.write("doc", "new")
-    alice.device.release_deletions(*alice.space.folders)
+    alice.device.worker.release_deletions(*alice.space.folders)
     meet(alice, bob)
     assert bob.files() == {"doc": "new"}
     assert [past.event for past in bob.history()] == ["replaced"]
@@ -50,7 +50,7 @@ def test_a_directory_that_is_a_file_for_a_moment_makes_no_conflict(world, monkey
     alice, bob = world.pair({"s/f": "1"})
     shutil.rmtree(alice.folder / "s")
     alice.write("s", "for a moment")
-    release = alice.device.release_deletions
+    release = alice.device.worker.release_deletions
 
     def change_back_first(folder):
         monkeypatch.setattr(alice.device, "release_deletions", release)

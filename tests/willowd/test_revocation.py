@@ -103,7 +103,7 @@ def test_a_view_closes_at_the_moment_of_revocation(world):
 
 def test_revoking_does_not_wait_for_a_scan(world):
     alice, bob = world.pair(FILES)
-    with ThreadPoolExecutor() as pool, alice.device.working():
+    with ThreadPoolExecutor() as pool, alice.device.worker.lock():
         pool.submit(alice.revoke, bob).result(timeout=60)
     assert alice.grants()[1].state == "revoked"
 

@@ -12,9 +12,9 @@ from willowd import ids
 from willowd import publisher as publisher_module
 from willowd.commands import conflicts, history, leaving
 from willowd.errors import UserError
-from willowd.meta import Kind, Meta
+from willowd.merging.meta import Kind, Meta
+from willowd.merging.versions import Version
 from willowd.tickets import parse_ticket
-from willowd.versions import Version
 
 MIB = 2**20
 

@@ -192,7 +192,7 @@ def test_content_that_nothing_needs_is_dropped(world):
     alice.write("a", "second")
     meet(alice, bob)
     world.now += 31 * DAY
-    bob.device.sweep()
+    bob.device.worker.sweep()
     assert [file.read_text() for file in (bob.home / "spool").iterdir()] == ["second"]
 
 

@@ -7,9 +7,9 @@ import pytest
 from capabilities.keys import digest
 from store.content import REF, Content
 from tests.world import START
-from willowd.conflict_names import conflict_path, original_of, start_of_copies
-from willowd.meta import Kind, Meta
-from willowd.versions import IMPLIED_DIRECTORY, Version, merge
+from willowd.merging.conflict_names import conflict_path, original_of, start_of_copies
+from willowd.merging.meta import Kind, Meta
+from willowd.merging.versions import IMPLIED_DIRECTORY, Version, merge
 
 
 def version(meta, content, at, counters):

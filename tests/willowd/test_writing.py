@@ -12,7 +12,7 @@ from store.files import Stamp
 from tests.rogue import Rogue, authored
 from tests.world import meet, tree
 from willowd.folders.writer import Writer
-from willowd.meta import Kind, Meta
+from willowd.merging.meta import Kind, Meta
 from willowd.tickets import parse_ticket
 
 

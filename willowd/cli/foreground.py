@@ -44,7 +44,7 @@ def sync(home: Home, network: Network, seconds: float) -> StatusReport:
     if not _serve(home, network, partial(Daemon.sync, addresses=(), seconds=seconds), watch=False):
         raise UserError("interrupted; run it again to go on where it stopped")
     with Device(home) as device:
-        device.sweep()
+        device.worker.sweep()
         return status(device, DaemonReport())
 
 

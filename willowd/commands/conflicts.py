@@ -6,17 +6,17 @@ from collections.abc import Iterable
 
 from capabilities.paths import Path
 from store.spaces import Space
-from willowd.catalogue import Catalogue
 from willowd.commands import files
 from willowd.commands.drafts import Drafts
 from willowd.commands.targets import check_may_write, find_space, find_target, problems_at, refresh
-from willowd.conflict_names import start_of_copies
 from willowd.device import Device
 from willowd.errors import UserError
-from willowd.meta import Kind
+from willowd.merging.catalogue import Catalogue
+from willowd.merging.conflict_names import start_of_copies
+from willowd.merging.meta import Kind
+from willowd.merging.versions import Version
 from willowd.reports import ConflictReport, Done
 from willowd.text import count_text, path_text, target_text
-from willowd.versions import Version
 
 Copies = list[tuple[Path, Version]]
 
@@ -39,7 +39,7 @@ def resolve(
 
     `typed` is how the user wrote it.
     """
-    with device.working():
+    with device.worker.lock():
         space, path = find_target(device, target)
         check_may_write(device, space, path)
         refresh(device, space, path[:-1])

@@ -13,16 +13,15 @@ from store.content import Manifest
 from store.held import Origin
 from store.sealed import survey
 from store.spaces import Folder, Space
-from willowd import spool
-from willowd.catalogue import Catalogue
 from willowd.commands.targets import check_may_write
 from willowd.device import Device
 from willowd.errors import UserError
-from willowd.folders import marker
+from willowd.folders import marker, spool
 from willowd.folders.placer import Change, Purpose
-from willowd.meta import Kind, Meta
+from willowd.merging.catalogue import Catalogue
+from willowd.merging.meta import Kind, Meta
+from willowd.merging.versions import IMPLIED_DIRECTORY, Version
 from willowd.text import target_text
-from willowd.versions import IMPLIED_DIRECTORY, Version
 
 
 class _Draft(Struct, frozen=True):
@@ -100,10 +99,10 @@ class Drafts:
                     store.entries.link(held, copy)
         self._loose -= {self._file(d.folder, d.name) for d in self._drafts if d.version.content.size}
         for folder, changes in local.items():
-            with self._device.opened(folder) as (_, tree):
+            with self._device.worker.opened(folder) as (_, tree):
                 if tree is not None:
-                    self._device.place(tree, list(changes.values()))
-        self._device.settle()
+                    self._device.worker.place(tree, list(changes.values()))
+        self._device.worker.settle()
 
     def _plan_local(self, draft: _Draft, folder: Folder, changes: dict[Path, Change]) -> None:
         files = self._store.files

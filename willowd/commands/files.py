@@ -9,17 +9,17 @@ from capabilities.timestamps import to_unix_ns
 from store.content import Content
 from store.errors import Damaged
 from store.spaces import Space
-from willowd.catalogue import Catalogue
 from willowd.commands.drafts import Drafts
 from willowd.commands.targets import check_may_write, find_target, left_out, problems_at, refresh
 from willowd.device import Device
 from willowd.errors import UserError
 from willowd.folders.names import NameRules
 from willowd.folders.scope import is_selected
-from willowd.meta import Kind, Meta
+from willowd.merging.catalogue import Catalogue
+from willowd.merging.meta import Kind, Meta
+from willowd.merging.versions import Version
 from willowd.reports import Done, FileReport
 from willowd.text import path_text, target_text
-from willowd.versions import Version
 
 
 def put(device: Device, target: str, body: Iterable[bytes]) -> Done:
@@ -34,7 +34,7 @@ def put(device: Device, target: str, body: Iterable[bytes]) -> Done:
     seconds, nanoseconds = divmod(to_unix_ns(device.clock()), 10**9)
     with Drafts(device, space) as drafts:
         drafts.add(path, Meta(Kind.FILE, bool(shown and shown.meta.executable), seconds, nanoseconds), body)
-        with device.working():
+        with device.worker.lock():
             refresh(device, space, path)
             drafts.publish()
             hidden = folder is not None and left_out(device, space, {path: False})
@@ -82,7 +82,7 @@ def browse(device: Device, target: str) -> list[FileReport]:
 
 
 def rm(device: Device, target: str, recursive: bool) -> Done:
-    with device.working():
+    with device.worker.lock():
         space, prefix = find_target(device, target)
         check_may_write(device, space, prefix)
         refresh(device, space, prefix)
@@ -106,7 +106,7 @@ def delete(device: Device, space: Space, doomed: list[tuple[Path, Version]]) -> 
                 raise UserError(
                     f"{name} cannot be deleted: {error}; check the clock and the grants"
                 ) from None
-    device.settle()
+    device.worker.settle()
 
 
 def shown_below(device: Device, space: Space, prefix: Path) -> list[tuple[Path, Version]]:
@@ -121,7 +121,7 @@ def read_copy(device: Device, copy_id: int | None, content: Content, target: str
     try:
         if (copy := device.store.copies.get(copy_id)) is None:
             raise Damaged
-        yield from device.store.copies.read(copy, content)
+        yield from device.store.chunks.read(copy, content)
     except Damaged:
         raise UserError(
             f"{target} has changed, is damaged or is out of reach; see 'willowd status'"

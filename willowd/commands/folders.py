@@ -10,14 +10,14 @@ from willowd.text import count_text, split_target, target_text
 
 
 def confirm(device: Device, name: str, undo: bool) -> Done:
-    with device.working():
+    with device.worker.lock():
         space, count = find_space(device, name), 0
         refresh(device, space, ())
         for folder in space.folders:
-            with device.opened(folder) as (_, tree):
+            with device.worker.opened(folder) as (_, tree):
                 if tree is not None:
                     count += Deletions(device.store, tree, device.publisher(space)).confirm(undo=undo)
-        device.settle()
+        device.worker.settle()
     if count == 0:
         raise UserError(f"no deletion is held in {space.name}; 'willowd status' shows when one is")
     fate = (
@@ -29,7 +29,7 @@ def confirm(device: Device, name: str, undo: bool) -> Done:
 
 
 def only(device: Device, name: str, paths: list[str]) -> Done:
-    with device.working():
+    with device.worker.lock():
         space = find_space(device, name)
         chosen = sorted({split_target(f"{space.name}/{path}")[1] for path in paths})
         refresh(device, space, ())

@@ -4,16 +4,16 @@ from capabilities.paths import Path
 from capabilities.timestamps import SECOND
 from store.history import Past
 from store.spaces import Space
-from willowd.catalogue import Catalogue
 from willowd.commands.drafts import Drafts
 from willowd.commands.files import read_copy
 from willowd.commands.targets import find_target, left_out, problems_at, refresh
 from willowd.device import Device
 from willowd.errors import UserError
-from willowd.meta import Kind
+from willowd.merging.catalogue import Catalogue
+from willowd.merging.meta import Kind
+from willowd.merging.versions import Version
 from willowd.reports import Done, VersionReport
 from willowd.text import count_text, path_text, target_text, time_text
-from willowd.versions import Version
 
 # Files that went within this span went together.
 _ONE_DELETION = 600 * SECOND
@@ -22,7 +22,7 @@ _ONE_DELETION = 600 * SECOND
 def history(device: Device, target: str) -> list[VersionReport]:
     """Newest first."""
     space, prefix = find_target(device, target)
-    device.sweep()
+    device.worker.sweep()
     return [
         VersionReport(
             path=path_text(past.path),
@@ -38,7 +38,7 @@ def history(device: Device, target: str) -> list[VersionReport]:
 
 
 def restore(device: Device, target: str, version: int | None) -> Done:
-    with device.working():
+    with device.worker.lock():
         space, prefix = find_target(device, target)
         refresh(device, space, prefix)
         kept = device.store.history.below(space.namespace, prefix)

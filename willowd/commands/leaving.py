@@ -7,22 +7,21 @@ from functools import cached_property
 from capabilities.paths import Path
 from store import system
 from store.spaces import Space
-from willowd import spool
 from willowd.commands.files import read_copy, shown_below
 from willowd.commands.targets import find_space
 from willowd.device import Device
-from willowd.folders import marker
+from willowd.folders import marker, spool
 from willowd.folders.names import NameRules
-from willowd.meta import Kind
+from willowd.merging.meta import Kind
+from willowd.merging.versions import Version
 from willowd.reports import Done
 from willowd.text import count_text, target_text
 from willowd.tickets import Ticket
-from willowd.versions import Version
 
 
 def leave(device: Device, name: str) -> Done:
-    with device.working():
-        device.settle()
+    with device.worker.lock():
+        device.worker.settle()
         space = find_space(device, name)
         hints = [
             f"left {space.name}",

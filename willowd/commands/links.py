@@ -11,17 +11,17 @@ from capabilities.timestamps import SECOND
 from store.links import Link, link_name
 from store.spaces import Space
 from willowd import ids
-from willowd.catalogue import Catalogue
 from willowd.commands.parties import find_party
 from willowd.commands.targets import find_granted, find_target, refresh
 from willowd.device import Device
 from willowd.errors import UserError
 from willowd.gateway.tokens import Refused, Resource, did_of, grant_id, url_path
-from willowd.meta import Kind
+from willowd.merging.catalogue import Catalogue
+from willowd.merging.meta import Kind
+from willowd.merging.versions import IMPLIED_DIRECTORY
 from willowd.net.interfaces import reachable_at
 from willowd.reports import Done
 from willowd.text import target_text, time_text
-from willowd.versions import IMPLIED_DIRECTORY
 
 _DEFAULT_LIFETIME = 86400 * SECOND
 _NAME = re.compile(r"link-[a-z2-7]{16}")

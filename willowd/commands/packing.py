@@ -16,11 +16,11 @@ from store.held import Held
 from store.spaces import Space
 from store.trail import Trail
 from store.view import View
-from willowd import spool
 from willowd.commands.parties import find_party, party_text
 from willowd.commands.targets import find_granted, refresh
 from willowd.device import Device
 from willowd.errors import UserError
+from willowd.folders import spool
 from willowd.reports import Done
 from willowd.text import count_text, size_text, target_text
 

@@ -18,7 +18,7 @@ from willowd.tickets import Ticket, parse_ticket
 
 def create(device: Device, name: str, directory: str | None, sealed: bool = False) -> Done:
     check_space_name(name)
-    with device.working():
+    with device.worker.lock():
         if is_taken(device, name):
             raise UserError(f"there is a space '{name}' already; choose another name")
         namespace = new_owned_namespace(device.random, sealed=sealed)
@@ -36,7 +36,7 @@ def join(device: Device, ticket: str, directory: str | None, name: str | None) -
     parsed = parse_ticket(ticket)
     granted = parsed.grant
     _check_joinable(device, granted)
-    with device.working():
+    with device.worker.lock():
         known = device.store.spaces.get(granted.namespace)
         if known is not None and name not in (None, known.name):
             raise UserError(f"this device knows that space as '{known.name}'; join again without --as")

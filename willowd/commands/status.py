@@ -15,11 +15,11 @@ from store.spaces import Folder, Space, veiled
 from willowd import ids
 from willowd.commands import access_problems, key_problems
 from willowd.commands.parties import party_text
-from willowd.conflict_names import original_of
 from willowd.device import Device
 from willowd.folders import marker
 from willowd.folders.access import absence, pause_message
 from willowd.folders.deletions import count_held
+from willowd.merging.conflict_names import original_of
 from willowd.mirroring import NO_ROOM
 from willowd.reports import (
     AbsentReport,

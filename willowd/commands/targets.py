@@ -53,13 +53,13 @@ def refresh(device: Device, space: Space, path: Path) -> None:
     """Takes in edits at and below `path` that no scan has seen yet."""
     for folder in space.folders:
         if is_prefix(path, folder.path):
-            device.scan(folder)
+            device.worker.scan(folder)
         elif folder == space.folder_for(path):
-            device.scan(folder, [path])
-        device.release_deletions(folder)
+            device.worker.scan(folder, [path])
+        device.worker.release_deletions(folder)
         if is_prefix(path, folder.path) and device.store.phases.awaits_scan(folder):  # rules have lapsed
-            device.scan(folder)
-    device.settle()
+            device.worker.scan(folder)
+    device.worker.settle()
 
 
 def exists(device: Device, space: Space, path: Path) -> bool:
@@ -91,8 +91,11 @@ def left_out(device: Device, space: Space, paths: Mapping[Path, bool]) -> set[Pa
     """Those that are ignored or not selected here. `paths` says of each whether it is a directory."""
     found = {path for path in paths if not is_selected(space, path)}
     for folder in space.folders:
-        with device.opened(folder) as (_, tree):
+        with device.worker.opened(folder) as (_, tree):
             if tree is not None:
-                scope, here = device.scope(space, tree), [p for p in paths if space.folder_for(p) == folder]
+                scope, here = (
+                    device.worker.scope(space, tree),
+                    [p for p in paths if space.folder_for(p) == folder],
+                )
                 found |= {path for path in here if scope.excludes(path, is_directory=paths[path])}
     return found

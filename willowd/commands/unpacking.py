@@ -146,7 +146,7 @@ class _Unpacking:
                 self._fetched += self._fill(download, chunks)
                 files, size = files + 1, size + held.sent_content.size
                 if files >= _LANDING_FILES or size >= _LANDING_BYTES:
-                    with self._device.working():
+                    with self._device.worker.lock():
                         self._device.store.landing.land()
                     files = size = 0
         self._work()
@@ -187,5 +187,5 @@ class _Unpacking:
 
     def _work(self) -> None:
         self._intake.wake_others()
-        while self._device.work_a_little():
+        while self._device.worker.work_a_little():
             pass

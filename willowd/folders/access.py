@@ -7,8 +7,7 @@ from store.phases import Phase
 from store.problems import Stage, describe
 from store.spaces import Folder
 from store.store import Store
-from willowd import spool
-from willowd.folders import marker
+from willowd.folders import marker, spool
 from willowd.folders.names import NameRules
 from willowd.folders.tree import Tree
 

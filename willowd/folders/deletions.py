@@ -10,8 +10,8 @@ from store.problems import Stage
 from store.spaces import Folder
 from store.store import Store
 from willowd.folders.tree import Tree
-from willowd.publisher import Publisher
-from willowd.versions import Version
+from willowd.merging.publisher import Publisher
+from willowd.merging.versions import Version
 
 # More files than this, if also more than half of the folder's, are held for the user's word.
 MASS_DELETION = 100

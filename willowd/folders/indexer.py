@@ -9,14 +9,14 @@ from store.copies import NewCopy
 from store.files import Indexed, Stamp, State
 from store.held import Origin
 from store.store import Store
-from willowd.conflict_names import original_of
 from willowd.folders import rot
 from willowd.folders.read_ahead import ReadAhead
 from willowd.folders.scope import Scope, is_rule_file
 from willowd.folders.tree import Sighting, Tree, is_executable, is_sure
-from willowd.meta import Kind
-from willowd.publisher import Publisher
-from willowd.versions import NOTHING, Outcome, Version
+from willowd.merging.conflict_names import original_of
+from willowd.merging.meta import Kind
+from willowd.merging.publisher import Publisher
+from willowd.merging.versions import NOTHING, Outcome, Version
 
 # A batch is one transaction, and so one flush. Peers get each as it is done.
 _BATCH_FILES = 500

@@ -7,10 +7,10 @@ from msgspec.structs import replace
 from capabilities.keys import digest
 from capabilities.paths import Path
 from store.store import Store
-from willowd.conflict_names import conflict_path
 from willowd.folders.tree import Changed, Tree
 from willowd.folders.writer import Writer
-from willowd.versions import Version
+from willowd.merging.conflict_names import conflict_path
+from willowd.merging.versions import Version
 
 
 def bring_back(store: Store, tree: Tree, now: int) -> list[Path]:

@@ -20,12 +20,12 @@ from store.files import Indexed, Stamp, State
 from store.held import Origin
 from store.problems import Stage, describe
 from store.store import Store
-from willowd import spool
+from willowd.folders import spool
 from willowd.folders.scope import is_rule_file
 from willowd.folders.tree import Changed, Tree, is_sure
 from willowd.folders.writer import Writer
-from willowd.meta import Kind
-from willowd.versions import NOTHING, Version
+from willowd.merging.meta import Kind
+from willowd.merging.versions import NOTHING, Version
 
 _UNINDEXED = "holds something that has not been synced, so the update waits; move it away to take the update"
 _NOT_EMPTY = (
@@ -135,8 +135,8 @@ class Placer:
     def _clone(self, source: Copy, version: Version) -> Copy:
         store, name = self._store, self._store.copies.new_name()
         try:
-            manifest = store.copies.manifest(source, version.content)
-            pieces = store.copies.read(source, version.content)
+            manifest = store.chunks.manifest(source, version.content)
+            pieces = store.chunks.read(source, version.content)
             file = spool.write(os.path.join(self._folder.spool, name.encode()), pieces)
         except Damaged:
             if source.place is None:

@@ -11,9 +11,9 @@ from willowd.folders.names import NameRules
 from willowd.folders.placer import Change, Purpose
 from willowd.folders.scope import Scope
 from willowd.folders.tree import Tree
-from willowd.meta import Kind
+from willowd.merging.meta import Kind
+from willowd.merging.versions import Version
 from willowd.text import path_text
-from willowd.versions import Version
 
 
 class Refused(Exception):

@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from store.copies import Suspect
+from store.chunks import Suspect
 from store.files import State
 from store.problems import Stage
 from store.store import Store
@@ -17,7 +17,7 @@ DAMAGED = (
 def confirm(store: Store, suspect: Suspect, tree: Tree | None) -> None:
     """Call it while working. `tree` is that of the copy's folder, if it has one."""
     copy = store.copies.get(suspect.copy)
-    if copy is None or (copy.folder and tree is None) or not store.copies.is_damaged(copy, suspect):
+    if copy is None or (copy.folder and tree is None) or not store.chunks.is_damaged(copy, suspect):
         return
     with store.index.transaction():
         if tree is not None and copy.place is not None:

@@ -7,11 +7,11 @@ from capabilities.paths import Path, encode_path, is_prefix
 from store.errors import Damaged
 from store.spaces import Folder, Space
 from store.store import Store
-from willowd.catalogue import Catalogue
-from willowd.conflict_names import start_of_copies
 from willowd.folders.ignore import IGNORE_FILE, Ignores
 from willowd.folders.tree import Tree
-from willowd.versions import Version
+from willowd.merging.catalogue import Catalogue
+from willowd.merging.conflict_names import start_of_copies
+from willowd.merging.versions import Version
 
 _MAX_IGNORE_FILE = 1024 * 1024
 
@@ -95,7 +95,7 @@ class Scope:
                 try:
                     if (copy := self._store.copies.get(version.copy)) is None:
                         raise Damaged
-                    yield b"".join(self._store.copies.read(copy, version.content))
+                    yield b"".join(self._store.chunks.read(copy, version.content))
                 except Damaged:
                     self.awaited.add(path[:-1])
 

@@ -15,8 +15,8 @@ from store.sealed import survey
 from store.spaces import Folder
 from store.system import Directory, Name
 from willowd.folders.names import NameRules
-from willowd.meta import Kind, Meta
-from willowd.versions import Version
+from willowd.merging.meta import Kind, Meta
+from willowd.merging.versions import Version
 
 # The coarsest file systems keep times to two seconds. An edit within that span may keep the stamp.
 _TIME_GRAIN_NS = 2 * 10**9

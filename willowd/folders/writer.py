@@ -15,8 +15,8 @@ from store import system
 from store.files import Indexed, Stamp
 from store.system import Directory, Name
 from willowd.folders.tree import Changed, Tree, stamp_of
-from willowd.meta import Kind, Meta
-from willowd.versions import Version
+from willowd.merging.meta import Kind, Meta
+from willowd.merging.versions import Version
 
 # File managers make these by themselves, and they must not keep a deleted directory alive.
 _CACHES = {b".DS_Store", b"Thumbs.db"}

@@ -10,7 +10,7 @@ from capabilities.paths import Path, is_prefix
 from capabilities.timestamps import from_unix_ns
 from willowd.gateway.tokens import url_path
 from willowd.gateway.visit import Item
-from willowd.meta import Kind
+from willowd.merging.meta import Kind
 from willowd.text import count_text, date_of, path_text, printable, size_text
 
 PAGE_ITEMS = 500

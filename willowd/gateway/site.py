@@ -17,7 +17,7 @@ from willowd.gateway import archive, pages
 from willowd.gateway.admission import Admission
 from willowd.gateway.tokens import Busy, Refused, parse_url_path
 from willowd.gateway.visit import Item, Visit
-from willowd.meta import Kind
+from willowd.merging.meta import Kind
 from willowd.text import decode_typed
 
 _PREVIEW_BYTES = 128 * 1024

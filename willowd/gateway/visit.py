@@ -9,12 +9,12 @@ from capabilities.paths import Path, is_prefix
 from store.spaces import Space
 from store.trail import Trail
 from store.view import View
-from willowd.catalogue import Catalogue
 from willowd.folders.names import NameRules
 from willowd.gateway.tokens import Refused, Token
-from willowd.meta import Kind
+from willowd.merging.catalogue import Catalogue
+from willowd.merging.meta import Kind
+from willowd.merging.versions import IMPLIED_DIRECTORY, NOTHING, Version
 from willowd.text import path_text
-from willowd.versions import IMPLIED_DIRECTORY, NOTHING, Version
 
 _PATHS_AT_ONCE = 1000
 

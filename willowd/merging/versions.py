@@ -11,7 +11,7 @@ from capabilities.keys import digest
 from store.content import EMPTY, Content, Sealed
 from store.held import Held
 from store.records import Record, Vector, dominates, join_vectors
-from willowd.meta import PAST_SIZE, Kind, Meta, decode_meta
+from willowd.merging.meta import PAST_SIZE, Kind, Meta, decode_meta
 
 
 class Version(Struct, frozen=True, dict=True):

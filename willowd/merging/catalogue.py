@@ -8,8 +8,8 @@ from capabilities.paths import Path, key_range, name_range
 from store.entries import Entries
 from store.records import record_path
 from store.view import View
-from willowd.conflict_names import conflict_path, original_of, start_of_copies
-from willowd.versions import Outcome, Version, heads, merge
+from willowd.merging.conflict_names import conflict_path, original_of, start_of_copies
+from willowd.merging.versions import Outcome, Version, heads, merge
 
 # A conflict copy can itself lose to a record under its name. Following that further has no use.
 _MAX_NESTING = 2

@@ -5,8 +5,8 @@ import re
 
 from capabilities.paths import Path
 from store.schema import CONFLICT_MARK
+from willowd.merging.versions import Version
 from willowd.text import date_of
-from willowd.versions import Version
 
 # With the longest mark and extension, a name stays under the usual 255 bytes.
 _MAX_STEM = 150

@@ -24,10 +24,10 @@ from store.records import MAX_EARLIER, Record, covers, join_vectors, record_path
 from store.sealed import seal_record
 from store.spaces import Space
 from store.store import Store
-from willowd.catalogue import Catalogue
-from willowd.conflict_names import conflict_path
-from willowd.meta import MAX_PAST, PAST_SIZE, Kind, Meta
-from willowd.versions import Outcome, Version
+from willowd.merging.catalogue import Catalogue
+from willowd.merging.conflict_names import conflict_path
+from willowd.merging.meta import MAX_PAST, PAST_SIZE, Kind, Meta
+from willowd.merging.versions import Outcome, Version
 
 # A grant made after a revocation starts a few microseconds late, and must still hold every entry.
 _FIRST_TIMESTAMP = SECOND
@@ -189,7 +189,7 @@ class Publisher:
             return content
         for copy in self._store.copies.with_content(self._space.namespace, content):
             with suppress(Damaged):
-                return self._store.copies.seal(copy, key).manifest.content
+                return self._store.chunks.seal(copy, key).manifest.content
         raise Unsealable("it, or the space's key, changed while it was being sealed")
 
     def _keys_for(self, path: Path) -> tuple[Holding, bytes] | None:

@@ -3,8 +3,8 @@
 from capabilities.paths import Path, is_prefix
 from store.spaces import Space
 from store.store import Store
-from willowd.catalogue import Catalogue
-from willowd.meta import Kind
+from willowd.merging.catalogue import Catalogue
+from willowd.merging.meta import Kind
 
 
 class ChangeFeed:

@@ -1,0 +1,268 @@
+"""The disk work that keeps folders in step with the store: scanning, settling and sweeping."""
+
+import os
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+
+from capabilities.paths import Path
+from capabilities.timestamps import SECOND, Clock
+from store.copies import GRACE
+from store.phases import Phase
+from store.problems import Stage, describe
+from store.spaces import Folder, Space
+from store.store import Store
+from willowd import mirroring, repair
+from willowd.folders import late_saves, rot, spool
+from willowd.folders.access import Access
+from willowd.folders.deletions import Deletions
+from willowd.folders.indexer import Indexer
+from willowd.folders.placer import Change, Placer
+from willowd.folders.planner import Planner
+from willowd.folders.read_ahead import ReadAhead
+from willowd.folders.scanner import Scanner
+from willowd.folders.scope import RuleMemory, Scope
+from willowd.folders.tree import Tree
+from willowd.folders.writer import Writer
+from willowd.merging.publisher import Publisher
+from willowd.settings import Settings
+from willowd.settler import Settler
+from willowd.steward import Steward
+
+# Paths settled for one flush.
+_BATCH = 1000
+
+
+class Worker:
+    """Every method blocks, and may be called from any thread."""
+
+    def __init__(
+        self,
+        store: Store,
+        steward: Steward,
+        clock: Clock,
+        publisher: Callable[[Space], Publisher],
+        settings: Callable[[], Settings],
+    ) -> None:
+        self._store = store
+        self._steward = steward
+        self._clock = clock
+        self._publisher = publisher
+        self._settings = settings
+        self._read_ahead = ReadAhead(clock)
+        self._access = Access(store, clock)
+        self._rule_memory = RuleMemory()
+        self._lock = threading.RLock()
+        self.checkpoint: Callable[[], None] = lambda: None  # may raise, to stop long work
+        # If set, it is told when files have gone missing, and calls `release_deletions` in its own time.
+        self.on_missing: Callable[[], None] | None = None
+
+    @contextmanager
+    def lock(self) -> Iterator[None]:
+        """One thread at a time scans, writes files, or changes the set of spaces."""
+        with self._lock:
+            try:
+                yield
+            except BaseException:
+                self._access.distrust()
+                raise
+
+    def read_large(self, folder: Folder, path: Path) -> bool:
+        """As `ReadAhead.read`."""
+        space = self._store.spaces.get(folder.namespace)
+        return self._read_ahead.read(folder, path, self._publisher(space).key_for(path) if space else None)
+
+    def scope(self, space: Space, tree: Tree) -> Scope:
+        return Scope(self._store, space, tree, self._rule_memory)
+
+    def work_a_little(self) -> bool:
+        """Does the scans that were asked for, and one batch of the rest. Whether there may be more."""
+        self._store.apply_news()
+        self._steward.keep_up()
+        self.examine_suspects()
+        for folder in self._store.spaces.folders():
+            if self._store.phases.awaits_scan(folder):
+                self.scan(folder)
+        return self._settle_batch() or any(map(self._store.phases.awaits_scan, self._store.spaces.folders()))
+
+    def examine_suspects(self) -> None:
+        store = self._store
+        while store.chunks.suspects:
+            with self.lock(), ExitStack() as stack:
+                _, suspect = store.chunks.suspects.popitem() if store.chunks.suspects else (0, None)
+                if suspect is None or (copy := store.copies.get(suspect.copy)) is None:
+                    continue
+                folder = store.spaces.folder(copy.folder or "")
+                tree = stack.enter_context(self.opened(folder))[1] if folder else None
+                if tree is not None and copy.place is None:  # it may be a save, not damage
+                    late_saves.bring_back(store, tree, self._clock())
+                rot.confirm(store, suspect, tree)
+
+    def settle(self) -> None:
+        while self._settle_batch():
+            self.checkpoint()
+
+    def scan(self, folder: Folder, paths: Iterable[Path] | None = None) -> None:
+        """Publishes what has changed at and below `paths`, or in the whole folder."""
+        with self.lock():
+            if paths is not None and self._store.phases.of(folder) is Phase.READY:
+                self._scan(folder, list(paths))
+            else:
+                with self._store.phases.full_scan(folder):
+                    self._scan(folder, [folder.path])
+
+    def scan_quickly(self, folder: Folder, paths: set[Path]) -> set[Path]:
+        """Leaves out the large files that have not been read ahead, and returns them."""
+        with self.lock():
+            if self._store.phases.of(folder) is Phase.READY:
+                return self._scan(folder, list(paths), quick=True)
+            self.scan(folder)
+        return set()
+
+    def release_deletions(self, folder: Folder) -> None:
+        """Of files, and of ignore rules."""
+        with self.lock():
+            if self._rule_memory.let_lapse(folder):
+                self._store.phases.ask_for_scan(folder)
+            if self._store.files.has_missing(folder):
+                with self.opened(folder) as (space, tree):
+                    if space and tree:
+                        Deletions(self._store, tree, self._publisher(space)).release(
+                            guard=self._settings().deletion_guard
+                        )
+                        self._retry_writes(folder)
+
+    @contextmanager
+    def opened(self, folder: Folder) -> Iterator[tuple[Space | None, Tree | None]]:
+        """No tree if the folder is paused, or has been left."""
+        space = self._store.spaces.get(folder.namespace)
+        tree = self._access.open(folder) if space and folder in space.folders else None
+        with tree or ExitStack():
+            yield space, tree
+
+    def place(self, tree: Tree, changes: Sequence[Change]) -> None:
+        folder = tree.folder
+        try:
+            with Writer(tree) as writer:
+                placer = Placer(self._store, tree, writer, self._clock)
+                placer.apply(changes)
+        except OSError as error:
+            self._access.pause(
+                folder, f"{os.fsdecode(folder.directory)} cannot be written: {describe(error)}"
+            )
+            return
+        if placer.rules_changed:
+            self._store.phases.ask_for_scan(folder)
+        if placer.made_room:
+            self._retry_writes(folder)
+        if placer.stale:
+            self.scan(folder, placer.stale)
+
+    def sweep(self) -> None:
+        """Drops old history and content that nothing needs, and gives up on content that nobody has."""
+        store, now = self._store, self._clock()
+        with self.lock():
+            spool.tidy(store, None, now)
+            reachable: set[str | None] = {None}
+            for folder in store.spaces.folders():
+                with self.opened(folder) as (_, tree), suppress(OSError):  # the next scan reports it
+                    if tree is not None:
+                        spool.tidy(store, folder, now)
+                        if returned := late_saves.bring_back(store, tree, now):
+                            self.scan(folder, returned)
+                        reachable.add(folder.id)
+            self._trim_history()
+            with store.index.transaction():
+                for copy in store.copies.unwanted(now - GRACE):
+                    if copy.folder in reachable:
+                        with suppress(OSError):  # tried again at the next sweep
+                            store.copies.delete(copy)
+            for space in store.spaces.all():
+                repair.withdraw_lost(store, space, self._publisher(space))
+
+    def _scan(self, folder: Folder, paths: list[Path], *, quick: bool = False) -> set[Path]:
+        store, phase, is_full = self._store, self._store.phases.of(folder), paths == [folder.path]
+        with self.opened(folder) as (space, tree):
+            if space is None or tree is None:
+                return set()
+            if phase is Phase.JOINING:
+                store.problems.note(folder.namespace, Stage.SCAN, folder.path, None)
+                return set()
+            if phase is not Phase.READY:  # what arrived meanwhile has been passed over
+                store.entries.unsettled.add_below(folder.namespace, folder.path)
+            if is_full:
+                with suppress(OSError):  # no spool; whatever needs it next reports that
+                    late_saves.bring_back(store, tree, self._clock())
+            scope = self.scope(space, tree)
+            indexer = Indexer(
+                store,
+                tree,
+                scope,
+                self._publisher(space),
+                self._read_ahead,
+                self._clock,
+                joining=phase is Phase.RECONCILED,
+                quick=quick,
+            )
+            scanner = Scanner(store, space, tree, scope, indexer, self.checkpoint)
+            scanner.scan(paths)
+        with store.index.transaction():
+            if phase is not Phase.READY:
+                store.phases.set(folder, Phase.READY)
+            if is_full and store.phases.note_rules(folder, scope.fingerprint) and phase is Phase.READY:
+                store.entries.unsettled.add_below(folder.namespace, folder.path)
+            if is_full or indexer.found_changes:
+                self._retry_writes(folder)
+        if indexer.rules_changed and (scope.awaited or not is_full):
+            store.phases.ask_for_scan(folder)
+        # A file cannot stand where a directory still has children, so their deletions do not wait.
+        if self.on_missing is None or scanner.replaced_a_directory:
+            self.release_deletions(folder)
+        elif indexer.found_missing or self._rule_memory.is_lapsing(folder):
+            self.on_missing()
+        return indexer.left_unread
+
+    def _retry_writes(self, folder: Folder) -> None:
+        with self._store.index.transaction():
+            for stage in (Stage.WRITE, Stage.WAIT):
+                for path in self._store.problems.below(folder.namespace, stage, folder.path):
+                    self._store.entries.unsettled.add(folder.namespace, path)
+
+    def _settle_batch(self) -> bool:
+        store = self._store
+        with self.lock():
+            store.landing.land()
+            marks = store.entries.unsettled.oldest(_BATCH)
+            changed = defaultdict(list)
+            for _, namespace, path in marks:
+                changed[namespace].append(path)
+            for space in filter(None, map(store.spaces.get, changed)):
+                self._settle_paths(space, changed[space.namespace], marks[-1][0])
+            if marks:
+                store.entries.unsettled.drop_up_to(marks[-1][0])
+            elif store.history.has_grown:
+                self._trim_history()
+        return bool(marks)
+
+    def _settle_paths(self, space: Space, paths: list[Path], last_mark: int) -> None:
+        store, publisher = self._store, self._publisher(space)
+        if space.is_mirror:
+            with store.index.transaction():
+                mirroring.settle(store, space.namespace, paths)
+            return
+        with ExitStack() as stack:
+            ready = [folder for folder in space.folders if store.phases.of(folder) is Phase.READY]
+            trees = [stack.enter_context(tree) for tree in map(self._access.open, ready) if tree]
+            planners = {tree.folder: Planner(store, tree, self.scope(space, tree)) for tree in trees}
+            with store.index.transaction():
+                paths += repair.keep_forks(store, space, publisher, planners)
+                lone = store.entries.lone(space.namespace, last_mark)
+                Settler(store, space, publisher, planners, self._clock()).plan(paths, lone)
+            for planner in planners.values():
+                if planner.changes:
+                    self.place(planner.tree, planner.changes)
+
+    def _trim_history(self) -> None:
+        oldest = self._clock() - self._settings().history_days * 86400 * SECOND
+        self._store.history.trim(oldest, self._settings().history_size)
