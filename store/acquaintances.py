@@ -17,8 +17,8 @@ class Acquaintances:
         """`seen` is None for what is only heard of, as from a ticket."""
         with self._db.transaction():
             self._db.run(
-                "INSERT INTO peers VALUES (?, ?) ON CONFLICT (device) DO UPDATE SET seen = "
-                "coalesce(excluded.seen, seen)",
+                "INSERT INTO peers VALUES (?, ?)"
+                " ON CONFLICT (device) DO UPDATE SET seen = coalesce(excluded.seen, seen)",
                 device,
                 seen,
             )

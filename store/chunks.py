@@ -69,9 +69,8 @@ class Chunks:
     def extents(self, chunks: Sequence[tuple[int, bytes]]) -> dict[tuple[int, bytes], Extent]:
         """By copy and hash."""
         sql = (
-            "SELECT copy, hash, offset, length, list, "
-            "sealing FROM (VALUES {}) CROSS JOIN chunks WHERE (copy, "
-            "hash) = (column1, column2)"
+            "SELECT copy, hash, offset, length, list, sealing FROM (VALUES {}) CROSS JOIN chunks "
+            "WHERE (copy, hash) = (column1, column2)"
         )
         return {(row[0], row[1]): Extent(*row[2:]) for row in self._db.with_rows(sql, chunks)}
 

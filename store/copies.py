@@ -149,8 +149,8 @@ class Copies:
         """Notes that copies have been put in place, or taken from there into the spool."""
         with self._db.transaction():
             sql = (
-                "UPDATE copies SET place = column2, pristine = 0, "
-                "retired = NULL FROM (VALUES {}) WHERE id = column1"
+                "UPDATE copies SET place = column2, pristine = 0, retired = NULL FROM (VALUES {}) "
+                "WHERE id = column1"
             )
             self._db.with_rows(sql, [(copy, place and path_key(place)) for copy, place in places.items()])
             self._db.among("INSERT INTO arrivals (copy) SELECT id FROM copies WHERE id IN ({})", list(places))

@@ -35,10 +35,9 @@ class Database:
                 raise NewerFormat(path)
             self._connection.executescript(
                 f"PRAGMA journal_mode = WAL; PRAGMA synchronous = {'FULL' if durable else 'NORMAL'};"
-                "PRAGMA foreign_keys = ON; PRAGMA wal_autocheckpoint = 8000; "
-                "PRAGMA journal_size_limit = 4000000;"
-                f"PRAGMA fullfsync = ON; PRAGMA cache_size = {-16000 if durable else -4000}; "
-                "PRAGMA temp_store = MEMORY;"
+                "PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON; PRAGMA temp_store = MEMORY;"
+                "PRAGMA wal_autocheckpoint = 8000; PRAGMA journal_size_limit = 4000000;"
+                f"PRAGMA cache_size = {-16000 if durable else -4000};"
             )
             if found == 0:
                 self._connection.executescript(f"BEGIN; {schema}; PRAGMA user_version = {version}; COMMIT;")

@@ -138,24 +138,27 @@ class Entries:
 
     def lone(self, namespace: bytes, up_to: int) -> list[Held]:
         """Entries at unsettled paths that have no other at or below them, and no spare copy there."""
-        within = "{0}.namespace = u.namespace AND {0}.position > u.key AND {0}.position < u.beyond"
-        sql = (
-            f"SELECT {COLUMNS} FROM unsettled u CROSS JOIN entries e ON e.seq = ("
-            f" SELECT seq FROM entries f WHERE {within.format('f')} ORDER BY f.position LIMIT 1)"
-            " WHERE u.seq <= ? AND +u.namespace = ? AND e.live AND length(e.position) = length(u.key) + "
-            f"{POSITION_TAIL}"
-            " AND NOT EXISTS (SELECT 1 FROM entries o WHERE o.namespace = u.namespace AND o.position > "
-            "e.position AND o.position < u.beyond)"
-            " AND NOT EXISTS (SELECT 1 FROM copies c WHERE c.namespace = u.namespace AND c.key = u.key AND "
-            "c.id IS NOT e.copy)"
-        )
+        sql = f"""
+            SELECT {COLUMNS} FROM unsettled u CROSS JOIN entries e ON e.seq = (
+                SELECT seq FROM entries f
+                WHERE f.namespace = u.namespace AND f.position > u.key AND f.position < u.beyond
+                ORDER BY f.position LIMIT 1)
+            WHERE u.seq <= ? AND +u.namespace = ? AND e.live
+            AND length(e.position) = length(u.key) + {POSITION_TAIL}
+            AND NOT EXISTS (
+                SELECT 1 FROM entries o
+                WHERE o.namespace = u.namespace AND o.position > e.position AND o.position < u.beyond)
+            AND NOT EXISTS (
+                SELECT 1 FROM copies c
+                WHERE c.namespace = u.namespace AND c.key = u.key AND c.id IS NOT e.copy)
+        """
         return [held_of(row) for row in self._db.rows(sql, up_to, namespace)]
 
     def marked(self, namespace: bytes) -> list[Path]:
         """Paths with a name in them like a conflict copy's."""
         sql = (
-            f"SELECT position FROM entries INDEXED BY marked_entries WHERE {is_marked('position')} AND "
-            "namespace = ?"
+            "SELECT position FROM entries INDEXED BY marked_entries"
+            f" WHERE {is_marked('position')} AND namespace = ?"
         )
         return [path_of_key(position[:-POSITION_TAIL]) for (position,) in self._db.rows(sql, namespace)]
 

@@ -96,8 +96,8 @@ class Files:
 
     def among(self, folder: Folder, paths: Sequence[Path]) -> set[Path]:
         sql = (
-            "SELECT parent, name FROM (VALUES {}) CROSS JOIN files WHERE (folder, parent, "
-            "name) = (column1, column2, column3)"
+            "SELECT parent, name FROM (VALUES {}) CROSS JOIN files "
+            "WHERE (folder, parent, name) = (column1, column2, column3)"
         )
         rows = self._db.with_rows(sql, [(folder.id, path_key(path[:-1]), path[-1]) for path in paths])
         return {(*path_of_key(parent), name) for parent, name in rows}
@@ -125,8 +125,8 @@ class Files:
     def exclude(self, folder: Folder, path: Path) -> None:
         """The path and all below it."""
         sql = (
-            f"UPDATE files SET state = {State.EXCLUDED} WHERE state NOT IN ({State.LOCAL}, "
-            f"{State.EXCLUDED}, {State.DAMAGED})"
+            f"UPDATE files SET state = {State.EXCLUDED} "
+            f"WHERE state NOT IN ({State.LOCAL}, {State.EXCLUDED}, {State.DAMAGED})"
         )
         with self._db.transaction():
             self._db.run(

@@ -19,7 +19,7 @@ from willowd.desk import in_own_thread
 from willowd.errors import FAILURES, explain
 from willowd.home import Home
 from willowd.merging.changes import ChangeFeed
-from willowd.net.addresses import Address, Network, parse_address
+from willowd.net.addresses import Network, need_address
 from willowd.net.bell import Bell, from_any_thread
 from willowd.serving import serving
 from willowd.text import path_text
@@ -152,9 +152,8 @@ class Device:
         """Syncs while the block runs, as `willowd run` with these options does."""
         if self._is_serving or not self._is_open:
             raise Error("this device is serving already, or is closed")
-        network = Network(
-            None if listen is None else _address(listen), interface, discovery, tuple(map(_address, peers))
-        )
+        address = None if listen is None else need_address(listen, Error)
+        network = Network(address, interface, discovery, tuple(need_address(peer, Error) for peer in peers))
         self._is_serving = True
         try:
             async with AsyncExitStack() as stack:
@@ -219,9 +218,3 @@ def _absolute(directory: Directory | None) -> str | None:
     if directory == "":
         raise Error("the path is empty text; name a directory or a file")
     return None if directory is None else os.path.realpath(os.path.expanduser(directory))
-
-
-def _address(text: str) -> Address:
-    if (address := parse_address(text)) is None:
-        raise Error(f"'{text}' is not HOST:PORT; write it as in 192.168.1.7:7733")
-    return address

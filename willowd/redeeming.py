@@ -30,9 +30,8 @@ class Search:
         self._guesses = 0
         self._found: tuple[Gift, Address] | None = None
         self._failure = (
-            "no device that shares this code was found; check its number, "
-            "and that 'willowd share' is waiting "
-            "there. If the network blocks multicast, add --peer with the address that it printed"
+            "no device that shares this code was found; check its number, and that 'willowd share' is "
+            "waiting there. If the network blocks multicast, add --peer with the address that it printed"
         )
 
     async def run(self) -> tuple[Gift, Address]:

@@ -18,7 +18,7 @@ from willowd.cli.status import problem_line
 from willowd.control.client import DaemonGone, reach
 from willowd.errors import UserError
 from willowd.home import Home
-from willowd.net.addresses import DEFAULT_PORT, Address, Network, Web, parse_address, parse_url
+from willowd.net.addresses import DEFAULT_PORT, Address, Network, Web, need_address, parse_url
 from willowd.reports import StatusReport
 from willowd.text import count_text
 
@@ -26,10 +26,7 @@ _MAX_PROBLEMS_SHOWN = 10
 
 
 def _address(text: str) -> Address:
-    address = parse_address(text)
-    if address is None:
-        raise ValueError(f"'{text}' is not HOST:PORT; write it as in 192.168.1.7:{DEFAULT_PORT}")
-    return address
+    return need_address(text, ValueError)
 
 
 def _url(text: str) -> str:

@@ -28,9 +28,8 @@ def of_device(device: Device) -> Iterator[str]:
             yield f"the group {name} has outgrown its limits, and admits nobody; grant to a new one"
         elif len(branches) > 1:
             yield (
-                f"the group {name} has forked, and admits only devices that every branch admits; "
-                "any change by "
-                "an admin of every branch ends that. If there is none, make a new group and grant to it"
+                f"the group {name} has forked, and admits only devices that every branch admits; any change "
+                "by an admin of every branch ends that. If there is none, make a new group and grant to it"
             )
     yield from clock_problems(device)
     if store.audit.trouble is not None:
@@ -42,8 +41,7 @@ def clock_problems(device: Device) -> Iterator[str]:
         side = "ahead of" if skew.seconds > 0 else "behind"
         yield (
             f"the clock of {ids.to_text(skew.device)} runs {duration_text(abs(skew.seconds))} {side} this "
-            "device's; "
-            "set both right, since a change dated past a grant's end does not reach its holder"
+            "device's; set both right, since a change dated past a grant's end does not reach its holder"
         )
 
 
@@ -74,9 +72,9 @@ def _trouble(device: Device, grant: Grant) -> str | None:
     if grant.area.has_ended(now):
         return "no longer syncs, because its grant has expired; ask the granter for a new ticket"
     if deciding := access.revocations.deciding(grant.read):
+        revoker = party_text(device, deciding[0].signed.signer)
         return (
-            "no longer syncs, because its grant was revoked by "
-            f"{party_text(device, deciding[0].signed.signer)}; "
+            f"no longer syncs, because its grant was revoked by {revoker}; "
             "its files stay here. Ask the granter for a new ticket"
         )
     if denial is Lapse.EXPIRED:
@@ -87,9 +85,8 @@ def _trouble(device: Device, grant: Grant) -> str | None:
     if denial is Lapse.NOT_IN_GROUP or (access.groups.chain(group) and not admitted):
         source = "a peer says that " if admitted or not access.groups.chain(group) else ""
         return (
-            f"does not sync, because {source}the group {party_text(device, group)} does not admit this "
-            "device: "
-            "it was removed, is not added yet, or needs approvals ('willowd group request'). "
+            f"does not sync, because {source}the group {party_text(device, group)} does not admit "
+            "this device: it was removed, is not added yet, or needs approvals ('willowd group request'). "
             "Its files stay here"
         )
     return None
@@ -125,8 +122,8 @@ def _waits(device: Device, space: Space, sound: list[Grant]) -> Iterator[tuple[P
                 seat.area.path,
                 (
                     f"waits for the granter, {ids.to_text(seat.parent.receiver)}, "
-                    f"to hear that {ids.to_text(seat.receiver)} "
-                    "has left the group; until then that device's changes may still come in through others"
+                    f"to hear that {ids.to_text(seat.receiver)} has left the group; "
+                    "until then that device's changes may still come in through others"
                 ),
             )
 
@@ -138,8 +135,7 @@ def _left_by_revoked_writers(device: Device, space: Space) -> Iterator[tuple[Pat
             (),
             (
                 f"holds back {count_text(doubted, 'change')} by a revoked writer until it learns which the "
-                "revoker "
-                "kept; sync with the revoker, or with a device that has"
+                "revoker kept; sync with the revoker, or with a device that has"
             ),
         )
     # For as long as what they held can be restored.
@@ -153,9 +149,8 @@ def _left_by_revoked_writers(device: Device, space: Space) -> Iterator[tuple[Pat
         yield (
             (),
             (
-                f"set aside {count_text(len(aside), 'change')} by a revoked writer that the revoker did not "
-                "have "
-                f"({names}), last at {time_text(max(change.time for change in aside))}; "
+                f"set aside {count_text(len(aside), 'change')} by a revoked writer that the revoker "
+                f"did not have ({names}), last at {time_text(max(change.time for change in aside))}; "
                 f"any version that this replaced is in 'willowd history {space.name}'"
             ),
         )

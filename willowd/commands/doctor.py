@@ -72,8 +72,7 @@ def _multicast(device: Device, daemon: DaemonReport) -> Iterator[Finding]:
             "warning",
             (
                 f"works on {', '.join(working)}, but no other device has been heard; if one is running, "
-                "the network or "
-                "a firewall blocks UDP port 5353, so use --peer, or 'peers' in settings.toml"
+                "the network or a firewall blocks UDP port 5353, so use --peer, or 'peers' in settings.toml"
             ),
         )
     else:

@@ -94,8 +94,7 @@ def revoke(device: Device, name: str, receiver: str, force: bool = False) -> Don
         if not theirs:
             raise UserError(
                 f"this device knows of no grant to {who} in {space.name}; "
-                f"'willowd grants {space.name}' lists "
-                "those that it knows, and a sync may bring more"
+                f"'willowd grants {space.name}' lists those that it knows, and a sync may bring more"
             )
         return Done(hints=[f"the grants of {who} in {space.name} were revoked already"])
     below = {

@@ -32,8 +32,7 @@ def of_space(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
             yield (
                 path,
                 f"waits for its new key from {granter}, so new changes may be unreadable, "
-                "and those made here "
-                "are still sealed with a key that a revoked device has; "
+                "and those made here are still sealed with a key that a revoked device has; "
                 "sync with a device that has met that one",
             )
     if live and any(
@@ -44,9 +43,8 @@ def of_space(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
     ):
         yield (
             (),
-            f"waits for its owner, {party_text(device, live[0].read.user)}, "
-            "to hear from a granter that a device is out, "
-            "and start a new key; until then changes are sealed with one that is known there",
+            f"waits for its owner, {party_text(device, live[0].read.user)}, to hear from a granter that a "
+            "device is out, and start a new key; until then changes are sealed with one that is known there",
         )
 
 

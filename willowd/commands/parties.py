@@ -28,8 +28,7 @@ def find_party(device: Device, typed: str) -> bytes:
     elif len(text) < _SHORTEST_BROKEN_ID:
         raise UserError(
             f"'{typed}' is neither an id nor the name of a contact or a group here; "
-            "give what 'willowd id' prints on the "
-            "other device, or import the group"
+            "give what 'willowd id' prints on the other device, or import the group"
         )
     else:
         found = ids.parse_id(text)

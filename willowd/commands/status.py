@@ -167,9 +167,8 @@ def _problems(device: Device, space: Space, report: SpaceReport) -> Iterator[tup
         yield (
             (),
             (
-                f"was used from a copy of this home, as seen at {time_text(twin_seen)}; "
-                "after a restore from a backup that is harmless, "
-                "but a second machine needs a home and a ticket of its own"
+                f"was used from a copy of this home, as seen at {time_text(twin_seen)}; after a restore from "
+                "a backup that is harmless, but a second machine needs a home and a ticket of its own"
             ),
         )
     yield from access_problems.of_space(device, space)

@@ -19,8 +19,8 @@ _LARGEST_THUMBNAIL = 8 * 1024 * 1024
 
 _STYLE = (resources.files(__package__) / "style.css").read_text()
 POLICY = (
-    "default-src 'none'; style-src "
-    f"'sha256-{base64.b64encode(hashlib.sha256(_STYLE.encode()).digest()).decode()}'; "
+    "default-src 'none'; "
+    f"style-src 'sha256-{base64.b64encode(hashlib.sha256(_STYLE.encode()).digest()).decode()}'; "
     "img-src 'self'; media-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
 )
 # Types that cannot run script. An SVG cannot either as a picture, and is a download by itself.

@@ -41,6 +41,12 @@ def parse_url(text: str) -> str | None:
     return match[1] if match else None
 
 
+def need_address(text: str, error: type[Exception]) -> Address:
+    if (address := parse_address(text)) is None:
+        raise error(f"'{text}' is not HOST:PORT; write it as in 192.168.1.7:{DEFAULT_PORT}")
+    return address
+
+
 def parse_address(text: str) -> Address | None:
     match = re.fullmatch(
         r"(?:\[([\w:.%-]+)\]|([\w-]{1,63}(?:\.[\w-]{1,63})*\.?)):([0-9]{1,5})", text.strip(), re.ASCII

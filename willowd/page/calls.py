@@ -8,7 +8,7 @@ from typing import Any
 from willowd import codes
 from willowd.commands.sharing import holds_files
 from willowd.errors import UserError
-from willowd.net.addresses import parse_address
+from willowd.net.addresses import need_address
 from willowd.text import parse_duration
 
 Perform = Callable[[str, Mapping[str, Any]], Awaitable[Any]]
@@ -58,9 +58,7 @@ def _join(code: str, directory: str, peer: str) -> tuple[str, dict[str, Any]]:
         raise UserError("that folder holds files, which a two-way share would send; name a new or empty one")
     if not codes.looks_like_code(code):
         return "join", {"ticket": code, "directory": place, "name": None}
-    address = parse_address(peer)
-    if peer.strip() and address is None:
-        raise UserError(f"'{peer}' is not HOST:PORT; write it as in 192.168.1.7:7733")
+    address = need_address(peer, UserError) if peer.strip() else None
     peers = [(address.host, address.port)] if address else []
     return "redeem", {"code": code, "directory": place, "parent": place, "peers": peers}
 
