@@ -4,8 +4,22 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from capabilities import cbor
 from capabilities.access import Notice
+from capabilities.paths import Path, decode_path
 from protocol import limits
 from protocol.messages import Account, Known, News, SyncMessage
+
+
+class Accounts:
+    """Those that a peer has given, as far as there is room. The rest come with the next connection."""
+
+    def __init__(self) -> None:
+        self.paths: set[tuple[bytes, Path]] = set()  # each with its revocation's id
+        self.held_bytes = 0
+
+    def add(self, account: Account) -> None:
+        if self.held_bytes < limits.MAX_ACCOUNT_BYTES:
+            self.paths.add((account.revocation, path := decode_path(account.path)))
+            self.held_bytes += len(account.path) + limits.OBJECT_BYTES * (1 + len(path))
 
 
 class Briefing:
@@ -18,6 +32,10 @@ class Briefing:
         self._gathered: list[Notice] = []
         self._gathered_bytes = 0
 
+    @property
+    def held_bytes(self) -> int:
+        return self._gathered_bytes + limits.OBJECT_BYTES // 2 * len(self.peer_knows)
+
     def take(self, message: SyncMessage) -> list[Notice]:
         """Returns notices to apply. They come a run at a time, since a later one may explain an earlier."""
         if isinstance(message, Known):
@@ -27,7 +45,7 @@ class Briefing:
         if isinstance(message, News):
             self._note(notice.id for notice in message.notices)
             self._gathered += message.notices
-            self._gathered_bytes += len(cbor.encode(message))
+            self._gathered_bytes += len(cbor.encode(message)) + limits.OBJECT_BYTES * len(message.notices)
             if message.more and self._gathered_bytes < limits.MAX_NEWS_RUN:
                 return []
         gathered, self._gathered, self._gathered_bytes = self._gathered, [], 0

@@ -21,8 +21,11 @@ MAX_KNOWN = 64 * 1024
 # News is applied once this much has gathered, even if more is to come.
 MAX_NEWS_RUN = 8 * 1024 * 1024
 
-# Accounts that may wait for one reconciliation. The peer sends the rest again on the next connection.
-MAX_ACCOUNTS = 4096
+# What a small thing costs in memory, besides its bytes.
+OBJECT_BYTES = 200
+
+# Accounts that may wait for one reconciliation: room for several thousand.
+MAX_ACCOUNT_BYTES = 4 * 1024 * 1024
 
 # Queries that one side may have unanswered.
 MAX_QUERIES = 64

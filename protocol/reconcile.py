@@ -48,6 +48,10 @@ class Puller:
     def finished(self) -> bool:
         return not self._doubts and not self._asked
 
+    @property
+    def held_bytes(self) -> int:
+        return self._doubt_bytes + limits.OBJECT_BYTES * len(self._doubts)
+
     def start(self, namespace: bytes, area: Area) -> None:
         self._doubts.append(_Doubt(Span(namespace, encode_area(area), _FIRST, _LAST)))
 
@@ -90,7 +94,7 @@ class Responder:
 
     def __init__(self, held: EntrySet) -> None:
         self._held = held
-        self._replies: deque[Iterator[Entries | Answer]] = deque()
+        self._replies: deque[tuple[Span, Iterator[Entries | Answer]]] = deque()
         self._read = 0
         self._largest = limits.MAX_QUERIES * limits.MAX_LISTING  # of the spans asked about, or this
 
@@ -98,15 +102,19 @@ class Responder:
     def finished(self) -> bool:
         return not self._replies
 
+    @property
+    def held_bytes(self) -> int:
+        return sum(len(span.area) + len(span.lower) + len(span.upper) for span, _ in self._replies)
+
     def take_query(self, query: Query) -> None:
         if len(self._replies) >= limits.MAX_QUERIES:
             raise PeerError("too many queries")
-        self._replies.append(self._reply(query, decode_area(query.span.area)))
+        self._replies.append((query.span, self._reply(query, decode_area(query.span.area))))
 
     def next_reply(self) -> Entries | Answer | None:
         if not self._replies:
             return None
-        reply = next(self._replies[0])
+        reply = next(self._replies[0][1])
         if isinstance(reply, Answer):
             self._replies.popleft()
         return reply

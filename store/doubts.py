@@ -24,6 +24,9 @@ from store.held import Held
 from store.ledger import Ledger
 from store.spaces import Spaces
 
+# For one revocation; the shortest paths stay. Without an account, entries merely stay in doubt.
+MAX_ACCOUNTS = 64
+
 
 class Doubts:
     def __init__(
@@ -123,4 +126,10 @@ class Doubts:
         namespace = revocation.capability.namespace
         if self._spaces.get(namespace) and not self.has_account(revocation, path):
             self._db.run("INSERT INTO accounts VALUES (?, ?, ?)", revocation.id, namespace, encode_path(path))
+            self._db.run(
+                "DELETE FROM accounts WHERE rowid IN (SELECT rowid FROM accounts"
+                " WHERE revocation = ? ORDER BY length(path), rowid LIMIT -1 OFFSET ?)",
+                revocation.id,
+                MAX_ACCOUNTS,
+            )
             self.revision += 1

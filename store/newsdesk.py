@@ -83,6 +83,7 @@ class Newsdesk:
         revocation = self._ledger.access.revocations.by_id.get(revocation_id)
         return (
             revocation is not None
+            and revocation.capability.touches(revocation.capability.namespace, path)
             and any(
                 namespace == revocation.capability.namespace and is_prefix(area.path, path)
                 for namespace, area in self._view.areas()

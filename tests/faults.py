@@ -27,13 +27,18 @@ def refusing(function, name, code=errno.EACCES):
         yield
 
 
+def unavailable(reason):
+    """CI must run every test."""
+    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+
 @contextmanager
 def small_disk(directory, size):
     directory.mkdir(parents=True, exist_ok=True)
     if subprocess.run(
         ["mount", "-t", "tmpfs", "-o", f"size={size}", "small", directory], capture_output=True
     ).returncode:
-        pytest.skip("a small tmpfs cannot be mounted here; it takes root, on Linux")
+        unavailable("a small tmpfs cannot be mounted here; it takes root, on Linux")
     try:
         yield
     finally:

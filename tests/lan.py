@@ -5,7 +5,7 @@ import shutil
 import subprocess
 from contextlib import ExitStack
 
-import pytest
+from tests.faults import unavailable
 
 
 class Lan(ExitStack):
@@ -14,8 +14,7 @@ class Lan(ExitStack):
         self.name, self.hosts = f"willowd-{os.urandom(4).hex()}", []
         tools = all(map(shutil.which, ("ip", "nft")))
         if not tools or subprocess.run(["ip", "netns", "add", self.name], capture_output=True).returncode:
-            reason = "network namespaces take root on Linux, with iproute2 and nftables"
-            (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+            unavailable("network namespaces take root on Linux, with iproute2 and nftables")
         self.callback(run, "ip", "netns", "delete", self.name)
         run("ip", "-n", self.name, *["link", "add", "lan", "up", "type", "bridge", "mcast_snooping", "0"])
 

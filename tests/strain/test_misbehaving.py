@@ -12,16 +12,19 @@ import threading
 import time
 import types
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 import pytest
 
 from capabilities import cbor
+from capabilities.access import Delegated
 from capabilities.areas import encode_area
 from capabilities.keys import SecretKey, digest
+from capabilities.paths import encode_path
 from capabilities.revocation import revoke
 from protocol.errors import Dismissed
 from protocol.messages import (
+    Account,
     Answer,
     Chunk,
     Compare,
@@ -239,6 +242,37 @@ def test_a_flood_of_revocations_is_cut_off_and_the_flooder_can_be_revoked(alice,
     assert "has made thousands" in alice.run("status")
     alice.run("revoke", "notes", "--from", ids.to_text(key.public))
     eventually(lambda: "has made thousands" not in alice.run("status"))
+
+
+def unfinished_news(wire):
+    wire.say(*[News((Delegated(bytes(900_000)),), more=True)] * 9)
+
+
+def tiny_notices(wire):
+    wire.say(*[News((Delegated(b""),) * 300_000, more=True)] * 9)
+
+
+def accounts_of_long_paths(wire):
+    paths = (encode_path((b"%d" % number, *[b"ab"] * 2000)) for number in range(4000))
+    wire.say(*(News((), (Account(bytes(32), path),)) for path in paths))
+
+
+@pytest.mark.parametrize(
+    ("misdeed", "count"), [(unfinished_news, 60), (tiny_notices, 2), (accounts_of_long_paths, 2)]
+)
+def test_a_holder_with_many_connections_cannot_fill_the_memory(alice, bob, served, misdeed, count):
+    key, grant = holder(alice)
+
+    def hoard():
+        with ExitStack() as stack:
+            for other in (SecretKey(os.urandom(32)) for _ in range(count)):
+                wire = Wire(alice.address, other, grant.pass_on(key, grant.area, other.public, write=False))
+                stack.enter_context(wire.socket)
+                with suppress(ConnectionError):
+                    misdeed(wire)
+            time.sleep(3)  # for the last to be read
+
+    while_syncing(alice, bob, hoard)
 
 
 def test_a_flood_of_connections_shuts_no_newcomer_out(people, alice, bob, served):

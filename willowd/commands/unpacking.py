@@ -8,10 +8,9 @@ from capabilities.errors import Invalid, Malformed
 from capabilities.keys import digest
 from capabilities.paths import decode_path
 from capabilities.proofs import LapsedGrant, check_claim
-from protocol import limits
 from protocol import pack as packs
-from protocol.briefing import Briefing
-from protocol.messages import Account, Chunk, Entries, Message, News, Ready
+from protocol.briefing import Accounts, Briefing
+from protocol.messages import Chunk, Entries, Message, News, Ready
 from store.download import Download, Step
 from store.held import Held
 from store.intake import Intake
@@ -121,17 +120,18 @@ class _Unpacking:
         )
 
     def _take_records(self, messages: Iterator[Message]) -> None:
-        briefing, accounts = Briefing(), list[Account]()
+        briefing, accounts = Briefing(), Accounts()
         for message in takewhile(lambda message: not isinstance(message, Ready), messages):
             if not isinstance(message, News | Entries):
                 raise Malformed("its parts are out of order")
             self._newsdesk.take_news(briefing.take(message))
             if isinstance(message, News):
-                accounts += message.accounts[: limits.MAX_ACCOUNTS - len(accounts)]
+                for account in message.accounts:
+                    accounts.add(account)
             else:
                 self._intake.accept(message.unpack())
         if not self._intake.has_passed_over:
-            self._newsdesk.add_accounts((a.revocation, decode_path(a.path)) for a in accounts)
+            self._newsdesk.add_accounts(accounts.paths)
             self._intake.note_reconciled()
 
     def _has_untried(self) -> bool:

@@ -66,8 +66,10 @@ class _Caller:
         if not hmac.compare_digest(wire.read_exactly(self._read, len(secret)), secret.encode()):
             raise EOFError
         request = wire.unpack_message(wire.unpack(self._read)[1])
-        if request.get("version") != wire.VERSION:
-            raise UserError("the running daemon is of another release; stop it and start it again")
+        if request.get("version") != wire.VERSION and request.get("command") != "stop":
+            raise UserError(
+                "the running daemon is of another release; run 'willowd stop', and start it again"
+            )
         return request
 
     def body(self) -> Iterator[bytes]:

@@ -1,7 +1,7 @@
 """What passes over the local socket.
 
 The command sends a MESSAGE, any DATA, and END. The daemon sends any DATA, and a MESSAGE that holds
-`result` or `error`. This is private: both ends must be of one release.
+`result` or `error`. This is private: both ends must be of one release, except for `stop`.
 """
 
 import json

@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 
-from capabilities.paths import Path, decode_path, encode_path
-from protocol import limits
-from protocol.briefing import Briefing
+from capabilities.paths import Path, encode_path
+from protocol.briefing import Accounts, Briefing
 from protocol.messages import Account, Known, News, SyncMessage
 from store.newsdesk import Newsdesk
 from store.view import View
@@ -17,16 +16,19 @@ class Briefer:
         self._briefing = Briefing()
         self._told: object = None
         # The peer's accounts become this device's once it has pulled all that the peer had by then.
-        self._claimed: set[tuple[bytes, Path]] = set()
+        self._claimed = Accounts()
         self._pulling: set[tuple[bytes, Path]] = set()
+
+    @property
+    def held_bytes(self) -> int:
+        return self._briefing.held_bytes + self._claimed.held_bytes
 
     def take(self, message: SyncMessage) -> None:
         """Every sync message, before anything else is done with it."""
         if notices := self._briefing.take(message):
             self._newsdesk.take_news(notices)
         for account in message.accounts if isinstance(message, News) else ():
-            if len(self._claimed) < limits.MAX_ACCOUNTS:
-                self._claimed.add((account.revocation, decode_path(account.path)))
+            self._claimed.add(account)
         if isinstance(message, Known | News):
             self._newsdesk.note_heard(self._briefing.peer_knows)
 
@@ -41,6 +43,6 @@ class Briefer:
         """Whether to reconcile once more."""
         if self._pulling:
             self._newsdesk.add_accounts(self._pulling)
-        self._pulling = {claim for claim in self._claimed if self._newsdesk.lacks_account(*claim)}
-        self._claimed = set()
+        self._pulling = {claim for claim in self._claimed.paths if self._newsdesk.lacks_account(*claim)}
+        self._claimed = Accounts()
         return bool(self._pulling)

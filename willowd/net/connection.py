@@ -1,6 +1,7 @@
 """Runs an exchange over a stream."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -28,8 +29,13 @@ RETRY_SECONDS = 30
 FAREWELL_SECONDS = 1
 
 _READ_BYTES = 1024 * 1024
-_FIRST_READ_BYTES = 32 * 1024  # until the peer has proved a grant
+_LEAST_READ_BYTES = 32 * 1024  # as well until the peer has proved a grant
 _MAX_UNREAD = 4  # reads; beyond that TCP holds the peer back
+# What all connections together may have read and not yet looked at.
+_ALL_UNREAD = 32 * 1024 * 1024
+# What a peer has said and must be kept in memory: so much for each, and so much more for all together.
+HELD_BYTES_EACH = 1024 * 1024
+MAX_HELD_BYTES = 64 * 1024 * 1024
 # What all connections together may have waiting to be sent, and the least that each may.
 _ALL_UNSENT = 16 * 1024 * 1024
 _LEAST_TURN = 64 * 1024
@@ -42,6 +48,7 @@ class Crowd:
 
     def __init__(self) -> None:
         self.size = 0
+        self._held: Counter[Connection] = Counter()
         self.upload, self.download = Throttle(), Throttle()
         self.turns = trio.CapacityLimiter(_TURNS_AT_ONCE)
         self.first_turns = trio.CapacityLimiter(1)  # so that strangers hold up no peer
@@ -51,6 +58,22 @@ class Crowd:
         # Under a limit, what waits would hold up news and small edits.
         waiting = min(_ALL_UNSENT, self.upload.rate or _ALL_UNSENT)
         return max(_LEAST_TURN, min(TURN_BYTES, waiting // (2 * self.size)))
+
+    @property
+    def read_bytes(self) -> int:
+        return max(_LEAST_READ_BYTES, min(_READ_BYTES, _ALL_UNREAD // (_MAX_UNREAD * self.size)))
+
+    def note_held(self, connection: "Connection", size: int) -> None:
+        """Beyond the cap, the connection that holds the most is ended."""
+        self._held[connection] = max(0, size - HELD_BYTES_EACH)
+        if self._held.total() > MAX_HELD_BYTES:
+            [(greediest, _)] = self._held.most_common(1)
+            del self._held[greediest]
+            greediest.end(PeerError("it has left too much unfinished"))
+
+    def forget(self, connection: "Connection") -> None:
+        self.size -= 1
+        self._held.pop(connection, None)
 
 
 class Connection:
@@ -96,7 +119,7 @@ class Connection:
                 async for _ in self._inbox:
                     pass
         finally:
-            self._crowd.size -= 1
+            self._crowd.forget(self)
             self.exchange.close()
         return ending
 
@@ -119,6 +142,7 @@ class Connection:
                 retried = now
             room, self._is_held_up = self._crowd.turn_bytes * may_send, not may_send
             output = await self._in_thread(self.exchange.turn, data, room)
+            self._crowd.note_held(self, self.exchange.held_bytes)
             trickled += len(data)
             if self.exchange.has_heard or trickled >= LEAST_BYTES:
                 heard, trickled = now, 0
@@ -148,7 +172,7 @@ class Connection:
 
     @property
     def _read_size(self) -> int:
-        return self._crowd.download.piece(_READ_BYTES if self.exchange.peer else _FIRST_READ_BYTES)
+        return self._crowd.download.piece(self._crowd.read_bytes if self.exchange.peer else _LEAST_READ_BYTES)
 
     def _deadline(self, heard: float) -> float:
         return heard + SILENCE_SECONDS if self.exchange.peer else self.opened + PROOF_SECONDS

@@ -84,6 +84,11 @@ class Exchange:
     def namespaces(self) -> set[bytes]:
         return {namespace for namespace, _ in self._view.areas()}
 
+    @property
+    def held_bytes(self) -> int:
+        """Roughly, what the peer has said and this side must still keep in memory."""
+        return self._briefer.held_bytes + self._puller.held_bytes + self._responder.held_bytes
+
     def served_since(self, time: int) -> set[bytes]:
         return {namespace for namespace, last in list(self._trail.last_served.items()) if last >= time}
 
