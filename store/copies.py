@@ -158,7 +158,10 @@ class Copies:
     def shelve(self, copy_id: int, size: int, mtime: int) -> None:
         with self._db.transaction():
             self.move(copy_id, None)
-            self._db.run("UPDATE copies SET shelved = ? WHERE id = ?", f"{size} {mtime}", copy_id)
+            self.note_shelved(copy_id, size, mtime)
+
+    def note_shelved(self, copy_id: int, size: int, mtime: int) -> None:
+        self._db.run("UPDATE copies SET shelved = ? WHERE id = ?", f"{size} {mtime}", copy_id)
 
     def shelved(self, folder: Folder) -> Iterator[tuple[int, str, int, int]]:
         """Each copy's id and name, and the size and time that it should still have."""
@@ -186,6 +189,14 @@ class Copies:
             for held in self._entries.using(copy_id):
                 self._entries.unsettled.add(held.namespace, held.path)
             self._db.run("DELETE FROM copies WHERE id = ?", copy_id)
+
+    def forget_outside(self, namespace: bytes, folders: Container[str]) -> None:
+        """Those of any other folder, which the index remembers if `spaces.db` was lost or put back."""
+        sql = "SELECT id, folder FROM copies WHERE id > ? AND +namespace = ? AND folder IS NOT NULL"
+        with self._db.transaction():
+            for copy_id, folder in self._db.pages(sql, 0, namespace):
+                if folder not in folders:
+                    self.forget(copy_id)
 
     def retire_if_unused(self, copy: Copy, now: int) -> bool:
         """Whether it is retired by this call. It is then served no more."""

@@ -5,6 +5,7 @@ import sqlite3
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -20,12 +21,12 @@ _JOINED = nullcontext()
 
 
 class Database:
-    def __init__(self, path: pathlib.Path, schema: str, version: int, *, durable: bool = True) -> None:
+    def __init__(
+        self, path: pathlib.Path, schema: str, version: int, *, durable: bool = True, log_pages: int = 8000
+    ) -> None:
         """Unless it is `durable`, a power cut may take back its last transactions."""
         self._lock = threading.RLock()
-        self._connection = sqlite3.connect(
-            path, isolation_level=None, check_same_thread=False, cached_statements=256
-        )
+        self._connection = _connect(path)
         self.on_change: Callable[[], None] = lambda: None
         self.damaged = False
         self._writer: int | None = None  # the thread that is in a transaction
@@ -36,7 +37,7 @@ class Database:
             self._connection.executescript(
                 f"PRAGMA journal_mode = WAL; PRAGMA synchronous = {'FULL' if durable else 'NORMAL'};"
                 "PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON; PRAGMA temp_store = MEMORY;"
-                "PRAGMA wal_autocheckpoint = 8000; PRAGMA journal_size_limit = 4000000;"
+                f"PRAGMA wal_autocheckpoint = {log_pages}; PRAGMA journal_size_limit = 4000000;"
                 f"PRAGMA cache_size = {-16000 if durable else -4000};"
             )
             if found == 0:
@@ -148,6 +149,22 @@ class Database:
         if is_damage(error):
             self.damaged = True
             self.on_change()
+
+
+def _connect(path: pathlib.Path) -> sqlite3.Connection:
+    connect = partial(
+        sqlite3.connect, path, isolation_level=None, check_same_thread=False, cached_statements=256
+    )
+    connection = connect()
+    try:
+        connection.execute("PRAGMA user_version")
+    except sqlite3.DatabaseError as error:
+        connection.close()
+        if error.sqlite_errorcode != sqlite3.SQLITE_IOERR_SHMSIZE:
+            raise
+        # The disk is too full for the file through which connections share a log. One alone needs none.
+        (connection := connect()).execute("PRAGMA locking_mode = EXCLUSIVE")
+    return connection
 
 
 def open_or_replace(path: pathlib.Path, schema: str, version: int, *, durable: bool = True) -> Database:

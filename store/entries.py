@@ -162,6 +162,13 @@ class Entries:
         )
         return [path_of_key(position[:-POSITION_TAIL]) for (position,) in self._db.rows(sql, namespace)]
 
+    def dated_from(self, namespace: bytes, time: int, limit: int) -> list[Held]:
+        sql = (
+            f"SELECT {COLUMNS} FROM entries e INDEXED BY entries_by_time"
+            " WHERE e.timestamp >= ? AND e.namespace = ? AND e.live LIMIT ?"
+        )
+        return list(map(held_of, self._db.rows(sql, time.to_bytes(8), namespace, limit)))
+
     def has_any(self, namespace: bytes) -> bool:
         return bool(self._db.value("SELECT 1 FROM entries WHERE namespace = ? LIMIT 1", namespace))
 

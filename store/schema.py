@@ -44,6 +44,7 @@ CREATE TABLE entries (
 );
 CREATE UNIQUE INDEX sealed_in_order ON entries (namespace, sealed_position) WHERE sealed_position NOT NULL;
 CREATE UNIQUE INDEX entries_in_order ON entries (namespace, position);
+CREATE INDEX entries_by_time ON entries (timestamp);
 CREATE INDEX marked_entries ON entries (namespace) WHERE {is_marked("position")};
 CREATE INDEX doubted_entries ON entries (capability) WHERE doubted;
 CREATE INDEX entries_by_copy ON entries (copy) WHERE copy IS NOT NULL;
@@ -159,6 +160,9 @@ CREATE TABLE aside (
 CREATE INDEX aside_by_key ON aside (namespace, key);
 
 CREATE TABLE clocks (device BLOB PRIMARY KEY, seconds INTEGER NOT NULL, seen INTEGER NOT NULL);
+
+-- The time that this device goes by for dropping what is old, and when its clock first read far later.
+CREATE TABLE believed (one INTEGER PRIMARY KEY, time INTEGER NOT NULL, leap INTEGER);
 
 -- When this device's key was last seen to have acted somewhere else, later than `since`.
 CREATE TABLE twins (namespace BLOB PRIMARY KEY, since INTEGER NOT NULL, seen INTEGER);

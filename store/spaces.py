@@ -128,7 +128,8 @@ def veiled(sealed: Path) -> Path:
 
 
 def open_database(file: pathlib.Path) -> Database:
-    return Database(file, _SCHEMA, _VERSION)
+    # Each commit goes on into the file itself, since users back that up without its log.
+    return Database(file, _SCHEMA, _VERSION, log_pages=1)
 
 
 class Spaces:
@@ -202,6 +203,10 @@ class Spaces:
             self.database.run_many(
                 "INSERT INTO selections VALUES (?, ?)", [(namespace, encode_path(p)) for p in paths]
             )
+        self.reload()
+
+    def relocate(self, folder: Folder) -> None:
+        self.database.run("UPDATE folders SET directory = ? WHERE id = ?", folder.directory, folder.id)
         self.reload()
 
     def remove(self, namespace: bytes) -> None:

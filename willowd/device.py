@@ -10,11 +10,12 @@ from typing import Self
 
 from capabilities.keys import Random
 from capabilities.timestamps import Clock, from_unix_ns
+from store.database import is_damage
 from store.spaces import Space
 from store.store import Store
 from willowd import mirroring
-from willowd.errors import FAILURES, IndexDamaged
-from willowd.home import Home
+from willowd.errors import FAILURES, IndexDamaged, UserError
+from willowd.home import RESTORE_SPACES, Home
 from willowd.merging.meta import MAX_LABEL
 from willowd.merging.publisher import Author, Publisher
 from willowd.net.addresses import DEFAULT_PORT, Address, parse_address
@@ -38,7 +39,12 @@ class Device:
         self.clock = clock
         self.random = random
         self.settings = home.settings()
-        self.store = Store(home.path, home.key, clock, random)
+        try:
+            self.store = Store(home.path, home.key, clock, random)
+        except sqlite3.DatabaseError as error:
+            if is_damage(error):  # the other two would have been replaced
+                raise UserError(f"{home.path / 'spaces.db'} is damaged; {RESTORE_SPACES}") from None
+            raise
         self.store.quota.limit = self.settings.mirror_quota
         self.listening: Address | None = None
         self.gateway: GatewayReport | None = None

@@ -16,6 +16,7 @@ from willowd.text import decode_typed
 _KEY_HEADER = "willowd-secret-key-1"
 # A release that changes anything in the home raises this first.
 _FORMAT = "willowd-home-1"
+RESTORE_SPACES = "restore it from a backup, or delete it and join again"
 
 
 class Home:
@@ -46,7 +47,7 @@ class Home:
             and not file.stat().st_size
             and (self.path / "index.db").exists()
         ):
-            raise UserError(f"{file} is empty; restore it from a backup, or delete it and join again")
+            raise UserError(f"{file} is empty; {RESTORE_SPACES}")
 
     def settings(self) -> Settings:
         return read_settings(self.path / "settings.toml")

@@ -29,8 +29,7 @@ class GrantReport(Struct, frozen=True):
     path: str
     write: bool
     expires: str | None
-    expired: bool
-    revoked: bool
+    state: str
     group: str | None
 
 

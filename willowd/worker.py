@@ -264,5 +264,5 @@ class Worker:
                     self.place(planner.tree, planner.changes)
 
     def _trim_history(self) -> None:
-        oldest = self._clock() - self._settings().history_days * 86400 * SECOND
+        oldest = self._store.clocks.believed(self._clock()) - self._settings().history_days * 86400 * SECOND
         self._store.history.trim(oldest, self._settings().history_size)

@@ -116,17 +116,24 @@ def test_a_power_cut_at_any_commit_or_rename_leaves_each_file_old_or_new(tmp_pat
             (alice.folder / "put").unlink(missing_ok=True)
 
 
-def test_a_daemon_whose_home_and_folder_are_on_a_full_disk_pauses_and_recovers(alice, people):
+@pytest.mark.parametrize("restarted", [False, True])
+def test_a_daemon_whose_home_and_folder_are_on_a_full_disk_pauses_and_recovers(alice, people, restarted):
     with small_disk(people.root / "disk", "24m"):
         bob = people.add("disk/bob")
         bob.log = people.root / "log"
         alice.write("a", "old")
         alice.run("create", "notes", alice.folder)
         alice.share(bob, "notes", "--write")
-        bob.start(*QUIET, "--peer", alice.start().address).gets("a", "old")
+        options = (*QUIET, "--peer", alice.start().address)
+        bob.start(*options).gets("a", "old")
+        if restarted:
+            bob.stop()
         with contextlib.suppress(OSError), (bob.directory / "ballast").open("wb", buffering=0) as ballast:
             while ballast.write(bytes(4096)):
                 pass
+        if restarted:
+            assert bob.json("status")["spaces"] and b"disk space" in bob.attempt("doctor").stderr
+            bob.start(*options)
         alice.write_all({"a": "new", **{f"d/{number}": "text" * 1000 for number in range(50)}})
         eventually(
             lambda: any(
@@ -185,6 +192,37 @@ def test_a_damaged_only_copy_is_reported_and_left_where_it_is(world):
         alice.device.worker.sweep()
     assert (list(alice.files()), bob.files()) == (["a"], {})
     assert "is damaged" in alice.problems()["a"]
+
+
+def test_a_damaged_file_is_sent_only_once_it_is_saved_and_is_served_once_it_is_put_right(world):
+    alice, bob = world.pair({"a": noise(2 * MIB)})
+    file, carol = bob.folder / "a", world.member("carol", alice)
+    status = file.stat()
+    rot(bob, "a")
+    meet(carol, bob)
+    file.chmod(0o600)
+    bob.scan()
+    assert "is damaged" in bob.problems()["a"]
+    assert not [held for held in bob.held("a") if held.subspace == bob.key.public]
+    damaged, times = file.read_bytes(), file.stat()
+    file.write_bytes(noise(2 * MIB))
+    os.utime(file, ns=(0, times.st_mtime_ns))
+    meet(carol, bob)
+    assert (tree(carol.folder), bob.problems()) == ({"a": noise(2 * MIB)}, {})
+    rot(bob, "a")
+    meet(world.member("dave", alice), bob)
+    os.utime(file, ns=(0, status.st_mtime_ns - 10**9))
+    meet(alice, bob)
+    assert tree(alice.folder) == {"a": damaged}
+
+
+def test_each_commit_of_what_must_last_is_flushed(world):
+    """The pictures of a power cut count on that."""
+    store = world.owner().store
+    assert [database.value("PRAGMA synchronous") for database in (store.index, store.spaces.database)] == [
+        2,
+        2,
+    ]
 
 
 def test_a_revocation_takes_effect_on_held_entries_once_the_index_can_be_written_again(world, monkeypatch):

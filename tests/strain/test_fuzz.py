@@ -4,6 +4,7 @@ import sys
 
 import pytest
 
+from tests.faults import unavailable
 from tests.strain.forms import SEED, scale
 
 NAMES = [
@@ -22,7 +23,7 @@ NAMES = [
 @pytest.mark.parametrize("name", NAMES)
 def test_only_the_parsers_own_error_comes_out(tmp_path, name):
     if not importlib.util.find_spec("atheris"):
-        pytest.skip("atheris has no build for this system")
+        unavailable("atheris has no build for this system")
     runs = scale(5000, 200_000)
     options = (f"-runs={runs}", f"-seed={SEED + 1}", "-timeout=20")
     done = subprocess.run(

@@ -9,6 +9,7 @@ from tests.e2e.people import eventually
 from tests.lan import Lan
 from tests.strain.forms import IS_LONG, scale
 from tests.world import noise
+from willowd.net.connection import PING_SECONDS
 
 # Past the point at which a connection is given up and the pauses between dials are at their longest.
 OUTAGES = scale([3], [3, 14, 45])
@@ -147,6 +148,7 @@ def test_ten_devices_converge_and_a_change_does_not_echo(lan, people):
     eventually(lambda: all(person.read("once") for person in everyone) and are_all_level())
     told = listings()
     assert 9 <= told <= 9 + 9 * 8  # each device tells each other once at most
+    time.sleep(PING_SECONDS)  # each connection takes a turn meanwhile
     assert listings() == told
     assert all(
         {file.name for file in person.folder.iterdir()} == {*names, "once", ".willowd"} for person in everyone

@@ -46,7 +46,7 @@ def test_a_revoked_device_gets_nothing_more_keeps_its_files_and_is_told_why(worl
     bob.scan()
     assert bob.files() == FILES
     assert f"revoked by {alice.id}" in bob.problems()[""]
-    assert [grant.revoked for grant in bob.status().spaces[0].grants] == [True]
+    assert [grant.state for grant in bob.status().spaces[0].grants] == ["revoked"]
 
 
 def test_a_revoked_capability_opens_nothing_on_a_device_that_has_only_heard_of_it(world):

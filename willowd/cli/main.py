@@ -19,6 +19,7 @@ _SECTIONS: dict[str, list[click.Command]] = {
         folders.history,
         folders.restore,
         folders.confirm,
+        spaces.relocate,
         machine.doctor,
     ],
     "Access": [

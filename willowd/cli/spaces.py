@@ -43,6 +43,16 @@ def leave(name: str) -> None:
 
 
 @click.command()
+@click.argument("directory", metavar="DIR", type=click.Path())
+def relocate(directory: str) -> None:
+    """Follow a folder that you have moved or renamed to DIR.
+
+    Example: willowd relocate ~/Documents/notes
+    """
+    show_done(call(Done, "relocate", directory=absolute(directory)))
+
+
+@click.command()
 @json_option
 def status(as_json: bool) -> None:
     """Show spaces, peers, what is left to do, and every problem.

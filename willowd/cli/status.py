@@ -80,10 +80,12 @@ def _details(space: SpaceReport, names: Mapping[str, str]) -> Iterator[str]:
     for grant in space.grants:
         rights = "read and write" if grant.write else "mirror" if space.mirror else "read"
         through = f", as the group {grant.group}" if grant.group else ""
-        end = f", {'expired' if grant.expired else 'until'} {grant.expires}" if grant.expires else ""
+        end = (
+            f", {'expired' if grant.state == 'expired' else 'until'} {grant.expires}" if grant.expires else ""
+        )
         yield (
             f"  grant   {_target(space.name, grant.path)}: "
-            f"{rights}{through}{end}{', revoked' * grant.revoked}"
+            f"{rights}{through}{end}{', revoked' * (grant.state == 'revoked')}"
         )
     if space.mirror:
         yield f"  holds   {size_text(space.mirror.bytes_held)}; the quota is {size_text(space.mirror.quota)}"

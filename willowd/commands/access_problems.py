@@ -17,6 +17,7 @@ from willowd.errors import explain
 from willowd.text import count_text, duration_text, path_text, time_text
 
 _NAMES_SHOWN = 3
+_LATE_SHOWN = 100
 
 
 def of_device(device: Device) -> Iterator[str]:
@@ -64,6 +65,7 @@ def of_space(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
         yield from ((space.shown_path(path), text) for path, text in _waits(device, space, sound))
         yield from key_problems.of_space(device, space)
         yield from _left_by_revoked_writers(device, space)
+        yield from () if space.is_mirror else _dated_too_late(device, space)
 
 
 def _trouble(device: Device, grant: Grant) -> str | None:
@@ -124,6 +126,24 @@ def _waits(device: Device, space: Space, sound: list[Grant]) -> Iterator[tuple[P
                     f"waits for the granter, {ids.to_text(seat.parent.receiver)}, "
                     f"to hear that {ids.to_text(seat.receiver)} has left the group; "
                     "until then that device's changes may still come in through others"
+                ),
+            )
+
+
+def _dated_too_late(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
+    """An entry dated past a grant's end is outside it, and its author's next there is later still."""
+    store, now = device.store, device.clock()
+    areas = [
+        read.area for read in store.reads(space) if read.area.end and store.ledger.access.is_live(read, now)
+    ]
+    first_end = min((area.end for area in areas if area.end), default=None)
+    for held in store.entries.dated_from(space.namespace, first_end, _LATE_SHOWN) if first_end else ():
+        if any(is_prefix(area.path, held.entry_path) and area.has_ended(held.timestamp) for area in areas):
+            yield (
+                held.path,
+                (
+                    f"was dated {time_text(held.timestamp)} by a wrong clock, "
+                    "so a grant that ends sooner does not get it; rename it, or grant for longer"
                 ),
             )
 

@@ -4,6 +4,8 @@ import os
 import pathlib
 from contextlib import suppress
 
+from msgspec.structs import replace
+
 from capabilities.access import Delegated
 from capabilities.paths import is_prefix
 from store.phases import Phase
@@ -12,6 +14,7 @@ from store.spaces import MARKER, Folder
 from willowd.device import Device
 from willowd.errors import UserError
 from willowd.folders import marker
+from willowd.reports import Done
 from willowd.text import target_text
 from willowd.tickets import Ticket
 
@@ -20,6 +23,10 @@ def add_grant(device: Device, ticket: Ticket, directory: str | None, secret: byt
     """Stores a grant and binds its path to `directory`: both, or neither."""
     store, grant = device.store, ticket.grant
     folder = _new_folder(device, ticket, directory) if directory is not None else None
+    space = store.spaces.get(grant.namespace)
+    store.copies.forget_outside(
+        grant.namespace, {f.id for f in space.folders + space.unnamed} if space else ()
+    )
     if folder is not None:
         is_empty = _mark(folder, os.fsencode(device.home.path.resolve()))
         # What a joining device already has may be an old copy, so it hears from a peer before it publishes.
@@ -56,7 +63,24 @@ def _new_folder(device: Device, ticket: Ticket, directory: str) -> Folder | None
     return Folder(device.random(16).hex(), grant.namespace, grant.area.path, os.fsencode(place))
 
 
-def check_directory(device: Device, place: pathlib.Path) -> None:
+def relocate(device: Device, directory: str) -> Done:
+    with device.worker.lock():
+        spaces, place = device.store.spaces, os.fsencode(directory)
+        bound = [(space, folder) for space in spaces.all() for folder in space.folders + space.unnamed]
+        for space, old in bound:
+            if marker.is_present(moved := replace(old, directory=place)):
+                if marker.is_present(old) and not os.path.samefile(old.directory, place):
+                    raise UserError(
+                        f"the folder is still in {_place(old.directory)} too; move that one away first"
+                    )
+                check_directory(device, _place(place), but=old)
+                marker.create(moved, os.fsencode(device.home.path.resolve()))
+                spaces.relocate(moved)
+                return Done(hints=[f"the folder of {space.name} is now {directory}"])
+    raise UserError(f"{directory} is no folder of this device; move one there whole, with its .willowd")
+
+
+def check_directory(device: Device, place: pathlib.Path, but: Folder | None = None) -> None:
     if _nested(place, device.home.path.resolve()):
         raise UserError(
             f"{place} overlaps the home, {device.home.path}, which holds this device's secret key; "
@@ -64,7 +88,7 @@ def check_directory(device: Device, place: pathlib.Path) -> None:
         )
     for other in device.store.spaces.all():
         for folder in other.folders + other.unnamed:
-            if _nested(place, _place(folder.directory)):
+            if folder != but and _nested(place, _place(folder.directory)):
                 raise UserError(
                     f"{place} overlaps {_place(folder.directory)}, the folder of "
                     f"{target_text(other.name, folder.path if folder in other.folders else ())}; "
@@ -75,6 +99,10 @@ def check_directory(device: Device, place: pathlib.Path) -> None:
 def _mark(folder: Folder, home: bytes) -> bool:
     """Returns whether the directory holds nothing else."""
     directory = _place(folder.directory)
+    if marker.is_newer(folder):
+        raise UserError(
+            f"{directory} is a folder of a newer willowd; upgrade willowd, or choose another directory"
+        )
     other = marker.home_using(folder)
     if other is not None and other != home and os.path.exists(os.path.join(other, b"key")):
         raise UserError(

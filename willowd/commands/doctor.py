@@ -172,7 +172,11 @@ def _store(device: Device) -> Iterator[Finding]:
         "index.db": "stop the daemon, and delete it; it is rebuilt from the folders and the peers",
         "log.db": "stop the daemon, and delete it",
     }
-    damaged = [name for name in remedies if not _is_sound(device.home.path / name)]
+    try:
+        damaged = [name for name in remedies if not _is_sound(device.home.path / name)]
+    except sqlite3.OperationalError as error:
+        yield "warning", f"its databases cannot be checked now ({error}); make room on the disk, and restart"
+        return
     yield from (("failed", f"{device.home.path / name} is damaged; {remedies[name]}") for name in damaged)
     for file in sorted(device.home.path.glob("*.damaged")):
         yield "warning", f"{file} was damaged, and has been replaced; check the disk, then delete that file"

@@ -69,15 +69,13 @@ def status(device: Device, daemon: DaemonReport) -> StatusReport:
 
 
 def _space(device: Device, space: Space) -> SpaceReport:
-    now, entries = device.clock(), device.store.entries
+    now, entries, kills = device.clock(), device.store.entries, device.store.ledger.access.revocations.kills
     grants = [
         GrantReport(
             path=path_text(space.shown_path(grant.area.path)),
             write=grant.write is not None,
             expires=None if grant.area.end is None else time_text(grant.area.end),
-            expired=grant.area.has_ended(now),
-            revoked=device.store.ledger.access.revocations.kills(grant.read)
-            and not grant.area.has_ended(now),
+            state="expired" if grant.area.has_ended(now) else "revoked" if kills(grant.read) else "live",
             group=party_text(device, grant.read.receiver) if is_group(grant.read.receiver) else None,
         )
         for grant in space.grants

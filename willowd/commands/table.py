@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from willowd.commands import (
+    binding,
     conflicts,
     contacts,
     doctor,
@@ -33,6 +34,7 @@ _COMMANDS: dict[str, Callable[..., object]] = {
     "grants": overview.grants,
     "log": overview.log,
     "join": spaces.join,
+    "relocate": binding.relocate,
     "leave": leaving.leave,
     "pack": packing.pack,
     "unpack": unpacking.unpack,

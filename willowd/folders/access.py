@@ -46,11 +46,13 @@ class Access:
 
 
 def absence(folder: Folder) -> str:
+    if marker.is_newer(folder):
+        return "a newer willowd has taken it over, and this one must be upgraded"
     return f"its marker {os.fsdecode(folder.marker)} is missing, or is another folder's"
 
 
 def pause_message(cause: str) -> str:
     return (
         f"is paused, because {cause}; it resumes by itself once that is mended. "
-        "If the folder is gone for good, leave the space and join it again"
+        "If it has moved, run 'willowd relocate DIR'; if it is gone for good, leave the space and join again"
     )

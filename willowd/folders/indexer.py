@@ -153,7 +153,14 @@ class Indexer:
             # A file system without modes must not take the bit away from everyone.
             found = replace(found, meta=replace(found.meta, executable=base.meta.executable))
         outcome = self._publisher.catalogue.at(path)
-        if old and base and not old.local and base.identity == found.identity:
+        if old and base and old.state is State.DAMAGED:
+            is_saved = (stamp.size, stamp.mtime) != (old.stamp.size, old.stamp.mtime)
+            if not is_saved and base.identity != found.identity:
+                self._store.files.put(self._folder, replace(old, stamp=stamp, sure=sure))
+                self.problems[path] = rot.DAMAGED
+                return
+            known = self._recognise(found, outcome, base)
+        elif old and base and not old.local and base.identity == found.identity:
             touched = (old.stamp.mtime, is_executable(old.stamp)) != (stamp.mtime, is_executable(stamp))
             # A mere touch must not contest a real change that is on its way.
             if not touched or obstacle or not _wins(outcome, found.identity):

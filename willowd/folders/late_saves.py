@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from capabilities.keys import digest
 from capabilities.paths import Path
 from store.store import Store
+from willowd.folders import spool
 from willowd.folders.tree import Changed, Tree
 from willowd.folders.writer import Writer
 from willowd.merging.conflict_names import conflict_path
@@ -24,6 +25,9 @@ def bring_back(store: Store, tree: Tree, now: int) -> list[Path]:
                 or (stamp.size, stamp.mtime) == (size, mtime)
                 or not (copy := store.copies.get(copy_id))
             ):
+                continue
+            if stamp.size == size and spool.is_intact(folder, copy):  # a backup has only lost its time
+                store.copies.note_shelved(copy_id, size, stamp.mtime)
                 continue
             saved = replace(Version.of_record(copy.record), timestamp=now, ids=(digest(name.encode()),))
             beside = conflict_path(copy.path, saved)

@@ -10,19 +10,22 @@ from store.download import PARTIAL
 from store.spaces import Folder
 from willowd.folders.names import NameRules
 
-_FORMAT = b"willowd-folder-1"
+_NAME = b"willowd-folder-"
+_FORMAT = _NAME + b"1"
 
 
 def create(folder: Folder, home: bytes) -> None:
     os.makedirs(folder.directory, exist_ok=True)
     for directory in (folder.marker, folder.spool):
         os.makedirs(directory, mode=0o700, exist_ok=True)
-    with open(_id_file(folder), "wb") as file:
+    with open(draft := _id_file(folder) + b".new", "wb") as file:
         file.write(b"\0".join((_FORMAT, folder.id.encode(), folder.directory, home)))
     # Or a repository at the folder's root would take one device's marker to the others.
     with open(os.path.join(folder.marker, b".gitignore"), "w") as ignore:
         ignore.write("*\n")
-    system.flush(folder.directory, [_id_file(folder), folder.marker])
+    system.flush(folder.directory, [draft])
+    os.replace(draft, _id_file(folder))
+    system.flush(folder.marker, [])
 
 
 def is_present(folder: Folder) -> bool:
@@ -31,6 +34,13 @@ def is_present(folder: Folder) -> bool:
             return file.read(128).split(b"\0")[:2] == [_FORMAT, folder.id.encode()]
     except OSError:
         return False
+
+
+def is_newer(folder: Folder) -> bool:
+    with suppress(OSError), open(_id_file(folder), "rb") as file:
+        found = file.read(128).split(b"\0")[0]
+        return found.startswith(_NAME) and found != _FORMAT
+    return False
 
 
 def home_using(folder: Folder) -> bytes | None:

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from capabilities.timestamps import SECOND, from_unix_ns
+from store.content import Manifest
+from store.copies import Copy
 from store.download import PARTIAL
 from store.landing import MIRRORED
 from store.sealed import survey
@@ -33,6 +35,11 @@ def holds(spool: bytes, name: str) -> bool:
     return os.path.lexists(os.path.join(spool, name.encode()))
 
 
+def is_intact(folder: Folder, copy: Copy) -> bool:
+    manifest = _survey(folder, copy)
+    return manifest is not None and manifest.content == copy.record.content
+
+
 def tidy(store: Store, folder: Folder | None, now: int) -> None:
     """Makes the index agree with a spool after a crash, and clears out what is of no more use."""
     spool = store.copies.spool(folder)
@@ -46,6 +53,7 @@ def tidy(store: Store, folder: Folder | None, now: int) -> None:
         for name, copy_id in store.copies.placed_names(folder, unknown).items():
             unknown.remove(name)
             _recover_displaced(store, folder, copy_id)
+    now = store.clocks.believed(now) if unknown else now
     for name in unknown:
         file = os.path.join(spool, os.fsencode(name))
         with suppress(OSError):
@@ -72,11 +80,7 @@ def _recover_displaced(store: Store, folder: Folder, copy_id: int) -> None:
     copy = store.copies.get(copy_id)
     assert copy is not None and copy.place is not None
     file = os.path.join(folder.spool, copy.name.encode())
-    try:
-        with open(file, "rb") as stream:
-            manifest = None if os.path.islink(file) else survey(stream, folder.namespace)
-    except OSError:
-        manifest = None
+    manifest = _survey(folder, copy)
     with store.index.transaction():
         if manifest is not None and manifest.content == copy.record.content:
             store.files.remove(folder, copy.place)
@@ -88,3 +92,10 @@ def _recover_displaced(store: Store, folder: Folder, copy_id: int) -> None:
                 store.copies.add(copy, manifest, copy.record.meta, folder, name)
         for path in {copy.path, copy.place}:
             store.entries.unsettled.add(copy.namespace, path)
+
+
+def _survey(folder: Folder, copy: Copy) -> Manifest | None:
+    file = os.path.join(folder.spool, copy.name.encode())
+    with suppress(OSError), open(file, "rb") as stream:
+        return None if os.path.islink(file) else survey(stream, folder.namespace)
+    return None

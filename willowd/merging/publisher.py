@@ -92,7 +92,9 @@ class Publisher:
             v.vector for v in outcome.versions if v.ids[0] not in standing and (not blind or self._is_own(v))
         ]
         vector = join_vectors([*passed, base.vector if base else ()])
-        meta = replace(new.meta, label=self._author.label, past=_past(new, base))
+        deletions = (v for v in outcome.versions if v.kind is Kind.DELETED and not blind)
+        known = base or max(deletions, key=lambda deletion: deletion.timestamp, default=None)
+        meta = replace(new.meta, label=self._author.label, past=_past(new, known))
         disown = any(self._is_own(v) and v.ids[0] in standing for v in outcome.shown)
         # An older file that a newcomer brings must not take the name from everyone.
         winner = outcome.winner

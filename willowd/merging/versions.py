@@ -88,6 +88,9 @@ def heads(versions: Sequence[Version]) -> list[Version]:
     undominated = [v for v in versions if not any(dominates(other.vector, v.vector) for other in versions)]
     deleted = {v.meta.detail for v in undominated if v.kind is Kind.DELETED}
     alive = [v for v in undominated if v.kind is not Kind.DELETED and not (deleted and v.identity in deleted)]
+    if len(undominated) > 1:
+        leading = [v for v in undominated if not _is_passed(v, undominated)]
+        alive = [v for v in alive if not _is_passed(v, leading)]
     return sorted(alive, key=lambda v: (v.timestamp, v.ids), reverse=True)
 
 
@@ -107,6 +110,18 @@ def merge(
     )
     winner = directory or next(iter(standing), None)
     return Outcome(versions, winner, [v for v in standing if v is not winner])
+
+
+def _is_passed(version: Version, others: Sequence[Version]) -> bool:
+    """Whether another has gone on from this very content, as from a file that was only touched or put back.
+
+    A return to content in its own past is an edit like any other.
+    """
+    return (
+        version.kind is Kind.FILE
+        and not version.succeeds(version)
+        and any(other.identity != version.identity and other.succeeds(version) for other in others)
+    )
 
 
 def _merge_equal(newest_first: Iterable[Version]) -> list[Version]:
