@@ -119,6 +119,9 @@ class Responder:
             self._replies.popleft()
         return reply
 
+    def close(self) -> None:
+        self._replies.clear()
+
     def _reply(self, query: Query, area: Area) -> Iterator[Entries | Answer]:
         span = query.span
         if isinstance(query, Compare):

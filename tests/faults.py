@@ -6,8 +6,10 @@ import subprocess
 from contextlib import contextmanager
 
 import pytest
+from msgspec.structs import replace
 
 from store import system
+from store.files import Stamp
 
 KILLED = 9
 
@@ -61,3 +63,15 @@ def die_after(calls):
 
     for name in ("rename_new", "exchange", "flush"):
         setattr(system, name, counted(getattr(system, name)))
+
+
+def rot(node, name, at=2**20):
+    """Changes a byte, as a disk would: the index goes on trusting the stamp."""
+    before = (node.folder / name).stat()
+    with (node.folder / name).open("r+b") as file:
+        file.seek(at)
+        file.write(b"rot")
+    os.utime(node.folder / name, ns=(0, before.st_mtime_ns))
+    [folder], path = node.space.folders, (name.encode(),)
+    row = replace(node.store.files.get(folder, path), stamp=Stamp.of((node.folder / name).lstat()), sure=True)
+    node.store.files.put(folder, row)

@@ -1,15 +1,21 @@
 """What a home holds, as the commands tell it."""
 
 import msgspec
+from msgspec.structs import replace
 
 from capabilities.keys import digest, is_group
 from willowd.commands import conflicts, contacts, files, groups, history, overview
 from willowd.text import path_text
 
+LARGE = b"".join(b"%4095d\n" % number for number in range(700))
+
 
 def facts(node):
     device = node.device
     found = {"id": node.id, "contacts": contacts.contacts(device), "log": overview.log(device, None)}
+    found["status"] = replace(
+        node.status(), revision=0, spaces=[replace(s, folders=[]) for s in node.status().spaces]
+    )
     found["groups"] = [
         groups.show(device, n) for n, key in node.store.ledger.names().items() if is_group(key)
     ]

@@ -10,19 +10,24 @@ import platform
 import sys
 import tarfile
 import tempfile
+from contextlib import suppress
 
-from tests.compatibility.facts import facts
+from capabilities.access import Lapse
+from store.files import State
+from tests.compatibility.facts import LARGE, facts
+from tests.faults import rot
 from tests.gateway.bearers import link
 from tests.willowd.test_group_grants import add, create, hand_over, remove, set_rule, sign, take
-from tests.world import DAY, World, meet, noise
-from willowd.commands import contacts, folders, grants, group_exchange, packing, spaces
+from tests.world import DAY, Meeting, World, meet, noise
+from willowd.commands import contacts, files, folders, grants, group_exchange, packing, spaces
+from willowd.errors import UserError
 
 
-def write(node, files):
+def write(node, contents):
     """With times that an archive keeps exactly."""
-    node.write_all(files)
-    for name in files:
-        os.utime(node.folder / name, (10**9, 10**9 + len(files)))
+    node.write_all(contents)
+    for name in contents:
+        os.utime(node.folder / name, (10**9, 10**9 + len(contents)))
 
 
 def fill(world):
@@ -63,13 +68,62 @@ def fill(world):
     tokens = [link(alice, "notes/d"), link(alice, "notes/text")]
     alice.revoke(tokens[1])
     ticket = alice.grant("sealed/d", carol)
+    plain_ticket = alice.grant("notes/far", carol)
     for other in (bob, mirror):
         meet(alice, other)
     packing.pack(alice.device, "sealed", str(world.root / "pack"), carol.id)
+    packing.pack(alice.device, "notes", str(world.root / "plain-pack"), carol.id)
     (alice.home / "settings.toml").write_text('history_days = 99\nmirror_quota = "1 GiB"\n')
     known = {node.name: facts(node) for node in (alice, bob, mirror)}
-    texts = {"ticket": ticket, "group": group_exchange.export(alice.device, "team").result, "links": tokens}
+    texts = {
+        "ticket": ticket,
+        "plain ticket": plain_ticket,
+        "group": group_exchange.export(alice.device, "team").result,
+        "links": tokens,
+    }
+    leave_unfinished(world)
     (world.root / "facts.json").write_text(json.dumps({"root": str(world.root), "homes": known, **texts}))
+
+
+def leave_unfinished(world):
+    """Three more homes, stopped in the middle of everything."""
+    owner = world.node("owner")
+    names = ("edited", "held/1", "held/2", "missing", "excluded", "damaged", "forked")
+    write(owner, {name: name for name in names})
+    spaces.create(owner.device, "notes", str(owner.folder))
+    reader = world.member("reader", owner)
+    writer, ousted = (world.member(name, owner, write=True) for name in ("writer", "eve too"))
+    for member in (reader, writer, ousted):
+        meet(owner, member)
+    write(ousted, {"set aside": "text"})
+    meet(ousted, writer)
+    owner.revoke(ousted)
+    write(owner, {".willowignore": "excluded"})
+    meet(owner, writer)
+    write(reader, {"edited": "not to be sent"})
+    write(owner, {"large": LARGE})
+    owner.scan()
+    reader.scan()
+    meeting = Meeting(reader, owner)
+    while not list(reader.folder.glob(".willowd/spool/*.part")):
+        meeting.turn()
+    meeting.close()
+    reader.store.entries.unsettled.add(reader.space.namespace, (b"large",))
+    reader.store.ledger.note_denial(reader.space.grants[0].read, Lapse.EXPIRED)
+    reader.store.acquaintances.note_own(["127.0.0.1:7733"])
+    reader.store.acquaintances.note(owner.key.public, ["127.0.0.1:7734"], world.now)
+    writer.scan()
+    writer.store.clocks.note(ousted.key.public, world.now + DAY, world.now)
+    writer.store.forks.add(writer.held("forked")[0])
+    rot(writer, "damaged", at=0)
+    [damaged] = writer.held("damaged")
+    with suppress(UserError):
+        list(files.read_copy(writer.device, damaged.copy, damaged.record.content, ""))
+    writer.device.worker.examine_suspects()
+    [folder] = writer.space.folders
+    for name, state in (("held/1", State.HELD), ("held/2", State.HELD), ("missing", State.MISSING)):
+        (writer.folder / name).unlink()
+        writer.store.files.set_state(folder, tuple(name.encode().split(b"/")), state)
 
 
 def anonymous(member):

@@ -6,15 +6,17 @@ import os
 import pathlib
 import sqlite3
 import tarfile
+from collections import Counter
 
 import pytest
 
 from capabilities.timestamps import SECOND
-from tests.compatibility.facts import facts
-from tests.gateway.bearers import get
+from store.files import State
+from tests.compatibility.facts import LARGE, facts
+from tests.gateway.bearers import ask, get
 from tests.willowd.test_group_grants import devices, take
 from tests.world import Node, meet, tree
-from willowd.commands import history, unpacking
+from willowd.commands import binding, history, unpacking
 
 FIXTURES = sorted(pathlib.Path(__file__).parent.glob("format-*.tar.xz"))
 
@@ -24,16 +26,14 @@ def stored(request, world):
     with tarfile.open(request.param) as archive:
         archive.extractall(world.root, filter="tar")
     known = json.loads((world.root / "facts.json").read_text())
-    for file in world.root.glob("*/home/spaces.db"):  # the folders have moved with the homes
-        with contextlib.closing(sqlite3.connect(file)) as database, database:
-            move = "UPDATE folders SET directory = CAST(replace(directory, ?, ?) AS BLOB)"
-            database.execute(move, (known["root"], str(world.root)))
     world.now += 60 * SECOND
     return known
 
 
 def opened(world, name):
     world.callback((node := Node(world, name, again=True)).close)
+    if node.folder.exists():
+        binding.relocate(node.device, str(node.folder))
     return node
 
 
@@ -44,8 +44,18 @@ def within(old, new):
     return [within(*pair) for pair in zip(old, new, strict=True)] if isinstance(old, list) else new
 
 
-def test_there_is_a_fixture():
-    assert FIXTURES
+def test_the_newest_fixture_has_a_row_in_every_table_and_a_file_in_every_state(tmp_path):
+    with tarfile.open(FIXTURES[-1]) as archive:
+        archive.extractall(tmp_path, filter="tar")
+    rows, states = Counter(), set()
+    for file in tmp_path.glob("*/home/*.db"):
+        with contextlib.closing(sqlite3.connect(file)) as database:
+            for (table,) in database.execute(
+                "SELECT name FROM sqlite_master WHERE type = 'table'"
+            ).fetchall():
+                rows[table] += database.execute(f"SELECT count(*) FROM {table}").fetchone()[0]
+            states.update(*database.execute("SELECT state FROM files") if file.name == "index.db" else ())
+    assert ([table for table, count in rows.items() if not count], states) == ([], set(State))
 
 
 def test_each_home_opens_whole_and_goes_on(world, stored):
@@ -68,13 +78,37 @@ def test_each_home_opens_whole_and_goes_on(world, stored):
     assert set(carol.files()) == {"first", "second"}
 
 
+def test_unfinished_work_goes_on_where_it_stopped(world, stored):
+    owner, reader, writer = (opened(world, name) for name in ("owner", "reader", "writer"))
+    meet(reader, owner)
+    assert ((reader.folder / "large").read_bytes(), reader.files()["edited"]) == (LARGE, "not to be sent")
+    meet(writer, owner)
+    assert (writer.status().spaces[0].held_deletions, writer.files()["damaged"]) == (2, "damaged")
+    assert {"excluded", "set aside"} <= writer.files().keys()
+    del (kept := owner.files())["large"]
+    names = ("edited", "held/1", "held/2", "excluded", "damaged", "forked")
+    assert kept == {".willowignore": "excluded", **{name: name for name in names}}
+
+
 def test_a_ticket_a_pack_and_a_group_file_open(world, stored):
     carol = opened(world, "carol")
     carol.join(stored["ticket"], carol.folder)
     unpacking.unpack(carol.device, str(world.root / "pack"))
     assert carol.files() == {"first": "in the first epoch", "second": "in the second epoch"}
+    carol.join(stored["plain ticket"])
+    unpacking.unpack(carol.device, str(world.root / "plain-pack"))
+    assert carol.cat("notes/far/x") == b"x"
     take(carol, stored["group"])
     assert carol.id in devices(carol, "team")
+
+
+def test_a_link_opens_by_every_route(world, stored):
+    alice, token = opened(world, "alice"), stored["links"][0]
+    for start, headers in ((f"/t/{token}", {}), ("/files", {"authorization": f"Bearer {token}"})):
+        for tail in ("/d/", "/d/?zip", "/d/%C3%A9", "/d/%C3%A9?raw", "/d/%C3%A9?download"):
+            assert ask(alice, "GET", start + tail, headers).status == 200
+    assert ask(alice, "GET", "/did").body.startswith(b"did:key:")
+    assert b"UCAN" in ask(alice, "POST", "/revocations", body=b"{}").body
 
 
 def test_a_home_from_a_newer_release_is_refused_untouched(alice):

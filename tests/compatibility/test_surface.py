@@ -8,6 +8,7 @@ import inspect
 import pathlib
 
 import click
+import msgspec
 
 import willowd
 from willowd import reports, settings
@@ -43,7 +44,13 @@ def of_api():
 def of_command(name, command):
     yield name
     arguments = [parameter for parameter in command.params if isinstance(parameter, click.Argument)]
-    yield from (f"{name} argument {n}{' (optional)' * (not a.required)}" for n, a in enumerate(arguments, 1))
+    for place, argument in enumerate(arguments, 1):
+        word = argument.metavar or argument.name.upper()
+        yield f"{name} argument {place}: {word}{' (optional)' * (not argument.required)}"
+    for parameter in command.params:
+        yield from (
+            f"{name} {parameter.opts[0]} = {choice}" for choice in getattr(parameter.type, "choices", ())
+        )
     for option in (parameter for parameter in command.params if isinstance(parameter, click.Option)):
         yield from (
             f"{name} {flag}{' VALUE' * (not option.is_flag)}{' (required)' * option.required}"
@@ -55,7 +62,13 @@ def of_command(name, command):
 
 def surface():
     shapes = {n: shape for n, shape in vars(reports).items() if n.endswith("Report") and n not in PRIVATE}
-    fields = (f"json {name}.{field}" for name, shape in shapes.items() for field in shape.__struct_fields__)
+    fields = (
+        f"json {name}.{field.encode_name}: {inspect.formatannotation(field.type)}".replace(
+            "willowd.reports.", ""
+        )
+        for name, shape in shapes.items()
+        for field in msgspec.structs.fields(shape)
+    )
     keys = (f"setting {key}" for key in settings.Settings.__struct_fields__)
     return sorted((*of_api(), *of_command("willowd", command_line), *fields, *keys))
 

@@ -157,7 +157,7 @@ def test_a_passed_on_grant_ends_with_the_granters(people, alice, bob):
     alice.share(bob, "notes", "--expires", "1h", "--write")
     bob.share(carol, "notes/d", "--expires", "2w")
     [bobs], [carols] = (person.json("status")["spaces"][0]["grants"] for person in (bob, carol))
-    assert carols == bobs | {"path": "d", "write": False, "expired": False}
+    assert carols == bobs | {"path": "d", "write": False, "state": "live"}
     assert bobs["expires"] is not None
 
 

@@ -8,12 +8,10 @@ import stat
 import subprocess
 
 import pytest
-from msgspec.structs import replace
 
 from store import system
-from store.files import Stamp
 from tests.e2e.people import QUIET, eventually
-from tests.faults import small_disk
+from tests.faults import rot, small_disk
 from tests.strain.forms import scale
 from tests.world import DAY, World, meet, noise, tree
 from willowd import repair
@@ -59,6 +57,16 @@ class Disk:
                 )  # closing it here would drop its locks
             self.pictures.append((picture, self.note))
 
+    def restarts(self, node):
+        for file in self.pinned:
+            file.close()
+        for picture, note in self.pictures:
+            node.close()
+            shutil.rmtree(self.root)
+            picture.rename(self.root)
+            node.open()
+            yield picture, note
+
     def _draw(self, path, status, target, names_are_durable):
         if stat.S_ISDIR(status.st_mode):
             target.mkdir(parents=True, mode=0o700)
@@ -96,15 +104,9 @@ def test_a_power_cut_at_any_commit_or_rename_leaves_each_file_old_or_new(tmp_pat
             bob.put("notes/put", "confirmed")
             disk.note = "confirmed"
             disk.cut()
-        for file in disk.pinned:
-            file.close()
         assert len(disk.pictures) > 20
-        for picture, confirmed in disk.pictures:
+        for picture, confirmed in disk.restarts(bob):
             restore_alice()
-            bob.close()
-            shutil.rmtree(root / "bob")
-            picture.rename(root / "bob")
-            bob.open()
             shown = bob.files()
             assert shown.pop("put", confirmed) == confirmed or bob.files()["put"] == "confirmed"
             assert all(text in (old.get(name), new.get(name)) for name, text in shown.items()), picture
@@ -114,6 +116,23 @@ def test_a_power_cut_at_any_commit_or_rename_leaves_each_file_old_or_new(tmp_pat
             assert alice.files() == bob.files() and bob.problems() == {}, picture
             assert alice.files() in (new | {"put": "confirmed"}, new if not confirmed else None), picture
             (alice.folder / "put").unlink(missing_ok=True)
+
+
+def test_a_power_cut_while_a_conflict_copy_is_made_loses_neither_version(tmp_path, monkeypatch):
+    root = tmp_path / "world"
+    with World(root) as world:
+        alice, bob = world.pair({"a": "old"})
+        for node in (bob, alice):
+            node.write("a", node.name)
+            node.scan()
+        with monkeypatch.context() as patch:
+            disk = Disk(root / "bob", tmp_path / "pictures", patch)
+            bob.store.index.on_change = disk.cut
+            meet(alice, bob)
+        for _ in disk.restarts(bob):
+            assert set(bob.files().values()) <= {"alice", "bob"}
+            meet(alice, bob)
+            assert sorted(bob.files().values()) == sorted(alice.files().values()) == ["alice", "bob"]
 
 
 @pytest.mark.parametrize("restarted", [False, True])
@@ -146,16 +165,6 @@ def test_a_daemon_whose_home_and_folder_are_on_a_full_disk_pauses_and_recovers(a
             lambda: bob.read("a") == "new" and bob.is_level() and tree(bob.folder) == tree(alice.folder)
         )
         bob.stop()
-
-
-def rot(node, name):
-    """Changes a byte, as a disk would: the index goes on trusting the stamp."""
-    with (node.folder / name).open("r+b") as file:
-        file.seek(MIB)
-        file.write(b"rot")
-    [folder], path = node.space.folders, (name.encode(),)
-    row = replace(node.store.files.get(folder, path), stamp=Stamp.of((node.folder / name).lstat()), sure=True)
-    node.store.files.put(folder, row)
 
 
 @pytest.mark.parametrize("sealed", [False, True])

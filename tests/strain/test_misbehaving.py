@@ -365,6 +365,19 @@ def test_a_flood_below_a_granter_leaves_it_room_to_revoke(world, monkeypatch):
     assert alice.store.ledger.access.revocations.kills(eve.space.grants[0].read)
 
 
+def test_few_accounts_are_kept_of_a_revocation_and_none_outside_what_it_ended(world):
+    alice, bob = world.pair({"d/a": "text"})
+    alice.revoke(world.member("eve", alice, "notes/d"))
+    carol, revocations = world.member("carol", alice), alice.store.ledger.access.revocations.by_id
+    [revocation] = revocations.values()
+    paths = [path for number in range(200) for path in ((b"%d" % number,), (b"d", b"%d" % number))]
+    rogue = Rogue(carol).enter(bob.key, bob.space.grants[0])
+    rogue.say(News((revocation.signed,), tuple(Account(revocation.id, encode_path(p)) for p in paths)))
+    rogue.say(Answer(()))
+    rogue.say(Answer(()))
+    assert [path[0] for _, path in carol.store.doubts.accounts()] == [b"d"] * 64
+
+
 def test_an_ignore_rule_that_takes_too_long_to_match_stops_only_what_is_below_it(world, monkeypatch):
     monkeypatch.setattr("willowd.folders.ignore.MATCH_SECONDS", 0.5)
     name = "slow/" + "ab" * 100 + "c!"

@@ -1,9 +1,8 @@
-"""The local endpoint as it is on Windows: a loopback port with a secret."""
-
 import pytest
 import trio
 
-from willowd.control import client, endpoint
+from willowd.control import client, endpoint, wire
+from willowd.errors import UserError
 from willowd.net.addresses import Address, Network
 from willowd.serving import serving
 
@@ -22,3 +21,19 @@ async def test_without_unix_sockets_only_a_caller_with_the_secret_is_answered(wo
         assert [file["path"] for file in await trio.to_thread.run_sync(list_files)] == ["a"]
         with pytest.raises(client.DaemonGone):
             await trio.to_thread.run_sync(list_files, "0" * 64)
+
+
+async def test_a_command_of_another_release_is_refused_but_can_stop_the_daemon(world, monkeypatch):
+    alice, pack = world.owner(), wire.pack_message
+    monkeypatch.setattr(wire, "pack_message", lambda **fields: pack(**fields | {"version": 99}))
+
+    def call(command):
+        connection, secret = endpoint.connect(alice.home)
+        with connection:
+            client.Client(connection, secret).call(command, {})
+
+    async with serving(alice.device, Network(Address("127.0.0.1", 0), discovery=False), watch=False) as desk:
+        with pytest.raises(UserError, match="willowd stop"):
+            await trio.to_thread.run_sync(call, "status")
+        await trio.to_thread.run_sync(call, "stop")
+        assert desk.stopped.is_set()

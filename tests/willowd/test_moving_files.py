@@ -53,12 +53,12 @@ def test_a_directory_that_is_a_file_for_a_moment_makes_no_conflict(world, monkey
     release = alice.device.worker.release_deletions
 
     def change_back_first(folder):
-        monkeypatch.setattr(alice.device, "release_deletions", release)
+        monkeypatch.setattr(alice.device.worker, "release_deletions", release)
         (alice.folder / "s").unlink()
         alice.write("s/f", "2")
         release(folder)
 
-    monkeypatch.setattr(alice.device, "release_deletions", change_back_first)
+    monkeypatch.setattr(alice.device.worker, "release_deletions", change_back_first)
     alice.scan()
     meet(alice, bob)
     assert alice.files() == bob.files() == {"s/f": "2"}

@@ -112,6 +112,13 @@ async def test_a_code_ends_after_ten_minutes(world, mock_clock):
         await offer.wait()
 
 
+async def test_a_code_also_ends_while_the_machine_sleeps(world):
+    desk = Invitations(world.owner().device)
+    offer = await desk.offer("notes", False, None)
+    offer.made -= 600
+    assert isinstance(await knock(desk, world.node("bob"), offer.code), Dismissed)
+
+
 async def test_impostors_get_few_guesses_at_a_joiners_code_however_many_they_are(world, nursery, monkeypatch):
     me, code, checked = sharing.introduction(world.node("bob").device), parse_code("7-maple-otter-cloud"), []
     confirm = Pairing.confirm

@@ -9,9 +9,9 @@ from store.sealed import survey
 from tests.rogue import Rogue, authored
 from tests.world import meet, noise, tree
 from willowd import ids
-from willowd import publisher as publisher_module
 from willowd.commands import conflicts, history, leaving
 from willowd.errors import UserError
+from willowd.merging import publisher as publisher_module
 from willowd.merging.meta import Kind, Meta
 from willowd.merging.versions import Version
 from willowd.tickets import parse_ticket

@@ -191,8 +191,9 @@ def test_content_that_nothing_needs_is_dropped(world):
     meet(alice, bob)
     alice.write("a", "second")
     meet(alice, bob)
-    world.now += 31 * DAY
-    bob.device.worker.sweep()
+    for days in (30, 1):
+        world.now += days * DAY
+        bob.device.worker.sweep()
     assert [file.read_text() for file in (bob.home / "spool").iterdir()] == ["second"]
 
 

@@ -26,7 +26,7 @@ from store.spaces import Space
 from store.store import Store
 from willowd.merging.catalogue import Catalogue
 from willowd.merging.conflict_names import conflict_path
-from willowd.merging.meta import MAX_PAST, PAST_SIZE, Kind, Meta
+from willowd.merging.meta import Kind, Meta
 from willowd.merging.versions import Outcome, Version
 
 # A grant made after a revocation starts a few microseconds late, and must still hold every entry.
@@ -221,5 +221,4 @@ def _replaces(base: Version, version: Version) -> bool:
 def _past(new: Version, base: Version | None) -> bytes:
     if base is None:
         return b""
-    added = b"" if base.identity == new.identity else base.identity[:PAST_SIZE]
-    return (base.meta.past + added)[-MAX_PAST * PAST_SIZE :]
+    return base.meta.past if base.identity == new.identity else base.lineage

@@ -11,7 +11,7 @@ from capabilities.keys import digest
 from store.content import EMPTY, Content, Sealed
 from store.held import Held
 from store.records import Record, Vector, dominates, join_vectors
-from willowd.merging.meta import PAST_SIZE, Kind, Meta, decode_meta
+from willowd.merging.meta import MAX_PAST, PAST_SIZE, Kind, Meta, decode_meta
 
 
 class Version(Struct, frozen=True, dict=True):
@@ -60,6 +60,11 @@ class Version(Struct, frozen=True, dict=True):
         return any(
             other.identity.startswith(past[at : at + PAST_SIZE]) for at in range(0, len(past), PAST_SIZE)
         )
+
+    @property
+    def lineage(self) -> bytes:
+        """The `past` of a version that comes after this one."""
+        return (self.meta.past + self.identity[:PAST_SIZE])[-MAX_PAST * PAST_SIZE :]
 
     def as_conflict_copy(self) -> "Version":
         """Its vector counts entries in place of devices, so every device derives the same one."""

@@ -118,6 +118,7 @@ class Exchange:
 
     def farewell(self, ending: Exception) -> bytes:
         """The peer hears of its own faults. Our troubles could name paths that it may not know."""
+        self._drop_unfinished()
         if isinstance(ending, PeerError | Strangers):
             self._trail.refused(str(ending))
         if not isinstance(ending, Parted):
@@ -127,6 +128,13 @@ class Exchange:
 
     def close(self) -> None:
         self._fetcher.close()
+        self._drop_unfinished()
+
+    def _drop_unfinished(self) -> None:
+        """At once: the error that ended a connection keeps it alive until the next collection."""
+        self._responder.close()
+        self._briefer, self._puller = Briefer(self._view, self._newsdesk), Puller(self._view)
+        self._news = None
 
     @property
     def _is_owed_answers(self) -> bool:
