@@ -11,7 +11,7 @@ import shutil
 import sys
 import tempfile
 import traceback
-from collections import Counter
+from collections import Counter, defaultdict
 
 from capabilities.keys import SecretKey
 from capabilities.timestamps import SECOND
@@ -35,6 +35,7 @@ class Model:
         self.serial = itertools.count()
         self.indexed = set()
         self.excused = set()
+        self.replaced = defaultdict(list)  # by path
         self.backups = {node: node.back_up(node.home, node.folder) for node in self.nodes}
         self.log = []
         self.counts = Counter()
@@ -43,6 +44,8 @@ class Model:
         actions = {
             self.create: 5,
             self.edit: 5,
+            self.touch: 1.5,
+            self.go_back: 2,
             self.rename: 2,
             self.delete: 2,
             self.swap: 1.5,
@@ -75,7 +78,23 @@ class Model:
         path = self._pick(node, lambda content: isinstance(content, bytes))
         if path is not None:
             self._give_up(node, path)
+            self.replaced[path].append((node.folder / path).read_bytes())
             self._make(node, path, "file")
+        return path, self._content(node, path)
+
+    def touch(self, node):
+        path = self._pick(node, lambda content: isinstance(content, bytes))
+        if path is not None:
+            self._date(node.folder / path, next(self.serial))
+        return path
+
+    def go_back(self, node):
+        """To what anyone once had there."""
+        path = self._pick(node, lambda content: isinstance(content, bytes))
+        if path in self.replaced:
+            self._give_up(node, path)
+            (node.folder / path).write_bytes(self.chance.choice(self.replaced[path]))
+            self._date(node.folder / path, next(self.serial))
         return path, self._content(node, path)
 
     def rename(self, node):
@@ -249,7 +268,10 @@ class Model:
         else:
             tail = noise(400_000, serial) if self.chance.random() < 0.05 else b""
             file.write_bytes(b"" if kind == "empty" else b"file %d " % serial + tail)
-        # Times from the model's clock, so that a seed always runs the same way.
+        self._date(file, serial)
+
+    def _date(self, file, serial):
+        """By the model's clock, so that a seed always runs the same way."""
         os.utime(file, ns=(0, (10**9 + serial) * 10**9), follow_symlinks=False)
 
     def _remove(self, node, path):
