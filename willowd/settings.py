@@ -155,6 +155,8 @@ def read_settings(file: pathlib.Path) -> Settings:
                 f"{where}: there is no setting '{key}'; "
                 f"use {near[0] if near else 'one of ' + ', '.join(_KEYS)}"
             )
+        if re.search("[\udc80-\udcff]", str(given)):
+            raise UserError(f"{where}: {key} is not UTF-8; save the file as UTF-8")
         parse, expected = _KEYS[key]
         if (value := parse(given)) is None:
             raise UserError(f"{where}: {key} cannot be {given!r}; give {expected}")

@@ -203,3 +203,9 @@ def test_a_wrong_setting_is_named_with_its_line(tmp_path, line):
     file.write_text(f"# a comment\n\n{line}\n")
     with pytest.raises(UserError, match="line 3"):
         read_settings(file)
+
+
+def test_a_setting_in_a_code_page_is_refused_but_a_comment_is_not(tmp_path):
+    (file := tmp_path / "settings.toml").write_bytes('# café\nname = "café"'.encode("cp1252"))
+    with pytest.raises(UserError, match="line 2: name is not UTF-8"):
+        read_settings(file)
