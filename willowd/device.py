@@ -53,6 +53,7 @@ class Device:
         self.steward = Steward(self.store, home.key, clock, self.publisher)
         self.worker = Worker(self.store, self.steward, clock, self.publisher, lambda: self.settings)
         with suppress(sqlite3.DatabaseError):  # a full or damaged index is reported by what needs it
+            self.worker.check_progress()
             self.store.doubts.review()
             for space in self.store.spaces.all():
                 self.store.forks.begin_watching(space.namespace, clock())

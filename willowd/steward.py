@@ -6,8 +6,6 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 
-from msgspec import structs
-
 from capabilities.access import Delegated, is_bench, is_bench_for, is_seat
 from capabilities.areas import Area
 from capabilities.errors import Invalid
@@ -172,8 +170,6 @@ class Steward:
         if copies and any(held.id in version.ids for version in shown) and not any(v.is_here for v in shown):
             with suppress(Invalid):
                 last = Version.of_record(copies[-1].record)
-                # As a return to it, or it would count as what the lacking version has gone on from.
-                last = structs.replace(last, meta=structs.replace(last.meta, past=last.lineage))
                 store.copies.adopt(copies[-1], publisher.write(held.path, last, last).sources[0])
         return store.entries.wanted.has(held)
 

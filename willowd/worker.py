@@ -14,7 +14,7 @@ from store.problems import Stage, describe
 from store.spaces import Folder, Space
 from store.store import Store
 from willowd import mirroring, repair
-from willowd.folders import late_saves, rot, spool
+from willowd.folders import late_saves, marker, rot, spool
 from willowd.folders.access import Access
 from willowd.folders.deletions import Deletions
 from willowd.folders.indexer import Indexer
@@ -67,6 +67,17 @@ class Worker:
             except BaseException:
                 self._access.distrust()
                 raise
+
+    def check_progress(self) -> None:
+        """Call it before anything is stored. An index that is older than a folder came from a backup.
+
+        What is in that folder may then be others' work, so it joins again before it publishes.
+        """
+        seq = self._store.entries.last_seq()
+        for folder in self._store.spaces.folders():
+            if marker.progress(folder) > seq:
+                self._store.phases.set(folder, Phase.JOINING)
+                marker.note_progress(folder, seq)
 
     def read_large(self, folder: Folder, path: Path) -> bool:
         """As `ReadAhead.read`."""
@@ -131,6 +142,7 @@ class Worker:
                         Deletions(self._store, tree, self._publisher(space)).release(
                             guard=self._settings().deletion_guard
                         )
+                        marker.note_progress(folder, self._store.entries.last_seq())
                         self._retry_writes(folder)
 
     @contextmanager
@@ -152,6 +164,7 @@ class Worker:
                 folder, f"{os.fsdecode(folder.directory)} cannot be written: {describe(error)}"
             )
             return
+        marker.note_progress(folder, self._store.entries.last_seq())
         if placer.rules_changed:
             self._store.phases.ask_for_scan(folder)
         if placer.made_room:
@@ -214,6 +227,8 @@ class Worker:
                 store.entries.unsettled.add_below(folder.namespace, folder.path)
             if is_full or indexer.found_changes:
                 self._retry_writes(folder)
+        if indexer.found_changes:
+            marker.note_progress(folder, store.entries.last_seq())
         if indexer.rules_changed and (scope.awaited or not is_full):
             store.phases.ask_for_scan(folder)
         # A file cannot stand where a directory still has children, so their deletions do not wait.

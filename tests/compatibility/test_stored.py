@@ -16,7 +16,7 @@ from tests.compatibility.facts import LARGE, facts
 from tests.gateway.bearers import ask, get
 from tests.willowd.test_group_grants import devices, take
 from tests.world import Node, meet, tree
-from willowd.commands import binding, history, unpacking
+from willowd.commands import history, relocating, unpacking
 
 FIXTURES = sorted(pathlib.Path(__file__).parent.glob("format-*.tar.xz"))
 
@@ -33,7 +33,7 @@ def stored(request, world):
 def opened(world, name):
     world.callback((node := Node(world, name, again=True)).close)
     if node.folder.exists():
-        binding.relocate(node.device, str(node.folder))
+        relocating.relocate(node.device, str(node.folder))
     return node
 
 

@@ -430,3 +430,10 @@ def test_a_malformed_or_oversized_message_ends_the_connection(alice, bob):
         rogue = Rogue(alice).enter(bob.key, grant)
         rogue.say(message)
         assert reason in str(rogue.ending)
+
+
+def test_two_devices_cannot_share_one_connection(world, alice):
+    one, other = (world.member(name, alice, f"notes/{name}") for name in ("recipes", "recipes2"))
+    rogue = Rogue(alice).enter(one.key, one.space.grants[0])
+    rogue.say(rogue.proof(other.key, other.space.grants[0].read))
+    assert "different devices" in str(rogue.ending)

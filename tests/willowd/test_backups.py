@@ -7,14 +7,65 @@ import pytest
 
 from tests.willowd.test_conflicts import all_meet, plain
 from tests.world import DAY, meet, tree
-from willowd.commands import binding, leaving
+from willowd.commands import leaving, relocating
 from willowd.errors import UserError
 
 
 def lose_times(directory):
-    """As `tar` and `cp` do."""
+    """As `tar` does."""
     for file in filter(os.path.isfile, directory.rglob("*")):
-        os.utime(file, (10**9, 10**9))
+        os.utime(file, ns=(0, file.stat().st_mtime_ns // 10**9 * 10**9))
+
+
+@pytest.mark.parametrize("edits", [1, 20])
+def test_a_touch_contests_no_edit_and_undoes_no_deletion(world, edits):
+    alice, bob = world.pair({"edited": "old", "deleted": "old", "touched": "old"})
+    for number in range(edits, 0, -1):
+        alice.write_all({"edited": str(number), "deleted": str(number)})
+        alice.scan()
+    (alice.folder / "deleted").unlink()
+    alice.scan()
+    for name in bob.files():
+        os.utime(bob.folder / name, (5, 5))
+    bob.scan()
+    assert all_meet(alice, bob) == {"edited": "1", "touched": "old"}
+    assert (alice.folder / "touched").stat().st_mtime == 5
+
+
+def test_a_mirror_gets_all_that_it_wants_after_a_touch(sealed_world):
+    alice, bob = sealed_world.pair({"edited": "old", "touched": "old"})
+    alice.write("edited", "new")
+    for name in bob.files():
+        os.utime(bob.folder / name, (5, 5))
+    meet(alice, bob)
+    meet(mirror := sealed_world.mirror(alice), bob)
+    meet(carol := sealed_world.member("carol", alice), mirror)
+    assert (mirror.status().spaces[0].files_to_fetch, carol.files()) == (
+        0,
+        {"edited": "new", "touched": "old"},
+    )
+
+
+def test_coming_to_content_that_another_has_had_and_replaced_is_an_edit(world):
+    alice, bob = world.pair({"a": "off"})
+    for node, text in ((alice, "on"), (alice, "off"), (bob, "on")):
+        node.write("a", text)
+        node.scan()
+    assert plain(all_meet(alice, bob)) == [("a", "on"), ("a*", "off")]
+
+
+@pytest.mark.parametrize("how", ["rounded", "copied"])
+def test_a_backup_that_loses_times_undoes_none_of_the_devices_later_work(world, how):
+    alice, bob = world.pair({"edited": "1", "deleted": "1"})
+    restore = alice.back_up(alice.home, alice.folder)
+    for name in alice.files() if how == "copied" else ():  # so that no copy gets its original's inode
+        os.link(alice.folder / name, world.root / name)
+    alice.write("edited", "2")
+    (alice.folder / "deleted").unlink()
+    meet(alice, bob)
+    restore()
+    lose_times(alice.folder) if how == "rounded" else [os.utime(alice.folder / n) for n in alice.files()]
+    assert all_meet(alice, bob) == {"edited": "2"}
 
 
 def test_a_backup_that_loses_times_keeps_the_history_and_sends_none_of_it(world):
@@ -25,41 +76,6 @@ def test_a_backup_that_loses_times_keeps_the_history_and_sends_none_of_it(world)
     lose_times(bob.folder)
     assert all_meet(alice, bob) == {"edited": "two"}
     assert sorted(past.path for past in bob.history()) == ["deleted", "edited"]
-
-
-@pytest.mark.parametrize("edits", [0, 20])
-def test_a_touch_contests_no_edit_and_undoes_no_deletion(world, edits):
-    alice, bob = world.pair({"edited": "old", "deleted": "old"})
-    for number in range(edits):
-        alice.write("edited", str(number))
-        meet(alice, bob)
-    alice.write_all({"edited": "new", "deleted": "new"})
-    alice.scan()
-    (alice.folder / "deleted").unlink()
-    alice.scan()
-    lose_times(bob.folder)
-    bob.scan()
-    assert all_meet(alice, bob) == {"edited": "new"}
-
-
-@pytest.mark.parametrize("steps", [["other", "old"], [None, "old"]], ids=["edited", "deleted"])
-def test_going_back_to_earlier_content_is_an_edit_and_is_kept(world, steps):
-    alice, bob = world.pair({"a": "old"})
-    alice.write("a", "alice's")
-    alice.scan()
-    for text in steps:
-        bob.write("a", text) if text else (bob.folder / "a").unlink()
-        bob.scan()
-    assert plain(all_meet(alice, bob)) == [("a", "old"), ("a*", "alice's")]
-
-
-def test_two_versions_that_have_each_passed_through_the_other_are_both_kept(world):
-    alice, bob = world.pair({"a": "old"})
-    for node, texts in ((alice, "xy"), (bob, "yx")):
-        for text in texts:
-            node.write("a", text)
-            node.scan()
-    assert sorted(all_meet(alice, bob).values()) == ["x", "y"]
 
 
 def test_a_home_that_is_put_back_without_its_folder_takes_no_file_back(world):
@@ -115,13 +131,15 @@ def test_a_moved_folder_is_followed_with_its_history_and_what_was_done_meanwhile
     shutil.copytree(old, bob.folder)
     for directory, refusal in ((bob.folder, "is still in"), (alice.folder, "is no folder of this device")):
         with pytest.raises(UserError, match=refusal):
-            binding.relocate(bob.device, str(directory))
+            relocating.relocate(bob.device, str(directory))
     shutil.rmtree(old)
     bob.write("edited", "new")
     (bob.folder / "deleted").unlink()
     bob.scan()
     assert "willowd relocate" in bob.problems()[""]
-    binding.relocate(bob.device, str(bob.folder))
+    with pytest.raises(UserError, match=r"2 files changed or gone.*deleted, edited"):
+        relocating.relocate(bob.device, str(bob.folder))
+    relocating.relocate(bob.device, str(bob.folder), force=True)
     assert all_meet(alice, bob) == {"a": "new", "edited": "new"}
     assert ([past.path for past in bob.history()], bob.problems(), old.exists()) == (["a"], {}, False)
 

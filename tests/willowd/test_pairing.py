@@ -3,6 +3,7 @@ from functools import partial
 import pytest
 import trio
 import trio.testing
+from msgspec.structs import replace
 
 from protocol.errors import Dismissed, PeerError
 from protocol.pairing import Pairing, WrongCode
@@ -44,6 +45,15 @@ def test_a_machine_in_the_middle_cannot_relay_a_pairing(world):
         guest.confirm(host.finish(guest.share))
     with pytest.raises(PeerError):
         Pairing("code", b"", random, host=True).finish(b"A" + bytes(32))
+
+
+def test_a_guest_with_the_code_cannot_give_another_devices_id(world):
+    guest_node, other = world.node("guest"), world.node("other")
+    host, guest = (Pairing("code", b"channel", other.random.randbytes, host=side) for side in (True, False))
+    host.finish(guest.share), guest.finish(host.share)
+    host.meet(introduction := guest.introduce(guest_node.key, "guest"))
+    with pytest.raises(PeerError, match="not that device's"):
+        host.meet(replace(introduction, device=other.key.public))
 
 
 async def knock(desk, node, code):

@@ -12,6 +12,7 @@ from capabilities.revocation import SignedRevocation, countersign
 from capabilities.timestamps import SECOND
 from protocol.errors import PeerError
 from protocol.messages import Denial, Known, News
+from tests.gateway.bearers import link, listed
 from tests.rogue import Rogue, authored
 from tests.world import DAY, Meeting, meet, noise
 from willowd.commands import history
@@ -472,3 +473,16 @@ def test_status_warns_on_both_sides_of_a_clock_that_runs_ahead(world):
     bob.skew = 0
     meet(alice, bob)
     assert alice.problems() == bob.problems() == {}
+
+
+def test_a_doubted_entry_is_shown_to_no_peer_and_no_link(world, bobs_work):
+    alice, bob, carol, _ = bobs_work
+    narrow, dave = world.member("narrow", alice, "notes/recipes"), world.member("dave", alice)
+    alice.revoke(bob)
+    meet(alice, narrow)
+    meet(narrow, carol)
+    [doubted] = carol.held("b")
+    rogue = Rogue(carol).enter(dave.key, grant_of(dave))
+    rogue.list(carol.space.namespace, Area())
+    assert doubted.doubted and rogue.entries and doubted.signed not in rogue.entries
+    assert "b" not in listed(carol, link(carol, "notes"), "/")

@@ -44,12 +44,13 @@ def leave(name: str) -> None:
 
 @click.command()
 @click.argument("directory", metavar="DIR", type=click.Path())
-def relocate(directory: str) -> None:
+@click.option("--force", is_flag=True, help="Even if files differ there. That goes out as your changes.")
+def relocate(directory: str, force: bool) -> None:
     """Follow a folder that you have moved or renamed to DIR.
 
     Example: willowd relocate ~/Documents/notes
     """
-    show_done(call(Done, "relocate", directory=absolute(directory)))
+    show_done(call(Done, "relocate", directory=absolute(directory), force=force))
 
 
 @click.command()

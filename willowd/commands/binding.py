@@ -4,8 +4,6 @@ import os
 import pathlib
 from contextlib import suppress
 
-from msgspec.structs import replace
-
 from capabilities.access import Delegated
 from capabilities.paths import is_prefix
 from store.phases import Phase
@@ -14,7 +12,6 @@ from store.spaces import MARKER, Folder
 from willowd.device import Device
 from willowd.errors import UserError
 from willowd.folders import marker
-from willowd.reports import Done
 from willowd.text import target_text
 from willowd.tickets import Ticket
 
@@ -61,23 +58,6 @@ def _new_folder(device: Device, ticket: Ticket, directory: str) -> Folder | None
         )
     check_directory(device, place)
     return Folder(device.random(16).hex(), grant.namespace, grant.area.path, os.fsencode(place))
-
-
-def relocate(device: Device, directory: str) -> Done:
-    with device.worker.lock():
-        spaces, place = device.store.spaces, os.fsencode(directory)
-        bound = [(space, folder) for space in spaces.all() for folder in space.folders + space.unnamed]
-        for space, old in bound:
-            if marker.is_present(moved := replace(old, directory=place)):
-                if marker.is_present(old) and not os.path.samefile(old.directory, place):
-                    raise UserError(
-                        f"the folder is still in {_place(old.directory)} too; move that one away first"
-                    )
-                check_directory(device, _place(place), but=old)
-                marker.create(moved, os.fsencode(device.home.path.resolve()))
-                spaces.relocate(moved)
-                return Done(hints=[f"the folder of {space.name} is now {directory}"])
-    raise UserError(f"{directory} is no folder of this device; move one there whole, with its .willowd")
 
 
 def check_directory(device: Device, place: pathlib.Path, but: Folder | None = None) -> None:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from willowd.commands import (
-    binding,
     conflicts,
     contacts,
     doctor,
@@ -18,6 +17,7 @@ from willowd.commands import (
     links,
     overview,
     packing,
+    relocating,
     spaces,
     status,
     unpacking,
@@ -34,7 +34,7 @@ _COMMANDS: dict[str, Callable[..., object]] = {
     "grants": overview.grants,
     "log": overview.log,
     "join": spaces.join,
-    "relocate": binding.relocate,
+    "relocate": relocating.relocate,
     "leave": leaving.leave,
     "pack": packing.pack,
     "unpack": unpacking.unpack,

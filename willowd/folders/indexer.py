@@ -12,7 +12,7 @@ from store.store import Store
 from willowd.folders import rot
 from willowd.folders.read_ahead import ReadAhead
 from willowd.folders.scope import Scope, is_rule_file
-from willowd.folders.tree import Sighting, Tree, is_executable, is_sure
+from willowd.folders.tree import Sighting, Tree, is_executable, is_sure, is_touched
 from willowd.merging.conflict_names import original_of
 from willowd.merging.meta import Kind
 from willowd.merging.publisher import Publisher
@@ -152,7 +152,7 @@ class Indexer:
         if old and base and is_executable(old.stamp) == is_executable(stamp) and base.kind is found.kind:
             # A file system without modes must not take the bit away from everyone.
             found = replace(found, meta=replace(found.meta, executable=base.meta.executable))
-        outcome = self._publisher.catalogue.at(path)
+        outcome, touch = self._publisher.catalogue.at(path), False
         if old and base and old.state is State.DAMAGED:
             is_saved = (stamp.size, stamp.mtime) != (old.stamp.size, old.stamp.mtime)
             if not is_saved and base.identity != found.identity:
@@ -161,9 +161,10 @@ class Indexer:
                 return
             known = self._recognise(found, outcome, base)
         elif old and base and not old.local and base.identity == found.identity:
-            touched = (old.stamp.mtime, is_executable(old.stamp)) != (stamp.mtime, is_executable(stamp))
+            has_new_mode = is_executable(old.stamp) != is_executable(stamp)
+            touch = not has_new_mode and is_touched(old.stamp, stamp)
             # A mere touch must not contest a real change that is on its way.
-            if not touched or obstacle or not _wins(outcome, found.identity):
+            if not (touch or has_new_mode) or obstacle or not _wins(outcome, found.identity):
                 self._keep(old, replace(old, stamp=stamp, sure=sure))
                 return
             known = None
@@ -178,7 +179,7 @@ class Indexer:
         elif obstacle is None:
             waited = base is not None and base.kind is Kind.DELETED and outcome.winner is not None
             version = self._publisher.write(
-                path, found, base, blind=waited or (self._joining and old is None)
+                path, found, base, blind=waited or (self._joining and old is None), touch=touch
             )
         else:
             self.problems[path] = obstacle

@@ -23,6 +23,7 @@ def create(folder: Folder, home: bytes) -> None:
     # Or a repository at the folder's root would take one device's marker to the others.
     with open(os.path.join(folder.marker, b".gitignore"), "w") as ignore:
         ignore.write("*\n")
+    note_progress(folder, 0)
     system.flush(folder.directory, [draft])
     os.replace(draft, _id_file(folder))
     system.flush(folder.marker, [])
@@ -49,6 +50,22 @@ def home_using(folder: Folder) -> bytes | None:
         _, _, directory, home = file.read(2**16).split(b"\0")
         return home if directory == folder.directory else None
     return None
+
+
+def note_progress(folder: Folder, seq: int) -> None:
+    """How far the index had come when the folder last changed. Only a hint, so it is not flushed."""
+    with suppress(OSError):
+        descriptor = os.open(_progress_file(folder), system.WRITE_FLAGS, 0o600)
+        try:
+            system.write_all(descriptor, b"%020d" % seq)
+        finally:
+            os.close(descriptor)
+
+
+def progress(folder: Folder) -> int:
+    with suppress(OSError, ValueError), open(_progress_file(folder), "rb") as file:
+        return int(file.read(20)) if is_present(folder) else 0
+    return 0
 
 
 def probe(folder: Folder) -> NameRules:
@@ -84,6 +101,7 @@ def remove(folder: Folder) -> None:
     if is_present(folder):
         with suppress(OSError):
             os.unlink(_id_file(folder))
+            os.unlink(_progress_file(folder))
             for name in os.listdir(folder.spool):
                 if name.endswith(PARTIAL):
                     os.unlink(os.path.join(folder.spool, name))
@@ -94,3 +112,7 @@ def remove(folder: Folder) -> None:
 
 def _id_file(folder: Folder) -> bytes:
     return os.path.join(folder.marker, b"id")
+
+
+def _progress_file(folder: Folder) -> bytes:
+    return os.path.join(folder.marker, b"progress")

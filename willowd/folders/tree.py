@@ -153,3 +153,9 @@ def is_syncable(stamp: Stamp) -> bool:
 
 def is_sure(stamp: Stamp, now_ns: int) -> bool:
     return abs(now_ns - stamp.mtime) > _TIME_GRAIN_NS
+
+
+def is_touched(old: Stamp, new: Stamp) -> bool:
+    """For the same content. A copy is no touch, nor is a time that an archive has rounded."""
+    is_rounded = new.mtime % 10**9 == 0 and abs(old.mtime - new.mtime) < _TIME_GRAIN_NS
+    return old.mtime != new.mtime and old.inode == new.inode and not is_rounded

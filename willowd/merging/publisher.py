@@ -26,7 +26,7 @@ from store.spaces import Space
 from store.store import Store
 from willowd.merging.catalogue import Catalogue
 from willowd.merging.conflict_names import conflict_path
-from willowd.merging.meta import Kind, Meta
+from willowd.merging.meta import MAX_PAST, PAST_SIZE, Kind, Meta
 from willowd.merging.versions import Outcome, Version
 
 # A grant made after a revocation starts a few microseconds late, and must still hold every entry.
@@ -81,10 +81,13 @@ class Publisher:
     def delete(self, path: Path, base: Version) -> None:
         self.write(path, Version(Meta(Kind.DELETED, detail=base.identity)), base)
 
-    def write(self, path: Path, new: Version, base: Version | None, *, blind: bool = False) -> Version:
+    def write(
+        self, path: Path, new: Version, base: Version | None, *, blind: bool = False, touch: bool = False
+    ) -> Version:
         """Publishes `new` as the successor of `base`, the version that the user had.
 
         `blind` is for a file from before this device joined: it has seen none of the path's history.
+        A `touch` of the winner adds no count to the vector, so that any real change replaces it.
         """
         outcome = self.catalogue.at(path)
         standing = self._make_way(path, outcome, new, base)
@@ -92,14 +95,16 @@ class Publisher:
             v.vector for v in outcome.versions if v.ids[0] not in standing and (not blind or self._is_own(v))
         ]
         vector = join_vectors([*passed, base.vector if base else ()])
-        deletions = (v for v in outcome.versions if v.kind is Kind.DELETED and not blind)
-        known = base or max(deletions, key=lambda deletion: deletion.timestamp, default=None)
-        meta = replace(new.meta, label=self._author.label, past=_past(new, known))
+        meta = replace(new.meta, label=self._author.label, past=_past(new, base))
         disown = any(self._is_own(v) and v.ids[0] in standing for v in outcome.shown)
         # An older file that a newcomer brings must not take the name from everyone.
         winner = outcome.winner
         before = winner.timestamp if blind and winner and winner.meta.mtime > meta.mtime else None
-        return self._sign(path, replace(new, meta=meta, vector=vector), disown=disown, before=before)
+        # Among equal versions the latest shows. Behind the winner's clock, only a count can make it so.
+        count = not (touch and winner and winner.timestamp < self._author.clock())
+        return self._sign(
+            path, replace(new, meta=meta, vector=vector), count=count, disown=disown, before=before
+        )
 
     def sign_first(self, path: Path, new: Version) -> tuple[AuthorisedEntry, Record]:
         """What `write` comes to at a path with no records. It is not stored yet."""
@@ -221,4 +226,5 @@ def _replaces(base: Version, version: Version) -> bool:
 def _past(new: Version, base: Version | None) -> bytes:
     if base is None:
         return b""
-    return base.meta.past if base.identity == new.identity else base.lineage
+    added = b"" if base.identity == new.identity else base.identity[:PAST_SIZE]
+    return (base.meta.past + added)[-MAX_PAST * PAST_SIZE :]

@@ -11,7 +11,7 @@ from capabilities.keys import digest
 from store.content import EMPTY, Content, Sealed
 from store.held import Held
 from store.records import Record, Vector, dominates, join_vectors
-from willowd.merging.meta import MAX_PAST, PAST_SIZE, Kind, Meta, decode_meta
+from willowd.merging.meta import PAST_SIZE, Kind, Meta, decode_meta
 
 
 class Version(Struct, frozen=True, dict=True):
@@ -61,11 +61,6 @@ class Version(Struct, frozen=True, dict=True):
             other.identity.startswith(past[at : at + PAST_SIZE]) for at in range(0, len(past), PAST_SIZE)
         )
 
-    @property
-    def lineage(self) -> bytes:
-        """The `past` of a version that comes after this one."""
-        return (self.meta.past + self.identity[:PAST_SIZE])[-MAX_PAST * PAST_SIZE :]
-
     def as_conflict_copy(self) -> "Version":
         """Its vector counts entries in place of devices, so every device derives the same one."""
         vector = tuple((entry_id, 1) for entry_id in sorted(self.ids))
@@ -93,9 +88,6 @@ def heads(versions: Sequence[Version]) -> list[Version]:
     undominated = [v for v in versions if not any(dominates(other.vector, v.vector) for other in versions)]
     deleted = {v.meta.detail for v in undominated if v.kind is Kind.DELETED}
     alive = [v for v in undominated if v.kind is not Kind.DELETED and not (deleted and v.identity in deleted)]
-    if len(undominated) > 1:
-        leading = [v for v in undominated if not _is_passed(v, undominated)]
-        alive = [v for v in alive if not _is_passed(v, leading)]
     return sorted(alive, key=lambda v: (v.timestamp, v.ids), reverse=True)
 
 
@@ -115,18 +107,6 @@ def merge(
     )
     winner = directory or next(iter(standing), None)
     return Outcome(versions, winner, [v for v in standing if v is not winner])
-
-
-def _is_passed(version: Version, others: Sequence[Version]) -> bool:
-    """Whether another has gone on from this very content, as from a file that was only touched or put back.
-
-    A return to content in its own past is an edit like any other.
-    """
-    return (
-        version.kind is Kind.FILE
-        and not version.succeeds(version)
-        and any(other.identity != version.identity and other.succeeds(version) for other in others)
-    )
 
 
 def _merge_equal(newest_first: Iterable[Version]) -> list[Version]:

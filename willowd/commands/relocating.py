@@ -1,0 +1,69 @@
+"""relocate."""
+
+import os
+import pathlib
+from collections.abc import Iterator
+from contextlib import suppress
+
+from msgspec.structs import replace
+
+from capabilities.paths import Path
+from store.files import State
+from store.phases import Phase
+from store.spaces import Folder
+from willowd.commands.binding import check_directory
+from willowd.device import Device
+from willowd.errors import UserError
+from willowd.folders import marker
+from willowd.folders.names import NameRules
+from willowd.folders.tree import Changed, Tree
+from willowd.merging.versions import Version
+from willowd.reports import Done
+from willowd.text import count_text, path_text
+
+_NAMES_SHOWN = 3
+
+
+def relocate(device: Device, directory: str, force: bool = False) -> Done:
+    with device.worker.lock():
+        store, place = device.store, os.fsencode(directory)
+        bound = [(space, folder) for space in store.spaces.all() for folder in space.folders + space.unnamed]
+        found = [(space, old) for space, old in bound if marker.is_present(replace(old, directory=place))]
+        if not found:
+            raise UserError(
+                f"{directory} is no folder of this device; move one there whole, with its .willowd"
+            )
+        [(space, old)] = found
+        moved = replace(old, directory=place)
+        if marker.is_present(old) and not os.path.samefile(old.directory, place):
+            raise UserError(
+                f"the folder is still in {os.fsdecode(old.directory)} too; move that one away first"
+            )
+        check_directory(device, pathlib.Path(directory), but=old)
+        if marker.progress(moved) > store.entries.last_seq():  # the home is the older one
+            store.phases.set(moved, Phase.JOINING)
+        elif not force and (changed := list(_differences(device, moved))):
+            raise UserError(
+                f"{count_text(len(changed), 'file')} changed or gone in {directory}, such as "
+                f"{', '.join(map(path_text, changed[:_NAMES_SHOWN]))}; if that is your doing, add --force. "
+                "If this is an old or partial copy, leave the space and join it there"
+            )
+        marker.create(moved, os.fsencode(device.home.path.resolve()))
+        store.spaces.relocate(moved)
+    return Done(hints=[f"the folder of {space.name} is now {directory}"])
+
+
+def _differences(device: Device, folder: Folder) -> Iterator[Path]:
+    """They would go out as edits and deletions."""
+    files = device.store.files
+    with Tree(folder, NameRules()) as tree:
+        for old in filter(None, (files.get(folder, path) for path in files.below(folder, folder.path))):
+            if old.state is not State.SYNCED or (stamp := tree.find(old.path)) == old.stamp:
+                continue
+            with suppress(Changed):
+                if (
+                    stamp
+                    and tree.look(old.path, stamp).version.identity == Version.of_record(old.record).identity
+                ):
+                    continue
+            yield old.path
