@@ -73,11 +73,10 @@ class Worker:
 
         What is in that folder may then be others' work, so it joins again before it publishes.
         """
-        seq = self._store.entries.last_seq()
         for folder in self._store.spaces.folders():
-            if marker.progress(folder) > seq:
+            if marker.progress(folder) > self._store.entries.last_seq():
                 self._store.phases.set(folder, Phase.JOINING)
-                marker.note_progress(folder, seq)
+                self._note_progress(folder)
 
     def read_large(self, folder: Folder, path: Path) -> bool:
         """As `ReadAhead.read`."""
@@ -142,7 +141,7 @@ class Worker:
                         Deletions(self._store, tree, self._publisher(space)).release(
                             guard=self._settings().deletion_guard
                         )
-                        marker.note_progress(folder, self._store.entries.last_seq())
+                        self._note_progress(folder)
                         self._retry_writes(folder)
 
     @contextmanager
@@ -164,7 +163,7 @@ class Worker:
                 folder, f"{os.fsdecode(folder.directory)} cannot be written: {describe(error)}"
             )
             return
-        marker.note_progress(folder, self._store.entries.last_seq())
+        self._note_progress(folder)
         if placer.rules_changed:
             self._store.phases.ask_for_scan(folder)
         if placer.made_room:
@@ -228,7 +227,7 @@ class Worker:
             if is_full or indexer.found_changes:
                 self._retry_writes(folder)
         if indexer.found_changes:
-            marker.note_progress(folder, store.entries.last_seq())
+            self._note_progress(folder)
         if indexer.rules_changed and (scope.awaited or not is_full):
             store.phases.ask_for_scan(folder)
         # A file cannot stand where a directory still has children, so their deletions do not wait.
@@ -237,6 +236,9 @@ class Worker:
         elif indexer.found_missing or self._rule_memory.is_lapsing(folder):
             self.on_missing()
         return indexer.left_unread
+
+    def _note_progress(self, folder: Folder) -> None:
+        marker.note_progress(folder, self._store.entries.last_seq())
 
     def _retry_writes(self, folder: Folder) -> None:
         with self._store.index.transaction():

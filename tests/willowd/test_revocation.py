@@ -297,12 +297,18 @@ def test_a_device_that_saw_more_comes_back_into_step_and_loses_nothing(world, bo
         assert {"a", "recipes/soup"} <= {past.path for past in dave.history() if past.size == len("late")}
 
 
+def revoke_by_a_narrow_way(revoker, writer, hearer):
+    """The news arrives, but only the countersignatures under `recipes` do."""
+    narrow = revoker.world.member("narrow", revoker, "notes/recipes")
+    revoker.revoke(writer)
+    meet(revoker, narrow)
+    meet(narrow, hearer)
+
+
 def test_a_revocation_that_outruns_its_countersignatures_moves_no_file(world, bobs_work):
     alice, bob, carol, files = bobs_work
-    narrow, dave = world.member("narrow", alice, "notes/recipes"), world.member("dave", alice)
-    alice.revoke(bob)
-    meet(alice, narrow)
-    meet(narrow, carol)
+    dave = world.member("dave", alice)
+    revoke_by_a_narrow_way(alice, bob, carol)
     assert carol.files() == files
     assert "holds back 3 changes" in carol.problems()[""]
     meet(carol, dave)
@@ -477,10 +483,8 @@ def test_status_warns_on_both_sides_of_a_clock_that_runs_ahead(world):
 
 def test_a_doubted_entry_is_shown_to_no_peer_and_no_link(world, bobs_work):
     alice, bob, carol, _ = bobs_work
-    narrow, dave = world.member("narrow", alice, "notes/recipes"), world.member("dave", alice)
-    alice.revoke(bob)
-    meet(alice, narrow)
-    meet(narrow, carol)
+    dave = world.member("dave", alice)
+    revoke_by_a_narrow_way(alice, bob, carol)
     [doubted] = carol.held("b")
     rogue = Rogue(carol).enter(dave.key, grant_of(dave))
     rogue.list(carol.space.namespace, Area())

@@ -6,6 +6,7 @@ import click
 
 from willowd.cli.calls import call
 from willowd.cli.output import json_option, say, show, show_done, show_json
+from willowd.cli.status import ending_text
 from willowd.reports import ContactReport, DelegationReport, Done, EventReport
 from willowd.text import parse_duration
 
@@ -123,8 +124,7 @@ def _delegation_lines(grant: DelegationReport) -> Iterator[str]:
     who = " ".join(filter(None, ("group" * (grant.kind == "group"), grant.name, grant.receiver)))
     rights = "write" if grant.kind == "member" else "read and write" if grant.write else "read"
     rights = "mirror" if grant.kind == "mirror" else rights
-    end = f", {'expired' if grant.state == 'expired' else 'until'} {grant.expires}" if grant.expires else ""
-    yield f"{who}  {target}: {rights}{end}{', revoked' * (grant.state == 'revoked')}"
+    yield f"{who}  {target}: {rights}{ending_text(grant)}"
     if grant.state == "live" and not grant.write:  # those who write are listed by their seats
         yield from (f"  {member}  as a member" for member in grant.members)
     if grant.state == "revoked":

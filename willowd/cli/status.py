@@ -3,7 +3,15 @@
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
 
-from willowd.reports import AbsentReport, PeerReport, ProblemReport, SpaceReport, StatusReport
+from willowd.reports import (
+    AbsentReport,
+    DelegationReport,
+    GrantReport,
+    PeerReport,
+    ProblemReport,
+    SpaceReport,
+    StatusReport,
+)
 from willowd.text import count_text, duration_text, size_text
 
 Line = tuple[str, str | None]
@@ -60,6 +68,11 @@ def progress_text(files: int, size: int, rate: int) -> str:
     return f"{text}, {size_text(rate)}/s, {duration_text(max(1, size // rate))} left" if rate else text
 
 
+def ending_text(grant: GrantReport | DelegationReport) -> str:
+    end = f", {'expired' if grant.state == 'expired' else 'until'} {grant.expires}" if grant.expires else ""
+    return end + ", revoked" * (grant.state == "revoked")
+
+
 def _state_text(space: SpaceReport) -> str:
     state = "no peer connected" if space.state == "alone" else space.state
     progress = progress_text(space.files_to_fetch, space.bytes_to_fetch, space.rate)
@@ -80,13 +93,7 @@ def _details(space: SpaceReport, names: Mapping[str, str]) -> Iterator[str]:
     for grant in space.grants:
         rights = "read and write" if grant.write else "mirror" if space.mirror else "read"
         through = f", as the group {grant.group}" if grant.group else ""
-        end = (
-            f", {'expired' if grant.state == 'expired' else 'until'} {grant.expires}" if grant.expires else ""
-        )
-        yield (
-            f"  grant   {_target(space.name, grant.path)}: "
-            f"{rights}{through}{end}{', revoked' * (grant.state == 'revoked')}"
-        )
+        yield f"  grant   {_target(space.name, grant.path)}: {rights}{through}{ending_text(grant)}"
     if space.mirror:
         yield f"  holds   {size_text(space.mirror.bytes_held)}; the quota is {size_text(space.mirror.quota)}"
     for device in space.awaiting_key:

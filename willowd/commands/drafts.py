@@ -68,7 +68,7 @@ class Drafts:
         )
 
     def publish(self) -> None:
-        """Call it while working, with the paths freshly scanned.
+        """Hold the worker's lock, with the paths freshly scanned.
 
         Where this device may only read, a draft is put into the folder as an edit that is not sent.
         """

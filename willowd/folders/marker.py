@@ -30,24 +30,18 @@ def create(folder: Folder, home: bytes) -> None:
 
 
 def is_present(folder: Folder) -> bool:
-    try:
-        with open(_id_file(folder), "rb") as file:
-            return file.read(128).split(b"\0")[:2] == [_FORMAT, folder.id.encode()]
-    except OSError:
-        return False
+    return _fields(folder)[:2] == [_FORMAT, folder.id.encode()]
 
 
 def is_newer(folder: Folder) -> bool:
-    with suppress(OSError), open(_id_file(folder), "rb") as file:
-        found = file.read(128).split(b"\0")[0]
-        return found.startswith(_NAME) and found != _FORMAT
-    return False
+    found = _fields(folder)[0]
+    return found.startswith(_NAME) and found != _FORMAT
 
 
 def home_using(folder: Folder) -> bytes | None:
     """The home that bound this very directory. A copy of a folder names another directory."""
-    with suppress(OSError, ValueError), open(_id_file(folder), "rb") as file:
-        _, _, directory, home = file.read(2**16).split(b"\0")
+    with suppress(ValueError):
+        _, _, directory, home = _fields(folder)
         return home if directory == folder.directory else None
     return None
 
@@ -108,6 +102,13 @@ def remove(folder: Folder) -> None:
             os.rmdir(folder.spool)
             os.unlink(os.path.join(folder.marker, b".gitignore"))
             os.rmdir(folder.marker)
+
+
+def _fields(folder: Folder) -> list[bytes]:
+    """One empty field if it cannot be read."""
+    with suppress(OSError), open(_id_file(folder), "rb") as file:
+        return file.read(2**16).split(b"\0")
+    return [b""]
 
 
 def _id_file(folder: Folder) -> bytes:

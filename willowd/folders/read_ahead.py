@@ -1,4 +1,4 @@
-"""Reading large files outside the device's working lock, so that small edits do not wait for them."""
+"""Reading large files outside the worker's lock, so that small edits do not wait for them."""
 
 from capabilities.paths import Path
 from capabilities.sealing import FileKey

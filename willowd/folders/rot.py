@@ -15,7 +15,7 @@ DAMAGED = (
 
 
 def confirm(store: Store, suspect: Suspect, tree: Tree | None) -> None:
-    """Call it while working. `tree` is that of the copy's folder, if it has one."""
+    """Hold the worker's lock. `tree` is that of the copy's folder, if it has one."""
     copy = store.copies.get(suspect.copy)
     if copy is None or (copy.folder and tree is None) or not store.chunks.is_damaged(copy, suspect):
         return
