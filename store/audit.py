@@ -13,7 +13,6 @@ from capabilities.paths import Path, path_key, path_of_key
 from capabilities.timestamps import SECOND
 from store.database import Database, Row, open_or_replace, set_aside
 
-_VERSION = 1
 _SCHEMA = """
 CREATE TABLE events (
     seq INTEGER PRIMARY KEY,
@@ -82,7 +81,7 @@ class Charge(Struct, frozen=True):
 class AuditLog:
     def __init__(self, file: pathlib.Path) -> None:
         self._file = file
-        self._db: Database = open_or_replace(file, _SCHEMA, _VERSION, durable=False)
+        self._db: Database = open_or_replace(file, [_SCHEMA], durable=False)
         self._used: Counter[int] | None = None  # at most, for each pool
         self.trouble: sqlite3.Error | None = None
 

@@ -22,9 +22,13 @@ _JOINED = nullcontext()
 
 class Database:
     def __init__(
-        self, path: pathlib.Path, schema: str, version: int, *, durable: bool = True, log_pages: int = 8000
+        self, path: pathlib.Path, migrations: Sequence[str], *, durable: bool = True, log_pages: int = 8000
     ) -> None:
-        """Unless it is `durable`, a power cut may take back its last transactions."""
+        """Opens the file and brings it to the newest version.
+
+        Script n of `migrations` leads from version n to n + 1, and version 0 is an empty file. A released
+        script never changes. Unless the database is `durable`, a power cut may undo its last transactions.
+        """
         self._lock = threading.RLock()
         self._connection = _connect(path)
         self.on_change: Callable[[], None] = lambda: None
@@ -32,7 +36,7 @@ class Database:
         self._writer: int | None = None  # the thread that is in a transaction
         try:
             found = self.value("PRAGMA user_version")
-            if found > version:
+            if found > len(migrations):
                 raise NewerFormat(path)
             self._connection.executescript(
                 f"PRAGMA journal_mode = WAL; PRAGMA synchronous = {'FULL' if durable else 'NORMAL'};"
@@ -40,8 +44,11 @@ class Database:
                 f"PRAGMA wal_autocheckpoint = {log_pages}; PRAGMA journal_size_limit = 4000000;"
                 f"PRAGMA cache_size = {-16000 if durable else -4000};"
             )
-            if found == 0:
-                self._connection.executescript(f"BEGIN; {schema}; PRAGMA user_version = {version}; COMMIT;")
+            if due := migrations[found:]:  # One transaction, so that a crash leaves the old version whole.
+                steps = "\n;".join(due)
+                self._connection.executescript(
+                    f"BEGIN; {steps}\n; PRAGMA user_version = {len(migrations)}; COMMIT;"
+                )
         except BaseException:
             self._connection.close()
             raise
@@ -167,15 +174,15 @@ def _connect(path: pathlib.Path) -> sqlite3.Connection:
     return connection
 
 
-def open_or_replace(path: pathlib.Path, schema: str, version: int, *, durable: bool = True) -> Database:
+def open_or_replace(path: pathlib.Path, migrations: Sequence[str], *, durable: bool = True) -> Database:
     """For what a device can do without: a damaged file is set aside, and an empty one takes its place."""
     try:
-        return Database(path, schema, version, durable=durable)
+        return Database(path, migrations, durable=durable)
     except sqlite3.DatabaseError as error:
         if not is_damage(error):
             raise
     set_aside(path)
-    return Database(path, schema, version, durable=durable)
+    return Database(path, migrations, durable=durable)
 
 
 def set_aside(path: pathlib.Path) -> None:

@@ -4,8 +4,6 @@ A `key` is a file's path as `path_key` gives it. Timestamps are 8 big-endian byt
 integers are signed. A table with AUTOINCREMENT is also a feed: readers keep the last number they saw.
 """
 
-VERSION = 1
-
 # What the name of every conflict copy holds.
 CONFLICT_MARK = b" (conflict "
 
@@ -14,7 +12,7 @@ def is_marked(column: str) -> str:
     return f"instr({column}, x'{CONFLICT_MARK.hex()}')"
 
 
-SCHEMA = f"""
+_VERSION_1 = f"""
 CREATE TABLE capabilities (
     id INTEGER PRIMARY KEY,
     encoded BLOB NOT NULL UNIQUE,
@@ -175,3 +173,24 @@ CREATE TABLE problems (
     PRIMARY KEY (namespace, stage, key) ON CONFLICT REPLACE
 ) WITHOUT ROWID
 """
+
+_VERSION_2 = """
+-- What the daemon did unasked and the user should hear of. There is one for each path and topic.
+CREATE TABLE notices (
+    namespace BLOB NOT NULL,
+    topic TEXT NOT NULL,
+    key BLOB NOT NULL,
+    message TEXT NOT NULL,
+    time INTEGER NOT NULL,
+    PRIMARY KEY (namespace, topic, key) ON CONFLICT REPLACE
+) WITHOUT ROWID;
+
+-- Entries whose content this device gives up once a peer has shown that it holds it too.
+CREATE TABLE handovers (
+    seq INTEGER PRIMARY KEY AUTOINCREMENT,
+    entry INTEGER NOT NULL UNIQUE REFERENCES entries ON DELETE CASCADE,
+    confirmed INTEGER NOT NULL DEFAULT 0
+);
+"""
+
+MIGRATIONS = (_VERSION_1, _VERSION_2)

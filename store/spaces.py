@@ -20,8 +20,7 @@ from store.ledger import Ledger
 
 MARKER = b".willowd"
 
-_VERSION = 1
-_SCHEMA = """
+_VERSION_1 = """
 CREATE TABLE spaces (namespace BLOB PRIMARY KEY, name TEXT NOT NULL UNIQUE, mirror INTEGER NOT NULL);
 CREATE TABLE secrets (namespace BLOB PRIMARY KEY, seed BLOB NOT NULL);  -- outlives leaving the space
 CREATE TABLE grants (
@@ -63,6 +62,19 @@ CREATE TABLE heard (revocation BLOB, device BLOB, PRIMARY KEY (revocation, devic
 CREATE TABLE names (name TEXT PRIMARY KEY, id BLOB NOT NULL UNIQUE);
 CREATE TABLE approvals (approval BLOB NOT NULL);
 CREATE TABLE denials (capability BLOB PRIMARY KEY, lapse INTEGER NOT NULL)
+"""
+
+_VERSION_2 = """
+-- A folder that cannot be written has its marker in the home.
+ALTER TABLE folders ADD COLUMN marker TEXT;
+
+-- File systems that are mounted inside a folder. Each is synced as a folder of its own.
+CREATE TABLE drives (
+    id TEXT PRIMARY KEY,
+    folder TEXT NOT NULL REFERENCES folders ON DELETE CASCADE,
+    path BLOB NOT NULL,  -- from the space's root, in clear
+    marker TEXT
+);
 """
 
 
@@ -129,7 +141,7 @@ def veiled(sealed: Path) -> Path:
 
 def open_database(file: pathlib.Path) -> Database:
     # Each commit goes on into the file itself, since users back that up without its log.
-    return Database(file, _SCHEMA, _VERSION, log_pages=1)
+    return Database(file, [_VERSION_1, _VERSION_2], log_pages=1)
 
 
 class Spaces:
@@ -194,7 +206,13 @@ class Spaces:
                 run("INSERT INTO secrets VALUES (?, ?)", namespace, secret)
             if folder is not None:
                 path = encode_path(grant.area.path)
-                run("INSERT INTO folders VALUES (?, ?, ?, ?)", folder.id, namespace, path, folder.directory)
+                run(
+                    "INSERT INTO folders VALUES (?, ?, ?, ?, NULL)",
+                    folder.id,
+                    namespace,
+                    path,
+                    folder.directory,
+                )
         self.reload()
 
     def select(self, namespace: bytes, paths: Iterable[Path]) -> None:

@@ -27,6 +27,7 @@ from store.landing import Landing
 from store.ledger import Ledger
 from store.links import Links
 from store.meter import Meter
+from store.notices import Notices
 from store.phases import Phase, Phases
 from store.problems import Problems
 from store.quota import Quota
@@ -46,7 +47,7 @@ class Store:
         self.meter = Meter()
         self.audit = AuditLog(directory / "log.db")
         self._index_file = directory / "index.db"
-        self.index = open_or_replace(self._index_file, schema.SCHEMA, schema.VERSION)
+        self.index = open_or_replace(self._index_file, schema.MIGRATIONS)
         spool = directory / "spool"
         spool.mkdir(mode=0o700, exist_ok=True)
         self.forks = Forks(self.index)
@@ -61,6 +62,7 @@ class Store:
         self.quota = Quota(self.index, self.spaces)
         self.history = History(self.index)
         self.problems = Problems(self.index)
+        self.notices = Notices(self.index, clock)
         self.landing = Landing(self.index, self.spaces, self.entries, self.copies, self.problems)
 
     def close(self) -> None:
@@ -112,6 +114,7 @@ class Store:
                 "copies",
                 "unsettled",
                 "problems",
+                "notices",
                 "history",
                 "forks",
                 "twins",

@@ -34,6 +34,7 @@ class Device:
 
     def __init__(self, home: Home, clock: Clock = system_clock, random: Random = os.urandom) -> None:
         home.check_store()
+        home.raise_format()
         self.home = home
         self.key = home.key
         self.clock = clock

@@ -15,7 +15,8 @@ from willowd.text import decode_typed
 
 _KEY_HEADER = "willowd-secret-key-1"
 # A release that changes anything in the home raises this first.
-_FORMAT = "willowd-home-1"
+_FORMAT = "willowd-home-2"
+_EARLIER_FORMATS = ("willowd-home-1",)
 RESTORE_SPACES = "restore it from a backup, or delete it and join again"
 
 
@@ -25,11 +26,11 @@ class Home:
         self.path = path.absolute()
         try:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            is_marked = self._check_format()
+            found = self._read_format()
             if self.path.stat().st_mode & 0o077 and not system.WINDOWS:
                 self._make_private()
             self.key = self._load_key()
-            if not is_marked:
+            if found is None:
                 self._create(self.path / "format", _FORMAT)
         except OSError as error:
             raise UserError(
@@ -66,16 +67,21 @@ class Home:
         finally:
             os.close(descriptor)
 
-    def _check_format(self) -> bool:
+    def raise_format(self) -> None:
+        """Keeps earlier releases out from now on. Hold the lock, and call it before the store is migrated."""
+        if self._read_format() != _FORMAT:
+            self._create(self.path / "format", _FORMAT, replace=True)
+
+    def _read_format(self) -> str | None:
         try:
             found = decode_typed((self.path / "format").read_bytes()).strip()
         except FileNotFoundError:
-            return False
-        if found != _FORMAT:
+            return None
+        if found not in (_FORMAT, *_EARLIER_FORMATS):
             raise UserError(
                 f"{self.path} is the home of a newer willowd, or no home; upgrade willowd, or name another"
             )
-        return True
+        return found
 
     def _make_private(self) -> None:
         names = os.listdir(self.path)
@@ -102,14 +108,14 @@ class Home:
                 return SecretKey(bytes.fromhex(seed))
         raise UserError(f"{file} is damaged or from a newer willowd; restore it from a backup, or upgrade")
 
-    def _create(self, file: pathlib.Path, line: str) -> None:
+    def _create(self, file: pathlib.Path, line: str, *, replace: bool = False) -> None:
         descriptor, draft = tempfile.mkstemp(dir=self.path)
         try:
             with open(descriptor, "w") as stream:
                 stream.write(line + "\n")
             system.flush(os.fsencode(self.path), [os.fsencode(draft)])
             with suppress(FileExistsError):  # another command was first, and its file stands
-                os.link(draft, file)
+                (os.replace if replace else os.link)(draft, file)
             system.flush(os.fsencode(self.path), [])
         finally:
-            os.unlink(draft)
+            pathlib.Path(draft).unlink(missing_ok=True)

@@ -113,7 +113,7 @@ def test_a_link_opens_by_every_route(world, stored):
 
 def test_a_home_from_a_newer_release_is_refused_untouched(alice):
     alice.run("create", "notes", alice.folder)
-    (alice.home / "format").write_text("willowd-home-2\n")
+    (alice.home / "format").write_text("willowd-home-3\n")
     (alice.home / "lock").unlink()
     before = tree(alice.directory), os.stat(alice.home).st_mtime_ns
     for command in (

@@ -9,7 +9,7 @@ import pytest
 
 from tests.faults import refusing
 from tests.world import meet, noise, tree
-from willowd.commands import folders, leaving
+from willowd.commands import folders, leaving, questions
 from willowd.errors import IndexDamaged, UserError
 
 FILES = {"a": "1", "d/b": "2", "d/e/c": "3"}
@@ -152,12 +152,12 @@ def test_a_mass_deletion_is_held_until_it_is_confirmed_or_undone(world, undo):
     assert "has lost 140 files at once" in alice.problems()[""]
 
     left = alice.files()
-    folders.confirm(alice.device, "notes", undo)
+    questions.confirm(alice.device, "notes", undo)
     meet(alice, bob)
     assert alice.files() == bob.files() == (everything if undo else {**left, "d0/0": "edited meanwhile"})
     assert alice.problems() == {}
     with pytest.raises(UserError, match="no deletion is held"):
-        folders.confirm(alice.device, "notes", undo)
+        questions.confirm(alice.device, "notes", undo)
 
 
 @pytest.mark.parametrize(

@@ -98,13 +98,16 @@ def restore(target: str, version: int | None) -> None:
 
 @click.command()
 @click.argument("name", metavar="SPACE")
-@click.option("--undo", is_flag=True, help="Fetch the files back instead.")
-def confirm(name: str, undo: bool) -> None:
-    """Let a held mass deletion go out to the other devices.
+@click.argument("path", metavar="[PATH]", default="", required=False)
+@click.option("--undo", is_flag=True, help="Say no, and go back to how things were.")
+def confirm(name: str, path: str, undo: bool) -> None:
+    """Answer a question that 'willowd status' asks, such as whether a mass deletion may go out.
+
+    One call answers one kind of question. With PATH, only those at or below it.
 
     Example: willowd confirm notes --undo
     """
-    show_done(call(Done, "confirm", name=name, undo=undo))
+    show_done(call(Done, "confirm", name=name, undo=undo, path=path))
 
 
 @click.command()

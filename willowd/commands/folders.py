@@ -1,31 +1,11 @@
-"""confirm and only."""
+"""only."""
 
 from willowd.commands.targets import exists, find_space, refresh
 from willowd.device import Device
 from willowd.errors import UserError
-from willowd.folders.deletions import Deletions
 from willowd.folders.scope import is_selected
 from willowd.reports import Done
-from willowd.text import count_text, split_target, target_text
-
-
-def confirm(device: Device, name: str, undo: bool) -> Done:
-    with device.worker.lock():
-        space, count = find_space(device, name), 0
-        refresh(device, space, ())
-        for folder in space.folders:
-            with device.worker.opened(folder) as (_, tree):
-                if tree is not None:
-                    count += Deletions(device.store, tree, device.publisher(space)).confirm(undo=undo)
-        device.worker.settle()
-    if count == 0:
-        raise UserError(f"no deletion is held in {space.name}; 'willowd status' shows when one is")
-    fate = (
-        "will be fetched back, as far as peers have them"
-        if undo
-        else "will be deleted on the other devices too"
-    )
-    return Done(hints=[f"{count_text(count, 'file')} {fate}"])
+from willowd.text import split_target, target_text
 
 
 def only(device: Device, name: str, paths: list[str]) -> Done:

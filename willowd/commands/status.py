@@ -13,7 +13,7 @@ from store.phases import Phase
 from store.problems import Stage
 from store.spaces import Folder, Space, veiled
 from willowd import ids
-from willowd.commands import access_problems, key_problems
+from willowd.commands import access_problems, key_problems, questions
 from willowd.commands.parties import party_text
 from willowd.device import Device
 from willowd.folders import marker
@@ -49,6 +49,11 @@ def status(device: Device, daemon: DaemonReport) -> StatusReport:
         problems += (
             ProblemReport(space.name, path_text(at), text) for at, text in _problems(device, space, report)
         )
+    notices = [
+        ProblemReport(space.name, path_text(path), message)
+        for space in spaces
+        for path, message in device.store.notices.recent(space.namespace)
+    ]
     names = {ids.to_text(key): name for name, key in device.store.ledger.names().items()}
     online = {peer.id for peer in daemon.peers}
     return StatusReport(
@@ -63,7 +68,7 @@ def status(device: Device, daemon: DaemonReport) -> StatusReport:
             if peer not in online
         ],
         revision=device.store.index.revision + device.store.spaces.database.revision,
-        problems=problems,
+        problems=problems + notices,
         gateway=device.gateway,
     )
 
@@ -152,14 +157,7 @@ def _problems(device: Device, space: Space, report: SpaceReport) -> Iterator[tup
     absent = {folder.path: folder for folder in space.folders if not marker.is_present(folder)}
     for path, folder in absent.items():
         yield path, pause_message(absence(folder))
-    if report.held_deletions:
-        yield (
-            (),
-            (
-                f"has lost {count_text(report.held_deletions, 'file')} at once, so their deletion is held; "
-                f"let it go out with 'willowd confirm {space.name}', or add --undo to fetch them back"
-            ),
-        )
+    yield from questions.open_in(device, space)
     now, twin_seen = device.clock(), device.store.forks.twin_seen(space.namespace)
     if twin_seen is not None and now < twin_seen + _TWIN_NOTICE:
         yield (

@@ -1,0 +1,67 @@
+"""What waits for the user's word: `status` asks, and `confirm` answers."""
+
+from collections.abc import Callable, Iterator
+
+from msgspec import Struct
+
+from capabilities.paths import Path
+from store.spaces import Space
+from willowd import shell
+from willowd.commands.targets import find_space, refresh
+from willowd.device import Device
+from willowd.errors import UserError
+from willowd.folders.deletions import Deletions, count_held
+from willowd.reports import Done
+from willowd.text import count_text, split_target
+
+
+class Question(Struct, frozen=True):
+    """One kind of question."""
+
+    # Gives each path at which it is open, with the text for `status`. It only reads the index.
+    ask: Callable[[Device, Space], Iterator[tuple[Path, str]]]
+    # Answers it at and below a path, with no if the flag is set. Returns hints, or none if it was not open.
+    answer: Callable[[Device, Space, Path, bool], list[str]]
+
+
+def open_in(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
+    for question in _QUESTIONS:
+        yield from question.ask(device, space)
+
+
+def confirm(device: Device, name: str, undo: bool, path: str = "") -> Done:
+    """Answers only the first kind that is open, so that a yes to one thing is no yes to another."""
+    with device.worker.lock():
+        space = find_space(device, name)
+        below = split_target(f"{space.name}/{path}")[1]
+        refresh(device, space, ())
+        for question in _QUESTIONS:
+            if hints := question.answer(device, find_space(device, name), below, undo):
+                refresh(device, find_space(device, name), ())
+                return Done(hints=hints)
+    raise UserError(
+        f"no deletion is held in {space.name}, and nothing else waits for an answer; "
+        f"{shell.command('status')} shows when something does"
+    )
+
+
+def _ask_about_deletions(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
+    if count := sum(count_held(device.store, folder) for folder in space.folders):
+        yield (
+            (),
+            f"has lost {count_text(count, 'file')} at once, so their deletion is held; let it go out with "
+            f"{shell.command('confirm', space.name)}, or add --undo to fetch them back",
+        )
+
+
+def _answer_about_deletions(device: Device, space: Space, below: Path, undo: bool) -> list[str]:
+    count = 0
+    for folder in space.folders:
+        with device.worker.opened(folder) as (_, tree):
+            if tree is not None:
+                count += Deletions(device.store, tree, device.publisher(space)).confirm(undo=undo)
+    fate = "be fetched back, as far as peers have them" if undo else "be deleted on the other devices too"
+    return [f"{count_text(count, 'file')} will {fate}"] if count else []
+
+
+_QUESTIONS = [Question(_ask_about_deletions, _answer_about_deletions)]
