@@ -142,6 +142,19 @@ class Copies:
         holding = self.holding(content.refs[:DIGEST_SIZE])
         return (copy for copy in holding if copy.namespace == namespace and copy.record.content == content)
 
+    def familiar(self, namespace: bytes, files: Mapping[Path, Content]) -> set[Path]:
+        """Returns the paths that have had a file in a folder, or whose content begins like one that was."""
+        sql = """
+            SELECT column2 FROM (VALUES {}) WHERE EXISTS (
+                SELECT 1 FROM copies WHERE namespace = column1 AND key = column2 AND NOT pristine
+            ) OR EXISTS (
+                SELECT 1 FROM (SELECT copy FROM chunks WHERE hash = column3 LIMIT 16)
+                CROSS JOIN copies ON id = copy WHERE NOT pristine
+            )
+        """
+        rows = [(namespace, path_key(path), content.refs[:DIGEST_SIZE]) for path, content in files.items()]
+        return {path_of_key(key) for (key,) in self._db.with_rows(sql, rows)}
+
     def move(self, copy_id: int, place: Path | None) -> None:
         self.move_all({copy_id: place})
 

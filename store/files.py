@@ -30,12 +30,16 @@ class Stamp(Struct, frozen=True):
     def of(cls, status: os.stat_result) -> "Stamp":
         mode = system.mode_of(status)
         if stat.S_ISDIR(mode):  # the rest changes with its children
-            return cls(stat.S_IFDIR, 0, 0, 0, 0)
+            return cls(mode, 0, 0, 0, 0)
         return cls(mode, status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
 
     @property
     def is_directory(self) -> bool:
         return stat.S_ISDIR(self.mode)
+
+    @property
+    def is_file(self) -> bool:
+        return stat.S_ISREG(self.mode)
 
     @property
     def lasting(self) -> "Stamp":
@@ -52,6 +56,16 @@ class State(IntEnum):
     DAMAGED = 5  # its bytes have changed and its stamp has not
 
 
+class Hold(IntEnum):
+    """How a local file stands that looks like an older copy of what was there."""
+
+    NONE = 0
+    PENDING = 1  # It waits a moment, to see whether a whole folder is being put back.
+    ASKED = 2  # It waits for the user's answer.
+    SEND = 3  # The next scan sends it as an edit.
+    DISCARD = 4  # The next scan takes it for an old version, which a sync then replaces.
+
+
 class Indexed(Struct, frozen=True):
     path: Path
     stamp: Stamp
@@ -60,6 +74,7 @@ class Indexed(Struct, frozen=True):
     sure: bool = True  # false if it was so fresh that a further edit might keep the stamp
     state: State = State.SYNCED
     local_identity: bytes | None = None
+    hold: Hold = Hold.NONE
 
     @property
     def local(self) -> bool:
@@ -79,6 +94,10 @@ class Files:
         sql = "SELECT name, stamp, sure AND state = 0 FROM files WHERE folder = ? AND parent = ?"
         rows = self._db.rows(sql, folder.id, path_key(parent))
         return {name: _stamp(stamp) if trusted else None for name, stamp, trusted in rows}
+
+    def all_stamps_in(self, folder: Folder, parent: Path) -> dict[bytes, Stamp]:
+        sql = "SELECT name, stamp FROM files WHERE folder = ? AND parent = ?"
+        return {name: _stamp(stamp) for name, stamp in self._db.rows(sql, folder.id, path_key(parent))}
 
     def stamps(self, folder: Folder) -> Iterator[tuple[Stamp, State]]:
         rows = self._db.rows("SELECT stamp, state FROM files WHERE folder = ?", folder.id)
@@ -108,9 +127,23 @@ class Files:
     def in_state(self, folder: Folder, state: State) -> list[Path]:
         return self._paths(folder, "state != 0 AND state = ?", state.value)
 
+    def with_hold(self, folder: Folder, hold: Hold) -> list[Indexed]:
+        sql = "SELECT * FROM files WHERE folder = ? AND state != 0 AND state = ? AND hold = ?"
+        return list(map(_indexed, self._db.rows(sql, folder.id, State.LOCAL.value, hold.value)))
+
     def has_missing(self, folder: Folder) -> bool:
-        sql = "SELECT 1 FROM files WHERE folder = ? AND state != 0 AND state = ? LIMIT 1"
-        return bool(self._db.value(sql, folder.id, State.MISSING.value))
+        """Returns True if a deletion, or a file that has gone back, is about to be sent or held."""
+        return self._has(folder, State.MISSING, Hold.PENDING)
+
+    def awaits_answer(self, folder: Folder) -> bool:
+        return self._has(folder, State.HELD, Hold.ASKED)
+
+    def _has(self, folder: Folder, state: State, hold: Hold) -> bool:
+        sql = "SELECT 1 FROM files WHERE folder = ? AND state != 0 AND state = ? AND hold = ? LIMIT 1"
+        return bool(
+            self._db.value(sql, folder.id, state.value, Hold.NONE.value)
+            or self._db.value(sql, folder.id, State.LOCAL.value, hold.value)
+        )
 
     def put(self, folder: Folder, file: Indexed) -> None:
         self.put_all(folder, [file])
@@ -156,6 +189,7 @@ def _row(file: Indexed) -> Row:
         int(file.sure),
         int(file.state),
         file.local_identity,
+        int(file.hold),
     )
 
 
@@ -164,6 +198,8 @@ def _stamp(text: str) -> Stamp:
 
 
 def _indexed(row: Row) -> Indexed:
-    _, parent, name, stamp, record, copy, sure, state, local_identity = row
+    _, parent, name, stamp, record, copy, sure, state, local_identity, hold = row
     path = (*path_of_key(parent), name)
-    return Indexed(path, _stamp(stamp), stored_record(record), copy, bool(sure), State(state), local_identity)
+    return Indexed(
+        path, _stamp(stamp), stored_record(record), copy, bool(sure), State(state), local_identity, Hold(hold)
+    )

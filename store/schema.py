@@ -175,6 +175,28 @@ CREATE TABLE problems (
 """
 
 _VERSION_2 = """
+-- Paths that wait until all other files in `directory` have arrived.
+CREATE TABLE deferred (
+    namespace BLOB NOT NULL,
+    directory BLOB NOT NULL,
+    key BLOB NOT NULL,
+    PRIMARY KEY (namespace, directory, key) ON CONFLICT IGNORE
+) WITHOUT ROWID;
+
+ALTER TABLE files ADD COLUMN hold INTEGER NOT NULL DEFAULT 0;
+DROP INDEX files_by_state;
+CREATE INDEX files_by_state ON files (folder, state, hold) WHERE state != 0;
+
+CREATE TABLE markers (
+    folder TEXT PRIMARY KEY,
+    changes INTEGER,  -- the count that was last written into the folder's marker
+    root BLOB,  -- the identity of its directory
+    doubt BLOB  -- set while it may be an older copy of itself
+);
+
+-- Version 1 did not record that a file is private, so each such file is looked at again. 36 is 0o044.
+UPDATE files SET sure = 0 WHERE CAST(stamp AS INTEGER) & 36 != 36;
+
 -- What the daemon did unasked and the user should hear of. There is one for each path and topic.
 CREATE TABLE notices (
     namespace BLOB NOT NULL,

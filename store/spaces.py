@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import pathlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
 from msgspec import Struct
@@ -15,6 +15,7 @@ from capabilities.keyring import Keyring
 from capabilities.keys import SecretKey
 from capabilities.meadowcap import Capability, decode_capability, is_sealed
 from capabilities.paths import Path, decode_path, encode_path, is_prefix
+from store import disk_names
 from store.database import Database, Row
 from store.ledger import Ledger
 
@@ -66,14 +67,14 @@ CREATE TABLE denials (capability BLOB PRIMARY KEY, lapse INTEGER NOT NULL)
 
 _VERSION_2 = """
 -- A folder that cannot be written has its marker in the home.
-ALTER TABLE folders ADD COLUMN marker TEXT;
+ALTER TABLE folders ADD COLUMN read_only INTEGER NOT NULL DEFAULT 0;
 
 -- File systems that are mounted inside a folder. Each is synced as a folder of its own.
 CREATE TABLE drives (
     id TEXT PRIMARY KEY,
     folder TEXT NOT NULL REFERENCES folders ON DELETE CASCADE,
     path BLOB NOT NULL,  -- from the space's root, in clear
-    marker TEXT
+    read_only INTEGER NOT NULL
 );
 """
 
@@ -85,10 +86,20 @@ class Folder(Struct, frozen=True, dict=True):
     namespace: bytes
     path: Path
     directory: bytes
+    marker_in_home: bytes | None = None  # It is there if the directory cannot be written.
+    outer: str | None = None  # For a drive, this is the id of the folder that it is mounted in.
 
     @property
+    def is_read_only(self) -> bool:
+        return self.marker_in_home is not None
+
+    @property
+    def is_drive(self) -> bool:
+        return self.outer is not None
+
+    @cached_property
     def marker(self) -> bytes:
-        return os.path.join(self.directory, MARKER)
+        return self.marker_in_home or os.path.join(self.directory, MARKER)
 
     @cached_property
     def spool(self) -> bytes:
@@ -96,7 +107,12 @@ class Folder(Struct, frozen=True, dict=True):
         return os.path.join(self.marker, b"spool")
 
     def locate(self, path: Path) -> bytes:
-        return os.sep.encode().join((self.directory, *path[len(self.path) :]))
+        inside = path[len(self.path) :]
+        return (
+            os.sep.encode().join((self.directory, *inside[:-1], disk_names.on_disk(path)))
+            if inside
+            else self.directory
+        )
 
 
 class Space(Struct, frozen=True):
@@ -147,7 +163,8 @@ def open_database(file: pathlib.Path) -> Database:
 class Spaces:
     """Reads come from a snapshot in memory, which each change replaces."""
 
-    def __init__(self, database: Database, ledger: Ledger, key: SecretKey) -> None:
+    def __init__(self, database: Database, ledger: Ledger, key: SecretKey, home: bytes) -> None:
+        self._home = home
         self.database = database
         self._ledger = ledger
         self._key = key
@@ -207,12 +224,25 @@ class Spaces:
             if folder is not None:
                 path = encode_path(grant.area.path)
                 run(
-                    "INSERT INTO folders VALUES (?, ?, ?, ?, NULL)",
+                    "INSERT INTO folders VALUES (?, ?, ?, ?, ?)",
                     folder.id,
                     namespace,
                     path,
                     folder.directory,
+                    folder.is_read_only,
                 )
+        self.reload()
+
+    def as_read_only(self, folder: Folder) -> Folder:
+        return replace(folder, marker_in_home=os.path.join(self._home, b"markers", folder.id.encode()))
+
+    def add_drive(self, drive: Folder) -> None:
+        row = drive.id, drive.outer, encode_path(drive.path), drive.is_read_only
+        self.database.run("INSERT INTO drives VALUES (?, ?, ?, ?)", *row)
+        self.reload()
+
+    def remove_drive(self, drive: Folder) -> None:
+        self.database.run("DELETE FROM drives WHERE id = ?", drive.id)
         self.reload()
 
     def select(self, namespace: bytes, paths: Iterable[Path]) -> None:
@@ -256,12 +286,21 @@ class Spaces:
             )
         only = tuple(decode_path(path) for (path,) in rows("path", "selections"))
         space, folders, unnamed = Space(namespace, name, grants, (), only, bool(mirror), keyring), [], []
-        for folder_id, encoded, directory in rows("id, path, directory", "folders"):
+        for folder_id, encoded, directory, is_read_only in rows("id, path, directory, read_only", "folders"):
             folder = Folder(folder_id, namespace, decode_path(encoded), directory)
+            folder = self.as_read_only(folder) if is_read_only else folder
             path = space.clear_path(folder.path)
             if path is None or (keyring and not any(keyring.covering(folder.path))):
                 unnamed.append(folder)
             else:
                 folders.append(replace(folder, path=path))
+        folders += [drive for folder in folders for drive in self._drives_in(folder)]
         folders.sort(key=lambda folder: -len(folder.path))
         return replace(space, folders=tuple(folders), unnamed=tuple(unnamed))
+
+    def _drives_in(self, outer: Folder) -> Iterator[Folder]:
+        sql = "SELECT id, path, read_only FROM drives WHERE folder = ?"
+        for drive_id, encoded, is_read_only in self.database.rows(sql, outer.id):
+            path = decode_path(encoded)
+            drive = Folder(drive_id, outer.namespace, path, outer.locate(path), outer=outer.id)
+            yield self.as_read_only(drive) if is_read_only else drive

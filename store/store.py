@@ -18,6 +18,7 @@ from store.chunks import Chunks
 from store.clocks import Clocks
 from store.copies import Copies
 from store.database import open_or_replace, set_aside
+from store.deferred import Deferred
 from store.doubts import Doubts
 from store.entries import Entries
 from store.files import Files
@@ -26,6 +27,7 @@ from store.history import History
 from store.landing import Landing
 from store.ledger import Ledger
 from store.links import Links
+from store.markers import Markers
 from store.meter import Meter
 from store.notices import Notices
 from store.phases import Phase, Phases
@@ -38,9 +40,10 @@ class Store:
     """One process at a time may open a directory; its threads may share the result."""
 
     def __init__(self, directory: pathlib.Path, key: SecretKey, clock: Clock, random: Random) -> None:
+        self.directory = os.fsencode(directory.resolve())
         lasting = open_database(directory / "spaces.db")
         self.ledger = Ledger(lasting, key.public)
-        self.spaces = Spaces(lasting, self.ledger, key)
+        self.spaces = Spaces(lasting, self.ledger, key, self.directory)
         self.acquaintances = Acquaintances(lasting)
         self.links = Links(lasting)
         self._is_review_due = self._are_keys_due = False
@@ -59,6 +62,8 @@ class Store:
         self.chunks = Chunks(self.index, self.copies)
         self.files = Files(self.index)
         self.phases = Phases(self.index)
+        self.markers = Markers(self.index)
+        self.deferred = Deferred(self.index)
         self.quota = Quota(self.index, self.spaces)
         self.history = History(self.index)
         self.problems = Problems(self.index)
@@ -113,6 +118,7 @@ class Store:
                 "entries",
                 "copies",
                 "unsettled",
+                "deferred",
                 "problems",
                 "notices",
                 "history",
@@ -122,7 +128,7 @@ class Store:
                 "accounts",
             ):
                 self.index.run(f"DELETE FROM {table} WHERE namespace = ?", space.namespace)
-            for table in ("files", "phases"):
+            for table in ("files", "phases", "markers"):
                 self.index.run_many(
                     f"DELETE FROM {table} WHERE folder = ?", [(f.id,) for f in space.folders + space.unnamed]
                 )

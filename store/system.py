@@ -5,15 +5,20 @@ import errno
 import os
 import stat
 import sys
-from collections.abc import Collection
-from contextlib import suppress
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 from msgspec import Struct
 
 # Above this many files, one flush of the file system beats one for each.
 _FEW_FILES = 16
+_BLOCK = 1024 * 1024
+# Every system opens a path of this many bytes.
+_PATH_PIECE = 1000
 _START_WRITING = 2
 _OPEN_FILES = 8192
+# These are flags for statx(2), and STATX_ATTR_MOUNT_ROOT in its second word.
+_NO_FOLLOW_OR_AUTOMOUNT, _MOUNT_ROOT = 0x900, 0x2000
 # M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX.
 _MALLOC_OPTIONS = {-1: 32 * 2**20, -3: 16 * 2**20, -8: 1}
 _UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
@@ -92,18 +97,24 @@ def mode_of(found: os.stat_result) -> int:
 
 
 def open_to_read(name: Name) -> int:
-    """Follows no link at the last step. Takes a path longer than the system does."""
+    """Opens a file, and follows no link at the last step. Takes a path longer than the system does."""
+    directory, rest = name.directory, name.name
+    if len(rest) <= _PATH_PIECE:
+        return os.open(rest, _READ_FLAGS, dir_fd=directory)
+    with ExitStack() as stack:
+        while HAS_DESCRIPTORS and len(rest) > _PATH_PIECE and (cut := rest.rfind(b"/", 1, _PATH_PIECE)) > 0:
+            directory, rest = os.open(rest[:cut], _DIRECTORY_FLAGS, dir_fd=directory), rest[cut + 1 :]
+            stack.callback(os.close, directory)
+        return os.open(rest, _READ_FLAGS, dir_fd=directory)
+
+
+@contextmanager
+def opened(name: Name) -> Iterator[int]:
+    descriptor = open_to_read(name)
     try:
-        return os.open(name.name, _READ_FLAGS, dir_fd=name.directory)
-    except OSError as error:
-        parent, last = os.path.split(name.name)
-        if error.errno != errno.ENAMETOOLONG or not (HAS_DESCRIPTORS and parent and last):
-            raise
-    directory = open_to_read(Name(name.directory, parent))
-    try:
-        return os.open(last, _READ_FLAGS, dir_fd=directory)
+        yield descriptor
     finally:
-        os.close(directory)
+        os.close(descriptor)
 
 
 def read_at(name: Name, offset: int, length: int) -> bytes:
@@ -114,6 +125,11 @@ def read_at(name: Name, offset: int, length: int) -> bytes:
         return read_up_to(descriptor, length)
     finally:
         os.close(descriptor)
+
+
+def blocks_of(name: Name) -> Iterator[bytes]:
+    with opened(name) as descriptor:
+        yield from iter(lambda: os.read(descriptor, _BLOCK), b"")
 
 
 def read_up_to(descriptor: int, length: int) -> bytes:
@@ -133,6 +149,27 @@ def start_writeback(descriptor: int) -> None:
     """A hint, which makes nothing durable."""
     if sys.platform == "linux":
         _libc.sync_file_range(descriptor, ctypes.c_int64(0), ctypes.c_int64(0), _START_WRITING)
+
+
+def is_mount_point(parent: Directory, name: bytes) -> bool:
+    """Returns True for a directory that a rename cannot reach from its parent."""
+    if sys.platform == "linux" and parent.descriptor is not None and hasattr(_libc, "statx"):
+        # A bind mount has the device number of its source, so only this flag tells it.
+        found = (ctypes.c_uint64 * 32)()
+        if (
+            _libc.statx(parent.descriptor, name, _NO_FOLLOW_OR_AUTOMOUNT, 0, found) == 0
+            and found[1] & _MOUNT_ROOT
+        ):
+            return True
+    above = os.stat(parent.path if parent.descriptor is None else parent.descriptor)
+    return status(parent.child(name)).st_dev != above.st_dev
+
+
+def file_system_id(path: bytes) -> int:
+    """Unlike the device's number, this is the same after each mount on most file systems."""
+    if sys.platform == "win32":
+        return os.stat(path).st_dev
+    return os.statvfs(path).f_fsid
 
 
 def change_mode(name: Name, mode: int) -> None:

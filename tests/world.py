@@ -12,7 +12,7 @@ from capabilities.access import Lapse
 from capabilities.timestamps import SECOND, from_unix_ns
 from protocol.errors import Parted, PeerError
 from willowd import ids
-from willowd.commands import files, grants, history, overview, spaces
+from willowd.commands import files, grants, history, overview, questions, spaces
 from willowd.commands.status import status
 from willowd.commands.targets import find_space
 from willowd.device import Device
@@ -115,6 +115,22 @@ class Node:
         for folder in self.store.spaces.folders():
             self.device.worker.scan(folder)
         self.work()
+
+    def poll(self):
+        """As the daemon does each second while a program is at work on a file."""
+        self.world.now += SECOND
+        for folder, paths in self.device.worker.poll_unfinished().items():
+            self.hint(folder, paths)
+        self.work()
+
+    def hint(self, folder, paths):
+        """As the daemon does with the paths that its watcher reports."""
+        worker = self.device.worker
+        large = worker.scan_quickly(folder, set(paths))
+        worker.scan_quickly(folder, {path for path in large if worker.read_large(folder, path)})
+
+    def confirm(self, path="", *, undo=False):
+        return questions.confirm(self.device, "notes", undo, path).hints
 
     def work(self):
         while self.device.worker.work_a_little():

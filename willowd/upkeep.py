@@ -14,6 +14,7 @@ from store.spaces import Folder
 from willowd.device import Device
 from willowd.errors import FAILURES, IndexDamaged, explain
 from willowd.folders.read_ahead import REST_SECONDS
+from willowd.folders.unfinished import POLL_SECONDS
 from willowd.net.bell import Bell
 
 log = logging.getLogger("willowd")
@@ -60,7 +61,7 @@ class Upkeep:
         self._reader = trio.CapacityLimiter(1)
         self._watches: dict[Folder, _Watch] = {}
         self._first_missing = self._last_missing = math.inf
-        self._next_sweep = -math.inf
+        self._next_sweep = self._polled_at = -math.inf
         self._settings_stamp: object = None
         self._trouble: str | None = None
         self._settings_trouble: str | None = None
@@ -94,13 +95,19 @@ class Upkeep:
                 self._trouble = None
                 if not has_more:
                     scans = (watch.next_scan for watch in self._watches.values())
-                    with trio.move_on_at(min(self._next_sweep, self._release_at, self._expiry_at, *scans)):
+                    with trio.move_on_at(
+                        min(self._next_sweep, self._release_at, self._expiry_at, self._poll_at, *scans)
+                    ):
                         await ring.wait()
             raise IndexDamaged
 
     @property
     def _release_at(self) -> float:
         return min(self._last_missing + _QUIET_SECONDS, self._first_missing + _LONGEST_HOLD_SECONDS)
+
+    @property
+    def _poll_at(self) -> float:
+        return math.inf if self._device.worker.unfinished.is_empty else self._polled_at + POLL_SECONDS
 
     @property
     def _expiry_at(self) -> float:
@@ -114,6 +121,11 @@ class Upkeep:
             self._settings_stamp = stamp
             await in_thread(self._reload_settings)
             self._on_settings()
+        if trio.current_time() >= self._poll_at:
+            self._polled_at = trio.current_time()
+            for folder, paths in (await in_thread(device.worker.poll_unfinished)).items():
+                if folder in self._watches:
+                    self._watches[folder].changed |= paths
         for folder, watch in list(self._watches.items()):
             changed, watch.changed, began = watch.changed, set(), trio.current_time()
             if began >= watch.next_scan:

@@ -14,17 +14,21 @@ from store.problems import Stage, describe
 from store.spaces import Folder, Space
 from store.store import Store
 from willowd import mirroring, repair
-from willowd.folders import late_saves, marker, rot, spool
+from willowd.folders import branches, drives, late_saves, marker, rollback, rot, spool
 from willowd.folders.access import Access
 from willowd.folders.deletions import Deletions
 from willowd.folders.indexer import Indexer
 from willowd.folders.placer import Change, Placer
 from willowd.folders.planner import Planner
 from willowd.folders.read_ahead import ReadAhead
+from willowd.folders.reader import Reader
+from willowd.folders.repositories import Arrivals
 from willowd.folders.scanner import Scanner
 from willowd.folders.scope import RuleMemory, Scope
 from willowd.folders.tree import Tree
+from willowd.folders.unfinished import UnfinishedFiles
 from willowd.folders.writer import Writer
+from willowd.merging.conflict_names import original_of
 from willowd.merging.publisher import Publisher
 from willowd.settings import Settings
 from willowd.settler import Settler
@@ -50,7 +54,8 @@ class Worker:
         self._clock = clock
         self._publisher = publisher
         self._settings = settings
-        self._read_ahead = ReadAhead(clock)
+        self.unfinished = UnfinishedFiles(clock)
+        self._read_ahead = ReadAhead(self.unfinished, clock)
         self._access = Access(store, clock)
         self._rule_memory = RuleMemory()
         self._lock = threading.RLock()
@@ -107,7 +112,8 @@ class Worker:
                 tree = stack.enter_context(self.opened(folder))[1] if folder else None
                 if tree is not None and copy.place is None:  # it may be a save, not damage
                     late_saves.bring_back(store, tree, self._clock())
-                rot.confirm(store, suspect, tree)
+                if (changed := rot.confirm(store, suspect, tree)) and folder:
+                    self.scan(folder, [changed])
 
     def settle(self) -> None:
         while self._settle_batch():
@@ -130,17 +136,28 @@ class Worker:
             self.scan(folder)
         return set()
 
+    def poll_unfinished(self) -> dict[Folder, set[Path]]:
+        """Has waiting updates tried again where a program has let go. Returns the files to scan again."""
+        changed = {}
+        with self.lock():
+            for folder in self.unfinished.folders():
+                with self.opened(folder) as (_, tree):
+                    changed[folder], updates = self.unfinished.poll(folder, tree)
+                self._store.entries.unsettled.add_each([(folder.namespace, path) for path in updates])
+        return changed
+
     def release_deletions(self, folder: Folder) -> None:
-        """Of files, and of ignore rules."""
+        """Sends or holds what waits for quiet: deleted files and rules, and files that have gone back."""
+        store, guard = self._store, self._settings().deletion_guard
         with self.lock():
             if self._rule_memory.let_lapse(folder):
-                self._store.phases.ask_for_scan(folder)
-            if self._store.files.has_missing(folder):
+                store.phases.ask_for_scan(folder)
+            if store.files.has_missing(folder):
                 with self.opened(folder) as (space, tree):
                     if space and tree:
-                        Deletions(self._store, tree, self._publisher(space)).release(
-                            guard=self._settings().deletion_guard
-                        )
+                        if reverted := rollback.release(store, folder, self._clock(), guard=guard):
+                            self._scan(folder, reverted)
+                        Deletions(store, tree, self._publisher(space), self._clock()).release(guard=guard)
                         self._note_progress(folder)
                         self._retry_writes(folder)
 
@@ -154,9 +171,11 @@ class Worker:
 
     def place(self, tree: Tree, changes: Sequence[Change]) -> None:
         folder = tree.folder
+        space = self._store.spaces.get(folder.namespace)
+        assert space is not None, "a space is left only under the lock"
         try:
             with Writer(tree) as writer:
-                placer = Placer(self._store, tree, writer, self._clock)
+                placer = Placer(self._store, tree, writer, self.scope(space, tree), self._clock)
                 placer.apply(changes)
         except OSError as error:
             self._access.pause(
@@ -168,8 +187,12 @@ class Worker:
             self._store.phases.ask_for_scan(folder)
         if placer.made_room:
             self._retry_writes(folder)
-        if placer.stale:
-            self.scan(folder, placer.stale)
+        for path in placer.in_use:
+            self.unfinished.note_update(tree, path)
+        copies = [c.path for c in changes if c.new and not c.old and original_of(c.path[-1])]
+        added = branches.keep_reachable(self._store, tree, self._publisher(space), copies) if copies else []
+        if placer.stale or added:
+            self.scan(folder, [*placer.stale, *added])
 
     def sweep(self) -> None:
         """Drops old history and content that nothing needs, and gives up on content that nobody has."""
@@ -206,19 +229,23 @@ class Worker:
             if is_full:
                 with suppress(OSError):  # no spool; whatever needs it next reports that
                     late_saves.bring_back(store, tree, self._clock())
-            scope = self.scope(space, tree)
-            indexer = Indexer(
+            scope, publisher = self.scope(space, tree), self._publisher(space)
+            reader = Reader(
                 store,
                 tree,
-                scope,
-                self._publisher(space),
                 self._read_ahead,
+                self.unfinished,
+                publisher.capability_for,
                 self._clock,
-                joining=phase is Phase.RECONCILED,
                 quick=quick,
+            )
+            indexer = Indexer(
+                store, tree, scope, publisher, reader, self._clock, joining=phase is Phase.RECONCILED
             )
             scanner = Scanner(store, space, tree, scope, indexer, self.checkpoint)
             scanner.scan(paths)
+            for path in scanner.mount_points:
+                drives.adopt_or_report(store, tree, path)
         with store.index.transaction():
             if phase is not Phase.READY:
                 store.phases.set(folder, Phase.READY)
@@ -231,11 +258,15 @@ class Worker:
         if indexer.rules_changed and (scope.awaited or not is_full):
             store.phases.ask_for_scan(folder)
         # A file cannot stand where a directory still has children, so their deletions do not wait.
-        if self.on_missing is None or scanner.replaced_a_directory:
+        # Under a new doubt all are held, so there is nothing to wait for either.
+        is_newly_doubted = is_full and indexer.doubt is not None and not indexer.doubt.is_scanned
+        if self.on_missing is None or scanner.replaced_a_directory or is_newly_doubted:
             self.release_deletions(folder)
         elif indexer.found_missing or self._rule_memory.is_lapsing(folder):
             self.on_missing()
-        return indexer.left_unread
+        if is_full:
+            rollback.note_scanned(store, folder, indexer.doubt, self._clock())
+        return reader.left_unread
 
     def _note_progress(self, folder: Folder) -> None:
         marker.note_progress(folder, self._store.entries.last_seq())
@@ -276,6 +307,12 @@ class Worker:
                 paths += repair.keep_forks(store, space, publisher, planners)
                 lone = store.entries.lone(space.namespace, last_mark)
                 Settler(store, space, publisher, planners, self._clock()).plan(paths, lone)
+                for planner in planners.values():
+                    arrivals = Arrivals(store, planner.folder, last_mark)
+                    planner.changes = [
+                        c for c in planner.changes if not arrivals.defers(c.path, is_removal=c.new is None)
+                    ]
+                    arrivals.resume()
             for planner in planners.values():
                 if planner.changes:
                     self.place(planner.tree, planner.changes)

@@ -83,10 +83,12 @@ def test_unfinished_work_goes_on_where_it_stopped(world, stored):
     meet(reader, owner)
     assert ((reader.folder / "large").read_bytes(), reader.files()["edited"]) == (LARGE, "not to be sent")
     meet(writer, owner)
-    assert (writer.status().spaces[0].held_deletions, writer.files()["damaged"]) == (2, "damaged")
+    assert (writer.status().spaces[0].held_deletions, writer.files()["damaged"]) == (2, "rotaged")
     assert {"excluded", "set aside"} <= writer.files().keys()
     del (kept := owner.files())["large"]
-    names = ("edited", "held/1", "held/2", "excluded", "damaged", "forked")
+    [earlier] = [name for name in kept if name.startswith("damaged (conflict")]
+    assert (kept.pop("damaged"), kept.pop(earlier)) == ("rotaged", "damaged")
+    names = ("edited", "held/1", "held/2", "excluded", "forked")
     assert kept == {".willowignore": "excluded", **{name: name for name in names}}
 
 

@@ -88,8 +88,10 @@ def test_a_restart_hashes_nothing_and_an_edit_only_its_own_file(world, read):
     meet(alice, bob)
     assert read == []
     alice.write("d1/1", "edited")
-    meet(alice, bob)
+    alice.scan()
     assert read == [b"1"]
+    meet(alice, bob)
+    assert read == [b"1", b"1"]  # Bob checks the file that he replaces.
 
 
 def test_a_large_file_is_read_outside_the_scan_and_only_once(world, read, monkeypatch):

@@ -16,12 +16,11 @@ FILES = {"a": "1", "d/b": "2", "d/e/c": "3"}
 MANY = {f"d{n % 3}/{n}": "same" if n % 2 else f"file {n}" for n in range(210)}
 
 
-@pytest.mark.parametrize("how", ["gone", "unmounted", "lost its marker", "another folder in its place"])
+@pytest.mark.parametrize("how", ["gone", "unmounted", "another folder in its place"])
 def test_a_folder_that_is_not_there_pauses_and_resumes_by_itself(world, how):
     alice, bob = world.pair(FILES)
     away = world.root / "away"
-    moved = bob.folder / ".willowd" if how == "lost its marker" else bob.folder
-    moved.rename(away)
+    bob.folder.rename(away)
     if how == "unmounted":
         bob.folder.mkdir()
     if how == "another folder in its place":
@@ -34,8 +33,8 @@ def test_a_folder_that_is_not_there_pauses_and_resumes_by_itself(world, how):
     assert (alice.files(), tree(bob.folder)) == ({**FILES, "new": "4"}, before)
     assert "is paused" in bob.problems()[""]
 
-    shutil.rmtree(moved, ignore_errors=True)
-    away.rename(moved)
+    shutil.rmtree(bob.folder, ignore_errors=True)
+    away.rename(bob.folder)
     assert meet(alice, bob).exchanges[0].whole
     assert (bob.files(), bob.problems()) == ({**FILES, "new": "4"}, {})
 

@@ -7,7 +7,7 @@ import pytest
 from msgspec.structs import replace
 
 from capabilities.timestamps import to_unix_ns
-from store import system
+from store import file_use, system
 from store.files import Stamp
 from tests.rogue import Rogue, authored
 from tests.world import meet, tree
@@ -96,7 +96,8 @@ def test_a_save_between_the_last_check_and_the_rename_survives(world, monkeypatc
 
 @pytest.mark.parametrize("old", ["old ", ""])
 @pytest.mark.parametrize("update", ["edit", "deletion"])
-def test_a_save_through_a_file_that_was_open_during_the_update_survives(world, update, old):
+def test_a_save_through_a_file_that_was_open_during_the_update_survives(world, monkeypatch, update, old):
+    monkeypatch.setattr(file_use, "is_open_for_writing", lambda _: False)  # as where the system cannot tell
     alice, bob = world.pair({"d/log": old})
     with (bob.folder / "d/log").open("a", buffering=1) as log:
         alice.write("d/log", "alice's") if update == "edit" else shutil.rmtree(alice.folder / "d")

@@ -25,6 +25,13 @@ def add_grant(device: Device, ticket: Ticket, directory: str | None, secret: byt
         grant.namespace, {f.id for f in space.folders + space.unnamed} if space else ()
     )
     if folder is not None:
+        # A new space may be made of a directory that can only be read. One that is joined must be filled.
+        if (
+            secret is not None
+            and os.path.isdir(folder.directory)
+            and not os.access(folder.directory, os.W_OK)
+        ):
+            folder = store.spaces.as_read_only(folder)
         is_empty = _mark(folder, os.fsencode(device.home.path.resolve()))
         # What a joining device already has may be an old copy, so it hears from a peer before it publishes.
         if secret is not None or is_empty:
@@ -68,7 +75,7 @@ def check_directory(device: Device, place: pathlib.Path, but: Folder | None = No
         )
     for other in device.store.spaces.all():
         for folder in other.folders + other.unnamed:
-            if folder != but and _nested(place, _place(folder.directory)):
+            if folder != but and not folder.is_drive and _nested(place, _place(folder.directory)):
                 raise UserError(
                     f"{place} overlaps {_place(folder.directory)}, the folder of "
                     f"{target_text(other.name, folder.path if folder in other.folders else ())}; "

@@ -7,12 +7,12 @@ from msgspec import Struct
 from capabilities.paths import Path
 from store.spaces import Space
 from willowd import shell
+from willowd.commands import folder_questions
 from willowd.commands.targets import find_space, refresh
 from willowd.device import Device
 from willowd.errors import UserError
-from willowd.folders.deletions import Deletions, count_held
 from willowd.reports import Done
-from willowd.text import count_text, split_target
+from willowd.text import split_target
 
 
 class Question(Struct, frozen=True):
@@ -45,23 +45,7 @@ def confirm(device: Device, name: str, undo: bool, path: str = "") -> Done:
     )
 
 
-def _ask_about_deletions(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
-    if count := sum(count_held(device.store, folder) for folder in space.folders):
-        yield (
-            (),
-            f"has lost {count_text(count, 'file')} at once, so their deletion is held; let it go out with "
-            f"{shell.command('confirm', space.name)}, or add --undo to fetch them back",
-        )
-
-
-def _answer_about_deletions(device: Device, space: Space, below: Path, undo: bool) -> list[str]:
-    count = 0
-    for folder in space.folders:
-        with device.worker.opened(folder) as (_, tree):
-            if tree is not None:
-                count += Deletions(device.store, tree, device.publisher(space)).confirm(undo=undo)
-    fate = "be fetched back, as far as peers have them" if undo else "be deleted on the other devices too"
-    return [f"{count_text(count, 'file')} will {fate}"] if count else []
-
-
-_QUESTIONS = [Question(_ask_about_deletions, _answer_about_deletions)]
+_QUESTIONS = [
+    Question(folder_questions.ask_about_held, folder_questions.answer_about_held),
+    Question(folder_questions.ask_about_drives, folder_questions.answer_about_drives),
+]

@@ -28,7 +28,11 @@ def relocate(device: Device, directory: str, force: bool = False) -> Done:
     with device.worker.lock():
         store, place = device.store, os.fsencode(directory)
         bound = [(space, folder) for space in store.spaces.all() for folder in space.folders + space.unnamed]
-        found = [(space, old) for space, old in bound if marker.is_present(replace(old, directory=place))]
+        found = [
+            (space, old)
+            for space, old in bound
+            if not old.is_drive and marker.is_present(replace(old, directory=place))
+        ]
         if not found:
             raise UserError(
                 f"{directory} is no folder of this device; move one there whole, with its .willowd"

@@ -19,6 +19,7 @@ from willowd.device import Device
 from willowd.folders import marker
 from willowd.folders.access import absence, pause_message
 from willowd.folders.deletions import count_held
+from willowd.folders.drives import HIDES_FILES
 from willowd.merging.conflict_names import original_of
 from willowd.mirroring import NO_ROOM
 from willowd.reports import (
@@ -156,7 +157,7 @@ def _state(device: Device, folder: Folder) -> str:
 def _problems(device: Device, space: Space, report: SpaceReport) -> Iterator[tuple[Path, str]]:
     absent = {folder.path: folder for folder in space.folders if not marker.is_present(folder)}
     for path, folder in absent.items():
-        yield path, pause_message(absence(folder))
+        yield path, pause_message(folder, absence(folder))
     yield from questions.open_in(device, space)
     now, twin_seen = device.clock(), device.store.forks.twin_seen(space.namespace)
     if twin_seen is not None and now < twin_seen + _TWIN_NOTICE:
@@ -178,7 +179,7 @@ def _problems(device: Device, space: Space, report: SpaceReport) -> Iterator[tup
             "raise 'mirror_quota' in settings.toml",
         )
     for problem in problems:
-        if problem.path not in absent and problem.message != NO_ROOM:
+        if problem.path not in absent and problem.message not in (NO_ROOM, HIDES_FILES):
             yield (
                 veiled(problem.path) if space.is_mirror else problem.path,
                 ("cannot be fetched: " if problem.stage is Stage.FETCH else "") + problem.message,

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from functools import partial
 
 from capabilities.errors import Invalid
-from capabilities.paths import Path
+from capabilities.paths import Path, is_prefix
 from store.files import Indexed, State
 from store.problems import Stage
 from store.spaces import Folder
 from store.store import Store
+from willowd.folders import rollback
+from willowd.folders.repositories import packed_away
 from willowd.folders.tree import Tree
 from willowd.merging.publisher import Publisher
 from willowd.merging.versions import Version
@@ -19,44 +21,58 @@ _BATCH = 500
 
 
 class Deletions:
-    def __init__(self, store: Store, tree: Tree, publisher: Publisher) -> None:
+    """Sends or holds the deletions of one open folder. Hold the worker's lock."""
+
+    def __init__(self, store: Store, tree: Tree, publisher: Publisher, now: int) -> None:
         self._store = store
         self._tree = tree
         self._folder = tree.folder
         self._publisher = publisher
+        self._now = now
 
     def release(self, *, guard: bool) -> None:
-        missing = self._store.files.in_state(self._folder, State.MISSING)
-        if missing and guard and self._is_mass_deletion(len(missing)):
-            self._each(missing, lambda old: self._store.files.set_state(self._folder, old.path, State.HELD))
-        else:
-            self._each(missing, partial(self._drop, publish=True))
+        store, folder = self._store, self._folder
+        missing, doubt = store.files.in_state(folder, State.MISSING), store.markers.doubt(folder)
+        is_mass_deletion = guard and self._is_mass_deletion(missing)
+        holds_all = is_mass_deletion or rollback.holds_all(store, folder, doubt)
 
-    def confirm(self, *, undo: bool) -> int:
-        """Returns how many files were held."""
-        count = count_held(self._store, self._tree.folder)
-        self._each(
-            self._store.files.in_state(self._folder, State.HELD), partial(self._drop, publish=not undo)
-        )
-        return count
+        def hold_or_send(old: Indexed) -> None:
+            outcome = self._publisher.catalogue.at(old.path) if holds_all or doubt else None
+            is_doubted = (
+                outcome and doubt and doubt.is_likely and rollback.is_newer_than_backup(outcome, doubt)
+            )
+            if outcome and outcome.winner and (holds_all or is_doubted):
+                store.files.set_state(folder, old.path, State.HELD)
+            else:
+                self._drop(old, publish=True)
 
-    def _is_mass_deletion(self, missing: int) -> bool:
-        if missing <= MASS_DELETION:
+        self._each(missing, hold_or_send)
+
+    def confirm(self, below: Path, *, undo: bool) -> int:
+        """Sends or forgets the held deletions at and below a path, and returns how many there were."""
+        held = [row for row in held_in(self._store, self._folder) if is_prefix(below, row.path)]
+        self._each([row.path for row in held], partial(self._drop, publish=not undo))
+        return rollback.count_files(held)
+
+    def _is_mass_deletion(self, missing: list[Path]) -> bool:
+        if len(missing) <= MASS_DELETION:
             return False
-        files = [
-            (stamp.lasting, state)
-            for stamp, state in self._store.files.stamps(self._folder)
-            if not stamp.is_directory
+        store, folder = self._store, self._folder
+        stamps = store.files.stamps(folder)
+        present = [
+            stamp.lasting for stamp, state in stamps if state is State.SYNCED and not stamp.is_directory
         ]
-        present = [stamp for stamp, state in files if state is State.SYNCED]
-        still_here = set(present)  # a file that was only renamed has not vanished
-        gone = sum(state is State.MISSING and stamp not in still_here for stamp, state in files)
+        # A file that was only renamed has not vanished, and nor has one that git has packed.
+        still_here = set(present)
+        rows = (store.files.get(folder, path) for path in set(missing) - packed_away(store, folder, missing))
+        gone = sum(not row.stamp.is_directory and row.stamp.lasting not in still_here for row in rows if row)
         return gone > max(MASS_DELETION, len(present))
 
     def _each(self, paths: list[Path], act: Callable[[Indexed], None]) -> None:
         paths.sort(reverse=True)
         for start in range(0, len(paths), _BATCH):
             with self._store.index.transaction():
+                rollback.note_change(self._store, self._folder, self._now)
                 for path in paths[start : start + _BATCH]:
                     if old := self._store.files.get(self._folder, path):
                         act(old)
@@ -85,6 +101,11 @@ class Deletions:
             store.copies.forget(old.copy)
 
 
+def held_in(store: Store, folder: Folder) -> list[Indexed]:
+    return list(
+        filter(None, (store.files.get(folder, path) for path in store.files.in_state(folder, State.HELD)))
+    )
+
+
 def count_held(store: Store, folder: Folder) -> int:
-    held = (store.files.get(folder, path) for path in store.files.in_state(folder, State.HELD))
-    return sum(old is not None and not old.stamp.is_directory for old in held)
+    return rollback.count_files(held_in(store, folder))

@@ -1,18 +1,24 @@
 """Turning what a scan finds into index rows and records, a batch at a time."""
 
+import errno
+import os
+from typing import NamedTuple
+
 from msgspec.structs import replace
 
 from capabilities.errors import Invalid
+from capabilities.meadowcap import is_sealed
 from capabilities.paths import Path
-from capabilities.timestamps import Clock, to_unix_ns
+from capabilities.timestamps import Clock
 from store.copies import NewCopy
-from store.files import Indexed, Stamp, State
+from store.files import Hold, Indexed, Stamp, State
 from store.held import Origin
+from store.permissions import privacy_of
 from store.store import Store
-from willowd.folders import rot
-from willowd.folders.read_ahead import ReadAhead
+from willowd.folders import databases, repositories, rollback, rot
+from willowd.folders.reader import Reader
 from willowd.folders.scope import Scope, is_rule_file
-from willowd.folders.tree import Sighting, Tree, is_executable, is_sure, is_touched
+from willowd.folders.tree import Sighting, Tree, is_executable, is_touched
 from willowd.merging.conflict_names import original_of
 from willowd.merging.meta import Kind
 from willowd.merging.publisher import Publisher
@@ -29,79 +35,115 @@ _READ_ONLY = (
 _AWAITS_RULES = "is not sent until a .willowignore that may cover it has arrived"
 
 
+class _Found(NamedTuple):
+    path: Path
+    sighting: Sighting
+    old: Indexed | None
+
+
 class Indexer:
+    """Indexes and publishes what one scan finds. Hold the worker's lock."""
+
     def __init__(
         self,
         store: Store,
         tree: Tree,
         scope: Scope,
         publisher: Publisher,
-        read_ahead: ReadAhead,
+        reader: Reader,
         clock: Clock,
         *,
         joining: bool,
-        quick: bool,
     ) -> None:
         self._store = store
-        self._tree = tree
         self._folder = tree.folder
         self._scope = scope
         self._publisher = publisher
-        self._read_ahead = read_ahead
+        self._reader = reader
         self._clock = clock
         self._joining = joining
-        self._quick = quick
-        self.left_unread: set[Path] = set()
-        self._batch: list[tuple[Path, Sighting, Indexed | None, bool]] = []
+        self._batch: list[_Found] = []
         self._batch_bytes = 0
+        self._after_objects: list[_Found] = []  # A repository's refs are published last.
+        self.doubt = store.markers.doubt(tree.folder)
         self.problems: dict[Path, str] = {}
         self.found_changes = False
         self.found_missing = False
         self.rules_changed = False
 
-    def examine(self, path: Path, stamp: Stamp, *, indexed: bool) -> None:
+    def examine(self, path: Path, stamp: Stamp, *, indexed: bool, has_journal: bool = False) -> None:
+        """Reads the file if it may differ from its row. A database can change in its journal alone."""
         old = self._store.files.get(self._folder, path) if indexed else None
-        if old and old.stamp == stamp and old.sure:
-            if old.state is State.DAMAGED:
-                self.problems[path] = rot.DAMAGED
-                return
-            if not old.local:
-                self._keep(old, old)
-                return
-            obstacle = self._obstacle(path)
-            if obstacle and not _wins(self._publisher.catalogue.at(path), old.local_identity):
-                self.problems[path] = obstacle
-                return
-        if self._quick and self._read_ahead.is_needed(self._folder, path, stamp):
-            self.left_unread.add(path)
+        if old and old.stamp == stamp and old.sure and not has_journal and self._needs_no_reading(old):
             return
-        sure = is_sure(stamp, to_unix_ns(self._clock()))
-        key = self._publisher.key_for(path)
-        sighting, sure = self._read_ahead.take(self._folder, path, stamp, key) or (
-            self._tree.look(path, stamp, key),
-            sure,
-        )
-        self._batch.append((path, sighting, old, sure))
+        try:
+            sighting = self._reader.read(path, stamp, old, self._publisher.key_for(path))
+        except OSError as error:
+            if not (error.errno == errno.EIO and old and old.state is State.DAMAGED):
+                raise
+            self.problems[path] = rot.UNREADABLE
+            return
+        if sighting is None:
+            if problem := self._reader.problem(path):
+                self.problems[path] = problem
+            return
+        repository = repositories.repository_of(self._folder, path)
+        if repository is not None and not (stamp.is_directory or repositories.is_object(repository, path)):
+            self._after_objects.append(_Found(path, sighting, old))
+            return
+        self._batch.append(_Found(path, sighting, old))
         self._batch_bytes += stamp.size
         if len(self._batch) >= _BATCH_FILES or self._batch_bytes >= _BATCH_BYTES:
-            self.flush()
+            self._flush()
 
-    def flush(self) -> None:
+    def finish(self) -> None:
+        self._flush()
+        self._batch, self._after_objects = self._after_objects, []
+        self._flush()
+
+    def _needs_no_reading(self, old: Indexed) -> bool:
+        """Deals with a file whose stamp is as indexed, unless it must be read even so."""
+        if old.state is State.DAMAGED or old.hold in (Hold.SEND, Hold.DISCARD):
+            return False
+        if not old.local:
+            self._keep(old, old)
+            return True
+        if _wins(self._publisher.catalogue.at(old.path), old.local_identity):
+            return False
+        self.found_missing |= old.hold is Hold.PENDING
+        if obstacle := self._obstacle(old.path):
+            self.problems[old.path] = obstacle
+        return bool(obstacle or old.hold)
+
+    def _flush(self) -> None:
         batch, self._batch, self._batch_bytes = self._batch, [], 0
+        if not batch:
+            return
         with self._store.index.transaction():
+            revision = self._store.index.revision
             new = [
-                path
-                for path, _, old, _ in batch
-                if not (old or original_of(path[-1]) or self._obstacle(path))
+                found.path
+                for found in batch
+                if not (
+                    found.old
+                    or found.sighting.snapshot
+                    or original_of(found.path[-1])
+                    or self._obstacle(found.path)
+                )
             ]
             first = set(new) - self._store.entries.occupied(self._folder.namespace, new)
             # These go first, or a directory would be taken as known because of its new children.
-            for path, sighting, old, sure in (found for found in batch if found[0] not in first):
+            for found in (found for found in batch if found.path not in first):
                 try:
-                    self._index(path, sighting, old, sure)
+                    self._index(found.path, found.sighting, found.old)
                 except Invalid as error:
-                    self.problems[path] = f"cannot be sent: {error}"
-            self._index_first_versions([(path, seen, sure) for path, seen, _, sure in batch if path in first])
+                    self.problems[found.path] = f"cannot be sent: {error}"
+                finally:
+                    if found.sighting.snapshot or (found.old and found.old.copy is None):
+                        self._drop_unused_snapshots(found)
+            self._index_first_versions([found for found in batch if found.path in first])
+            if self._store.index.revision != revision:
+                rollback.note_change(self._store, self._folder, self._clock())
 
     def note_vanished(self, paths: list[Path]) -> None:
         """A deletion waits to be published. Where it is not this device's to make, the file comes back."""
@@ -119,18 +161,18 @@ class Indexer:
                     files.remove(self._folder, path)
                     self._supersede(path, old)
 
-    def _index_first_versions(self, found: list[tuple[Path, Sighting, bool]]) -> None:
+    def _index_first_versions(self, found: list[_Found]) -> None:
         """Where nothing was ever recorded there is nothing to merge or settle, so these go in together."""
         store, folder = self._store, self._folder
         entries, copies, rows = [], [], []
-        for path, sighting, sure in found:
+        for path, sighting, _ in found:
             try:
                 authorised, record = self._publisher.sign_first(path, sighting.version)
             except Invalid as error:
                 self.problems[path] = f"cannot be sent: {error}"
                 continue
             entries.append(authorised)
-            rows.append(Indexed(path, sighting.stamp, record, None, sure))
+            rows.append(Indexed(path, sighting.stamp, record, None, sighting.sure))
             if sighting.manifest and record.content.size:
                 origin = Origin(folder.namespace, path, authorised.entry.subspace, authorised.entry.timestamp)
                 copies.append(
@@ -145,34 +187,46 @@ class Indexer:
         )
         store.files.put_all(folder, rows)
 
-    def _index(self, path: Path, sighting: Sighting, old: Indexed | None, sure: bool) -> None:
-        stamp, found = sighting.stamp, sighting.version
+    def _index(self, path: Path, sighting: Sighting, old: Indexed | None) -> None:
+        stamp, sure, obstacle = sighting.stamp, sighting.sure, self._obstacle(path)
         base = Version.of_record(old.record) if old else None
-        obstacle = self._obstacle(path)
-        if old and base and is_executable(old.stamp) == is_executable(stamp) and base.kind is found.kind:
-            # A file system without modes must not take the bit away from everyone.
-            found = replace(found, meta=replace(found.meta, executable=base.meta.executable))
-        outcome, touch = self._publisher.catalogue.at(path), False
+        found = _with_unchanged_modes(sighting, old, base)
+        outcome = self._publisher.catalogue.at(path)
+        if old and base and _has_changed_unseen(old, base, sighting):
+            self._keep_both(old, base, replace(sighting, version=found), outcome, obstacle)
+            return
+        touch = False
         if old and base and old.state is State.DAMAGED:
-            is_saved = (stamp.size, stamp.mtime) != (old.stamp.size, old.stamp.mtime)
-            if not is_saved and base.identity != found.identity:
-                self._store.files.put(self._folder, replace(old, stamp=stamp, sure=sure))
-                self.problems[path] = rot.DAMAGED
-                return
             known = self._recognise(found, outcome, base)
         elif old and base and not old.local and base.identity == found.identity:
-            has_new_mode = is_executable(old.stamp) != is_executable(stamp)
-            touch = not has_new_mode and is_touched(old.stamp, stamp)
+            has_new_bit = is_executable(old.stamp) != is_executable(stamp)
+            is_news = (
+                has_new_bit
+                or is_touched(old.stamp, stamp)
+                or self._has_new_privacy(old, base, found, outcome)
+            )
+            touch = not (has_new_bit or found.is_directory)
             # A mere touch must not contest a real change that is on its way.
-            if not (touch or has_new_mode) or obstacle or not _wins(outcome, found.identity):
+            if is_news and not obstacle and _wins(outcome, found.identity):
+                known = None
+            elif old.copy is None and found.content.size and not sighting.snapshot:
+                known = next((v for v in outcome.shown if v.identity == found.identity), base)
+            else:
                 self._keep(old, replace(old, stamp=stamp, sure=sure))
                 return
-            known = None
         else:
             known = self._recognise(found, outcome, base if old and old.local else None)
             # The user has replaced a version that would otherwise live on as a conflict copy.
-            if base and not obstacle and any(loser.identity == base.identity for loser in outcome.losers):
+            is_loser = base and any(loser.identity == base.identity for loser in outcome.losers)
+            if is_loser and not obstacle and not (old and old.hold):
                 known = None
+            if known is None and not (obstacle or self._joining):
+                hold = rollback.hold_for(found, old, outcome, self.doubt, is_fresh=not sure)
+                if hold is Hold.DISCARD:
+                    known = found
+                elif hold:
+                    self._keep_unsent(path, sighting, old, hold)
+                    return
         if known is not None:
             meta = replace(found.meta, label=known.meta.label, past=known.meta.past)
             version = replace(known, meta=meta, content=found.content)
@@ -183,15 +237,64 @@ class Indexer:
             )
         else:
             self.problems[path] = obstacle
-            record = (base or NOTHING).record()
-            self._store.files.put(
-                self._folder, Indexed(path, stamp, record, None, sure, State.LOCAL, found.identity)
-            )
-            self._supersede(path, old)
+            self._keep_unsent(path, sighting, old, old.hold if old else Hold.NONE)
             return
+        self._store_row(path, sighting, old, version)
+
+    def _keep_both(
+        self, old: Indexed, base: Version, sighting: Sighting, outcome: Outcome, obstacle: str | None
+    ) -> None:
+        """Publishes bytes that may be damage beside the earlier version, and not as its successor."""
+        path, earlier = old.path, next((v for v in outcome.shown if v.identity == base.identity), None)
+        # A mirror would drop this device's earlier version, and cannot make a conflict copy of it.
+        is_own = earlier is not None and any(map(self._publisher.wrote, earlier.sources))
+        if earlier and is_own and not earlier.is_here and is_sealed(self._folder.namespace):
+            self._store.files.put(self._folder, replace(old, stamp=sighting.stamp))
+            self.problems[path] = rot.AWAITS_EARLIER
+            return
+        if obstacle:
+            self.problems[path] = obstacle
+            self._keep_unsent(path, sighting, old, Hold.NONE)
+        else:
+            self._store_row(
+                path, sighting, old, self._publisher.write(path, sighting.version, None, wins=True)
+            )
+        self._store.notices.add(self._folder.namespace, "changed unseen", path, rot.BOTH_KEPT)
+
+    def _keep_unsent(self, path: Path, sighting: Sighting, old: Indexed | None, hold: Hold) -> None:
+        """Indexes a change that is not published, with the version that it began from."""
+        record, identity = old.record if old else NOTHING.record(), sighting.version.identity
+        row = Indexed(path, sighting.stamp, record, None, sighting.sure, State.LOCAL, identity, hold)
+        self._store.files.put(self._folder, row)
+        self._supersede(path, old)
+        self.found_missing |= hold is Hold.PENDING
+
+    def _store_row(self, path: Path, sighting: Sighting, old: Indexed | None, version: Version) -> None:
         self._supersede(path, old)
         copy = self._note_copy(path, sighting, version)
-        self._store.files.put(self._folder, Indexed(path, stamp, version.record(), copy, sure))
+        own_copy = None if sighting.snapshot else copy
+        self._store.files.put(
+            self._folder, Indexed(path, sighting.stamp, version.record(), own_copy, sighting.sure)
+        )
+
+    def _has_new_privacy(self, old: Indexed, base: Version, found: Version, outcome: Outcome) -> bool:
+        if base.meta.privacy is not None:
+            return found.meta.privacy != base.meta.privacy
+        # The record is from the first release. Its author's copy is the one that says how it was meant.
+        is_own = outcome.winner is not None and any(map(self._publisher.wrote, outcome.winner.sources))
+        was_changed = found.meta.privacy != privacy_of(old.stamp.mode)
+        return bool(found.meta.privacy) and (is_own or was_changed)
+
+    def _drop_unused_snapshots(self, found: _Found) -> None:
+        """Deletes the snapshot that was just made if nothing needs it, and the one that it has replaced."""
+        store, name = self._store, found.sighting.snapshot
+        copies = store.copies.of_path(self._folder.namespace, found.path)
+        if name and all(copy.name != name for copy in copies):
+            os.unlink(os.path.join(self._folder.spool, name.encode()))
+        for copy in copies:
+            is_snapshot = copy.name.endswith(databases.SNAPSHOT) and copy.place is None and copy.pristine
+            if is_snapshot and not store.entries.using(copy.id):
+                store.copies.delete(copy)
 
     def _obstacle(self, path: Path) -> str | None:
         """Why nothing is published at this path."""
@@ -223,11 +326,14 @@ class Indexer:
         held = next((held for held in version.sources if held.path == path), None)
         origin = held or Origin(self._folder.namespace, path, b"", self._clock())
         copies = self._store.copies
-        copy = copies.add(
-            origin, sighting.manifest, version.record().meta, self._folder, copies.new_name(), path
-        )
+        name, place = (sighting.snapshot, None) if sighting.snapshot else (copies.new_name(), path)
+        copy = copies.add(origin, sighting.manifest, version.record().meta, self._folder, name, place)
         for source in version.sources:
-            if source.copy is None and origin.lies_in(source.author_area):
+            linked = copies.get(source.copy)
+            is_snapshot = (
+                linked is not None and linked.place is None and linked.name.endswith(databases.SNAPSHOT)
+            )
+            if (linked is None or is_snapshot) and origin.lies_in(source.author_area):
                 self._store.entries.link(source, copy)
         return copy
 
@@ -237,6 +343,28 @@ class Indexer:
         self._store.entries.unsettled.add(self._folder.namespace, path)
         if old and old.copy:
             self._store.copies.forget(old.copy)
+
+
+def _with_unchanged_modes(sighting: Sighting, old: Indexed | None, base: Version | None) -> Version:
+    """Keeps what the record says of the mode, unless it was changed on this disk.
+
+    A file system without modes, or a strict umask, must not change them for everyone.
+    """
+    found, stamp = sighting.version, sighting.stamp
+    if old is None or base is None or base.kind is not found.kind:
+        return found
+    meta = found.meta
+    if is_executable(old.stamp) == is_executable(stamp):
+        meta = replace(meta, executable=base.meta.executable)
+    if privacy_of(old.stamp.mode) == privacy_of(stamp.mode):
+        meta = meta.with_privacy(base.meta.privacy)
+    return replace(found, meta=meta)
+
+
+def _has_changed_unseen(old: Indexed, base: Version, sighting: Sighting) -> bool:
+    """Returns True if the content is new, and nothing shows that anyone has saved the file."""
+    is_saved = (sighting.stamp.size, sighting.stamp.mtime) != (old.stamp.size, old.stamp.mtime)
+    return old.state is State.DAMAGED and not is_saved and base.identity != sighting.version.identity
 
 
 def _wins(outcome: Outcome, identity: bytes | None) -> bool:

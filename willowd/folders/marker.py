@@ -12,25 +12,57 @@ from willowd.folders.names import NameRules
 
 _NAME = b"willowd-folder-"
 _FORMAT = _NAME + b"1"
+# These files lie beside the id and the spool.
+_PROGRESS, _CHANGES, _MEDIUM, _GITIGNORE = b"progress", b"changes", b"medium", b".gitignore"
+_DIGITS = 20
 
 
 def create(folder: Folder, home: bytes) -> None:
-    os.makedirs(folder.directory, exist_ok=True)
+    if not folder.is_read_only:
+        os.makedirs(folder.directory, exist_ok=True)
     for directory in (folder.marker, folder.spool):
         os.makedirs(directory, mode=0o700, exist_ok=True)
     with open(draft := _id_file(folder) + b".new", "wb") as file:
         file.write(b"\0".join((_FORMAT, folder.id.encode(), folder.directory, home)))
     # Or a repository at the folder's root would take one device's marker to the others.
-    with open(os.path.join(folder.marker, b".gitignore"), "w") as ignore:
+    with open(_file(folder, _GITIGNORE), "w") as ignore:
         ignore.write("*\n")
     note_progress(folder, 0)
-    system.flush(folder.directory, [draft])
+    written = [draft]
+    if folder.is_read_only:
+        written.append(_file(folder, _MEDIUM))
+        with open(written[-1], "wb") as file:
+            file.write(_medium(folder))
+    system.flush(os.path.dirname(folder.marker), written)
     os.replace(draft, _id_file(folder))
     system.flush(folder.marker, [])
 
 
 def is_present(folder: Folder) -> bool:
-    return _fields(folder)[:2] == [_FORMAT, folder.id.encode()]
+    """A marker in the home counts only while the directory is on the medium that it was made for."""
+    if _fields(folder)[:2] != [_FORMAT, folder.id.encode()]:
+        return False
+    with suppress(OSError):
+        return not folder.is_read_only or _read(_file(folder, _MEDIUM)) == _medium(folder)
+    return False
+
+
+def may_be_renewed(folder: Folder) -> bool:
+    """Returns True if the directory is there, and a new marker would replace no other folder's."""
+    return os.path.isdir(folder.directory) and (folder.is_read_only or not os.path.lexists(_id_file(folder)))
+
+
+def identity_of(directory: bytes) -> bytes:
+    """Returns what tells a directory from another that is later found under its name."""
+    return b"%d %d" % (system.file_system_id(directory), os.stat(directory).st_ino)
+
+
+def owner(folder: Folder) -> tuple[str, bytes]:
+    """Returns the ids of the folder and the home that the marker in this directory names, or empty ones."""
+    with suppress(ValueError):
+        _, folder_id, _, home = _fields(folder)
+        return folder_id.decode(), home
+    return "", b""
 
 
 def is_newer(folder: Folder) -> bool:
@@ -47,25 +79,35 @@ def home_using(folder: Folder) -> bytes | None:
 
 
 def note_progress(folder: Folder, seq: int) -> None:
-    """How far the index had come when the folder last changed. Only a hint, so it is not flushed."""
-    with suppress(OSError):
-        descriptor = os.open(_progress_file(folder), system.WRITE_FLAGS, 0o600)
-        try:
-            system.write_all(descriptor, b"%020d" % seq)
-        finally:
-            os.close(descriptor)
+    """Notes how far the index had come when the folder last changed. It is a hint, and is not flushed."""
+    _write_number(_file(folder, _PROGRESS), seq)
 
 
 def progress(folder: Folder) -> int:
-    with suppress(OSError, ValueError), open(_progress_file(folder), "rb") as file:
-        return int(file.read(20)) if is_present(folder) else 0
-    return 0
+    return _read_number(_file(folder, _PROGRESS)) if is_present(folder) else 0
+
+
+def note_changes(folder: Folder, count: int) -> bool:
+    """Notes how often the folder has changed, and returns whether that could be written."""
+    return _write_number(_file(folder, _CHANGES), count)
+
+
+def changes(folder: Folder) -> int:
+    return _read_number(_file(folder, _CHANGES))
 
 
 def probe(folder: Folder) -> NameRules:
-    """Finds out how the folder's file system treats names, from empty files in the marker."""
-    directory = os.path.join(folder.marker, b"probe")
-    os.makedirs(directory, exist_ok=True)
+    """Finds out how the folder's file system treats names, from empty files in the marker.
+
+    Where nothing can be written, the folder is still read, and no rule matters.
+    """
+    directory = _file(folder, b"probe")
+    try:
+        os.makedirs(directory, exist_ok=True)
+    except OSError as error:
+        if error.errno != errno.EROFS:
+            raise
+        return NameRules()
     composed, decomposed = "\u00e9A".encode(), "e\u0301A".encode()
 
     def exists(name: bytes) -> bool:
@@ -92,28 +134,58 @@ def probe(folder: Folder) -> NameRules:
 
 def remove(folder: Folder) -> None:
     """Leaves behind whatever in it could be a user's data."""
-    if is_present(folder):
+    if _fields(folder)[:2] == [_FORMAT, folder.id.encode()]:
+        for name in (_PROGRESS, _CHANGES, _MEDIUM):
+            with suppress(OSError):
+                os.unlink(_file(folder, name))
         with suppress(OSError):
             os.unlink(_id_file(folder))
-            os.unlink(_progress_file(folder))
             for name in os.listdir(folder.spool):
                 if name.endswith(PARTIAL):
                     os.unlink(os.path.join(folder.spool, name))
             os.rmdir(folder.spool)
-            os.unlink(os.path.join(folder.marker, b".gitignore"))
+            os.unlink(_file(folder, _GITIGNORE))
             os.rmdir(folder.marker)
 
 
+def _medium(folder: Folder) -> bytes:
+    """Discs and FAT volumes take their id from the drive, so there the root's time must tell them apart."""
+    is_id_weak = system.file_system_id(folder.directory) < 2**32
+    time = os.stat(folder.directory).st_mtime_ns if is_id_weak else 0
+    return b"%s %d" % (identity_of(folder.directory), time)
+
+
 def _fields(folder: Folder) -> list[bytes]:
-    """One empty field if it cannot be read."""
-    with suppress(OSError), open(_id_file(folder), "rb") as file:
-        return file.read(2**16).split(b"\0")
+    """Returns one empty field if the id cannot be read."""
+    with suppress(OSError):
+        return _read(_id_file(folder)).split(b"\0")
     return [b""]
 
 
+def _read(file: bytes) -> bytes:
+    return system.read_at(system.Name(None, file), 0, 2**16)
+
+
+def _read_number(file: bytes) -> int:
+    with suppress(OSError, ValueError):
+        return int(_read(file)[:_DIGITS])
+    return 0
+
+
+def _write_number(file: bytes, number: int) -> bool:
+    with suppress(OSError):
+        descriptor = os.open(file, system.WRITE_FLAGS, 0o600)
+        try:
+            system.write_all(descriptor, b"%0*d" % (_DIGITS, number))
+        finally:
+            os.close(descriptor)
+        return True
+    return False
+
+
 def _id_file(folder: Folder) -> bytes:
-    return os.path.join(folder.marker, b"id")
+    return _file(folder, b"id")
 
 
-def _progress_file(folder: Folder) -> bytes:
-    return os.path.join(folder.marker, b"progress")
+def _file(folder: Folder, name: bytes) -> bytes:
+    return os.path.join(folder.marker, name)

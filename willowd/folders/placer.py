@@ -18,12 +18,13 @@ from store.copies import Copy
 from store.errors import Damaged
 from store.files import Indexed, Stamp, State
 from store.held import Origin
+from store.permissions import Permissions
 from store.problems import Stage, describe
 from store.store import Store
-from willowd.folders import spool
-from willowd.folders.scope import is_rule_file
-from willowd.folders.tree import Changed, Tree, is_sure
-from willowd.folders.writer import Writer
+from willowd.folders import inheritance, rollback, rot, spool
+from willowd.folders.scope import Scope, is_rule_file
+from willowd.folders.tree import Changed, InUse, Tree, is_sure
+from willowd.folders.writer import ChangedUnseen, Writer, newly_withheld
 from willowd.merging.meta import Kind
 from willowd.merging.versions import NOTHING, Version
 
@@ -31,6 +32,9 @@ _UNINDEXED = "holds something that has not been synced, so the update waits; mov
 _NOT_EMPTY = (
     "was deleted elsewhere, but holds files here that are not synced; delete it if you do not need them"
 )
+
+# File managers make these by themselves, and they must not keep a deleted directory alive.
+_CACHES = {b".DS_Store", b"Thumbs.db"}
 
 # How file systems say that they never hold such a name, or a link. That is no failure of a sync.
 _CANNOT_HOLD = (errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.ENOSYS, errno.ENOTSUP)
@@ -69,24 +73,35 @@ class Change(Struct, frozen=True):
 class Placer:
     """Good for one batch. Files move first, then one flush, then one transaction tells the index."""
 
-    def __init__(self, store: Store, tree: Tree, writer: Writer, clock: Clock) -> None:
+    def __init__(self, store: Store, tree: Tree, writer: Writer, scope: Scope, clock: Clock) -> None:
         self._store = store
+        self._tree = tree
+        self._scope = scope
         self._folder = tree.folder
         self._writer = writer
         self._clock = clock
         self._staged: dict[Path, Copy] = {}
         self._copies: dict[int, Copy] = {}
+        self._inherited: dict[Path, Permissions] = {}
+        self._withheld: dict[Path, int] = {}
         self._rows: list[Indexed] = []  # of what has been put in place
         self._taken: set[int] = set()
         self._failed: dict[Path, tuple[Stage, str]] = {}
         self._done: list[Callable[[], None]] = []
         self.stale: list[Path] = []  # paths that turned out to need a scan
+        self.in_use: list[Path] = []
         self.made_room = False
         self.rules_changed = False
 
     def apply(self, changes: Sequence[Change]) -> None:
         in_order = sorted(changes, key=lambda change: change.path)
         self._copies = self._store.copies.get_all([change.copy for change in changes if change.copy])
+        new_files = {
+            c.path: c.new
+            for c in changes
+            if c.new and c.new.kind is Kind.FILE and not (c.old and c.old.stamp.is_file)
+        }
+        self._inherited = inheritance.inherited(self._store, self._tree, new_files)
         try:
             for change in in_order:
                 self._attempt(self._stage, change)
@@ -102,6 +117,8 @@ class Placer:
                     tell_index()
                 self._store.copies.move_all({row.copy: row.path for row in self._rows if row.copy})
                 self._store.files.put_all(self._folder, self._rows)
+                if self._rows or self._done:
+                    rollback.note_change(self._store, self._folder, self._clock())
                 for path, (stage, message) in self._failed.items():
                     self._store.problems.note(self._folder.namespace, stage, path, message)
         self.rules_changed = any(is_rule_file(c.path[-1]) and c.path not in self._failed for c in changes)
@@ -111,7 +128,15 @@ class Placer:
             return
         try:
             step(change)
-        except Changed:
+        except InUse as cause:
+            self.in_use.append(change.path)
+            self._failed[change.path] = (
+                Stage.WAIT,
+                f"waits for its update, because {cause}; close the program",
+            )
+        except Changed as error:
+            if isinstance(error, ChangedUnseen) and change.old:
+                self._done.append(partial(rot.mark, self._store, self._folder, change.old))
             self.stale.append(change.path)
             self._failed[change.path] = Stage.WAIT, _UNINDEXED
         except OSError as error:
@@ -120,10 +145,12 @@ class Placer:
 
     def _stage(self, change: Change) -> None:
         """Has new content ready in this folder's spool, before anything that it may come from moves."""
-        if change.new is None or change.new.content.size == 0 or change.keeps_content:
+        if change.new is None or change.new.content.size == 0 or self._keeps_file(change):
             return
         # As it was when the batch began, unless a clone has been made of it since.
-        copy = self._copies.pop(change.copy or 0, None) or self._store.copies.get(change.copy)
+        copy = self._copies.pop(change.copy or 0, None) or self._store.copies.get(
+            change.copy or (change.old.copy if change.old and change.keeps_content else None)
+        )
         if copy is None:
             raise Damaged("its content has gone from this device")
         spare = copy.folder == self._folder.id and copy.place is None and copy.pristine and not copy.retired
@@ -161,7 +188,7 @@ class Placer:
         assert old is not None
         aside = self._aside_name(old)
         try:
-            self._writer.remove(old, aside)
+            self._writer.remove(old, aside, self._litter_in(old))
         except OSError as error:
             if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
                 raise
@@ -170,6 +197,10 @@ class Placer:
                 self._failed[change.path] = Stage.WAIT, _NOT_EMPTY
             return
         self.made_room = True
+        if old.stamp.is_file:  # It may come back elsewhere, when its directory has gone.
+            if (parent := old.path[:-1]) not in self._withheld:
+                self._withheld[parent] = inheritance.withheld_above(self._store, self._folder, old.path)
+            self._writer.restrict(aside, self._withheld[parent])
         self._displaced(change, old, aside)
         self._done.append(partial(self._store.files.remove, self._folder, change.path))
 
@@ -178,8 +209,10 @@ class Placer:
         if new is None:
             return
         if new.kind is Kind.DIRECTORY:
-            self._index(change, new, self._writer.add_directory(change.path), None)
-        elif old and change.keeps_content:
+            self._index(
+                change, new, self._writer.add_directory(change.path, newly_withheld(old, new.meta)), None
+            )
+        elif old and self._keeps_file(change):
             # Setting the time could hide a save made at the same moment, so the next scan reads the file.
             row = replace(old, stamp=self._writer.retouch(old, new.meta), record=new.record(), sure=False)
             self._done.append(partial(self._store.files.put, self._folder, row))
@@ -193,12 +226,12 @@ class Placer:
             if copy is None:
                 self._writer.draft(name, new.meta)
             if old is None:
-                stamp = self._writer.add(change.path, name, new.meta)
+                stamp = self._writer.add(change.path, name, new.meta, self._inherited.get(change.path))
             else:
                 aside = self._aside_name(old)
                 stamp = self._writer.replace(old, aside, name, new.meta)
                 self._displaced(change, old, aside)
-        except (Changed, OSError):
+        except (Changed, InUse, OSError):
             if copy is None:
                 self._writer.discard(name)
             elif not spool.holds(self._folder.spool, name):
@@ -217,6 +250,24 @@ class Placer:
             self._done.append(partial(store.copies.forget, copy))
         self._rows.append(row)
 
+    def _keeps_file(self, change: Change) -> bool:
+        """A file with hard links is replaced even for a new time or mode, or its other names would change."""
+        return change.keeps_content and not self._writer.has_other_names(change.path)
+
+    def _litter_in(self, old: Indexed) -> list[Path]:
+        """Returns what is left in a directory, if that is only ignored files which a file manager made."""
+        names = self._tree.children(old.path) if old.stamp.is_directory and self._tree.stamp(old.path) else []
+        left = [(*old.path, name) for name in names]
+        is_litter = (
+            path[-1] in _CACHES
+            and (stamp := self._tree.stamp(path)) is not None
+            and stamp.is_file
+            and self._scope.ignores.ignores(path, is_directory=False)
+            and self._store.files.get(self._folder, path) is None
+            for path in left
+        )
+        return left if all(is_litter) else []
+
     def _aside_name(self, old: Indexed) -> str:
         copy = self._store.copies.get(old.copy)
         return copy.name if copy else self._store.copies.new_name()
@@ -224,7 +275,10 @@ class Placer:
     def _displaced(self, change: Change, old: Indexed, aside: str) -> None:
         if stat.S_ISLNK(old.stamp.mode):
             self._writer.discard(aside)
-        self._done.append(partial(self._shelve, change, old, aside))
+        if old.stamp.is_file and not spool.holds(self._folder.spool, aside):
+            self._done.append(partial(self._store.copies.forget, old.copy or 0))
+        else:
+            self._done.append(partial(self._shelve, change, old, aside))
 
     def _shelve(self, change: Change, old: Indexed, aside: str) -> None:
         """What a sync displaces goes into the history, unless an entry still needs it."""

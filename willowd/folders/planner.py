@@ -55,6 +55,11 @@ class Planner:
     def plan(self, path: Path, old: Indexed | None, new: Version | None) -> None:
         if old is not None and old.state in (State.MISSING, State.HELD):
             return  # settled again once its deletion has gone out, or been undone
+        if self.folder.is_read_only:
+            on_disk = Version.of_record(old.record).identity if old else None
+            if path != self.folder.path and on_disk != (new.identity if new else None):
+                raise Refused("has changed elsewhere, but this folder cannot be written")
+            return
         if (old or new) and self._scope.awaits_rules(path):
             raise AwaitsRules("waits for a .willowignore that may cover it")
         if new is None:
@@ -76,7 +81,7 @@ class Planner:
                 self.changes.append(Change(path, old, new, new.copy))
 
     def evict(self, old: Indexed) -> None:
-        if not old.local and old.state not in (State.MISSING, State.HELD):
+        if not (old.local or self.folder.is_read_only) and old.state not in (State.MISSING, State.HELD):
             self.changes.append(Change(old.path, old, None, purpose=Purpose.EVICT))
 
     def _check_removal(self, path: Path) -> None:
@@ -93,7 +98,7 @@ class Planner:
     def _plan_same_content(self, old: Indexed, had: Version, new: Version) -> None:
         if old.local:
             return
-        if (had.meta.executable, had.meta.mtime) != (new.meta.executable, new.meta.mtime):
+        if _modes_and_time(had) != _modes_and_time(new):
             self.changes.append(Change(old.path, old, new))
         elif old.record != new.record():
             self._store.files.put(self.folder, replace(old, record=new.record()))
@@ -111,3 +116,7 @@ class Planner:
                     f"is not written, because this file system takes it for {path_text((*parent, other))}; "
                     "rename one of them on another device"
                 )
+
+
+def _modes_and_time(version: Version) -> object:
+    return version.meta.executable, version.meta.privacy, version.meta.mtime

@@ -6,7 +6,8 @@ from capabilities.timestamps import Clock, to_unix_ns
 from store.files import Stamp
 from store.spaces import Folder
 from willowd.folders.names import NameRules
-from willowd.folders.tree import Changed, Sighting, Tree, is_sure
+from willowd.folders.tree import Changed, Sighting, Tree
+from willowd.folders.unfinished import UnfinishedFiles
 
 # Read in about a twentieth of a second from the page cache.
 LARGE = 32 * 1024 * 1024
@@ -14,9 +15,12 @@ REST_SECONDS = 0.5
 
 
 class ReadAhead:
-    def __init__(self, clock: Clock) -> None:
+    """Keeps what one thread has read until a scan in another takes it."""
+
+    def __init__(self, unfinished: UnfinishedFiles, clock: Clock) -> None:
+        self._unfinished = unfinished
         self._clock = clock
-        self._read: dict[tuple[Folder, Path], tuple[Sighting, bool]] = {}
+        self._read: dict[tuple[Folder, Path], tuple[Sighting, int]] = {}
         self._unreadable: set[tuple[Folder, Path]] = set()
 
     def is_needed(self, folder: Folder, path: Path, stamp: Stamp) -> bool:
@@ -24,29 +28,31 @@ class ReadAhead:
         if stamp.size < LARGE or key in self._unreadable:
             self._unreadable.discard(key)
             return False
-        return key not in self._read or self._read[key][0].stamp != stamp
+        return key not in self._read or not self._read[key][0].stands_for(stamp)
 
     def read(self, folder: Folder, path: Path, key: FileKey | None) -> bool:
-        """False for a file that is still being written, which would only have to be read again."""
+        """Returns False for a file that is still being written, which would only have to be read again."""
         try:
             with Tree(folder, NameRules()) as tree:
-                stamp, now = tree.stamp(path), to_unix_ns(self._clock())
-                if stamp is not None and abs(now - stamp.mtime) < REST_SECONDS * 10**9:
+                if (stamp := tree.stamp(path)) is None:
+                    return True
+                now = self._clock()
+                is_resting = abs(to_unix_ns(now) - stamp.mtime) >= REST_SECONDS * 10**9
+                if not (is_resting or self._unfinished.is_log(folder, path, stamp, start=True)):
                     return False
-                if stamp is not None:
-                    self._read[folder, path] = tree.look(path, stamp, key), is_sure(stamp, now)
+                self._read[folder, path] = tree.look(path, stamp, key, may_grow=not is_resting), now
         except Changed:
             return False
         except OSError:
-            self._unreadable.add((folder, path))  # the scan tries for itself, and reports it
+            self._unreadable.add((folder, path))  # The scan tries for itself, and reports it.
         return True
 
     def take(
         self, folder: Folder, path: Path, stamp: Stamp, key: FileKey | None
-    ) -> tuple[Sighting, bool] | None:
-        """What was seen, and whether its stamp could be trusted then."""
+    ) -> tuple[Sighting, int] | None:
+        """Returns what was read of this file, and when the reading began."""
         found = self._read.pop((folder, path), None) if self._read else None
-        sealed = found and found[0].version.sealed
-        return (
-            found if found and (found[0].stamp, sealed and sealed.key.id) == (stamp, key and key.id) else None
-        )
+        if found is None or not found[0].stands_for(stamp):
+            return None
+        sealed = found[0].version.sealed
+        return found if (sealed and sealed.key.id) == (key and key.id) else None

@@ -3,15 +3,18 @@
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 
-from capabilities.paths import Path, is_prefix
+from capabilities.paths import MAX_PATH_BYTES, Path, is_prefix
+from store import disk_names
 from store.files import Stamp, State
 from store.problems import Stage, describe
 from store.spaces import Space
 from store.store import Store
 from willowd.folders import names
+from willowd.folders.databases import database_for, journal_of
 from willowd.folders.indexer import Indexer
 from willowd.folders.scope import Scope
 from willowd.folders.tree import Changed, Tree, is_syncable
+from willowd.folders.writer import Writer
 
 
 class Scanner:
@@ -36,10 +39,16 @@ class Scanner:
         self._directories: list[Path] = []
         self._synced: set[Path] = set()
         self._scope = scope
+        self._with_journal: set[Path] = set()
         self.replaced_a_directory = False
+        self.mount_points: list[Path] = []  # These have not been entered, and are no folders yet.
 
     def scan(self, paths: Iterable[Path]) -> None:
         """Looks at these paths and all that is below them."""
+        paths = {disk_names.in_space(path) for path in paths}
+        paths |= {
+            database for path in paths if path != self._folder.path and (database := database_for(path))
+        }
         starts = _outermost(map(self._start_for, paths))
         for start in starts:
             if start == self._folder.path:
@@ -49,7 +58,7 @@ class Scanner:
                 self._visit(start, self._tree.find, None, indexed=True)
             while self._directories:
                 self._list(self._directories.pop())
-        self._indexer.flush()
+        self._indexer.finish()
         self._indexer.note_vanished(self._vanished)
         self._indexer.problems.update(self._scope.ignores.doubts())
         self._record_problems(starts)
@@ -67,6 +76,9 @@ class Scanner:
     def _list(self, directory: Path) -> None:
         known = self._store.files.stamps_in(self._folder, directory)
         try:
+            if disk_names.holds_refs(directory) and not self._folder.is_read_only:
+                with Writer(self._tree) as writer:
+                    writer.respell(directory)
             children = self._tree.children(directory)
         except (FileNotFoundError, NotADirectoryError):
             return  # moved just now; the next scan sees to it
@@ -76,6 +88,7 @@ class Scanner:
         if self._tree.names.rewrites_form:
             written_as = {self._tree.names.spelling(name): name for name in known}
             children = [written_as.get(self._tree.names.spelling(name), name) for name in children]
+        self._with_journal = set(filter(None, (database_for((*directory, name)) for name in children)))
         for name in children:
             self._visit((*directory, name), self._tree.stamp, known.get(name), indexed=name in known)
         for name in known.keys() - children:
@@ -90,8 +103,8 @@ class Scanner:
         try:
             stamp = take_stamp(path)
             stamp = stamp if stamp and is_syncable(stamp) else None
-            if self._space.folder_for(path) != self._folder:
-                if stamp is not None:
+            if (inner := self._space.folder_for(path)) != self._folder:
+                if stamp is not None and not (inner and inner.is_drive):
                     self._indexer.problems[path] = "is not sent from here, because another folder mirrors it"
             elif stamp is None:
                 if indexed:
@@ -99,6 +112,9 @@ class Scanner:
             elif self._scope.excludes(path, is_directory=stamp.is_directory):
                 if indexed:
                     self._store.files.exclude(self._folder, path)
+            elif stamp.is_directory and self._tree.is_mount_point(path):
+                self.mount_points.append(path)
+                self._indexer.examine(path, stamp, indexed=indexed)
             else:
                 self._take_in(path, stamp, trusted, indexed=indexed)
         except Changed:
@@ -108,12 +124,19 @@ class Scanner:
 
     def _take_in(self, path: Path, stamp: Stamp, trusted: Stamp | None, *, indexed: bool) -> None:
         if stamp.is_directory:
+            if sum(map(len, path)) > MAX_PATH_BYTES:
+                self._indexer.problems[path] = (
+                    "cannot be sent: the path is too long; nor can anything below it"
+                )
+                return
             self._directories.append(path)
-        if stamp != trusted:
+        may_have_journal = stamp.is_file and (trusted is None or path in self._with_journal)
+        has_journal = may_have_journal and indexed and journal_of(self._tree, path, stamp.size) is not None
+        if stamp != trusted or has_journal:
             if indexed and not stamp.is_directory and (below := self._store.files.below(self._folder, path)):
                 self.replaced_a_directory = True
                 self._vanish(below)
-            self._indexer.examine(path, stamp, indexed=indexed)
+            self._indexer.examine(path, stamp, indexed=indexed, has_journal=has_journal)
 
     def _vanish(self, paths: list[Path]) -> None:
         for path in paths:
@@ -126,7 +149,7 @@ class Scanner:
         known = self._store.files.get(self._folder, path)
         with suppress(OSError):
             if known and known.state is State.SYNCED and known.stamp.is_directory:
-                return self._tree.find(path) == known.stamp
+                return self._tree.find(path) == known.stamp and not self._tree.is_mount_point(path)
         return False
 
     def _record_problems(self, starts: Iterable[Path]) -> None:

@@ -1,12 +1,14 @@
 """Which paths of a folder this device syncs: those that are selected, and not ignored."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 
 from capabilities.keys import digest
 from capabilities.paths import Path, encode_path, is_prefix
 from store.errors import Damaged
 from store.spaces import Folder, Space
 from store.store import Store
+from willowd.folders import databases, repositories
 from willowd.folders.ignore import IGNORE_FILE, Ignores
 from willowd.folders.tree import Tree
 from willowd.merging.catalogue import Catalogue
@@ -56,7 +58,23 @@ class Scope:
 
     def excludes(self, path: Path, *, is_directory: bool) -> bool:
         """Raises `OSError` if an ignore file cannot be read: what it covers must not go out."""
-        return not is_selected(self._space, path) or self.ignores.ignores(path, is_directory=is_directory)
+        if not is_selected(self._space, path) or self.ignores.ignores(path, is_directory=is_directory):
+            return True
+        return repositories.is_temporary(self._tree, path) or (not is_directory and self._is_side_file(path))
+
+    def _is_side_file(self, path: Path) -> bool:
+        """A peer of the first release sends a database's journal, and it may come before the database."""
+        if path == self._tree.folder.path or databases.database_for(path) is None:
+            return False
+        if databases.is_side_file(self._tree, path):
+            return True
+        winner = self._catalogue.at(path).winner
+        with suppress(Damaged):
+            if winner and self._tree.stamp(path) is None and (copy := self._store.copies.get(winner.copy)):
+                return databases.begins_like_side_file(
+                    path, next(self._store.chunks.read(copy, winner.content))
+                )
+        return False
 
     def awaits_rules(self, path: Path) -> bool:
         """Whether an ignore file that may cover the path is still on its way. Ask after `excludes`."""

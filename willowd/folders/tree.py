@@ -2,17 +2,21 @@
 
 import os
 import stat
+from enum import Enum, auto
 from typing import Self
 
 from msgspec import Struct
+from msgspec.structs import replace
 
-from capabilities.paths import Path
+from capabilities.paths import Path, is_prefix
 from capabilities.sealing import FileKey
-from store import system
+from store import disk_names, file_use, system
 from store.content import Manifest
 from store.files import Stamp
+from store.permissions import privacy_of
 from store.sealed import survey
 from store.spaces import Folder
+from store.streams import beginning_of
 from store.system import Directory, Name
 from willowd.folders.names import NameRules
 from willowd.merging.meta import Kind, Meta
@@ -22,16 +26,41 @@ from willowd.merging.versions import Version
 _TIME_GRAIN_NS = 2 * 10**9
 # A file up to this size is read in one piece.
 _SMALL = 1024 * 1024
+# The size of every database is a multiple of this, so most files need no look for locks or journals.
+DATABASE_PAGE = 512
 
 
 class Changed(Exception):
     """The file is not what the index says, or changed while it was read."""
 
 
+class InUse(Exception):
+    """A program is in the middle of the file. The text says how that is known."""
+
+
+class Use(Enum):
+    """What other programs are doing with a file."""
+
+    NONE = auto()
+    OPEN = auto()  # It is open for writing, or locked for reading.
+    LOCKED = auto()  # It is locked for writing, so its content may be half changed.
+
+
 class Sighting(Struct, frozen=True):
+    """What a file held when it was read."""
+
     stamp: Stamp
     version: Version
     manifest: Manifest | None = None
+    use: Use = Use.NONE
+    is_prefix: bool = False  # The file has grown since `stamp`, and this is its beginning.
+    snapshot: str | None = None  # The content is not the file's own, and lies in the spool under this name.
+    sure: bool = True  # Any later change will show in the stamp.
+
+    def stands_for(self, stamp: Stamp) -> bool:
+        """Returns True if this is the file with that stamp, or the beginning of it."""
+        has_grown = self.is_prefix and stamp.inode == self.stamp.inode and stamp.size >= self.stamp.size
+        return has_grown or stamp == self.stamp
 
 
 class Tree:
@@ -53,7 +82,7 @@ class Tree:
 
     def name(self, path: Path) -> Name:
         """Valid until the next call for another directory."""
-        return self._directory(path[:-1]).child(path[-1])
+        return self.directory(path[:-1]).child(disk_names.on_disk(path))
 
     def stamp(self, path: Path) -> Stamp | None:
         try:
@@ -75,7 +104,10 @@ class Tree:
         return stamp
 
     def children(self, path: Path) -> list[bytes]:
-        return sorted(self._directory(path).names())
+        names = self.directory(path).names()
+        if disk_names.holds_refs(path):
+            names = [disk_names.in_space((*path, name))[-1] for name in names]
+        return sorted(names)
 
     def read(self, path: Path, limit: int) -> bytes:
         """The start of a regular file, or nothing if there is none."""
@@ -84,46 +116,69 @@ class Tree:
             return b""
         return system.read_at(self.name(path), 0, min(limit, stamp.size + 1))
 
-    def look(self, path: Path, stamp: Stamp, key: FileKey | None = None) -> Sighting:
-        """Reads what `stamp` was taken of. With a key, it is sealed as well."""
+    def is_mount_point(self, path: Path) -> bool:
+        return system.is_mount_point(self.directory(path[:-1]), path[-1])
+
+    def use_of(self, path: Path) -> Use:
+        stamp = self.stamp(path)
+        return use_of(self.name(path)) if stamp and stat.S_ISREG(stamp.mode) else Use.NONE
+
+    def look(
+        self, path: Path, stamp: Stamp, key: FileKey | None = None, *, may_grow: bool = False
+    ) -> Sighting:
+        """Reads what `stamp` was taken of, and raises `Changed` if that is gone. A key seals it as well.
+
+        If the file `may_grow`, what is appended meanwhile is left out.
+        """
         if stamp.is_directory:
-            return Sighting(stamp, Version(Meta(Kind.DIRECTORY)))
-        seconds, nanoseconds = divmod(stamp.mtime, 10**9)
+            return Sighting(stamp, Version(meta_of(stamp)))
         try:
             if stat.S_ISLNK(stamp.mode):
                 name = self.name(path)
                 target = os.readlink(name.name, dir_fd=name.directory)
-                sighting = Sighting(stamp, Version(Meta(Kind.LINK, False, seconds, nanoseconds, target)))
+                sighting = Sighting(stamp, Version(replace(meta_of(stamp), detail=target)))
             else:
-                manifest = self._chunk(path, stamp, key)
-                meta = Meta(Kind.FILE, is_executable(stamp), seconds, nanoseconds)
-                sighting = Sighting(stamp, Version(meta, manifest.content, sealed=manifest.sealed), manifest)
+                sighting = self._chunk(path, stamp, key)
+            if (now := self.stamp(path)) == stamp:
+                return sighting
+            # Two readings that agree show that the beginning was not rewritten during the first.
+            has_grown = may_grow and now and now.inode == stamp.inode and now.size > stamp.size
+            if has_grown and self._chunk(path, stamp, key).version.content == sighting.version.content:
+                return replace(sighting, is_prefix=True)
         except FileNotFoundError:
-            raise Changed from None
-        if self.stamp(path) != stamp:
-            raise Changed
-        return sighting
+            pass
+        raise Changed
 
-    def _chunk(self, path: Path, stamp: Stamp, key: FileKey | None) -> Manifest:
+    def _chunk(self, path: Path, stamp: Stamp, key: FileKey | None) -> Sighting:
         descriptor = system.open_to_read(self.name(path))
         try:
-            if Stamp.of(os.fstat(descriptor)).lasting != stamp.lasting:
+            opened = Stamp.of(os.fstat(descriptor))
+            if (opened.mode, opened.inode) != (stamp.mode, stamp.inode):
                 raise Changed
+            # Asked first, because a program that has the file mapped can change it and leave no trace.
+            use = _use(descriptor, may_be_locked=stamp.size % DATABASE_PAGE == 0)
             if stamp.size <= _SMALL:
-                return survey(system.read_up_to(descriptor, stamp.size), self.folder.namespace, key)
-            with open(descriptor, "rb", buffering=0, closefd=False) as file:
-                return survey(file, self.folder.namespace, key)
+                manifest = survey(system.read_up_to(descriptor, stamp.size), self.folder.namespace, key)
+            else:
+                manifest = survey(beginning_of(descriptor, stamp.size), self.folder.namespace, key)
         finally:
             os.close(descriptor)
+        return Sighting(
+            stamp, Version(meta_of(stamp), manifest.content, sealed=manifest.sealed), manifest, use
+        )
 
-    def _directory(self, path: Path) -> Directory:
-        inside = path[len(self.folder.path) :]
-        if not inside:
+    def directory(self, path: Path) -> Directory:
+        """The result is valid until the next call for another directory."""
+        if len(path) == len(self.folder.path):
             return self._root
         if self._last is None or self._last[0] != path:
-            self._let_go()
-            directory = self._root
-            for component in inside:
+            # Going on from the last directory keeps the walk down a deep tree linear.
+            goes_on = self._last is not None and is_prefix(self._last[0], path)
+            if not goes_on:
+                self._let_go()
+            start, directory = self._last or (self.folder.path, self._root)
+            self._last = None
+            for component in path[len(start) :]:
                 parent = directory
                 try:
                     directory = parent.enter(component)
@@ -137,6 +192,23 @@ class Tree:
         if self._last is not None:
             self._last[1].close()
             self._last = None
+
+
+def meta_of(stamp: Stamp) -> Meta:
+    seconds, nanoseconds = divmod(stamp.mtime, 10**9)
+    kind = Kind.DIRECTORY if stamp.is_directory else Kind.LINK if stat.S_ISLNK(stamp.mode) else Kind.FILE
+    return Meta(kind, is_executable(stamp), seconds, nanoseconds).with_privacy(privacy_of(stamp.mode))
+
+
+def use_of(file: Name) -> Use:
+    with system.opened(file) as descriptor:
+        return _use(descriptor)
+
+
+def _use(descriptor: int, *, may_be_locked: bool = True) -> Use:
+    if not (file_use.is_open_for_writing(descriptor) or (may_be_locked and file_use.is_locked(descriptor))):
+        return Use.NONE
+    return Use.LOCKED if file_use.is_locked(descriptor, for_writing=True) else Use.OPEN
 
 
 def stamp_of(name: Name) -> Stamp:

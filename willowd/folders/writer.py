@@ -2,31 +2,42 @@
 
 Nothing is written in place and no user's file is unlinked: new content is renamed in from the spool, and
 what it displaces is renamed out to there. Each change first checks that the path holds what the index
-says, and checks again afterwards, in case a save slipped in between.
+says and that no program is at work on it, and checks again afterwards, in case one slipped in between.
 """
 
+import errno
 import os
 import stat
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Self
 
+from msgspec.structs import replace
+
 from capabilities.paths import Path
-from store import system
-from store.files import Indexed, Stamp
+from store import disk_names, permissions, system
+from store.files import Indexed, Stamp, State
+from store.permissions import Permissions
 from store.system import Directory, Name
-from willowd.folders.tree import Changed, Tree, stamp_of
+from willowd.folders import databases, repositories, spool
+from willowd.folders.tree import Changed, InUse, Tree, Use, stamp_of, use_of
 from willowd.merging.meta import Kind, Meta
 from willowd.merging.versions import Version
 
-# File managers make these by themselves, and they must not keep a deleted directory alive.
-_CACHES = {b".DS_Store", b"Thumbs.db"}
+
+class ChangedUnseen(Changed):
+    """The file's bytes are not what the index says, although its stamp is."""
 
 
 class Writer:
+    """Makes the changes of one batch. Hold the worker's lock."""
+
     def __init__(self, tree: Tree) -> None:
         self._tree = tree
         self._spool = Directory.open(tree.folder.spool)
         self._touched: set[Path] = set()
+        self._as_spooled: Permissions | None = None
+        self._as_created: dict[Path, Permissions] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -62,10 +73,20 @@ class Writer:
             if stamp.size == 0 or stat.S_ISLNK(stamp.mode):
                 os.unlink(spooled.name, dir_fd=spooled.directory)
 
-    def add(self, path: Path, name: str, meta: Meta | None) -> Stamp:
-        """Moves a spooled file to a path that holds nothing."""
+    def restrict(self, name: str, withheld: int) -> None:
+        """Takes bits from the mode of a file in the spool."""
+        if withheld and (stamp := self.spooled_stamp(name)):
+            with suppress(OSError):
+                system.change_mode(self._spooled(name), stat.S_IMODE(stamp.mode) & ~withheld)
+
+    def add(self, path: Path, name: str, meta: Meta | None, like: Permissions | None = None) -> Stamp:
+        """Moves a spooled file to a path that holds nothing.
+
+        Without `meta` it stays as it is. Otherwise it gets the permissions `like`, or those of a new file.
+        """
         new = self._spooled(name)
-        placed = _dress(new, meta) if meta else stamp_of(new)
+        placed = stamp_of(new) if meta is None else self._dress_new(new, path, meta, like)
+        self._check_no_work(path, placed)
         try:
             system.rename_new(new, self._target(path))
         except FileExistsError:
@@ -75,8 +96,15 @@ class Writer:
     def replace(self, old: Indexed, aside_name: str, name: str, meta: Meta) -> Stamp:
         """Puts a spooled file in the place of `old`, which goes to the spool as `aside_name`."""
         self._expect(old)
-        new, aside, target = self._spooled(name), self._spooled(aside_name), self._target(old.path)
-        placed = _dress(new, meta, old.stamp)
+        new, aside = self._spooled(name), self._spooled(aside_name)
+        if old.stamp.is_file and meta.kind is Kind.FILE:
+            kept = permissions.of_file(self._tree.name(old.path))
+            permissions.give(new, replace(kept, mode=_updated_mode(kept.mode, old, meta)))
+            system.change_time(new, meta.mtime)
+            placed = stamp_of(new)
+        else:
+            placed = self._dress_new(new, old.path, meta, None)
+        target = self._target(old.path)
         # Renamed first, so that after a crash the old file is found under its own name.
         system.rename_new(new, aside)
         swapped = False
@@ -86,60 +114,155 @@ class Writer:
             if not swapped:
                 system.rename_new(aside, new)
         if not swapped:
-            self.remove(old, aside_name)
+            self._move_aside(old, aside_name)
             try:
-                return self.add(old.path, name, meta)
-            except OSError:
+                return self.add(old.path, name, None)
+            except (OSError, InUse):
                 system.rename_new(aside, self._target(old.path))
                 raise
-        if old.stamp.lasting == stamp_of(aside).lasting:
+        if _is_undisturbed(old, aside):
+            self._unlink_from_other_names(aside_name)
             return self._stamp_after(old.path, placed)
         system.exchange(aside, target)
         if placed.lasting == stamp_of(aside).lasting:
             system.rename_new(aside, new)
-        else:  # a second save has landed on ours, and is the user's latest
+        else:  # A second save has landed on ours, and is the user's latest.
             system.exchange(aside, target)
         raise Changed
 
-    def remove(self, old: Indexed, aside_name: str) -> None:
+    def remove(self, old: Indexed, aside_name: str, litter: Iterable[Path] = ()) -> None:
+        """Removes a file to the spool, or a directory that holds nothing but `litter`, which goes there."""
         self._expect(old)
-        if old.stamp.is_directory and set(left := self._tree.children(old.path)) <= _CACHES:
-            for cache in (self._tree.name((*old.path, name)) for name in left):
-                os.unlink(cache.name, dir_fd=cache.directory)
-        target, aside = self._target(old.path), self._spooled(aside_name)
-        if old.stamp.is_directory:
-            os.rmdir(target.name, dir_fd=target.directory)
+        if not old.stamp.is_directory:
+            self._move_aside(old, aside_name)
             return
-        system.rename_new(target, aside)
-        if old.stamp.lasting != stamp_of(aside).lasting:
-            with suppress(FileExistsError):
-                system.rename_new(aside, target)
-            raise Changed
+        for number, path in enumerate(litter):
+            system.rename_new(self._tree.name(path), self._spooled(f"{aside_name}-{number}"))
+        target = self._target(old.path)
+        os.rmdir(target.name, dir_fd=target.directory)
 
-    def add_directory(self, path: Path) -> Stamp:
+    def add_directory(self, path: Path, withheld: int = 0) -> Stamp:
+        """Makes a directory, or finds it made, and takes the `withheld` bits from its mode."""
         target = self._target(path)
         with suppress(FileExistsError):
-            os.mkdir(target.name, dir_fd=target.directory)
+            os.mkdir(target.name, 0o777 & ~withheld, dir_fd=target.directory)
         stamp = stamp_of(target)
         if not stamp.is_directory:
             raise Changed
+        if stamp.mode & withheld:
+            system.change_mode(target, stat.S_IMODE(stamp.mode) & ~withheld)
+            return stamp_of(target)
         return stamp
+
+    def has_other_names(self, path: Path) -> bool:
+        with suppress(OSError):
+            return system.status(self._tree.name(path)).st_nlink > 1
+        return False
 
     def retouch(self, old: Indexed, meta: Meta) -> Stamp:
         """Sets the time and mode of a file whose content stays."""
-        self._expect(old)
-        return _dress(self._target(old.path), meta)
+        self._expect(old, keeps_content=True)
+        target = self._target(old.path)
+        if (
+            old.stamp.is_file
+            and (mode := _updated_mode(old.stamp.mode & 0o777, old, meta)) != old.stamp.mode & 0o777
+        ):
+            system.change_mode(target, mode)
+        system.change_time(target, meta.mtime)
+        return stamp_of(target)
 
-    def _expect(self, old: Indexed) -> None:
+    def respell(self, directory: Path) -> None:
+        """Gives the conflict copies among a repository's refs the names that git can read.
+
+        An earlier release wrote them as the space spells them.
+        """
+        opened = self._tree.directory(directory)
+        for name in opened.names():
+            if (wanted := disk_names.on_disk((*directory, name))) != name:
+                with suppress(FileExistsError):
+                    system.rename_new(opened.child(name), opened.child(wanted))
+
+    def _expect(self, old: Indexed, *, keeps_content: bool = False) -> None:
+        """Reads all of a file that is to go, since a write through a memory map may leave its stamp alone."""
         if old.local or self._tree.stamp(old.path) != old.stamp:
             raise Changed
-        if not old.sure:
+        if old.stamp.is_directory:
+            return
+        self._check_no_work(old.path, old.stamp)
+        if self._tree.use_of(old.path) is not Use.NONE:
+            raise InUse("a program has it open")
+        if old.copy is None and old.record.content.size and old.state is State.SYNCED:
+            raise Changed  # The row is that of a database's snapshot, and the file itself is not indexed yet.
+        if keeps_content and old.sure:
+            return
+        try:
             found = self._tree.look(old.path, old.stamp).version
-            if found.identity != Version.of_record(old.record).identity:
-                raise Changed
+        except OSError as error:
+            if error.errno != errno.EIO:
+                raise
+            if old.state is State.DAMAGED:
+                return
+            raise ChangedUnseen from None
+        if found.identity != Version.of_record(old.record).identity:
+            raise ChangedUnseen if old.sure and old.state is State.SYNCED else Changed
+
+    def _check_no_work(self, path: Path, stamp: Stamp) -> None:
+        if stamp.is_file and databases.journal_of(self._tree, path, stamp.size):
+            raise InUse("a program has it open as a database, or has crashed and left its journal")
+        for lock in repositories.locks_of(self._tree.folder, path):
+            if self._tree.stamp(lock):
+                raise InUse(f"git is at work there, or has crashed and left {os.fsdecode(lock[-1])}")
+
+    def _move_aside(self, old: Indexed, aside_name: str) -> None:
+        target, aside = self._target(old.path), self._spooled(aside_name)
+        system.rename_new(target, aside)
+        if not _is_undisturbed(old, aside):
+            with suppress(FileExistsError):
+                system.rename_new(aside, target)
+            raise Changed
+        self._unlink_from_other_names(aside_name)
+
+    def _unlink_from_other_names(self, name: str) -> None:
+        """Replaces a displaced file by a copy if it has hard links, or a later edit of one would alter it."""
+        shared = self._spooled(name)
+        status = system.status(shared)
+        if status.st_nlink == 1 or not stat.S_ISREG(status.st_mode):
+            return
+        file = os.path.join(self._spool.path, name.encode())
+        copy = Name(None, file + b"-copy")
+        try:
+            spool.write(copy.name, system.blocks_of(shared))
+            permissions.give(copy, permissions.of_file(shared))
+            system.change_time(copy, status.st_mtime_ns)
+            system.flush(self._spool.path, [copy.name])
+            os.replace(copy.name, file)
+        except OSError:  # There is no room for it in the history, and its other name keeps the content.
+            os.unlink(file)
+
+    def _dress_new(self, file: Name, path: Path, meta: Meta, like: Permissions | None) -> Stamp:
+        """Gives a spooled file its time, and the permissions that it should have at `path`."""
+        if meta.kind is Kind.FILE:
+            wanted = like or self._of_new_file_in(path[:-1])
+            mode = _with_executable(wanted.mode, meta.executable) & ~(meta.privacy or 0)
+            if self._as_spooled is None:
+                self._as_spooled = permissions.of_new_file_in(self._spool)
+            if wanted != self._as_spooled or wanted.attributes:
+                permissions.give(file, replace(wanted, mode=mode))
+            elif mode != stat.S_IMODE(stamp_of(file).mode):
+                system.change_mode(file, mode)
+        system.change_time(file, meta.mtime)
+        return stamp_of(file)
+
+    def _of_new_file_in(self, directory: Path) -> Permissions:
+        if directory not in self._as_created:
+            try:
+                self._as_created[directory] = permissions.of_new_file_in(self._tree.directory(directory))
+            except (FileNotFoundError, NotADirectoryError):
+                raise Changed from None
+        return self._as_created[directory]
 
     def _stamp_after(self, path: Path, placed: Stamp) -> Stamp:
-        """A stamp that matches only as long as the file is the one that was placed."""
+        """Returns a stamp that matches only as long as the file is the one that was placed."""
         now = self._tree.stamp(path)
         return now if now is not None and placed.lasting == now.lasting else placed
 
@@ -154,14 +277,29 @@ class Writer:
         return self._spool.child(name.encode())
 
 
-def _dress(file: Name, meta: Meta, like: Stamp | None = None) -> Stamp:
-    """Gives a file its time and executable bit, and the permissions of the file that it replaces."""
-    if meta.kind is Kind.FILE:
-        current = stamp_of(file).mode
-        mode = (like.mode if like and stat.S_ISREG(like.mode) else current) & 0o777
-        if meta.executable != bool(mode & stat.S_IXUSR):
-            mode = mode | (mode & 0o444) >> 2 if meta.executable else mode & ~0o111
-        if mode != stat.S_IMODE(current):
-            system.change_mode(file, mode)
-    system.change_time(file, meta.mtime)
-    return stamp_of(file)
+def newly_withheld(old: Indexed | None, meta: Meta) -> int:
+    """Returns the mode bits that a version withholds and the one before did not.
+
+    Only a change counts, so that what the user has allowed on this device outlasts an edit elsewhere.
+    """
+    before = Version.of_record(old.record).meta.privacy if old else None
+    return (meta.privacy or 0) & ~(before or 0)
+
+
+def _updated_mode(mode: int, old: Indexed, meta: Meta) -> int:
+    return _with_executable(mode, meta.executable) & ~newly_withheld(old, meta)
+
+
+def _with_executable(mode: int, executable: bool) -> int:
+    if executable == bool(mode & stat.S_IXUSR):
+        return mode
+    return mode | (mode & 0o444) >> 2 if executable else mode & ~0o111
+
+
+def _is_undisturbed(old: Indexed, aside: Name) -> bool:
+    """Returns True if no program has saved or opened a file in the moment before it was moved aside."""
+    if old.stamp.lasting != stamp_of(aside).lasting:
+        return False
+    with suppress(OSError):
+        return not old.stamp.is_file or use_of(aside) is Use.NONE
+    return True

@@ -14,6 +14,8 @@ MAX_LABEL = 20
 # A record remembers this many versions before it, by this many bytes of their identities.
 MAX_PAST = 16
 PAST_SIZE = 8
+# A directory has no time, so its `seconds` hold this bit and its privacy.
+_HAS_PRIVACY = 0o100
 
 
 class Kind(IntEnum):
@@ -29,7 +31,7 @@ class Meta(cbor.Shape, frozen=True):
     # The modification time, since 1970. In two parts, because nanoseconds alone can overflow 64 bits.
     seconds: Annotated[int, msgspec.Meta(ge=-(2**40), le=2**40)] = 0
     nanoseconds: Annotated[int, msgspec.Meta(ge=0, lt=10**9)] = 0
-    # A link's target; for a deletion, the identity of what it deleted.
+    # A link's target; for a deletion, the identity of what it deleted; for a file, its `privacy`.
     detail: Annotated[bytes, msgspec.Meta(max_length=4096)] = b""
     # The author's host name, for the names of conflict copies.
     label: Annotated[str, msgspec.Meta(pattern=rf"\A[A-Za-z0-9-]{{0,{MAX_LABEL}}}\Z")] = ""
@@ -39,6 +41,25 @@ class Meta(cbor.Shape, frozen=True):
     @property
     def mtime(self) -> int:
         return self.seconds * 10**9 + self.nanoseconds
+
+    @property
+    def privacy(self) -> int | None:
+        """The mode bits of the classes that may not read it: 0o070, 0o007, both or none.
+
+        It is None if the record does not say. The first release passes over the fields that carry it.
+        """
+        if self.kind is Kind.FILE and len(self.detail) == 1:
+            return self.detail[0] & 0o077
+        if self.kind is Kind.DIRECTORY and self.seconds & ~0o077 == _HAS_PRIVACY:
+            return self.seconds & 0o077
+        return None
+
+    def with_privacy(self, privacy: int | None) -> "Meta":
+        if privacy is not None and self.kind is Kind.FILE:
+            return msgspec.structs.replace(self, detail=bytes([privacy]))
+        if privacy is not None and self.kind is Kind.DIRECTORY:
+            return msgspec.structs.replace(self, seconds=_HAS_PRIVACY | privacy)
+        return self
 
 
 _decode: cbor.Decoder[Meta] = cbor.Decoder(Meta)

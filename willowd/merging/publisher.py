@@ -82,12 +82,20 @@ class Publisher:
         self.write(path, Version(Meta(Kind.DELETED, detail=base.identity)), base)
 
     def write(
-        self, path: Path, new: Version, base: Version | None, *, blind: bool = False, touch: bool = False
+        self,
+        path: Path,
+        new: Version,
+        base: Version | None,
+        *,
+        blind: bool = False,
+        touch: bool = False,
+        wins: bool = False,
     ) -> Version:
         """Publishes `new` as the successor of `base`, the version that the user had.
 
         `blind` is for a file from before this device joined: it has seen none of the path's history.
         A `touch` of the winner adds no count to the vector, so that any real change replaces it.
+        One that `wins` is dated after the winner, and so keeps the name whatever the clocks say.
         """
         outcome = self.catalogue.at(path)
         standing = self._make_way(path, outcome, new, base)
@@ -96,6 +104,8 @@ class Publisher:
         ]
         vector = join_vectors([*passed, base.vector if base else ()])
         meta = replace(new.meta, label=self._author.label, past=_past(new, base))
+        if meta.privacy is None and base is not None:
+            meta = meta.with_privacy(base.meta.privacy)
         disown = any(self._is_own(v) and v.ids[0] in standing for v in outcome.shown)
         # An older file that a newcomer brings must not take the name from everyone.
         winner = outcome.winner
@@ -103,7 +113,12 @@ class Publisher:
         # Among equal versions the latest shows. Behind the winner's clock, only a count can make it so.
         count = not (touch and winner and winner.timestamp < self._author.clock())
         return self._sign(
-            path, replace(new, meta=meta, vector=vector), count=count, disown=disown, before=before
+            path,
+            replace(new, meta=meta, vector=vector),
+            count=count,
+            disown=disown,
+            before=before,
+            after=winner.timestamp if wins and winner else 0,
         )
 
     def sign_first(self, path: Path, new: Version) -> tuple[AuthorisedEntry, Record]:
@@ -154,12 +169,15 @@ class Publisher:
         count: bool = True,
         disown: bool = False,
         before: int | None = None,
+        after: int = 0,
     ) -> Version:
         """`disown` leaves the pruned record unlisted, so that whoever has its content keeps it as a fork."""
         capability = self._need_capability(path)
         key, own = self._author.key, self._own_entry(path)
         now = self._author.clock()
         earliest = max(_FIRST_TIMESTAMP, capability.area.start, own.timestamp + 1 if own else 0)
+        if after and not capability.area.has_ended(after + 1):
+            earliest = max(earliest, min(after + 1, MAX_NUMBER))
         timestamp = max(earliest, now if before is None else min(now, before - 1))
         if count:
             counter = min(max(now, timestamp, dict(version.vector).get(key.public, -1) + 1), MAX_NUMBER)

@@ -41,6 +41,10 @@ class Version(Struct, frozen=True, dict=True):
     def kind(self) -> Kind:
         return self.meta.kind
 
+    @property
+    def is_directory(self) -> bool:
+        return self.meta.kind is Kind.DIRECTORY
+
     @cached_property
     def identity(self) -> bytes:
         """Equal for versions that differ at most in time and mode."""
@@ -106,7 +110,19 @@ def merge(
         (v for v in standing if v.kind is Kind.DIRECTORY), IMPLIED_DIRECTORY if occupied else None
     )
     winner = directory or next(iter(standing), None)
-    return Outcome(versions, winner, [v for v in standing if v is not winner])
+    losers = [_with_known_privacy(v, versions) for v in standing if v is not winner]
+    return Outcome(versions, winner and _with_known_privacy(winner, versions), losers)
+
+
+def _with_known_privacy(version: Version, versions: Sequence[Version]) -> Version:
+    """The first release records no privacy, so its edit gets that of the newest version which has one."""
+    if version.meta.privacy is not None or version.kind is not Kind.FILE:
+        return version
+    known = [v for v in versions if v.kind is Kind.FILE and v.meta.privacy is not None]
+    if not known:
+        return version
+    newest = max(known, key=lambda v: (v.timestamp, v.ids))
+    return replace(version, meta=version.meta.with_privacy(newest.meta.privacy))
 
 
 def _merge_equal(newest_first: Iterable[Version]) -> list[Version]:

@@ -1,0 +1,40 @@
+"""Paths that are not written out until the other files of their group have arrived."""
+
+from capabilities.paths import Path, key_range, path_key, path_of_key
+from store.database import Database
+
+
+class Deferred:
+    """Owns the table `deferred`. A group is named by the directory that holds all its files."""
+
+    def __init__(self, database: Database) -> None:
+        self._db = database
+
+    def add(self, namespace: bytes, group: Path, path: Path) -> None:
+        self._db.run("INSERT INTO deferred VALUES (?, ?, ?)", namespace, path_key(group), path_key(path))
+
+    def groups(self, namespace: bytes) -> list[Path]:
+        rows = self._db.rows("SELECT DISTINCT directory FROM deferred WHERE namespace = ?", namespace)
+        return [path_of_key(key) for (key,) in rows]
+
+    def resume(self, namespace: bytes, group: Path) -> None:
+        """Marks the group's paths as unsettled."""
+        rows = "FROM deferred WHERE namespace = ? AND directory = ?"
+        with self._db.transaction():
+            for start in ("INSERT INTO unsettled (namespace, key) SELECT namespace, key", "DELETE"):
+                self._db.run(f"{start} {rows}", namespace, path_key(group))
+
+    def has_more_coming(self, namespace: bytes, group: Path, last_mark: int) -> bool:
+        """Returns True if content is wanted in the group, or may be once the marks after this are settled."""
+        sql = """
+            SELECT EXISTS (
+                SELECT 1 FROM wanted CROSS JOIN entries e ON e.seq = entry
+                WHERE namespace = ?1 AND position > ?2 AND position < ?3
+            ) OR EXISTS (
+                SELECT 1 FROM unsettled u CROSS JOIN entries e
+                WHERE u.namespace = ?1 AND u.key > ?2 AND u.key < ?3 AND u.seq > ?4
+                AND e.namespace = ?1 AND e.position > u.key AND e.position < u.beyond
+                AND e.live AND e.size AND e.copy IS NULL
+            )
+        """
+        return bool(self._db.value(sql, namespace, *key_range(group), last_mark))

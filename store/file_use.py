@@ -1,0 +1,53 @@
+"""Whether another program is using a file, as far as the system can tell."""
+
+import ctypes
+import errno
+import signal
+import struct
+import sys
+
+if sys.platform != "win32":
+    import fcntl
+
+    _libc = ctypes.CDLL(None)
+
+# NFS, CIFS and SMB2 refuse a lease whenever the server has granted none, so there a refusal says nothing.
+_NETWORK_FILE_SYSTEMS = (0x6969, 0xFF534D42, 0xFE534D42)
+
+
+def is_open_for_writing(descriptor: int) -> bool:
+    """Returns True if any process has the file open or mapped for writing.
+
+    Only Linux can tell, and only to the file's owner: it refuses a read lease on such a file.
+    """
+    if sys.platform == "linux":
+        try:
+            # A program that opens the file at this moment makes a signal, and the usual one would be fatal.
+            fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
+            fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+            fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+        except OSError as error:
+            return error.errno == errno.EAGAIN and _file_system(descriptor) not in _NETWORK_FILE_SYSTEMS
+    return False
+
+
+def is_locked(descriptor: int, *, for_writing: bool = False) -> bool:
+    """Returns True if another process holds a record lock on the file, as databases do."""
+    if sys.platform == "win32":
+        return False
+    kind = fcntl.F_RDLCK if for_writing else fcntl.F_WRLCK
+    # This is `struct flock` for the whole file. Its type comes first on Linux, and fourth on macOS.
+    layout = struct.Struct("20xh10x" if sys.platform == "darwin" else "h30x")
+    try:
+        [found] = layout.unpack(fcntl.fcntl(descriptor, fcntl.F_GETLK, layout.pack(kind)))
+    except OSError:
+        return False
+    return bool(found != fcntl.F_UNLCK)
+
+
+def _file_system(descriptor: int) -> int:
+    """Returns Linux's number for the type of the file system, which is the first field of `statfs`."""
+    status = (ctypes.c_ulong * 32)()
+    if sys.platform == "linux":
+        _libc.fstatfs(descriptor, status)
+    return int(status[0]) & 0xFFFFFFFF

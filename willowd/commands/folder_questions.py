@@ -1,0 +1,96 @@
+"""The questions about changes to a folder that may not be the user's doing, and about drives inside it."""
+
+from collections.abc import Iterator
+
+from capabilities.paths import Path
+from store.files import Hold
+from store.problems import Stage
+from store.spaces import Space
+from willowd import shell
+from willowd.device import Device
+from willowd.folders import drives, marker, rollback
+from willowd.folders.deletions import Deletions, count_held
+from willowd.text import count_text, path_text
+
+_NAMES_SHOWN = 3
+
+
+def ask_about_held(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
+    store, confirm = device.store, shell.command("confirm", space.name)
+    lost = sum(count_held(store, folder) for folder in space.folders)
+    older = [row for folder in space.folders for row in store.files.with_hold(folder, Hold.ASKED)]
+    doubts = filter(None, map(store.markers.doubt, space.folders))
+    if older or (lost and any(doubt.is_likely for doubt in doubts)):
+        names = [path_text(row.path) for row in sorted(older, key=lambda row: row.stamp.is_directory)]
+        examples = (
+            f" ({', '.join(names[:_NAMES_SHOWN])}{', ...' if names[_NAMES_SHOWN:] else ''})" if names else ""
+        )
+        yield (
+            (),
+            f"seems to have been put back from a backup: {count_text(rollback.count_files(older), 'file')} "
+            f"changed{examples} and {lost:,} went missing. None of that is sent; take every device back with "
+            f"{confirm}, or add --undo to get the newer files here",
+        )
+    elif lost:
+        yield (
+            (),
+            f"has lost {count_text(lost, 'file')} at once, so their deletion is held; let it go out with "
+            f"{confirm}, or add --undo to fetch them back",
+        )
+
+
+def answer_about_held(device: Device, space: Space, below: Path, undo: bool) -> list[str]:
+    store, lost, older = device.store, 0, 0
+    for folder in space.folders:
+        with device.worker.opened(folder) as (_, tree):
+            if tree is not None and store.files.awaits_answer(folder):
+                lost += Deletions(store, tree, device.publisher(space), device.clock()).confirm(
+                    below, undo=undo
+                )
+                older += rollback.answer(store, folder, below, undo=undo)
+    hints = []
+    if lost:
+        fate = "be fetched back, as far as peers have them" if undo else "be deleted on the other devices too"
+        hints.append(f"{count_text(lost, 'file')} will {fate}")
+    if older:
+        fate = "move to the history as the newer versions arrive" if undo else "go to the other devices too"
+        hints.append(f"{count_text(older, 'older file')} will {fate}")
+    return hints
+
+
+def ask_about_drives(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
+    for drive in (folder for folder in space.folders if folder.is_drive and not marker.is_present(folder)):
+        yield (
+            drive.path,
+            f"waits for its drive; if that is gone for good, {_confirm(space, drive.path)} deletes its "
+            "files on every device, and with --undo it fetches them into the directory",
+        )
+    for path in _covered(device, space):
+        yield (
+            path,
+            f"{drives.HIDES_FILES}; unmount it, or sync it in their place with {_confirm(space, path)}",
+        )
+
+
+def answer_about_drives(device: Device, space: Space, path: Path, undo: bool) -> list[str]:
+    """Takes only the drive's own path, so that no general yes deletes a drive's files."""
+    folder = space.folder_for(path)
+    if folder and folder.is_drive and folder.path == path and not marker.is_present(folder):
+        count = drives.give_up(device.store, folder, device.publisher(space), delete=not undo)
+        fate = "be fetched into the directory" if undo else "be deleted on the other devices too"
+        return [f"the drive's {count_text(count, 'file')} will {fate}"]
+    if folder and not undo and path in _covered(device, space):
+        with device.worker.opened(folder) as (_, tree):
+            if tree is not None and drives.adopt(device.store, tree, path, insist=True):
+                device.store.problems.note(space.namespace, Stage.SCAN, path, None)
+                return ["the drive is synced now, and the files that it hides will be fetched onto it"]
+    return []
+
+
+def _covered(device: Device, space: Space) -> list[Path]:
+    problems = device.store.problems.below(space.namespace, Stage.SCAN, ())
+    return [path for path, message in problems.items() if message == drives.HIDES_FILES]
+
+
+def _confirm(space: Space, path: Path) -> str:
+    return shell.command("confirm", space.name, path_text(path))

@@ -1,0 +1,92 @@
+"""File systems that are mounted inside a folder.
+
+Each becomes a folder of its own, with a marker and a spool. So it pauses when it is unmounted, and files
+reach it by a rename on its own file system.
+"""
+
+from contextlib import suppress
+
+from capabilities.paths import Path
+from store.files import Stamp, State
+from store.phases import Phase
+from store.problems import Stage, describe
+from store.spaces import Folder
+from store.store import Store
+from willowd.folders import marker
+from willowd.folders.tree import Tree
+from willowd.merging.publisher import Publisher
+from willowd.merging.versions import Version
+
+HIDES_FILES = "is not synced, because something is mounted over the files that were there"
+
+
+def adopt_or_report(store: Store, tree: Tree, path: Path) -> None:
+    try:
+        problem = None if adopt(store, tree, path) else HIDES_FILES
+    except OSError as error:
+        problem = f"is a drive that cannot be synced: {describe(error)}"
+    store.problems.note(tree.folder.namespace, Stage.SCAN, path, problem)
+
+
+def adopt(store: Store, tree: Tree, path: Path, *, insist: bool = False) -> bool:
+    """Begins to sync the drive at `path`, unless it hides synced files. Returns whether it did.
+
+    To `insist` is to forget the hidden files, which are then fetched onto the drive.
+    """
+    outer = tree.folder
+    rows = list(filter(None, (store.files.get(outer, below) for below in store.files.below(outer, path))))
+    # An earlier release indexed the files of a drive as the folder's own.
+    present = [row for row in rows if _is_on_disk(tree, row.path, row.stamp)]
+    if not insist and any(row.state is State.SYNCED for row in set(rows) - set(present)):
+        return False
+    drive = Folder(
+        store.copies.new_name(), outer.namespace, path, outer.locate(path), outer=outer.outer or outer.id
+    )
+    try:
+        if outer.is_read_only or _has_marker_of_another(store, drive):
+            raise PermissionError
+        marker.create(drive, store.directory)
+    except OSError:
+        drive = store.spaces.as_read_only(drive)
+        marker.create(drive, store.directory)
+    # With no rows, the drive's first scan takes each file for the version that it equals, or for a new one.
+    with store.index.transaction():
+        store.phases.set(drive, Phase.RECONCILED if present else Phase.UNSCANNED)
+        for row in rows:
+            store.files.remove(outer, row.path)
+            store.copies.forget(row.copy or 0)
+        store.files.remove(outer, path)
+    store.spaces.add_drive(drive)
+    return True
+
+
+def give_up(store: Store, drive: Folder, publisher: Publisher, *, delete: bool) -> int:
+    """Stops waiting for a drive, and returns how many files it had. They are deleted, or fetched again."""
+    rows = list(filter(None, (store.files.get(drive, path) for path in store.files.below(drive, drive.path))))
+    with store.index.transaction():
+        for row in sorted(rows, key=lambda row: row.path, reverse=True):
+            if delete and row.state is State.SYNCED and publisher.capability_for(row.path):
+                publisher.delete(row.path, Version.of_record(row.record))
+            store.files.remove(drive, row.path)
+        others = {folder.id for folder in store.spaces.folders() if folder != drive}
+        store.copies.forget_outside(drive.namespace, others)
+        store.problems.note(drive.namespace, Stage.SCAN, drive.path, None)
+        store.entries.unsettled.add_below(drive.namespace, drive.path)
+    store.spaces.remove_drive(drive)
+    return sum(not row.stamp.is_directory for row in rows)
+
+
+def _is_on_disk(tree: Tree, path: Path, known: Stamp) -> bool:
+    with suppress(OSError):
+        found = tree.find(path)
+        return found is not None and (found.size, found.mtime) == (known.size, known.mtime)
+    return False
+
+
+def _has_marker_of_another(store: Store, drive: Folder) -> bool:
+    """A marker that some folder still relies on must not be replaced. One of a drive that has moved may."""
+    folder_id, home = marker.owner(drive)
+    known = store.spaces.folder(folder_id)
+    if known is not None:
+        return not known.is_drive or marker.is_present(known)
+    return marker.is_newer(drive) or home not in (b"", store.directory)

@@ -1,0 +1,123 @@
+"""Noticing that a folder was put back from a backup, so that its old files undo nothing unasked.
+
+Every change to a folder raises a count in its marker and in the index. A marker that is behind came from a
+backup. Files that have gone back are then held, and so are deletions, until the user answers.
+"""
+
+from msgspec.structs import replace
+
+from capabilities.paths import Path, is_prefix
+from capabilities.timestamps import SECOND
+from store.files import Hold, Indexed
+from store.markers import Doubt
+from store.spaces import Folder
+from store.store import Store
+from willowd.folders import marker
+from willowd.merging.versions import Outcome, Version
+
+# A restore may go on for this long after it has put the marker back.
+DOUBT_LASTS = 3600 * SECOND
+# If more files than this go back to earlier versions at once, the user is asked whatever the marker says.
+MASS_REVERSION = 10
+
+
+def check(store: Store, folder: Folder, now: int) -> bool:
+    """Returns True, and begins to doubt the folder, if its marker is older than the index."""
+    if (found := marker.changes(folder)) >= store.markers.changes(folder):
+        return False
+    with store.index.transaction():
+        begin_doubt(store, folder, now, marker.progress(folder), is_likely=True)
+        store.markers.set_changes(folder, found)
+    return True
+
+
+def begin_doubt(store: Store, folder: Folder, now: int, backup_seq: int, *, is_likely: bool) -> None:
+    if earlier := store.markers.doubt(folder):
+        backup_seq, is_likely = min(backup_seq, earlier.backup_seq), is_likely or earlier.is_likely
+    store.markers.set_doubt(folder, Doubt(now, backup_seq, store.entries.last_seq(), is_likely))
+    store.phases.ask_for_scan(folder)
+
+
+def note_change(store: Store, folder: Folder, now: int) -> None:
+    """Raises the count. Call it in the transaction that changes the folder's rows, so the marker is first."""
+    count = marker.changes(folder)
+    if count < store.markers.changes(folder):
+        check(store, folder, now)
+    if marker.note_changes(folder, count + 1):
+        store.markers.set_changes(folder, count + 1)
+
+
+def note_scanned(store: Store, folder: Folder, doubt: Doubt | None, now: int) -> None:
+    """Call it after a full scan that began under this doubt."""
+    if doubt is None or doubt != store.markers.doubt(folder):
+        return
+    is_over = not doubt.is_likely or abs(now - doubt.since) > DOUBT_LASTS
+    if is_over and not store.files.awaits_answer(folder):
+        store.markers.set_doubt(folder, None)
+    elif not doubt.is_scanned:
+        store.markers.set_doubt(folder, replace(doubt, is_scanned=True))
+
+
+def holds_all(store: Store, folder: Folder, doubt: Doubt | None) -> bool:
+    """Returns True if every deletion, and every file that has gone back, must wait for the user."""
+    return doubt is not None and (not doubt.is_scanned or store.files.awaits_answer(folder))
+
+
+def is_newer_than_backup(outcome: Outcome, doubt: Doubt) -> bool:
+    entries = (held for version in outcome.versions for held in version.sources)
+    return any(doubt.backup_seq < held.seq <= doubt.last_seq for held in entries)
+
+
+def hold_for(
+    found: Version, old: Indexed | None, outcome: Outcome, doubt: Doubt | None, *, is_fresh: bool
+) -> Hold:
+    """Decides whether a change that a scan has found may be sent at once.
+
+    A file `is_fresh` if it was modified within the last moments.
+    """
+    if old and old.hold:
+        return Hold.NONE if old.hold is Hold.SEND else old.hold
+    was_seen_before = any(version.succeeds(found) for version in outcome.versions)
+    is_dated_earlier = old is not None and not found.is_directory and found.meta.mtime < old.stamp.mtime
+    has_returned = was_seen_before and old is None and not (is_fresh or found.is_directory)
+    if doubt and is_newer_than_backup(outcome, doubt):
+        # At first even a change that looks new may have been made to the old version.
+        is_suspect = is_dated_earlier or has_returned or not doubt.is_scanned
+        if is_suspect if doubt.is_likely else is_dated_earlier:
+            return Hold.ASKED
+    # A restore that is under way may not have come to the marker yet.
+    return Hold.PENDING if has_returned or (was_seen_before and is_dated_earlier) else Hold.NONE
+
+
+def release(store: Store, folder: Folder, now: int, *, guard: bool) -> list[Path]:
+    """Decides on the files that have gone back, once no more follow. Returns those to scan and send."""
+    pending = store.files.with_hold(folder, Hold.PENDING)
+    if not pending:
+        return []
+    doubt = store.markers.doubt(folder)
+    is_mass_reversion = guard and sum(bool(row.record.vector) for row in pending) > MASS_REVERSION
+    is_asked = is_mass_reversion or (
+        doubt is not None and (doubt.is_likely or holds_all(store, folder, doubt))
+    )
+    with store.index.transaction():
+        if is_mass_reversion and doubt is None:
+            begin_doubt(store, folder, now, 0, is_likely=False)
+        store.files.put_all(
+            folder, [replace(row, hold=Hold.ASKED if is_asked else Hold.SEND) for row in pending]
+        )
+    return [] if is_asked else [row.path for row in pending]
+
+
+def answer(store: Store, folder: Folder, below: Path, *, undo: bool) -> int:
+    """Lets the next scan send or discard the held files at and below a path. Returns how many there are."""
+    asked = [row for row in store.files.with_hold(folder, Hold.ASKED) if is_prefix(below, row.path)]
+    with store.index.transaction():
+        store.files.put_all(folder, [replace(row, hold=Hold.DISCARD if undo else Hold.SEND) for row in asked])
+        if not store.files.awaits_answer(folder):
+            store.markers.set_doubt(folder, None)
+    return count_files(asked)
+
+
+def count_files(rows: list[Indexed]) -> int:
+    """Directories count only if there is nothing else, so that a question about them is still asked."""
+    return sum(not row.stamp.is_directory for row in rows) or len(rows)

@@ -1,0 +1,135 @@
+"""Files that a program is still at work on. No event tells when it is done, so they are polled."""
+
+from contextlib import suppress
+
+from msgspec import Struct
+
+from capabilities.paths import Path
+from capabilities.timestamps import SECOND, Clock
+from store.files import Stamp
+from store.spaces import Folder
+from willowd.folders import databases, repositories
+from willowd.folders.tree import Tree, Use
+
+POLL_SECONDS = 1
+# A file that keeps changing is read for at most one part in so many of the time.
+_PAUSE_FACTOR = 10
+# A file that has grown for this long is a log and not a save, unless it grows as fast as a copy does.
+_LOG_AFTER = SECOND
+_COPY_BYTES_A_SECOND = 8 * 1024 * 1024
+
+
+class Signs(Struct, frozen=True):
+    """These change when a program writes a file, its journal or its lock, or lets go of it."""
+
+    stamp: Stamp | None
+    use: Use
+    related: tuple[Stamp | None, ...]
+
+
+class _File(Struct):
+    since: int  # This is when it was first found unfinished, and `size` is how large it was then.
+    size: int
+    signs: Signs | None = None
+    not_before: int = 0
+    problem: str | None = None
+    is_indexed: bool = False  # The index has the file as it was when `signs` were taken.
+
+
+class UnfinishedFiles:
+    """Owns the list of such files, in memory. A full scan finds them again after a restart.
+
+    Hold the worker's lock, except for `is_log` and `is_empty`.
+    """
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._files: dict[tuple[Folder, Path], _File] = {}
+        self._updates: dict[tuple[Folder, Path], Signs] = {}  # A peer's version waits for these.
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self._files or self._updates)
+
+    def note(
+        self,
+        folder: Folder,
+        path: Path,
+        stamp: Stamp,
+        signs: Signs | None,
+        *,
+        began: int,
+        least_pause: int = 0,
+        problem: str | None = None,
+        is_indexed: bool = False,
+    ) -> None:
+        """Records an attempt to read the file, which `began` just after these signs were taken."""
+        now, file = self._clock(), self._file(folder, path, stamp)
+        file.signs, file.problem, file.is_indexed = signs, problem, is_indexed
+        file.not_before = now + max(least_pause, _PAUSE_FACTOR * (now - began))
+
+    def note_update(self, tree: Tree, path: Path) -> None:
+        self._updates[tree.folder, path] = signs_of_work(tree, path)
+
+    def forget(self, folder: Folder, path: Path) -> None:
+        if self._files:
+            self._files.pop((folder, path), None)
+
+    def age(self, folder: Folder, path: Path) -> int:
+        file = self._files.get((folder, path))
+        return self._clock() - file.since if file else 0
+
+    def problem(self, folder: Folder, path: Path) -> str | None:
+        file = self._files.get((folder, path))
+        return file.problem if file else None
+
+    def is_log(self, folder: Folder, path: Path, stamp: Stamp, *, start: bool = False) -> bool:
+        """Returns True if the file has been growing slowly for a while. `start` begins to measure that."""
+        file = self._file(folder, path, stamp) if start else self._files.get((folder, path))
+        if file is None or (age := self._clock() - file.since) < _LOG_AFTER:
+            return False
+        return (stamp.size - file.size) * SECOND < _COPY_BYTES_A_SECOND * age
+
+    def is_pausing(self, folder: Folder, path: Path) -> bool:
+        file = self._files.get((folder, path)) if self._files else None
+        # The second comparison fails when the clock has been set back.
+        return file is not None and file.since <= self._clock() < file.not_before
+
+    def is_as_indexed(self, tree: Tree, path: Path) -> bool:
+        file = self._files.get((tree.folder, path)) if self._files else None
+        return file is not None and file.is_indexed and file.signs == signs_of_work(tree, path)
+
+    def folders(self) -> set[Folder]:
+        return {folder for folder, _ in (*self._files, *self._updates)}
+
+    def poll(self, folder: Folder, tree: Tree | None) -> tuple[set[Path], set[Path]]:
+        """Returns the files to scan again, and those whose update is worth trying again."""
+        changed, updates = set(), set()
+        for path in [path for within, path in list(self._files) if within == folder]:
+            signs = signs_of_work(tree, path) if tree else None
+            if signs != self._files[folder, path].signs and not self.is_pausing(folder, path):
+                changed.add(path)
+            if signs is None or signs.stamp is None:
+                self.forget(folder, path)
+        for path in [path for within, path in self._updates if within == folder]:
+            if tree is None or self._updates[folder, path] != signs_of_work(tree, path):
+                del self._updates[folder, path]
+                updates.add(path)
+        return changed, updates
+
+    def _file(self, folder: Folder, path: Path, stamp: Stamp) -> _File:
+        return self._files.setdefault((folder, path), _File(self._clock(), stamp.size))
+
+
+def signs_of_work(tree: Tree, path: Path) -> Signs:
+    related = (*databases.side_files(path)[:2], *repositories.locks_of(tree.folder, path))
+    use = Use.NONE
+    with suppress(OSError):
+        use = tree.use_of(path)
+    return Signs(_stamp(tree, path), use, tuple(_stamp(tree, other) for other in related))
+
+
+def _stamp(tree: Tree, path: Path) -> Stamp | None:
+    with suppress(OSError):
+        return tree.stamp(path)
+    return None
