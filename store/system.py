@@ -64,12 +64,16 @@ class Directory(Struct, frozen=True):
 
     def enter(self, name: bytes) -> "Directory":
         """Raises `NotADirectoryError` for a link."""
-        child, path = self.child(name), os.path.join(self.path, name)
-        if not stat.S_ISDIR(mode_of(status(child))):
-            raise NotADirectoryError(errno.ENOTDIR, os.strerror(errno.ENOTDIR))
-        if self.descriptor is None:
+        path = os.path.join(self.path, name)
+        if self.descriptor is not None:
+            try:
+                return Directory(path, os.open(name, _DIRECTORY_FLAGS | _READ_FLAGS, dir_fd=self.descriptor))
+            except OSError as error:
+                if error.errno != errno.ELOOP:
+                    raise
+        elif stat.S_ISDIR(mode_of(status(self.child(name)))):
             return Directory(path, None)
-        return Directory(path, os.open(name, _DIRECTORY_FLAGS | _READ_FLAGS, dir_fd=self.descriptor))
+        raise NotADirectoryError(errno.ENOTDIR, os.strerror(errno.ENOTDIR))
 
     def child(self, name: bytes) -> Name:
         return Name(self.descriptor, os.path.join(self.path, name) if self.descriptor is None else name)

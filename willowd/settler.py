@@ -11,6 +11,7 @@ from store.problems import Stage
 from store.records import covers
 from store.spaces import Folder, Space
 from store.store import Store
+from willowd.folders.names import MAX_DEPTH
 from willowd.folders.planner import AwaitsRules, Planner, Refused
 from willowd.folders.scope import is_selected
 from willowd.merging.conflict_names import conflict_path, original_of, start_of_copies
@@ -44,7 +45,8 @@ class Settler:
         done = self._plan_new_files(lone)
         # A directory exists as long as something is below it, so a change bears on every ancestor.
         ends = {path[:-1] if path in done else path for path in changed}
-        pending = sorted({path[:length] for path in ends for length in range(1, len(path) + 1)})
+        above = {path[:length] for path in ends for length in range(1, min(len(path), MAX_DEPTH + 1))}
+        pending = sorted((above | ends) - {()})
         seen = set(pending)
         settled = []
         while pending:

@@ -33,7 +33,7 @@ def has_leaf(root, depth):
         os.close(directory)
 
 
-@pytest.mark.parametrize("depth", [1200, 5000])
+@pytest.mark.parametrize("depth", [511, 5000])
 def test_a_very_deep_tree_is_synced_or_reported_and_stops_no_other_file(people, alice, bob, depth):
     try:
         alice.write("top", "1")
@@ -44,11 +44,11 @@ def test_a_very_deep_tree_is_synced_or_reported_and_stops_no_other_file(people, 
         alice.run("create", "notes", alice.folder)
         alice.share(bob, "notes", "--write")
         bob.start(*QUIET, "--peer", alice.start().address).gets("top", "1")
-        if depth < 4096:
+        if depth < 512:
             eventually(lambda: has_leaf(bob.folder, depth))
         else:
             eventually(lambda: alice.json("status")["problems"])
-            assert sum("too long" in p["message"] for p in alice.json("status")["problems"]) == 1
+            assert sum("512 levels deep" in p["message"] for p in alice.json("status")["problems"]) == 1
         assert b"Traceback" not in alice.attempt("doctor").stderr
         subprocess.run(["rm", "-rf", alice.folder / "d"], check=True)
         bob.write("top", "2")

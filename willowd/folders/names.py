@@ -14,6 +14,9 @@ _WINDOWS_CHARACTER = re.compile(r'[\x00-\x1f<>:"\\|?*\ud800-\udfff]')
 # Windows gives the marker a second, short name of this form.
 _WINDOWS_MARKER = re.compile(r"WILLOW~[0-9]+", re.I)
 
+# Each level costs time for all levels above it, so a deeper tree would hold up every other file.
+MAX_DEPTH = 512
+
 
 class NameRules(Struct, frozen=True):
     ignores_case: bool = False

@@ -7,7 +7,7 @@ from store.files import Indexed, State
 from store.problems import describe
 from store.store import Store
 from willowd.folders.ignore import IGNORE_FILE
-from willowd.folders.names import NameRules
+from willowd.folders.names import MAX_DEPTH, NameRules
 from willowd.folders.placer import Change, Purpose
 from willowd.folders.scope import Scope
 from willowd.folders.tree import Tree
@@ -42,6 +42,10 @@ class Planner:
 
     def excludes(self, path: Path, old: Indexed | None, new: Version | None) -> bool:
         """Raises `Refused` for a path that must not even be looked up on disk."""
+        if len(path) > MAX_DEPTH:
+            if new and not new.is_directory:
+                raise Refused(f"is not written, because it is over {MAX_DEPTH} levels deep; move it higher")
+            return True
         for name in path[len(self.folder.path) :] if new or old else ():
             if name not in self._allowed and (reason := self._names.refusal(name)):
                 raise Refused(f"is not written, because {reason}")

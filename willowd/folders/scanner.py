@@ -16,6 +16,8 @@ from willowd.folders.scope import Scope
 from willowd.folders.tree import Changed, Tree, is_syncable
 from willowd.folders.writer import Writer
 
+_TOO_DEEP = f"holds files that are not sent, because it is {names.MAX_DEPTH} levels deep; move them higher"
+
 
 class Scanner:
     """Good for one scan."""
@@ -45,7 +47,7 @@ class Scanner:
 
     def scan(self, paths: Iterable[Path]) -> None:
         """Looks at these paths and all that is below them."""
-        paths = {disk_names.in_space(path) for path in paths}
+        paths = {disk_names.in_space(path[: names.MAX_DEPTH]) for path in paths}
         paths |= {
             database for path in paths if path != self._folder.path and (database := database_for(path))
         }
@@ -125,11 +127,12 @@ class Scanner:
     def _take_in(self, path: Path, stamp: Stamp, trusted: Stamp | None, *, indexed: bool) -> None:
         if stamp.is_directory:
             if sum(map(len, path)) > MAX_PATH_BYTES:
-                self._indexer.problems[path] = (
-                    "cannot be sent: the path is too long; nor can anything below it"
-                )
+                self._indexer.problems[path] = "cannot be sent, nor can anything in it: the path is too long"
                 return
-            self._directories.append(path)
+            if len(path) < names.MAX_DEPTH:
+                self._directories.append(path)
+            elif self._tree.children(path):
+                self._indexer.problems[path] = _TOO_DEEP
         may_have_journal = stamp.is_file and (trusted is None or path in self._with_journal)
         has_journal = may_have_journal and indexed and journal_of(self._tree, path, stamp.size) is not None
         if stamp != trusted or has_journal:
