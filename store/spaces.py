@@ -17,6 +17,7 @@ from capabilities.meadowcap import Capability, decode_capability, is_sealed
 from capabilities.paths import Path, decode_path, encode_path, is_prefix
 from store import disk_names
 from store.database import Database, Row
+from store.earlier_rules import EarlierRules
 from store.ledger import Ledger
 
 MARKER = b".willowd"
@@ -76,6 +77,21 @@ CREATE TABLE drives (
     path BLOB NOT NULL,  -- from the space's root, in clear
     read_only INTEGER NOT NULL
 );
+
+-- Ignore rules that peers have replaced, and the user's answers about what that uncovered. Both outlive
+-- leaving a space, so that joining it again sends no secret.
+CREATE TABLE earlier_rules (
+    namespace BLOB,
+    directory BLOB,
+    rules BLOB NOT NULL,
+    PRIMARY KEY (namespace, directory)
+);
+CREATE TABLE uncovered (
+    namespace BLOB,
+    key BLOB,
+    send INTEGER NOT NULL,
+    PRIMARY KEY (namespace, key)
+) WITHOUT ROWID;
 """
 
 
@@ -168,6 +184,7 @@ class Spaces:
         self.database = database
         self._ledger = ledger
         self._key = key
+        self.earlier_rules = EarlierRules(database, key.public)
         self.on_change: Callable[[], None] = lambda: None
         self.reload()
 

@@ -378,8 +378,7 @@ def test_few_accounts_are_kept_of_a_revocation_and_none_outside_what_it_ended(wo
     assert [path[0] for _, path in carol.store.doubts.accounts()] == [b"d"] * 64
 
 
-def test_an_ignore_rule_that_takes_too_long_to_match_stops_only_what_is_below_it(world, monkeypatch):
-    monkeypatch.setattr("willowd.folders.ignore.MATCH_SECONDS", 0.5)
+def test_an_ignore_rule_that_takes_too_long_to_match_stops_only_what_is_below_it(world):
     name = "slow/" + "ab" * 100 + "c!"
     alice, bob = world.pair(
         {

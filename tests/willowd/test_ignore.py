@@ -158,7 +158,7 @@ def test_a_peer_that_moves_or_deletes_a_directory_does_not_get_the_ignored_files
         meet(alice, bob)
     assert alice.ls("notes/p") == []
     assert bob.files()["p/sub/.env"] == "secret"
-    assert "keeps files here from being sent" in bob.problems()["p/.willowignore"]
+    assert "no longer ignores p/sub/.env" in bob.problems()[""]
 
 
 def test_both_versions_of_an_ignore_file_in_conflict_hold(world):

@@ -7,7 +7,7 @@ from msgspec import Struct
 from capabilities.paths import Path
 from store.spaces import Space
 from willowd import shell
-from willowd.commands import folder_questions
+from willowd.commands import folder_questions, rule_questions
 from willowd.commands.targets import find_space, refresh
 from willowd.device import Device
 from willowd.errors import UserError
@@ -48,4 +48,5 @@ def confirm(device: Device, name: str, undo: bool, path: str = "") -> Done:
 _QUESTIONS = [
     Question(folder_questions.ask_about_held, folder_questions.answer_about_held),
     Question(folder_questions.ask_about_drives, folder_questions.answer_about_drives),
+    Question(rule_questions.ask_about_uncovered, rule_questions.answer_about_uncovered),
 ]

@@ -1,19 +1,16 @@
-"""Ignore rules, in gitignore syntax."""
+"""Which paths the ignore files of a tree cover."""
 
-import re
-import unicodedata
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from functools import lru_cache
-from itertools import groupby
+from collections.abc import Callable, Iterator, Sequence
 
-import regex
+from msgspec import Struct
 
 from capabilities.keys import digest
 from capabilities.paths import Path, encode_path
-from willowd.text import decode_typed
+from willowd.folders.rules import Rules, RuleVersion, parse_rules
+from willowd.merging.conflict_names import start_of_copies
 
 IGNORE_FILE = b".willowignore"
+_START_OF_COPIES = start_of_copies(IGNORE_FILE)
 
 # Editors' and systems' litter. A rule such as `!*~` takes one back.
 _DEFAULTS = rb"""
@@ -44,108 +41,87 @@ $RECYCLE.BIN/
 System Volume Information/
 """
 
-_NOT_UTF8 = re.compile("[\udc80-\udcff]")
+_DEFAULT_RULES = Rules(_DEFAULTS)
 
-# A writer can send rules that take minutes to match.
-MATCH_SECONDS = 2
-_too_slow: set[bytes] = set()
 
-Rule = tuple["regex.Pattern[str]", bool]
+class _Directory(Struct):
+    is_ignored: bool
+    # For each ignore file at or above it, deepest first, this has its depth and its versions.
+    levels: list[tuple[int, list[Rules]]]
 
 
 class Ignores:
-    """As in git: the deepest file decides, and in it the last rule; an ignored directory is not entered."""
+    """As in git, the deepest file decides, and in it the last rule. An ignored directory is not entered.
 
-    def __init__(self, root: Path, read: Callable[[Path], list[bytes]]) -> None:
+    Where a file has several versions, a path is ignored if it would be with any one of them.
+    An object keeps each file as it first read it, and is for one thread.
+    """
+
+    def __init__(self, root: Path, read: Callable[[Path], Sequence[RuleVersion]]) -> None:
         """`read` gives the versions of a directory's ignore file. If it raises, so do these methods."""
         self._root = root
         self._read = read
-        self._files: dict[Path, list[bytes]] = {}
-        self._levels: dict[Path, list[tuple[int, list[bytes]]]] = {}  # the files that bear on a directory
-        self._directories: dict[Path, bool] = {root: False}
+        self._files: dict[Path, dict[RuleVersion, Rules]] = {}
+        self._directories: dict[Path, _Directory] = {}
 
     def ignores(self, path: Path, *, is_directory: bool) -> bool:
-        for length in (
-            () if self._directories.get(path[:-1]) is False else range(len(self._root) + 1, len(path))
-        ):
-            above = path[:length]
-            if above not in self._directories:
-                self._directories[above] = self._matches(above, is_directory=True)
-            if self._directories[above]:
-                return True
-        return len(path) > len(self._root) and self._matches(path, is_directory=is_directory)
+        """Raises `RulesUnusable` if the answer depends on rules that are beyond a limit."""
+        if len(path) <= len(self._root):
+            return False
+        parent = self._directories.get(path[:-1]) or self._enter(path[:-1])
+        return _is_ignored(parent, path, is_directory=is_directory)
 
     @property
     def fingerprint(self) -> bytes:
-        """Of all the files that have been read."""
-        files = sorted((at, data) for at, versions in self._files.items() for data in versions)
-        return digest(b"".join(encode_path(at) + digest(data) for at, data in files))
+        """Changes with any of the files that have been read."""
+        parts = (
+            encode_path(at) + digest(version if isinstance(version, bytes) else version.reason.encode())
+            for at, versions in self._files.items()
+            for version in versions
+        )
+        return digest(b"".join(sorted(parts)))
 
     def doubts(self) -> Iterator[tuple[Path, str]]:
-        """The files read so far that may not mean what their authors did."""
-        for directory, data in ((at, data) for at, versions in self._files.items() for data in versions):
-            lines = enumerate(decode_typed(data).split("\n"), start=1)
-            if number := next((n for n, line in lines if line[:1] != "#" and _NOT_UTF8.search(line)), None):
-                message = f"is not UTF-8 in line {number}, so that rule may miss; save it as UTF-8"
-                yield (*directory, IGNORE_FILE), message
-
-    def _matches(self, path: Path, *, is_directory: bool) -> bool:
-        if (levels := self._levels.get(path[:-1])) is None:
-            files = [(length, self._file(path[:length])) for length in range(len(self._root), len(path))]
-            levels = self._levels[path[:-1]] = [
-                *(level for level in reversed(files) if level[1]),
-                (len(path) - 1, [_DEFAULTS]),
+        """Tells of the files read so far that cannot be used, or may not mean what their authors did."""
+        for directory, versions in self._files.items():
+            refusals = [
+                f"holds back its directory, because it {r.refusal}" for r in versions.values() if r.refusal
             ]
-        if path[-1] == IGNORE_FILE:  # or the devices' rules would drift apart
-            return False
-        for length, versions in levels:
-            verdicts = [_verdict(data, b"/".join(path[length:]) + b"/" * is_directory) for data in versions]
-            if True in verdicts or False in verdicts:
-                return True in verdicts
+            if messages := refusals or [rules.doubt for rules in versions.values() if rules.doubt]:
+                yield (*directory, IGNORE_FILE), messages[0]
+
+    def _enter(self, directory: Path) -> _Directory:
+        """Reads the ignore files from the deepest directory that is known down to this one."""
+        known = len(directory)
+        while known >= len(self._root) and directory[:known] not in self._directories:
+            known -= 1
+        current = self._directories[directory[:known]] if known >= len(self._root) else _Directory(False, [])
+        for depth in range(known + 1, len(directory) + 1):
+            path = directory[:depth]
+            if depth > len(self._root) and _is_ignored(current, path, is_directory=True):
+                current = _Directory(True, [])
+            elif versions := self._read(path):
+                self._files[path] = {version: parse_rules(version) for version in versions}
+                current = _Directory(False, [(depth, list(self._files[path].values())), *current.levels])
+            self._directories[path] = current
+        return current
+
+
+def is_rule_file(name: bytes) -> bool:
+    """Tells whether this is the name of an ignore file, or of a conflict copy of one."""
+    return name == IGNORE_FILE or name.startswith(_START_OF_COPIES)
+
+
+def _is_ignored(parent: _Directory, path: Path, *, is_directory: bool) -> bool:
+    if parent.is_ignored:
+        return True
+    if is_rule_file(path[-1]):  # Otherwise the devices' rules would drift apart, and could not be mended.
         return False
-
-    def _file(self, directory: Path) -> list[bytes]:
-        if directory not in self._files:
-            self._files[directory] = self._read(directory)
-        return self._files[directory]
-
-
-def _verdict(rules: bytes, path: bytes) -> bool | None:
-    text = _normal(path.decode(errors="surrogateescape"))
-    with suppress(TimeoutError):
-        if not (_too_slow and digest(rules) in _too_slow):
-            found = (
-                ignored
-                for pattern, ignored in _parse(rules)
-                if pattern.search(text, timeout=MATCH_SECONDS, concurrent=len(text) > 32)
-            )
-            return next(found, None)
-    _too_slow.update([digest(rules)] if rules is not _DEFAULTS else [])
-    raise TimeoutError("a rule in a .willowignore above takes too long to match; give it fewer stars")
-
-
-@lru_cache(maxsize=64)
-def _parse(data: bytes) -> list[Rule]:
-    """The last rule first. A line that is no pattern is passed over, as git does."""
-    from pathspec.patterns.gitignore.spec import GitIgnoreSpecPattern  # slow to import
-
-    rules: list[tuple[str, bool]] = []
-    for line in _normal(decode_typed(data)).split("\n"):
-        with suppress(ValueError, re.error):
-            if not line.startswith("!"):  # a letter of some code page: better to keep too much back
-                line = _NOT_UTF8.sub("?", line)
-            # pathspec lets a rule match all below a directory, where git asks about each path by itself.
-            spelled_out = re.sub(r"/\*\*(/?) *$", r"/**/*\1", line)
-            expression, ignored = GitIgnoreSpecPattern.pattern_to_regex(spelled_out)
-            if expression is not None and ignored is not None:
-                # Several become one expression, which cannot name a group twice.
-                rules.append((re.compile(re.sub(r"\(\?P<\w+>", "(?:", expression)).pattern, ignored))
-    runs = groupby(reversed(rules), key=lambda rule: rule[1])
-    return [
-        (regex.compile(rf"(?:{'|'.join(text for text, _ in run)})\Z", regex.DOTALL), ignored)
-        for ignored, run in runs
-    ]
-
-
-def _normal(text: str) -> str:
-    return unicodedata.normalize("NFC", text)
+    for depth, versions in parent.levels:
+        relative = b"/".join(path[depth:])
+        found = [rules.match(relative, is_directory=is_directory) for rules in versions]
+        if any(rule.ignores for rule in found if rule):
+            return True
+        if all(found):
+            return False
+    return _DEFAULT_RULES.match(path[-1], is_directory=is_directory) is not None

@@ -32,7 +32,6 @@ _READ_ONLY = (
     "was changed here, but this device may not write there, so it is kept and not sent; "
     "move it away to get the shared version, or ask for a grant with --write"
 )
-_AWAITS_RULES = "is not sent until a .willowignore that may cover it has arrived"
 
 
 class _Found(NamedTuple):
@@ -300,7 +299,7 @@ class Indexer:
         """Why nothing is published at this path."""
         if self._publisher.capability_for(path) is None:
             return _READ_ONLY
-        return _AWAITS_RULES if self._scope.awaits_rules(path) else None
+        return self._scope.obstacle(path)
 
     def _keep(self, old: Indexed, now: Indexed) -> None:
         """For a file that is still the version that the index says."""

@@ -6,13 +6,16 @@ from capabilities.paths import Path
 from store.files import Indexed, State
 from store.problems import describe
 from store.store import Store
-from willowd.folders.ignore import IGNORE_FILE
+from willowd.folders.ignore import IGNORE_FILE, is_rule_file
 from willowd.folders.names import MAX_DEPTH, NameRules
 from willowd.folders.placer import Change, Purpose
+from willowd.folders.rules import RulesUnusable
 from willowd.folders.scope import Scope
 from willowd.folders.tree import Tree
+from willowd.folders.uncovering import TooManyRules
 from willowd.merging.meta import Kind
 from willowd.merging.versions import Version
+from willowd.shell import command
 from willowd.text import path_text
 
 
@@ -54,7 +57,7 @@ class Planner:
             kinds = {old and old.stamp.is_directory, new and new.kind is Kind.DIRECTORY} - {None}
             return any(self._scope.excludes(path, is_directory=bool(kind)) for kind in kinds)
         except OSError as error:
-            raise Refused(f"waits, because the ignore rules cannot be read: {describe(error)}") from None
+            raise _without_rules(error) from None
 
     def plan(self, path: Path, old: Indexed | None, new: Version | None) -> None:
         if old is not None and old.state in (State.MISSING, State.HELD):
@@ -68,11 +71,12 @@ class Planner:
             raise AwaitsRules("waits for a .willowignore that may cover it")
         if new is None:
             if old is not None and not old.local:
-                self._check_removal(path)
-                self.changes.append(Change(path, old, None))
+                self._add(Change(path, old, None))
         elif path == self.folder.path:
             if new.kind is not Kind.DIRECTORY:
-                raise Refused("is not a directory, so a folder cannot mirror it; read it with 'willowd cat'")
+                raise Refused(
+                    f"is not a directory, so a folder cannot mirror it; read it with {command('cat')}"
+                )
         elif (
             old
             and old.state is not State.DAMAGED
@@ -82,22 +86,25 @@ class Planner:
         else:
             self._claim_name(path)
             if new.is_here:
-                self.changes.append(Change(path, old, new, new.copy))
+                self._add(Change(path, old, new, new.copy))
 
     def evict(self, old: Indexed) -> None:
         if not (old.local or self.folder.is_read_only) and old.state not in (State.MISSING, State.HELD):
-            self.changes.append(Change(old.path, old, None, purpose=Purpose.EVICT))
+            self._add(Change(old.path, old, None, purpose=Purpose.EVICT))
 
-    def _check_removal(self, path: Path) -> None:
-        """A peer that moves or deletes a directory must not thereby have this device's ignored files sent."""
-        try:
-            hides = path[-1] == IGNORE_FILE and self._scope.hides_something(path[:-1])
-        except OSError:
-            hides = True
-        if hides:
-            raise Refused(
-                "was deleted elsewhere, but keeps files here from being sent; delete it to send them"
-            )
+    def _add(self, change: Change) -> None:
+        """An ignore file is changed only once the rules that it holds are safely remembered."""
+        name, fold = change.path[-1], self._names.fold
+        if is_rule_file(name):
+            try:
+                self._scope.prepare_change(change.path, change.old, change.new)
+            except TooManyRules as error:
+                raise Refused(str(error)) from None
+            except OSError as error:
+                raise _without_rules(error) from None
+        elif self._names.confuses_names and fold(name) == fold(IGNORE_FILE):
+            raise Refused("is not changed, because this file system takes it for a .willowignore; rename it")
+        self.changes.append(change)
 
     def _plan_same_content(self, old: Indexed, had: Version, new: Version) -> None:
         if old.local:
@@ -124,3 +131,9 @@ class Planner:
 
 def _modes_and_time(version: Version) -> object:
     return version.meta.executable, version.meta.privacy, version.meta.mtime
+
+
+def _without_rules(error: OSError) -> Refused:
+    if isinstance(error, RulesUnusable):
+        return Refused(f"waits, because {error}")
+    return Refused(f"waits, because the ignore rules cannot be read: {describe(error)}")

@@ -12,6 +12,7 @@ from store.store import Store
 from willowd.folders import names
 from willowd.folders.databases import database_for, journal_of
 from willowd.folders.indexer import Indexer
+from willowd.folders.rules import RulesUnusable
 from willowd.folders.scope import Scope
 from willowd.folders.tree import Changed, Tree, is_syncable
 from willowd.folders.writer import Writer
@@ -121,6 +122,8 @@ class Scanner:
                 self._take_in(path, stamp, trusted, indexed=indexed)
         except Changed:
             pass  # still being written; the next scan sees to it
+        except RulesUnusable as error:
+            self._indexer.problems[path] = f"is not sent, because {error}"
         except OSError as error:
             self._indexer.problems[path] = f"cannot be read: {describe(error)}"
 

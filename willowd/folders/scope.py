@@ -1,40 +1,56 @@
 """Which paths of a folder this device syncs: those that are selected, and not ignored."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 
 from capabilities.keys import digest
 from capabilities.paths import Path, encode_path, is_prefix
 from store.errors import Damaged
-from store.spaces import Folder, Space
+from store.files import Indexed
+from store.problems import describe
+from store.records import dominates
+from store.spaces import MARKER, Folder, Space
 from store.store import Store
 from willowd.folders import databases, repositories
-from willowd.folders.ignore import IGNORE_FILE, Ignores
+from willowd.folders.ignore import IGNORE_FILE, Ignores, is_rule_file
+from willowd.folders.rule_files import RuleFiles, RuleSource, RuleVersions
+from willowd.folders.rules import RuleVersion
 from willowd.folders.tree import Tree
+from willowd.folders.uncovering import UNCOVERED, Uncovering
 from willowd.merging.catalogue import Catalogue
 from willowd.merging.conflict_names import start_of_copies
+from willowd.merging.meta import Kind
 from willowd.merging.versions import Version
 
-_MAX_IGNORE_FILE = 1024 * 1024
+__all__ = ["RuleMemory", "Scope", "is_rule_file", "is_selected"]
+
+_AWAITS_RULES = "is not sent until a .willowignore that may cover it has arrived"
 
 
 class RuleMemory:
-    """Rules that have just gone hold until they are let lapse: an editor empties a file before it saves."""
+    """Owns what this process remembers of the rules from one scan to the next. It needs the worker's lock.
+
+    Rules that have just gone hold until they are let lapse, because an editor empties a file before it saves.
+    """
 
     def __init__(self) -> None:
-        self._rules: dict[tuple[Folder, Path], frozenset[bytes]] = {}
+        self._rules: dict[tuple[Folder, Path], frozenset[RuleVersion]] = {}
         self._lapsing: set[tuple[Folder, Path]] = set()
+        self.in_first_sync: dict[Folder, bool] = {}
 
-    def recall(self, folder: Folder, directory: Path, found: Iterable[bytes]) -> list[bytes]:
+    def recall(self, folder: Folder, directory: Path, found: Iterable[RuleVersion]) -> list[RuleVersion]:
         key, current = (folder, directory), frozenset(filter(None, found))
         if rules := current | self._rules.get(key, frozenset()):
             self._rules[key] = rules
         if rules != current:
             self._lapsing.add(key)
-        return sorted(rules)
+        return sorted(rules, key=lambda version: version if isinstance(version, bytes) else b"")
 
     def is_lapsing(self, folder: Folder) -> bool:
         return any(key[0] == folder for key in self._lapsing)
+
+    def is_lapsing_in(self, folder: Folder, directory: Path) -> bool:
+        return (folder, directory) in self._lapsing
 
     def let_lapse(self, folder: Folder) -> bool:
         lapsed = {key for key in self._lapsing if key[0] == folder}
@@ -45,22 +61,45 @@ class RuleMemory:
 
 
 class Scope:
-    """What any known version of an ignore file covers is ignored: a wrong guess here is a leak."""
+    """Owns the ignore files as one scan or batch read them. It needs the worker's lock.
 
-    def __init__(self, store: Store, space: Space, tree: Tree, memory: RuleMemory) -> None:
+    What any known version of an ignore file covers is ignored, because a wrong guess here is a leak.
+    """
+
+    def __init__(
+        self, store: Store, space: Space, tree: Tree, memory: RuleMemory, outer: RuleSource | None = None
+    ) -> None:
+        """For a folder inside another whose ignore files apply too, `outer` is that one's `source`."""
         self._store = store
         self._space = space
         self._tree = tree
         self._memory = memory
+        self._outer = outer
         self._catalogue = Catalogue(store.entries, space.namespace)
-        self.awaited: set[Path] = set()  # directories whose ignore file is on its way
-        self.ignores = Ignores(tree.folder.path, self._rules_in)
+        self._files = RuleFiles(store, tree)
+        self._found: dict[Path, RuleVersions] = {}
+        self._kept = store.spaces.earlier_rules.kept(space.namespace)
+        self.awaited: set[Path] = set()  # In these directories an ignore file is on its way.
+        self.source = RuleSource(outer.root if outer else tree.folder.path, self._read)
+        self.ignores = Ignores(self.source.root, self._in_force)
+        self._uncovering = Uncovering(
+            store, space.namespace, self.source, self._in_force, self._is_lapsing_in
+        )
+        self._is_first_sync = self._follow_first_sync()
 
     def excludes(self, path: Path, *, is_directory: bool) -> bool:
-        """Raises `OSError` if an ignore file cannot be read: what it covers must not go out."""
-        if not is_selected(self._space, path) or self.ignores.ignores(path, is_directory=is_directory):
+        """Raises `OSError` if an ignore file cannot be read, since what it covers must not go out."""
+        if not is_selected(self._space, path):
             return True
-        return repositories.is_temporary(self._tree, path) or (not is_directory and self._is_side_file(path))
+        if self._kept and any(path[: end + 1] in self._kept for end in range(len(path))):
+            return True
+        is_ignored = self.ignores.ignores(path, is_directory=is_directory)
+        if is_ignored and self._is_first_sync and self._tree.stamp(path):
+            # The user has begun to rely on the rules, however long the first sync may still take.
+            self._is_first_sync = self._memory.in_first_sync[self._tree.folder] = False
+        if is_ignored or repositories.is_temporary(self._tree, path):
+            return True
+        return not is_directory and self._is_side_file(path)
 
     def _is_side_file(self, path: Path) -> bool:
         """A peer of the first release sends a database's journal, and it may come before the database."""
@@ -77,49 +116,92 @@ class Scope:
         return False
 
     def awaits_rules(self, path: Path) -> bool:
-        """Whether an ignore file that may cover the path is still on its way. Ask after `excludes`."""
+        """Tells whether an ignore file that may cover the path is still on its way. Ask after `excludes`."""
         return path[-1] != IGNORE_FILE and any(is_prefix(directory, path[:-1]) for directory in self.awaited)
 
-    def hides_something(self, directory: Path) -> bool:
-        """Whether ignore files keep back anything here that has never been sent."""
-        tree, defaults = self._tree, Ignores(self._tree.folder.path, lambda _: [])
-        for path in ((*directory, name) for name in tree.children(directory)):
-            stamp, known = tree.stamp(path), self._store.files.get(tree.folder, path)
-            if stamp is None or defaults.ignores(path, is_directory=stamp.is_directory):
-                continue
-            if known is None or known.local or known.stamp != stamp:
-                if self.ignores.ignores(path, is_directory=stamp.is_directory):
-                    return True
-            elif stamp.is_directory and self.hides_something(path):
-                return True
-        return False
+    def obstacle(self, path: Path) -> str | None:
+        """Says why a change at a path that is not excluded must not be published yet."""
+        if self.awaits_rules(path):
+            return _AWAITS_RULES
+        if not self._uncovering.remembers_anything:
+            return None
+        try:
+            stamp = self._tree.stamp(path)
+            kinds = [stamp.is_directory] if stamp else [False, True]
+            is_held = any(self._uncovering.holds(path, is_directory=kind) for kind in kinds)
+        except OSError as error:
+            return f"cannot be read: {describe(error)}"
+        return UNCOVERED if is_held else None
+
+    def prepare_change(self, path: Path, old: Indexed | None, new: Version | None) -> None:
+        """Remembers the rules in a file that a sync is about to change. It may raise `TooManyRules`."""
+        if not self._is_own_change(path, old):
+            rules = self._files.content(new) if new and new.kind is not Kind.DIRECTORY else None
+            writers = sorted(old.record.vector if old else (), key=lambda writer: writer[1])
+            was_own = not writers or writers[-1][0] == self._store.spaces.earlier_rules.device
+            self._uncovering.remember(path, rules, was_own=was_own, is_first_sync=self._is_first_sync)
+
+    def agree_to_send(self, paths: Iterable[Path], below: Path) -> None:
+        """Lets uncovered paths go out, as `Uncovering.agree` does."""
+        stamps = {path: self._tree.stamp(path) for path in paths}
+        self._uncovering.agree({path: stamp.is_directory for path, stamp in stamps.items() if stamp}, below)
 
     @property
     def fingerprint(self) -> bytes:
-        """After a full scan, of all the rules in force."""
+        """After a full scan, this changes with any of the rules in force."""
         return digest(self.ignores.fingerprint + b"".join(map(encode_path, self._space.only)))
 
-    def _rules_in(self, directory: Path) -> list[bytes]:
-        folder, path = self._tree.folder, (*directory, IGNORE_FILE)
-        on_disk = [path, *self._store.files.beginning(folder, directory, start_of_copies(IGNORE_FILE))]
-        found = [self._tree.read(file, _MAX_IGNORE_FILE) for file in on_disk]
-        return self._memory.recall(folder, directory, [*found, *self._not_written_yet(path)])
+    def _read(self, directory: Path) -> RuleVersions:
+        if directory not in self._found:
+            if self._outer and len(directory) < len(self._tree.folder.path):
+                self._found[directory] = self._outer.read(directory)
+            else:
+                self._found[directory] = self._files.read(directory)
+                self._uncovering.note_placed(directory)
+        return self._found[directory]
 
-    def _not_written_yet(self, path: Path) -> Iterator[bytes]:
-        old = self._store.files.get(self._tree.folder, path)
-        written = Version.of_record(old.record).identity if old else None
-        for version in self._catalogue.at(path).shown:
-            if version.identity != written and 0 < version.content.size <= _MAX_IGNORE_FILE:
-                try:
-                    if (copy := self._store.copies.get(version.copy)) is None:
-                        raise Damaged
-                    yield b"".join(self._store.chunks.read(copy, version.content))
-                except Damaged:
-                    self.awaited.add(path[:-1])
+    def _in_force(self, directory: Path) -> list[RuleVersion]:
+        found = self._read(directory)
+        if found.is_awaited:
+            self.awaited.add(directory)
+        versions = self._memory.recall(self._tree.folder, directory, [*found.on_disk.values(), *found.others])
+        # Having no rules is a version too, so an exception counts only once the ignore file itself has it.
+        return [*versions, b""] if versions and not found.on_disk.get(IGNORE_FILE) else versions
 
+    def _is_lapsing_in(self, directory: Path) -> bool:
+        self._in_force(directory)
+        return self._memory.is_lapsing_in(self._tree.folder, directory)
 
-def is_rule_file(name: bytes) -> bool:
-    return name == IGNORE_FILE or name.startswith(start_of_copies(IGNORE_FILE))
+    def _is_own_change(self, path: Path, old: Indexed | None) -> bool:
+        """Tells whether the change comes from a command on this device, such as `put` or `rm`."""
+        table, namespace = self._store.spaces.earlier_rules, self._space.namespace
+        if old is None and (path[-1] != IGNORE_FILE or path[:-1] in table.sizes(namespace)):
+            return False  # It may be a peer's version that this device has only signed anew.
+        versions = self._catalogue.at(path).versions
+        latest = [v for v in versions if not any(dominates(other.vector, v.vector) for other in versions)]
+        return bool(latest) and all(
+            all(held.subspace == table.device for held in version.sources)
+            and (old is None or dominates(version.vector, old.record.vector))
+            for version in latest
+        )
+
+    def _follow_first_sync(self) -> bool:
+        """Tells whether a folder that was joined empty is being filled. Its user has had no other rules."""
+        store, folder, in_first_sync = self._store, self._tree.folder, self._memory.in_first_sync
+        if folder not in in_first_sync:
+            is_member = self._outer is None and store.spaces.secret(folder.namespace) is None
+            in_first_sync[folder] = is_member and not self._uncovering.remembers_anything and self._is_empty()
+        if not in_first_sync[folder]:
+            return False
+        if not store.entries.wanted.amount(folder.namespace)[0] and not self._is_empty():
+            in_first_sync[folder] = False  # This batch places the last of what has been fetched.
+        return True
+
+    def _is_empty(self) -> bool:
+        try:
+            return set(self._tree.children(self._tree.folder.path)) <= {MARKER}
+        except OSError:
+            return False
 
 
 def is_selected(space: Space, path: Path) -> bool:

@@ -1,0 +1,86 @@
+"""Ignore rules that peers have replaced here, and the user's answers about the files that this uncovered."""
+
+from collections.abc import Iterable
+
+from msgspec import Struct, msgpack
+
+from capabilities.paths import Path, key_range, path_key, path_of_key
+from store.database import Database
+
+# This is roughly what a row takes beyond its content, so that many empty rows count too.
+_ROW_OVERHEAD = 256
+
+
+class Earlier(Struct, frozen=True):
+    """What is remembered of the ignore files in one directory. Each file is the list of its rules."""
+
+    versions: list[list[bytes]] = []  # These are the versions that peers replaced, oldest first.
+    # This has each file, by name, as the last sync left it. Whatever differs from it is the user's own edit.
+    synced: dict[bytes, list[bytes] | None] = {}  # None stands for a file that cannot be read.
+    unplaced: frozenset[bytes] = frozenset()  # These files have not yet been seen on disk as in `synced`.
+
+
+class EarlierRules:
+    """Owns the tables `earlier_rules` and `uncovered`, and a cache of their keys. Hold the worker's lock."""
+
+    def __init__(self, database: Database, device: bytes) -> None:
+        self._db = database
+        self.device = device  # What this key signed is the user's own change.
+        self._sizes: dict[bytes, dict[Path, int]] = {}
+        self._kept: dict[bytes, frozenset[Path]] = {}
+
+    def sizes(self, namespace: bytes) -> dict[Path, int]:
+        """Returns the bytes that are stored for each directory that has any."""
+        if namespace not in self._sizes:
+            rows = self._db.rows(
+                "SELECT directory, length(rules) FROM earlier_rules WHERE namespace = ?", namespace
+            )
+            self._sizes[namespace] = {path_of_key(key): _size(key, length) for key, length in rows}
+        return self._sizes[namespace]
+
+    def get(self, namespace: bytes, directory: Path) -> Earlier | None:
+        if directory not in self.sizes(namespace):
+            return None
+        sql = "SELECT rules FROM earlier_rules WHERE namespace = ? AND directory = ?"
+        return msgpack.decode(self._db.value(sql, namespace, path_key(directory)), type=Earlier)
+
+    def put(self, namespace: bytes, directory: Path, earlier: Earlier, limit: int | None = None) -> bool:
+        """Stores nothing, and returns False, if the space would grow beyond `limit` bytes."""
+        key, encoded, sizes = path_key(directory), msgpack.encode(earlier), self.sizes(namespace)
+        size = _size(key, len(encoded))
+        growth = size - sizes.get(directory, 0)
+        if limit is not None and growth > 0 and sum(sizes.values()) + growth > limit:
+            return False
+        self._db.run("INSERT OR REPLACE INTO earlier_rules VALUES (?, ?, ?)", namespace, key, encoded)
+        sizes[directory] = size
+        return True
+
+    def forget(self, namespace: bytes) -> None:
+        self._db.run("DELETE FROM earlier_rules WHERE namespace = ?", namespace)
+        self._sizes.pop(namespace, None)
+
+    def answer(self, namespace: bytes, paths: Iterable[Path], *, send: bool) -> None:
+        """A yes holds for just these paths. A no also holds for all below them."""
+        rows = [(namespace, path_key(path), send) for path in paths]
+        self._db.run_many("INSERT OR REPLACE INTO uncovered VALUES (?, ?, ?)", rows)
+        self._kept.pop(namespace, None)
+
+    def may_send(self, namespace: bytes, path: Path) -> bool:
+        sql = "SELECT send FROM uncovered WHERE namespace = ? AND key = ?"
+        return bool(self._db.value(sql, namespace, path_key(path)))
+
+    def withdraw_consent(self, namespace: bytes, directory: Path) -> None:
+        """Drops each yes below a directory."""
+        sql = "DELETE FROM uncovered WHERE namespace = ? AND send AND key >= ? AND key < ?"
+        self._db.run(sql, namespace, *key_range(directory))
+
+    def kept(self, namespace: bytes) -> frozenset[Path]:
+        """Returns the paths that the user keeps on this device."""
+        if namespace not in self._kept:
+            rows = self._db.rows("SELECT key FROM uncovered WHERE namespace = ? AND NOT send", namespace)
+            self._kept[namespace] = frozenset(path_of_key(key) for (key,) in rows)
+        return self._kept[namespace]
+
+
+def _size(key: bytes, length: int) -> int:
+    return 2 * len(key) + length + _ROW_OVERHEAD  # The key is in the row and in its index.
