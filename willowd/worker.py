@@ -89,7 +89,9 @@ class Worker:
         return self._read_ahead.read(folder, path, self._publisher(space).key_for(path) if space else None)
 
     def scope(self, space: Space, tree: Tree) -> Scope:
-        return Scope(self._store, space, tree, self._rule_memory)
+        return Scope(
+            self._store, space, tree, self._rule_memory, drives.rules_above(self._store, space, tree)
+        )
 
     def work_a_little(self) -> bool:
         """Does the scans that were asked for, and one batch of the rest. Whether there may be more."""
@@ -251,6 +253,8 @@ class Worker:
                 store.phases.set(folder, Phase.READY)
             if is_full and store.phases.note_rules(folder, scope.fingerprint) and phase is Phase.READY:
                 store.entries.unsettled.add_below(folder.namespace, folder.path)
+                for drive in (other for other in space.folders if other.outer == folder.id):
+                    store.phases.ask_for_scan(drive)
             if is_full or indexer.found_changes:
                 self._retry_writes(folder)
         if indexer.found_changes:

@@ -10,9 +10,10 @@ from capabilities.paths import Path
 from store.files import Stamp, State
 from store.phases import Phase
 from store.problems import Stage, describe
-from store.spaces import Folder
+from store.spaces import Folder, Space
 from store.store import Store
 from willowd.folders import marker
+from willowd.folders.rule_files import RuleFiles, RuleSource, RuleVersions
 from willowd.folders.tree import Tree
 from willowd.merging.publisher import Publisher
 from willowd.merging.versions import Version
@@ -58,6 +59,19 @@ def adopt(store: Store, tree: Tree, path: Path, *, insist: bool = False) -> bool
         store.files.remove(outer, path)
     store.spaces.add_drive(drive)
     return True
+
+
+def rules_above(store: Store, space: Space, tree: Tree) -> RuleSource | None:
+    """Returns the ignore files of the folder that a drive is mounted in, since they cover the drive too."""
+    outer = store.spaces.folder(tree.folder.outer or "")
+    if outer is None:
+        return None
+
+    def read(directory: Path) -> RuleVersions:
+        with Tree(space.folder_for(directory) or outer, tree.names) as above:
+            return RuleFiles(store, above).read(directory)
+
+    return RuleSource(outer.path, read)
 
 
 def give_up(store: Store, drive: Folder, publisher: Publisher, *, delete: bool) -> int:
