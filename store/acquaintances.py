@@ -1,6 +1,6 @@
 """Where peers were last seen, and when."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from store.database import Database
 
@@ -13,9 +13,14 @@ class Acquaintances:
     def __init__(self, database: Database) -> None:
         self._db = database
 
-    def note(self, device: bytes, addresses: Iterable[str], seen: int | None) -> None:
-        """`seen` is None for what is only heard of, as from a ticket."""
+    def note(self, device: bytes, addresses: Sequence[str], seen: int | None) -> None:
+        """Takes the likeliest address first. `seen` is None for what is only heard of, as from a ticket.
+
+        What is only heard of never pushes out the address at which the device was last seen.
+        """
         with self._db.transaction():
+            if seen is None and self._db.value("SELECT seen FROM peers WHERE device = ?", device):
+                addresses = [*self.addresses().get(device, [])[:1], *addresses]
             self._db.run(
                 "INSERT INTO peers VALUES (?, ?)"
                 " ON CONFLICT (device) DO UPDATE SET seen = coalesce(excluded.seen, seen)",
@@ -23,7 +28,7 @@ class Acquaintances:
                 seen,
             )
             self._db.run_many(
-                "INSERT OR REPLACE INTO addresses VALUES (?, ?)", [(device, a) for a in addresses]
+                "INSERT OR REPLACE INTO addresses VALUES (?, ?)", [(device, a) for a in reversed(addresses)]
             )
             self._db.run(
                 "DELETE FROM addresses WHERE rowid IN"
@@ -44,7 +49,7 @@ class Acquaintances:
 
     def own(self) -> list[str]:
         """Where this device's daemon last listened."""
-        return [address for (address,) in self._db.rows("SELECT address FROM own_addresses")]
+        return [address for (address,) in self._db.rows("SELECT address FROM own_addresses ORDER BY rowid")]
 
     def last_seen(self) -> dict[bytes, int | None]:
         return dict(self._db.rows("SELECT device, seen FROM peers ORDER BY seen DESC"))

@@ -3,8 +3,13 @@
 import os
 import shutil
 import subprocess
+import sys
+import types
 from contextlib import ExitStack
 
+import zeroconf
+
+from tests.e2e.people import eventually
 from tests.faults import unavailable
 
 
@@ -27,6 +32,24 @@ class Lan(ExitStack):
             host.plug()
         return host
 
+    def record(self, file):
+        """Returns a function that lists the mDNS packets so far, each with its time and its sender."""
+        host = self.host(types.SimpleNamespace())
+        script = [sys.executable, "-m", "tests.strain.sniffer", host.address]
+        with file.open("wb") as output:
+            process = subprocess.Popen(["ip", "netns", "exec", host.name, *script], stdout=output)
+        self.callback(process.wait)
+        self.callback(process.kill)
+        eventually(file.read_text)
+
+        def packets():
+            lines = map(str.split, file.read_text().split("\n")[1:-1])
+            return [
+                (float(t), sender, zeroconf.DNSIncoming(bytes.fromhex(data))) for t, sender, data in lines
+            ]
+
+        return packets
+
 
 class Host:
     def __init__(self, lan, number):
@@ -48,6 +71,16 @@ class Host:
         )
         self.ip(f"address add {self.address}/24 dev eth0")
         self.ip("link set eth0 up")
+
+    def set_cable(self, state):
+        """Sets the far end "up" or "down". The host keeps its address either way."""
+        run("ip", "-n", self._lan.name, "link", "set", self._port, state)
+
+    def add_link(self, name, address, *, running=True):
+        """Adds an interface that leads to no other host, as Docker, libvirt or a VPN would."""
+        self.ip(f"link add {name} up type veth peer name {name}-end")
+        self.ip(f"address add {address} dev {name}")
+        self.ip(f"link set {name}-end {'up' if running else 'down'}")
 
     def move_to(self, address):
         self.ip("address flush dev eth0")

@@ -4,6 +4,7 @@ import logging
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from functools import partial
+from typing import TYPE_CHECKING
 
 import trio
 from msgspec.structs import replace
@@ -17,10 +18,15 @@ from willowd.net import listener
 from willowd.net.addresses import Address, Network, Web, parse_address
 from willowd.net.bell import from_any_thread
 from willowd.net.dialler import Dialler, Target
-from willowd.net.interfaces import check_interface, may_dial, reachable_at
+from willowd.net.interfaces import Link, check_interface, may_dial, own_addresses, reachable_at
+from willowd.net.link_watcher import watch_links
 from willowd.net.peers import Peers
 from willowd.reports import DaemonReport, PeerReport
+from willowd.shell import command
 from willowd.upkeep import Upkeep
+
+if TYPE_CHECKING:
+    from willowd.net.discovery import Discovery
 
 log = logging.getLogger("willowd")
 
@@ -30,7 +36,8 @@ _LATELY = 5 * SECOND
 
 
 NOT_WHOLE = (
-    "some files could not be taken, or a folder is paused; 'willowd status', here or on the peer, says why"
+    "some files could not be taken, or a folder is paused; "
+    f"{command('status')}, here or on the peer, says why"
 )
 
 
@@ -44,10 +51,49 @@ class Daemon:
         self.peers = Peers(device, address.port)
         self.dialler = Dialler(self.peers, nursery)
         self.upkeep = Upkeep(device, self.follow_settings, watch=watch)
-        self.invitations = Invitations(device)
+        self.invitations = Invitations(device, self.search)
         self._network = network
         self.discovers = network.discovery and device.settings.discovery
         self._discovery_trouble: str | None = None
+        self._discovery: Discovery | None = None
+        self._unmet: set[bytes] = set()  # granters that are known from a ticket only
+        self._is_lasting = watch
+        self.dialler.own_addresses = own_addresses(address)
+
+    async def follow_network(self) -> None:
+        """Looks for peers on each link, and again after a change or a sleep. Runs until cancelled."""
+        async with trio.open_nursery() as nursery:
+            if self.discovers:
+                from willowd.net.discovery import Discovery  # zeroconf is slow to import
+
+                found, trouble = self.dialler.discover, self.note_discovery_trouble
+                self._discovery = Discovery(self.address.port, found, trouble, nursery)
+            await watch_links(self._network.interface, self._follow_links, self.search)
+
+    def search(self) -> None:
+        """Looks for peers at once, however long the pauses between attempts have grown."""
+        self.dialler.hurry()
+        if self._discovery:
+            self._discovery.search()
+
+    def _follow_links(self, running: list[Link]) -> None:
+        if self._discovery:
+            self._discovery.follow(running)
+        with suppress(*FAILURES):  # whatever else needs the disk reports it
+            self.dialler.own_addresses = own_addresses(self.address)
+            if self._is_lasting:  # a `sync` is gone before anyone could use its address
+                self.device.store.acquaintances.note_own(map(str, reachable_at(self.address)))
+        self.follow_settings()
+        self.dialler.hurry()
+
+    def _follow_acquaintances(self) -> None:
+        """Starts a search when a ticket names a granter that this device has not met."""
+        last_seen = self.device.store.acquaintances.last_seen()
+        before, self._unmet = self._unmet, {device for device, seen in last_seen.items() if seen is None}
+        if self._discovery:
+            self._discovery.is_eager = bool(self._unmet) and not self.peers.connected
+            if self._unmet - before:
+                self._discovery.search()
 
     def wake(self) -> None:
         self.upkeep.wake()
@@ -67,6 +113,7 @@ class Daemon:
         )
         with suppress(*FAILURES):  # the last ones still hold
             self.dialler.remember(self._targets())
+            self._follow_acquaintances()
 
     def _targets(self) -> list[Target]:
         targets = []
@@ -88,12 +135,13 @@ class Daemon:
         """Returns once some peer is level with what is on disk now."""
         store, peers = self.device.store, self.peers
         if not store.spaces.all():
-            raise UserError("there is nothing to sync; make a space with 'willowd create', or join one")
+            raise UserError(f"there is nothing to sync; make a space with {command('create')}, or join one")
         self._check_grants()
         for folder in store.spaces.folders():
             store.phases.ask_for_scan(folder)
         began = trio.current_time()
         self.follow_spaces()
+        self.search()
         async with trio.open_nursery() as nursery:
             nursery.cancel_scope.relative_deadline = seconds
             for address in addresses:
@@ -176,9 +224,6 @@ async def open_daemon(device: Device, network: Network, *, watch: bool) -> Async
             network, interface=address.host
         )  # announcing elsewhere invites connections that fail
     device.listening, on_change = address, store.index.on_change
-    if watch:  # a `sync` is gone before anyone could use its address
-        with suppress(*FAILURES):  # whatever else needs the disk reports it
-            store.acquaintances.note_own(map(str, reachable_at(address)))
     try:
         async with trio.open_nursery() as nursery:
             daemon = Daemon(device, network, address, nursery, watch=watch)
@@ -187,18 +232,14 @@ async def open_daemon(device: Device, network: Network, *, watch: bool) -> Async
             device.worker.on_missing = from_any_thread(daemon.upkeep.note_missing)
             store.index.on_change = partial(_call_each, on_change, wake)
             store.spaces.on_change = store.ledger.on_change = from_any_thread(daemon.follow_spaces)
-            daemon.peers.on_parting = daemon.follow_settings
+            daemon.peers.on_change = daemon.follow_settings
             nursery.start_soon(daemon.upkeep.run)
             nursery.start_soon(listener.accept, listeners, daemon.peers, daemon.invitations.answer)
             daemon.dialler.add(network.peers)
             daemon.follow_settings()
-            if daemon.discovers:
-                from willowd.net import discovery  # zeroconf is slow to import
-
-                found, trouble = daemon.dialler.discover, daemon.note_discovery_trouble
-                nursery.start_soon(discovery.discover, network.interface, address.port, found, trouble)
+            nursery.start_soon(daemon.follow_network)
             if web.address is not None and watch:
-                from willowd.gateway import opening  # as slow
+                from willowd.gateway import opening  # it is slow to import
 
                 device.gateway = await nursery.start(opening.serve, device, web)
             try:

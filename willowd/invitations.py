@@ -1,7 +1,7 @@
 """The codes that this device has given out, and what happens when someone comes with one."""
 
-import shlex
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,6 +17,7 @@ from willowd.errors import FAILURES, UserError, explain
 from willowd.net import pairing
 from willowd.net.pairing import Line
 from willowd.reports import Done
+from willowd.shell import command
 from willowd.text import time_text
 from willowd.tickets import parse_ticket
 
@@ -69,7 +70,9 @@ class Invitation:
             await self.over.wait()
         if not self.is_taken:
             self.end(
-                UserError("nobody used the code within ten minutes; run 'willowd share' again for a new one")
+                UserError(
+                    f"nobody used the code within ten minutes; run {command('share')} again for a new one"
+                )
             )
         await self.over.wait()
         if isinstance(self.outcome, Done):
@@ -78,8 +81,10 @@ class Invitation:
 
 
 class Invitations:
-    def __init__(self, device: Device) -> None:
+    def __init__(self, device: Device, announce: Callable[[], None] = lambda: None) -> None:
+        """`announce` is called for each new code, so that whoever uses it has heard of this device."""
         self._device = device
+        self._announce = announce
         self._by_number: dict[int, Invitation] = {}
 
     async def offer(self, target: str, write: bool, lifetime: int | None) -> Invitation:
@@ -87,11 +92,12 @@ class Invitations:
         free = [n for n in codes.NUMBERS if n not in self._by_number or not self._by_number[n].is_open]
         if not free:
             raise UserError(
-                "too many codes are waiting to be used; end some of those 'willowd share' commands"
+                f"too many codes are waiting to be used; end some of those {command('share')} commands"
             )
         code = codes.new_code(free[int.from_bytes(self._device.random(4)) % len(free)], self._device.random)
         invitation = Invitation(code, target, write, lifetime, trio.current_time() + LIFETIME_SECONDS)
         self._by_number[code.number] = invitation
+        self._announce()
         return invitation
 
     def is_own(self, code: Code) -> bool:
@@ -147,7 +153,7 @@ class Invitations:
                 invitation.end(
                     UserError(
                         f"a wrong code was tried {MAX_TRIES} times, so this one has ended; "
-                        "run 'willowd share' again"
+                        f"run {command('share')} again"
                     )
                 )
 
@@ -164,7 +170,7 @@ class Invitations:
         name, space = contacts.keep(device, guest.device, guest.name), invitation.target.partition("/")[0]
         hints = [
             f"shared {invitation.target} with {name}, to {terms}",
-            "'willowd grants' shows all that it holds; to end it all: "
-            f"willowd revoke {shlex.quote(space)} --from {shlex.quote(name)}",
+            f"{command('grants')} shows all that it holds; to end it all: "
+            + command("revoke", space, "--from", name),
         ]
         return ticket, Done(hints=hints)

@@ -11,6 +11,7 @@ from willowd.errors import UserError
 from willowd.net import pairing
 from willowd.net.addresses import Address
 from willowd.net.pairing import Line, Self
+from willowd.shell import command
 
 SEARCH_SECONDS = 20
 # Each device that claims the code's number gets one guess at its words.
@@ -30,7 +31,7 @@ class Search:
         self._guesses = 0
         self._found: tuple[Gift, Address] | None = None
         self._failure = (
-            "no device that shares this code was found; check its number, and that 'willowd share' is "
+            f"no device that shares this code was found; check its number, and that {command('share')} is "
             "waiting there. If the network blocks multicast, add --peer with the address that it printed"
         )
 
@@ -61,7 +62,7 @@ class Search:
             if not str(refusal) and not (line and line.has_guessed):
                 self._busy.remove(address)
                 return
-            self._failure = f"{refusal}; ask for a new one from 'willowd share'"
+            self._failure = f"{refusal}; ask for a new one from {command('share')}"
         except (OSError, *pairing.FAILURES):
             if not (line and line.has_guessed):
                 self._busy.remove(address)

@@ -55,7 +55,7 @@ def test_an_announcement_says_nothing_but_a_random_name_and_the_port(alice):
         info = eventually(announced)
     label = info.name.removesuffix("." + service)
     assert re.fullmatch("[0-9a-f]{16}", label)
-    assert (info.server, info.properties, info.parsed_addresses()) == (f"{label}.local.", {}, ["127.0.0.1"])
+    assert (info.server, info.text, info.parsed_addresses()) == (f"{label}.local.", b"\0", ["127.0.0.1"])
 
 
 def test_thousands_of_real_files(alice, bob):

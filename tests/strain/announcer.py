@@ -7,7 +7,7 @@ import time
 
 import zeroconf
 
-from willowd.net.discovery import SERVICE
+from willowd.net.mdns import SERVICE
 
 address, count = sys.argv[1], int(sys.argv[2])
 with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:

@@ -1,19 +1,27 @@
 """Real daemons with their default discovery, on hosts of their own."""
 
+import itertools
+import pathlib
 import signal
+import subprocess
+import sys
 import time
 
 import pytest
+import zeroconf
 
 from tests.e2e.people import eventually
 from tests.lan import Lan
 from tests.strain.forms import IS_LONG, scale
 from tests.world import noise
 from willowd.net.connection import PING_SECONDS
+from willowd.tickets import parse_ticket
 
 # Past the point at which a connection is given up and the pauses between dials are at their longest.
 OUTAGES = scale([3], [3, 14, 45])
 EVERYTHING, NEW_CONNECTIONS = "", "tcp flags & (syn | ack) == syn"
+MULTICAST = "udp dport 5353"
+RELEASED = "e966d9a"
 
 
 @pytest.fixture
@@ -119,6 +127,130 @@ def test_a_device_that_can_only_dial_out_syncs_both_ways(lan, people):
     lan.host(alice).drop(NEW_CONNECTIONS)
     lan.host(bob).drop()
     come_back("firewall", alice, bob, lambda: start(alice, bob))
+
+
+def add_other_links(host, bridges=2):
+    """Every host gets the same addresses, and some of them sort before the LAN's."""
+    host.add_link("docker0", "172.17.0.1/16", running=False)
+    host.add_link("virbr0", "192.168.122.1/24")
+    host.add_link("tun0", "10.0.0.2/24")
+    for number in range(bridges):
+        host.add_link(f"net{number}", f"10.1.{number}.1/24")
+
+
+def crowded_hosts(lan, *everyone, bridges=2):
+    hosts = [lan.host(person, plugged=False) for person in everyone]
+    for host in hosts:
+        add_other_links(host, bridges)
+        host.plug()
+    return hosts
+
+
+@pytest.mark.parametrize("bridges", [0, 30])
+def test_peers_find_each_other_whatever_other_interfaces_both_have(lan, people, bridges):
+    alice, bob = share(people)
+    crowded_hosts(lan, alice, bob, bridges=bridges)
+    start(alice, bob)
+    bob.gets("first", "text")
+    assert bob.json("status")["problems"] == []
+
+
+@pytest.mark.parametrize("is_running", [True, False])
+def test_a_ticket_leads_to_its_granter_among_many_interfaces_with_no_multicast(lan, alice, bob, is_running):
+    alice.write("first", "text")
+    alice.run("create", "notes", alice.folder)
+    for host in crowded_hosts(lan, alice, bob, bridges=12):
+        host.drop(MULTICAST)
+    start(*[alice] * is_running)
+    ticket = alice.run("grant", "notes", "--to", bob.id)
+    assert [address.split(":")[0] for address in parse_ticket(ticket).addresses[:2]] == [
+        "10.7.0.1",
+        "10.0.0.2",
+    ]
+    bob.run("join", ticket, bob.folder)
+    start(bob, *[alice] * (not is_running))
+    bob.gets("first", "text")
+
+
+def test_a_code_is_found_among_many_interfaces_after_the_first_announcements_were_lost(lan, alice, bob):
+    alice.write("first", "text")
+    alice.run("create", "notes", alice.folder)
+    hosts = crowded_hosts(lan, alice, bob, bridges=12)
+    for host in hosts:
+        host.drop(EVERYTHING)
+    start(alice, bob)
+    time.sleep(scale(4, 70))
+    for host in hosts:
+        host.drop()
+    _, code = alice.offer("notes")
+    bob.run("join", code, bob.folder)
+    bob.gets("first", "text")
+
+
+def test_an_idle_daemon_announces_one_links_addresses_and_then_grows_quiet(lan, alice, tmp_path):
+    alice.run("create", "notes")
+    [host], packets = crowded_hosts(lan, alice), lan.record(tmp_path / "packets")
+    start(alice)
+    eventually(packets)
+    host.add_link("late0", "10.2.0.1/24")  # A change on another link is no news on this one.
+    eventually(lambda: packets()[-1][0] - packets()[0][0] > 14)
+    responses = [message.answers() for _, _, message in packets() if message.is_response()]
+    records = [record for response in responses for record in response]
+    assert {r.address for r in records if isinstance(r, zeroconf.DNSAddress)} == {bytes([10, 7, 0, 1])}
+    assert {r.text for r in records if isinstance(r, zeroconf.DNSText)} == {b"\0"}
+    assert len(responses) == 3
+    asked = [time for time, _, message in packets() if message.is_query()]
+    assert all(b - a > 0.9 * 2**n for n, (a, b) in enumerate(itertools.pairwise(asked)))
+
+
+@pytest.mark.parametrize("absence", ["asleep", "link down", "no carrier"])
+def test_a_daemon_announces_itself_when_it_is_back(lan, alice, tmp_path, absence):
+    alice.run("create", "notes")
+    host, packets = lan.host(alice), lan.record(tmp_path / "packets")
+
+    def announcements():
+        return [time for time, _, message in packets() if message.is_response() and message.answers()[0].ttl]
+
+    def set_present(is_present):
+        state = "up" if is_present else "down"
+        if absence == "asleep":
+            alice.daemon.send_signal(signal.SIGCONT if is_present else signal.SIGSTOP)
+        elif absence == "link down":
+            host.ip(f"link set eth0 {state}")
+        else:
+            host.set_cable(state)
+
+    start(alice)
+    eventually(lambda: len(announcements()) >= 3)
+    set_present(False)
+    time.sleep(5)
+    back = time.monotonic()
+    set_present(True)
+    eventually(lambda: announcements()[-1] > back)
+    print(
+        f"{absence}: announced after {(seconds := min(t for t in announcements() if t > back) - back):.1f} s"
+    )
+    assert not IS_LONG or seconds < 5
+
+
+@pytest.mark.parametrize("dials", ["released", "current"])
+def test_the_released_daemon_and_this_one_find_each_other(lan, people, tmp_path, dials):
+    checkout, source = pathlib.Path(__file__).parents[2], tmp_path / "released"
+    source.mkdir()
+    archive = subprocess.run(["git", "archive", RELEASED], cwd=checkout, capture_output=True, check=True)
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=source, check=True)
+    current, released = people.add("current"), people.add("released-device")
+    program = ["env", f"PYTHONPATH={source}", sys.executable, "-P", "-m", "willowd", "--home", released.home]
+    released.command = lambda *arguments: [*released.prefix, *program, *arguments]
+    current.write("first", "text")
+    current.run("create", "notes", current.folder)
+    (current.home / "settings.toml").write_text('listen = "127.0.0.1:1"')
+    current.share(released)
+    (current.home / "settings.toml").unlink()
+    hosts = crowded_hosts(lan, current, released)
+    hosts[dials == "released"].drop(NEW_CONNECTIONS)
+    start(*([current, released] if dials == "released" else [released, current]))
+    released.gets("first", "text")
 
 
 def test_ten_devices_converge_and_a_change_does_not_echo(lan, people):

@@ -11,6 +11,7 @@ from protocol.errors import Strangers
 from willowd.net.addresses import Address
 from willowd.net.bell import Bell
 from willowd.net.peers import Peers, Visit
+from willowd.shell import command
 
 # Announcements cost nothing to forge.
 MAX_DISCOVERED = 256
@@ -38,14 +39,16 @@ class Dialler:
         self._dialling: dict[Target, trio.CancelScope] = {}
         self._hurry = Bell()
         self._is_closed = False
+        # Where this daemon would reach itself. Another machine may have such an address too, as with Docker.
+        self.own_addresses: set[Address] = set()
 
     @property
     def announcements(self) -> int:
         return len(self._discovered)
 
     def addresses(self) -> set[Address]:
-        """Wherever a willowd may be listening."""
-        return {address for target in self._dialling for address in target.addresses}
+        """Returns every address at which another willowd may be listening."""
+        return {address for target in self._dialling for address in target.addresses} - self.own_addresses
 
     def hurry(self) -> None:
         """Cuts every pause short, for when a stranger may have become a peer."""
@@ -76,10 +79,10 @@ class Dialler:
         pause, peer = _FIRST_PAUSE, target.device
         while True:
             hurry, began = self._hurry.next_ring, trio.current_time()
-            if not (met := peer in self._peers.connected) and not self._peers.is_shut_out:
-                visit = await self._dial(target.addresses, named=target.named)
-                if visit is not None and visit.peer is not None:
-                    met, peer = True, visit.peer
+            met = peer in self._peers.connected
+            is_due = not met and not self._peers.is_shut_out
+            if is_due and (reached := await self._dial(target.addresses, named=target.named)):
+                met, peer = True, reached
             while peer in self._peers.connected:
                 await self._peers.changed.next_ring.wait()
             if met and trio.current_time() - began > _LONGEST_PAUSE:
@@ -107,8 +110,11 @@ class Dialler:
         with scope:
             await self.keep_dialling(target)
 
-    async def _dial(self, addresses: Sequence[Address], *, named: bool) -> Visit | None:
+    async def _dial(self, addresses: Sequence[Address], *, named: bool) -> bytes | None:
+        """Returns the first peer that is met. Whoever else answers at one address does not hide the next."""
         for address in addresses:
+            if address in self.own_addresses:
+                continue
             try:
                 with trio.fail_after(_CONNECT_SECONDS):
                     stream = await trio.open_tcp_stream(address.host, address.port)
@@ -122,9 +128,10 @@ class Dialler:
             if named and isinstance(visit.ending, Strangers):
                 self._peers.note_trouble(
                     str(address),
-                    "shares no space with this device; check the grants in 'willowd status' on both",
+                    f"shares no space with this device; check the grants in {command('status')} on both",
                 )
-            return visit
+            if visit.peer not in (None, self._peers.own_key):
+                return visit.peer
         return None
 
     async def _visit(self, stream: trio.SocketStream, address: Address) -> Visit:

@@ -1,135 +1,133 @@
-"""Finding peers by mDNS. An announcement has a random name, and says nothing but address and port.
+"""Finding peers by mDNS, with one socket and one random name on each link."""
 
-zeroconf's own browser is not used: it stops asking soon after its start, queues events without limit,
-and fails on a name that is not UTF-8. Its cache is bounded, and is read instead.
-"""
-
-import ipaddress
-import re
-import secrets
-from collections.abc import Callable, Sequence
-from ipaddress import IPv4Interface
+import socket
+import struct
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, suppress
 
 import trio
-import zeroconf
 
 from willowd.net.addresses import Address
-from willowd.net.bell import Bell, from_any_thread
-from willowd.net.interfaces import interfaces
+from willowd.net.interfaces import Link
+from willowd.net.mdns import GROUP, Found, Packet, Participant
 
-SERVICE = "_willowd._tcp.local."
-# So that devices find each other after a partition, a sleep or a lost packet.
-ANNOUNCE_SECONDS = 6
+# Each link takes a socket. The likeliest links come first, so only bridges and tunnels are left out.
+MAX_LINKS = 128
 
-_TICK_SECONDS = 1
-_QUESTIONS = 3
+# A link whose socket has failed is tried again after this long.
 _RETRY_SECONDS = 5
-_MAX_ADDRESSES = 8
-_NAME = re.compile(rf"[0-9a-f]{{16}}\.{re.escape(SERVICE)}")
-_POINTER, _INTERNET = 12, 1
-
-Found = Callable[[str, Sequence[Address]], None]
-
-
-async def discover(only: str | None, port: int, found: Found, trouble: Callable[[str | None], None]) -> None:
-    """Runs until cancelled. When the network changes it starts afresh, under a new name."""
-    while True:
-        try:
-            if chosen := interfaces(only):
-                await _take_part(chosen, lambda: interfaces(only), port, found, trouble)
-            else:
-                await trio.sleep(_TICK_SECONDS)
-        except (OSError, zeroconf.Error) as error:
-            trouble(f"mDNS does not work ({error}); give peers' addresses with --peer")
-            await trio.sleep(_RETRY_SECONDS)
+# No mDNS packet is larger (RFC 6762, 17).
+_MAX_PACKET = 9000
+# After each packet a link rests this many times as long as it worked, so a flood gets a fifth of the time.
+_REST_FACTOR = 4
+# Unless this option is turned off, Linux gives a socket the packets of links that only others have joined.
+_IP_MULTICAST_ALL = 49
 
 
-async def _take_part(
-    chosen: list[IPv4Interface],
-    present: Callable[[], list[IPv4Interface]],
-    port: int,
-    found: Found,
-    trouble: Callable[[str | None], None],
-) -> None:
-    bell, known = Bell(), dict[str, list[Address]]()
-    responder = await trio.to_thread.run_sync(_Responder, chosen, port, from_any_thread(bell.ring))
-    try:
-        await trio.to_thread.run_sync(responder.start)
-        trouble(None)
-        announced, questions = trio.current_time(), 0
-        while present() == chosen:
-            ring, began = bell.next_ring, trio.current_time()
-            if questions < _QUESTIONS and began >= announced + questions * _TICK_SECONDS:
-                responder.ask()
-                questions += 1
-            elif began >= announced + ANNOUNCE_SECONDS:
-                responder.announce()
-                announced = began
-            heard = await trio.to_thread.run_sync(responder.heard)
-            for name in (*(known.keys() - heard.keys()), *heard):
-                if known.get(name) != heard.get(name):
-                    found(name, heard.get(name, ()))
-            known = heard
-            await trio.sleep(4 * (trio.current_time() - began))  # a flood gets a fifth of the time
-            with trio.move_on_after(_TICK_SECONDS if questions < _QUESTIONS else 2 * _TICK_SECONDS):
-                await ring.wait()
-    finally:
-        with trio.CancelScope(shield=True):
-            await trio.to_thread.run_sync(responder.close)
-        for name in known:
-            found(name, ())
+class Discovery:
+    """Owns one task for each running link. Use it from trio's thread only."""
 
-
-class _Responder(zeroconf.RecordUpdateListener):
-    """zeroconf runs a thread of its own. Starting and closing it block."""
-
-    def __init__(self, chosen: list[IPv4Interface], port: int, on_news: Callable[[], None]) -> None:
-        label, addresses = secrets.token_hex(8), [interface.ip.packed for interface in chosen]
-        self._interfaces = chosen
-        self._on_news = on_news
-        self._own = zeroconf.ServiceInfo(
-            SERVICE, f"{label}.{SERVICE}", port, addresses=addresses, server=f"{label}.local."
-        )
-        self._zeroconf = zeroconf.Zeroconf(interfaces=[str(interface.ip) for interface in chosen])
-
-    def start(self) -> None:
-        self._zeroconf.add_listener(self, None)
-        # A random name needs no probing for clashes, which would take over a second.
-        self._zeroconf.register_service(self._own, cooperating_responders=True)
-
-    def close(self) -> None:
-        self._zeroconf.close()
-
-    def ask(self) -> None:
-        """For multicast answers: a unicast one reaches only one of the programs that share port 5353."""
-        query = zeroconf.DNSOutgoing(0)
-        query.add_question(zeroconf.DNSQuestion(SERVICE, _POINTER, _INTERNET))
-        self._zeroconf.send(query)
-
-    def announce(self) -> None:
-        self._zeroconf.send(self._zeroconf.generate_service_broadcast(self._own, None))
-
-    def heard(self) -> dict[str, list[Address]]:
-        pointers = self._zeroconf.cache.get_all_by_details(SERVICE, _POINTER, _INTERNET)
-        names = {pointer.alias for pointer in pointers if isinstance(pointer, zeroconf.DNSPointer)}
-        return {
-            n: found for n in names - {self._own.name} if _NAME.fullmatch(n) and (found := self._addresses(n))
-        }
-
-    def async_update_records(
-        self, zc: zeroconf.Zeroconf, now: float, records: list[zeroconf.RecordUpdate]
+    def __init__(
+        self, port: int, found: Found, trouble: Callable[[str | None], None], nursery: trio.Nursery
     ) -> None:
-        pass
+        self._port = port
+        self._found = found
+        self._trouble = trouble
+        self._nursery = nursery
+        self._tasks: dict[Link, trio.CancelScope] = {}
+        self._failures: dict[Link, OSError] = {}
+        self._searches = 0
+        self._waits: dict[Link, trio.CancelScope] = {}  # cancelling one wakes the link's task
+        self.is_eager = False  # the device still waits for its first meeting
 
-    def async_update_records_complete(self) -> None:
-        self._on_news()
+    def follow(self, running: Sequence[Link]) -> None:
+        """Takes part on these links from now on. A link that has not changed is not disturbed."""
+        wanted = set(running[:MAX_LINKS])
+        for link in self._tasks.keys() - wanted:
+            self._tasks.pop(link).cancel()
+            self._waits.pop(link, None)
+            self._note_failure(link, None)
+        for link in wanted - self._tasks.keys():
+            self._tasks[link] = trio.CancelScope()
+            self._nursery.start_soon(self._keep_taking_part, link, self._tasks[link])
 
-    def _addresses(self, name: str) -> list[Address]:
-        info = zeroconf.ServiceInfo(SERVICE, name)
-        info.load_from_cache(self._zeroconf)
-        # An announcement must not be able to aim this device at hosts beyond its own links.
-        near = sorted(filter(self._is_near, info.parsed_addresses(zeroconf.IPVersion.V4Only)))
-        return [Address(host, info.port) for host in near[:_MAX_ADDRESSES]] if info.port else []
+    def search(self) -> None:
+        """Announces and asks anew on every link, for when something may have been missed."""
+        self._searches += 1
+        for wait in self._waits.values():
+            wait.cancel()
 
-    def _is_near(self, host: str) -> bool:
-        return any(ipaddress.ip_address(host) in interface.network for interface in self._interfaces)
+    async def _keep_taking_part(self, link: Link, scope: trio.CancelScope) -> None:
+        with scope:
+            while True:
+                try:
+                    await trio.lowlevel.checkpoint()
+                    with _open_socket(link) as opened:
+                        self._note_failure(link, None)
+                        await self._take_part(link, opened)
+                except OSError as error:
+                    self._note_failure(link, error)
+                await trio.sleep(_RETRY_SECONDS)
+
+    async def _take_part(self, link: Link, opened: socket.socket) -> None:
+        participant = Participant(link, self._port, self._found, trio.current_time())
+        searches = self._searches
+        try:
+            while True:
+                now = trio.current_time()
+                participant.is_eager = self.is_eager
+                if searches != self._searches:
+                    searches = self._searches
+                    participant.search(now)
+                with suppress(BlockingIOError, ConnectionError):  # Windows reports a refused reply here.
+                    data, source = opened.recvfrom(_MAX_PACKET)
+                    _send(opened, participant.receive(data, Address(*source), now))
+                _send(opened, participant.packets_due(now))
+                next_time = participant.next_time
+                await trio.sleep(_REST_FACTOR * (trio.current_time() - now))
+                if searches == self._searches:
+                    with trio.move_on_at(next_time) as self._waits[link]:
+                        await trio.lowlevel.wait_readable(opened)
+        finally:
+            _send(opened, participant.leave())
+
+    def _note_failure(self, link: Link, error: OSError | None) -> None:
+        if error is None:
+            self._failures.pop(link, None)
+        else:
+            self._failures[link] = error
+        messages = (
+            f"mDNS does not work on {failed.name} ({cause}); give peers' addresses with --peer"
+            for failed, cause in self._failures.items()
+        )
+        self._trouble(next(messages, None))
+
+
+def _open_socket(link: Link) -> socket.socket:
+    """Returns a socket that sends multicast on this link alone, and hears it from there alone."""
+    membership = socket.inet_aton(GROUP.host) + link.addresses[0].ip.packed
+    outgoing = link.addresses[0].ip.packed
+    with ExitStack() as on_failure:
+        opened = on_failure.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
+        opened.setblocking(False)
+        opened.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        if sys.platform != "win32":
+            opened.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+        if sys.platform == "linux":
+            opened.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
+            # The index tells apart two links that have the same address.
+            membership = outgoing = membership + struct.pack("i", link.index)
+        opened.bind(("", GROUP.port))
+        opened.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+        opened.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, outgoing)
+        opened.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 255)
+        opened.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, 255)
+        on_failure.pop_all()
+    return opened
+
+
+def _send(opened: socket.socket, packets: Iterable[Packet]) -> None:
+    for packet in packets:
+        with suppress(OSError):  # A tunnel or a firewall may refuse it. That is like any lost packet.
+            opened.sendto(packet.data, (packet.to.host, packet.to.port))

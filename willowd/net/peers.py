@@ -47,6 +47,7 @@ class Peers:
     def __init__(self, device: Device, port: int) -> None:
         self._device = device
         self._port = port
+        self.own_key = device.key.public
         self.crowd = Crowd()
         self._unproved, self._proved = Lobby(MAX_UNPROVED), Lobby(MAX_PEERS, MAX_PEERS_EACH)
         self._own_loops: deque[bytes] = deque(maxlen=16)
@@ -54,7 +55,7 @@ class Peers:
         self.connected: dict[bytes, Connection] = {}
         self._troubles: dict[str, tuple[str, float]] = {}  # the last one with each address or peer, and when
         self.changed = Bell()
-        self.on_parting: Callable[[], None] = lambda: None
+        self.on_change: Callable[[], None] = lambda: None  # a peer has come or gone
         # When a connection was last level: with all stored on both sides (True), and without.
         self.last_level = {True: -math.inf, False: -math.inf}
 
@@ -91,7 +92,7 @@ class Peers:
             return Visit(None, Parted("there are too many connections"))
         self._report(connection, ending, dialler=dialler)
         if exchange.peer is not None:
-            self.on_parting()
+            self.on_change()
         return Visit(exchange.peer, ending)
 
     async def part(self) -> None:
@@ -127,6 +128,7 @@ class Peers:
         try:
             while True:
                 await trio.to_thread.run_sync(note)
+                self.on_change()
                 await trio.sleep(_NOTE_SECONDS)
         finally:
             with trio.CancelScope(shield=True):
@@ -144,7 +146,7 @@ class Peers:
             self.changed.ring()
 
     def _admit(self, peer: bytes, new: Connection) -> None:
-        if peer == self._device.key.public:
+        if peer == self.own_key:
             self._note_same_key(new)
             raise Parted("that is this device")
         old = self.connected.get(peer)
