@@ -19,6 +19,10 @@ class Unframer:
         self._begun = bytearray()
         self.limit = limit
 
+    @property
+    def held_bytes(self) -> int:
+        return len(self._begun)
+
     def feed(self, data: bytes) -> Iterator[memoryview]:
         rest = memoryview(data)
         while len(self._begun) + len(rest) >= (

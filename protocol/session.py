@@ -98,6 +98,11 @@ class Session:
     def handshake_hash(self) -> bytes:
         return self._channel.handshake_hash or b""
 
+    @property
+    def held_bytes(self) -> int:
+        """The size of the message that the peer has begun and not finished."""
+        return self._incoming.held_bytes
+
     def receive(self, data: bytes) -> Iterator[Event]:
         """Raises `PeerError` or `Parted`, after which only `say_bye` and `data_to_send` may be used."""
         try:

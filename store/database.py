@@ -1,10 +1,11 @@
 """One SQLite file, shared between threads."""
 
+import marshal
 import pathlib
 import sqlite3
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -15,6 +16,10 @@ Row = tuple[Any, ...]
 
 # Rows read at a time, so that a long listing holds neither the lock nor much memory.
 PAGE = 500
+# A page also ends once it passes this size, because a peer chooses how large some rows are.
+PAGE_BYTES = 128 * 1024
+# A page's size is measured after every so many rows.
+_ROWS_MEASURED = 4
 _BATCH_SIZES = (64, 8, 1)
 
 _JOINED = nullcontext()
@@ -107,9 +112,9 @@ class Database:
     def pages(self, sql: str, after: object, *parameters: object) -> Iterator[Row]:
         """Rows in order of their first column. `sql` takes the last value seen as parameter 1."""
         while True:
-            page = self.rows(f"{sql} ORDER BY 1 LIMIT {PAGE}", after, *parameters)
+            page, is_last = self._page(f"{sql} ORDER BY 1 LIMIT {PAGE}", (after, *parameters))
             yield from page
-            if len(page) < PAGE:
+            if is_last:
                 return
             after = page[-1][0]
 
@@ -151,6 +156,21 @@ class Database:
     def run_many(self, sql: str, rows: Iterable[Sequence[object]]) -> None:
         with self.transaction():
             self._connection.executemany(sql, rows)
+
+    def _page(self, sql: str, parameters: Sequence[object]) -> tuple[list[Row], bool]:
+        """Returns the first rows, and whether they are all that there are."""
+        page: list[Row] = []
+        size = 0
+        with self._lock:
+            try:
+                with closing(self._connection.execute(sql, parameters)) as cursor:
+                    while size < PAGE_BYTES and (rows := cursor.fetchmany(_ROWS_MEASURED)):
+                        page += rows
+                        size += len(marshal.dumps(rows, 2))  # This is far quicker than adding up the columns.
+            except sqlite3.DatabaseError as error:
+                self._note(error)
+                raise
+        return page, size < PAGE_BYTES and len(page) < PAGE
 
     def _note(self, error: BaseException) -> None:
         if is_damage(error):

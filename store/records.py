@@ -1,7 +1,6 @@
 """Records: the payload of an entry, describing one file."""
 
 from collections.abc import Iterable
-from functools import lru_cache
 from typing import Annotated
 
 from msgspec import Meta
@@ -11,11 +10,15 @@ from capabilities.cbor import Bytes32, Natural, Shape
 from capabilities.errors import Malformed
 from capabilities.paths import Path
 from store.content import Content
+from store.sized_cache import SizedCache
 
 # Room for the longest link target and the vectors of some 700 writers of one file.
 MAX_RECORD = 32 * 1024
 # How many of its author's earlier timestamps at the path a record lists.
 MAX_EARLIER = 16
+# This many bytes of records stay decoded, which is some thousands of usual ones. Decoding makes them up to
+# six times larger.
+_CACHE_BYTES = 2 * 1024 * 1024
 
 Vector = tuple[tuple[Bytes32, Natural], ...]
 """Counters, sorted by the device that they belong to."""
@@ -31,12 +34,12 @@ class Record(Shape, frozen=True, tag=1):
 
 
 _decode: cbor.Decoder[Record] = cbor.Decoder(Record)
+_decoded: SizedCache[bytes, Record] = SizedCache(_decode.trusting, len, _CACHE_BYTES)
 
 
-@lru_cache(maxsize=4096)
 def stored_record(payload: bytes) -> Record:
     """For one that was checked on its way in. Cached, because each stage of a batch reads the same ones."""
-    return _decode.trusting(payload)
+    return _decoded[payload]
 
 
 def decode_record(payload: bytes) -> Record:

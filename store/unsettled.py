@@ -1,10 +1,24 @@
 """The paths whose records or content have changed since they were last written out."""
 
 from collections.abc import Sequence
+from itertools import islice
 
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from store.database import Database
 from store.entry_rows import POSITION_TAIL
+
+# A batch ends once its records and paths pass this size. All of them are held, decoded, while it is settled.
+BATCH_BYTES = 2 * 1024 * 1024
+
+# The positions at a path begin with its key and an empty component, which is 00 01.
+_MARKS = """
+    SELECT seq, namespace, key, (
+        SELECT total(length(record) + length(encoded) + length(position)
+            + (SELECT length(c.encoded) FROM capabilities c WHERE c.id = e.capability))
+        FROM entries e WHERE e.namespace = u.namespace
+        AND position > CAST(u.key || x'0001' AS BLOB) AND position < CAST(u.key || x'0002' AS BLOB))
+    FROM unsettled u WHERE seq > ?
+"""
 
 
 class Unsettled:
@@ -28,9 +42,15 @@ class Unsettled:
         )
 
     def oldest(self, limit: int) -> list[tuple[int, bytes, Path]]:
-        """The oldest marks, each with its namespace and path."""
-        rows = self._db.rows("SELECT seq, namespace, key FROM unsettled ORDER BY seq LIMIT ?", limit)
-        return [(seq, namespace, path_of_key(key)) for seq, namespace, key in rows]
+        """Returns the oldest marks, each with its namespace and path. Large records make them fewer."""
+        marks, size = [], 0
+        for seq, namespace, key, record_bytes in islice(self._db.pages(_MARKS, 0), limit):
+            path = path_of_key(key)
+            marks.append((seq, namespace, path))
+            size += record_bytes + len(path) ** 2  # The path of each ancestor is held too.
+            if size >= BATCH_BYTES:
+                break
+        return marks
 
     def drop_up_to(self, seq: int) -> None:
         self._db.run("DELETE FROM unsettled WHERE seq <= ?", seq)

@@ -1,7 +1,6 @@
 """The part of a record that the store does not look into."""
 
 from enum import IntEnum
-from functools import lru_cache
 from typing import Annotated
 
 import msgspec
@@ -9,6 +8,7 @@ import msgspec
 from capabilities import cbor
 from capabilities.errors import Malformed
 from store.content import EMPTY, Content
+from store.sized_cache import SizedCache
 
 MAX_LABEL = 20
 # A record remembers this many versions before it, by this many bytes of their identities.
@@ -16,6 +16,8 @@ MAX_PAST = 16
 PAST_SIZE = 8
 # A directory has no time, so its `seconds` hold this bit and its privacy.
 _HAS_PRIVACY = 0o100
+# This many bytes stay decoded, which is enough for some thousands of usual records.
+_CACHE_BYTES = 2 * 1024 * 1024
 
 
 class Kind(IntEnum):
@@ -63,11 +65,11 @@ class Meta(cbor.Shape, frozen=True):
 
 
 _decode: cbor.Decoder[Meta] = cbor.Decoder(Meta)
+_decoded: SizedCache[bytes, Meta] = SizedCache(_decode, len, _CACHE_BYTES)
 
 
-@lru_cache(maxsize=4096)
 def decode_meta(data: bytes, content: Content) -> Meta:
-    meta = _decode(data)
+    meta = _decoded[data]
     if meta.kind is not Kind.FILE and content != EMPTY:
         raise Malformed("only a file has content")
     if meta.kind is Kind.LINK and (not meta.detail or b"\0" in meta.detail):

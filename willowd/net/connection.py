@@ -34,7 +34,7 @@ _MAX_UNREAD = 4  # reads; beyond that TCP holds the peer back
 # What all connections together may have read and not yet looked at.
 _ALL_UNREAD = 32 * 1024 * 1024
 # What a peer has said and must be kept in memory: so much for each, and so much more for all together.
-HELD_BYTES_EACH = 1024 * 1024
+HELD_BYTES_EACH = 256 * 1024
 MAX_HELD_BYTES = 64 * 1024 * 1024
 # What all connections together may have waiting to be sent, and the least that each may.
 _ALL_UNSENT = 16 * 1024 * 1024

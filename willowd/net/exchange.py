@@ -57,7 +57,6 @@ class Exchange:
         self._backlog = Backlog()
         self._fetcher = Fetcher(view, intake, clock)
         self._tally = Tally()
-        self._news: Iterator[Entries] | None = None
         self._has_sent_missing = False
         self._has_pinged = False
         self._chunk_size = 1  # of late
@@ -87,7 +86,7 @@ class Exchange:
     @property
     def held_bytes(self) -> int:
         """Roughly, what the peer has said and this side must still keep in memory."""
-        return self._briefer.held_bytes + self._puller.held_bytes + self._responder.held_bytes
+        return sum(part.held_bytes for part in (self._session, self._briefer, self._puller, self._responder))
 
     def served_since(self, time: int) -> set[bytes]:
         return {namespace for namespace, last in list(self._trail.last_served.items()) if last >= time}
@@ -134,7 +133,6 @@ class Exchange:
         """At once: the error that ended a connection keeps it alive until the next collection."""
         self._responder.close()
         self._briefer, self._puller = Briefer(self._view, self._newsdesk), Puller(self._view)
-        self._news = None
 
     @property
     def _is_owed_answers(self) -> bool:
@@ -187,7 +185,9 @@ class Exchange:
             case Answer():
                 self._puller.take_answer(event)
             case Entries():
-                self._intake.accept(event.unpack())
+                # A frame may hold eight honest batches, and entries grow manyfold when they are decoded.
+                for batch in pack_entries(event.unpack()):
+                    self._intake.accept(batch.unpack())
             case Fetch():
                 self._backlog.take_fetch(event)
             case Ready():
@@ -210,6 +210,8 @@ class Exchange:
             self._send(fetch)
         for message in self._replies(room):
             self._send(message)
+            if isinstance(message, Entries):  # The log would otherwise hold every path of this turn, decoded.
+                self._trail.flush()
             if self._session.queued_bytes >= room:
                 self.has_more = True
                 return
@@ -226,12 +228,8 @@ class Exchange:
 
     def _replies(self, room: int) -> Iterator[SyncMessage]:
         """The small and urgent first."""
-        # One that was begun in an earlier turn may have missed later entries, so a fresh one follows.
-        for _ in range(2 if self._news else 1):
-            self._news = self._news or pack_entries(self._view.news())
-            while batch := next(self._news, None):
-                yield batch
-            self._news = None
+        # The view knows where a turn stopped, so no rows need be held until the next.
+        yield from pack_entries(self._view.news())
         if self._has_sent_missing:
             while arrived := tuple(islice(self._view.arrivals(), _READY_BATCH)):
                 yield Ready(arrived)
