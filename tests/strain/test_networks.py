@@ -182,7 +182,7 @@ def test_a_code_is_found_among_many_interfaces_after_the_first_announcements_wer
     time.sleep(scale(4, 70))
     for host in hosts:
         host.drop()
-    _, code = alice.offer("notes")
+    _, code = alice.offer(alice.folder)
     bob.run("join", code, bob.folder)
     bob.gets("first", "text")
 

@@ -112,12 +112,13 @@ def _open_socket(link: Link) -> socket.socket:
         opened = on_failure.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
         opened.setblocking(False)
         opened.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        if sys.platform != "win32":
-            opened.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
         if sys.platform == "linux":
+            # With SO_REUSEPORT, Linux may hand a link's packets to the socket of another link.
             opened.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
             # The index tells apart two links that have the same address.
             membership = outgoing = membership + struct.pack("i", link.index)
+        elif sys.platform != "win32":
+            opened.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
         opened.bind(("", GROUP.port))
         opened.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
         opened.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, outgoing)

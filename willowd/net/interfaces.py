@@ -18,8 +18,8 @@ from willowd.net.addresses import Address
 _MAX_OWN = 8
 # The names of interfaces that lead only to this machine's own containers and virtual machines.
 _INTERNAL = ("docker", "br-", "virbr", "veth", "lxc", "lxd", "incus", "podman", "cni", "vbox", "vmnet")
-# The names of VPN tunnels.
-_TUNNELS = ("tun", "tap", "utun", "wg", "tailscale", "zt", "ppp")
+# The names of wired and wireless network cards.
+_CARDS = ("eth", "en", "wl")
 # The interface flags IFF_UP and IFF_RUNNING, and the request SIOCGIFFLAGS that reads them.
 _UP_AND_RUNNING = 0x1 | 0x40
 _GET_FLAGS = 0x8913 if sys.platform == "linux" else 0xC0206911
@@ -117,9 +117,9 @@ def _remoteness(link: Link) -> tuple[bool, ...]:
     return (
         link.name.startswith(_INTERNAL),
         link.is_loopback,
+        not link.name.startswith(_CARDS),
         not link.is_running,
         int(first.ip) == int(first.network.network_address) + 1,
-        link.name.startswith(_TUNNELS),
     )
 
 
