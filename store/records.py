@@ -9,8 +9,8 @@ from capabilities import cbor
 from capabilities.cbor import Bytes32, Natural, Shape
 from capabilities.errors import Malformed
 from capabilities.paths import Path
+from capabilities.sized_cache import SizedCache
 from store.content import Content
-from store.sized_cache import SizedCache
 
 # Room for the longest link target and the vectors of some 700 writers of one file.
 MAX_RECORD = 32 * 1024
