@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 from msgspec import Struct
 
@@ -11,6 +11,7 @@ from capabilities.encoding import Reader, compact, decode_exactly
 from capabilities.errors import Malformed, Unauthorised
 from capabilities.keys import KEY_SIZE, SIGNATURE_SIZE, Random, SecretKey, digest, verifies
 from capabilities.paths import Path, is_prefix
+from capabilities.sized_cache import SizedCache
 
 # Each delegation costs whoever checks the chain one signature.
 MAX_DELEGATIONS = 64
@@ -171,12 +172,20 @@ def decode_capability(data: bytes) -> Capability:
     return decode_exactly(data, _read_capability, lambda capability: capability.encoded)
 
 
-@lru_cache(maxsize=256)
 def verified_capability(data: bytes) -> Capability:
     """Cached, because thousands of entries come under one capability."""
+    return _verified[data]
+
+
+def _decode_and_verify(data: bytes) -> Capability:
     capability = decode_capability(data)
     capability.verify()
     return capability
+
+
+# This holds some hundreds of usual capabilities. The longest chains grow a hundredfold when decoded.
+_CACHE_BYTES = 256 * 1024
+_verified: SizedCache[bytes, Capability] = SizedCache(_decode_and_verify, len, _CACHE_BYTES)
 
 
 def _initial_message(mode: Mode, user: bytes) -> bytes:

@@ -104,6 +104,17 @@ class Entries:
             "e.namespace = ? AND e.position > ? AND e.position < ?", namespace, *key_range(record_path(path))
         )
 
+    def sizes_at(self, namespace: bytes, paths: Collection[Path]) -> list[tuple[Path, bytes, bytes, int]]:
+        """Returns the path, author, capability and size of each entry at these paths, and reads no record."""
+        sql = """
+            SELECT position, (SELECT encoded FROM capabilities WHERE id = e.capability),
+                length(e.encoded) + length(record)
+            FROM (VALUES {}) CROSS JOIN entries e
+            WHERE namespace = column3 AND position > column1 AND position < column2
+        """
+        rows = self._db.with_rows(sql, [(*key_range(record_path(path)), namespace) for path in paths])
+        return [(path_of_key(at[:-POSITION_TAIL]), at[-KEY_SIZE:], under, size) for at, under, size in rows]
+
     def within(
         self, namespace: bytes, area: Area, lower: bytes = b"", upper: bytes = b"\xff"
     ) -> Iterator[Held]:

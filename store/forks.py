@@ -1,5 +1,7 @@
 """Signs that a device's key has had two pasts: its home was restored from a backup, or copied."""
 
+from collections.abc import Iterator
+
 from capabilities import cbor
 from capabilities.paths import path_key, path_of_key
 from store.database import Database
@@ -28,9 +30,11 @@ class Forks:
         row = (held.id, held.namespace, path_key(held.path), held.subspace, held.timestamp.to_bytes(8))
         self._db.run("INSERT OR IGNORE INTO forks VALUES (?, ?, ?, ?, ?, ?)", *row, cbor.encode(held.record))
 
-    def of(self, namespace: bytes) -> list[Fork]:
-        sql = "SELECT key, subspace, timestamp, id, record FROM forks WHERE namespace = ?"
-        return [
+    def of(self, namespace: bytes) -> Iterator[Fork]:
+        sql = (
+            "SELECT rowid, key, subspace, timestamp, id, record FROM forks WHERE rowid > ? AND namespace = ?"
+        )
+        return (
             Fork(
                 namespace,
                 path_of_key(key),
@@ -39,8 +43,8 @@ class Forks:
                 entry_id,
                 stored_record(record),
             )
-            for key, subspace, timestamp, entry_id, record in self._db.rows(sql, namespace)
-        ]
+            for _, key, subspace, timestamp, entry_id, record in self._db.pages(sql, 0, namespace)
+        )
 
     def remove(self, fork: Fork) -> None:
         self._db.run("DELETE FROM forks WHERE id = ?", fork.id)

@@ -26,6 +26,13 @@ class Origin(Struct, frozen=True):
         return area.includes(self.subspace, record_path(self.path), self.timestamp)
 
 
+class EntryRef(Struct, frozen=True):
+    """Names an admitted entry without keeping its record in memory."""
+
+    seq: int
+    id: bytes
+
+
 class Held(Origin, frozen=True):
     """An admitted entry."""
 

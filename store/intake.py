@@ -8,8 +8,9 @@ from capabilities.paths import is_prefix
 from capabilities.timestamps import Clock
 from capabilities.tokens import AuthorisedEntry, SignedEntry, authorise
 from store.clocks import TOLERANCE
+from store.crowding import without_crowding
 from store.download import Download
-from store.held import Held
+from store.held import EntryRef, Held
 from store.phases import Phase
 from store.problems import Stage, describe
 from store.quota import ENTRY_BYTES, MARGIN
@@ -46,6 +47,7 @@ class Intake:
             terms = {(authorised.signed.capability, authorised.rank): authorised for authorised in checked}
             standing = {key for key, example in terms.items() if self._may_stand(example, now)}
             admitted = [a for a in checked if (a.signed.capability, a.rank) in standing]
+            admitted = without_crowding(store, admitted)
             for held in chain.from_iterable(map(store.entries.insert_all, self._fitting(admitted))):
                 if held.subspace == self._own_key and held.signed.countersignature is None:
                     store.forks.note_twin(held.namespace, held.timestamp, now)
@@ -75,10 +77,10 @@ class Intake:
             self._view.prepare_filling(held)
         return download
 
-    def is_claimed(self, held: Held) -> bool:
+    def is_claimed(self, held: Held | EntryRef) -> bool:
         return self._store.landing.is_claimed(held.id)
 
-    def is_wanted(self, held: Held) -> bool:
+    def is_wanted(self, held: Held | EntryRef) -> bool:
         return self._store.entries.wanted.has(held)
 
     def deliver(self, download: Download, chunk_hash: bytes, data: bytes) -> None:

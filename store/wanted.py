@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from capabilities.paths import Path, key_range
 from store.database import Database
 from store.entry_rows import COLUMNS, held_of
-from store.held import Held
+from store.held import EntryRef, Held
 from store.records import record_path
 
 
@@ -17,7 +17,7 @@ class Wanted:
         sql = f"SELECT w.seq, {COLUMNS} FROM wanted w JOIN entries e ON e.seq = w.entry WHERE w.seq > ?"
         return ((row[0], held_of(row[1:])) for row in self._db.pages(sql, seq))
 
-    def has(self, held: Held) -> bool:
+    def has(self, held: Held | EntryRef) -> bool:
         return bool(self._db.value("SELECT 1 FROM wanted WHERE entry = ?", held.seq))
 
     def among(self, ids: Sequence[bytes]) -> dict[bytes, int]:

@@ -55,12 +55,12 @@ class Settler:
             if folder is not None and folder not in self._planners:
                 continue  # all of it is settled when it becomes ready
             outcome = self._settle(path, self._planners[folder] if folder else None)
-            settled.append((path, outcome))
+            settled.append((path, not outcome.winner))  # An outcome holds all of its records, decoded.
             related = set(self._related(path, outcome, folder)) - seen
             seen |= related
             pending += sorted(related)
-        for path, outcome in settled:
-            self._retire(path, outcome)
+        for path, deleted in settled:
+            self._retire(path, deleted=deleted)
 
     def _plan_new_files(self, lone: Sequence[Held]) -> set[Path]:
         """With nothing to merge, replace or retire, these go together. The rest is left to `_settle`."""
@@ -160,7 +160,7 @@ class Settler:
         if folder is not None:
             yield from self._store.files.beginning(folder, path[:-1], start_of_copies(path[-1]))
 
-    def _retire(self, path: Path, outcome: Outcome) -> None:
+    def _retire(self, path: Path, *, deleted: bool) -> None:
         """A file's last whole version stays until its successor is whole."""
         store, namespace = self._store, self._space.namespace
         spooled = [c for c in store.copies.of_path(namespace, path) if c.place is None and c.retired is None]
@@ -172,9 +172,7 @@ class Settler:
                     if not self._publisher.wrote(held):
                         store.entries.unlink(held)
             if store.copies.retire_if_unused(copy, self._now):
-                store.history.add(
-                    namespace, path, copy.record, copy.id, self._now, deleted=not outcome.winner
-                )
+                store.history.add(namespace, path, copy.record, copy.id, self._now, deleted=deleted)
 
     def _was_set_aside(self, old: Indexed, outcome: Outcome) -> bool:
         """Whether a file has lost its record to a revocation. Nobody has deleted it, so it stays."""

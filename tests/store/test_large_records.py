@@ -5,10 +5,11 @@ import tracemalloc
 import pytest
 
 from capabilities import cbor
+from capabilities.keys import SecretKey
 from capabilities.tokens import sign_entry
 from store.content import EMPTY
 from store.records import MAX_RECORD, Record, record_path, stored_record
-from tests.rogue import FILE
+from tests.rogue import FILE, Rogue
 from willowd.merging.meta import Kind, Meta, decode_meta
 
 MIB = 2**20
@@ -73,3 +74,25 @@ def test_large_records_and_deep_paths_are_settled_in_smaller_batches(
     batch = alice.store.entries.unsettled.oldest(1000)
     assert batch
     assert (len(batch) == count) == is_one_batch
+
+
+def test_keys_below_one_grant_share_the_room_at_a_path_and_take_none_from_others(world):
+    alice, bob = world.pair()
+    [grant], rogue = bob.space.grants, Rogue(alice).enter(bob.key, bob.space.grants[0])
+
+    def write(number, path, timestamp, payload):
+        key = SecretKey(number.to_bytes(32))
+        capability = grant.write.delegate(bob.key, grant.area, key.public)
+        return sign_entry(key, capability, record_path((path,)), timestamp, payload).signed
+
+    def authors(path):
+        return {held.subspace: held.timestamp for held in alice.store.entries.at(grant.namespace, (path,))}
+
+    rogue.push(*(write(number, b"a", world.now, large(0)) for number in range(20)))
+    assert 12 < len(authors(b"a")) < 17
+    assert [path for path, _ in alice.store.notices.recent(grant.namespace)] == [(b"a",)]
+    own = sign_entry(bob.key, grant.write, record_path((b"a",)), world.now, large(1)).signed
+    rogue.push(own, write(0, b"a", world.now + 1, large(1)), write(19, b"b", world.now, large(0)))
+    assert bob.key.public in authors(b"a")
+    assert authors(b"a")[SecretKey(bytes(32)).public] == world.now + 1
+    assert authors(b"b")

@@ -22,6 +22,7 @@ from capabilities.areas import encode_area
 from capabilities.keys import SecretKey, digest
 from capabilities.paths import encode_path
 from capabilities.revocation import revoke
+from capabilities.tokens import sign_entry
 from protocol.errors import Dismissed
 from protocol.messages import (
     Account,
@@ -41,11 +42,11 @@ from protocol.messages import (
 )
 from protocol.session import Session, State
 from store.content import REF, Content
-from store.records import decode_record
+from store.records import Record, decode_record, record_path
 from tests.bench.measures import peak_mib
 from tests.e2e.people import QUIET, eventually
 from tests.lan import Lan
-from tests.rogue import Rogue, authored
+from tests.rogue import FILE, Rogue, authored
 from tests.strain.forms import scale
 from tests.world import Meeting, meet, noise, tree
 from willowd import ids
@@ -271,6 +272,50 @@ def test_a_holder_with_many_connections_cannot_fill_the_memory(alice, bob, serve
                 with suppress(ConnectionError):
                     misdeed(wire)
             time.sleep(3)  # for the last to be read
+
+    while_syncing(alice, bob, hoard)
+
+
+def large_record(key, capability, path):
+    """Its vector is as long as a record allows, and its content is nowhere."""
+    vector = tuple(sorted((os.urandom(32), 300) for _ in range(840)))
+    record = Record(vector, (), Content(4, 0, REF.pack(os.urandom(32), 4)), cbor.encode(FILE))
+    return sign_entry(key, capability, record_path(path), system_clock(), cbor.encode(record)).signed
+
+
+def many_paths(key, grant):
+    return (large_record(key, grant.write, (b"large", b"%d" % number)) for number in range(scale(600, 2000)))
+
+
+def many_authors(key, grant):
+    for author in (SecretKey(os.urandom(32)) for _ in range(scale(1000, 3000))):
+        yield large_record(author, grant.write.delegate(key, grant.area, author.public), (b"large",))
+
+
+@pytest.mark.parametrize(("records", "count"), [(many_paths, scale(40, 120)), (many_authors, 10)])
+def test_a_writer_with_large_records_and_many_connections_cannot_fill_the_memory(
+    alice, bob, served, records, count
+):
+    key, grant = holder(alice)
+
+    def hoard():
+        with ExitStack() as stack:
+            wires = []
+            for other in (SecretKey(os.urandom(32)) for _ in range(count)):
+                wires.append(
+                    Wire(alice.address, other, grant.pass_on(key, grant.area, other.public, write=False))
+                )
+                stack.enter_context(wires[-1].socket)
+            # The other connections are sent every record and are asked for every file, and take nothing.
+            stack.enter_context((writer := Wire(alice.address, key, grant)).socket)
+            for batch in pack_entries(records(key, grant)):
+                writer.say(batch)
+            for wire in wires:
+                with suppress(ConnectionError):
+                    wire.say(Listing(wire.span, ()))
+            writer.say(Compare(writer.span, bytes(32))).wait_for(Answer)
+            alice.write("after", "text")
+            bob.gets("after", "text")
 
     while_syncing(alice, bob, hoard)
 

@@ -11,6 +11,7 @@ from protocol.errors import Dismissed, Parted, PeerError
 from willowd.net.addresses import Address
 from willowd.net.bell import Bell
 from willowd.net.exchange import TURN_BYTES, Exchange
+from willowd.net.fetcher import MAX_LINE_BYTES
 from willowd.net.interfaces import has_lost_its_address
 from willowd.net.throttle import Throttle
 
@@ -39,6 +40,9 @@ MAX_HELD_BYTES = 64 * 1024 * 1024
 # What all connections together may have waiting to be sent, and the least that each may.
 _ALL_UNSENT = 16 * 1024 * 1024
 _LEAST_TURN = 64 * 1024
+# What all connections together may have in line to be fetched, and the least that each may.
+_ALL_IN_LINE = 32 * 1024 * 1024
+_LEAST_IN_LINE = 256 * 1024
 # More would only take the interpreter from one another, and each holds buffers.
 _TURNS_AT_ONCE = 4
 
@@ -49,6 +53,7 @@ class Crowd:
     def __init__(self) -> None:
         self.size = 0
         self._held: Counter[Connection] = Counter()
+        self._in_line: dict[Connection, int] = {}
         self.upload, self.download = Throttle(), Throttle()
         self.turns = trio.CapacityLimiter(_TURNS_AT_ONCE)
         self.first_turns = trio.CapacityLimiter(1)  # so that strangers hold up no peer
@@ -63,8 +68,15 @@ class Crowd:
     def read_bytes(self) -> int:
         return max(_LEAST_READ_BYTES, min(_READ_BYTES, _ALL_UNREAD // (_MAX_UNREAD * self.size)))
 
+    def line_room(self, connection: "Connection") -> int:
+        """Returns an equal share among those that are fetching, as far as the others have left it free."""
+        others = [size for other, size in self._in_line.items() if size and other is not connection]
+        share = min(_ALL_IN_LINE // (len(others) + 1), _ALL_IN_LINE - sum(others))
+        return max(_LEAST_IN_LINE, min(MAX_LINE_BYTES, share))
+
     def note_held(self, connection: "Connection", size: int) -> None:
         """Beyond the cap, the connection that holds the most is ended."""
+        self._in_line[connection] = connection.exchange.line_bytes
         self._held[connection] = max(0, size - HELD_BYTES_EACH)
         if self._held.total() > MAX_HELD_BYTES:
             [(greediest, _)] = self._held.most_common(1)
@@ -74,6 +86,7 @@ class Crowd:
     def forget(self, connection: "Connection") -> None:
         self.size -= 1
         self._held.pop(connection, None)
+        self._in_line.pop(connection, None)
 
 
 class Connection:
@@ -141,6 +154,7 @@ class Connection:
                 self.exchange.retry()
                 retried = now
             room, self._is_held_up = self._crowd.turn_bytes * may_send, not may_send
+            self.exchange.limit_line(self._crowd.line_room(self))
             output = await self._in_thread(self.exchange.turn, data, room)
             self._crowd.note_held(self, self.exchange.held_bytes)
             trickled += len(data)

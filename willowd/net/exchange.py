@@ -88,6 +88,14 @@ class Exchange:
         """Roughly, what the peer has said and this side must still keep in memory."""
         return sum(part.held_bytes for part in (self._session, self._briefer, self._puller, self._responder))
 
+    @property
+    def line_bytes(self) -> int:
+        """What the files that are in line to be fetched take in memory."""
+        return self._fetcher.line_bytes
+
+    def limit_line(self, size: int) -> None:
+        self._fetcher.line_room = size
+
     def served_since(self, time: int) -> set[bytes]:
         return {namespace for namespace, last in list(self._trail.last_served.items()) if last >= time}
 

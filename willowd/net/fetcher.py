@@ -10,13 +10,18 @@ from capabilities.errors import Malformed
 from capabilities.timestamps import SECOND, Clock
 from protocol.messages import Chunk, Fetch, Missing
 from protocol.transfer import Window
+from store.content import MAX_CHUNK
 from store.download import Download, Step
-from store.held import Held
+from store.held import EntryRef, Held
 from store.intake import Intake
 from store.view import View
 
 # Files that one connection may have in line, under way or waiting to land.
 _MAX_FILES = 3000
+# What those files may take in memory, with their records. With many connections each gets less.
+MAX_LINE_BYTES = 16 * 1024 * 1024
+# What a file in line and each component of its path cost in memory, besides their bytes.
+_JOB_BYTES, _COMPONENT_BYTES = 1024, 48
 # What those that wait in memory may add up to.
 _MAX_LANDING_BYTES = 8 * 1024 * 1024
 # Chunks copied locally in one turn, so that the connection is not held up.
@@ -38,11 +43,25 @@ class _Job(Struct):
     asked: set[bytes] = field(default_factory=set)
     over: bool = False
     insists: bool = False
+    memory: int = 0
+
+    @property
+    def ref(self) -> EntryRef:
+        return EntryRef(self.held.seq, self.held.id)
 
 
 def _urgency(held: Held) -> int:
     """A small edit overtakes a bulk transfer. Small files keep their order, and so come by directory."""
     return held.record.content.size // 2**20
+
+
+def _memory_for(held: Held) -> int:
+    """Estimates what a file in line costs. One of a single chunk waits in memory until it lands."""
+    signed, size = held.signed, held.record.content.size
+    entry = (
+        len(signed.capability) + len(signed.entry) + len(signed.payload) + _COMPONENT_BYTES * len(held.path)
+    )
+    return _JOB_BYTES + entry * (2 if held.opened else 1) + (size if size <= MAX_CHUNK else 0)
 
 
 class Fetcher:
@@ -57,13 +76,16 @@ class Fetcher:
         self._jobs: dict[int, _Job] = {}
         self._runnable: list[tuple[int, int]] = []
         self._waiting: set[int] = set()
-        self._elsewhere: dict[int, Held] = {}  # being fetched by another connection
+        self._elsewhere: dict[int, EntryRef] = {}  # being fetched by another connection
+        self._overdue: set[int] = set()  # left to another connection for too long
         self._landing: deque[tuple[_Job, int]] = deque()
         self._landing_bytes = 0
         self._lacking: dict[bytes, int] = {}  # the peer does not have them
-        self._failed: dict[int, Held] = {}  # this device could not store them
+        self._failed: dict[int, EntryRef] = {}  # this device could not store them
         self._concerns_others = False
         self.has_more = False
+        self.line_bytes = 0
+        self.line_room = MAX_LINE_BYTES
 
     @property
     def idle(self) -> bool:
@@ -114,8 +136,9 @@ class Fetcher:
         while self._landing and not is_claimed(self._landing[0][0].held):
             job, size = self._landing.popleft()
             self._landing_bytes -= size
+            self.line_bytes -= job.memory
             if job.download and not job.download.has_landed and is_wanted(job.held):
-                self._failed[job.seq] = job.held
+                self._failed[job.seq] = job.ref
         for seq, held in [item for item in self._elsewhere.items() if not is_claimed(item[1])]:
             del self._elsewhere[seq]
             if is_wanted(held):
@@ -154,7 +177,9 @@ class Fetcher:
         for download in filter(None, (self._jobs[seq].download for seq in self._waiting)):
             download.ask_again()
         for seq in list(self._elsewhere.keys() - self._jobs.keys())[:_MAX_FILES]:
-            self._enqueue(_Job(seq, self._elsewhere.pop(seq), insists=True))
+            del self._elsewhere[seq]
+            self._overdue.add(seq)
+            self._rewind(seq)
 
     def _enqueue(self, job: _Job) -> None:
         self._jobs[job.seq] = job
@@ -168,7 +193,7 @@ class Fetcher:
         )
 
     def _is_full(self) -> bool:
-        return len(self._jobs) + len(self._landing) >= _MAX_FILES
+        return len(self._jobs) + len(self._landing) >= _MAX_FILES or self.line_bytes >= self.line_room
 
     def _has_room(self) -> bool:
         return self._window.has_room and self._landing_bytes < _MAX_LANDING_BYTES
@@ -182,6 +207,7 @@ class Fetcher:
                 # A feed that was begun in an earlier turn may have missed later additions.
                 self._feed = None if fresh else self._view.wanted(self._cursor)
                 if self._feed is None:
+                    self._overdue.clear()
                     return
                 fresh = True
                 continue
@@ -189,7 +215,9 @@ class Fetcher:
             self._cursor = seq
             if held is None or seq in self._jobs or seq in self._failed or self._lacking.get(held.id) == seq:
                 continue
-            self._enqueue(_Job(seq, held))
+            self._enqueue(job := _Job(seq, held, insists=seq in self._overdue, memory=_memory_for(held)))
+            self._overdue.discard(seq)
+            self.line_bytes += job.memory
 
     def _advance(self, job: _Job | None) -> bool:
         """Takes one step on the first runnable job. Whether a chunk was copied locally."""
@@ -210,7 +238,7 @@ class Fetcher:
         elif step is Step.WAITING:
             self._waiting.add(job.seq)
         elif step is Step.BROKEN:
-            self._elsewhere[job.seq] = job.held
+            self._elsewhere[job.seq] = job.ref
             self._give_up(job)
         elif step is Step.WHOLE:
             self._finish(job)
@@ -230,8 +258,9 @@ class Fetcher:
 
     def _give_up(self, job: _Job, error: Exception | None = None) -> None:
         self._end(job)
+        self.line_bytes -= job.memory
         if error is not None:
-            self._failed[job.seq] = job.held
+            self._failed[job.seq] = job.ref
         if job.download is not None:
             for chunk_hash in job.asked:
                 job.download.give_back(chunk_hash)
