@@ -5,6 +5,7 @@ import errno
 import signal
 import struct
 import sys
+from contextlib import suppress
 
 if sys.platform != "win32":
     import fcntl
@@ -33,16 +34,14 @@ def is_open_for_writing(descriptor: int) -> bool:
 
 def is_locked(descriptor: int, *, for_writing: bool = False) -> bool:
     """Returns True if another process holds a record lock on the file, as databases do."""
-    if sys.platform == "win32":
-        return False
-    kind = fcntl.F_RDLCK if for_writing else fcntl.F_WRLCK
-    # This is `struct flock` for the whole file. Its type comes first on Linux, and fourth on macOS.
-    layout = struct.Struct("20xh10x" if sys.platform == "darwin" else "h30x")
-    try:
-        [found] = layout.unpack(fcntl.fcntl(descriptor, fcntl.F_GETLK, layout.pack(kind)))
-    except OSError:
-        return False
-    return bool(found != fcntl.F_UNLCK)
+    if sys.platform != "win32":
+        kind = fcntl.F_RDLCK if for_writing else fcntl.F_WRLCK
+        # This is `struct flock` for the whole file. Its type comes first on Linux, and fourth on macOS.
+        layout = struct.Struct("20xh10x" if sys.platform == "darwin" else "h30x")
+        with suppress(OSError):
+            [found] = layout.unpack(fcntl.fcntl(descriptor, fcntl.F_GETLK, layout.pack(kind)))
+            return bool(found != fcntl.F_UNLCK)
+    return False
 
 
 def _file_system(descriptor: int) -> int:
