@@ -1,6 +1,6 @@
 """The way in: what one peer may add to the store, within its view."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 
 from capabilities.keys import digest
@@ -97,15 +97,22 @@ class Intake:
             self._store.problems.note(held.namespace, Stage.FETCH, held.path, describe(error))
 
     def note_denied(self, held: Held) -> None:
-        if held.subspace == self._own_key:
-            self._denied.append(held)
+        self._denied.append(held)
+
+    def note_held_by_peer(self, handovers: Mapping[int, Held]) -> None:
+        """Notes that the peer has shown that it keeps these entries' content. Keys number the handovers."""
+        entries = self._store.entries
+        with self._store.index.transaction():
+            entries.wanted.handovers.confirm(list(handovers), self._clock())
+            entries.unsettled.add_each([(held.namespace, held.path) for held in handovers.values()])
 
     def wake_others(self) -> None:
         """After files were finished or given up, once for many."""
         denied, self._denied = self._denied, []
         if denied:
             with self._store.index.transaction():
-                for held in denied:
+                self._store.entries.wanted.note_first_denied(denied, self._clock())
+                for held in (held for held in denied if held.subspace == self._own_key):
                     self._store.entries.wanted.note_denied(held, self._clock())
         self._store.index.on_change()
 

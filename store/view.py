@@ -5,6 +5,7 @@ All entries, content and access news that a peer is sent come from a method of `
 """
 
 import math
+import os
 from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import chain
@@ -20,9 +21,11 @@ from capabilities.proofs import LapsedGrant, ProvedGrant
 from capabilities.revocation import SignedRevocation
 from capabilities.timestamps import Clock
 from capabilities.tokens import SignedEntry
+from store import system
 from store.content import MIN_CHUNK
 from store.copies import Copy
 from store.errors import Damaged
+from store.handovers import CHECK_MARK
 from store.held import Held
 from store.store import Store
 from store.trail import Trail
@@ -33,6 +36,7 @@ class View:
         self._entries = store.entries
         self._copies = store.copies
         self._chunks = store.chunks
+        self._files = store.files
         self._ledger = store.ledger
         self._doubts = store.doubts
         self._spaces = store.spaces
@@ -45,6 +49,7 @@ class View:
         self._news_seen = store.entries.last_seq()
         self._arrivals_seen = store.entries.last_arrival()
         self._from_peer: deque[range] = deque()
+        self._checked: bytes | None = None  # The next request for this entry asks whether it is kept here.
 
     def widen(self, own: Grant, proved: ProvedGrant, within: Path = ()) -> Area | None:
         """Opens what both grants allow, and returns that area unless it was open already."""
@@ -178,6 +183,12 @@ class View:
         extents, keys = self._chunks.extents(asked), {held.id: held.key for held in entries.values()}
         for entry_id, chunk_hash in requests:
             copy, key, data = sources.get(entry_id), keys.get(entry_id), None
+            is_check, self._checked = (
+                self._checked == entry_id,
+                entry_id if chunk_hash == CHECK_MARK else None,
+            )
+            if self._checked or (is_check and copy and not self._keeps(entries[entry_id], copy)):
+                copy = None
             if copy and self.shows(entries[entry_id]):
                 if key and (copy.id, chunk_hash) not in extents and self._chunks.seal_once(copy, key):
                     extents = self._chunks.extents(asked)
@@ -239,6 +250,11 @@ class View:
         for seq, held in self._entries.wanted.since(after):
             yield seq, held if self.shows(held) else None
 
+    def handovers(self, after: int) -> Iterator[tuple[int, Held | None]]:
+        """Gives the handovers that wait, with None for each that this peer may not be asked about."""
+        for seq, held in self._entries.wanted.handovers.unconfirmed_since(after):
+            yield seq, held if self.shows(held) else None
+
     def local_chunk(self, held: Held, chunk_hash: bytes) -> bytes | None:
         """A chunk for `held` that need not be fetched. Not asking for it tells the peer that we have it."""
         for copy in self._copies.holding(chunk_hash):
@@ -254,6 +270,31 @@ class View:
             alike = chain(equal, reversed(self._copies.of_path(held.namespace, held.path)))
             if copy := next((copy for copy in alike if self._may_fill(copy, held)), None):
                 self._chunks.seal_once(copy, key)
+
+    def _keeps(self, held: Held, copy: Copy) -> bool:
+        """Returns whether a peer may count on this copy, and give up its own."""
+        # In this order: a handover's row goes only once its entry has lost the copy.
+        if self._entries.wanted.handovers.has(held) or held.id not in {
+            user.id for user in self._entries.using(copy.id)
+        }:
+            return False
+        if copy.place is None:
+            return True
+        # One chunk does not show a change elsewhere in the file, and no scan sees one in a file left out.
+        folder = self._spaces.folder(copy.folder or "")
+        indexed = self._files.get(folder, copy.place) if folder else None
+        try:
+            descriptor = system.open_to_read(system.Name(None, self._copies.location(copy)))
+        except OSError:
+            return False
+        try:
+            found = os.fstat(descriptor)
+        finally:
+            os.close(descriptor)
+        return indexed is not None and (found.st_size, found.st_mtime_ns) == (
+            indexed.stamp.size,
+            indexed.stamp.mtime,
+        )
 
     def _may_fill(self, copy: Copy, held: Held) -> bool:
         return copy.may_fill(held, self._clock()) and any(

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 
+from capabilities.keys import KEY_SIZE
 from capabilities.paths import Path, key_range
 from store.database import Database
 from store.entry_rows import COLUMNS, held_of
+from store.handovers import Handovers
 from store.held import EntryRef, Held
 from store.records import record_path
 
@@ -12,6 +14,7 @@ from store.records import record_path
 class Wanted:
     def __init__(self, database: Database) -> None:
         self._db = database
+        self.handovers = Handovers(database)
 
     def since(self, seq: int) -> Iterator[tuple[int, Held]]:
         sql = f"SELECT w.seq, {COLUMNS} FROM wanted w JOIN entries e ON e.seq = w.entry WHERE w.seq > ?"
@@ -42,6 +45,19 @@ class Wanted:
         sql = "UPDATE wanted SET first_denied = coalesce(first_denied, ?1), last_denied = ?1 WHERE entry = ?2"
         self._db.run(sql, now, held.seq)
 
+    def note_first_denied(self, entries: Sequence[Held], now: int) -> None:
+        """Writes nothing when a denial is only repeated."""
+        sql = "UPDATE wanted SET first_denied = ? WHERE first_denied IS NULL AND entry IN ({})"
+        self._db.among(sql, [held.seq for held in entries], now)
+
+    def denied_before(self, namespace: bytes, time: int | None) -> list[Held]:
+        """Returns the entries that a peer first lacked before that time. With no time, it returns all."""
+        return self._select(namespace, "(?2 IS NULL OR first_denied < ?2)", time)
+
+    def written_by(self, namespace: bytes, author: bytes, *, only_denied: bool) -> list[Held]:
+        condition = f"substr(position, -{KEY_SIZE}) = ?" + " AND first_denied NOT NULL" * only_denied
+        return self._select(namespace, condition, author)
+
     def denied_for(self, namespace: bytes, span: int) -> list[Held]:
         denied = "SELECT entry FROM wanted WHERE last_denied - first_denied >= ?"
         sql = f"SELECT {COLUMNS} FROM entries e WHERE e.seq IN ({denied}) AND +e.namespace = ?"
@@ -61,3 +77,7 @@ class Wanted:
             namespace,
         )
         return count, int(size)
+
+    def _select(self, namespace: bytes, condition: str, value: object) -> list[Held]:
+        sql = f"SELECT {COLUMNS} FROM wanted CROSS JOIN entries e ON e.seq = entry WHERE namespace = ?"
+        return list(map(held_of, self._db.rows(f"{sql} AND {condition}", namespace, value)))

@@ -1,6 +1,6 @@
 """Making up for a home that was restored from a backup, or copied."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
 from msgspec.structs import replace
@@ -10,15 +10,18 @@ from capabilities.paths import Path
 from capabilities.timestamps import SECOND
 from store.files import State
 from store.forks import Fork
+from store.held import Held
 from store.records import Vector, covers
 from store.spaces import Folder, Space
 from store.store import Store
+from willowd import shell
 from willowd.folders.placer import Change, Purpose
 from willowd.folders.planner import Planner, Refused
 from willowd.merging.conflict_names import conflict_path
 from willowd.merging.meta import Kind
 from willowd.merging.publisher import Publisher
 from willowd.merging.versions import NOTHING, Version
+from willowd.text import target_text
 
 # How long peers must have lacked the content of one of this device's own records before it is given up.
 PATIENCE = 7 * 86400 * SECOND
@@ -37,11 +40,13 @@ def keep_forks(
         if folder is None or folder in planners:
             store.forks.remove(fork)
             with suppress(Invalid, Refused):  # it stays in the history
-                written += _keep(store, fork, publisher, planners[folder] if folder else None)
+                written += _keep(store, space, fork, publisher, planners[folder] if folder else None)
     return written
 
 
-def _keep(store: Store, fork: Fork, publisher: Publisher, planner: Planner | None) -> list[Path]:
+def _keep(
+    store: Store, space: Space, fork: Fork, publisher: Publisher, planner: Planner | None
+) -> list[Path]:
     version = replace(Version.of_record(fork.record), timestamp=fork.timestamp, ids=(fork.id,))
     outcome, aside = publisher.catalogue.at(fork.path), conflict_path(fork.path, version)
     if (
@@ -55,15 +60,26 @@ def _keep(store: Store, fork: Fork, publisher: Publisher, planner: Planner | Non
     copy = next((copy for copy in copies if copy.record.content == version.content), None)
     if copy is None and version.content.size:
         return []  # a device that has the content does this
-    if publisher.capability_for(aside):
+    if publisher.can_record(aside):
         publisher.copy_aside(fork.path, version, copy)
         return [aside]
+    if short := publisher.copy_to_short_name(fork.path, version, copy):
+        return [short]
     if (
         planner is not None
         and planner.folder.path != fork.path
         and not planner.excludes(aside, None, version)
     ):
         planner.changes.append(Change(aside, None, version, copy.id if copy else None, Purpose.LOCAL))
+    elif fork.subspace == publisher.device:
+        store.notices.add(
+            fork.namespace,
+            "no conflict copy",
+            fork.path,
+            "had a version from this device that cannot be kept beside it as a conflict copy; unless another "
+            "device keeps one, it is only in the history here, which "
+            f"{shell.command('history', target_text(space.name, fork.path))} lists",
+        )
     return []
 
 
@@ -76,11 +92,17 @@ def _descends(vector: Vector, fork: Fork) -> bool:
 
 
 def withdraw_lost(store: Store, space: Space, publisher: Publisher) -> None:
-    """Takes back own records whose content nobody has, so that all devices can show one version again.
+    """Takes back own records whose content peers have lacked for a long time."""
+    withdraw(store, space, publisher, store.entries.wanted.denied_for(space.namespace, PATIENCE))
+
+
+def withdraw(store: Store, space: Space, publisher: Publisher, lost: Iterable[Held]) -> int:
+    """Takes back own records, so that all devices can show one version again, and returns how many.
 
     A device that has the content after all sees a fork, and keeps it as a conflict copy.
     """
-    for held in store.entries.wanted.denied_for(space.namespace, PATIENCE):
+    count = 0
+    for held in lost:
         folder = space.folder_for(held.path)
         old = store.files.get(folder, held.path) if folder and folder.path != held.path else None
         if old and old.state is State.DAMAGED:  # what is left of it may be all that there is
@@ -91,3 +113,5 @@ def withdraw_lost(store: Store, space: Space, publisher: Publisher) -> None:
             written = publisher.withdraw(held.path, NOTHING if recorded else here)
             if old and not recorded and (copy := store.copies.get(old.copy)):
                 store.copies.adopt(copy, written.sources[0])
+            count += 1
+    return count

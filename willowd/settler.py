@@ -11,6 +11,7 @@ from store.problems import Stage
 from store.records import covers
 from store.spaces import Folder, Space
 from store.store import Store
+from willowd.deselection import Deselection
 from willowd.folders.names import MAX_DEPTH
 from willowd.folders.planner import AwaitsRules, Planner, Refused
 from willowd.folders.scope import is_selected
@@ -38,6 +39,7 @@ class Settler:
         self._catalogue = publisher.catalogue
         self._planners = planners
         self._now = now
+        self._deselection = Deselection(store, space, publisher, now)
         self._troubled = {(p.stage, p.path) for p in store.problems.of(space.namespace)}
 
     def plan(self, changed: Iterable[Path], lone: Sequence[Held]) -> None:
@@ -61,6 +63,7 @@ class Settler:
             pending += sorted(related)
         for path, deleted in settled:
             self._retire(path, deleted=deleted)
+        self._deselection.finish()
 
     def _plan_new_files(self, lone: Sequence[Held]) -> set[Path]:
         """With nothing to merge, replace or retire, these go together. The rest is left to `_settle`."""
@@ -111,8 +114,8 @@ class Settler:
         self._clear_problem(Stage.WAIT, path)
         try:
             if planner and not selected:
-                if old and self._exists_elsewhere(outcome.winner):
-                    planner.evict(old)
+                if old and not self._was_set_aside(old, outcome):
+                    self._deselection.plan_eviction(planner, old, outcome)
             elif planner and planner.excludes(path, old, outcome.winner):
                 wanted = False
             elif old and self._was_set_aside(old, outcome):
@@ -121,8 +124,9 @@ class Settler:
                 planner.plan(path, old, outcome.winner)
         except Refused as refusal:
             self._store.problems.note(self._space.namespace, Stage.WAIT, path, str(refusal))
-            wanted = not isinstance(refusal, AwaitsRules)
+            wanted = selected and not isinstance(refusal, AwaitsRules)
         self._mark(path, outcome, wanted=wanted)
+        self._deselection.note_settled(outcome)
         return outcome
 
     def _mark(self, path: Path, outcome: Outcome, *, wanted: bool) -> None:
@@ -167,10 +171,8 @@ class Settler:
         if not spooled or store.entries.wanted.has_any_at(namespace, path):
             return
         for copy in spooled:
-            if not is_selected(self._space, path):
-                for held in store.entries.using(copy.id):
-                    if not self._publisher.wrote(held):
-                        store.entries.unlink(held)
+            if not is_selected(self._space, path) and not self._deselection.release(copy):
+                continue
             if store.copies.retire_if_unused(copy, self._now):
                 store.history.add(namespace, path, copy.record, copy.id, self._now, deleted=deleted)
 
@@ -178,18 +180,10 @@ class Settler:
         """Whether a file has lost its record to a revocation. Nobody has deleted it, so it stays."""
         return (
             outcome.winner is None
-            and old.state is State.SYNCED
+            and old.state in (State.SYNCED, State.EXCLUDED)
             and not old.stamp.is_directory
             and not any(covers(version.vector, old.record.vector) for version in outcome.versions)
             and self._store.aside.explains(self._space.namespace, old.path, old.record)
-        )
-
-    def _exists_elsewhere(self, version: Version | None) -> bool:
-        """A device keeps what it wrote, selected or not, so that each version has a holder."""
-        return (
-            version is None
-            or version.kind is Kind.DIRECTORY
-            or not any(map(self._publisher.wrote, version.sources))
         )
 
     def _clear_problem(self, stage: Stage, path: Path) -> None:

@@ -1,9 +1,13 @@
 """only."""
 
+from store.spaces import Space
+from willowd import shell
+from willowd.commands import waiting
 from willowd.commands.targets import exists, find_space, refresh
 from willowd.device import Device
 from willowd.errors import UserError
 from willowd.folders.scope import is_selected
+from willowd.merging.meta import Kind
 from willowd.reports import Done
 from willowd.text import split_target, target_text
 
@@ -19,8 +23,9 @@ def only(device: Device, name: str, paths: list[str]) -> Done:
                 if not exists(device, space, path):
                     raise UserError(
                         f"there is nothing at {target_text(space.name, path)}; give paths from the space's "
-                        f"root, as 'willowd ls {space.name}' prints them"
+                        f"root, as {shell.command('ls', space.name)} prints them"
                     )
+        device.store.entries.wanted.handovers.clear(space.namespace)
         device.store.spaces.select(space.namespace, [] if () in chosen else chosen)
         device.store.entries.unsettled.add_below(space.namespace, ())
         space = find_space(device, space.name)
@@ -28,13 +33,23 @@ def only(device: Device, name: str, paths: list[str]) -> Done:
     if not space.only:
         return Done(hints=[f"this device keeps all of {space.name}"])
     hints = [f"this device keeps only {', '.join(target_text(space.name, path) for path in space.only)}"]
-    hints.append(
-        "the rest goes to the history here, and from there in time; see that another device keeps it"
-    )
-    files = device.store.files
-    if any(not is_selected(space, path) for f in space.folders for path in files.below(f, f.path)):
+    hints.append("each other file goes to the history here once another device has shown that it holds it")
+    if text := waiting.for_a_holder(device, space):
+        hints.append(f"{space.name} {text}")
+    if _keeps_own_files(device, space):
         hints.append(
             "other files that were made here stay, since other devices count on them; "
             "delete one by hand only when you know that another device keeps it"
         )
     return Done(hints=hints)
+
+
+def _keeps_own_files(device: Device, space: Space) -> bool:
+    """Returns whether a folder still has a file that is left out, and that this device wrote."""
+    publisher = device.publisher(space)
+    paths = (path for folder in space.folders for path in device.store.files.below(folder, folder.path))
+    winners = (publisher.catalogue.at(path).winner for path in paths if not is_selected(space, path))
+    return any(
+        winner.kind is not Kind.DIRECTORY and any(map(publisher.wrote, winner.sources))
+        for winner in filter(None, winners)
+    )

@@ -13,7 +13,7 @@ from store.phases import Phase
 from store.problems import Stage
 from store.spaces import Folder, Space, veiled
 from willowd import ids
-from willowd.commands import access_problems, key_problems, questions
+from willowd.commands import access_problems, key_problems, questions, waiting
 from willowd.commands.parties import party_text
 from willowd.device import Device
 from willowd.folders import marker
@@ -50,6 +50,7 @@ def status(device: Device, daemon: DaemonReport) -> StatusReport:
         problems += (
             ProblemReport(space.name, path_text(at), text) for at, text in _problems(device, space, report)
         )
+        problems += (ProblemReport(space.name, "", text) for text in _waiting(device, space, daemon))
     notices = [
         ProblemReport(space.name, path_text(path), message)
         for space in spaces
@@ -133,6 +134,13 @@ def _summary(
         )
     )
     return "syncing" if space.name in busy else "up to date"
+
+
+def _waiting(device: Device, space: Space, daemon: DaemonReport) -> Iterator[str]:
+    """Says what waits for another device, unless a peer that is connected may yet see to it."""
+    if all(peer.level for peer in daemon.peers if space.name in peer.spaces):
+        yield from filter(None, [waiting.for_a_holder(device, space)])
+        yield from waiting.for_content(device, space)
 
 
 def _acquaintances(device: Device) -> Iterator[tuple[str, str | None]]:

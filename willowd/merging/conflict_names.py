@@ -2,7 +2,9 @@
 
 import os
 import re
+from collections.abc import Iterator
 
+from capabilities.keys import digest
 from capabilities.paths import Path
 from store.schema import CONFLICT_MARK
 from willowd.merging.versions import Version
@@ -12,6 +14,8 @@ from willowd.text import date_of
 _MAX_STEM = 150
 _MAX_EXTENSION = 16
 _MAX_CHARACTER = 4
+# A name of one letter has 16 substitutes, and this many tries reach nearly all of them.
+_SHORT_NAME_TRIES = 64
 
 _PATTERN = re.compile(rb"(.*) \(conflict [0-9-]{10} [A-Za-z0-9 -]+\)(\.[^.]*)?", re.DOTALL)
 
@@ -36,6 +40,19 @@ def original_of(name: bytes) -> tuple[bytes, bool] | None:
     if len(match[1]) > _MAX_STEM - _MAX_CHARACTER:
         return match[1], True
     return match[1] + (match[2] or b""), False
+
+
+def short_names(name: bytes, copy: bytes) -> Iterator[bytes]:
+    """Gives names for a conflict copy of `name` whose usual name, `copy`, makes its path too long.
+
+    Every second one is no longer than `name`, and so fits wherever that does.
+    """
+    stem, extension = _split(name)
+    for attempt in range(_SHORT_NAME_TRIES):
+        mark = b"_" + digest(copy + bytes([attempt]))[:3].hex().encode()
+        yield stem + mark + extension
+        start = stem[: -len(mark)].decode(errors="ignore").encode()
+        yield (start + mark if start else mark[1 : 1 + len(stem)]) + extension
 
 
 def _split(name: bytes) -> tuple[bytes, bytes]:

@@ -8,29 +8,34 @@ from msgspec.structs import replace
 
 from capabilities import cbor
 from capabilities.encoding import MAX_NUMBER
-from capabilities.errors import Invalid, Unauthorised
+from capabilities.errors import Invalid, Malformed, Unauthorised
 from capabilities.keyring import Holding, Keyring
 from capabilities.keys import SecretKey
 from capabilities.meadowcap import Capability, is_sealed
-from capabilities.paths import Path, is_prefix
+from capabilities.paths import Path, check_path, is_prefix
 from capabilities.sealing import FileKey
 from capabilities.timestamps import SECOND, Clock
 from capabilities.tokens import AuthorisedEntry, Opened, sign_entry
 from store.content import Content, Sealed
 from store.copies import Copy
 from store.errors import Damaged
+from store.files import State
 from store.held import Held
 from store.records import MAX_EARLIER, Record, covers, join_vectors, record_path
 from store.sealed import seal_record
 from store.spaces import Space
 from store.store import Store
+from willowd.folders.ignore import IGNORE_FILE
 from willowd.merging.catalogue import Catalogue
-from willowd.merging.conflict_names import conflict_path
+from willowd.merging.conflict_names import conflict_path, short_names, start_of_copies
 from willowd.merging.meta import MAX_PAST, PAST_SIZE, Kind, Meta
 from willowd.merging.versions import Outcome, Version
+from willowd.text import path_text
 
 # A grant made after a revocation starts a few microseconds late, and must still hold every entry.
 _FIRST_TIMESTAMP = SECOND
+
+_NO_NAME_FOR_COPY = "the path of its conflict copy is too long, so the conflict must be resolved first"
 
 
 class Unsealable(Invalid):
@@ -44,7 +49,11 @@ class Author(Struct, frozen=True):
 
 
 class Publisher:
-    """Call the methods that write inside a transaction of the index."""
+    """Call the methods that write inside a transaction of the index.
+
+    A conflict copy's path may be too long for a record, or outside this device's grant. Its deletion is then
+    recorded at the original's path. A copy that needs a record of its own gets a shorter name.
+    """
 
     def __init__(self, store: Store, space: Space, author: Author) -> None:
         self._store = store
@@ -53,6 +62,7 @@ class Publisher:
         self._known: object = None
         self._writes: list[tuple[Path, Capability]] = []
         self._keyring: Keyring | None = None
+        self.device = author.key.public
         self.catalogue = Catalogue(store.entries, space.namespace)
 
     def capability_for(self, path: Path) -> Capability | None:
@@ -70,8 +80,13 @@ class Publisher:
             return None
         return next((w for at, w in self._writes if is_prefix(at, path) and not w.area.has_ended(now)), None)
 
+    def can_record(self, path: Path) -> bool:
+        return self.capability_for(path) is not None and self._fits(path)
+
     def key_for(self, path: Path) -> FileKey | None:
         """What a file written there now would be sealed with."""
+        if original := self._original_of_unrecordable(path):
+            path = self._short_path(original, path) or path
         found = self._keys_for(path)
         return found and found[0].file_key(found[1], path)
 
@@ -79,6 +94,15 @@ class Publisher:
         return held.subspace == self._author.key.public
 
     def delete(self, path: Path, base: Version) -> None:
+        original = self._original_of_unrecordable(path)
+        at = original or path
+        losers = self.catalogue.at(at).losers
+        unrecordable = [aside for v in losers if not self.can_record(aside := conflict_path(at, v))]
+        if original or unrecordable:
+            # Each deletion renames what stays, so those that the user made together are written together.
+            identities = {base.identity, *self._deleted_with(path, [at, *unrecordable])}
+            if self._delete_versions(at, identities) or original:
+                return
         self.write(path, Version(Meta(Kind.DELETED, detail=base.identity)), base)
 
     def write(
@@ -98,6 +122,8 @@ class Publisher:
         One that `wins` is dated after the winner, and so keeps the name whatever the clocks say.
         """
         outcome = self.catalogue.at(path)
+        if original := self._original_of_unrecordable(path):
+            return self._write_unrecordable(original, path, new, base, outcome)
         standing = self._make_way(path, outcome, new, base)
         passed = [
             v.vector for v in outcome.versions if v.ids[0] not in standing and (not blind or self._is_own(v))
@@ -143,6 +169,99 @@ class Publisher:
         if copy is not None:
             self._store.copies.adopt(copy, written.sources[0])
 
+    def copy_to_short_name(self, path: Path, loser: Version, copy: Copy | None) -> Path | None:
+        """Publishes a loser as an ordinary file beside the original, if there is a name for it."""
+        aside = conflict_path(path, loser)
+        short = self._short_path(path, aside, loser.identity)
+        if short is not None:
+            written = self.write(short, loser, None)
+            if copy is not None:
+                self._store.copies.adopt(copy, written.sources[0])
+            self._tell_of_short_name(path, short)
+        return short
+
+    def _write_unrecordable(
+        self, original: Path, aside: Path, new: Version, base: Version | None, outcome: Outcome
+    ) -> Version:
+        """Publishes an edit of a conflict copy under a shorter name, to which the file then moves."""
+        if outcome.winner and outcome.winner.identity == new.identity:
+            return outcome.winner  # A new time or mode is not worth a new name.
+        self._need_capability(aside)
+        if new.kind is Kind.DIRECTORY or (short := self._short_path(original, aside)) is None:
+            raise Malformed("the path is too long")
+        written = self.write(short, new, None)
+        if base is not None:
+            with suppress(Invalid):  # The version that was edited then stays as well.
+                self._delete_versions(original, {base.identity})
+        self._tell_of_short_name(original, short)
+        return written
+
+    def _delete_versions(self, path: Path, identities: set[bytes]) -> bool:
+        """Deletes some of the versions in conflict at a path, and returns whether it found any."""
+        shown = self.catalogue.at(path).shown
+        doomed = [version for version in shown if version.identity in identities]
+        if not doomed:
+            return False
+        base = replace(doomed[0], vector=join_vectors(version.vector for version in doomed))
+        # This device has one slot at a path. If a version that stays is in it, that replaces the others.
+        own = next((v for v in shown if v.identity not in identities and self._is_own(v)), None)
+        written = self.write(path, own or Version(Meta(Kind.DELETED, detail=base.identity)), base)
+        if own and (copy := self._store.copies.get(own.copy)):
+            self._store.copies.adopt(copy, written.sources[0])
+        return True
+
+    def _deleted_with(self, path: Path, others: list[Path]) -> set[bytes]:
+        """Returns the identities of those files that have left the folder together with this one."""
+        folder, files = self._space.folder_for(path), self._store.files
+        gone = files.get(folder, path) if folder else None
+        if folder is None or gone is None or gone.state not in (State.MISSING, State.HELD):
+            return set()
+        rows = filter(None, (files.get(folder, other) for other in others))
+        return {Version.of_record(row.record).identity for row in rows if row.state is gone.state}
+
+    def _original_of_unrecordable(self, path: Path) -> Path | None:
+        """Returns the original's path, if this is a conflict copy's and only the original's takes records."""
+        originals = self.catalogue.originals(path) if path else []
+        if not originals or self.can_record(path):
+            return None
+        outcomes = {
+            at: self.catalogue.at(at)
+            for at in originals
+            if path[-1].startswith(start_of_copies(at[-1])) and self.can_record(at)
+        }
+        for at, outcome in outcomes.items():
+            if any(conflict_path(at, loser) == path for loser in outcome.losers):
+                return at
+        # The conflict has changed since the copy was made. Long names that begin alike are ambiguous.
+        known = [at for at, outcome in outcomes.items() if outcome.versions]
+        return known[0] if len(known) == 1 else None
+
+    def _short_path(self, original: Path, aside: Path, identity: bytes | None = None) -> Path | None:
+        """Returns a path for a conflict copy that was never used, or that shows this identity already."""
+        # Under another name, the rules of an ignore file would cease to hold.
+        if original[-1] == IGNORE_FILE or self.capability_for(aside) is None:
+            return None
+        for path in ((*original[:-1], name) for name in short_names(original[-1], aside[-1])):
+            if self.can_record(path):
+                outcome = self.catalogue.at(path)
+                if outcome.winner.identity == identity if outcome.winner else not outcome.versions:
+                    return path
+        return None
+
+    def _tell_of_short_name(self, original: Path, short: Path) -> None:
+        message = (
+            f"is a conflict copy of {path_text(original[-1:])}; the usual name would make its path too long"
+        )
+        self._store.notices.add(self._space.namespace, "short conflict name", short, message)
+
+    def _fits(self, path: Path) -> bool:
+        found = self._keys_for(path)
+        try:
+            check_path(record_path(found[0].seal_path(path) if found else path))
+        except Malformed:
+            return False
+        return True
+
     def _make_way(self, path: Path, outcome: Outcome, new: Version, base: Version | None) -> set[bytes]:
         """Copies losers aside. Returns the ids of the versions that the new record does not succeed."""
         has_winner = bool(base and outcome.winner and _replaces(base, outcome.winner))
@@ -154,10 +273,17 @@ class Publisher:
             if own and version.kind is Kind.DIRECTORY:
                 continue
             # This device has one slot at a path, so its own version must go aside, winner or not.
-            if (own or has_winner) and version.is_here and self.capability_for(conflict_path(path, version)):
+            aside = conflict_path(path, version)
+            if (own or has_winner) and version.is_here and self.capability_for(aside):
+                copy = self._store.copies.get(version.copy)
                 with suppress(Unsealable):
-                    self.copy_aside(path, version, self._store.copies.get(version.copy))
-                    continue
+                    if self._fits(aside):
+                        self.copy_aside(path, version, copy)
+                        continue
+                    if own:
+                        if not self.copy_to_short_name(path, version, copy):
+                            raise Malformed(_NO_NAME_FOR_COPY)
+                        continue
             standing.update(version.ids)
         return standing
 

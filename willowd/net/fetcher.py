@@ -2,12 +2,13 @@
 
 import heapq
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 
 from msgspec import Struct, field
 
 from capabilities.errors import Malformed
 from capabilities.timestamps import SECOND, Clock
+from protocol.limits import MAX_REQUESTS
 from protocol.messages import Chunk, Fetch, Missing
 from protocol.transfer import Window
 from store.content import MAX_CHUNK
@@ -15,6 +16,7 @@ from store.download import Download, Step
 from store.held import EntryRef, Held
 from store.intake import Intake
 from store.view import View
+from willowd.net.holder_checks import Check, HolderChecks
 
 # Files that one connection may have in line, under way or waiting to land.
 _MAX_FILES = 3000
@@ -70,7 +72,9 @@ class Fetcher:
         self._busy_at = clock()
         self._view = view
         self._intake = intake
-        self._window: Window[_Job] = Window()
+        self._window: Window[_Job | Check | None] = Window()
+        self._unanswered = 0
+        self._checks = HolderChecks(view, intake)
         self._cursor = 0  # in the feed of wanted entries
         self._feed: Iterator[tuple[int, Held | None]] | None = None
         self._jobs: dict[int, _Job] = {}
@@ -89,7 +93,8 @@ class Fetcher:
 
     @property
     def idle(self) -> bool:
-        return self._window.empty and not (self._jobs or self._elsewhere or self._landing or self._feed)
+        has_files = self._jobs or self._elsewhere or self._landing or self._feed
+        return self._window.empty and self._checks.idle and not has_files
 
     @property
     def is_owed_chunks(self) -> bool:
@@ -101,7 +106,10 @@ class Fetcher:
 
     def take_reply(self, reply: Chunk | Missing) -> None:
         job, chunk_hash = self._window.take_reply(reply)
-        if job.over or job.download is None:
+        self._unanswered -= 1
+        if isinstance(job, Check):
+            self._checks.take_reply(job, reply)
+        if not isinstance(job, _Job) or job.over or job.download is None:
             return
         if isinstance(reply, Missing):
             self._lacking[job.held.id] = job.seq
@@ -119,12 +127,14 @@ class Fetcher:
         elif not job.asked:
             self._concerns_others = True
 
-    def take_ready(self, entry_ids: Iterable[bytes]) -> None:
+    def take_ready(self, entry_ids: Sequence[bytes]) -> None:
+        self._checks.ask_again(entry_ids)
         for entry_id in entry_ids:
             if (seq := self._lacking.pop(entry_id, None)) is not None:
                 self._rewind(seq)
 
     def retry(self) -> None:
+        self._checks.ask_again()
         if self._lacking or self._failed:
             self._lacking.clear()
             self._failed.clear()
@@ -132,6 +142,7 @@ class Fetcher:
 
     def review(self) -> None:
         """Takes note of what others have done with the files that this connection was waiting for."""
+        self._checks.store_answers()
         is_claimed, is_wanted = self._intake.is_claimed, self._intake.is_wanted
         while self._landing and not is_claimed(self._landing[0][0].held):
             job, size = self._landing.popleft()
@@ -152,6 +163,7 @@ class Fetcher:
 
     def next_fetch(self) -> Fetch | None:
         self._admit()
+        self._checks.ask(self._window, MAX_REQUESTS - self._unanswered)
         fills, postponed = 0, []
         while self._runnable and self._has_room() and fills < _MAX_FILLS:
             if self._must_wait(job := self._jobs.get(self._runnable[0][1])):
@@ -165,7 +177,9 @@ class Fetcher:
         if self._concerns_others:
             self._concerns_others = False
             self._intake.wake_others()
-        return self._window.next_fetch()
+        fetch = self._window.next_fetch()
+        self._unanswered += len(fetch.requests) if fetch else 0
+        return fetch
 
     def close(self) -> None:
         for job in list(self._jobs.values()):

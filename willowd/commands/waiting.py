@@ -1,0 +1,120 @@
+"""Files that wait for another device: to hold what `only` leaves out, or to send what is missing here."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator
+
+from capabilities.paths import Path, is_prefix
+from capabilities.timestamps import SECOND
+from store.files import State
+from store.held import Held
+from store.problems import Stage
+from store.spaces import Space, veiled
+from willowd import repair, shell
+from willowd.device import Device
+from willowd.text import count_text, path_text, target_text
+
+# Content that a peer lacks may be on its way to that peer, so others' files are reported only after this.
+PATIENCE = 3600 * SECOND
+# One line of `status` names this many files or directories.
+_MAX_NAMES = 8
+
+
+def for_a_holder(device: Device, space: Space) -> str | None:
+    """Says which deselected files are still here for want of another holder, if any are."""
+    paths = device.store.entries.wanted.handovers.waiting(space.namespace)
+    if not (paths and space.only):
+        return None
+    return (
+        f"still keeps {count_text(len(paths), 'file')} that 'only' leaves out, until another device shows "
+        f"that it holds the same: {_names(paths)}; sync with a device that keeps them, or keep everything "
+        f"here with {shell.command('only', space.name)}"
+    )
+
+
+def for_content(device: Device, space: Space) -> Iterator[str]:
+    """Says which files no peer has been able to send, and what can be done about them."""
+    own, others = _lacking(device, space)
+    if paths := {held.path for held in own}:
+        yield (
+            f"waits for {count_text(len(paths), 'file')} that this device wrote and has lost, and that no "
+            f"other device has sent back: {_names(paths)}; sync with a device that has them, put them back "
+            f"from a backup, or give them up with {shell.command('confirm', space.name)}"
+        )
+    if paths := {veiled(held.path) if space.is_mirror else held.path for held in others}:
+        target = target_text(space.name, min(paths))
+        if not space.is_mirror and device.publisher(space).capability_for(min(paths)):
+            way_out = f"delete each everywhere, as with {shell.command('rm', target)}"
+        else:
+            way_out = "delete them on a device that may write"
+        yield (
+            f"waits for {count_text(len(paths), 'file')} that no device has been able to send: "
+            f"{_names(paths)}; sync with the device that wrote them. If they are lost for good, {way_out}"
+        )
+
+
+def give_up(device: Device, space: Space, below: Path, undo: bool) -> list[str]:
+    """Answers the question that `for_content` asks about this device's own files."""
+    lost = [held for held in _lacking(device, space)[0] if is_prefix(below, held.path)]
+    if not lost:
+        return []
+    if undo:
+        return [f"this device goes on waiting for {count_text(len(lost), 'file')}"]
+    count = repair.withdraw(device.store, space, device.publisher(space), lost)
+    return [
+        f"gave up {count_text(count, 'file')}; a device that has one after all brings it back as a conflict "
+        "copy, and one that has only an earlier version may move that to its history"
+    ]
+
+
+def undo_hint(space: Space) -> str:
+    """Returns what `confirm --undo` adds, since it cannot know yet whether any peer has the files."""
+    return (
+        f"files of {space.name} that no other device had cannot come back; "
+        f"{shell.command('status')} names them, and says how to stop waiting"
+    )
+
+
+def _lacking(device: Device, space: Space) -> tuple[list[Held], list[Held]]:
+    """Returns the entries to report: first those that this device can take back, and then the rest."""
+    store, now, publisher = device.store, device.clock(), device.publisher(space)
+    wanted, namespace = store.entries.wanted, space.namespace
+    if not wanted.amount(namespace)[0]:
+        return [], []
+    peers, seen = _peers(device, space), store.acquaintances.last_seen()
+    has_company = any(now - (seen.get(peer) or 0) < PATIENCE for peer in peers)
+    found = {
+        held.id: held
+        for held in (
+            *wanted.written_by(namespace, device.key.public, only_denied=has_company),
+            *wanted.denied_before(namespace, now - PATIENCE if peers else None),
+        )
+    }
+    # These have a line of their own, with the true cause.
+    explained = {*store.problems.below(namespace, Stage.FETCH, ())}
+    explained.update(*(store.files.in_state(folder, State.DAMAGED) for folder in space.folders))
+    own: list[Held] = []
+    others: list[Held] = []
+    for held in found.values():
+        if held.path not in explained:
+            (own if publisher.wrote(held) and publisher.capability_for(held.path) else others).append(held)
+    return own, others
+
+
+def _peers(device: Device, space: Space) -> set[bytes]:
+    """Returns the other devices that are known to have a live grant for the space."""
+    access, now = device.store.ledger.access, device.clock()
+    live = [read for read in device.store.reads(space) if access.is_live(read, now)]
+    keys = {key for read in live for key in (*read.keys, *access.groups.members(read.receiver))}
+    return keys - {device.key.public, space.namespace}
+
+
+def _names(paths: Collection[Path]) -> str:
+    """Names a few files one by one, and many by the directories that hold them."""
+    if len(paths) <= _MAX_NAMES:
+        return ", ".join(map(path_text, sorted(paths)))
+    first, last = min(paths), max(paths)
+    depth = next(n for n in range(len(last) + 1) if first[:n] != last[:n])
+    groups = Counter(path[:depth] for path in sorted(paths)).most_common()
+    names = [path_text(at) if at in paths else f"{n:,} in {path_text(at)}/" for at, n in groups[:_MAX_NAMES]]
+    rest = sum(n for _, n in groups[_MAX_NAMES:])
+    return ", ".join(names) + f" and {rest:,} more" * bool(rest)
