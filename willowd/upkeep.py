@@ -41,7 +41,7 @@ class _Watch:
     # Large files, each looked at again once it is read; and whether it is at rest, as a renamed one is.
     reading: dict[Path, bool] = field(default_factory=dict)
     is_trusted: bool = False  # every change since the last full scan has been hinted, as far as can be told
-    is_running: bool = False
+    is_running: bool = False  # The watcher runs, and covers the whole folder.
     trouble: str | None = None
     scanned_at: float = field(default_factory=trio.current_time)
     scan_seconds: float = 0.0
@@ -50,6 +50,11 @@ class _Watch:
     def next_scan(self) -> float:
         seconds, factor = WATCHED_PAUSE if self.is_trusted else UNWATCHED_PAUSE
         return self.scanned_at + max(seconds, factor * self.scan_seconds)
+
+    def note_trouble(self, folder: Folder, cause: str | None) -> None:
+        directory = folder.directory.decode(errors="replace")
+        message = f"{directory} cannot be watched in full, so it is scanned often, which is slower: {cause}"
+        self.trouble = cause and _report(self.trouble, message)
 
 
 class Upkeep:
@@ -202,22 +207,22 @@ class Upkeep:
             while True:
                 began = trio.current_time()
                 try:
-                    await watcher.watch(folder, partial(self._take_hint, watch))
+                    await watcher.watch(folder, partial(self._take_hint, folder, watch))
                     pause = 1.0
                 except Exception as error:  # noqa: BLE001 - watchfiles documents no narrower type
                     lasted = trio.current_time() - began > _LONGEST_WATCH_PAUSE
                     pause = 1.0 if lasted else min(2 * pause, _LONGEST_WATCH_PAUSE)
                     if pause > 2:
-                        message = f"{folder.directory.decode(errors='replace')} cannot be watched ({error})"
-                        watch.trouble = _report(
-                            watch.trouble, f"{message}; it is scanned instead, which is slower"
-                        )
+                        watch.note_trouble(folder, str(error))
                 watch.is_running = watch.is_trusted = False
                 self.wake()
                 await trio.sleep(pause)
 
-    def _take_hint(self, watch: _Watch, paths: set[Path], incomplete: bool) -> None:
-        watch.is_running, watch.trouble = True, None
+    def _take_hint(
+        self, folder: Folder, watch: _Watch, paths: set[Path], incomplete: bool, trouble: str | None
+    ) -> None:
+        watch.is_running = trouble is None
+        watch.note_trouble(folder, trouble)
         watch.is_trusted &= not incomplete
         watch.changed |= paths
         self.wake()

@@ -18,11 +18,14 @@ PATCHED = """
 import watchfiles
 from willowd import upkeep
 from willowd.cli.main import main
+from willowd.folders import watcher
 upkeep.WATCHED_PAUSE = ({pause}, 1)
 real = watchfiles.watch
 {patch}
 main()
 """
+# This has Linux watch as the other systems do.
+PORTABLE = "watcher._batches = watcher._from_watchfiles\n"
 FAULTS = {
     "out of watches": "def watch(*a, **k): raise OSError('watch limit reached')\nwatchfiles.watch = watch",
     "overflowing": (
@@ -59,7 +62,7 @@ def in_step(alice, bob):
 
 
 @pytest.mark.parametrize("with_link", [False, True])
-def test_the_watcher_alone_carries_changes_and_outlives_a_name_that_kills_it(alice, bob, with_link):
+def test_the_watcher_alone_carries_changes_whatever_their_names(alice, bob, with_link):
     if with_link:
         alice.folder.mkdir()
         (alice.folder / "elsewhere").symlink_to(bob.directory)
@@ -76,7 +79,7 @@ def test_the_watcher_alone_carries_changes_and_outlives_a_name_that_kills_it(ali
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_scanning_takes_over_from_a_watcher_that_fails(alice, bob, fault):
-    connect(alice, bob, lambda person: start_patched(person, FAULTS[fault]))
+    connect(alice, bob, lambda person: start_patched(person, PORTABLE + FAULTS[fault]))
     for text in ("2", "3"):
         alice.write("first", text)
         bob.gets("first", text)
@@ -85,7 +88,7 @@ def test_scanning_takes_over_from_a_watcher_that_fails(alice, bob, fault):
 
 
 def test_periodic_scans_find_what_a_silent_watcher_misses(alice, bob):
-    silent = "watchfiles.watch = lambda *a, **k: (set() for _ in real(*a, **k))"
+    silent = PORTABLE + "watchfiles.watch = lambda *a, **k: (set() for _ in real(*a, **k))"
     connect(alice, bob, lambda person: start_patched(person, silent, pause=1))
     for text in ("2", "3"):
         alice.write("first", text)
@@ -162,8 +165,19 @@ def test_conflicts_history_and_only_from_the_command_line(alice, bob):
     alice.run("ls", "notes")
     bob.run("sync", *QUIET, "--peer", alice.address)
     bob.run("only", "notes", "d")
+    assert "still keeps 1 file that 'only' leaves out" in bob.run("status")
+    bob.run("sync", *QUIET, "--peer", alice.address)
     assert tree(bob.folder).keys() == {"first", "d", "d/a"}
     assert bob.json("status")["spaces"][0]["only"] == ["d"]
+
+
+def test_with_a_peer_connected_what_only_leaves_out_goes_unprompted(alice, bob):
+    alice.write_all({f"d/{number}": f"file {number}" for number in range(300)})
+    connect(alice, bob)
+    in_step(alice, bob)
+    bob.run("only", "notes", "first")
+    eventually(lambda: not (bob.folder / "d").exists())
+    assert len(tree(alice.folder)) == 302
 
 
 def test_a_daemon_rebuilds_an_index_that_it_finds_damaged(alice, bob):
