@@ -14,6 +14,8 @@ from willowd.errors import UserError
 from willowd.reports import DaemonReport, PeerReport
 
 FILES = {"kept": "1", "d/a": "only copy"}
+# The list of its chunks comes in several pieces.
+LARGE = noise(3 * 2**20, seed=5)
 MANY = {f"d{n % 2}/{n}": f"file {n}" for n in range(102)}
 
 
@@ -42,7 +44,7 @@ def lose(node, name):
 @pytest.mark.parametrize("bind", [True, False])
 def test_a_deselected_file_stays_until_a_peer_shows_that_it_holds_it(world, sealed, bind):
     world.sealed = sealed
-    alice = world.owner({**FILES, "large": noise(3 * 2**20)})
+    alice = world.owner({**FILES, "large": LARGE})
     bob = world.member("bob", alice, bind=bind)
     meet(alice, bob)
     hints = deselect(bob)

@@ -1,11 +1,9 @@
 """Asking one peer whether it holds the versions that this device wants to give up."""
 
 from collections.abc import Iterable
-from contextlib import suppress
 
 from msgspec import Struct
 
-from capabilities.errors import Malformed
 from protocol.messages import Chunk, Missing
 from protocol.transfer import T, Window
 from store.content import REF
@@ -58,12 +56,9 @@ class HolderChecks:
             free_requests -= 2
 
     def take_reply(self, check: Check, reply: Chunk | Missing) -> None:
-        if isinstance(reply, Chunk) and check.depth:
-            with suppress(Malformed):
-                check.held.sent_content.check_level(reply.data, check.depth - 1)
-                if reply.data:
-                    self._due.append((Check(check.seq, check.held, check.depth - 1), reply.data))
-                    return
+        if isinstance(reply, Chunk) and check.depth and reply.data and len(reply.data) % REF.size == 0:
+            self._due.append((Check(check.seq, check.held, check.depth - 1), reply.data))
+            return
         self._open.remove(check.seq)
         if isinstance(reply, Chunk) and not check.depth:
             self._confirmed.append(check)
