@@ -57,6 +57,10 @@ def resolve(
         kept = next(((at, version) for at, version in candidates if _is_called(space, at, keep)), None)
         if kept is None and any(_is_called(space, at, typed) for at, _ in candidates):
             raise UserError(f"{typed} names both a version in conflict and {keep}; give --keep a whole path")
+        if kept is not None or body is not None:
+            # These go first, or the write below would keep this device's own under a shorter name.
+            can_record = device.publisher(space).can_record
+            files.delete(device, space, [copy for copy in copies if copy != kept and not can_record(copy[0])])
         if kept is not None:
             _keep_version(device, space, path, *kept)
         elif body is not None:

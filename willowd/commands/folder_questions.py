@@ -7,6 +7,7 @@ from store.files import Hold
 from store.problems import Stage
 from store.spaces import Space
 from willowd import shell
+from willowd.commands import waiting
 from willowd.device import Device
 from willowd.folders import drives, marker, rollback
 from willowd.folders.deletions import Deletions, count_held
@@ -52,6 +53,8 @@ def answer_about_held(device: Device, space: Space, below: Path, undo: bool) -> 
     if lost:
         fate = "be fetched back, as far as peers have them" if undo else "be deleted on the other devices too"
         hints.append(f"{count_text(lost, 'file')} will {fate}")
+        if undo:
+            hints.append(waiting.undo_hint(space))
     if older:
         fate = "move to the history as the newer versions arrive" if undo else "go to the other devices too"
         hints.append(f"{count_text(older, 'older file')} will {fate}")

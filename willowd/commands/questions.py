@@ -7,7 +7,7 @@ from msgspec import Struct
 from capabilities.paths import Path
 from store.spaces import Space
 from willowd import shell
-from willowd.commands import folder_questions, rule_questions
+from willowd.commands import folder_questions, rule_questions, waiting
 from willowd.commands.targets import find_space, refresh
 from willowd.device import Device
 from willowd.errors import UserError
@@ -49,4 +49,6 @@ _QUESTIONS = [
     Question(folder_questions.ask_about_held, folder_questions.answer_about_held),
     Question(folder_questions.ask_about_drives, folder_questions.answer_about_drives),
     Question(rule_questions.ask_about_uncovered, rule_questions.answer_about_uncovered),
+    # Status asks this one itself, because it must know whether a peer is still sending. It comes last.
+    Question(lambda device, space: iter(()), waiting.give_up),
 ]
