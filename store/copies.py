@@ -12,6 +12,7 @@ from capabilities.keys import DIGEST_SIZE, Random
 from capabilities.paths import Path, path_key, path_of_key
 from capabilities.sealing import CHUNK_OVERHEAD
 from capabilities.timestamps import SECOND
+from store import disks
 from store.content import REF, Content, Manifest, Sealed
 from store.database import PAGE, Database, Row
 from store.entries import Entries
@@ -67,6 +68,7 @@ class Copies:
         self._home_spool = home_spool
         self._random = random
         self.drafts: set[str] = set()  # names in a spool that commands are still writing
+        self.retirements = 0  # This rises whenever a copy is retired, or is needed again.
 
     def spool(self, folder: Folder | None) -> bytes:
         return folder.spool if folder else self._home_spool
@@ -138,6 +140,12 @@ class Copies:
             return folder.locate(copy.place)
         return os.path.join(self.spool(folder), copy.name.encode())
 
+    def bytes_taken(self, copy: Copy) -> int:
+        """Returns the room that a copy takes on disk, or 0 if it is out of reach."""
+        with suppress(OSError):
+            return disks.bytes_taken(self.location(copy))
+        return 0
+
     def with_content(self, namespace: bytes, content: Content) -> Iterator[Copy]:
         holding = self.holding(content.refs[:DIGEST_SIZE])
         return (copy for copy in holding if copy.namespace == namespace and copy.record.content == content)
@@ -194,6 +202,7 @@ class Copies:
                 copy.id,
             )
             self._db.run("DELETE FROM history WHERE copy = ?", copy.id)
+            self.retirements += copy.retired is not None
             self._entries.link(held, copy.id)
 
     def forget(self, copy_id: int) -> None:
@@ -219,12 +228,42 @@ class Copies:
             self._db.run("UPDATE entries SET copy = NULL WHERE copy = ?", copy.id)
             sql = "UPDATE copies SET retired = ?, retired_seq = ? WHERE id = ?"
             self._db.run(sql, now, self._entries.last_seq(), copy.id)
+            self.retirements += 1
         return True
 
-    def unwanted(self, retired_before: int) -> list[Copy]:
+    def unwanted(self) -> list[Copy]:
+        """Returns the retired copies that the history does not keep, oldest first."""
         return self._select(
-            "retired < ? AND NOT EXISTS (SELECT 1 FROM history WHERE copy = copies.id)", retired_before
+            "retired IS NOT NULL AND NOT EXISTS (SELECT 1 FROM history WHERE copy = copies.id)"
+            " ORDER BY retired"
         )
+
+    def awaited(self, copies: Sequence[Copy]) -> set[int]:
+        """Returns the ids of those copies whose whole content a wanted entry has."""
+        rows = self._db.rows(
+            "SELECT namespace, coalesce(opened, record) FROM wanted CROSS JOIN entries e ON e.seq = entry"
+            " WHERE size IN (SELECT size FROM copies WHERE retired IS NOT NULL)"
+        )
+        wanted = {(namespace, stored_record(record).content) for namespace, record in rows}
+        return {copy.id for copy in copies if (copy.namespace, copy.record.content) in wanted}
+
+    def is_untouched(self, copy: Copy) -> bool:
+        """Returns True if a copy is within reach, and nobody has saved to it since it left the folder."""
+        shelved = self._db.value("SELECT shelved FROM copies WHERE id = ?", copy.id)
+        try:
+            status = os.lstat(self.location(copy))
+        except OSError:
+            return False
+        return shelved in (None, f"{status.st_size} {status.st_mtime_ns}")
+
+    def discard(self, copy_id: int) -> bool:
+        """Deletes a copy if it is retired and untouched, and returns True if it did."""
+        with self._db.transaction(), suppress(OSError):
+            copy = self.get(copy_id)
+            if copy and copy.retired is not None and self.is_untouched(copy):
+                self.delete(copy)
+                return True
+        return False
 
     def delete(self, copy: Copy) -> None:
         """Only for a copy in a spool: a file in a folder is the user's."""

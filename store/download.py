@@ -1,8 +1,5 @@
 """One file being put together, from chunks on this device and from any number of peers."""
 
-import errno
-import os
-import shutil
 import threading
 from collections.abc import Callable, Iterator
 from enum import Enum, auto
@@ -12,15 +9,13 @@ from msgspec.structs import replace
 from capabilities.errors import Malformed
 from capabilities.keys import digest
 from capabilities.sealing import CHUNK_OVERHEAD
-from store import system
 from store.content import MAX_CHUNK, REF, Manifest, Sealed
+from store.disks import in_blocks
 from store.held import Held
+from store.partial_file import PartialFile
+from store.partials import PARTIAL as PARTIAL
+from store.room import Room
 from store.sealed import Blocks, survey
-
-PARTIAL = b".part"
-
-# The disk is set to work this often, so that the last flush is short and holds nothing else up.
-_WRITEBACK_BYTES = 16 * 1024 * 1024
 
 # The places that one chunk is written to on its arrival. Any more are filled in later steps.
 _MAX_REPEATS = 64
@@ -38,7 +33,8 @@ class Step(Enum):
 class Download:
     """Any thread may work on it. A file of one chunk waits in memory; others grow in a spool."""
 
-    def __init__(self, held: Held, spool: bytes) -> None:
+    def __init__(self, held: Held, spool: bytes, room: Room, estimates: dict[bytes, int]) -> None:
+        """`estimates` is as for `PartialFile`."""
         self.held = held
         self.spool = spool
         self.data: bytes | None = None
@@ -56,13 +52,13 @@ class Download:
         self._awaited: dict[bytes, list[tuple[int, int]]] = {}  # each chunk's offsets and lengths
         self._returned: list[bytes] = []
         self._written: dict[bytes, int] = {}
-        self._unflushed = 0
+        self._room = room
+        self._partial = PartialFile(held, spool, room, estimates)
         self._steps = self._run()
 
     @property
     def file(self) -> bytes:
-        """Named after the entry, so that a later attempt finds it and resumes."""
-        return os.path.join(self.spool, self.held.id.hex().encode() + PARTIAL)
+        return self._partial.path
 
     @property
     def manifest(self) -> Manifest:
@@ -99,6 +95,7 @@ class Download:
     def close(self) -> None:
         with self._lock:
             self.data, self._steps, self._awaited = None, iter(()), {}
+            self._partial.release()
 
     def _store(self, chunk_hash: bytes, data: bytes) -> None:
         size = len(data)
@@ -113,50 +110,64 @@ class Download:
                     self._check_clear(survey(data, self.held.namespace))
                 self.data = data
             else:
-                self._write(offset, data)
+                self._partial.write(offset, data)
                 self._written[chunk_hash] = offset
             self.bytes_done += len(data) * (self._leaves is not None)
         del self._awaited[chunk_hash]
 
-    def _write(self, offset: int, data: bytes) -> None:
-        descriptor = os.open(self.file, system.WRITE_FLAGS, 0o666)
-        try:
-            os.lseek(descriptor, offset, os.SEEK_SET)
-            system.write_all(descriptor, data)
-            self._unflushed += len(data)
-            if self._unflushed >= _WRITEBACK_BYTES:
-                self._unflushed = 0
-                system.start_writeback(descriptor)
-        finally:
-            os.close(descriptor)
-
     def _run(self) -> Iterator[Step | tuple[bytes, int]]:
-        resumed = self._content.size > MAX_CHUNK and self._check_room()
-        refs = self._content.refs
+        size, refs = self._content.size, self._content.refs
+        if not self.is_small:
+            self._partial.open(size)
+        elif self._room.has_waiters:  # Otherwise it is cheaper to look at the disk once for a whole batch.
+            self._room.check(self.spool, in_blocks(size), (self.held.namespace, self.held.path))
         for depth in reversed(range(self._content.depth)):
-            yield from self._gather(refs, resumed=False)
+            self._partial.check_list(size, sum(length for _, length in REF.iter_unpack(refs)))
+            yield from self._gather(refs)
             refs = b"".join(self._lists[piece_hash] for piece_hash, _ in REF.iter_unpack(refs))
             self._content.check_level(refs, depth)
         self._leaves = refs
-        yield from self._gather(refs, resumed=resumed)
-        if self._key and not self.is_small:
-            blocks = Blocks()
-            for offset in range(0, self._content.size, MAX_CHUNK):
-                blocks.add(system.read_at(system.Name(None, self.file), offset, MAX_CHUNK))
-                yield Step.FILLED
-            self._check_clear(blocks.manifest())
+        if self.is_small:
+            yield from self._gather(refs)
+        else:
+            yield from self._fill_file(refs)
         while True:
             yield Step.WHOLE
 
-    def _gather(self, refs: bytes, *, resumed: bool) -> Iterator[Step | tuple[bytes, int]]:
-        end = 0
+    def _fill_file(self, leaves: bytes) -> Iterator[Step | tuple[bytes, int]]:
+        size = in_longest = in_zeros = 0
+        zeros = None
+        for chunk_hash, length in REF.iter_unpack(leaves):
+            size += length - self._overhead
+            if length == MAX_CHUNK:
+                zeros = zeros or self._hash(bytes(MAX_CHUNK - self._overhead))
+                in_longest += length - self._overhead
+                in_zeros += (length - self._overhead) * (chunk_hash == zeros)
+        self._partial.reserve(size, size - in_zeros, in_longest)
+        yield from self._gather(leaves, zeros)
+        self._partial.complete(size)
+        if self._key:
+            blocks = Blocks()
+            for offset in range(0, size, MAX_CHUNK):
+                blocks.add(self._partial.read(offset, min(MAX_CHUNK, size - offset)))
+                yield Step.FILLED
+            self._check_clear(blocks.manifest())
+
+    def _gather(self, refs: bytes, zeros: bytes | None = None) -> Iterator[Step | tuple[bytes, int]]:
+        """`zeros` is the hash of a longest chunk of zeros, which is never fetched."""
+        end, resumable = 0, 0 if self._leaves is None else self._partial.resumable
         for chunk_hash, length in REF.iter_unpack(refs):
             if length <= self._overhead:
                 raise Malformed("a sealed chunk is too short")
             offset, end = end, end + length - self._overhead
             while len(self._awaited.get(chunk_hash, ())) >= _MAX_REPEATS:
                 yield Step.WAITING
-            if resumed and self._read(offset, length, chunk_hash):
+            if (chunk_hash, length) == (zeros, MAX_CHUNK):
+                if offset < resumable:  # An earlier version may have left something there.
+                    self._partial.write(offset, bytes(end - offset))
+                self.bytes_done += end - offset
+                yield Step.FILLED
+            elif offset < resumable and self._read(offset, length, chunk_hash):
                 self._written[chunk_hash] = offset
                 self.bytes_done += length - self._overhead
                 yield Step.FILLED
@@ -180,17 +191,10 @@ class Download:
             raise Malformed("the sealed content is not what its record says")
         self._clear = found
 
-    def _check_room(self) -> bool:
-        """Whether an earlier attempt left something. Refuses a file that the disk cannot hold."""
-        try:
-            begun = os.path.getsize(self.file)
-        except FileNotFoundError:
-            begun = 0
-        if self._content.size - begun > shutil.disk_usage(os.fsdecode(self.spool)).free:
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        return begun > 0
-
     def _read(self, offset: int, length: int, chunk_hash: bytes) -> bytes | None:
-        data = system.read_at(system.Name(None, self.file), offset, length - self._overhead)
+        data = self._partial.read(offset, length - self._overhead)
         data = self._key.seal_chunk(data) if self._key else data
         return data if digest(data) == chunk_hash else None
+
+    def _hash(self, data: bytes) -> bytes:
+        return digest(self._key.seal_chunk(data) if self._key else data)

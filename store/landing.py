@@ -5,13 +5,16 @@ import threading
 from collections import Counter, defaultdict
 from contextlib import suppress
 
-from store import system
+from store import sparse, system
 from store.copies import Copies, NewCopy
 from store.database import Database
+from store.disks import in_blocks
 from store.download import Download
 from store.entries import Entries
 from store.held import Held
+from store.partials import Partials
 from store.problems import Problems, Stage, describe
+from store.room import Room
 from store.spaces import Folder, Spaces
 
 # From this size on, several connections work on one file.
@@ -23,15 +26,28 @@ MIRRORED = ".sealed"
 
 
 class Landing:
+    """Owns the downloads that are under way. Any thread may call it, but `land` needs the worker's lock."""
+
     def __init__(
-        self, database: Database, spaces: Spaces, entries: Entries, copies: Copies, problems: Problems
+        self,
+        database: Database,
+        spaces: Spaces,
+        entries: Entries,
+        copies: Copies,
+        problems: Problems,
+        room: Room,
+        partials: Partials,
     ) -> None:
         self._db = database
         self._spaces = spaces
         self._entries = entries
         self._copies = copies
         self._problems = problems
+        self._room = room
+        self._partials = partials
         self._lock = threading.Lock()
+        self._by_file: dict[bytes, Download] = {}
+        self._estimates: dict[bytes, int] = {}
         self._claimed: dict[bytes, Download] = {}  # until it has landed, or the last worker has left
         self._workers: Counter[Download] = Counter()
         self._finished: list[Download] = []
@@ -42,7 +58,10 @@ class Landing:
             download = self._claimed.get(held.id)
             if download is None:
                 spool = self._copies.spool(self._spaces.folder_for(held.namespace, held.path))
-                download = self._claimed[held.id] = Download(held, spool)
+                download = Download(held, spool, self._room, self._estimates)
+                if not download.is_small and not self._take_file(download):
+                    return None
+                self._claimed[held.id] = download
             elif download not in self._workers or not (insist or held.record.content.size >= SHARED_SIZE):
                 return None
             elif insist:
@@ -63,8 +82,7 @@ class Landing:
             if self._workers[download] > 1:
                 self._workers[download] -= 1
             elif self._workers.pop(download, None):
-                del self._claimed[download.held.id]
-                download.close()
+                self._end(download)
 
     def finish(self, download: Download) -> None:
         with self._lock:
@@ -82,12 +100,33 @@ class Landing:
             for spool, downloads in by_spool.items():
                 self._land(spool, downloads)
         finally:
-            for download in finished:
-                download.close()
-                del self._claimed[download.held.id]
+            with self._lock:
+                for download in finished:
+                    self._end(download)
         if finished:
             self._db.on_change()
         return bool(finished)
+
+    def _take_file(self, download: Download) -> bool:
+        """Gives a download its partial file, and stops any that is filling it with a superseded version."""
+        if rival := self._by_file.get(download.file):
+            is_landing = rival not in self._workers and rival not in self._finished
+            if is_landing or not self._entries.wanted.has(download.held):
+                return False
+            if not self._workers.pop(rival, None):
+                self._finished.remove(rival)
+            rival.close()
+            del self._claimed[rival.held.id]
+        self._by_file[download.file] = download
+        self._partials.begin_use(download.file)
+        return True
+
+    def _end(self, download: Download) -> None:
+        download.close()
+        del self._claimed[download.held.id]
+        if not download.is_small:
+            del self._by_file[download.file]
+            self._partials.end_use(download.file)
 
     def _land(self, spool: bytes, downloads: list[Download]) -> None:
         folder: Folder | None = next((f for f in self._spaces.folders() if f.spool == spool), None)
@@ -95,8 +134,15 @@ class Landing:
         names = {d: self._copies.new_name() + MIRRORED * (d.held.namespace in mirrored) for d in downloads}
         files = {download: b"%s/%s" % (spool, name.encode()) for download, name in names.items()}
         failed: dict[Download, OSError] = {}
+        sizes = {download: in_blocks(len(download.data or b"")) for download in downloads}
+        try:
+            all_fit = self._room.is_free(spool, sum(sizes.values()))
+        except OSError:  # The spool has gone, which each file reports below.
+            all_fit = True
         for download, file in files.items():
             try:
+                if sizes[download] and not all_fit:
+                    self._room.make(spool, sizes[download], (download.held.namespace, download.held.path))
                 _put(download, file)
             except OSError as error:
                 failed[download] = error
@@ -122,15 +168,14 @@ class Landing:
         for download, file in files.items():
             if not download.has_landed:
                 with suppress(OSError):
-                    os.unlink(file)
+                    if download.is_small or download in failed:
+                        os.unlink(file)
+                    else:  # It has been superseded, and the next version resumes from it.
+                        os.rename(file, download.file)
 
 
 def _put(download: Download, file: bytes) -> None:
     if download.data is None:
         os.rename(download.file, file)
-        return
-    descriptor = os.open(file, system.WRITE_FLAGS | os.O_EXCL, 0o666)
-    try:
-        system.write_all(descriptor, download.data)
-    finally:
-        os.close(descriptor)
+    else:
+        sparse.write_new(file, [download.data])

@@ -197,6 +197,26 @@ CREATE TABLE markers (
 -- Version 1 did not record that a file is private, so each such file is looked at again. 36 is 0o044.
 UPDATE files SET sure = 0 WHERE CAST(stamp AS INTEGER) & 36 != 36;
 
+-- The room that a version takes, without the chunks that it shares. It is NULL until it has been measured.
+ALTER TABLE history ADD COLUMN disk INTEGER;
+CREATE INDEX unmeasured_history ON history (id) WHERE disk IS NULL;
+
+-- The chunk lists of the versions that are not kept whole. Here and below, the home's `folder` is ''.
+CREATE TABLE history_lists (
+    version INTEGER PRIMARY KEY REFERENCES history ON DELETE CASCADE,
+    folder TEXT NOT NULL,
+    leaves BLOB NOT NULL
+);
+
+-- The files that hold those chunks, with the number of versions that use each.
+CREATE TABLE history_chunks (
+    folder TEXT NOT NULL,
+    name TEXT NOT NULL,
+    disk INTEGER NOT NULL,
+    uses INTEGER NOT NULL,
+    PRIMARY KEY (folder, name)
+) WITHOUT ROWID;
+
 -- What the daemon did unasked and the user should hear of. There is one for each path and topic.
 CREATE TABLE notices (
     namespace BLOB NOT NULL,

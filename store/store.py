@@ -21,18 +21,22 @@ from store.database import open_or_replace, set_aside
 from store.deferred import Deferred
 from store.doubts import Doubts
 from store.entries import Entries
+from store.expendable import Expendable
 from store.files import Files
 from store.forks import Forks
 from store.history import History
+from store.history_chunks import HistoryChunks
 from store.landing import Landing
 from store.ledger import Ledger
 from store.links import Links
 from store.markers import Markers
 from store.meter import Meter
 from store.notices import Notices
+from store.partials import Partials
 from store.phases import Phase, Phases
 from store.problems import Problems
 from store.quota import Quota
+from store.room import Room
 from store.spaces import Space, Spaces, open_database
 
 
@@ -65,10 +69,18 @@ class Store:
         self.markers = Markers(self.index)
         self.deferred = Deferred(self.index)
         self.quota = Quota(self.index, self.spaces)
-        self.history = History(self.index)
+        self.history = History(
+            self.index, self.copies, self.chunks, HistoryChunks(self.index, self.spaces, self.copies)
+        )
         self.problems = Problems(self.index)
         self.notices = Notices(self.index, clock)
-        self.landing = Landing(self.index, self.spaces, self.entries, self.copies, self.problems)
+        self.partials = Partials(self.index)
+        self.room = Room(
+            Expendable(self.index, self.spaces, self.copies, self.history, self.partials, self.notices, clock)
+        )
+        self.landing = Landing(
+            self.index, self.spaces, self.entries, self.copies, self.problems, self.room, self.partials
+        )
 
     def close(self) -> None:
         self.index.close()
@@ -114,6 +126,7 @@ class Store:
         spooled = [self.copies.location(copy) for copy in self.copies.spooled(space.namespace)]
         # One transaction keeps out entries that a connection is still delivering.
         with self.index.transaction():
+            self.history.forget(space.namespace)
             for table in (
                 "entries",
                 "copies",
@@ -121,7 +134,6 @@ class Store:
                 "deferred",
                 "problems",
                 "notices",
-                "history",
                 "forks",
                 "twins",
                 "aside",

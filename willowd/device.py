@@ -46,7 +46,7 @@ class Device:
             if is_damage(error):  # the other two would have been replaced
                 raise UserError(f"{home.path / 'spaces.db'} is damaged; {RESTORE_SPACES}") from None
             raise
-        self.store.quota.limit = self.settings.mirror_quota
+        self._apply_limits()
         self.listening: Address | None = None
         self.gateway: GatewayReport | None = None
         label = re.sub(r"[^A-Za-z0-9-]", "", platform.node().split(".")[0])[:MAX_LABEL]
@@ -73,7 +73,7 @@ class Device:
 
     def reload_settings(self) -> None:
         self.settings = self.home.settings()
-        self.store.quota.limit = self.settings.mirror_quota
+        self._apply_limits()
         mirroring.try_again(self.store)
 
     def addresses(self) -> list[Address]:
@@ -85,3 +85,8 @@ class Device:
 
     def publisher(self, space: Space) -> Publisher:
         return Publisher(self.store, space, self._author)
+
+    def _apply_limits(self) -> None:
+        floor = self.settings.min_free_space
+        self.store.room.floor = None if floor == "auto" else floor
+        self.store.quota.limit = self.settings.mirror_quota

@@ -8,6 +8,7 @@ import re
 import tomllib
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Literal
 
 from msgspec import Struct
 
@@ -44,6 +45,10 @@ TEMPLATE = """\
 # history_days = 30
 # history_size = "10 GiB"
 
+# Fetching stops, and the history gives way, where a disk would have less than this free.
+# Give a size such as "5 GiB", or "auto" for the lesser of 1 GiB and 5% of the disk.
+# min_free_space = "auto"
+
 # When more than half of a folder's files, and over 100, vanish at once, wait for 'willowd confirm'.
 # deletion_guard = true
 
@@ -69,6 +74,7 @@ class Settings(Struct, frozen=True):
     http_url: str | None = None
     history_days: int = 30
     history_size: int = 10 * 2**30
+    min_free_space: int | Literal["auto"] = "auto"
     deletion_guard: bool = True
     mirror_quota: int = 100 * 2**30
 
@@ -79,6 +85,10 @@ def _days(value: object) -> int | None:
 
 def _size(value: object) -> int | None:
     return parse_size(str(value)) if type(value) in (int, str) else None
+
+
+def _floor(value: object) -> int | str | None:
+    return "auto" if value == "auto" else _size(value)
 
 
 def _rate(value: object) -> int | None:
@@ -133,6 +143,7 @@ _KEYS: dict[str, tuple[Callable[[object], object], str]] = {
     "http_url": (_url, 'a URL with no path, such as "https://nas.example:8443"'),
     "history_days": (_days, "a whole number of days"),
     "history_size": (_size, 'a size in quotes, such as "10 GiB"'),
+    "min_free_space": (_floor, 'a size in quotes, such as "5 GiB"; or "auto"'),
     "deletion_guard": (_switch, "true or false"),
     "mirror_quota": (_size, 'a size in quotes, such as "100 GiB"'),
 }

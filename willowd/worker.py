@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 
 from capabilities.paths import Path
-from capabilities.timestamps import SECOND, Clock
-from store.copies import GRACE
+from capabilities.timestamps import Clock
 from store.phases import Phase
 from store.problems import Stage, describe
 from store.spaces import Folder, Space
@@ -28,6 +27,7 @@ from willowd.folders.scope import RuleMemory, Scope
 from willowd.folders.tree import Tree
 from willowd.folders.unfinished import UnfinishedFiles
 from willowd.folders.writer import Writer
+from willowd.housekeeping import Housekeeping
 from willowd.merging.conflict_names import original_of
 from willowd.merging.publisher import Publisher
 from willowd.settings import Settings
@@ -58,6 +58,7 @@ class Worker:
         self._read_ahead = ReadAhead(self.unfinished, clock)
         self._access = Access(store, clock)
         self._rule_memory = RuleMemory()
+        self.housekeeping = Housekeeping(store, clock, settings)
         self._lock = threading.RLock()
         self.checkpoint: Callable[[], None] = lambda: None  # may raise, to stop long work
         # If set, it is told when files have gone missing, and calls `release_deletions` in its own time.
@@ -201,7 +202,7 @@ class Worker:
         store, now = self._store, self._clock()
         with self.lock():
             spool.tidy(store, None, now)
-            reachable: set[str | None] = {None}
+            reachable = {""}
             for folder in store.spaces.folders():
                 with self.opened(folder) as (_, tree), suppress(OSError):  # the next scan reports it
                     if tree is not None:
@@ -209,12 +210,7 @@ class Worker:
                         if returned := late_saves.bring_back(store, tree, now):
                             self.scan(folder, returned)
                         reachable.add(folder.id)
-            self._trim_history()
-            with store.index.transaction():
-                for copy in store.copies.unwanted(now - GRACE):
-                    if copy.folder in reachable:
-                        with suppress(OSError):  # tried again at the next sweep
-                            store.copies.delete(copy)
+            self.housekeeping.sweep(reachable)
             for space in store.spaces.all():
                 repair.withdraw_lost(store, space, self._publisher(space))
 
@@ -293,9 +289,7 @@ class Worker:
                 self._settle_paths(space, changed[space.namespace], marks[-1][0])
             if marks:
                 store.entries.unsettled.drop_up_to(marks[-1][0])
-            elif store.history.has_grown:
-                self._trim_history()
-        return bool(marks)
+            return self.housekeeping.step() or bool(marks)
 
     def _settle_paths(self, space: Space, paths: list[Path], last_mark: int) -> None:
         store, publisher = self._store, self._publisher(space)
@@ -320,7 +314,3 @@ class Worker:
             for planner in planners.values():
                 if planner.changes:
                     self.place(planner.tree, planner.changes)
-
-    def _trim_history(self) -> None:
-        oldest = self._store.clocks.believed(self._clock()) - self._settings().history_days * 86400 * SECOND
-        self._store.history.trim(oldest, self._settings().history_size)

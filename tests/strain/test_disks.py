@@ -1,6 +1,7 @@
 """Power cuts, full disks and disks that change what they hold."""
 
 import contextlib
+import filecmp
 import os
 import shutil
 import sqlite3
@@ -116,6 +117,75 @@ def test_a_power_cut_at_any_commit_or_rename_leaves_each_file_old_or_new(tmp_pat
             assert alice.files() == bob.files() and bob.problems() == {}, picture
             assert alice.files() in (new | {"put": "confirmed"}, new if not confirmed else None), picture
             (alice.folder / "put").unlink(missing_ok=True)
+
+
+def test_a_power_cut_while_the_history_is_compacted_loses_no_version(tmp_path, monkeypatch):
+    root, versions = tmp_path / "world", [noise(600_000) + b"a line\n" * count for count in range(4)]
+    with World(root) as world:
+        alice, bob = world.pair()
+        for version in versions[:-1]:
+            alice.write("log", version)
+            meet(alice, bob)
+        alice.write("log", versions[-1])
+        with monkeypatch.context() as patch:
+            disk = Disk(root / "bob", tmp_path / "pictures", patch)
+            bob.store.index.on_change = disk.cut
+            meet(alice, bob)
+        assert list((bob.folder / ".willowd/history").iterdir())
+        for picture, _ in disk.restarts(bob):
+            listed = [bob.store.history.get(past.version) for past in reversed(bob.history())]
+            kept = [b"".join(bob.store.history.read(past)) for past in listed]
+            assert kept in (versions[:2], versions[:3]), picture
+
+
+def on_a_small_disk(alice, people, settings=""):
+    """Starts two daemons, and returns the one whose home and folder are in the directory `disk`."""
+    bob = people.add("disk/bob")
+    bob.log = people.root / "log"
+    alice.write("ready", "yes")
+    alice.run("create", "notes", alice.folder)
+    alice.share(bob, "notes")
+    (bob.home / "settings.toml").write_text(settings)
+    bob.start(*QUIET, "--peer", alice.start().address).gets("ready", "yes")
+    return bob
+
+
+def moved_in(person, name, content):
+    (draft := person.directory / "draft").write_bytes(content)
+    draft.rename(person.folder / name)
+
+
+def test_on_a_real_small_disk_the_history_gives_way_and_a_sparse_image_arrives(alice, people):
+    with small_disk(people.root / "disk", "32m"):
+        bob = on_a_small_disk(alice, people)
+        moved_in(alice, "first", noise(20 * MIB))
+        eventually((bob.folder / "first").exists)
+        (alice.folder / "first").unlink()
+        moved_in(alice, "second", noise(20 * MIB, 1))
+        eventually((bob.folder / "second").exists)
+        assert [p["path"] for p in bob.json("status")["problems"] if "dropped" in p["message"]] == ["first"]
+        with (alice.directory / "image").open("wb") as image:
+            image.seek(100 * MIB)
+            image.write(noise(2 * MIB))
+            image.truncate(256 * MIB)
+        (alice.directory / "image").rename(alice.folder / "image")
+        eventually((bob.folder / "image").exists)
+        assert (bob.folder / "image").stat().st_blocks * 512 < 3 * MIB
+        assert filecmp.cmp(alice.folder / "image", bob.folder / "image", shallow=False)
+        bob.stop()
+
+
+def test_on_a_real_small_disk_fetching_stops_at_the_floor_and_goes_on_by_itself(alice, people):
+    with small_disk(people.root / "disk", "64m"):
+        bob = on_a_small_disk(alice, people, 'min_free_space = "24 MiB"')
+        (bob.directory / "ballast").write_bytes(bytes(28 * MIB))
+        alice.write_all({str(number): f"{number:04}" * 3000 for number in range(1200)})
+        eventually(lambda: any("min_free_space" in p["message"] for p in bob.json("status")["problems"]))
+        eventually(bob.is_level)
+        assert shutil.disk_usage(bob.folder).free > 18 * MIB  # The index may grow into the floor.
+        (bob.directory / "ballast").unlink()
+        eventually(lambda: len(os.listdir(bob.folder)) == len(os.listdir(alice.folder)))
+        bob.stop()
 
 
 def test_a_power_cut_while_a_conflict_copy_is_made_loses_neither_version(tmp_path, monkeypatch):

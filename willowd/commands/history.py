@@ -1,11 +1,15 @@
 """history and restore."""
 
+from collections import Counter
+from collections.abc import Iterator
+
 from capabilities.paths import Path
 from capabilities.timestamps import SECOND
+from store.errors import Damaged
 from store.history import Past
+from store.room import NoRoom
 from store.spaces import Space
 from willowd.commands.drafts import Drafts
-from willowd.commands.files import read_copy
 from willowd.commands.targets import find_target, left_out, problems_at, refresh
 from willowd.device import Device
 from willowd.errors import UserError
@@ -13,6 +17,7 @@ from willowd.merging.catalogue import Catalogue
 from willowd.merging.meta import Kind
 from willowd.merging.versions import Version
 from willowd.reports import Done, VersionReport
+from willowd.shell import command
 from willowd.text import count_text, path_text, target_text, time_text
 
 # Files that went within this span went together.
@@ -44,11 +49,11 @@ def restore(device: Device, target: str, version: int | None) -> Done:
         kept = device.store.history.below(space.namespace, prefix)
         if not kept:
             raise UserError(
-                f"this device has no earlier version of {target}; 'willowd history {space.name}' lists "
+                f"this device has no earlier version of {target}; {command('history', space.name)} lists "
                 "what it has. A change is kept by the devices that received it, so try one of those"
             )
         if version is not None and all(past.id != version for past in kept):
-            raise UserError(f"{target} has no version {version}; 'willowd history {target}' lists them")
+            raise UserError(f"{target} has no version {version}; {command('history', target)} lists them")
         chosen = _choose(Catalogue(device.store.entries, space.namespace), kept, prefix, version)
         if not chosen:
             raise UserError(
@@ -60,7 +65,7 @@ def restore(device: Device, target: str, version: int | None) -> Done:
         )
         if not (chosen := [past for past in chosen if past.path not in hidden]):
             raise UserError(
-                f"{target} is left out here; take it out of .willowignore, or add it with 'willowd only'"
+                f"{target} is left out here; take it out of .willowignore, or add it with {command('only')}"
             )
         _write(device, space, chosen)
     files = sum(_version(past).kind is not Kind.DIRECTORY for past in chosen)
@@ -94,13 +99,35 @@ def _choose(catalogue: Catalogue, kept: list[Past], prefix: Path, version: int |
 
 
 def _write(device: Device, space: Space, chosen: list[Past]) -> None:
-    with Drafts(device, space) as drafts:
+    with device.store.history.pinning(chosen), Drafts(device, space) as drafts:
+        _make_room(device, space, chosen)
         for past in chosen:
-            name = f"the earlier version of {target_text(space.name, past.path)}"
-            drafts.add(
-                past.path, _version(past).meta, read_copy(device, past.copy, past.record.content, name)
-            )
+            drafts.add(past.path, _version(past).meta, _read(device, space, past))
         drafts.publish()
+
+
+def _make_room(device: Device, space: Space, chosen: list[Past]) -> None:
+    store = device.store
+    needs: Counter[bytes] = Counter()
+    for past in chosen:
+        needs[store.copies.spool(space.folder_for(past.path))] += store.history.room_to_restore(past)
+    for spool, size in needs.items():
+        try:
+            store.room.make(spool, size)
+        except NoRoom as error:
+            raise UserError(f"nothing was restored. {error.strerror}") from None
+        except FileNotFoundError:  # The folder is away, which writing the drafts reports.
+            pass
+
+
+def _read(device: Device, space: Space, past: Past) -> Iterator[bytes]:
+    try:
+        yield from device.store.history.read(past)
+    except Damaged:
+        raise UserError(
+            f"the earlier version of {target_text(space.name, past.path)} has changed, is damaged or is out "
+            f"of reach; see {command('status')}"
+        ) from None
 
 
 def _version(past: Past) -> Version:

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from capabilities.paths import Path
 from capabilities.timestamps import Clock, to_unix_ns
-from store import system
+from store import disks, system
 from store.content import manifest_of
 from store.copies import Copy
 from store.errors import Damaged
@@ -155,14 +155,15 @@ class Placer:
             raise Damaged("its content has gone from this device")
         spare = copy.folder == self._folder.id and copy.place is None and copy.pristine and not copy.retired
         if not spare or copy.id in self._taken:
-            copy = self._clone(copy, change.new)
+            copy = self._clone(copy, change.new, change.path)
         self._taken.add(copy.id)
         self._staged[change.path] = copy
 
-    def _clone(self, source: Copy, version: Version) -> Copy:
+    def _clone(self, source: Copy, version: Version, path: Path) -> Copy:
         store, name = self._store, self._store.copies.new_name()
         try:
             manifest = store.chunks.manifest(source, version.content)
+            self._make_room(path, store.copies.bytes_taken(source))
             pieces = store.chunks.read(source, version.content)
             file = spool.write(os.path.join(self._folder.spool, name.encode()), pieces)
         except Damaged:
@@ -182,6 +183,9 @@ class Placer:
                     store.entries.link(held, clone.id)
             store.copies.retire_if_unused(source, self._clock())
         return clone
+
+    def _make_room(self, path: Path, size: int) -> None:
+        self._store.room.make(self._folder.spool, size, (self._folder.namespace, path))
 
     def _clear(self, change: Change) -> None:
         old = change.old
@@ -208,6 +212,8 @@ class Placer:
         new, old = change.new, None if change.needs_clearing else change.old
         if new is None:
             return
+        if change.old is None and new.content.size == 0:  # Directories, links and empty files take room too.
+            self._make_room(change.path, disks.BLOCK)
         if new.kind is Kind.DIRECTORY:
             self._index(
                 change, new, self._writer.add_directory(change.path, newly_withheld(old, new.meta)), None

@@ -5,10 +5,11 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from capabilities.timestamps import SECOND, from_unix_ns
+from store import sparse
 from store.content import Manifest
 from store.copies import Copy
-from store.download import PARTIAL
 from store.landing import MIRRORED
+from store.partials import PARTIAL
 from store.sealed import survey
 from store.spaces import Folder
 from store.store import Store
@@ -20,14 +21,8 @@ _KEEP_STRAYS = 30 * 86400 * SECOND
 
 
 def write(file: bytes, pieces: Iterable[bytes]) -> bytes:
-    """Makes a new file, not yet flushed, or nothing."""
-    with open(file, "xb") as stream:
-        try:
-            stream.writelines(pieces)
-            stream.flush()
-        except BaseException:
-            os.unlink(file)
-            raise
+    """Makes a new file, sparse and not yet flushed, or nothing. Call `store.room.make` first."""
+    sparse.write_new(file, pieces)
     return file
 
 
@@ -53,26 +48,18 @@ def tidy(store: Store, folder: Folder | None, now: int) -> None:
         for name, copy_id in store.copies.placed_names(folder, unknown).items():
             unknown.remove(name)
             _recover_displaced(store, folder, copy_id)
+    partials = {name for name in unknown if os.fsencode(name).endswith(PARTIAL)}
+    store.partials.delete_abandoned(spool, set(map(os.fsencode, partials)))
+    unknown -= partials
     now = store.clocks.believed(now) if unknown else now
     for name in unknown:
         file = os.path.join(spool, os.fsencode(name))
         with suppress(OSError):
             age = now - from_unix_ns(os.lstat(file).st_ctime_ns)
-            if _is_abandoned(store, file) or (folder and file.endswith(_STRAY) and age > _KEEP_STRAYS):
+            if name.endswith(MIRRORED) or (folder and file.endswith(_STRAY) and age > _KEEP_STRAYS):
                 os.unlink(file)
-            elif not file.endswith((_STRAY, PARTIAL)):
+            elif not file.endswith(_STRAY):
                 os.rename(file, file + _STRAY)
-
-
-def _is_abandoned(store: Store, file: bytes) -> bool:
-    name = os.path.basename(file)
-    if not name.endswith(PARTIAL):
-        return name.endswith(MIRRORED.encode())
-    try:
-        held = store.entries.by_id(bytes.fromhex(name.removesuffix(PARTIAL).decode()))
-    except ValueError:
-        return False
-    return held is None or not (store.entries.wanted.has(held) or store.landing.is_claimed(held.id))
 
 
 def _recover_displaced(store: Store, folder: Folder, copy_id: int) -> None:

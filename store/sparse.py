@@ -1,0 +1,52 @@
+"""Writing files so that blocks of zeros become holes, which take no room."""
+
+import os
+from collections.abc import Iterable
+
+from store import system
+from store.disks import BLOCK
+
+Run = tuple[int, bytes]
+"""An offset in a file, and the bytes to write there."""
+
+
+def runs(offset: int, data: bytes, present: bytes = b"") -> list[Run]:
+    """Returns the parts of `data` that must be written for a file to hold it at `offset`.
+
+    `present` is what the file holds there now. Beyond that, the file is taken to read as zeros.
+    """
+    # Looking only at the first byte of each block is much faster than a search for zeros.
+    if 0 not in data[:1] + data[-offset % BLOCK :: BLOCK]:
+        return [(offset, data)]
+    present = present.ljust(len(data), b"\0")
+    spans: list[tuple[int, int]] = []
+    for edge in range(-(offset % BLOCK), len(data), BLOCK):
+        start, end = max(0, edge), min(len(data), edge + BLOCK)
+        if data[start:end] != present[start:end]:
+            spans.append((spans.pop()[0] if spans and spans[-1][1] == start else start, end))
+    return [(offset + start, data[start:end]) for start, end in spans]
+
+
+def write_runs(descriptor: int, parts: Iterable[Run]) -> None:
+    for offset, data in parts:
+        os.lseek(descriptor, offset, os.SEEK_SET)
+        system.write_all(descriptor, data)
+
+
+def write_new(file: bytes, pieces: Iterable[bytes], mode: int = 0o666) -> None:
+    """Creates a file from its pieces, and does not flush it. After an error no file is left."""
+    descriptor, size = os.open(file, system.WRITE_FLAGS | os.O_EXCL, mode), 0
+    try:
+        try:
+            ends_in_hole = False
+            for piece in pieces:
+                write_runs(descriptor, runs(size, piece))
+                size += len(piece)
+                ends_in_hole = piece[-1] == 0 if piece else ends_in_hole
+            if ends_in_hole:
+                os.ftruncate(descriptor, size)
+        finally:
+            os.close(descriptor)
+    except BaseException:
+        os.unlink(file)
+        raise
