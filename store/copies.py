@@ -12,7 +12,7 @@ from capabilities.keys import DIGEST_SIZE, Random
 from capabilities.paths import Path, path_key, path_of_key
 from capabilities.sealing import CHUNK_OVERHEAD
 from capabilities.timestamps import SECOND
-from store import disks
+from store import disks, file_use, system
 from store.content import REF, Content, Manifest, Sealed
 from store.database import PAGE, Database, Row
 from store.entries import Entries
@@ -248,13 +248,20 @@ class Copies:
         return {copy.id for copy in copies if (copy.namespace, copy.record.content) in wanted}
 
     def is_untouched(self, copy: Copy) -> bool:
-        """Returns True if a copy is within reach, and nobody has saved to it since it left the folder."""
+        """Returns True if a copy is within reach, and no program has saved to it here or is about to."""
         shelved = self._db.value("SELECT shelved FROM copies WHERE id = ?", copy.id)
-        try:
-            status = os.lstat(self.location(copy))
-        except OSError:
-            return False
-        return shelved in (None, f"{status.st_size} {status.st_mtime_ns}")
+        file = self.location(copy)
+        with suppress(OSError):  # A file that cannot be opened is judged by its time alone.
+            descriptor = system.open_to_read(system.Name(None, file))
+            try:
+                if file_use.is_open_for_writing(descriptor):
+                    return False
+            finally:
+                os.close(descriptor)
+        with suppress(OSError):
+            status = os.lstat(file)
+            return shelved in (None, f"{status.st_size} {status.st_mtime_ns}")
+        return False
 
     def discard(self, copy_id: int) -> bool:
         """Deletes a copy if it is retired and untouched, and returns True if it did."""

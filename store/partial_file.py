@@ -2,6 +2,7 @@
 
 import os
 from contextlib import suppress
+from functools import cached_property
 
 from store import sparse, system
 from store.content import MAX_CHUNK, MIN_CHUNK, REF
@@ -30,7 +31,6 @@ class PartialFile:
 
     def __init__(self, held: Held, spool: bytes, room: Room, estimates: dict[bytes, int]) -> None:
         """`estimates` holds, by entry id, how much room earlier attempts found sparse files to need."""
-        self.path = os.path.join(spool, partial_name(held))
         self.resumable = 0  # This is the length of what an earlier attempt left.
         self._held = held
         self._spool = spool
@@ -41,6 +41,10 @@ class PartialFile:
         self._content_size = 0  # This counts the bytes of all chunks that are not mere zeros.
         self._seen = self._stored = 0  # These count such bytes so far, and the room that they took.
         self._unflushed = 0
+
+    @cached_property
+    def path(self) -> bytes:
+        return os.path.join(self._spool, partial_name(self._held))
 
     def open(self, size: int) -> None:
         """Takes up what an earlier attempt left, and refuses a size that is out of the question."""

@@ -27,10 +27,14 @@ def runs(offset: int, data: bytes, present: bytes = b"") -> list[Run]:
     return [(offset + start, data[start:end]) for start, end in spans]
 
 
-def write_runs(descriptor: int, parts: Iterable[Run]) -> None:
+def write_runs(descriptor: int, parts: Iterable[Run], position: int = 0) -> int:
+    """Writes to a descriptor that stands at `position`, and returns where it stands afterwards."""
     for offset, data in parts:
-        os.lseek(descriptor, offset, os.SEEK_SET)
+        if offset != position:
+            os.lseek(descriptor, offset, os.SEEK_SET)
         system.write_all(descriptor, data)
+        position = offset + len(data)
+    return position
 
 
 def write_new(file: bytes, pieces: Iterable[bytes], mode: int = 0o666) -> None:
@@ -38,12 +42,11 @@ def write_new(file: bytes, pieces: Iterable[bytes], mode: int = 0o666) -> None:
     descriptor, size = os.open(file, system.WRITE_FLAGS | os.O_EXCL, mode), 0
     try:
         try:
-            ends_in_hole = False
+            position = 0
             for piece in pieces:
-                write_runs(descriptor, runs(size, piece))
+                position = write_runs(descriptor, runs(size, piece), position)
                 size += len(piece)
-                ends_in_hole = piece[-1] == 0 if piece else ends_in_hole
-            if ends_in_hole:
+            if position < size:  # The file ends in a hole.
                 os.ftruncate(descriptor, size)
         finally:
             os.close(descriptor)

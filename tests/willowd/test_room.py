@@ -1,7 +1,7 @@
 """Syncing needs no more room than the files do."""
 
-import os
 import shutil
+import sys
 
 import pytest
 
@@ -99,11 +99,11 @@ def test_the_limit_counts_whole_blocks_and_holds_soon_after_a_deletion(world):
 def test_the_newest_version_is_the_displaced_file_and_a_save_to_it_harms_no_other(world):
     alice, bob = world.pair()
     versions = grow(alice, bob, 4)
-    with (bob.folder / "log").open("r+b") as held_open:
-        send(alice, bob, {"log": "new"})
-        assert [file.stat().st_ino for file in spool_files(bob)] == [os.fstat(held_open.fileno()).st_ino]
-        held_open.write(b"a late save")
-        held_open.truncate()
+    inode = (bob.folder / "log").stat().st_ino
+    send(alice, bob, {"log": "new"})
+    [displaced] = spool_files(bob)
+    assert displaced.stat().st_ino == inode
+    displaced.write_text("a late save")
     assert kept(bob, "log") == versions[:-1]
     assert sorted(bob.files().values()) == ["a late save", "new"]
 
@@ -123,6 +123,17 @@ def test_a_displaced_file_that_was_saved_to_is_never_given_up(world, pressure):
             alice.write("log", noise(MIB, number) if pressure == "disk" else LOG + b"more" * number)
             alice.scan()
             meet(alice, bob, scan=False)
+    bob.scan()
+    assert LOG + b"a late save" in tree(bob.folder).values()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells whether a file is open")
+def test_a_displaced_file_that_is_still_open_for_writing_is_not_compacted(world):
+    alice, bob = world.pair()
+    grow(alice, bob, 2)
+    with spool_files(bob)[0].open("ab") as stream:
+        grow(alice, bob, 2)
+        stream.write(b"a late save")
     bob.scan()
     assert LOG + b"a late save" in tree(bob.folder).values()
 
