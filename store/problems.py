@@ -38,7 +38,9 @@ class Problems:
         if message is None:
             self._db.run("DELETE FROM problems WHERE namespace = ? AND stage = ? AND key = ?", *where)
         else:
-            self._db.run("INSERT INTO problems VALUES (?, ?, ?, ?)", *where, message)
+            # The same message again writes nothing, so that retrying many files costs no flushes.
+            changed = "ON CONFLICT DO UPDATE SET message = ?4 WHERE message != ?4"
+            self._db.run(f"INSERT INTO problems VALUES (?, ?, ?, ?) {changed}", *where, message)
 
     def below(self, namespace: bytes, stage: Stage, prefix: Path) -> Mapping[Path, str]:
         sql = "SELECT key, message FROM problems WHERE namespace = ? AND stage = ? AND key >= ? AND key < ?"

@@ -11,6 +11,7 @@ import trio
 from capabilities.paths import Path
 from capabilities.timestamps import SECOND
 from store.spaces import Folder
+from willowd import housekeeping
 from willowd.device import Device
 from willowd.errors import FAILURES, IndexDamaged, explain
 from willowd.folders.read_ahead import REST_SECONDS
@@ -101,7 +102,14 @@ class Upkeep:
                 if not has_more:
                     scans = (watch.next_scan for watch in self._watches.values())
                     with trio.move_on_at(
-                        min(self._next_sweep, self._release_at, self._expiry_at, self._poll_at, *scans)
+                        min(
+                            self._next_sweep,
+                            self._release_at,
+                            self._expiry_at,
+                            self._poll_at,
+                            self._room_at,
+                            *scans,
+                        )
                     ):
                         await ring.wait()
             raise IndexDamaged
@@ -113,6 +121,11 @@ class Upkeep:
     @property
     def _poll_at(self) -> float:
         return math.inf if self._device.worker.unfinished.is_empty else self._polled_at + POLL_SECONDS
+
+    @property
+    def _room_at(self) -> float:
+        is_waiting = self._device.worker.housekeeping.is_waiting
+        return trio.current_time() + housekeeping.POLL_SECONDS if is_waiting else math.inf
 
     @property
     def _expiry_at(self) -> float:

@@ -223,6 +223,7 @@ def test_fetching_stops_at_the_floor(sealed_world, count, size, mirror):
         assert MIB - size - 8 * KIB < used(bob.home.parent) <= MIB
         assert count - bob.status().spaces[0].files_to_fetch >= 0.9 * MIB // (size + KIB)
         assert any("min_free_space" in message for message in bob.problems().values())
+        assert len(bob.problems()) <= 6
 
 
 def test_no_directory_or_empty_file_is_made_below_the_floor(world):

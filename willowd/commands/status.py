@@ -11,6 +11,7 @@ from capabilities.paths import Path
 from capabilities.timestamps import SECOND
 from store.phases import Phase
 from store.problems import Stage
+from store.room import NO_SPACE
 from store.spaces import Folder, Space, veiled
 from willowd import ids
 from willowd.commands import access_problems, key_problems, questions, waiting
@@ -36,6 +37,8 @@ from willowd.text import count_text, path_text, size_text, time_text
 
 # How long it is reported that this device's key has acted somewhere else.
 _TWIN_NOTICE = 7 * 86400 * SECOND
+# So many files that wait for room on the disk are named. The rest are only counted.
+_MAX_WITHOUT_ROOM = 5
 
 
 def status(device: Device, daemon: DaemonReport) -> StatusReport:
@@ -186,7 +189,16 @@ def _problems(device: Device, space: Space, report: SpaceReport) -> Iterator[tup
             f"has no room for {what} within {size_text(report.mirror.quota)}; "
             "raise 'mirror_quota' in settings.toml",
         )
+    unnamed = set([problem for problem in problems if NO_SPACE in problem.message][_MAX_WITHOUT_ROOM:])
+    if unnamed:
+        yield (
+            (),
+            f"has no room on the disk for {count_text(len(unnamed), 'more file')}; "
+            "free some space, or lower 'min_free_space' in settings.toml",
+        )
     for problem in problems:
+        if problem in unnamed:
+            continue
         if problem.path not in absent and problem.message not in (NO_ROOM, HIDES_FILES):
             yield (
                 veiled(problem.path) if space.is_mirror else problem.path,
