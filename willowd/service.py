@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from capabilities.keys import digest
+from willowd import shell
 from willowd.errors import UserError
 
 _UNIT = """\
@@ -80,7 +81,7 @@ class Service:
     def _must(self, *command: str) -> None:
         if (failure := _run(*command)) is not None:
             raise UserError(
-                f"wrote {self.file}, but '{' '.join(command)}' failed: {failure}; "
+                f"wrote {self.file}, but {shell.program(*command)} failed: {failure}; "
                 "run this again in a login session, or have the system run 'willowd run' some other way"
             )
 

@@ -1,19 +1,81 @@
-"""Completing the names of spaces in a shell."""
+"""Completes commands and the names of spaces in bash, zsh and fish.
 
+click finds the candidates. Its own scripts split names at spaces and commas, and bash would put them on
+the command line unquoted, so the scripts and the reading of the line are here.
+"""
+
+import os
+import re
 import sqlite3
 from contextlib import closing, suppress
 
 import click
-from click.shell_completion import CompletionItem
+from click.shell_completion import (
+    BashComplete,
+    CompletionItem,
+    FishComplete,
+    ZshComplete,
+    add_completion_class,
+)
+from msgspec import Struct
 
+from willowd import shell
 from willowd.cli.calls import default_home
 
+_BASH_SCRIPT = """\
+%(complete_func)s() {
+    local IFS=$'\\n' reply
+    COMPREPLY=()
+    while read -r reply; do
+        case $reply in
+            dir,*) compopt -o dirnames ;;
+            file,*) compopt -o default ;;
+            plain,*) COMPREPLY+=("${reply#plain,}") ;;
+        esac
+    done <<< "$(env COMP_WORDS="${COMP_WORDS[*]}" COMP_CWORD="$COMP_CWORD" \\
+        _WILLOWD_LINE="${COMP_LINE:0:COMP_POINT}" _WILLOWD_REPLACED="$2" %(complete_var)s=bash_complete "$1")"
+}
+complete -o nosort -F %(complete_func)s %(prog_name)s
+"""
 
-def complete_spaces(command: click.Command) -> None:
-    """For every argument that is a space, or begins with one."""
-    for parameter in command.params:
-        if "SPACE" in (parameter.metavar or ""):
-            parameter.shell_complete = _spaces  # type: ignore[method-assign,assignment]
+_FISH_SCRIPT = """\
+function %(complete_func)s
+    set -l line (commandline -cp | string collect)
+    for reply in (env _WILLOWD_LINE="$line" %(complete_var)s=fish_complete %(prog_name)s)
+        set -l parts (string split --max 1 , -- $reply)
+        switch $parts[1]
+            case dir
+                __fish_complete_directories (commandline -ct)
+            case file
+                __fish_complete_path (commandline -ct)
+            case plain
+                printf '%%s\\n' $parts[2]
+        end
+    end
+end
+complete --no-files --command %(prog_name)s --arguments '(%(complete_func)s)'
+"""
+
+# For each quotation mark that may be open, this gives the characters that a backslash escapes there.
+_ESCAPED_INSIDE = {'"': '"$`\\', "'": ""}
+
+
+class _Line(Struct, frozen=True):
+    """A command line up to the cursor, with its quoting taken off."""
+
+    arguments: list[str]
+    last_word: str
+    open_quote: str
+
+
+def prepare(root: click.Group) -> None:
+    """Makes click use the shells' classes below, and offer spaces for each argument that begins with one."""
+    for kind in (_Bash, _Zsh, _Fish):
+        add_completion_class(kind)
+    for command in root.commands.values():
+        for parameter in command.params:
+            if "SPACE" in (parameter.metavar or ""):
+                parameter.shell_complete = _spaces  # type: ignore[method-assign,assignment]
 
 
 def _spaces(context: click.Context, typed: str) -> list[CompletionItem]:
@@ -29,3 +91,69 @@ def _spaces(context: click.Context, typed: str) -> list[CompletionItem]:
             if name.startswith(typed)
         ]
     return []
+
+
+def _read(text: str, escaped_inside: dict[str, str] = _ESCAPED_INSIDE) -> _Line:
+    """Splits an unfinished line into words. shlex cannot, because the line may end inside quotes."""
+    words, quote, has_begun = [""], "", False
+    characters = iter(enumerate(text))
+    for at, character in characters:
+        if character.isspace() and character.isascii() and not quote:
+            words += [""] * has_begun
+            has_begun = False
+            continue
+        has_begun = True
+        if character == "\\" and (not quote or text[at + 1 : at + 2] in escaped_inside[quote]):
+            words[-1] += next(characters, (at, ""))[1]
+        elif character == quote or (not quote and character in escaped_inside):
+            quote = "" if quote else character
+        else:
+            words[-1] += character
+    return _Line(words[1:-1], words[-1], quote)
+
+
+def _for_readline(text: str, quote: str) -> str:
+    """Quotes text that bash will insert as it is, perhaps after a quotation mark that is still open."""
+    if not quote:
+        return shell.with_backslashes(text)
+    if quote == "'":
+        text = text.replace("'", r"'\''")
+    else:
+        text = re.sub(r'["$`\\]', r"\\\g<0>", text).replace("!", r'"\!"')
+    # Readline takes a mark at either end of the text for the opening or the closing one.
+    return quote * text.startswith(quote) + text + quote * text.endswith(quote)
+
+
+class _Bash(BashComplete):
+    source_template = _BASH_SCRIPT
+
+    def get_completion_args(self) -> tuple[list[str], str]:
+        if not (text := os.environ.get("_WILLOWD_LINE")):
+            return super().get_completion_args()
+        line = _read(text)
+        return line.arguments, line.last_word
+
+    def format_completion(self, item: CompletionItem) -> str:
+        # bash replaces only what follows the last opening quotation mark, ":" or "=" of the word.
+        text = os.environ.get("_WILLOWD_LINE", "")
+        kept = _read(text.removesuffix(os.environ.get("_WILLOWD_REPLACED", "")))
+        return f"{item.type},{_for_readline(item.value.removeprefix(kept.last_word), kept.open_quote)}"
+
+
+class _Zsh(ZshComplete):
+    """zsh quotes what it inserts, so click's script will do."""
+
+    def get_completion_args(self) -> tuple[list[str], str]:
+        line = _read(os.environ["COMP_WORDS"])
+        words, at = [*line.arguments, line.last_word, ""], int(os.environ["COMP_CWORD"]) - 1
+        return words[:at], words[min(at, len(words) - 1)]
+
+
+class _Fish(FishComplete):
+    source_template = _FISH_SCRIPT
+
+    def get_completion_args(self) -> tuple[list[str], str]:
+        if not (text := os.environ.get("_WILLOWD_LINE")):
+            return super().get_completion_args()
+        line = _read(text, {'"': '"$\\', "'": "'\\"})
+        return line.arguments, line.last_word

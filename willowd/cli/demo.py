@@ -1,7 +1,6 @@
 """The main job, acted out by two real daemons on loopback."""
 
 import pathlib
-import shlex
 import subprocess
 import sys
 import tempfile
@@ -11,6 +10,7 @@ from contextlib import contextmanager
 
 import click
 
+from willowd import shell
 from willowd.errors import UserError
 
 _PATIENCE_SECONDS = 60
@@ -43,7 +43,7 @@ class _Person:
                 process.terminate()
 
     def write(self, name: str, line: str) -> None:
-        self._prompt(f"echo {shlex.quote(line)} > {name}")
+        self._prompt(f"echo {shell.quote(line)} > {shell.quote(name)}")
         file = self.directory / name
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_text(line + "\n")
@@ -60,7 +60,7 @@ class _Person:
         click.echo(file.read_text(), nl=False)
 
     def _announce(self, arguments: tuple[str, ...], ending: str = "") -> list[str]:
-        self._prompt(f"willowd {' '.join(map(_shorten, arguments))}{ending}")
+        self._prompt(shell.unmarked(*map(_shorten, arguments)) + ending)
         return [sys.executable, "-m", "willowd", "--home", "home", *arguments]
 
     def _prompt(self, command: str) -> None:

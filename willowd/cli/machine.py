@@ -101,8 +101,12 @@ def completion(shell: str) -> None:
     """
     from click.shell_completion import shell_complete
 
-    root = click.get_current_context().find_root()
-    shell_complete(root.command, {}, "willowd", "_WILLOWD_COMPLETE", f"{shell}_source")
+    from willowd.cli.completion import prepare
+
+    root = click.get_current_context().find_root().command
+    assert isinstance(root, click.Group)
+    prepare(root)
+    shell_complete(root, {}, "willowd", "_WILLOWD_COMPLETE", f"{shell}_source")
 
 
 def _service() -> Service:

@@ -76,10 +76,9 @@ def willowd(home: pathlib.Path | None) -> None:
 
 def main() -> None:
     if "_WILLOWD_COMPLETE" in os.environ:
-        from willowd.cli.completion import complete_spaces
+        from willowd.cli.completion import prepare
 
-        for command in willowd.commands.values():
-            complete_spaces(command)
+        prepare(willowd)
     try:
         willowd(prog_name="willowd")
     except FAILURES as error:

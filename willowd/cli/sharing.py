@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import click
 
-from willowd import codes, tickets
+from willowd import codes, shell, tickets
 from willowd.cli.access import expires_option
 from willowd.cli.background import ensure_daemon
 from willowd.cli.calls import absolute, call, current_home
@@ -44,8 +44,8 @@ def share(network: Network, directory: str, write: bool, lifetime: int | None) -
     try:
         show(offer.code)
         show_done(Done(hints=offer.hints))
-        say(f"on the other device, within ten minutes: willowd join {offer.code} DIR")
-        say(f"if that does not find this one, add: --peer {' or '.join(offer.addresses)}")
+        say(f"on the other device, within ten minutes: {shell.unmarked('join', offer.code, 'DIR')}")
+        say(f"if that does not find this one, add: --peer {' or '.join(map(shell.quote, offer.addresses))}")
         show_done(call(Done, "await share", code=offer.code))
     except (KeyboardInterrupt, BrokenPipeError):
         call(type(None), "withdraw", code=offer.code)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
 
+from willowd import shell
 from willowd.reports import (
     AbsentReport,
     DelegationReport,
@@ -101,7 +102,8 @@ def _details(space: SpaceReport, names: Mapping[str, str]) -> Iterator[str]:
     if space.only:
         yield f"  only    {', '.join(space.only)}"
     if space.conflicts:
-        yield f"  {count_text(space.conflicts, 'conflict file')}; see 'willowd conflicts {space.name}'"
+        conflicts = count_text(space.conflicts, "conflict file")
+        yield f"  {conflicts}; see {shell.command('conflicts', space.name)}"
 
 
 def _target(space: str, path: str) -> str:

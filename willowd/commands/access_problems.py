@@ -9,7 +9,7 @@ from capabilities.keys import is_group
 from capabilities.paths import Path, is_prefix
 from capabilities.timestamps import SECOND
 from store.spaces import Space, veiled
-from willowd import ids
+from willowd import ids, shell
 from willowd.commands import key_problems
 from willowd.commands.parties import party_text
 from willowd.device import Device
@@ -171,6 +171,6 @@ def _left_by_revoked_writers(device: Device, space: Space) -> Iterator[tuple[Pat
             (
                 f"set aside {count_text(len(aside), 'change')} by a revoked writer that the revoker "
                 f"did not have ({names}), last at {time_text(max(change.time for change in aside))}; "
-                f"any version that this replaced is in 'willowd history {space.name}'"
+                f"any version that this replaced is in {shell.command('history', space.name)}"
             ),
         )

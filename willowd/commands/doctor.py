@@ -12,6 +12,7 @@ from capabilities.timestamps import from_unix_ns
 from store import system
 from store.clocks import TOLERANCE
 from store.database import is_damage
+from willowd import shell
 from willowd.commands.access_problems import clock_problems
 from willowd.device import Device
 from willowd.folders import marker
@@ -135,11 +136,12 @@ def _watches(device: Device) -> Iterator[Finding]:
     needed = sum(1 for folder in device.store.spaces.folders() for _ in os.walk(folder.directory))
     # Other programs draw on the same limit.
     if needed > limit * 0.8:
+        setting = f"fs.inotify.max_user_watches={max(524288, 2 * needed)}"
         yield (
             "warning",
             (
                 f"the folders need {needed:,} of {limit:,}, so changes may be seen late; "
-                f"raise it with 'sudo sysctl fs.inotify.max_user_watches={max(524288, 2 * needed)}'"
+                f"raise it with {shell.program('sudo', 'sysctl', setting)}"
             ),
         )
     else:

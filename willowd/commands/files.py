@@ -9,6 +9,7 @@ from capabilities.timestamps import to_unix_ns
 from store.content import Content
 from store.errors import Damaged
 from store.spaces import Space
+from willowd import shell
 from willowd.commands.drafts import Drafts
 from willowd.commands.targets import check_may_write, find_target, left_out, problems_at, refresh
 from willowd.device import Device
@@ -47,9 +48,9 @@ def cat(device: Device, target: str) -> Iterator[bytes]:
     refresh(device, space, path)
     version = Catalogue(device.store.entries, space.namespace).at(path).winner if path else None
     if not path or (version and version.kind is Kind.DIRECTORY):
-        raise UserError(f"{target} is a directory; list it with 'willowd ls {target}'")
+        raise UserError(f"{target} is a directory; list it with {shell.command('ls', target)}")
     if version is None:
-        raise UserError(f"there is no file {target}; 'willowd ls {space.name}' lists the files")
+        raise UserError(f"there is no file {target}; {shell.command('ls', space.name)} lists the files")
     if version.kind is Kind.LINK:
         raise UserError(f"{target} is a link to {os.fsdecode(version.meta.detail)}; name that file instead")
     if not version.is_here and not is_selected(space, path):
@@ -88,7 +89,9 @@ def rm(device: Device, target: str, recursive: bool) -> Done:
         refresh(device, space, prefix)
         doomed = shown_below(device, space, prefix)
         if not doomed:
-            raise UserError(f"there is nothing at {target}; 'willowd ls {space.name}' lists the files")
+            raise UserError(
+                f"there is nothing at {target}; {shell.command('ls', space.name)} lists the files"
+            )
         if not recursive and (not prefix or doomed[0][1].kind is Kind.DIRECTORY):
             raise UserError(f"{target} is a directory; add -r to delete all that is in it")
         delete(device, space, doomed)

@@ -12,7 +12,7 @@ from capabilities.keys import is_group
 from capabilities.meadowcap import Capability, Mode, is_sealed
 from capabilities.paths import Path, is_prefix
 from store.spaces import Space
-from willowd import ids
+from willowd import ids, shell
 from willowd.commands import links
 from willowd.commands.parties import find_party, party_text
 from willowd.commands.targets import exists, find_granted, find_space
@@ -54,7 +54,8 @@ def grant(
     if not exists(device, space, path):
         hints.append(f"there is nothing at {target_text(space.name, path)} yet; check the spelling")
     taker = "each device of the group" if is_group(key) else "the other device"
-    hints.append(f"{taker} takes this ticket with 'willowd join TICKET{' DIR' * (not mirror)}'")
+    join = shell.command("join", "TICKET") if mirror else shell.command("join", "TICKET", "DIR")
+    hints.append(f"{taker} takes this ticket with {join}")
     if space.keyring and is_group(key):
         hints.append("their keys come by sync, so let this device meet one of them, or a mirror")
     return Done(Ticket(space.name, passed, tuple(map(str, device.addresses())), keys).text(), hints)
@@ -69,7 +70,9 @@ def revoke(device: Device, name: str, receiver: str, force: bool = False) -> Don
         return links.revoke(device, find_space(device, name), receiver)
     space, key = find_space(device, name), find_party(device, receiver)
     if key == device.key.public:
-        raise UserError(f"that is this device's own id; to stop syncing, run 'willowd leave {space.name}'")
+        raise UserError(
+            f"that is this device's own id; to stop syncing, run {shell.command('leave', space.name)}"
+        )
     with device.steward.lock:
         known, kills = device.steward.known(space.namespace), device.store.ledger.access.revocations.kills
         theirs = [
@@ -94,7 +97,7 @@ def revoke(device: Device, name: str, receiver: str, force: bool = False) -> Don
         if not theirs:
             raise UserError(
                 f"this device knows of no grant to {who} in {space.name}; "
-                f"'willowd grants {space.name}' lists those that it knows, and a sync may bring more"
+                f"{shell.command('grants', space.name)} lists those that it knows, and a sync may bring more"
             )
         return Done(hints=[f"the grants of {who} in {space.name} were revoked already"])
     below = {
@@ -105,7 +108,7 @@ def revoke(device: Device, name: str, receiver: str, force: bool = False) -> Don
     if lacking:
         hints.append(
             f"{count_text(len(lacking), 'file')} of theirs had not arrived, and will if another device has "
-            f"the content; 'willowd ls {space.name}' lists them, and 'willowd rm' gives one up"
+            f"the content; {shell.command('ls', space.name)} lists them, and 'willowd rm' gives one up"
         )
     if space.keyring:
         started = (
@@ -115,7 +118,7 @@ def revoke(device: Device, name: str, receiver: str, force: bool = False) -> Don
         )
         hints.append(f"{started}; 'willowd status' shows who still waits for it")
     hints.append(
-        f"other devices serve it until they hear of this; 'willowd grants {space.name}' shows who has"
+        f"other devices serve it until they hear of this; {shell.command('grants', space.name)} shows who has"
     )
     return Done(hints=hints)
 

@@ -9,7 +9,7 @@ from capabilities.errors import Invalid
 from capabilities.group_versions import Rule, SignedVersion, Version, identifier_of, member_of
 from capabilities.groups import Groups
 from capabilities.keys import is_group
-from willowd import ids
+from willowd import ids, shell
 from willowd.commands.parties import find_group, name_of, party_text
 from willowd.device import Device
 from willowd.errors import UserError
@@ -55,7 +55,7 @@ def import_(device: Device, name: str | None, body: Iterable[bytes]) -> Done:
         if file.petition:
             hints.append(_take_approvals(device, file.petition, file.approvals))
         if len(groups.branches(file.group)) > 1:
-            hints.append(f"it has forked; see 'willowd group show {name}'")
+            hints.append(f"it has forked; see {shell.command('group', 'show', name)}")
     return Done(ids.to_text(file.group), hints)
 
 

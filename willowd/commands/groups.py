@@ -17,7 +17,7 @@ from capabilities.group_versions import (
 )
 from capabilities.groups import MAX_NESTING, Groups
 from capabilities.keys import is_group
-from willowd import ids
+from willowd import ids, shell
 from willowd.commands.group_exchange import adopt, check_group_name, group_file
 from willowd.commands.parties import find_group, find_party, name_of, party_text
 from willowd.device import Device
@@ -38,7 +38,7 @@ def create(device: Device, name: str) -> Done:
         check_group_name(device, name, None, "choose another name")
         first = first_version(name, device.key.public, device.random)
         adopt(device, first.id, [first], name)
-    return Done(ids.to_text(first.id), [f"add devices with 'willowd group add {name} ID'"])
+    return Done(ids.to_text(first.id), [f"add devices with {shell.command('group', 'add', name, 'ID')}"])
 
 
 def add(device: Device, name: str, member: str, roles: list[str]) -> Done:
@@ -72,7 +72,9 @@ def remove(device: Device, name: str, member: str) -> Done:
         if member_of(party) not in draft.removed:
             named = {m for version in groups.chain(group) for m in version.named()}
             if member_of(party) not in named.union(*(groups.named_below(group, rule) for rule in Rule)):
-                raise UserError(f"{who} is not in {name}; 'willowd group show {name}' lists who is")
+                raise UserError(
+                    f"{who} is not in {name}; {shell.command('group', 'show', name)} lists who is"
+                )
             draft.remove(member_of(party))
         hint = "other devices serve it until they hear of this, at their next sync with one that has"
         return _change(device, group, draft, f"removed {who} from {name}, for good", [hint])

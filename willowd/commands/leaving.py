@@ -7,6 +7,7 @@ from functools import cached_property
 from capabilities.paths import Path
 from store import system
 from store.spaces import Space
+from willowd import shell
 from willowd.commands.files import read_copy, shown_below
 from willowd.commands.targets import find_space
 from willowd.device import Device
@@ -62,9 +63,8 @@ class _Keepsakes:
             ticket = (Ticket(self._space.name, root).text() + "\n").encode()
             file = spool.write(os.path.join(self._directory, b"ticket"), [ticket])
             self._written |= {file, self._directory}
-            hints.append(
-                f"this device owns the space; to take it up again: willowd join - DIR < {os.fsdecode(file)}"
-            )
+            join = shell.unmarked("join", "-", "DIR", stdin=os.fsdecode(file))
+            hints.append(f"this device owns the space; to take it up again: {join}")
         if self._written:
             system.flush(os.path.dirname(self._directory), self._written)
         return hints

@@ -1,7 +1,6 @@
 """link, and revoking one. The formats are slow to import, so that is done late."""
 
 import re
-import shlex
 from urllib.parse import unquote
 
 from capabilities.encoding import MAX_NUMBER
@@ -10,7 +9,7 @@ from capabilities.paths import Path, is_prefix
 from capabilities.timestamps import SECOND
 from store.links import Link, link_name
 from store.spaces import Space
-from willowd import ids
+from willowd import ids, shell
 from willowd.commands.parties import find_party
 from willowd.commands.targets import find_granted, find_target, refresh
 from willowd.device import Device
@@ -42,7 +41,9 @@ def link(
     refresh(device, space, path)
     shown = Catalogue(device.store.entries, space.namespace).at(path).winner if path else IMPLIED_DIRECTORY
     if shown is None or shown.kind is Kind.LINK:
-        raise UserError(f"there is no file or directory {target}; 'willowd ls {space.name}' lists the files")
+        raise UserError(
+            f"there is no file or directory {target}; {shell.command('ls', space.name)} lists the files"
+        )
     if shown.sources and all(held.path != path for held in shown.sources):
         raise UserError(f"{target} is a conflict copy; link its directory, or first run 'willowd resolve'")
     end = min(now + (lifetime or _DEFAULT_LIFETIME), read.area.end or 2**62, 2**62)
@@ -56,7 +57,7 @@ def link(
     device.store.links.add(Link(name, token_id, space.namespace, read.route, path, end))
     hints = [
         f"it opens {target_text(space.name, path)} until {time_text(end)}; "
-        f"to end it sooner: willowd revoke {shlex.quote(space.name)} --from {name}"
+        f"to end it sooner: {shell.unmarked('revoke', space.name, '--from', name)}"
     ]
     if kind == "ucan":
         step = "sends it" if receiver == me else f"delegates it to {did_of(me)}, and sends that"

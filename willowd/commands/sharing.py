@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from protocol.pairing import Gift
 from store.spaces import MARKER
-from willowd import ids
+from willowd import ids, shell
 from willowd.commands import contacts, spaces
 from willowd.commands.binding import check_directory
 from willowd.commands.targets import left_out
@@ -88,7 +88,7 @@ def accept(device: Device, gift: Gift, directory: str | None, parent: str, name:
         spaces.join(device, gift.ticket, directory, name)
     except UserError as error:
         raise UserError(
-            f"{error}. The code is used up, so go on with: willowd join {gift.ticket} DIR"
+            f"{error}. The code is used up, so go on with: {shell.unmarked('join', gift.ticket, 'DIR')}"
         ) from None
     space = device.store.spaces.get(ticket.grant.namespace)
     assert space is not None

@@ -6,6 +6,7 @@ from capabilities.grants import Grant, root_grant
 from capabilities.keys import is_group
 from capabilities.meadowcap import is_owned, new_owned_namespace
 from store.spaces import Space
+from willowd import shell
 from willowd.commands.binding import add_grant
 from willowd.commands.parties import party_text
 from willowd.commands.targets import find_space
@@ -27,7 +28,7 @@ def create(device: Device, name: str, directory: str | None, sealed: bool = Fals
     return Done(
         hints=[
             f"created {name}{' as a sealed space' * sealed}{where}; "
-            f"share it with 'willowd grant {name} --to ID'"
+            f"share it with {shell.command('grant', name, '--to', 'ID')}"
         ]
     )
 
@@ -82,7 +83,7 @@ def _check_role(ticket: Ticket, known: Space | None, directory: str | None) -> N
         role = "mirrors" if known.is_mirror else "has keys to"
         raise UserError(
             f"this device {role} {known.name}, and cannot be both a mirror and a member; "
-            f"use another --home, or first run 'willowd leave {known.name}'"
+            f"use another --home, or first run {shell.command('leave', known.name)}"
         )
 
 
