@@ -41,13 +41,14 @@ class People(ExitStack):
         super().__init__()
         self.root = root
 
-    def add(self, name):
-        return Person(self, self.root / name)
+    def add(self, name, program=WILLOWD):
+        return Person(self, self.root / name, program)
 
 
 class Person:
-    def __init__(self, people, directory):
+    def __init__(self, people, directory, program=WILLOWD):
         self._people = people
+        self.program = program
         self.prefix = []
         self.directory = directory
         self.home = directory / "home"
@@ -57,7 +58,7 @@ class Person:
         people.callback(self._end_background_daemon)
 
     def command(self, *arguments):
-        return [*self.prefix, WILLOWD, "--home", self.home, *arguments]
+        return [*self.prefix, self.program, "--home", self.home, *arguments]
 
     def attempt(self, *arguments, stdin=b""):
         return subprocess.run(self.command(*arguments), input=stdin, capture_output=True, cwd=self.directory)
