@@ -1,10 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# This is the released commit, which the working tree must go on syncing with.
+RELEASE := e966d9a
 
-.PHONY: compiled test browser interop strain soak bench demo lint package clean
+.PHONY: compiled test unprivileged browser interop release strain soak bench demo lint package clean
 
 test: compiled
-	$(BIN)/pytest --numprocesses 3 --ignore tests/browser --ignore tests/interop --ignore tests/strain
+	$(BIN)/pytest --numprocesses 3 $(addprefix --ignore tests/,browser interop release strain) $(ARGS)
+
+# Root may read and write any file, which hides faults. This lets root run `make test` as another user.
+unprivileged:
+	.ci/unprivileged make test
 
 browser: compiled
 	$(BIN)/pytest tests/browser
@@ -12,6 +18,9 @@ browser: compiled
 interop: compiled
 	npm install --prefix tests/interop --no-package-lock --no-audit --no-fund --ignore-scripts
 	$(BIN)/pytest tests/interop/test_npm.py
+
+release: compiled .venv-release/$(RELEASE)
+	$(BIN)/pytest --numprocesses 2 tests/release
 
 strain: compiled
 	$(BIN)/pytest --numprocesses 3 --timeout 400 tests/strain
@@ -40,7 +49,7 @@ compiled: .venv/ready
 	$(BIN)/python -m compileall -q capabilities protocol store willowd
 
 clean:
-	rm -rf .venv .venv-demo dist tests/interop/node_modules
+	rm -rf .venv .venv-demo .venv-release dist tests/interop/node_modules
 
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -50,4 +59,10 @@ clean:
 .venv-demo/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-demo
 	.venv-demo/bin/pip install --quiet --editable .
+	touch $@
+
+.venv-release/$(RELEASE):
+	$(PYTHON) -m venv --clear .venv-release
+	git archive --output .venv-release/source.tar --prefix source/ $(RELEASE)
+	.venv-release/bin/pip install --quiet .venv-release/source.tar
 	touch $@

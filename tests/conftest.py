@@ -13,6 +13,15 @@ settings.register_profile(
 settings.load_profile("steady")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """Fails a skipped test in CI, which must run every test with the tools and privileges that it needs."""
+    report = yield
+    if report.skipped and not hasattr(report, "wasxfail") and os.environ.get("CI") == "true":
+        report.outcome, report.longrepr = "failed", f"CI may skip no test. {report.longrepr[2]}"
+    return report
+
+
 @pytest.fixture
 def world(tmp_path):
     with World(tmp_path) as world:

@@ -21,10 +21,16 @@ from willowd.commands import history, relocating, unpacking
 FIXTURES = sorted(pathlib.Path(__file__).parent.glob("format-*.tar.xz"))
 
 
+def extract(fixture, directory):
+    with tarfile.open(fixture) as archive:
+        # Python has no filters before 3.11.4, and Debian 12 has 3.11.2.
+        archive.extraction_filter = getattr(tarfile, "tar_filter", None)
+        archive.extractall(directory)
+
+
 @pytest.fixture(params=FIXTURES, ids=lambda file: file.name)
 def stored(request, world):
-    with tarfile.open(request.param) as archive:
-        archive.extractall(world.root, filter="tar")
+    extract(request.param, world.root)
     known = json.loads((world.root / "facts.json").read_text())
     world.now += 60 * SECOND
     return known
@@ -45,8 +51,7 @@ def within(old, new):
 
 
 def test_the_newest_fixture_has_a_row_in_every_table_and_a_file_in_every_state(tmp_path):
-    with tarfile.open(FIXTURES[-1]) as archive:
-        archive.extractall(tmp_path, filter="tar")
+    extract(FIXTURES[-1], tmp_path)
     rows, states = Counter(), set()
     for file in tmp_path.glob("*/home/*.db"):
         with contextlib.closing(sqlite3.connect(file)) as database:

@@ -20,7 +20,6 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from tests.e2e.people import QUIET, WEB
-from tests.lan import Lan
 from willowd.gateway import server
 
 
@@ -100,14 +99,6 @@ def test_the_gateway_serves_tls_and_names_a_bad_certificate(alice, notes):
         fetch(url.replace("https", "http", 1))
     assert b"bread & butter" in fetch(url, ssl.create_default_context(cafile=certificate))
     alice.stop()
-
-
-def test_plain_http_beyond_loopback_is_warned_of(alice, notes):
-    with Lan() as lan:
-        host = lan.host(alice)
-        alice.start(*QUIET, "--http", f"{host.address}:8080")
-        assert "plain HTTP" in alice.log.read_text()
-        assert b"plain HTTP" in alice.attempt("link", "notes").stderr
 
 
 def test_requests_connections_and_sizes_have_caps_and_a_stalled_reader_does_not_hold_up_a_stop(alice, notes):

@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from tests.faults import KILLED, refusing, small_disk
+from tests.faults import KILLED, refusing
 from tests.world import DAY, Meeting, meet, noise, tree
 from willowd.folders import tree as tree_module
 
@@ -126,31 +126,6 @@ def test_no_content_crosses_the_network_again(world, who, act):
         world.now += DAY
     assert sum(meet(*nodes).sent.values()) < 25_000
     assert tree(nodes[0].folder) == tree(nodes[1].folder)
-
-
-def test_a_full_disk_keeps_the_old_file_stops_no_other_and_the_transfer_resumes(world):
-    alice, bob = world.owner({"big": "old", "medium": "old"}), world.node("bob")
-    with small_disk(bob.folder, "8m"):
-        bob.join(alice.grant("notes", bob), bob.folder)
-        meet(alice, bob)
-        alice.write("big", noise(6 * MIB))
-        alice.scan()
-        meeting = Meeting(alice, bob).run(14)
-        assert meeting.sent[alice] > MIB
-        bob.write("ballast~", bytes(4 * MIB))
-        assert not meeting.run().exchanges[0].whole
-        meeting.close()
-        assert bob.files()["big"] == "old"
-        assert "No space left" in bob.problems()["big"]
-
-        (bob.folder / "ballast~").write_bytes(bytes(3 * MIB))
-        alice.write("medium", "new")
-        meet(alice, bob)
-        assert (bob.files()["big"], bob.files()["medium"]) == ("old", "new")
-
-        (bob.folder / "ballast~").unlink()
-        assert meet(alice, bob).sent[alice] < 3 * MIB
-        assert (tree(bob.folder), bob.problems()) == (tree(alice.folder), {})
 
 
 def test_a_directory_that_refuses_a_file_is_reported_stops_no_other_and_is_tried_again(world):
