@@ -151,6 +151,22 @@ def test_the_two_versions_exchange_every_kind_of_change_and_come_to_rest(people,
         assert (mode(person, top), mode(person, f"{top}/key")) == (0o700, 0o600)
 
 
+@pytest.mark.parametrize("sealed", [False, True])
+def test_a_private_file_that_an_old_member_only_passes_on_arrives_private(people, sealed):
+    owner, between, member = people.add("owner"), people.add("between", RELEASED), people.add("member")
+    owner.write("private/key", "secret")
+    (owner.folder / "private/key").chmod(0o600)
+    (owner.folder / "private").chmod(0o700)
+    owner.run("create", "notes", owner.folder, *["--sealed"] * sealed)
+    owner.share(between, "notes", "--write")
+    owner.share(member)
+    between.start()
+    for person in (owner, member):
+        person.run("sync", *QUIET, "--peer", between.address)
+    assert member.read("private/key") == "secret"
+    assert (mode(member, "private"), mode(member, "private/key")) == (0o700, 0o600)
+
+
 @pytest.mark.parametrize("kind", ["plain", "sealed", "mirrored"])
 def test_homes_and_folders_of_the_release_go_on_syncing_as_each_device_is_upgraded(people, kind):
     owner, member = people.add("owner", RELEASED), people.add("member", RELEASED)
