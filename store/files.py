@@ -95,9 +95,10 @@ class Files:
         rows = self._db.rows(sql, folder.id, path_key(parent))
         return {name: _stamp(stamp) if trusted else None for name, stamp, trusted in rows}
 
-    def all_stamps_in(self, folder: Folder, parent: Path) -> dict[bytes, Stamp]:
-        sql = "SELECT name, stamp FROM files WHERE folder = ? AND parent = ?"
-        return {name: _stamp(stamp) for name, stamp in self._db.rows(sql, folder.id, path_key(parent))}
+    def has_files(self, folder: Folder) -> bool:
+        """Returns True if the folder holds anything but directories. A stamp begins with the mode."""
+        sql = "SELECT 1 FROM files WHERE folder = ? AND CAST(stamp AS INTEGER) & ? = 0 LIMIT 1"
+        return bool(self._db.value(sql, folder.id, stat.S_IFDIR))
 
     def stamps(self, folder: Folder) -> Iterator[tuple[Stamp, State]]:
         rows = self._db.rows("SELECT stamp, state FROM files WHERE folder = ?", folder.id)

@@ -47,7 +47,7 @@ class Intake:
             terms = {(authorised.signed.capability, authorised.rank): authorised for authorised in checked}
             standing = {key for key, example in terms.items() if self._may_stand(example, now)}
             admitted = [a for a in checked if (a.signed.capability, a.rank) in standing]
-            admitted = without_crowding(store, admitted)
+            admitted = self._within_floor(without_crowding(store, admitted), outlook)
             for held in chain.from_iterable(map(store.entries.insert_all, self._fitting(admitted))):
                 if held.subspace == self._own_key and held.signed.countersignature is None:
                     store.forks.note_twin(held.namespace, held.timestamp, now)
@@ -154,6 +154,22 @@ class Intake:
             self._passed_over = self._passed_over or outlook
             return None
 
+    def _within_floor(self, entries: list[AuthorisedEntry], outlook: object) -> list[AuthorisedEntry]:
+        """Passes over what would make the index grow on a disk that is nearly full.
+
+        Records at known paths still come in, since a deletion may make room.
+        """
+        store = self._store
+        if not store.room.is_far_below_floor(store.directory):
+            return entries
+        paths = [a.opened.path if a.opened else a.entry.path[:-1] for a in entries]
+        known = [
+            a for a, path in zip(entries, paths, strict=True) if store.entries.at(a.entry.namespace, path)
+        ]
+        if len(known) < len(entries):
+            self._passed_over = self._passed_over or outlook
+        return known
+
     def _fitting(self, entries: list[AuthorisedEntry]) -> Iterator[list[AuthorisedEntry]]:
         """A full mirror takes no new path. It still hears of changes, which may make room."""
         store = self._store
@@ -173,7 +189,8 @@ class Intake:
 
     def _outlook(self) -> object:
         keys = sum(space.keyring.size for space in self._store.spaces.all() if space.keyring)
-        return keys, self._store.quota.limit, self._store.quota.gains
+        is_full = self._store.room.is_far_below_floor(self._store.directory)
+        return keys, self._store.quota.limit, self._store.quota.gains, is_full
 
     def _may_stand(self, authorised: AuthorisedEntry, now: int) -> bool:
         store, capability = self._store, authorised.capability

@@ -95,6 +95,11 @@ class Room:
         with self._lock:
             return size <= self._unreserved(disks.measure(spool))
 
+    def is_far_below_floor(self, directory: bytes) -> bool:
+        """Returns True once half of the floor is used up too. It takes no lock."""
+        disk = disks.measure(directory)
+        return disk.total > 0 and disk.free < self._floor_of(disk) // 2
+
     def obtainable(self, spool: bytes) -> int:
         """Returns the most that `make` could make room for. It is negative far below the floor."""
         with self._lock:
@@ -156,10 +161,12 @@ class Room:
         with self._lock:
             self._waiting = {waiter: need for waiter, need in self._waiting.items() if waiter in waiters}
 
+    def _floor_of(self, disk: disks.Disk) -> int:
+        return min(DEFAULT_FLOOR, int(disk.total * DEFAULT_FLOOR_SHARE)) if self.floor is None else self.floor
+
     def _spare(self, disk: disks.Disk) -> int:
-        default = min(DEFAULT_FLOOR, int(disk.total * DEFAULT_FLOOR_SHARE))
         # Some network file systems report no sizes at all. There only a failed write can tell.
-        return disk.free - (default if self.floor is None else self.floor) if disk.total else 2**62
+        return disk.free - self._floor_of(disk) if disk.total else 2**62
 
     def _unreserved(self, disk: disks.Disk) -> int:
         return self._spare(disk) - sum(r.remaining for r in self._reservations if r.device == disk.device)

@@ -66,6 +66,9 @@ class Node:
         self.world = world
         self.name = name
         self.skew = 0
+        self.is_quiet = (
+            True  # While this is set, no scan is followed by more deletions, so they are released.
+        )
         self.home = world.root / name / "home"
         self.folder = world.root / name / "folder"
         self.random = random.Random(name + "again" * again)
@@ -133,8 +136,14 @@ class Node:
         return questions.confirm(self.device, "notes", undo, path).hints
 
     def work(self):
-        while self.device.worker.work_a_little():
-            pass
+        """Does what the daemon does by itself, until it would wait."""
+        worker = self.device.worker
+        while True:
+            for folder in self.store.spaces.folders() if self.is_quiet else ():
+                worker.release_deletions(folder)
+            revision = self.store.index.revision
+            if not worker.work_a_little() and self.store.index.revision == revision:
+                return
 
     def write(self, name, content):
         file = self.folder / name

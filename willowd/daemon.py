@@ -249,7 +249,8 @@ async def open_daemon(device: Device, network: Network, *, watch: bool) -> Async
                 daemon.dialler.close()
             nursery.cancel_scope.cancel()
     finally:
-        device.listening = device.worker.on_missing = device.gateway = None
+        device.listening = device.gateway = None
+        device.worker.on_missing = lambda: None
         store.index.on_change = store.spaces.on_change = store.ledger.on_change = on_change
         for opened in listeners:
             opened.socket.close()

@@ -61,8 +61,8 @@ class Worker:
         self.housekeeping = Housekeeping(store, clock, settings)
         self._lock = threading.RLock()
         self.checkpoint: Callable[[], None] = lambda: None  # may raise, to stop long work
-        # If set, it is told when files have gone missing, and calls `release_deletions` in its own time.
-        self.on_missing: Callable[[], None] | None = None
+        # It is told when files have gone missing. They stay so until `release_deletions` is called.
+        self.on_missing: Callable[[], None] = lambda: None
 
     @contextmanager
     def lock(self) -> Iterator[None]:
@@ -260,7 +260,7 @@ class Worker:
         # A file cannot stand where a directory still has children, so their deletions do not wait.
         # Under a new doubt all are held, so there is nothing to wait for either.
         is_newly_doubted = is_full and indexer.doubt is not None and not indexer.doubt.is_scanned
-        if self.on_missing is None or scanner.replaced_a_directory or is_newly_doubted:
+        if scanner.replaced_a_directory or is_newly_doubted:
             self.release_deletions(folder)
         elif indexer.found_missing or self._rule_memory.is_lapsing(folder):
             self.on_missing()

@@ -176,7 +176,7 @@ def test_both_versions_of_an_ignore_file_in_conflict_hold(world):
 @pytest.mark.parametrize("how", ["empties it first", "moves it aside"])
 def test_nothing_slips_out_while_an_editor_saves_the_rules(world, how):
     alice = world.owner({".willowignore": ".env", ".env": "secret"})
-    alice.device.worker.on_missing = lambda: None
+    alice.is_quiet = False
     rules = alice.folder / ".willowignore"
     rules.write_text("") if how == "empties it first" else rules.rename(alice.folder / "rules~")
     alice.scan()

@@ -34,7 +34,7 @@ def test_saving_by_rename_many_times_is_no_conflict_and_the_peer_never_lacks_the
 def test_a_file_that_an_editor_moves_aside_for_a_moment_is_not_deleted(world):
     alice, bob = world.pair({"doc": "old"})
     told = []
-    alice.device.worker.on_missing = lambda: told.append(True)
+    alice.device.worker.on_missing, alice.is_quiet = lambda: told.append(True), False
     (alice.folder / "doc").rename(alice.folder / "doc~")
     alice.scan()
     meet(alice, bob, turns=30, scan=False)

@@ -67,7 +67,7 @@ def test_an_edit_of_a_file_that_was_put_back_does_not_replace_the_newer_version_
 @pytest.mark.parametrize("marker", ["first", "last"])
 def test_a_restore_that_the_daemon_watches_file_by_file_undoes_nothing(world, marker):
     alice, bob, backup = back_up_then_move_on(world)
-    alice.device.worker.on_missing = lambda: None
+    alice.is_quiet = False
     steps = [lambda name=name: shutil.copy2(backup / name, alice.folder) for name in ("edited", "deleted")]
     steps.append((alice.folder / "added").unlink)
     steps.insert(

@@ -226,6 +226,17 @@ def test_fetching_stops_at_the_floor(sealed_world, count, size, mirror):
         assert len(bob.problems()) <= 6
 
 
+def test_records_alone_do_not_fill_the_disk_of_the_home_and_deletions_still_arrive(world):
+    alice, bob = world.pair({"gone": "old"})
+    bob.set('min_free_space = "1 MiB"')
+    with simulated_disk(bob.home, 400 * KIB):
+        meeting = send(alice, bob, {"gone": None, "new": ""})
+        assert (bob.held("new"), bob.files(), meeting.exchanges[0].whole) == ([], {}, False)
+        assert "is nearly full" in bob.problems()[None]
+    meet(alice, bob)
+    assert (bob.files(), bob.problems()) == ({"new": ""}, {})
+
+
 def test_no_directory_or_empty_file_is_made_below_the_floor(world):
     alice, bob = world.pair()
     bob.set('min_free_space = "1 MiB"')

@@ -142,7 +142,7 @@ def test_an_editor_that_empties_the_rules_for_a_moment_answers_nothing(world):
     alice, bob = world.pair({RULES: ".env\n", ".env": "secret"})
     bob.write(RULES, ".env\n!.env\n")
     exchange(alice, bob)
-    alice.device.worker.on_missing = lambda: None
+    alice.is_quiet = False
     for rules in ("", ".env\n!.env\nmore\n"):
         alice.write(RULES, rules)
         alice.scan()

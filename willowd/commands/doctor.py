@@ -12,6 +12,7 @@ from capabilities.timestamps import from_unix_ns
 from store import system
 from store.clocks import TOLERANCE
 from store.database import is_damage
+from store.spaces import Folder
 from willowd import shell
 from willowd.commands.access_problems import clock_problems
 from willowd.device import Device
@@ -128,12 +129,22 @@ def _disk(device: Device) -> Iterator[Finding]:
         yield "ok", f"at least {size_text(min(free.values()))} is free"
 
 
+def _count_directories(folder: Folder) -> int:
+    """Counts without recursion, which a deep tree would exhaust."""
+    count, pending = 0, [folder.directory]
+    while pending:
+        count += 1
+        with suppress(OSError), os.scandir(pending.pop()) as entries:
+            pending += [entry.path for entry in entries if entry.is_dir(follow_symlinks=False)]
+    return count
+
+
 def _watches(device: Device) -> Iterator[Finding]:
     if not _WATCH_LIMIT.exists():
         yield "ok", "this system has none"
         return
     limit = int(_WATCH_LIMIT.read_text())
-    needed = sum(1 for folder in device.store.spaces.folders() for _ in os.walk(folder.directory))
+    needed = sum(map(_count_directories, device.store.spaces.folders()))
     # Other programs draw on the same limit.
     if needed > limit * 0.8:
         setting = f"fs.inotify.max_user_watches={max(524288, 2 * needed)}"

@@ -46,7 +46,7 @@ def status(device: Device, daemon: DaemonReport) -> StatusReport:
     spaces = device.store.spaces.all()
     problems = [
         ProblemReport(None, None, message)
-        for message in (*daemon.problems, *access_problems.of_device(device))
+        for message in (*daemon.problems, *access_problems.of_device(device), *_full_home(device))
     ]
     reports = [_space(device, space) for space in spaces]
     for space, report in zip(spaces, reports, strict=True):
@@ -76,6 +76,14 @@ def status(device: Device, daemon: DaemonReport) -> StatusReport:
         problems=problems + notices,
         gateway=device.gateway,
     )
+
+
+def _full_home(device: Device) -> Iterator[str]:
+    if device.store.room.is_far_below_floor(device.store.directory):
+        yield (
+            f"the disk of {device.home.path} is nearly full, so no new files are taken from peers; "
+            "free some space, or lower 'min_free_space' in settings.toml"
+        )
 
 
 def _space(device: Device, space: Space) -> SpaceReport:

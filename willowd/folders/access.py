@@ -98,9 +98,9 @@ class Access:
     def _looks_the_same(self, folder: Folder) -> bool:
         """A read-only medium may get another identity each time that it is mounted."""
         is_same_directory = self._store.markers.root(folder) == marker.identity_of(folder.directory)
-        if not any(not stamp.is_directory for stamp, _ in self._store.files.stamps(folder)):
-            return is_same_directory
-        return (is_same_directory or folder.is_read_only) and self._has_a_file(folder, exactly=False)
+        if (is_same_directory or folder.is_read_only) and self._has_a_file(folder, exactly=False):
+            return True
+        return is_same_directory and not self._store.files.has_files(folder)
 
     def _has_a_file(self, folder: Folder, *, exactly: bool) -> bool:
         """Returns True if some indexed file is there: that very file, or one of its size and time."""
@@ -110,14 +110,14 @@ class Access:
 
         with Tree(folder, NameRules()) as tree:
             pending = [folder.path]
-            while pending:  # Only directories that exist are entered, so an empty mount point costs little.
+            while pending:  # Only indexed directories are entered, so a foreign tree costs little.
                 directory = pending.pop()
-                for name, known in self._store.files.all_stamps_in(folder, directory).items():
-                    with suppress(OSError):
-                        found = tree.stamp((*directory, name))
-                        if found and found.is_directory:
-                            pending.append((*directory, name))
-                        elif found and traits(found) == traits(known):
+                with suppress(OSError):
+                    for path in [(*directory, name) for name in tree.children(directory)]:
+                        known, found = self._store.files.get(folder, path), tree.stamp(path)
+                        if known and found and found.is_directory:
+                            pending.append(path)
+                        elif known and found and traits(found) == traits(known.stamp):
                             return True
         return False
 

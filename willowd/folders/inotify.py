@@ -14,6 +14,7 @@ from typing import Self
 from inotify_simple import INotify, flags
 
 from store.problems import describe
+from willowd import shell
 from willowd.folders import names
 
 assert sys.platform == "linux"
@@ -203,7 +204,7 @@ def _limit_text(what: str) -> str:
     raised = max(4 * limits.get(setting, 0), 524288 if what == "watches" else 1024)
     return (
         f"this user's limit of {limit}inotify {what} is used up; "
-        f"raise it with 'sudo sysctl {setting}={raised}'"
+        f"raise it with {shell.program('sudo', 'sysctl', f'{setting}={raised}')}"
         + f", and {general} outside this container if need be"
         * (setting != general)
     )

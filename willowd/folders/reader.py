@@ -156,6 +156,7 @@ class Reader:
         log = self._tree.stamp(databases.side_files(path)[0]) or stamp
         name = self._store.copies.new_name() + databases.SNAPSHOT
         try:
+            self._store.room.make(self._folder.spool, stamp.size + 2 * log.size)
             with open(databases.write_snapshot(self._tree, path, name), "rb") as snapshot:
                 manifest = survey(snapshot, self._folder.namespace, key)
         except OSError as error:

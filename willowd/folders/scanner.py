@@ -158,6 +158,12 @@ class Scanner:
                 return self._tree.find(path) == known.stamp and not self._tree.is_mount_point(path)
         return False
 
+    def _reports_on(self, path: Path) -> bool:
+        """This scan also reports on a place where another folder is bound, unless that is a drive."""
+        folder = self._space.folder_for(path)
+        is_drive = folder is not None and folder.is_drive
+        return folder == self._folder or (not is_drive and self._space.folder_for(path[:-1]) == self._folder)
+
     def _record_problems(self, starts: Iterable[Path]) -> None:
         problems, namespace, found = self._store.problems, self._space.namespace, self._indexer.problems
         with self._store.index.transaction():
@@ -165,7 +171,7 @@ class Scanner:
                 path: message
                 for start in starts
                 for path, message in problems.below(namespace, Stage.SCAN, start).items()
-                if self._folder in (self._space.folder_for(path), self._space.folder_for(path[:-1]))
+                if self._reports_on(path)
             }
             for path in before.keys() | found.keys():
                 if before.get(path) != found.get(path):
