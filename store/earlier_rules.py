@@ -1,8 +1,10 @@
 """Ignore rules that peers have replaced here, and the user's answers about the files that this uncovered."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 
-from msgspec import Struct, msgpack
+from msgspec import DecodeError, Struct, msgpack
+from msgspec.structs import replace
 
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from store.database import Database
@@ -20,12 +22,18 @@ class Earlier(Struct, frozen=True):
     unplaced: frozenset[bytes] = frozenset()  # These files have not yet been seen on disk as in `synced`.
 
 
+class _Export(Struct, frozen=True):
+    rules: list[tuple[Path, Earlier]]
+    kept: list[Path]
+
+
 class EarlierRules:
     """Owns the tables `earlier_rules` and `uncovered`, and a cache of their keys. Hold the worker's lock."""
 
     def __init__(self, database: Database, device: bytes) -> None:
         self._db = database
         self.device = device  # What this key signed is the user's own change.
+        self.revision = 0  # This rises with each change.
         self._sizes: dict[bytes, dict[Path, int]] = {}
         self._kept: dict[bytes, frozenset[Path]] = {}
 
@@ -53,17 +61,20 @@ class EarlierRules:
             return False
         self._db.run("INSERT OR REPLACE INTO earlier_rules VALUES (?, ?, ?)", namespace, key, encoded)
         sizes[directory] = size
+        self.revision += 1
         return True
 
     def forget(self, namespace: bytes) -> None:
         self._db.run("DELETE FROM earlier_rules WHERE namespace = ?", namespace)
         self._sizes.pop(namespace, None)
+        self.revision += 1
 
     def answer(self, namespace: bytes, paths: Iterable[Path], *, send: bool) -> None:
         """A yes holds for just these paths. A no also holds for all below them."""
         rows = [(namespace, path_key(path), send) for path in paths]
         self._db.run_many("INSERT OR REPLACE INTO uncovered VALUES (?, ?, ?)", rows)
         self._kept.pop(namespace, None)
+        self.revision += 1
 
     def may_send(self, namespace: bytes, path: Path) -> bool:
         sql = "SELECT send FROM uncovered WHERE namespace = ? AND key = ?"
@@ -80,6 +91,22 @@ class EarlierRules:
             rows = self._db.rows("SELECT key FROM uncovered WHERE namespace = ? AND NOT send", namespace)
             self._kept[namespace] = frozenset(path_of_key(key) for (key,) in rows)
         return self._kept[namespace]
+
+    def export(self, namespace: bytes) -> bytes:
+        """Returns all that keeps a file of the space back, for `take_in`. It is empty if nothing does."""
+        rules = [(at, earlier) for at in self.sizes(namespace) if (earlier := self.get(namespace, at))]
+        exported = _Export(rules, sorted(self.kept(namespace)))
+        return msgpack.encode(exported) if exported.rules or exported.kept else b""
+
+    def take_in(self, namespace: bytes, data: bytes) -> None:
+        """Adds what was exported to what is known, so that no less is kept back than by either."""
+        with suppress(DecodeError), self._db.transaction():
+            exported = msgpack.decode(data, type=_Export)
+            for directory, earlier in exported.rules:
+                known = self.get(namespace, directory) or earlier
+                others = [lines for lines in known.versions if lines not in earlier.versions]
+                self.put(namespace, directory, replace(earlier, versions=others + earlier.versions))
+            self.answer(namespace, exported.kept, send=False)
 
 
 def _size(key: bytes, length: int) -> int:

@@ -66,9 +66,7 @@ class Node:
         self.world = world
         self.name = name
         self.skew = 0
-        self.is_quiet = (
-            True  # While this is set, no scan is followed by more deletions, so they are released.
-        )
+        self.is_quiet = True  # While this is set, deletions are released right after each scan.
         self.home = world.root / name / "home"
         self.folder = world.root / name / "folder"
         self.random = random.Random(name + "again" * again)

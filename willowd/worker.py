@@ -58,6 +58,7 @@ class Worker:
         self._read_ahead = ReadAhead(self.unfinished, clock)
         self._access = Access(store, clock)
         self._rule_memory = RuleMemory()
+        self._rules_copied: dict[Folder, int] = {}  # This is the revision that each marker has.
         self.housekeeping = Housekeeping(store, clock, settings)
         self._lock = threading.RLock()
         self.checkpoint: Callable[[], None] = lambda: None  # may raise, to stop long work
@@ -176,6 +177,7 @@ class Worker:
         folder = tree.folder
         space = self._store.spaces.get(folder.namespace)
         assert space is not None, "a space is left only under the lock"
+        self._copy_earlier_rules(folder)
         try:
             with Writer(tree) as writer:
                 placer = Placer(self._store, tree, writer, self.scope(space, tree), self._clock)
@@ -224,6 +226,9 @@ class Worker:
                 return set()
             if phase is not Phase.READY:  # what arrived meanwhile has been passed over
                 store.entries.unsettled.add_below(folder.namespace, folder.path)
+            if phase is Phase.RECONCILED and (rules := marker.earlier_rules(folder)):
+                store.spaces.earlier_rules.take_in(folder.namespace, rules)
+            self._copy_earlier_rules(folder)
             if is_full:
                 with suppress(OSError):  # no spool; whatever needs it next reports that
                     late_saves.bring_back(store, tree, self._clock())
@@ -267,6 +272,12 @@ class Worker:
         if is_full:
             rollback.note_scanned(store, folder, indexer.doubt, self._clock())
         return reader.left_unread
+
+    def _copy_earlier_rules(self, folder: Folder) -> None:
+        table = self._store.spaces.earlier_rules
+        if self._rules_copied.get(folder, 0) != table.revision:
+            self._rules_copied[folder] = table.revision
+            marker.note_earlier_rules(folder, table.export(folder.namespace))
 
     def _note_progress(self, folder: Folder) -> None:
         marker.note_progress(folder, self._store.entries.last_seq())

@@ -6,7 +6,7 @@ import pytest
 
 from store.spaces import Folder
 from tests.world import meet
-from willowd.commands import files
+from willowd.commands import files, leaving
 from willowd.commands.questions import confirm
 from willowd.errors import UserError
 from willowd.folders.scope import RuleMemory, Scope
@@ -251,3 +251,22 @@ def test_the_outer_folders_rules_and_questions_apply_in_a_folder_inside_it(world
         scope = Scope(alice.store, space, inner_tree, RuleMemory(), source)
         assert scope.excludes((b"d", b"a.key"), is_directory=False)
         assert [bool(scope.obstacle((b"d", name))) for name in (b".env", b"other")] == [True, False]
+
+
+@pytest.mark.parametrize("how", ["an older home", "leave and join"])
+def test_a_home_that_has_forgotten_the_earlier_rules_learns_them_from_the_folder(world, how):
+    alice = world.owner({".willowignore": ".env"})
+    bob = world.member("bob", alice, write=True)
+    meet(alice, bob)
+    bob.write(".env", "secret")
+    restore = bob.back_up(bob.home)
+    alice.write(".willowignore", "other")
+    meet(alice, bob)
+    if how == "an older home":
+        restore()
+    else:
+        leaving.leave(bob.device, "notes")
+        bob.join(alice.grant("notes", bob, write=True), bob.folder)
+    for _ in range(2):
+        meet(alice, bob)
+    assert (alice.held(".env"), ".env" in bob.problems()) == ([], True)

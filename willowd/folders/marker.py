@@ -14,6 +14,7 @@ _NAME = b"willowd-folder-"
 _FORMAT = _NAME + b"1"
 # These files lie beside the id and the spool.
 _PROGRESS, _CHANGES, _MEDIUM, _GITIGNORE = b"progress", b"changes", b"medium", b".gitignore"
+_EARLIER_RULES = b"earlier-rules"
 _DIGITS = 20
 
 
@@ -94,6 +95,24 @@ def note_changes(folder: Folder, count: int) -> bool:
 
 def changes(folder: Folder) -> int:
     return _read_number(_file(folder, _CHANGES))
+
+
+def note_earlier_rules(folder: Folder, data: bytes) -> None:
+    """Keeps a copy of the ignore rules that peers replaced, for a home that has forgotten them."""
+    file = _file(folder, _EARLIER_RULES)
+    if data == earlier_rules(folder):
+        return
+    with suppress(OSError):
+        with open(draft := file + b".new", "wb") as stream:
+            stream.write(data)
+        system.flush(folder.marker, [draft])
+        os.replace(draft, file)
+
+
+def earlier_rules(folder: Folder) -> bytes:
+    with suppress(OSError):
+        return b"".join(system.blocks_of(system.Name(None, _file(folder, _EARLIER_RULES))))
+    return b""
 
 
 def probe(folder: Folder) -> NameRules:
