@@ -10,7 +10,9 @@ from contextlib import suppress
 if sys.platform != "win32":
     import fcntl
 
-    _libc = ctypes.CDLL(None)
+    # These calls keep the interpreter's lock, so that a lease holds up a writer for microseconds only.
+    _libc = ctypes.PyDLL(None, use_errno=True)
+    _HARMLESS_SIGNAL = int(signal.SIGURG)
 
 # NFS, CIFS and SMB2 refuse a lease whenever the server has granted none, so there a refusal says nothing.
 _NETWORK_FILE_SYSTEMS = (0x6969, 0xFF534D42, 0xFE534D42)
@@ -22,13 +24,14 @@ def is_open_for_writing(descriptor: int) -> bool:
     Only Linux can tell, and only to the file's owner: it refuses a read lease on such a file.
     """
     if sys.platform == "linux":
-        try:
-            # A program that opens the file at this moment makes a signal, and the usual one would be fatal.
-            fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
-            fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-            fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
-        except OSError as error:
-            return error.errno == errno.EAGAIN and _file_system(descriptor) not in _NETWORK_FILE_SYSTEMS
+        # A program that opens the file at this moment makes a signal, and the usual one would be fatal.
+        if _libc.fcntl(descriptor, fcntl.F_SETSIG, _HARMLESS_SIGNAL) != 0:
+            return False
+        if _libc.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK) != 0:
+            is_refused = ctypes.get_errno() == errno.EAGAIN
+            return is_refused and _file_system(descriptor) not in _NETWORK_FILE_SYSTEMS
+            )
+        _libc.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
     return False
 
 

@@ -34,6 +34,10 @@ class Wanted:
     def add_all(self, entries: Sequence[Held]) -> None:
         self._db.insert("wanted (entry)", [(held.seq,) for held in entries], "ON CONFLICT DO NOTHING")
 
+    def has_any(self, namespace: bytes) -> bool:
+        sql = "SELECT 1 FROM wanted CROSS JOIN entries e ON e.seq = entry WHERE namespace = ? LIMIT 1"
+        return bool(self._db.value(sql, namespace))
+
     def has_any_at(self, namespace: bytes, path: Path) -> bool:
         sql = (
             "SELECT 1 FROM entries e CROSS JOIN wanted ON entry = e.seq"

@@ -20,13 +20,13 @@ _PLACEHOLDER = "NAME"
 _POSIX_PLAIN = re.compile(r"(?!=)[\w@+=:,./-]+")
 # Double quotes do not protect these characters, and a web page shows two spaces as one.
 _POSIX_NEEDS_BACKSLASHES = re.compile(r"""["'$`\\!]|  """)
-_POSIX_SPECIAL = re.compile(r"^=|[^\w+=,./\x80-\U0010ffff-]")
+_POSIX_SPECIAL = re.compile(r"^=|(?![\w+=,./-])[\x00-\x7f]")
 _PRINTF_SPECIAL = re.compile(rb"^-|[^\w./-]")
 
 _WINDOWS_PLAIN = re.compile(r"[\w+=:./\\-]+")
 # PowerShell expands "$" and "`", cmd expands "%", and PowerShell takes curly quotes for straight ones. An
 # apostrophe before a letter is harmless: if it ends a pasted mark's string, PowerShell rejects the line.
-_WINDOWS_SPECIAL = re.compile(r"[$`%\u201c-\u201e]|['\u2018-\u201b](?! ?[A-Za-z])")
+_WINDOWS_SPECIAL = r"[$`%\u201c-\u201e]|['\u2018-\u201b](?! ?[A-Za-z])"
 
 
 def command(*words: str) -> str:
@@ -102,7 +102,7 @@ def _quote_for_windows(word: str) -> str:
 
 
 def _is_special_on_windows(word: str, at: int) -> bool:
-    return not word[at].isprintable() or bool(_WINDOWS_SPECIAL.match(word, at))
+    return not word[at].isprintable() or bool(re.match(_WINDOWS_SPECIAL, word[at:]))
 
 
 def _by_number(character: str) -> str:

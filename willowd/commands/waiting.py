@@ -78,7 +78,7 @@ def _lacking(device: Device, space: Space) -> tuple[list[Held], list[Held]]:
     """Returns the entries to report: first those that this device can take back, and then the rest."""
     store, now, publisher = device.store, device.clock(), device.publisher(space)
     wanted, namespace = store.entries.wanted, space.namespace
-    if not wanted.amount(namespace)[0]:
+    if not wanted.has_any(namespace):
         return [], []
     peers, seen = _peers(device, space), store.acquaintances.last_seen()
     has_company = any(now - (seen.get(peer) or 0) < PATIENCE for peer in peers)

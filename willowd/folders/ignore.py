@@ -1,6 +1,7 @@
 """Which paths the ignore files of a tree cover."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 
 from msgspec import Struct
 
@@ -124,4 +125,9 @@ def _is_ignored(parent: _Directory, path: Path, *, is_directory: bool) -> bool:
             return True
         if all(found):
             return False
-    return _DEFAULT_RULES.match(path[-1], is_directory=is_directory) is not None
+    return _is_litter(path[-1], is_directory)
+
+
+@lru_cache(maxsize=4096)  # A file that arrives is asked about before and after its download.
+def _is_litter(name: bytes, is_directory: bool) -> bool:
+    return _DEFAULT_RULES.match(name, is_directory=is_directory) is not None

@@ -145,16 +145,14 @@ class Tree:
             has_grown = may_grow and now and now.inode == stamp.inode and now.size > stamp.size
             if has_grown and self._chunk(path, stamp, key).version.content == sighting.version.content:
                 return replace(sighting, is_prefix=True)
-        except FileNotFoundError:
-            pass
+        except OSError:
+            if self.stamp(path) == stamp:  # Otherwise something else has taken its place.
+                raise
         raise Changed
 
     def _chunk(self, path: Path, stamp: Stamp, key: FileKey | None) -> Sighting:
         descriptor = system.open_to_read(self.name(path))
         try:
-            opened = Stamp.of(os.fstat(descriptor))
-            if (opened.mode, opened.inode) != (stamp.mode, stamp.inode):
-                raise Changed
             # Asked first, because a program that has the file mapped can change it and leave no trace.
             use = _use(descriptor, may_be_locked=stamp.size % DATABASE_PAGE == 0)
             if stamp.size <= _SMALL:

@@ -241,16 +241,19 @@ class Writer:
 
     def _dress_new(self, file: Name, path: Path, meta: Meta, like: Permissions | None) -> Stamp:
         """Gives a spooled file its time, and the permissions that it should have at `path`."""
-        if meta.kind is Kind.FILE:
-            wanted = like or self._of_new_file_in(path[:-1])
-            mode = _with_executable(wanted.mode, meta.executable) & ~(meta.privacy or 0)
-            if self._as_spooled is None:
-                self._as_spooled = permissions.of_new_file_in(self._spool)
-            if wanted != self._as_spooled or wanted.attributes:
-                permissions.give(file, replace(wanted, mode=mode))
-            elif mode != stat.S_IMODE(stamp_of(file).mode):
-                system.change_mode(file, mode)
         system.change_time(file, meta.mtime)
+        stamp = stamp_of(file)
+        if meta.kind is not Kind.FILE:
+            return stamp
+        wanted = like or self._of_new_file_in(path[:-1])
+        mode = _with_executable(wanted.mode, meta.executable) & ~(meta.privacy or 0)
+        self._as_spooled = self._as_spooled or permissions.of_new_file_in(self._spool)
+        if wanted != self._as_spooled or wanted.attributes:
+            permissions.give(file, replace(wanted, mode=mode))
+        elif mode != stat.S_IMODE(stamp.mode):
+            system.change_mode(file, mode)
+        else:
+            return stamp
         return stamp_of(file)
 
     def _of_new_file_in(self, directory: Path) -> Permissions:
