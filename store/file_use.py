@@ -30,7 +30,6 @@ def is_open_for_writing(descriptor: int) -> bool:
         if _libc.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK) != 0:
             is_refused = ctypes.get_errno() == errno.EAGAIN
             return is_refused and _file_system(descriptor) not in _NETWORK_FILE_SYSTEMS
-            )
         _libc.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
     return False
 
