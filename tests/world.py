@@ -66,6 +66,7 @@ class Node:
         self.world = world
         self.name = name
         self.skew = 0
+        self.max_batches = 10**6  # Work that takes more batches than this is in a loop.
         self.is_quiet = True  # While this is set, deletions are released right after each scan.
         self.home = world.root / name / "home"
         self.folder = world.root / name / "folder"
@@ -136,12 +137,13 @@ class Node:
     def work(self):
         """Does what the daemon does by itself, until it would wait."""
         worker = self.device.worker
-        while True:
+        for _ in range(self.max_batches):
             for folder in self.store.spaces.folders() if self.is_quiet else ():
                 worker.release_deletions(folder)
             revision = self.store.index.revision
             if not worker.work_a_little() and self.store.index.revision == revision:
                 return
+        raise AssertionError(f"{self.name} never stops working")
 
     def write(self, name, content):
         file = self.folder / name

@@ -264,8 +264,11 @@ class Indexer:
         """Indexes a change that is not published, with the version that it began from."""
         record, identity = old.record if old else NOTHING.record(), sighting.version.identity
         row = Indexed(path, sighting.stamp, record, None, sighting.sure, State.LOCAL, identity, hold)
-        self._store.files.put(self._folder, row)
-        self._supersede(path, old)
+        if row != old:
+            self._store.files.put(self._folder, row)
+        # Reading a file again is no change, or an update that waits for it would be tried for ever.
+        if old is None or row != replace(old, sure=row.sure):
+            self._supersede(path, old)
         self.found_missing |= hold is Hold.PENDING
 
     def _store_row(self, path: Path, sighting: Sighting, old: Indexed | None, version: Version) -> None:

@@ -1,0 +1,40 @@
+"""Ordinary events in an order that once led to a loss, a loop or a crash."""
+
+import os
+import shutil
+
+import pytest
+
+from capabilities.timestamps import SECOND
+from tests.willowd.test_conflicts import all_meet
+from tests.world import World, meet
+
+RULES = ".willowignore"
+
+
+def back_up_folder(node):
+    """Returns a function that puts the folder back, marker and all."""
+    shelf = shutil.copytree(node.folder, node.world.root / "backup")
+
+    def put_back():
+        shutil.rmtree(node.folder)
+        shutil.copytree(shelf, node.folder)
+
+    return put_back
+
+
+def edit_in_turn(author, other, *contents):
+    for content in contents:
+        author.write("a", content)
+        meet(author, other)
+
+
+def test_a_reader_comes_to_rest_while_its_open_file_stands_where_a_directory_should(world):
+    alice, bob = world.pair({"a": "shared"}, write=False)
+    bob.max_batches = 100
+    (alice.folder / "a").unlink()
+    alice.write("a/b", "inside")
+    bob.write("a", "Bob's own")
+    with (bob.folder / "a").open("a"):
+        meet(alice, bob)
+    assert bob.files() == {"a": "Bob's own"}
