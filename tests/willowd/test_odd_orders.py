@@ -38,3 +38,11 @@ def test_a_reader_comes_to_rest_while_its_open_file_stands_where_a_directory_sho
     with (bob.folder / "a").open("a"):
         meet(alice, bob)
     assert bob.files() == {"a": "Bob's own"}
+
+
+def test_a_new_file_can_be_sent_from_where_only_a_peers_files_imply_a_directory(world):
+    alice, bob = world.pair()
+    alice.put("notes/a/b", "inside")
+    bob.write("a", "a file")
+    meet(alice, bob, scan=False)
+    assert sorted(all_meet(alice, bob).values()) == ["a file", "inside"]

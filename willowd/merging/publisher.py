@@ -270,7 +270,8 @@ class Publisher:
             own = self._is_own(version)
             if version.identity == new.identity or (base and _replaces(base, version)):
                 continue
-            if own and version.kind is Kind.DIRECTORY:
+            # A directory that only its children imply has no record to move aside.
+            if version.kind is Kind.DIRECTORY and (own or not version.ids):
                 continue
             # This device has one slot at a path, so its own version must go aside, winner or not.
             aside = conflict_path(path, version)
