@@ -154,7 +154,9 @@ class Worker:
         """Sends or holds what waits for quiet: deleted files and rules, and files that have gone back."""
         store, guard = self._store, self._settings().deletion_guard
         with self.lock():
-            if self._rule_memory.let_lapse(folder):
+            for directory in self._rule_memory.let_lapse(folder):
+                # A scan reads no rules for an empty directory, so it would not see that they have changed.
+                store.entries.unsettled.add_below(folder.namespace, directory)
                 store.phases.ask_for_scan(folder)
             if store.files.has_missing(folder):
                 with self.opened(folder) as (space, tree):
@@ -325,3 +327,5 @@ class Worker:
             for planner in planners.values():
                 if planner.changes:
                     self.place(planner.tree, planner.changes)
+                if self._rule_memory.is_lapsing(planner.folder):
+                    self.on_missing()

@@ -46,3 +46,11 @@ def test_a_new_file_can_be_sent_from_where_only_a_peers_files_imply_a_directory(
     bob.write("a", "a file")
     meet(alice, bob, scan=False)
     assert sorted(all_meet(alice, bob).values()) == ["a file", "inside"]
+
+
+def test_a_file_arrives_once_the_rule_goes_that_was_all_that_its_directory_held(world):
+    alice, bob = world.pair({f"d/{RULES}": "a\n"})
+    alice.put("notes/d/a", "shared")
+    meet(alice, bob)
+    (bob.folder / "d" / RULES).unlink()
+    assert all_meet(alice, bob) == {"d/a": "shared"}

@@ -52,12 +52,13 @@ class RuleMemory:
     def is_lapsing_in(self, folder: Folder, directory: Path) -> bool:
         return (folder, directory) in self._lapsing
 
-    def let_lapse(self, folder: Folder) -> bool:
+    def let_lapse(self, folder: Folder) -> list[Path]:
+        """Forgets the rules that have gone, and returns the directories that had them."""
         lapsed = {key for key in self._lapsing if key[0] == folder}
         self._lapsing -= lapsed
         for key in lapsed:
             del self._rules[key]
-        return bool(lapsed)
+        return sorted(directory for _, directory in lapsed)
 
 
 class Scope:
