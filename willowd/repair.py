@@ -52,7 +52,10 @@ def _keep(
     if (
         version.kind in (Kind.DIRECTORY, Kind.DELETED)
         or any(shown.identity == version.identity for shown in outcome.shown)
-        or any(_descends(other.vector, fork) for other in outcome.versions)
+        # A touch has the fork's own content and vector, so it does not show that anyone has replaced it.
+        or any(
+            other.identity != version.identity and _descends(other.vector, fork) for other in outcome.versions
+        )
         or publisher.catalogue.at(aside).versions
     ):
         return []

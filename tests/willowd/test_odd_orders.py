@@ -54,3 +54,16 @@ def test_a_file_arrives_once_the_rule_goes_that_was_all_that_its_directory_held(
     meet(alice, bob)
     (bob.folder / "d" / RULES).unlink()
     assert all_meet(alice, bob) == {"d/a": "shared"}
+
+
+@pytest.mark.parametrize("sealed", [False, True])
+def test_a_touch_does_not_cost_the_file_that_its_restored_author_replaces_unseen(tmp_path, sealed):
+    with World(tmp_path, sealed=sealed) as world:
+        alice, bob = world.pair()
+        restore = alice.back_up(alice.home, alice.folder)
+        edit_in_turn(alice, bob, "first")
+        os.utime(bob.folder / "a", (1000, 1000))
+        bob.scan()
+        restore()
+        alice.write("a", "second")
+        assert sorted(all_meet(alice, bob).values()) == ["first", "second"]
