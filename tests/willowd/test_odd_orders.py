@@ -67,3 +67,18 @@ def test_a_touch_does_not_cost_the_file_that_its_restored_author_replaces_unseen
         restore()
         alice.write("a", "second")
         assert sorted(all_meet(alice, bob).values()) == ["first", "second"]
+
+
+def test_a_backup_from_before_the_marker_was_lost_undoes_nothing(world):
+    alice, bob = world.pair({"a": "1", "b": "same"})
+    edit_in_turn(alice, bob, "22", "333", "older")
+    put_back = back_up_folder(alice)
+    alice.write("added", "new")
+    meet(alice, bob)
+    shutil.rmtree(alice.folder / ".willowd")
+    for _ in range(2):
+        alice.scan()
+        world.now += 3 * SECOND
+    put_back()
+    meet(alice, bob)
+    assert "added" in bob.files()

@@ -91,8 +91,9 @@ class Access:
             return False
         with store.index.transaction():
             rollback.begin_doubt(store, folder, now, 0, is_likely=not is_untouched)
-            store.markers.set_changes(folder, 0)
         marker.create(folder, store.directory)
+        # The count goes on, or a backup of the old marker would later pass for the newer one.
+        marker.note_changes(folder, store.markers.changes(folder))
         return True
 
     def _looks_the_same(self, folder: Folder) -> bool:
