@@ -82,3 +82,16 @@ def test_a_backup_from_before_the_marker_was_lost_undoes_nothing(world):
     put_back()
     meet(alice, bob)
     assert "added" in bob.files()
+
+
+def test_a_backup_that_is_newer_than_a_restored_home_undoes_nothing(world):
+    alice, bob = world.pair({"a": "1"})
+    restore = alice.back_up(alice.home, alice.folder)
+    edit_in_turn(alice, bob, *("x" * length for length in range(2, 9)))
+    put_back = back_up_folder(alice)
+    restore()
+    alice.write("added", "new")
+    meet(alice, bob)
+    put_back()
+    meet(alice, bob)
+    assert "added" in bob.files()

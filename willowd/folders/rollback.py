@@ -39,12 +39,15 @@ def begin_doubt(store: Store, folder: Folder, now: int, backup_seq: int, *, is_l
 
 
 def note_change(store: Store, folder: Folder, now: int) -> None:
-    """Raises the count. Call it in the transaction that changes the folder's rows, so the marker is first."""
-    count = marker.changes(folder)
-    if count < store.markers.changes(folder):
+    """Raises the count. Call it in the transaction that changes the folder's rows, so the marker is first.
+
+    The count jumps to the time, so that it passes every earlier backup's even after the home was restored.
+    """
+    found, known = marker.changes(folder), store.markers.changes(folder)
+    if found < known:
         check(store, folder, now)
-    if marker.note_changes(folder, count + 1):
-        store.markers.set_changes(folder, count + 1)
+    if marker.note_changes(folder, count := max(found + 1, known + 1, now)):
+        store.markers.set_changes(folder, count)
 
 
 def note_scanned(store: Store, folder: Folder, doubt: Doubt | None, now: int) -> None:
