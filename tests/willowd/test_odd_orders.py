@@ -95,3 +95,16 @@ def test_a_backup_that_is_newer_than_a_restored_home_undoes_nothing(world):
     put_back()
     meet(alice, bob)
     assert "added" in bob.files()
+
+
+def test_an_ignored_file_from_a_backup_does_not_replace_the_newer_one_when_its_rule_goes(world):
+    alice, bob = world.pair({"a": "older"})
+    put_back = back_up_folder(alice)
+    edit_in_turn(bob, alice, "the newer")
+    put_back()
+    alice.write(RULES, "a\n")
+    alice.scan()
+    world.now += 2 * 3600 * SECOND
+    alice.scan()
+    (alice.folder / RULES).unlink()
+    assert "the newer" in all_meet(alice, bob).values()

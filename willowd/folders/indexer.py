@@ -160,6 +160,22 @@ class Indexer:
                     files.remove(self._folder, path)
                     self._supersede(path, old)
 
+    def note_excluded(self, path: Path) -> None:
+        """Notes that a path, and all below it, is left out.
+
+        What a backup may have put there is not looked at, so no question names it. Its rows go, so that
+        it is in conflict with the newer version if it is ever sent, and does not replace that.
+        """
+        files = self._store.files
+        if not (self.doubt and self.doubt.is_likely):
+            files.exclude(self._folder, path)
+            return
+        with self._store.index.transaction():
+            for below in (path, *files.below(self._folder, path)):
+                if (old := files.get(self._folder, below)) and not old.hold:
+                    files.remove(self._folder, below)
+                    self._supersede(below, old)
+
     def _index_first_versions(self, found: list[_Found]) -> None:
         """Where nothing was ever recorded there is nothing to merge or settle, so these go in together."""
         store, folder = self._store, self._folder

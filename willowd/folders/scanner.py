@@ -114,7 +114,7 @@ class Scanner:
                     self._vanish([path, *self._store.files.below(self._folder, path)])
             elif self._scope.excludes(path, is_directory=stamp.is_directory):
                 if indexed:
-                    self._store.files.exclude(self._folder, path)
+                    self._indexer.note_excluded(path)
             elif stamp.is_directory and self._tree.is_mount_point(path):
                 self.mount_points.append(path)
                 self._indexer.examine(path, stamp, indexed=indexed)
