@@ -108,3 +108,18 @@ def test_an_ignored_file_from_a_backup_does_not_replace_the_newer_one_when_its_r
     alice.scan()
     (alice.folder / RULES).unlink()
     assert "the newer" in all_meet(alice, bob).values()
+
+
+def test_an_uncovered_file_from_a_backup_is_part_of_the_question_about_the_backup(world):
+    alice, bob = world.pair({"a": "older"})
+    put_back = back_up_folder(alice)
+    edit_in_turn(bob, alice, "the newer")
+    bob.write(RULES, "a\n")
+    meet(alice, bob)
+    (bob.folder / RULES).unlink()
+    bob.write("added", "new")
+    meet(alice, bob)
+    put_back()
+    alice.confirm(undo=True)
+    meet(alice, bob)
+    assert alice.files() == {"a": "the newer", "added": "new"}

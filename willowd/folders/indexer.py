@@ -235,11 +235,15 @@ class Indexer:
             is_loser = base and any(loser.identity == base.identity for loser in outcome.losers)
             if is_loser and not obstacle and not (old and old.hold):
                 known = None
-            if known is None and not (obstacle or self._joining):
+            # The question about a backup is over by the time that another obstacle goes, so it is asked now.
+            may_be_sent = not obstacle or ((self.doubt or (old and old.hold)) and obstacle != _READ_ONLY)
+            if known is None and may_be_sent and not self._joining:
                 hold = rollback.hold_for(found, old, outcome, self.doubt, is_fresh=not sure)
                 if hold is Hold.DISCARD:
                     known = found
                 elif hold:
+                    if obstacle:
+                        self.problems[path] = obstacle
                     self._keep_unsent(path, sighting, old, hold)
                     return
         if known is not None:
