@@ -123,3 +123,17 @@ def test_an_uncovered_file_from_a_backup_is_part_of_the_question_about_the_backu
     alice.confirm(undo=True)
     meet(alice, bob)
     assert alice.files() == {"a": "the newer", "added": "new"}
+
+
+def test_a_save_after_the_answer_about_a_backup_is_not_discarded_with_it(world):
+    alice, bob = world.pair({"a": "older"})
+    put_back = back_up_folder(alice)
+    edit_in_turn(bob, alice, "the newer")
+    put_back()
+    alice.scan()
+    alice.write(RULES, "a\n")
+    alice.confirm(undo=True)
+    alice.write("a", "saved afterwards")
+    (alice.folder / RULES).unlink()
+    meet(alice, bob)
+    assert (alice.files()["a"], bob.files()["a"]) == ("saved afterwards", "the newer")

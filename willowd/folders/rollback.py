@@ -78,6 +78,8 @@ def hold_for(
 
     A file `is_fresh` if it was modified within the last moments.
     """
+    if old and old.hold is Hold.DISCARD and found.identity != old.local_identity:
+        return Hold.ASKED  # It was saved again after the answer, which was about other content.
     if old and old.hold:
         return Hold.NONE if old.hold is Hold.SEND else old.hold
     was_seen_before = any(version.succeeds(found) for version in outcome.versions)
