@@ -137,3 +137,15 @@ def test_a_save_after_the_answer_about_a_backup_is_not_discarded_with_it(world):
     (alice.folder / RULES).unlink()
     meet(alice, bob)
     assert (alice.files()["a"], bob.files()["a"]) == ("saved afterwards", "the newer")
+
+
+def test_a_new_file_under_a_name_that_the_backup_lacked_does_not_replace_the_newer_one(world):
+    alice, bob = world.pair({"b": "same"})
+    put_back = back_up_folder(alice)
+    edit_in_turn(bob, alice, "the newer")
+    put_back()
+    alice.scan()
+    alice.write("a", "made without seeing it")
+    os.utime(alice.folder / "a", ns=(0, (bob.folder / "a").stat().st_mtime_ns + 10**9))
+    meet(alice, bob)
+    assert bob.files()["a"] == "the newer"

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from capabilities.paths import Path, is_prefix
 from capabilities.timestamps import SECOND
-from store.files import Hold, Indexed
+from store.files import Hold, Indexed, State
 from store.markers import Doubt
 from store.spaces import Folder
 from store.store import Store
@@ -88,6 +88,8 @@ def hold_for(
     if doubt and is_newer_than_backup(outcome, doubt):
         # At first even a change that looks new may have been made to the old version.
         is_suspect = is_dated_earlier or has_returned or not doubt.is_scanned
+        # Whoever fills a name that the backup lacked has not seen the newer file there.
+        is_suspect |= old is not None and old.state in (State.MISSING, State.HELD)
         if is_suspect if doubt.is_likely else is_dated_earlier:
             return Hold.ASKED
     # A restore that is under way may not have come to the marker yet.
