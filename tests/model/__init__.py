@@ -1,0 +1,24 @@
+"""A seeded model of people who share a folder: python -m tests.model FIRST_SEED COUNT [STEPS]
+
+Odd seeds are run on a sealed space. A run that fails prints its log if COUNT is 1.
+"""
+
+import os
+
+from store import system
+from tests.model.simulation import Simulation
+from tests.world import World
+
+
+def run(root, seed, steps, *, sealed=False):
+    """Returns the finished simulation, or raises with its log as a note."""
+    system.allow_many_files()
+    with World(root, sealed=sealed) as world:
+        world.callback(os.umask, os.umask(0o022))
+        simulation = Simulation(world, seed)
+        try:
+            simulation.run(steps)
+        except BaseException as error:
+            error.add_note("\n".join([f"seed {seed}", *simulation.log]))
+            raise
+        return simulation

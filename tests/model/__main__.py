@@ -1,0 +1,23 @@
+import pathlib
+import sys
+import tempfile
+import traceback
+from collections import Counter
+
+from tests.model import run
+
+
+def main(first, count, steps=80):
+    totals, failed = Counter(), []
+    for seed in range(first, first + count):
+        with tempfile.TemporaryDirectory() as root:
+            try:
+                totals += run(pathlib.Path(root), seed, steps, sealed=seed % 2 == 1).counts
+            except Exception as error:  # noqa: BLE001 - One run that crashes must not end the others.
+                failed.append(seed)
+                print(traceback.format_exc() if count == 1 else f"seed {seed}: {error!r}", flush=True)
+    print(f"{count} runs of {steps} steps; failed: {failed or 'none'}; {dict(sorted(totals.items()))}")
+    return bool(failed)
+
+
+sys.exit(main(*map(int, sys.argv[1:])))
