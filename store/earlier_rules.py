@@ -32,7 +32,10 @@ class EarlierRules:
 
     def __init__(self, database: Database, device: bytes) -> None:
         self._db = database
-        self.device = device  # What this key signed is the user's own change.
+        self.device = device
+        # These are the ids of the records of ignore files that this process has signed, and so the user's own
+        # changes. The key alone proves less, since a peer can return what it signed before a restore.
+        self.signed_here: set[bytes] = set()
         self.revision = 0  # This rises with each change.
         self._sizes: dict[bytes, dict[Path, int]] = {}
         self._kept: dict[bytes, frozenset[Path]] = {}

@@ -149,3 +149,15 @@ def test_a_new_file_under_a_name_that_the_backup_lacked_does_not_replace_the_new
     os.utime(alice.folder / "a", ns=(0, (bob.folder / "a").stat().st_mtime_ns + 10**9))
     meet(alice, bob)
     assert bob.files()["a"] == "the newer"
+
+
+def test_a_rule_that_a_restored_device_removed_in_its_lost_past_uncovers_nothing_unasked(world):
+    alice, bob = world.pair({RULES: "a\n"})
+    restore = alice.back_up(alice.home, alice.folder)
+    (alice.folder / RULES).unlink()
+    meet(alice, bob)
+    restore()
+    alice.write("a", "secret")
+    for _ in range(2):
+        meet(alice, bob)
+    assert (alice.files(), bob.files()) == ({"a": "secret"}, {})

@@ -181,7 +181,7 @@ class Scope:
         versions = self._catalogue.at(path).versions
         latest = [v for v in versions if not any(dominates(other.vector, v.vector) for other in versions)]
         return bool(latest) and all(
-            all(held.subspace == table.device for held in version.sources)
+            all(held.id in table.signed_here for held in version.sources)
             and (old is None or dominates(version.vector, old.record.vector))
             for version in latest
         )

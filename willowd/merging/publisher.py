@@ -25,7 +25,7 @@ from store.records import MAX_EARLIER, Record, covers, join_vectors, record_path
 from store.sealed import seal_record
 from store.spaces import Space
 from store.store import Store
-from willowd.folders.ignore import IGNORE_FILE
+from willowd.folders.ignore import IGNORE_FILE, is_rule_file
 from willowd.merging.catalogue import Catalogue
 from willowd.merging.conflict_names import conflict_path, short_names, start_of_copies
 from willowd.merging.meta import MAX_PAST, PAST_SIZE, Kind, Meta
@@ -313,6 +313,8 @@ class Publisher:
         entry = self._entry(capability, path, timestamp, version.record(earlier), version.sealed)
         held = self._store.entries.insert(entry)
         assert held is not None, "its timestamp is above the last one there"
+        if path and is_rule_file(path[-1]):
+            self._store.spaces.earlier_rules.signed_here.add(held.id)
         return replace(version, timestamp=timestamp, ids=(held.id,), sources=(held,))
 
     def _entry(
