@@ -22,10 +22,10 @@ interop: compiled
 release: compiled .venv-release/$(RELEASE)
 	$(BIN)/pytest --numprocesses 2 tests/release
 
-strain: compiled
+strain: compiled .venv-release/$(RELEASE)
 	$(BIN)/pytest --numprocesses 3 --timeout 400 tests/strain
 
-soak: compiled
+soak: compiled .venv-release/$(RELEASE)
 	SOAK=1 $(BIN)/pytest --numprocesses 3 --timeout 1800 -rP tests/strain $(ARGS)
 
 bench: compiled

@@ -10,7 +10,10 @@ import time
 from contextlib import ExitStack
 from functools import cached_property
 
+from tests.faults import unavailable
+
 WILLOWD = pathlib.Path(sys.executable).with_name("willowd")
+RELEASED = pathlib.Path(__file__).parents[2] / ".venv-release/bin/willowd"
 QUIET = ("--no-discovery", "--listen", "127.0.0.1:0")
 WEB = (*QUIET, "--http", "127.0.0.1:0")
 MDNS = ("--interface", "127.0.0.1")
@@ -29,6 +32,12 @@ def eventually(condition, seconds=90):
         assert time.monotonic() < deadline, "it did not happen"
         time.sleep(0.05)
     return result
+
+
+def released_program():
+    if not RELEASED.exists():
+        unavailable("the released program is not installed; run 'make release'")
+    return RELEASED
 
 
 def free_address():

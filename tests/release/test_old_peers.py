@@ -1,17 +1,14 @@
 """The working tree's program syncs with the released one, which `make release` installs."""
 
-import pathlib
 import sqlite3
 import stat
 from contextlib import closing
 
 import pytest
 
-from tests.e2e.people import QUIET, WILLOWD, eventually
-from tests.faults import unavailable
+from tests.e2e.people import QUIET, RELEASED, WILLOWD, eventually, released_program
 from tests.world import noise
 
-RELEASED = pathlib.Path(__file__).parents[2] / ".venv-release/bin/willowd"
 PROGRAMS = {"old": RELEASED, "new": WILLOWD}
 # The story below writes about 40 entries. Devices that answer each other's entries write thousands.
 MOST_ENTRIES = 100
@@ -20,8 +17,7 @@ LARGE = noise(3 * 2**20).hex()
 
 @pytest.fixture(autouse=True)
 def released():
-    if not RELEASED.exists():
-        unavailable("the released program is not installed; run 'make release'")
+    released_program()
 
 
 class Circle:

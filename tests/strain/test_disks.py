@@ -238,61 +238,66 @@ def test_a_daemon_whose_home_and_folder_are_on_a_full_disk_pauses_and_recovers(a
 
 
 @pytest.mark.parametrize("sealed", [False, True])
-def test_a_damaged_chunk_is_never_passed_on_and_is_fetched_again(tmp_path, sealed):
+def test_a_damaged_chunk_in_a_spool_is_never_passed_on_and_is_fetched_again(tmp_path, sealed):
     with World(tmp_path, sealed=sealed) as world:
-        alice, bob = world.pair({"a": noise(2 * MIB)})
+        alice = world.owner({"a": noise(2 * MIB)})
         carol, keeper = world.member("carol", alice), world.member("keeper", alice, bind=False, mirror=sealed)
         meet(alice, keeper)
-        rot(bob, "a")
         [spooled] = (keeper.home / "spool").iterdir()
         spooled.write_bytes(spooled.read_bytes()[:-1])
-        for server in (bob, keeper):
-            meet(carol, server)
-            meet(keeper, bob) if server is keeper else None
-        assert carol.files() in ({}, alice.files())
-        assert "is damaged" in bob.problems().get("a", "is damaged" * (bob.files() == alice.files()))
-        for node in (bob, keeper):
-            meet(alice, node)
-            newcomer = world.member(f"after {node.name}", alice)
-            meet(newcomer, node)
-            meet(alice, node)
-            meet(newcomer, node)
-            assert tree(newcomer.folder) == tree(bob.folder) == {"a": noise(2 * MIB)}
-        assert (bob.problems(), alice.history()) == ({}, [])
+        meet(carol, keeper)
+        assert carol.files() == {}
+        meet(alice, keeper)
+        meet(carol, keeper)
+        assert tree(carol.folder) == {"a": noise(2 * MIB)}
+        assert (keeper.problems(), alice.history()) == ({}, [])
 
 
-def test_a_damaged_only_copy_is_reported_and_left_where_it_is(world):
+@pytest.mark.parametrize("sealed", [False, True])
+def test_a_file_that_may_be_damaged_keeps_its_bytes_and_never_costs_the_earlier_version(tmp_path, sealed):
+    with World(tmp_path, sealed=sealed) as world:
+        alice, bob = world.pair({"a": noise(2 * MIB)})
+        carol = world.member("carol", alice)
+        rot(bob, "a")
+        changed = (bob.folder / "a").read_bytes()
+        meet(carol, bob)
+        assert set(tree(carol.folder).values()) <= {changed}
+        for pair in [(alice, bob), (alice, carol), (bob, carol)]:
+            meet(*pair)
+        for node in (alice, bob, carol):
+            files = tree(node.folder)
+            assert (files.pop("a"), *files.values()) == (changed, noise(2 * MIB))
+        assert "no sign of a save" in bob.problems()["a"]
+
+
+def test_an_only_copy_that_may_be_damaged_is_reported_and_left_where_it_is(world):
     alice = world.owner({"a": noise(2 * MIB)})
     bob = world.member("bob", alice)
     rot(alice, "a")
+    changed = (alice.folder / "a").read_bytes()
+    meet(alice, bob)
+    assert "no sign of a save" in alice.problems()["a"]
     for _ in range(3):
-        meet(alice, bob)
         world.now += repair.PATIENCE
         alice.device.worker.sweep()
-    assert (list(alice.files()), bob.files()) == (["a"], {})
-    assert "is damaged" in alice.problems()["a"]
+        meet(alice, bob)
+    assert tree(alice.folder) == tree(bob.folder) == {"a": changed}
 
 
-def test_a_damaged_file_is_sent_only_once_it_is_saved_and_is_served_once_it_is_put_right(world):
-    alice, bob = world.pair({"a": noise(2 * MIB)})
+def test_a_readers_damaged_file_is_never_sent_and_is_served_once_it_is_put_right(world):
+    alice, bob = world.pair({"a": noise(2 * MIB)}, write=False)
     file, carol = bob.folder / "a", world.member("carol", alice)
-    status = file.stat()
     rot(bob, "a")
+    changed = file.read_bytes()
     meet(carol, bob)
-    file.chmod(0o600)
-    bob.scan()
-    assert "is damaged" in bob.problems()["a"]
-    assert not [held for held in bob.held("a") if held.subspace == bob.key.public]
-    damaged, times = file.read_bytes(), file.stat()
+    meet(alice, bob)
+    assert (tree(carol.folder), tree(bob.folder), list(bob.problems())) == ({}, {"a": changed}, ["a"])
+    assert tree(alice.folder) == {"a": noise(2 * MIB)}
+    times = file.stat()
     file.write_bytes(noise(2 * MIB))
     os.utime(file, ns=(0, times.st_mtime_ns))
     meet(carol, bob)
     assert (tree(carol.folder), bob.problems()) == ({"a": noise(2 * MIB)}, {})
-    rot(bob, "a")
-    meet(world.member("dave", alice), bob)
-    os.utime(file, ns=(0, status.st_mtime_ns - 10**9))
-    meet(alice, bob)
-    assert tree(alice.folder) == {"a": damaged}
 
 
 def test_each_commit_of_what_must_last_is_flushed(world):

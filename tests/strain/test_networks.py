@@ -1,16 +1,13 @@
 """Real daemons with their default discovery, on hosts of their own."""
 
 import itertools
-import pathlib
 import signal
-import subprocess
-import sys
 import time
 
 import pytest
 import zeroconf
 
-from tests.e2e.people import eventually
+from tests.e2e.people import eventually, released_program
 from tests.lan import Lan
 from tests.strain.forms import IS_LONG, scale
 from tests.world import noise
@@ -21,7 +18,6 @@ from willowd.tickets import parse_ticket
 OUTAGES = scale([3], [3, 14, 45])
 EVERYTHING, NEW_CONNECTIONS = "", "tcp flags & (syn | ack) == syn"
 MULTICAST = "udp dport 5353"
-RELEASED = "e966d9a"
 
 
 @pytest.fixture
@@ -234,14 +230,8 @@ def test_a_daemon_announces_itself_when_it_is_back(lan, alice, tmp_path, absence
 
 
 @pytest.mark.parametrize("dials", ["released", "current"])
-def test_the_released_daemon_and_this_one_find_each_other(lan, people, tmp_path, dials):
-    checkout, source = pathlib.Path(__file__).parents[2], tmp_path / "released"
-    source.mkdir()
-    archive = subprocess.run(["git", "archive", RELEASED], cwd=checkout, capture_output=True, check=True)
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=source, check=True)
-    current, released = people.add("current"), people.add("released-device")
-    program = ["env", f"PYTHONPATH={source}", sys.executable, "-P", "-m", "willowd", "--home", released.home]
-    released.command = lambda *arguments: [*released.prefix, *program, *arguments]
+def test_the_released_daemon_and_this_one_find_each_other(lan, people, dials):
+    current, released = people.add("current"), people.add("released-device", released_program())
     current.write("first", "text")
     current.run("create", "notes", current.folder)
     (current.home / "settings.toml").write_text('listen = "127.0.0.1:1"')

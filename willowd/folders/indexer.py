@@ -278,7 +278,8 @@ class Indexer:
             self._store_row(
                 path, sighting, old, self._publisher.write(path, sighting.version, None, wins=True)
             )
-        self._store.notices.add(self._folder.namespace, "changed unseen", path, rot.BOTH_KEPT)
+        if obstacle != _READ_ONLY:  # A reader's change is never sent, so it makes no conflict copy.
+            self._store.notices.add(self._folder.namespace, "changed unseen", path, rot.BOTH_KEPT)
 
     def _keep_unsent(self, path: Path, sighting: Sighting, old: Indexed | None, hold: Hold) -> None:
         """Indexes a change that is not published, with the version that it began from."""

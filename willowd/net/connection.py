@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
+from weakref import WeakValueDictionary
 
 import trio
 
@@ -45,6 +46,8 @@ _ALL_IN_LINE = 32 * 1024 * 1024
 _LEAST_IN_LINE = 256 * 1024
 # More would only take the interpreter from one another, and each holds buffers.
 _TURNS_AT_ONCE = 4
+# The holder of one grant can make any number of keys, and its connections must leave turns for the others.
+_TURNS_FOR_ONE_GRANT = 2
 
 
 class Crowd:
@@ -57,6 +60,10 @@ class Crowd:
         self.upload, self.download = Throttle(), Throttle()
         self.turns = trio.CapacityLimiter(_TURNS_AT_ONCE)
         self.first_turns = trio.CapacityLimiter(1)  # so that strangers hold up no peer
+        self._turns_by_grant: WeakValueDictionary[bytes, trio.CapacityLimiter] = WeakValueDictionary()
+
+    def turns_for(self, grant: bytes) -> trio.CapacityLimiter:
+        return self._turns_by_grant.setdefault(grant, trio.CapacityLimiter(_TURNS_FOR_ONE_GRANT))
 
     @property
     def turn_bytes(self) -> int:
@@ -192,8 +199,10 @@ class Connection:
         return heard + SILENCE_SECONDS if self.exchange.peer else self.opened + PROOF_SECONDS
 
     async def _in_thread(self, work: Callable[..., bytes], *arguments: object) -> bytes:
-        limiter = self._crowd.turns if self.exchange.peer else self._crowd.first_turns
-        return await trio.to_thread.run_sync(work, *arguments, limiter=limiter)
+        if not self.exchange.peer:
+            return await trio.to_thread.run_sync(work, *arguments, limiter=self._crowd.first_turns)
+        async with self._crowd.turns_for(self.exchange.source):
+            return await trio.to_thread.run_sync(work, *arguments, limiter=self._crowd.turns)
 
     def _drain_inbox(self) -> tuple[bytes, bool]:
         """What has been read, and whether that is all there will be."""
