@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Annotated, BinaryIO
+from typing import Annotated, BinaryIO, cast
 
 from msgspec import Meta, Struct
 from pyfastcdc import FastCDC
@@ -12,6 +12,7 @@ from capabilities.cbor import Shape
 from capabilities.errors import Malformed
 from capabilities.keys import digest
 from capabilities.sealing import FileKey
+from store.streams import Beginning
 
 MIN_CHUNK = 16 * 1024
 AVERAGE_CHUNK = 64 * 1024
@@ -24,6 +25,11 @@ REF = struct.Struct(">32sI")
 MAX_INLINE_REFS = 32
 _MIN_LIST_REFS = 16
 _MAX_LIST_REFS = 1024
+# A hole of this size is passed over unread. That changes no chunk.
+_LARGE_HOLE = 16 * MAX_CHUNK
+
+Run = tuple[bytes | memoryview, int]
+"""A chunk, and how often it stands in a row. Only zeros are counted more than once."""
 
 
 class Content(Shape, frozen=True):
@@ -76,19 +82,39 @@ class Sealed(Struct, frozen=True):
 
 def chunk(source: bytes | BinaryIO) -> Manifest:
     leaves, size = bytearray(), 0
-    for data in cut(source):
-        leaves += REF.pack(digest(data), len(data))
-        size += len(data)
+    for data, count in cut(source):
+        leaves += REF.pack(digest(data), len(data)) * count
+        size += len(data) * count
     return manifest_of(bytes(leaves), size)
 
 
-def cut(source: bytes | BinaryIO, seed: int = 0, longest: int = MAX_CHUNK) -> Iterable[bytes | memoryview]:
-    """Each piece is valid until the next is taken."""
+def cut(source: bytes | BinaryIO, seed: int = 0, longest: int = MAX_CHUNK) -> Iterable[Run]:
+    """Returns the chunks of some content. Each is valid until the next is taken."""
     if isinstance(source, bytes) and len(source) <= MIN_CHUNK:
-        return [source] if source else []
+        return [(source, 1)] if source else []
     cutter = FastCDC(AVERAGE_CHUNK, min_size=MIN_CHUNK, max_size=longest, normalized_chunking=1, seed=seed)
+    if isinstance(source, Beginning):
+        return _cut_around_holes(cutter, source, longest)
     pieces = cutter.cut_buf(source) if isinstance(source, bytes) else cutter.cut_stream(source)
-    return (piece.data for piece in pieces)
+    return ((piece.data, 1) for piece in pieces)
+
+
+def _cut_around_holes(cutter: FastCDC, file: Beginning, longest: int) -> Iterator[Run]:
+    """Yields the same chunks as reading the whole file would, but reads no large hole."""
+    offset = 0
+    while True:
+        file.offset = offset
+        for piece in cutter.cut_stream(cast(BinaryIO, file)):
+            yield piece.data, 1
+            offset += piece.length
+            if piece.data[-64:] == bytes(64) and (hole := file.hole_at(offset)) > _LARGE_HOLE:
+                break
+        else:
+            return
+        zeros = bytes(next(iter(cutter.cut_buf(bytes(longest)))).length)
+        count = (hole - longest) // len(zeros)
+        yield zeros, count
+        offset += len(zeros) * count
 
 
 def manifest_of(leaves: bytes, size: int) -> Manifest:

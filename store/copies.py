@@ -174,7 +174,7 @@ class Copies:
                 "WHERE id = column1"
             )
             self._db.with_rows(sql, [(copy, place and path_key(place)) for copy, place in places.items()])
-            self._db.among("INSERT INTO arrivals (copy) SELECT id FROM copies WHERE id IN ({})", list(places))
+            self._entries.note_arrivals(list(places))
 
     def shelve(self, copy_id: int, size: int, mtime: int) -> None:
         with self._db.transaction():
@@ -311,10 +311,11 @@ def _copy(row: Row) -> Copy:
 
 
 def _chunk_rows(copy: int, manifest: Manifest, sealing: bytes | None = None) -> Iterator[Row]:
-    offset, overhead = 0, CHUNK_OVERHEAD if sealing else 0
+    offset, overhead, last = 0, CHUNK_OVERHEAD if sealing else 0, None
     for chunk_hash, length in REF.iter_unpack(manifest.leaves):
-        yield chunk_hash, copy, offset, length - overhead, None, sealing
-        offset += length - overhead
+        if chunk_hash != last:  # A sparse file repeats one chunk very often.
+            yield chunk_hash, copy, offset, length - overhead, None, sealing
+        offset, last = offset + length - overhead, chunk_hash
     for piece_hash, piece in manifest.lists.items():
         yield piece_hash, copy, 0, len(piece), piece, sealing
     if manifest.sealed:

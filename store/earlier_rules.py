@@ -20,6 +20,7 @@ class Earlier(Struct, frozen=True):
     # This has each file, by name, as the last sync left it. Whatever differs from it is the user's own edit.
     synced: dict[bytes, list[bytes] | None] = {}  # None stands for a file that cannot be read.
     unplaced: frozenset[bytes] = frozenset()  # These files have not yet been seen on disk as in `synced`.
+    inodes: tuple[int, ...] = ()  # The directory has had these, by which it is known after a rename.
 
 
 class _Export(Struct, frozen=True):
@@ -39,6 +40,7 @@ class EarlierRules:
         self.revision = 0  # This rises with each change.
         self._sizes: dict[bytes, dict[Path, int]] = {}
         self._kept: dict[bytes, frozenset[Path]] = {}
+        self._by_inode: dict[bytes, dict[int, Path]] = {}
 
     def sizes(self, namespace: bytes) -> dict[Path, int]:
         """Returns the bytes that are stored for each directory that has any."""
@@ -55,6 +57,14 @@ class EarlierRules:
         sql = "SELECT rules FROM earlier_rules WHERE namespace = ? AND directory = ?"
         return msgpack.decode(self._db.value(sql, namespace, path_key(directory)), type=Earlier)
 
+    def with_inode(self, namespace: bytes, inode: int) -> Earlier | None:
+        """Returns what is remembered for the directory that last had this inode."""
+        if namespace not in self._by_inode:
+            known = ((at, self.get(namespace, at)) for at in self.sizes(namespace))
+            self._by_inode[namespace] = {n: at for at, earlier in known if earlier for n in earlier.inodes}
+        directory = self._by_inode[namespace].get(inode)
+        return None if directory is None else self.get(namespace, directory)
+
     def put(self, namespace: bytes, directory: Path, earlier: Earlier, limit: int | None = None) -> bool:
         """Stores nothing, and returns False, if the space would grow beyond `limit` bytes."""
         key, encoded, sizes = path_key(directory), msgpack.encode(earlier), self.sizes(namespace)
@@ -64,6 +74,7 @@ class EarlierRules:
             return False
         self._db.run("INSERT OR REPLACE INTO earlier_rules VALUES (?, ?, ?)", namespace, key, encoded)
         sizes[directory] = size
+        self._by_inode.get(namespace, {}).update(dict.fromkeys(earlier.inodes, directory))
         self.revision += 1
         return True
 

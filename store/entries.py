@@ -213,7 +213,11 @@ class Entries:
             sql = "UPDATE entries SET copy = column2 FROM (VALUES {}) WHERE seq = column1"
             self._db.with_rows(sql, list(zip(seqs, copies, strict=True)))
             self._db.among("DELETE FROM wanted WHERE entry IN ({})", seqs)
-            self._db.insert("arrivals (copy)", [(copy,) for copy in copies])
+            self.note_arrivals(copies)
+
+    def note_arrivals(self, copies: Sequence[int]) -> None:
+        """Notes that these copies can be read now, so that peers who found them missing ask again."""
+        self._db.among("INSERT INTO arrivals (copy) SELECT id FROM copies WHERE id IN ({})", copies)
 
     def unlink(self, held: Held) -> None:
         self._db.run("UPDATE entries SET copy = NULL WHERE seq = ?", held.seq)

@@ -134,17 +134,18 @@ class Files:
 
     def has_missing(self, folder: Folder) -> bool:
         """Returns True if a deletion, or a file that has gone back, is about to be sent or held."""
-        return self._has(folder, State.MISSING, Hold.PENDING)
+        return self._has_row(folder, State.MISSING) or self.has_gone_back(folder)
+
+    def has_gone_back(self, folder: Folder) -> bool:
+        """Returns True if a file that has gone back to an earlier version is about to be sent or held."""
+        return self._has_row(folder, State.LOCAL, Hold.PENDING)
 
     def awaits_answer(self, folder: Folder) -> bool:
-        return self._has(folder, State.HELD, Hold.ASKED)
+        return self._has_row(folder, State.HELD) or self._has_row(folder, State.LOCAL, Hold.ASKED)
 
-    def _has(self, folder: Folder, state: State, hold: Hold) -> bool:
+    def _has_row(self, folder: Folder, state: State, hold: Hold = Hold.NONE) -> bool:
         sql = "SELECT 1 FROM files WHERE folder = ? AND state != 0 AND state = ? AND hold = ? LIMIT 1"
-        return bool(
-            self._db.value(sql, folder.id, state.value, Hold.NONE.value)
-            or self._db.value(sql, folder.id, State.LOCAL.value, hold.value)
-        )
+        return bool(self._db.value(sql, folder.id, state.value, hold.value))
 
     def put(self, folder: Folder, file: Indexed) -> None:
         self.put_all(folder, [file])

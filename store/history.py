@@ -76,6 +76,10 @@ class History:
         sql = f"{_PAST} WHERE namespace = ? AND key >= ? AND key < ? ORDER BY id"
         return list(map(_past, self._db.rows(sql, namespace, *key_range(prefix))))
 
+    def last_deleted(self, namespace: bytes, count: int) -> list[Past]:
+        sql = f"{_PAST} WHERE +namespace = ? AND deleted ORDER BY id DESC LIMIT ?"
+        return list(map(_past, self._db.rows(sql, namespace, count)))
+
     def before(self, past: Past, count: int) -> list[Past]:
         """Returns up to `count` earlier versions of the same path, newest first."""
         sql = f"{_PAST} WHERE namespace = ? AND key = ? AND id < ? ORDER BY id DESC LIMIT ?"

@@ -136,7 +136,7 @@ class Landing:
         failed: dict[Download, OSError] = {}
         sizes = {download: in_blocks(len(download.data or b"")) for download in downloads}
         try:
-            all_fit = self._room.is_free(spool, sum(sizes.values()))
+            all_fit = self._room.is_free(spool, sum(sizes.values()), len(sizes))
         except OSError:  # The spool has gone, which each file reports below.
             all_fit = True
         for download, file in files.items():

@@ -3,6 +3,7 @@
 import errno
 import os
 import stat
+import struct
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -15,6 +16,9 @@ from store.system import Name
 
 _ACCESS_LIST = "system.posix_acl_access"
 _DEFAULT_LIST = "system.posix_acl_default"
+# An ACL is a version number, and then entries of a tag, rights and an id.
+_LIST_ENTRY = struct.Struct("<HHI")
+_OWNER, _NAMED_USER, _GROUP, _NAMED_GROUP, _MASK, _OTHERS = 0x01, 0x02, 0x04, 0x08, 0x10, 0x20
 # These vouch for one content or give it privileges, so they never pass to another.
 _NOT_INHERITED = ("security.capability", "security.ima", "security.evm")
 # How a file system says that it has no such thing, or that this user may not set it.
@@ -49,6 +53,30 @@ def of_file(name: Name) -> Permissions:
         )
 
 
+def kept_out(directory: bytes, group: int) -> int:
+    """Returns the bits that a file of this group must lose to be no more readable outside a directory."""
+    status = os.lstat(directory)
+    withheld = privacy_of(system.mode_of(status))
+    for tag, rights in _entries(_attributes(directory).get(_ACCESS_LIST, b"")):
+        if rights & 0o5 != 0o5 and tag in (_NAMED_USER, _GROUP, _NAMED_GROUP):
+            withheld |= 0o070 if tag == _GROUP else 0o077
+    # Members of one group may be others to the directory or to the file.
+    return 0o077 if withheld and group != status.st_gid else withheld
+
+
+def moved_into(directory: system.Directory, before: Permissions) -> Permissions:
+    """Returns permissions in the directory's group and under its default ACL, that let nobody new read."""
+    usual = of_new_file_in(directory)
+    if _ACCESS_LIST in usual.attributes and _ACCESS_LIST not in before.attributes:
+        mode = before.mode & 0o700 | usual.mode & 0o077
+        after = replace(before, mode=mode, attributes={**before.attributes, **usual.attributes})
+    elif usual.group in (before.group, os.getegid() if sys.platform != "win32" else 0):
+        return before
+    else:
+        after = before
+    return replace(after, group=usual.group).without(0o077 if privacy_of(before.mode) else 0)
+
+
 def of_new_file_in(directory: system.Directory) -> Permissions:
     """Returns what a file would get if this program created it in the directory."""
     if sys.platform == "win32":
@@ -62,6 +90,15 @@ def of_new_file_in(directory: system.Directory) -> Permissions:
             _mode_of_list(default_list) & 0o666, os.geteuid(), group, {_ACCESS_LIST: default_list}
         )
     return Permissions(0o666 & ~_UMASK, os.geteuid(), group)
+
+
+def mode_for_new_folder(directory: bytes) -> int:
+    """Returns a private mode, since the granter's folder may be private, unless the parent sets rules."""
+    parent = os.path.dirname(directory)
+    has_rules = os.path.isdir(parent) and (
+        os.stat(parent).st_mode & stat.S_ISGID or _DEFAULT_LIST in _attributes(parent)
+    )
+    return 0o777 if has_rules else 0o700
 
 
 def give(name: Name, wanted: Permissions) -> None:
@@ -78,10 +115,13 @@ def give(name: Name, wanted: Permissions) -> None:
 
 
 def _mode_of_list(access_list: bytes) -> int:
-    """Returns the mode that goes with an ACL. Each entry has a tag, rights and an id, after a version."""
-    rights = {access_list[at]: access_list[at + 2] for at in range(4, len(access_list), 8)}
-    owner, group, mask, others = 0x01, 0x04, 0x10, 0x20
-    return rights[owner] << 6 | rights.get(mask, rights[group]) << 3 | rights[others]
+    """Returns the mode that goes with an ACL."""
+    rights = dict(_entries(access_list))
+    return rights[_OWNER] << 6 | rights.get(_MASK, rights[_GROUP]) << 3 | rights[_OTHERS]
+
+
+def _entries(access_list: bytes) -> list[tuple[int, int]]:
+    return [(tag, rights) for tag, rights, _ in _LIST_ENTRY.iter_unpack(access_list[4:])]
 
 
 def _attributes(file: int | bytes) -> dict[str, bytes]:

@@ -22,6 +22,9 @@ DEFAULT_FLOOR_SHARE = 0.05
 _PLENTY = 256 * _MIB
 _UNCHECKED = 4 * _MIB
 
+# A disk that is out of inodes gives up at most this much for one write, which is room for a batch of files.
+_FOR_INODES = 4 * _MIB
+
 NO_SPACE = os.strerror(errno.ENOSPC)
 
 Waiter = tuple[bytes, Path]
@@ -78,6 +81,8 @@ class Room:
             if (lacking := size - self._spare(disk)) > 0:
                 self.expendable.free(disk.device, lacking)
                 self.check(spool, size, waiter)
+            elif disk.files <= 0:
+                self.expendable.free(disk.device, min(size, _FOR_INODES))
 
     def check(self, spool: bytes, size: int, waiter: Waiter | None = None) -> disks.Disk:
         """Raises `NoRoom` unless `make` could succeed. It deletes nothing."""
@@ -90,10 +95,11 @@ class Room:
                 raise NoRoom(size, lacking)
             return disk
 
-    def is_free(self, spool: bytes, size: int) -> bool:
-        """Returns True if `size` bytes fit without anything giving way."""
+    def is_free(self, spool: bytes, size: int, files: int = 1) -> bool:
+        """Returns True if `size` bytes in so many files fit without anything giving way."""
         with self._lock:
-            return size <= self._unreserved(disks.measure(spool))
+            disk = disks.measure(spool)
+            return size <= self._unreserved(disk) and files <= disk.files
 
     def is_far_below_floor(self, directory: bytes) -> bool:
         """Returns True once half of the floor is used up too. It takes no lock."""

@@ -53,6 +53,18 @@ class Blocks:
                 self._leaves += REF.pack(self._hasher.digest(), MAX_CHUNK)
                 self._hasher.reset()
 
+    def add_run(self, data: bytes | memoryview, count: int) -> None:
+        """Adds a chunk, or a run of chunks of zeros."""
+        if count == 1:
+            self.add(data)
+            return
+        to_boundary = min(len(data) * count, -self._size % MAX_CHUNK)
+        whole, rest = divmod(len(data) * count - to_boundary, MAX_CHUNK)
+        self.add(bytes(to_boundary))
+        self._leaves += REF.pack(digest(bytes(MAX_CHUNK)), MAX_CHUNK) * whole
+        self._size += whole * MAX_CHUNK
+        self.add(bytes(rest))
+
     def manifest(self) -> Manifest:
         last = self._size % MAX_CHUNK
         return manifest_of(
@@ -66,14 +78,14 @@ def survey(source: bytes | BinaryIO, namespace: bytes, key: FileKey | None = Non
         return chunk(source)
     blocks, leaves, size = Blocks(), bytearray(), 0
     if key is None:
-        for piece in [source] if isinstance(source, bytes) else iter(lambda: source.read(MAX_CHUNK), b""):
-            blocks.add(piece)
+        for data, count in [(source, 1)] if isinstance(source, bytes) else cut(source):
+            blocks.add_run(data, count)
         return blocks.manifest()
-    for data in cut(source, key.cut_seed, MAX_CHUNK - CHUNK_OVERHEAD):
-        blocks.add(data)
+    for data, count in cut(source, key.cut_seed, MAX_CHUNK - CHUNK_OVERHEAD):
+        blocks.add_run(data, count)
         sealed = key.seal_chunk(data)
-        leaves += REF.pack(digest(sealed), len(sealed))
-        size += len(sealed)
+        leaves += REF.pack(digest(sealed), len(sealed)) * count
+        size += len(sealed) * count
     return replace(blocks.manifest(), sealed=Sealed(key, manifest_of(bytes(leaves), size)))
 
 

@@ -1,6 +1,8 @@
 """Files to read from, made of pieces or of the beginning of another."""
 
+import errno
 import io
+import os
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, BinaryIO, cast
 
@@ -23,23 +25,36 @@ class _Pieces(io.RawIOBase):
         return count
 
 
-class _Beginning(io.RawIOBase):
+class Beginning(io.RawIOBase):
+    """Reads a file up to a length, even if it grows. It does not own the descriptor."""
+
     def __init__(self, descriptor: int, length: int) -> None:
         self._file = io.FileIO(descriptor, closefd=False)
-        self._left = length
+        self._length = length
+        self.offset = 0
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: "WriteableBuffer") -> int:
-        count = self._file.readinto(memoryview(buffer)[: self._left]) or 0
-        self._left -= count
+        self._file.seek(self.offset)
+        count = self._file.readinto(memoryview(buffer)[: self._length - self.offset]) or 0
+        self.offset += count
         return count
+
+    def hole_at(self, offset: int) -> int:
+        """Returns how many bytes from an offset on are a hole, as far as the system can tell."""
+        if not hasattr(os, "SEEK_DATA"):
+            return 0
+        try:
+            end = os.lseek(self._file.fileno(), offset, os.SEEK_DATA)
+        except OSError as error:
+            end = os.fstat(self._file.fileno()).st_size if error.errno == errno.ENXIO else offset
+        return max(0, min(end, self._length) - offset)
 
 
 def beginning_of(descriptor: int, length: int) -> BinaryIO:
-    """Returns a stream that ends after `length` bytes, even if the file grows."""
-    return cast(BinaryIO, _Beginning(descriptor, length))
+    return cast(BinaryIO, Beginning(descriptor, length))
 
 
 def stream_of(pieces: Iterator[bytes]) -> BinaryIO:

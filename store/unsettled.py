@@ -1,7 +1,8 @@
 """The paths whose records or content have changed since they were last written out."""
 
 from collections.abc import Sequence
-from itertools import islice
+from itertools import islice, takewhile
+from operator import eq
 
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from store.database import Database
@@ -44,10 +45,13 @@ class Unsettled:
     def oldest(self, limit: int) -> list[tuple[int, bytes, Path]]:
         """Returns the oldest marks, each with its namespace and path. Large records make them fewer."""
         marks, size = [], 0
+        last: Path = ()
         for seq, namespace, key, record_bytes in islice(self._db.pages(_MARKS, 0), limit):
             path = path_of_key(key)
             marks.append((seq, namespace, path))
-            size += record_bytes + len(path) ** 2  # The path of each ancestor is held too.
+            # The path of each ancestor is held too, but those that the last path had count only once.
+            shared = sum(takewhile(bool, map(eq, last, path)))
+            size, last = size + record_bytes + len(path) ** 2 - shared**2, path
             if size >= BATCH_BYTES:
                 break
         return marks

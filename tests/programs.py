@@ -53,7 +53,7 @@ def git(directory, *arguments):
     done = subprocess.run(
         ["git", *options, *arguments], cwd=directory, env=environment, capture_output=True, text=True
     )
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0 and "error:" not in done.stderr, done.stderr
     return done.stdout.strip()
 
 

@@ -15,6 +15,7 @@ from willowd import housekeeping
 from willowd.device import Device
 from willowd.errors import FAILURES, IndexDamaged, explain
 from willowd.folders.read_ahead import REST_SECONDS
+from willowd.folders.rollback import is_being_copied
 from willowd.folders.unfinished import POLL_SECONDS
 from willowd.net.bell import Bell
 
@@ -27,6 +28,9 @@ UNWATCHED_PAUSE = (1.0, 10)
 # renamed file from the old one, and a mass deletion is judged whole.
 _QUIET_SECONDS = 0.5
 _LONGEST_HOLD_SECONDS = 30
+# A restore may come to the marker last. While one seems to be under way, both times are longer.
+_RESTORE_QUIET_SECONDS = 5
+_LONGEST_RESTORE_SECONDS = 600
 _SWEEP_SECONDS = 600
 _SETTINGS_SECONDS = 2
 _RETRY_SECONDS = 5
@@ -46,6 +50,8 @@ class _Watch:
     trouble: str | None = None
     scanned_at: float = field(default_factory=trio.current_time)
     scan_seconds: float = 0.0
+    hinted_at: float = -math.inf
+    copied_at: float = -math.inf  # This is the last hint that may have come from a restore.
 
     @property
     def next_scan(self) -> float:
@@ -116,7 +122,10 @@ class Upkeep:
 
     @property
     def _release_at(self) -> float:
-        return min(self._last_missing + _QUIET_SECONDS, self._first_missing + _LONGEST_HOLD_SECONDS)
+        usual = min(self._last_missing + _QUIET_SECONDS, self._first_missing + _LONGEST_HOLD_SECONDS)
+        copied_at = max((watch.copied_at for watch in self._watches.values()), default=-math.inf)
+        restored_at = min(copied_at + _RESTORE_QUIET_SECONDS, self._first_missing + _LONGEST_RESTORE_SECONDS)
+        return max(usual, restored_at)
 
     @property
     def _poll_at(self) -> float:
@@ -156,6 +165,8 @@ class Upkeep:
                 for path in large - watch.reading.keys():
                     watch.reading[path] = True
                     nursery.start_soon(self._read_ahead, folder, watch, path)
+            if self._first_missing < math.inf and await in_thread(device.store.files.has_gone_back, folder):
+                watch.copied_at = watch.hinted_at
         if trio.current_time() >= self._release_at and not self._expects_more_missing():
             self._first_missing = self._last_missing = math.inf
             for folder in list(self._watches):
@@ -238,6 +249,10 @@ class Upkeep:
         watch.note_trouble(folder, trouble)
         watch.is_trusted &= not incomplete
         watch.changed |= paths
+        if paths:
+            watch.hinted_at = trio.current_time()
+        if any(map(is_being_copied, paths)):
+            watch.copied_at = watch.hinted_at
         self.wake()
 
 

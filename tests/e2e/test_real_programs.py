@@ -1,6 +1,8 @@
 """Git, SQLite and other programs at work in a folder between two daemons."""
 
 import mmap
+import shutil
+import subprocess
 import sys
 import threading
 
@@ -94,3 +96,18 @@ def test_a_peer_follows_a_log_that_never_rests(alice, bob, connect):
         stop.set()
         writer.join()
     in_step(alice, bob)
+
+
+@pytest.mark.parametrize("edited", [False, True], ids=["deletion", "deletion and edit"])
+def test_a_slow_rsync_from_a_backup_undoes_nothing_although_it_comes_to_the_marker_last(
+    alice, bob, connect, edited
+):
+    alice.write_all({"essay": "old", "video": noise(2**20).hex()})
+    in_step(alice, bob)
+    shutil.copytree(alice.folder, backup := alice.directory / "backup")
+    newer = {"essay": "newer" if edited else "old", "new": "text", "video": "cut"}
+    bob.write_all({name: text for name, text in newer.items() if text != "old"})
+    in_step(alice, bob)
+    subprocess.run(["rsync", "-a", "--delete", "--bwlimit=1000", f"{backup}/", alice.folder], check=True)
+    eventually(lambda: "put back from a backup" in alice.run("status"))
+    assert {name: bob.read(name) for name in newer} == newer

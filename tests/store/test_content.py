@@ -7,7 +7,9 @@ from capabilities.errors import Malformed
 from capabilities.keys import digest
 from store.content import EMPTY, MAX_CHUNK, MIN_CHUNK, REF, Content, chunk, manifest_of
 from store.records import Record, decode_record
-from tests.world import noise
+from store.sealed import survey
+from store.streams import Beginning, beginning_of
+from tests.world import World, noise
 
 
 def chunks_of(data):
@@ -66,3 +68,24 @@ def test_an_edit_in_a_huge_file_changes_a_small_record_and_a_piece_or_two_of_eac
 def test_inconsistent_records_are_refused(record):
     with pytest.raises(Malformed):
         decode_record(cbor.encode(record))
+
+
+@pytest.mark.parametrize("sealed", [False, True])
+def test_holes_are_not_read_and_change_no_chunk(tmp_path, sealed, monkeypatch):
+    with World(tmp_path, sealed=sealed) as world:
+        alice = world.owner()
+        namespace, key = alice.space.namespace, alice.device.publisher(alice.space).key_for((b"image",))
+    with (tmp_path / "image").open("w+b", buffering=0) as image:
+        for offset in (21 * 2**20 + 5, 50 * 2**20):
+            image.seek(offset)
+            image.write(noise(100_000, offset))
+        image.truncate(size := 100 * 2**20 + 7)
+        read, real = [], Beginning.readinto
+        monkeypatch.setattr(Beginning, "readinto", lambda *a: (read.append(n := real(*a)), n)[1])
+        whole = (tmp_path / "image").read_bytes()
+        for using in (None, key):
+            read.clear()
+            assert survey(beginning_of(image.fileno(), size), namespace, using) == survey(
+                whole, namespace, using
+            )
+            assert sum(read) < size / 5

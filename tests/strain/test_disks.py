@@ -188,6 +188,19 @@ def test_on_a_real_small_disk_fetching_stops_at_the_floor_and_goes_on_by_itself(
         bob.stop()
 
 
+def test_on_a_disk_without_inodes_the_history_gives_way(alice, people):
+    with small_disk(people.root / "disk", "32m,nr_inodes=100"):
+        bob = on_a_small_disk(alice, people)
+        for directory in ("first", "second"):
+            shutil.rmtree(alice.folder / "first", ignore_errors=True)
+            eventually(lambda: not (bob.folder / "first").exists())
+            alice.write_all({f"{directory}/{number}": f"{directory} {number}" for number in range(60)})
+            for number in range(60):
+                bob.gets(f"{directory}/{number}", f"{directory} {number}")
+        assert "dropped from the history" in bob.run("status")
+        bob.stop()
+
+
 def test_a_power_cut_while_a_conflict_copy_is_made_loses_neither_version(tmp_path, monkeypatch):
     root = tmp_path / "world"
     with World(root) as world:

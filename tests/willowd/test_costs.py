@@ -1,6 +1,7 @@
 """What work is done, and by whom. How long it takes is the benchmark's business."""
 
 import os
+import shutil
 
 import pytest
 
@@ -9,8 +10,9 @@ from capabilities.timestamps import SECOND, to_unix_ns
 from protocol.messages import Fetch, Request
 from store import landing
 from store.content import REF
+from store.database import Database
 from tests.rogue import Rogue
-from tests.world import Meeting, meet, noise, tree
+from tests.world import Meeting, World, meet, noise, tree
 from willowd.folders import read_ahead
 from willowd.folders.tree import Tree
 
@@ -132,3 +134,22 @@ def test_what_was_read_ahead_is_not_published_if_the_file_has_changed_since(worl
     os.utime(alice.folder / "a", (1, 1))
     meet(alice, bob)
     assert bob.files() == {"a": "later"}
+
+
+def test_deleting_a_deep_tree_takes_statements_in_proportion_to_its_depth(tmp_path, monkeypatch):
+    counts, real = [], Database.rows
+
+    def counted(*arguments):
+        counts[-1] += 1
+        return real(*arguments)
+
+    for depth in (100, 400):
+        with World(tmp_path / str(depth)) as world:
+            alice, bob = world.pair({"d/" * depth + "a": "text"})
+            shutil.rmtree(alice.folder / "d")
+            counts.append(0)
+            with monkeypatch.context() as patch:
+                patch.setattr(Database, "rows", counted)
+                meet(alice, bob)
+            assert not (bob.folder / "d").exists()
+    assert counts[1] < 6 * counts[0]

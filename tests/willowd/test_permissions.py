@@ -1,6 +1,7 @@
 """A file that a sync writes is what a careful editor would have left."""
 
 import os
+import shutil
 import stat
 import subprocess
 import sys
@@ -151,3 +152,58 @@ def test_a_sync_leaves_a_hard_link_alone_and_keeps_no_tie_to_it(world, change):
     assert "not to be shared" not in all_meet(alice, bob).values()
     history.restore(bob.device, "notes/a", None)
     assert bob.files() == {"a": "old"}
+
+
+@pytest.mark.parametrize("how", ["restore", "edit"])
+def test_a_private_directory_that_a_file_brings_back_is_private(world, how):
+    alice, bob = world.pair({"d/a": "old"})
+    (alice.folder / "d").chmod(0o700)
+    meet(alice, bob)
+    shutil.rmtree(alice.folder / "d")
+    if how == "edit":
+        bob.write("d/a", "new")
+    else:
+        meet(alice, bob)
+        history.restore(bob.device, "notes/d/a", None)
+    assert list(all_meet(alice, bob)) == ["d/a"]
+    assert (mode(alice.folder / "d"), mode(bob.folder / "d")) == (0o700, 0o700)
+
+
+@linux_only
+def test_a_file_whose_directory_shuts_a_user_out_stays_closed_to_it_after_a_rename(world):
+    alice, bob = world.pair({"d/a": "text"})
+    run("setfacl", "-m", "user:12345:-", bob.folder / "d")
+    (alice.folder / "d").rename(alice.folder / "e")
+    meet(alice, bob)
+    assert mode(bob.folder / "e/a") == 0o600
+
+
+@linux_only
+def test_an_acl_outlasts_a_rename_and_an_edit_that_arrive_together(world):
+    alice, bob = world.pair({"a": "old"}, write=False)
+    before = restrict(bob.folder / "a")
+    (alice.folder / "a").rename(alice.folder / "b")
+    alice.scan()
+    alice.write("b", "new")
+    meet(alice, bob)
+    assert (bob.files(), rights(bob.folder / "b")) == ({"b": "new"}, before)
+
+
+@linux_only
+def test_a_moved_file_comes_under_the_rules_of_its_directory_and_a_private_one_stays_private(world):
+    alice, bob = world.pair({"open": "1", "private": "2", "d/other": "3"}, write=False)
+    os.chown(bob.folder / "d", -1, 12345 if os.geteuid() == 0 else os.getgroups()[-1])
+    (bob.folder / "d").chmod(0o2775)
+    run("setfacl", "-d", "-m", "user:12345:rwx,other::-", bob.folder / "d")
+    (bob.folder / "private").chmod(0o600)
+    for name in ("open", "private"):
+        (alice.folder / name).rename(alice.folder / "d" / name)
+    meet(alice, bob)
+    (by_hand := bob.folder / "d/by hand").touch()
+    assert rights(bob.folder / "d/open") == rights(by_hand)
+    assert rights(bob.folder / "d/private")[:2] == (0o600, by_hand.stat().st_gid)
+
+
+def test_a_folder_that_joining_makes_is_private(world):
+    _, bob = world.pair({"a": "text"})
+    assert mode(bob.folder) == 0o700

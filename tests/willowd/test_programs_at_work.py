@@ -13,7 +13,7 @@ from capabilities.timestamps import SECOND
 from store import file_use, system
 from tests.programs import Sqlite, rows_in
 from tests.willowd.test_conflicts import all_meet, plain
-from tests.world import World, meet, noise, tree
+from tests.world import Meeting, World, meet, noise, tree
 from willowd.folders import read_ahead, scope
 from willowd.folders.tree import Tree
 
@@ -287,3 +287,32 @@ def test_a_file_managers_cache_that_is_not_ignored_is_treated_like_any_file(worl
     alice.scan()
     meet(alice, bob, scan=False)
     assert all_meet(alice, bob)["d/.DS_Store"] == "icons"
+
+
+@linux_only
+def test_two_programs_that_keep_writing_one_database_leave_one_conflict_copy(world):
+    alice, bob = world.pair()
+    with Sqlite(alice.folder / "db", *WAL):
+        pass
+    meet(alice, bob)
+    with Sqlite(alice.folder / "db") as one, Sqlite(bob.folder / "db") as other:
+        for number in range(6):
+            for node, database in ((alice, one), (bob, other)):
+                database.run(f"INSERT INTO t VALUES ('{node.name} {number}')")
+                node.poll()
+            meet(alice, bob)
+    assert [rows_in(alice.folder / name) for name in all_meet(alice, bob)] == [7, 7]
+
+
+def test_a_file_that_was_away_when_a_peer_asked_for_it_is_offered_on_its_return(world):
+    alice, bob = world.pair()
+    alice.is_quiet = False
+    alice.write("a", "text")
+    alice.scan()
+    (alice.folder / "a").rename(world.root / "away")
+    meeting = Meeting(alice, bob).run()
+    assert bob.files() == {}
+    shutil.copy(world.root / "away", alice.folder / "a")
+    alice.scan()
+    meeting.run().close()
+    assert bob.files() == {"a": "text"}

@@ -105,3 +105,28 @@ def test_what_git_gc_removes_goes_out_unasked_and_the_same_files_removed_by_hand
     git(alice.folder, "gc", "-q") if how == "gc" else shutil.rmtree(alice.folder / ".git/objects")
     meet(alice, bob)
     assert (tree(alice.folder) == tree(bob.folder), bool(alice.problems())) == (how == "gc", how == "rm")
+
+
+def test_branches_and_tags_that_only_one_side_has_packed_keep_their_names(pair):
+    for node in pair:
+        commit(node.folder, node.name)
+        git(node.folder, "branch", f"work/{node.name}")
+        git(node.folder, "tag", f"v1.{node.name}")
+        git(node.folder, "gc", "-q")
+    all_meet(*pair)
+    for node in pair:
+        names = set(git(node.folder, "for-each-ref", "--format=%(refname:short)").split())
+        assert names >= {"work/alice", "work/bob", "v1.alice", "v1.bob"}
+
+
+def test_stashes_made_apart_can_all_be_reached(pair):
+    stashes = set()
+    for node in pair:
+        for number in range(2):
+            node.write("base", f"{node.name} {number}")
+            git(node.folder, "stash", "-q")
+            stashes.add(git(node.folder, "rev-parse", "stash"))
+    all_meet(*pair)
+    for node in pair:
+        listed = git(node.folder, "stash", "list", "--format=%H").split()
+        assert stashes <= {*listed, *reachable_after_gc(node.folder)}

@@ -135,3 +135,14 @@ def test_a_directory_that_is_not_the_folder_gets_no_new_marker(world, what):
     meet(alice, bob)
     assert (bob.files(), "is paused" in alice.problems()[""]) == (NEW, True)
     assert not (alice.folder / ".willowd").exists()
+
+
+def test_what_went_out_before_the_old_marker_came_is_named(world):
+    alice, bob, backup = back_up_then_move_on(world)
+    shutil.copy2(backup / "edited", alice.folder)
+    (alice.folder / "added").unlink()
+    alice.write("same", "an ordinary edit")
+    meet(alice, bob)
+    shutil.copytree(backup / ".willowd", alice.folder / ".willowd", dirs_exist_ok=True)
+    alice.scan()
+    assert {path for path, text in alice.problems().items() if "just before" in text} == {"added", "edited"}

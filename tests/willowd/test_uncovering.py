@@ -270,3 +270,31 @@ def test_a_home_that_has_forgotten_the_earlier_rules_learns_them_from_the_folder
     for _ in range(2):
         meet(alice, bob)
     assert (alice.held(".env"), ".env" in bob.problems()) == ([], True)
+
+
+@pytest.mark.parametrize("is_refused", [False, True])
+@pytest.mark.parametrize("change", ["edit", "deletion"])
+def test_an_uncovered_file_still_waits_after_its_directory_is_renamed(world, change, is_refused):
+    alice, bob = world.pair({f"d/e/{RULES}": ".env\n", "d/e/.env": "secret"})
+    bob.write(f"d/e/{RULES}", "") if change == "edit" else (bob.folder / "d/e" / RULES).unlink()
+    exchange(alice, bob)
+    if is_refused:
+        alice.confirm(undo=True)
+    alice.restart()
+    (alice.folder / "d").rename(alice.folder / "renamed")
+    exchange(alice, bob)
+    assert (shared(bob), "renamed/e/.env" in question(alice)) == ([], True)
+
+
+def test_the_suggested_answer_about_rules_sends_no_held_deletion(world):
+    alice, bob = world.pair({**START, ".env": "secret", **{f"many/{n}": "" for n in range(150)}})
+    bob.write(RULES, "")
+    exchange(alice, bob)
+    shutil.rmtree(alice.folder / "many")
+    exchange(alice, bob)
+    assert any("'willowd confirm notes --about rules'" in p.message for p in alice.status().problems)
+    confirm(alice.device, "notes", False, about="rules")
+    exchange(alice, bob)
+    assert (bob.files()[".env"], len(list((bob.folder / "many").iterdir()))) == ("secret", 150)
+    with pytest.raises(UserError, match="not open"):
+        confirm(alice.device, "notes", False, about="lost")

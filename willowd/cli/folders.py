@@ -100,14 +100,19 @@ def restore(target: str, version: int | None) -> None:
 @click.argument("name", metavar="SPACE")
 @click.argument("path", metavar="[PATH]", default="", required=False)
 @click.option("--undo", is_flag=True, help="Say no, and go back to how things were.")
-def confirm(name: str, path: str, undo: bool) -> None:
+@click.option(
+    "--about",
+    type=click.Choice(["deletions", "drive", "rules", "lost"]),
+    help="Answer only this kind of question. Without it, the first that is open, in this order.",
+)
+def confirm(name: str, path: str, undo: bool, about: str | None) -> None:
     """Answer a question that 'willowd status' asks, such as whether a mass deletion may go out.
 
     One call answers one kind of question. With PATH, only those at or below it.
 
     Example: willowd confirm notes --undo
     """
-    show_done(call(Done, "confirm", name=name, undo=undo, path=path))
+    show_done(call(Done, "confirm", name=name, undo=undo, path=path, about=about))
 
 
 @click.command()

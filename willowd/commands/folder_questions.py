@@ -96,4 +96,4 @@ def _covered(device: Device, space: Space) -> list[Path]:
 
 
 def _confirm(space: Space, path: Path) -> str:
-    return shell.command("confirm", space.name, shell.path(path_text(path)))
+    return shell.command("confirm", space.name, shell.path(path_text(path)), "--about", "drive")

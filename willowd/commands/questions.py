@@ -25,30 +25,32 @@ class Question(Struct, frozen=True):
 
 
 def open_in(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
-    for question in _QUESTIONS:
+    for question in _QUESTIONS.values():
         yield from question.ask(device, space)
 
 
-def confirm(device: Device, name: str, undo: bool, path: str = "") -> Done:
-    """Answers only the first kind that is open, so that a yes to one thing is no yes to another."""
+def confirm(device: Device, name: str, undo: bool, path: str = "", about: str | None = None) -> Done:
+    """Answers one kind of question: the one that `about` names, or else the first that is open."""
     with device.worker.lock():
         space = find_space(device, name)
         below = split_target(f"{space.name}/{path}")[1]
         refresh(device, space, ())
-        for question in _QUESTIONS:
+        for question in [_QUESTIONS[about]] if about else _QUESTIONS.values():
             if hints := question.answer(device, find_space(device, name), below, undo):
                 refresh(device, find_space(device, name), ())
                 return Done(hints=hints)
+    if about:
+        raise UserError(f"that question is not open in {space.name}; {shell.command('status')} shows what is")
     raise UserError(
         f"no deletion is held in {space.name}, and nothing else waits for an answer; "
         f"{shell.command('status')} shows when something does"
     )
 
 
-_QUESTIONS = [
-    Question(folder_questions.ask_about_held, folder_questions.answer_about_held),
-    Question(folder_questions.ask_about_drives, folder_questions.answer_about_drives),
-    Question(rule_questions.ask_about_uncovered, rule_questions.answer_about_uncovered),
+_QUESTIONS = {
+    "deletions": Question(folder_questions.ask_about_held, folder_questions.answer_about_held),
+    "drive": Question(folder_questions.ask_about_drives, folder_questions.answer_about_drives),
+    "rules": Question(rule_questions.ask_about_uncovered, rule_questions.answer_about_uncovered),
     # Status asks this one itself, because it must know whether a peer is still sending. It comes last.
-    Question(lambda device, space: iter(()), waiting.give_up),
-]
+    "lost": Question(lambda device, space: iter(()), waiting.give_up),
+}

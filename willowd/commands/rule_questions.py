@@ -14,7 +14,7 @@ _NAMES_SHOWN = 5
 
 
 def ask_about_uncovered(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
-    confirm = shell.command("confirm", space.name)
+    confirm = _confirm(space)
     if paths := outermost(uncovered_paths(device.store, space.namespace, ())):
         names = ", ".join(map(path_text, paths[:_NAMES_SHOWN]))
         others = f" and {len(paths) - _NAMES_SHOWN:,} more" if len(paths) > _NAMES_SHOWN else ""
@@ -38,7 +38,7 @@ def answer_about_uncovered(device: Device, space: Space, below: Path, undo: bool
         earlier.answer(space.namespace, outermost(paths), send=False)
         return [
             f"{count_text(len(paths), 'path')} will stay on this device; "
-            f"to send one after all, add its path to {shell.command('confirm', space.name)}"
+            f"to send one after all, add its path to {_confirm(space)}"
         ]
     if paths:
         for folder in space.folders:
@@ -55,3 +55,7 @@ def answer_about_uncovered(device: Device, space: Space, below: Path, undo: bool
         earlier.forget(space.namespace)
         return ["the earlier ignore rules are forgotten"]
     return []
+
+
+def _confirm(space: Space) -> str:
+    return shell.command("confirm", space.name, "--about", "rules")

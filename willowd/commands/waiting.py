@@ -38,7 +38,7 @@ def for_content(device: Device, space: Space) -> Iterator[str]:
         yield (
             f"waits for {count_text(len(paths), 'file')} that this device wrote and has lost, and that no "
             f"other device has sent back: {_names(paths)}; sync with a device that has them, put them back "
-            f"from a backup, or give them up with {shell.command('confirm', space.name)}"
+            f"from a backup, or give them up with {shell.command('confirm', space.name, '--about', 'lost')}"
         )
     if paths := {veiled(held.path) if space.is_mirror else held.path for held in others}:
         target = target_text(space.name, min(paths))
@@ -69,8 +69,8 @@ def give_up(device: Device, space: Space, below: Path, undo: bool) -> list[str]:
 def undo_hint(space: Space) -> str:
     """Returns what `confirm --undo` adds, since it cannot know yet whether any peer has the files."""
     return (
-        f"files of {space.name} that no other device had cannot come back; "
-        f"{shell.command('status')} names them, and says how to stop waiting"
+        f"if {space.name} had files that no other device has, they cannot come back; "
+        f"{shell.command('status')} then names them, and says how to stop waiting"
     )
 
 

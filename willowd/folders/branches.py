@@ -24,6 +24,12 @@ _LOGGED_CHANGE = re.compile(rb"^%s (%s) " % (_ID, _ID), re.MULTILINE)
 # This is room for half a million refs, or changes of one.
 _MAX_FILE = 64 * 1024 * 1024
 _BLOCK = 1024 * 1024
+# A peer wrote these names. One of this form is safe as a path and valid for git; any other is replaced.
+_PLAIN_NAME = re.compile(rb"refs/(heads|tags)(/\w(\.(?!lock\b)\w|[\w+-]){0,99}){1,8}")
+_DETACHED, _STASH = b"detached", b"stash"
+
+_Ref = tuple[bytes, bytes]
+"""A ref's name and the id of its commit."""
 
 
 def keep_reachable(store: Store, tree: Tree, publisher: Publisher, placed: Iterable[Path]) -> list[Path]:
@@ -31,40 +37,61 @@ def keep_reachable(store: Store, tree: Tree, publisher: Publisher, placed: Itera
 
     Only a device that took part in a conflict does so, or one that joins later would revive old branches.
     """
-    tips: dict[Path, dict[bytes, bytes]] = {}
+    contested: dict[Path, set[_Ref]] = {}
     for copy in sorted(placed):
         for original in publisher.catalogue.originals(copy):
             repository = repository_of(tree.folder, copy)
             authors = (held for v in publisher.catalogue.at(original).shown for held in v.sources)
             if repository is not None and any(map(publisher.wrote, authors)):
                 with suppress(OSError):
-                    named = _contested(tree, original[len(repository) :], original, copy)
-                    tips.setdefault(repository, {}).update(named)
+                    found = _contested(tree, original[len(repository) :], original, copy)
+                    contested.setdefault(repository, set()).update(found)
     added: list[Path] = []
-    for repository, named in tips.items():
+    for repository, wanted in contested.items():
         with suppress(OSError, Changed):
-            for commit in sorted(named.keys() - _ids_of_refs(tree, repository) if named else ()):
-                if _has_object(tree, repository, commit):
-                    added.append(_add_ref(store, tree, repository, named[commit], commit))
+            present = _refs(tree, repository) if wanted else {}
+            for name, commit in sorted(wanted):
+                path = _path_for(name, commit, present)
+                if path and _has_object(tree, repository, commit):
+                    _add_ref(store, tree, (*repository, *path), len(repository), commit)
+                    added.append((*repository, *path))
+                    present[b"/".join(path)] = commit
     return added
 
 
-def _contested(tree: Tree, inside: Path, original: Path, copy: Path) -> dict[bytes, bytes]:
-    """Returns the ids on which the two versions of a file differ, each with the name of its ref."""
+def _contested(tree: Tree, inside: Path, original: Path, copy: Path) -> set[_Ref]:
+    """Returns the refs on which the two versions of a file differ."""
     if inside == (b"packed-refs",):
         one, other = (set(_PACKED_REF.findall(tree.read(path, _MAX_FILE))) for path in (original, copy))
-        return {commit: ref for commit, ref in sorted(one ^ other) if not ref.startswith(b"refs/remotes/")}
+        return {(name, commit) for commit, name in one ^ other if not name.startswith(b"refs/remotes/")}
     if inside[-1] == b"HEAD" and inside[0] in (b"HEAD", b"worktrees") and b"logs" not in inside:
         texts = (tree.read(path, _MAX_FILE).strip() for path in (original, copy))
-        return {text: b"refs/heads/detached" for text in texts if re.fullmatch(_ID, text)}
-    if inside[:3] == (b"logs", b"refs", b"heads"):
-        logs = (_LOGGED_CHANGE.findall(tree.read(path, _MAX_FILE)) for path in (original, copy))
-        return {log[-1]: b"/".join(inside[1:]) for log in logs if log}
-    return {}
+        return {(_DETACHED, text) for text in texts if re.fullmatch(_ID, text)}
+    if inside[:2] != (b"logs", b"refs"):
+        return set()
+    kept, lost = (_LOGGED_CHANGE.findall(tree.read(path, _MAX_FILE)) for path in (original, copy))
+    if inside[2:] == (b"stash",):  # Each line of this log is a stash, and nothing else names the older ones.
+        return {(_STASH, commit) for commit in set(lost) - set(kept)}
+    return {(b"/".join(inside[1:]), log[-1]) for log in (kept, lost) if log and inside[2] == b"heads"}
 
 
-def _ids_of_refs(tree: Tree, repository: Path) -> set[bytes]:
-    """A loose ref counts in the place of a packed one of the same name."""
+def _path_for(name: bytes, commit: bytes, present: dict[bytes, bytes]) -> Path | None:
+    """Returns the ref to add, if any. Both devices of a conflict come to the same one."""
+    is_taken = any(
+        (other + b"/").startswith(name + b"/") or name.startswith(other + b"/") for other in present
+    )
+    if not is_taken and _PLAIN_NAME.fullmatch(name):
+        return tuple(name.split(b"/"))
+    if name != _STASH and commit in present.values():
+        return None
+    kind = b"tags" if name.startswith(b"refs/tags/") else b"heads"
+    stem = re.sub(rb"[^A-Za-z0-9_-]", b"-", name.split(b"/", 2)[-1])[:100]
+    path = b"refs", kind, b"%s-conflict-%s" % (stem, commit[:8])
+    return None if b"/".join(path) in present else path
+
+
+def _refs(tree: Tree, repository: Path) -> dict[bytes, bytes]:
+    """Returns each ref's id by its name. A loose ref counts in the place of a packed one."""
     packed = _PACKED_REF.findall(tree.read((*repository, b"packed-refs"), _MAX_FILE))
     refs = {ref: commit for commit, ref in packed}
     pending = [(*repository, b"refs")]
@@ -73,7 +100,7 @@ def _ids_of_refs(tree: Tree, repository: Path) -> set[bytes]:
             pending += [(*path, name) for name in tree.children(path)]
         else:
             refs[b"/".join(path[len(repository) :])] = tree.read(path, _MAX_FILE).strip()
-    return set(refs.values())
+    return refs
 
 
 def _has_object(tree: Tree, repository: Path, commit: bytes) -> bool:
@@ -95,15 +122,13 @@ def _overlapping_blocks(tree: Tree, path: Path, overlap: int) -> Iterator[bytes]
         offset += _BLOCK
 
 
-def _add_ref(store: Store, tree: Tree, repository: Path, ref: bytes, commit: bytes) -> Path:
-    """The name follows from the ref and the commit, so both devices of a conflict add the same file."""
-    kind = b"tags" if ref.startswith(b"refs/tags/") else b"heads"
-    stem = re.sub(rb"[^A-Za-z0-9_-]", b"-", ref.split(b"/", 2)[-1])[:100]
-    path, name = (*repository, b"refs", kind, b"%s-conflict-%s" % (stem, commit[:8])), store.copies.new_name()
+def _add_ref(store: Store, tree: Tree, path: Path, depth: int, commit: bytes) -> None:
+    """Writes a ref. The first `depth` components of its path are those of the repository."""
+    name = store.copies.new_name()
     file = spool.write(os.path.join(tree.folder.spool, name.encode()), [commit + b"\n"])
     system.flush(tree.folder.spool, [file])
     with Writer(tree) as writer:
-        writer.add_directory(path[:-1])
+        for length in range(depth + 1, len(path)):
+            writer.add_directory(path[:length])
         writer.add(path, name, None)
         writer.flush()
-    return path

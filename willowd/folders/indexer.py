@@ -18,7 +18,7 @@ from store.store import Store
 from willowd.folders import databases, repositories, rollback, rot
 from willowd.folders.reader import Reader
 from willowd.folders.scope import Scope, is_rule_file
-from willowd.folders.tree import Sighting, Tree, is_executable, is_touched
+from willowd.folders.tree import Sighting, Tree, Use, is_executable, is_touched
 from willowd.merging.conflict_names import original_of
 from willowd.merging.meta import Kind
 from willowd.merging.publisher import Publisher
@@ -251,9 +251,8 @@ class Indexer:
             version = replace(known, meta=meta, content=found.content)
         elif obstacle is None:
             waited = base is not None and base.kind is Kind.DELETED and outcome.winner is not None
-            version = self._publisher.write(
-                path, found, base, blind=waited or (self._joining and old is None), touch=touch
-            )
+            blind, is_open = waited or (self._joining and old is None), sighting.use is not Use.NONE
+            version = self._publisher.write(path, found, base, blind=blind, touch=touch, is_open=is_open)
         else:
             self.problems[path] = obstacle
             self._keep_unsent(path, sighting, old, old.hold if old else Hold.NONE)
@@ -331,6 +330,8 @@ class Indexer:
             self._supersede(old.path, None)
         if old != (row := replace(now, state=State.SYNCED)):
             self._store.files.put(self._folder, row)
+        if row.copy and (old.state is not State.SYNCED or old.stamp != row.stamp):
+            self._store.entries.note_arrivals([row.copy])  # A peer may have asked while it was away.
 
     def _recognise(self, found: Version, outcome: Outcome, reverted_to: Version | None) -> Version | None:
         """The known version that this file is, in which case there is nothing to publish."""

@@ -6,12 +6,15 @@ A file that was moved, brought back or set beside another in a conflict is no mo
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from functools import cache, partial
 from itertools import islice
 
-from capabilities.paths import Path
+from msgspec import Struct
+
+from capabilities.paths import Path, is_prefix
 from store import permissions
 from store.copies import Copy
-from store.files import Stamp
+from store.files import Indexed, Stamp
 from store.permissions import Permissions, privacy_of
 from store.spaces import Folder
 from store.store import Store
@@ -22,13 +25,23 @@ from willowd.merging.versions import Version
 
 # Of the files with equal content, so many are looked at for one that also has the same time.
 _MAX_CANDIDATES = 16
+# Of the deleted files, so many of the last are looked at for one that a new file succeeds.
+_MAX_DEPARTED = 256
 
 
-def inherited(store: Store, tree: Tree, new_files: Mapping[Path, Version]) -> dict[Path, Permissions]:
+class Inheritance(Struct, frozen=True):
+    permissions: Permissions
+    is_moved: bool  # The file comes from another directory.
+
+
+def inherited(
+    store: Store, tree: Tree, new_files: Mapping[Path, Version], removed: Iterable[Indexed]
+) -> dict[Path, Inheritance]:
     """Returns permissions for those of the new files that have a predecessor. Call it before any moves."""
     folder = tree.folder
     familiar = store.copies.familiar(folder.namespace, {path: new.content for path, new in new_files.items()})
     equals: dict[object, list[Copy]] = {}
+    departed = cache(partial(_departed, store, tree, removed))
     found = {}
     for path, new in new_files.items():
         sources: list[tuple[Path, bytes]] = []
@@ -41,15 +54,27 @@ def inherited(store: Store, tree: Tree, new_files: Mapping[Path, Version]) -> di
             )
             earlier = reversed(store.copies.of_path(folder.namespace, path))
             sources += _where(store, tree, (*moved, *earlier))
+        elif new.meta.past:  # It may have been renamed, and then edited.
+            sources += _where(store, tree, (copy for copy, version in departed() if new.succeeds(version)))
         if original := original_of(path[-1]):
             sources.append((beside := (*path[:-1], original[0]), folder.locate(beside)))
         for source, file in sources:
             with suppress(OSError):
                 if Stamp.of(os.lstat(file)).is_file:
-                    hidden = 0 if source[:-1] == path[:-1] else withheld_above(store, folder, source)
-                    found[path] = permissions.of_file(Name(None, file)).without(hidden)
+                    before = permissions.of_file(Name(None, file))
+                    is_moved = source[:-1] != path[:-1]
+                    hidden = withheld_above(store, folder, source, before.group, path) if is_moved else 0
+                    found[path] = Inheritance(before.without(hidden), is_moved)
                     break
     return found
+
+
+def _departed(store: Store, tree: Tree, removed: Iterable[Indexed]) -> list[tuple[Copy, Version]]:
+    """Returns the files that this batch removes, and those that were last deleted from the folder."""
+    deleted = store.history.last_deleted(tree.folder.namespace, _MAX_DEPARTED)
+    ids = [row.copy for row in removed] + [past.copy for past in deleted]
+    copies = store.copies.get_all([*filter(None, ids)])
+    return [(copy, Version.of_record(copy.record)) for copy in copies.values()]
 
 
 def _where(store: Store, tree: Tree, copies: Iterable[Copy]) -> Iterator[tuple[Path, bytes]]:
@@ -59,11 +84,24 @@ def _where(store: Store, tree: Tree, copies: Iterable[Copy]) -> Iterator[tuple[P
             yield copy.place or copy.path, store.copies.location(copy)
 
 
-def withheld_above(store: Store, folder: Folder, path: Path) -> int:
-    """Returns the bits of the classes that the directories above a path keep out on this device alone."""
+def withheld_above(store: Store, folder: Folder, path: Path, group: int, target: Path = ()) -> int:
+    """Returns the bits of the classes that the directories above a file keep out on this device alone.
+
+    The file is in this `group`. Directories that are above `target` too are left out.
+    """
     withheld = 0
     for length in range(len(folder.path) + 1, len(path)):
-        if row := store.files.get(folder, path[:length]):
-            shared = Version.of_record(row.record).meta.privacy
-            withheld |= privacy_of(row.stamp.mode) & ~(shared or 0)
+        row = None if is_prefix(path[:length], target) else store.files.get(folder, path[:length])
+        if row is not None:
+            shared = Version.of_record(row.record).meta.privacy or 0
+            withheld |= privacy_of(row.stamp.mode) & ~shared
+            with suppress(OSError):
+                withheld |= permissions.kept_out(folder.locate(row.path), group) & ~shared
+                # On another directory the shared bits would let another group in.
+                if shared == 0o007 and os.lstat(folder.locate(row.path)).st_gid != _group_of(folder):
+                    withheld |= shared
     return withheld
+
+
+def _group_of(folder: Folder) -> int:
+    return os.lstat(folder.directory).st_gid

@@ -5,7 +5,7 @@ import os
 import shutil
 from contextlib import suppress
 
-from store import system
+from store import permissions, system
 from store.download import PARTIAL
 from store.spaces import Folder
 from willowd.folders.names import NameRules
@@ -16,11 +16,12 @@ _FORMAT = _NAME + b"1"
 _PROGRESS, _CHANGES, _MEDIUM, _GITIGNORE = b"progress", b"changes", b"medium", b".gitignore"
 _EARLIER_RULES = b"earlier-rules"
 _DIGITS = 20
+_MAX_PADDING = 4001
 
 
 def create(folder: Folder, home: bytes) -> None:
     if not folder.is_read_only:
-        os.makedirs(folder.directory, exist_ok=True)
+        os.makedirs(folder.directory, permissions.mode_for_new_folder(folder.directory), exist_ok=True)
     for directory in (folder.marker, folder.spool):
         os.makedirs(directory, mode=0o700, exist_ok=True)
     with open(draft := _id_file(folder) + b".new", "wb") as file:
@@ -90,7 +91,8 @@ def progress(folder: Folder) -> int:
 
 def note_changes(folder: Folder, count: int) -> bool:
     """Notes how often the folder has changed, and returns whether that could be written."""
-    return _write_number(_file(folder, _CHANGES), count)
+    # The size varies, because rsync does not restore a file whose size and second are as in the backup.
+    return _write_number(_file(folder, _CHANGES), count, padding=1 + count % _MAX_PADDING)
 
 
 def changes(folder: Folder) -> int:
@@ -191,11 +193,13 @@ def _read_number(file: bytes) -> int:
     return 0
 
 
-def _write_number(file: bytes, number: int) -> bool:
+def _write_number(file: bytes, number: int, padding: int = 0) -> bool:
     with suppress(OSError):
         descriptor = os.open(file, system.WRITE_FLAGS, 0o600)
         try:
             system.write_all(descriptor, b"%0*d" % (_DIGITS, number))
+            if padding:
+                os.ftruncate(descriptor, _DIGITS + padding)
         finally:
             os.close(descriptor)
         return True

@@ -18,7 +18,6 @@ from store.copies import Copy
 from store.errors import Damaged
 from store.files import Indexed, Stamp, State
 from store.held import Origin
-from store.permissions import Permissions
 from store.problems import Stage, describe
 from store.store import Store
 from willowd.folders import inheritance, rollback, rot, spool
@@ -82,8 +81,8 @@ class Placer:
         self._clock = clock
         self._staged: dict[Path, Copy] = {}
         self._copies: dict[int, Copy] = {}
-        self._inherited: dict[Path, Permissions] = {}
-        self._withheld: dict[Path, int] = {}
+        self._inherited: dict[Path, inheritance.Inheritance] = {}
+        self._withheld: dict[tuple[Path, int], int] = {}
         self._rows: list[Indexed] = []  # of what has been put in place
         self._taken: set[int] = set()
         self._failed: dict[Path, tuple[Stage, str]] = {}
@@ -101,7 +100,8 @@ class Placer:
             for c in changes
             if c.new and c.new.kind is Kind.FILE and not (c.old and c.old.stamp.is_file)
         }
-        self._inherited = inheritance.inherited(self._store, self._tree, new_files)
+        removed = [change.old for change in changes if change.old and not change.new]
+        self._inherited = inheritance.inherited(self._store, self._tree, new_files, removed)
         try:
             for change in in_order:
                 self._attempt(self._stage, change)
@@ -202,11 +202,14 @@ class Placer:
             return
         self.made_room = True
         if old.stamp.is_file:  # It may come back elsewhere, when its directory has gone.
-            if (parent := old.path[:-1]) not in self._withheld:
-                self._withheld[parent] = inheritance.withheld_above(self._store, self._folder, old.path)
-            self._writer.restrict(aside, self._withheld[parent])
+            self._writer.restrict(aside, partial(self._withheld_above, old.path))
         self._displaced(change, old, aside)
         self._done.append(partial(self._store.files.remove, self._folder, change.path))
+
+    def _withheld_above(self, path: Path, group: int) -> int:
+        if (key := (path[:-1], group)) not in self._withheld:
+            self._withheld[key] = inheritance.withheld_above(self._store, self._folder, path, group)
+        return self._withheld[key]
 
     def _fill(self, change: Change) -> None:
         new, old = change.new, None if change.needs_clearing else change.old

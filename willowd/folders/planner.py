@@ -65,7 +65,9 @@ class Planner:
         if self.folder.is_read_only:
             on_disk = Version.of_record(old.record).identity if old else None
             if path != self.folder.path and on_disk != (new.identity if new else None):
-                raise Refused("has changed elsewhere, but this folder cannot be written")
+                raise Refused(
+                    "has changed elsewhere, but this folder could not be written when it was shared"
+                )
             return
         if (old or new) and self._scope.awaits_rules(path):
             raise AwaitsRules("waits for a .willowignore that may cover it")

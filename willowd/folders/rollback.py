@@ -4,8 +4,12 @@ Every change to a folder raises a count in its marker and in the index. A marker
 backup. Files that have gone back are then held, and so are deletions, until the user answers.
 """
 
+import re
+from contextlib import suppress
+
 from msgspec.structs import replace
 
+from capabilities.errors import Malformed
 from capabilities.paths import Path, is_prefix
 from capabilities.timestamps import SECOND
 from store.files import Hold, Indexed, State
@@ -13,12 +17,29 @@ from store.markers import Doubt
 from store.spaces import Folder
 from store.store import Store
 from willowd.folders import marker
+from willowd.merging.meta import Kind
 from willowd.merging.versions import Outcome, Version
+from willowd.shell import command
 
 # A restore may go on for this long after it has put the marker back.
 DOUBT_LASTS = 3600 * SECOND
 # If more files than this go back to earlier versions at once, the user is asked whatever the marker says.
 MASS_REVERSION = 10
+# What this device undid this shortly before it saw the old marker is reported, among so many last entries.
+_SHORTLY = 600 * SECOND
+_LAST_ENTRIES = 1000
+# This is the name under which rsync writes a file until it is whole. Six small letters are likelier a suffix.
+_RSYNC_DRAFT = re.compile(rb"\..+\.(?![a-z]{6})[A-Za-z0-9]{6}", re.DOTALL)
+
+_SENT_TOO_SOON = (
+    "was deleted or taken back on every device just before this folder turned out to be a backup; if the "
+    f"restore did that, run {command('restore')} for it on a device that had the newer version"
+)
+
+
+def is_being_copied(path: Path) -> bool:
+    """Returns True for a file that shows a restore at work which may have begun with its deletions."""
+    return bool(path and _RSYNC_DRAFT.fullmatch(path[-1]))
 
 
 def check(store: Store, folder: Folder, now: int) -> bool:
@@ -28,7 +49,20 @@ def check(store: Store, folder: Folder, now: int) -> bool:
     with store.index.transaction():
         begin_doubt(store, folder, now, marker.progress(folder), is_likely=True)
         store.markers.set_changes(folder, found)
+        _report_what_went_out(store, folder, now)
     return True
+
+
+def _report_what_went_out(store: Store, folder: Folder, now: int) -> None:
+    first = max(marker.progress(folder), store.entries.last_seq() - _LAST_ENTRIES)
+    for held in store.entries.since(first):
+        is_own = held.subspace == store.spaces.earlier_rules.device and held.timestamp > now - _SHORTLY
+        if is_own and store.spaces.folder_for(held.namespace, held.path) == folder:
+            with suppress(Malformed):
+                version = Version.of_entry(held)
+                is_deletion = version.kind is Kind.DELETED
+                if is_deletion or version.succeeds(version):
+                    store.notices.add(folder.namespace, "sent too soon", held.path, _SENT_TOO_SOON)
 
 
 def begin_doubt(store: Store, folder: Folder, now: int, backup_seq: int, *, is_likely: bool) -> None:

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from capabilities.keys import digest
 from capabilities.paths import Path, encode_path, is_prefix
+from store import system
 from store.errors import Damaged
 from store.files import Indexed
 from store.problems import describe
@@ -84,7 +85,7 @@ class Scope:
         self.source = RuleSource(outer.root if outer else tree.folder.path, self._read)
         self.ignores = Ignores(self.source.root, self._in_force)
         self._uncovering = Uncovering(
-            store, space.namespace, self.source, self._in_force, self._is_lapsing_in
+            store, space.namespace, self.source, self._in_force, self._is_lapsing_in, self._inode_of
         )
         self._is_first_sync = self._follow_first_sync()
 
@@ -158,6 +159,7 @@ class Scope:
                 self._found[directory] = self._outer.read(directory)
             else:
                 self._found[directory] = self._files.read(directory)
+                self._uncovering.follow_rename(directory)
                 self._uncovering.note_placed(directory)
         return self._found[directory]
 
@@ -172,6 +174,12 @@ class Scope:
     def _is_lapsing_in(self, directory: Path) -> bool:
         self._in_force(directory)
         return self._memory.is_lapsing_in(self._tree.folder, directory)
+
+    def _inode_of(self, directory: Path) -> int | None:
+        if len(directory) > len(self._tree.folder.path):
+            with suppress(OSError):
+                return system.status(self._tree.name(directory)).st_ino
+        return None
 
     def _is_own_change(self, path: Path, old: Indexed | None) -> bool:
         """Tells whether the change comes from a command on this device, such as `put` or `rm`."""

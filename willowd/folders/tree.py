@@ -28,6 +28,8 @@ _TIME_GRAIN_NS = 2 * 10**9
 _SMALL = 1024 * 1024
 # The size of every database is a multiple of this, so most files need no look for locks or journals.
 DATABASE_PAGE = 512
+# One directory in so many stays open on the way down, so that a walk up or down a deep tree is linear.
+_KEPT_OPEN_EVERY = 16
 
 
 class Changed(Exception):
@@ -70,14 +72,15 @@ class Tree:
         self.folder = folder
         self.names = names
         self._root = Directory.open(folder.directory)
-        self._last: tuple[Path, Directory] | None = None  # most calls are for one directory after another
+        self._open: list[tuple[Path, Directory]] = []  # These are the last directory and a few above it.
         self._spellings: dict[Path, set[str]] = {}
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._let_go()
+        while self._open:
+            self._open.pop()[1].close()
         self._root.close()
 
     def name(self, path: Path) -> Name:
@@ -169,27 +172,15 @@ class Tree:
         """The result is valid until the next call for another directory."""
         if len(path) == len(self.folder.path):
             return self._root
-        if self._last is None or self._last[0] != path:
-            # Going on from the last directory keeps the walk down a deep tree linear.
-            goes_on = self._last is not None and is_prefix(self._last[0], path)
-            if not goes_on:
-                self._let_go()
-            start, directory = self._last or (self.folder.path, self._root)
-            self._last = None
-            for component in path[len(start) :]:
-                parent = directory
-                try:
-                    directory = parent.enter(component)
-                finally:
-                    if parent is not self._root:
-                        parent.close()
-            self._last = (path, directory)
-        return self._last[1]
-
-    def _let_go(self) -> None:
-        if self._last is not None:
-            self._last[1].close()
-            self._last = None
+        if not self._open or self._open[-1][0] != path:
+            while self._open and not is_prefix(self._open[-1][0], path):
+                self._open.pop()[1].close()
+            for length in range(len(self._open[-1][0] if self._open else self.folder.path), len(path)):
+                directory = (self._open[-1][1] if self._open else self._root).enter(path[length])
+                if self._open and length % _KEPT_OPEN_EVERY:
+                    self._open.pop()[1].close()
+                self._open.append((path[: length + 1], directory))
+        return self._open[-1][1]
 
 
 def meta_of(stamp: Stamp) -> Meta:

@@ -46,8 +46,10 @@ class Uncovering:
         source: RuleSource,
         in_force: Callable[[Path], Sequence[RuleVersion]],
         is_being_saved: Callable[[Path], bool],
+        inode_of: Callable[[Path], int | None],
     ) -> None:
-        """Both functions take a directory. The second tells whether its ignore file changed just now."""
+        """The functions take a directory. `is_being_saved` tells whether its ignore file changed just now."""
+        self._inode_of = inode_of
         self._table = store.spaces.earlier_rules
         self._namespace = namespace
         self._source = source
@@ -67,6 +69,21 @@ class Uncovering:
         except RulesUnusable:
             was_ignored = True
         return was_ignored and not self._table.may_send(self._namespace, path)
+
+    def follow_rename(self, directory: Path) -> None:
+        """Has the remembered rules go with a directory that the user has moved, as its ignore file does."""
+        if not self.remembers_anything or (inode := self._inode_of(directory)) is None:
+            return
+        here = self._table.get(self._namespace, directory)
+        if here and inode in here.inodes:
+            return
+        moved = self._table.with_inode(self._namespace, inode)
+        if earlier := moved or here:
+            versions = earlier.versions
+            for lines in here.versions if here and moved else ():
+                versions = _with_version(versions, lines)
+            inodes = (*(here.inodes[-1:] if here else ()), inode)
+            self._table.put(self._namespace, directory, replace(earlier, versions=versions, inodes=inodes))
 
     def note_placed(self, directory: Path) -> None:
         """Notes which of the changes that were planned have reached the disk."""
@@ -101,7 +118,8 @@ class Uncovering:
         if new is None:
             del synced[name]
         versions = _with_version(earlier.versions, before) if uncovers else earlier.versions
-        earlier = Earlier(versions, synced, earlier.unplaced | {name})
+        inodes = tuple(filter(None, [self._inode_of(directory)]))
+        earlier = Earlier(versions, synced, earlier.unplaced | {name}, inodes)
         if uncovers:  # An earlier yes was no answer to this change.
             self._table.withdraw_consent(self._namespace, directory)
         if (stored or uncovers) and not self._table.put(self._namespace, directory, earlier, MAX_REMEMBERED):
@@ -153,7 +171,7 @@ class Uncovering:
         versions = [
             [line for line in lines if line not in removed] + exceptions for lines in earlier.versions
         ]
-        return Earlier(versions, now, earlier.unplaced)
+        return replace(earlier, versions=versions, synced=now)
 
     def _on_disk(self, directory: Path) -> dict[bytes, Lines | None]:
         return {name: _lines(version) for name, version in self._source.read(directory).on_disk.items()}

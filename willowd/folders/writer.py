@@ -8,7 +8,7 @@ says and that no program is at work on it, and checks again afterwards, in case 
 import errno
 import os
 import stat
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Self
 
@@ -20,6 +20,7 @@ from store.files import Indexed, Stamp, State
 from store.permissions import Permissions
 from store.system import Directory, Name
 from willowd.folders import databases, repositories, spool
+from willowd.folders.inheritance import Inheritance
 from willowd.folders.tree import Changed, InUse, Tree, Use, stamp_of, use_of
 from willowd.merging.meta import Kind, Meta
 from willowd.merging.versions import Version
@@ -73,13 +74,14 @@ class Writer:
             if stamp.size == 0 or stat.S_ISLNK(stamp.mode):
                 os.unlink(spooled.name, dir_fd=spooled.directory)
 
-    def restrict(self, name: str, withheld: int) -> None:
-        """Takes bits from the mode of a file in the spool."""
-        if withheld and (stamp := self.spooled_stamp(name)):
-            with suppress(OSError):
-                system.change_mode(self._spooled(name), stat.S_IMODE(stamp.mode) & ~withheld)
+    def restrict(self, name: str, withheld_from: Callable[[int], int]) -> None:
+        """Takes from the mode of a file in the spool the bits that the function gives for its group."""
+        with suppress(OSError):
+            status = system.status(self._spooled(name))
+            if withheld := withheld_from(status.st_gid):
+                system.change_mode(self._spooled(name), stat.S_IMODE(status.st_mode) & ~withheld)
 
-    def add(self, path: Path, name: str, meta: Meta | None, like: Permissions | None = None) -> Stamp:
+    def add(self, path: Path, name: str, meta: Meta | None, like: Inheritance | None = None) -> Stamp:
         """Moves a spooled file to a path that holds nothing.
 
         Without `meta` it stays as it is. Otherwise it gets the permissions `like`, or those of a new file.
@@ -239,13 +241,17 @@ class Writer:
         except OSError:  # There is no room for it in the history, and its other name keeps the content.
             os.unlink(file)
 
-    def _dress_new(self, file: Name, path: Path, meta: Meta, like: Permissions | None) -> Stamp:
+    def _dress_new(self, file: Name, path: Path, meta: Meta, like: Inheritance | None) -> Stamp:
         """Gives a spooled file its time, and the permissions that it should have at `path`."""
         system.change_time(file, meta.mtime)
         stamp = stamp_of(file)
         if meta.kind is not Kind.FILE:
             return stamp
-        wanted = like or self._of_new_file_in(path[:-1])
+        wanted = self._of_new_file_in(path[:-1])
+        if like and like.is_moved:
+            wanted = permissions.moved_into(self._tree.directory(path[:-1]), like.permissions)
+        elif like:
+            wanted = like.permissions
         mode = _with_executable(wanted.mode, meta.executable) & ~(meta.privacy or 0)
         self._as_spooled = self._as_spooled or permissions.of_new_file_in(self._spool)
         if wanted != self._as_spooled or wanted.attributes:

@@ -14,7 +14,7 @@ MAX_LABEL = 20
 # A record remembers this many versions before it, by this many bytes of their identities.
 MAX_PAST = 16
 PAST_SIZE = 8
-# A directory has no time, so its `seconds` hold this bit and its privacy.
+# Directories and deletions have no time, so their `seconds` hold this bit and its privacy.
 _HAS_PRIVACY = 0o100
 # This many bytes stay decoded, which is enough for some thousands of usual records.
 _CACHE_BYTES = 2 * 1024 * 1024
@@ -25,6 +25,9 @@ class Kind(IntEnum):
     DIRECTORY = 1
     LINK = 2
     DELETED = 3
+
+
+_TIMELESS = (Kind.DIRECTORY, Kind.DELETED)
 
 
 class Meta(cbor.Shape, frozen=True):
@@ -48,18 +51,19 @@ class Meta(cbor.Shape, frozen=True):
     def privacy(self) -> int | None:
         """The mode bits of the classes that may not read it: 0o070, 0o007, both or none.
 
-        It is None if the record does not say. The first release passes over the fields that carry it.
+        A deletion has the privacy of what it deleted. It is None if the record does not say.
+        The first release passes over the fields that carry it.
         """
         if self.kind is Kind.FILE and len(self.detail) == 1:
             return self.detail[0] & 0o077
-        if self.kind is Kind.DIRECTORY and self.seconds & ~0o077 == _HAS_PRIVACY:
+        if self.kind in _TIMELESS and self.seconds & ~0o077 == _HAS_PRIVACY:
             return self.seconds & 0o077
         return None
 
     def with_privacy(self, privacy: int | None) -> "Meta":
         if privacy is not None and self.kind is Kind.FILE:
             return msgspec.structs.replace(self, detail=bytes([privacy]))
-        if privacy is not None and self.kind is Kind.DIRECTORY:
+        if privacy is not None and self.kind in _TIMELESS:
             return msgspec.structs.replace(self, seconds=_HAS_PRIVACY | privacy)
         return self
 

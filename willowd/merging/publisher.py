@@ -114,17 +114,19 @@ class Publisher:
         blind: bool = False,
         touch: bool = False,
         wins: bool = False,
+        is_open: bool = False,
     ) -> Version:
         """Publishes `new` as the successor of `base`, the version that the user had.
 
         `blind` is for a file from before this device joined: it has seen none of the path's history.
         A `touch` of the winner adds no count to the vector, so that any real change replaces it.
         One that `wins` is dated after the winner, and so keeps the name whatever the clocks say.
+        A file that `is_open` settles no conflict, or each of its many versions would leave a copy.
         """
         outcome = self.catalogue.at(path)
         if original := self._original_of_unrecordable(path):
             return self._write_unrecordable(original, path, new, base, outcome)
-        standing = self._make_way(path, outcome, new, base)
+        standing = self._make_way(path, outcome, new, base, settles=not is_open)
         passed = [
             v.vector for v in outcome.versions if v.ids[0] not in standing and (not blind or self._is_own(v))
         ]
@@ -262,9 +264,11 @@ class Publisher:
             return False
         return True
 
-    def _make_way(self, path: Path, outcome: Outcome, new: Version, base: Version | None) -> set[bytes]:
+    def _make_way(
+        self, path: Path, outcome: Outcome, new: Version, base: Version | None, *, settles: bool
+    ) -> set[bytes]:
         """Copies losers aside. Returns the ids of the versions that the new record does not succeed."""
-        has_winner = bool(base and outcome.winner and _replaces(base, outcome.winner))
+        has_winner = bool(settles and base and outcome.winner and _replaces(base, outcome.winner))
         standing: set[bytes] = set()
         for version in outcome.shown:
             own = self._is_own(version)

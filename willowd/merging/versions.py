@@ -115,10 +115,13 @@ def merge(
 
 
 def _with_known_privacy(version: Version, versions: Sequence[Version]) -> Version:
-    """The first release records no privacy, so its edit gets that of the newest version which has one."""
-    if version.meta.privacy is not None or version.kind is not Kind.FILE:
+    """Gives a version that records no privacy that of the newest one which does.
+
+    An edit by the first release records none, and nor does a directory that only its children imply.
+    """
+    if version.meta.privacy is not None:
         return version
-    known = [v for v in versions if v.kind is Kind.FILE and v.meta.privacy is not None]
+    known = [v for v in versions if v.kind in (version.kind, Kind.DELETED) and v.meta.privacy is not None]
     if not known:
         return version
     newest = max(known, key=lambda v: (v.timestamp, v.ids))
