@@ -70,7 +70,7 @@ def moved_into(directory: system.Directory, before: Permissions) -> Permissions:
     if _ACCESS_LIST in usual.attributes and _ACCESS_LIST not in before.attributes:
         mode = before.mode & 0o700 | usual.mode & 0o077
         after = replace(before, mode=mode, attributes={**before.attributes, **usual.attributes})
-    elif usual.group in (before.group, os.getegid() if sys.platform != "win32" else 0):
+    elif sys.platform == "win32" or usual.group in (before.group, os.getegid()):
         return before
     else:
         after = before
