@@ -3,10 +3,10 @@ BIN := .venv/bin
 # This is the released commit, which the working tree must go on syncing with.
 RELEASE := e966d9a
 
-.PHONY: compiled test unprivileged browser interop release strain soak bench demo lint package clean
+.PHONY: compiled test unprivileged browser interop release stress soak bench demo lint package clean
 
 test: compiled
-	$(BIN)/pytest --numprocesses 3 $(addprefix --ignore tests/,browser interop release strain) $(ARGS)
+	$(BIN)/pytest --numprocesses 3 $(addprefix --ignore tests/,browser interop release stress) $(ARGS)
 
 # Root may read and write any file, which hides faults. This lets root run `make test` as another user.
 unprivileged:
@@ -22,14 +22,14 @@ interop: compiled
 release: compiled .venv-release/$(RELEASE)
 	$(BIN)/pytest --numprocesses 2 tests/release
 
-strain: compiled .venv-release/$(RELEASE)
-	$(BIN)/pytest --numprocesses 3 --timeout 400 tests/strain
+stress: compiled .venv-release/$(RELEASE)
+	$(BIN)/pytest --numprocesses 3 --timeout 400 tests/stress
 
 soak: compiled .venv-release/$(RELEASE)
-	SOAK=1 $(BIN)/pytest --numprocesses 3 --timeout 1800 -rP tests/strain $(ARGS)
+	SOAK=1 $(BIN)/pytest --numprocesses 3 --timeout 1800 -rP tests/stress $(ARGS)
 
 bench: compiled
-	$(BIN)/python -m tests.bench $(ARGS)
+	$(BIN)/python -m bench $(ARGS)
 
 demo: .venv-demo/ready
 	.venv-demo/bin/willowd demo

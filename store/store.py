@@ -10,34 +10,34 @@ from capabilities.key_news import KeyNotice
 from capabilities.keys import Random, SecretKey
 from capabilities.meadowcap import Capability, Mode
 from capabilities.timestamps import Clock
-from store import schema
-from store.acquaintances import Acquaintances
-from store.aside import Aside
 from store.audit import AuditLog
-from store.chunks import Chunks
-from store.clocks import Clocks
-from store.copies import Copies
+from store.blobs.chunks import Chunks
+from store.blobs.copies import Copies
+from store.blobs.download_manager import Landing
+from store.blobs.expendable import Expendable
+from store.blobs.history import History
+from store.blobs.history_chunks import HistoryChunks
+from store.blobs.meter import Meter
+from store.blobs.partials import Partials
+from store.blobs.room import Room
 from store.database import open_or_replace, set_aside
-from store.deferred import Deferred
-from store.doubts import Doubts
-from store.entries import Entries
-from store.expendable import Expendable
-from store.files import Files
-from store.forks import Forks
-from store.history import History
-from store.history_chunks import HistoryChunks
-from store.landing import Landing
-from store.ledger import Ledger
-from store.links import Links
-from store.markers import Markers
-from store.meter import Meter
-from store.notices import Notices
-from store.partials import Partials
-from store.phases import Phase, Phases
-from store.problems import Problems
-from store.quota import Quota
-from store.room import Room
-from store.spaces import Space, Spaces, open_database
+from store.index import schema
+from store.index.clocks import Clocks
+from store.index.deferred import Deferred
+from store.index.entries import Entries
+from store.index.files import Files
+from store.index.forks import Forks
+from store.index.markers import Markers
+from store.index.notices import Notices
+from store.index.phases import Phase, Phases
+from store.index.problems import Problems
+from store.index.quarantine import Doubts
+from store.index.quota import Quota
+from store.index.rejected import Aside
+from store.state.access_store import Ledger
+from store.state.address_book import Acquaintances
+from store.state.links import Links
+from store.state.spaces import Space, Spaces, open_database
 
 
 class Store:

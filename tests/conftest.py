@@ -3,8 +3,8 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.e2e.people import People
-from tests.world import World
+from tests.support.people import People
+from tests.support.world import World
 
 # The same examples on every run, and no deadline, so that no test depends on luck or speed.
 settings.register_profile(

@@ -1,4 +1,4 @@
-"""No source file but willowd/shell.py puts a variable into a command that a message suggests."""
+"""No source file but willowd/platform/shell.py puts a variable into a command that a message suggests."""
 
 import ast
 import pathlib
@@ -58,7 +58,7 @@ def test_only_the_shell_module_puts_a_variable_into_a_suggested_command():
         f"{file.relative_to(ROOT)}:{line}"
         for package in PACKAGES
         for file in (ROOT / package).rglob("*.py")
-        if file != ROOT / "willowd/shell.py"
+        if file != ROOT / "willowd/platform/shell.py"
         for line in faulty_lines(file.read_text())
     ]
     assert not found, "\n".join(["build these with willowd.shell:", *found])

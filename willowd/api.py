@@ -11,19 +11,19 @@ from datetime import timedelta
 from typing import TypeVar
 
 from willowd import device as core
-from willowd import ids
 from willowd.commands import files, grants, packing, spaces, unpacking
 from willowd.commands.targets import find_target
-from willowd.daemon import Daemon
-from willowd.desk import in_own_thread
+from willowd.config.home import Home
+from willowd.daemon.daemon import Daemon
+from willowd.daemon.dispatcher import in_own_thread
+from willowd.daemon.serving import serving
 from willowd.errors import FAILURES, explain
-from willowd.home import Home
+from willowd.formats import ids
+from willowd.formats.addresses import Network, need_address
+from willowd.formats.text import path_text
+from willowd.formats.tickets import parse_ticket
 from willowd.merging.changes import ChangeFeed
-from willowd.net.addresses import Network, need_address
-from willowd.net.bell import Bell, from_any_thread
-from willowd.serving import serving
-from willowd.text import path_text
-from willowd.tickets import parse_ticket
+from willowd.net.notifier import Bell, from_any_thread
 
 T = TypeVar("T")
 

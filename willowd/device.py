@@ -11,18 +11,18 @@ from typing import Self
 from capabilities.keys import Random
 from capabilities.timestamps import Clock, from_unix_ns
 from store.database import is_damage
-from store.spaces import Space
+from store.state.spaces import Space
 from store.store import Store
-from willowd import mirroring
+from willowd.access.grant_manager import Steward
+from willowd.config.home import RESTORE_SPACES, Home
+from willowd.engine import mirror
+from willowd.engine.engine import Worker
 from willowd.errors import FAILURES, IndexDamaged, UserError
-from willowd.home import RESTORE_SPACES, Home
+from willowd.formats.addresses import DEFAULT_PORT, Address, parse_address
 from willowd.merging.meta import MAX_LABEL
 from willowd.merging.publisher import Author, Publisher
-from willowd.net.addresses import DEFAULT_PORT, Address, parse_address
-from willowd.net.interfaces import reachable_at
+from willowd.platform.interfaces import reachable_at
 from willowd.reports import GatewayReport
-from willowd.steward import Steward
-from willowd.worker import Worker
 
 
 def system_clock() -> int:
@@ -74,7 +74,7 @@ class Device:
     def reload_settings(self) -> None:
         self.settings = self.home.settings()
         self._apply_limits()
-        mirroring.try_again(self.store)
+        mirror.try_again(self.store)
 
     def addresses(self) -> list[Address]:
         """Where peers may find this device: where it listens, or did last, or would."""

@@ -7,7 +7,7 @@ import zipfile
 import pytest
 from playwright.sync_api import expect
 
-from tests.e2e.people import WEB
+from tests.support.people import WEB
 
 PICTURE = (pathlib.Path(__file__).parents[2] / "docs/page.png").read_bytes()
 SCRIPT = "<script>document.title = 'ran'; fetch('/did')</script>"

@@ -5,8 +5,8 @@ import os
 import pytest
 from playwright.sync_api import expect
 
-from tests.e2e.people import QUIET, eventually
-from tests.world import noise
+from tests.support.people import QUIET, eventually
+from tests.support.world import noise
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from capabilities.entries import Entry, decode_entry
 from capabilities.keys import SecretKey
 from capabilities.meadowcap import Capability, Delegation, Mode, decode_capability
 from capabilities.paths import decode_path, encode_path
-from tests.vectors import vectors
+from tests.support.vectors import vectors
 
 COUNTS = {"paths": 16, "path-limits": 3, "entries": 10, "areas": 8, "delegation-chains": 4}
 

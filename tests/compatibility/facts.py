@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from capabilities.keys import digest, is_group
 from willowd.commands import conflicts, contacts, files, groups, history, overview
-from willowd.text import path_text
+from willowd.formats.text import path_text
 
 LARGE = b"".join(b"%4095d\n" % number for number in range(700))
 

@@ -13,12 +13,12 @@ import tempfile
 from contextlib import suppress
 
 from capabilities.access import Lapse
-from store.files import State
+from store.index.files import State
 from tests.compatibility.facts import LARGE, facts
-from tests.faults import rot
-from tests.gateway.bearers import link
-from tests.willowd.test_group_grants import add, create, hand_over, remove, set_rule, sign, take
-from tests.world import DAY, Meeting, World, meet, noise
+from tests.support.bearers import link
+from tests.support.faults import rot
+from tests.support.world import DAY, Meeting, World, meet, noise
+from tests.willowd.access.test_group_grants import add, create, hand_over, remove, set_rule, sign, take
 from willowd.commands import contacts, files, folders, grants, group_exchange, packing, spaces
 from willowd.errors import UserError
 

@@ -11,11 +11,11 @@ from collections import Counter
 import pytest
 
 from capabilities.timestamps import SECOND
-from store.files import State
+from store.index.files import State
 from tests.compatibility.facts import LARGE, facts
-from tests.gateway.bearers import ask, get
-from tests.willowd.test_group_grants import devices, take
-from tests.world import Node, meet, tree
+from tests.support.bearers import ask, get
+from tests.support.world import Node, meet, tree
+from tests.willowd.access.test_group_grants import devices, take
 from willowd.commands import history, relocating, unpacking
 
 FIXTURES = sorted(pathlib.Path(__file__).parent.glob("format-*.tar.xz"))

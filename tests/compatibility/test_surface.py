@@ -11,8 +11,9 @@ import click
 import msgspec
 
 import willowd
-from willowd import reports, settings
+from willowd import reports
 from willowd.cli.main import willowd as command_line
+from willowd.config import settings
 
 # These stay between the command and the daemon.
 PRIVATE = {"DaemonReport", "InvitationReport", "JoinReport", "PageReport"}

@@ -1,6 +1,6 @@
 """The stories of docs/access.md, with real daemons."""
 
-from tests.e2e.people import QUIET, eventually
+from tests.support.people import QUIET, eventually
 
 
 def complains(person, words):

@@ -9,8 +9,8 @@ from contextlib import closing
 
 import pytest
 
-from tests.e2e.people import QUIET, WILLOWD, eventually, free_address
-from tests.world import tree
+from tests.support.people import QUIET, WILLOWD, eventually, free_address
+from tests.support.world import tree
 
 
 @pytest.fixture(params=["alone", "with the daemon"])

@@ -14,8 +14,8 @@ import pytest
 import zeroconf
 from blake3 import blake3
 
-from tests.e2e.people import MDNS, QUIET, WILLOWD, eventually, free_address
-from tests.world import tree
+from tests.support.people import MDNS, QUIET, WILLOWD, eventually, free_address
+from tests.support.world import tree
 
 EXAMPLES = sorted((pathlib.Path(__file__).parents[2] / "examples").glob("*.*"))
 

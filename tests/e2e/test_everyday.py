@@ -15,10 +15,10 @@ from urllib.parse import urlsplit
 import click
 import pytest
 
-from tests.e2e.people import MDNS, QUIET, WILLOWD, eventually, free_address
-from tests.world import noise
+from tests.support.people import MDNS, QUIET, WILLOWD, eventually, free_address
+from tests.support.world import noise
 from willowd.cli.main import willowd
-from willowd.service import Service
+from willowd.platform.service import Service
 
 
 def on_a_terminal(person, *arguments, **environment):

@@ -9,9 +9,9 @@ from contextlib import closing
 
 import pytest
 
-from tests.e2e import people as people_module
-from tests.e2e.people import QUIET, eventually
-from tests.world import tree
+from tests.support import people as people_module
+from tests.support.people import QUIET, eventually
+from tests.support.world import tree
 
 # The installed command, with its periodic scans put off for a day and a change made to watchfiles.
 PATCHED = """

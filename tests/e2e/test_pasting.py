@@ -6,11 +6,11 @@ import subprocess
 
 import pytest
 
-from tests.e2e.people import WILLOWD
-from tests.terminal import SHELLS, find, terminal
-from willowd import shell
+from tests.support.people import WILLOWD
+from tests.support.terminal import SHELLS, find, terminal
 from willowd.commands import spaces
-from willowd.text import printable
+from willowd.formats.text import printable
+from willowd.platform import shell
 
 NAMES = [
     *(

@@ -8,9 +8,9 @@ import threading
 
 import pytest
 
-from tests.e2e.people import QUIET, eventually
-from tests.programs import Sqlite, commit, git, reachable_after_gc, rows_in
-from tests.world import noise, tree
+from tests.support.people import QUIET, eventually
+from tests.support.programs import Sqlite, commit, git, reachable_after_gc, rows_in
+from tests.support.world import noise, tree
 
 
 @pytest.fixture

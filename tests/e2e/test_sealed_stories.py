@@ -1,7 +1,7 @@
 """The stories of docs/sealed.md, with the real command."""
 
-from tests.e2e.people import QUIET
-from tests.world import noise, tree
+from tests.support.people import QUIET
+from tests.support.world import noise, tree
 
 
 def test_a_mirror_carries_a_folder_between_two_who_never_meet(people, alice, bob):

@@ -9,9 +9,9 @@ import subprocess
 import pytest
 
 from capabilities.keys import SecretKey
-from tests.e2e.people import WEB
-from willowd import ids
-from willowd.gateway.tokens import did_of
+from tests.support.people import WEB
+from willowd.formats import ids
+from willowd.tokens.base import did_of
 
 APP, WALLET = SecretKey(b"a" * 32), SecretKey(b"w" * 32)
 

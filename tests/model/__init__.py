@@ -5,14 +5,14 @@ Odd seeds are run on a sealed space. A run that fails prints its log if COUNT is
 
 import os
 
-from store import system
+from store import fs
 from tests.model.simulation import Simulation
-from tests.world import World
+from tests.support.world import World
 
 
 def run(root, seed, steps, *, sealed=False):
     """Returns the finished simulation, or raises with its log as a note."""
-    system.allow_many_files()
+    fs.allow_many_files()
     with World(root, sealed=sealed) as world:
         world.callback(os.umask, os.umask(0o022))
         simulation = Simulation(world, seed)

@@ -5,7 +5,7 @@ import stat
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
-from tests.world import tree
+from tests.support.world import tree
 
 RULES = ".willowignore"
 

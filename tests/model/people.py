@@ -7,7 +7,7 @@ from collections import defaultdict
 
 from capabilities.timestamps import to_unix_ns
 from tests.model.computer import RULES, is_rule_file, is_within
-from tests.world import noise
+from tests.support.world import noise
 
 NAMES = ["a", "b.txt", "d"]
 PATTERNS = ["a", "*.txt", "d", "b*"]

@@ -4,8 +4,8 @@ import os
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 
-from store.files import Hold
-from store.sealed import survey
+from store.index.files import Hold
+from store.model.sealed import survey
 from tests.model.computer import (
     contents,
     differing,

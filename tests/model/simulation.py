@@ -8,14 +8,15 @@ from contextlib import ExitStack
 
 from capabilities.keys import SecretKey, digest
 from capabilities.timestamps import SECOND, from_unix_ns
-from store.files import State
-from tests.disks import simulated_disk, used
+from store.index.files import State
 from tests.model.computer import Computer, contents, folder_path, is_rule_file, space_path
 from tests.model.people import People
 from tests.model.promises import Promises
-from tests.world import DAY, Meeting, meet
-from willowd import ids, repair
+from tests.support.disks import simulated_disk, used
+from tests.support.world import DAY, Meeting, meet
 from willowd.commands import questions
+from willowd.engine import repair
+from willowd.formats import ids
 
 # The daemon judges a stray file's age by its real ctime. In a year long past, none is ever old.
 START = from_unix_ns(1_500_000_000 * 10**9)

@@ -5,7 +5,7 @@ from capabilities.errors import Malformed
 from protocol import limits
 from protocol.compression import Compressor
 from protocol.messages import Chunk, Codec
-from tests.world import noise
+from tests.support.world import noise
 
 TEXT = b"".join(b"line %d\n" % number for number in range(8000))
 

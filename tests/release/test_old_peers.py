@@ -6,8 +6,8 @@ from contextlib import closing
 
 import pytest
 
-from tests.e2e.people import QUIET, RELEASED, WILLOWD, eventually, released_program
-from tests.world import noise
+from tests.support.people import QUIET, RELEASED, WILLOWD, eventually, released_program
+from tests.support.world import noise
 
 PROGRAMS = {"old": RELEASED, "new": WILLOWD}
 # The story below writes about 40 entries. Devices that answer each other's entries write thousands.

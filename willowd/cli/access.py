@@ -7,8 +7,8 @@ import click
 from willowd.cli.calls import call
 from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.cli.status import ending_text
+from willowd.formats.text import parse_duration
 from willowd.reports import ContactReport, DelegationReport, Done, EventReport
-from willowd.text import parse_duration
 
 
 def lifetime_of(_: click.Context, __: click.Parameter, typed: str | None) -> int | None:

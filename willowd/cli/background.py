@@ -6,10 +6,10 @@ import time
 from contextlib import suppress
 
 from willowd.cli.output import say
+from willowd.config.home import Home
 from willowd.control.client import DaemonGone, reach
 from willowd.errors import UserError
-from willowd.home import Home
-from willowd.net.addresses import Network
+from willowd.formats.addresses import Network
 
 _POLL_SECONDS = 0.05
 _STOP_SECONDS = 60

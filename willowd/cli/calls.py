@@ -9,8 +9,8 @@ import click
 import msgspec
 
 from willowd.cli.output import say
+from willowd.config.home import Home
 from willowd.control.client import reach
-from willowd.home import Home
 from willowd.reports import DaemonReport
 
 T = TypeVar("T")
@@ -46,7 +46,7 @@ def call(
         if client is not None:
             return msgspec.convert(client.call(command, arguments, body, emit), returns)
         # Imported late: with a daemon running, a command needs none of this.
-        from willowd.commands.table import perform
+        from willowd.commands.registry import perform
         from willowd.device import Device
 
         with Device(home) as device:

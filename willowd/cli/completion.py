@@ -19,8 +19,8 @@ from click.shell_completion import (
 )
 from msgspec import Struct
 
-from willowd import shell
 from willowd.cli.calls import default_home
+from willowd.platform import shell
 
 _BASH_SCRIPT = """\
 %(complete_func)s() {

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 
 import click
 
-from willowd import shell
 from willowd.errors import UserError
+from willowd.platform import shell
 
 _PATIENCE_SECONDS = 60
 _LONGEST_WORD = 40

@@ -13,8 +13,8 @@ import click
 from willowd.cli.calls import call, current_home
 from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.cli.progress import Bar
+from willowd.formats.text import size_text
 from willowd.reports import Done, FileReport
-from willowd.text import size_text
 
 BLOCK = 1024 * 1024
 

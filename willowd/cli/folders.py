@@ -8,8 +8,8 @@ import click
 from willowd.cli.calls import call
 from willowd.cli.files import BLOCK
 from willowd.cli.output import json_option, say, show, show_done, show_json
+from willowd.formats.text import size_text
 from willowd.reports import ConflictReport, Done, VersionReport
-from willowd.text import size_text
 
 
 @click.command()

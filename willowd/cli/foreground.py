@@ -7,17 +7,17 @@ from functools import partial
 
 import trio
 
-from store import system
-from willowd import ids
+from store import fs
 from willowd.cli.output import say
 from willowd.commands.status import status
-from willowd.daemon import Daemon
+from willowd.config.home import Home
+from willowd.daemon.daemon import Daemon
+from willowd.daemon.serving import serving
 from willowd.device import Device
 from willowd.errors import IndexDamaged, UserError
-from willowd.home import Home
-from willowd.net.addresses import Network
+from willowd.formats import ids
+from willowd.formats.addresses import Network
 from willowd.reports import DaemonReport, StatusReport
-from willowd.serving import serving
 
 Task = Callable[[Daemon], Awaitable[None]]
 
@@ -49,8 +49,8 @@ def sync(home: Home, network: Network, seconds: float) -> StatusReport:
 
 
 def _serve(home: Home, network: Network, task: Task, *, watch: bool) -> bool:
-    system.keep_freed_memory()
-    system.allow_many_files()
+    fs.keep_freed_memory()
+    fs.allow_many_files()
     while True:
         try:
             with Device(home) as device:

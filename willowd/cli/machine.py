@@ -7,9 +7,9 @@ from willowd.cli.calls import call, current_home, default_home
 from willowd.cli.network import with_network
 from willowd.cli.output import json_option, say, show, show_json
 from willowd.errors import UserError
-from willowd.net.addresses import Network
+from willowd.formats.addresses import Network
+from willowd.platform.service import Service
 from willowd.reports import CheckReport, PageReport
-from willowd.service import Service
 
 _COLOURS = {"ok": "green", "warning": "yellow", "failed": "red"}
 

@@ -15,12 +15,12 @@ from willowd.cli.calls import current_home
 from willowd.cli.output import say
 from willowd.cli.progress import showing_progress
 from willowd.cli.status import problem_line
+from willowd.config.home import Home
 from willowd.control.client import DaemonGone, reach
 from willowd.errors import UserError
-from willowd.home import Home
-from willowd.net.addresses import DEFAULT_PORT, Address, Network, Web, need_address, parse_url
+from willowd.formats.addresses import DEFAULT_PORT, Address, Network, Web, need_address, parse_url
+from willowd.formats.text import count_text
 from willowd.reports import StatusReport
-from willowd.text import count_text
 
 _MAX_PROBLEMS_SHOWN = 10
 

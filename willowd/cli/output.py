@@ -7,8 +7,8 @@ import sys
 import click
 import msgspec
 
+from willowd.formats.text import printable
 from willowd.reports import Done
-from willowd.text import printable
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 

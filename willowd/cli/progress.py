@@ -9,10 +9,10 @@ from contextlib import contextmanager, suppress
 import msgspec
 
 from willowd.cli.status import progress_text
-from willowd.control import endpoint
+from willowd.config.home import Home
 from willowd.control.client import Client
 from willowd.errors import UserError
-from willowd.home import Home
+from willowd.platform import local_socket
 from willowd.reports import SpaceReport, StatusReport
 
 _WIDTH = 16
@@ -72,7 +72,7 @@ def showing_progress(home: Home, space: str | None = None) -> Iterator[None]:
 
 def _spaces(home: Home) -> list[SpaceReport]:
     with suppress(UserError, OSError):
-        if connected := endpoint.connect(home.path):
+        if connected := local_socket.connect(home.path):
             with connected[0]:
                 return msgspec.convert(Client(*connected).call("status", {}), StatusReport).spaces
     return []

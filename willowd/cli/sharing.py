@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import click
 
-from willowd import codes, shell, tickets
 from willowd.cli.access import expires_option
 from willowd.cli.background import ensure_daemon
 from willowd.cli.calls import absolute, call, current_home
@@ -15,9 +14,11 @@ from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.cli.progress import showing_progress
 from willowd.cli.status import problem_line
 from willowd.errors import UserError
-from willowd.net.addresses import Network
+from willowd.formats import codes, tickets
+from willowd.formats.addresses import Network
+from willowd.formats.text import decode_typed
+from willowd.platform import shell
 from willowd.reports import ContactReport, Done, InvitationReport, JoinReport, StatusReport
-from willowd.text import decode_typed
 
 _PROBLEMS_SHOWN = 5
 

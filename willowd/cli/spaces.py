@@ -2,10 +2,10 @@
 
 import click
 
-from willowd import ids
 from willowd.cli.calls import absolute, call, current_home
 from willowd.cli.output import json_option, show, show_done, show_json
 from willowd.cli.status import status_lines
+from willowd.formats import ids
 from willowd.reports import Done, StatusReport
 
 

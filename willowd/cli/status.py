@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
 
-from willowd import shell
+from willowd.formats.text import count_text, duration_text, size_text
+from willowd.platform import shell
 from willowd.reports import (
     AbsentReport,
     DelegationReport,
@@ -13,7 +14,6 @@ from willowd.reports import (
     SpaceReport,
     StatusReport,
 )
-from willowd.text import count_text, duration_text, size_text
 
 Line = tuple[str, str | None]
 """Text, and its colour on a terminal."""

@@ -8,13 +8,14 @@ from capabilities.grants import Grant
 from capabilities.keys import is_group
 from capabilities.paths import Path, is_prefix
 from capabilities.timestamps import SECOND
-from store.spaces import Space, veiled
-from willowd import ids, shell
+from store.state.spaces import Space, veiled
 from willowd.commands import key_problems
 from willowd.commands.parties import party_text
 from willowd.device import Device
 from willowd.errors import explain
-from willowd.text import count_text, duration_text, path_text, time_text
+from willowd.formats import ids
+from willowd.formats.text import count_text, duration_text, path_text, time_text
+from willowd.platform import shell
 
 _NAMES_SHOWN = 3
 _LATE_SHOWN = 100

@@ -6,14 +6,14 @@ from contextlib import suppress
 
 from capabilities.access import Delegated
 from capabilities.paths import is_prefix
-from store.phases import Phase
-from store.problems import describe
-from store.spaces import MARKER, Folder
+from store.index.phases import Phase
+from store.index.problems import describe
+from store.state.spaces import MARKER, Folder
 from willowd.device import Device
 from willowd.errors import UserError
 from willowd.folders import marker
-from willowd.text import target_text
-from willowd.tickets import Ticket
+from willowd.formats.text import target_text
+from willowd.formats.tickets import Ticket
 
 
 def add_grant(device: Device, ticket: Ticket, directory: str | None, secret: bytes | None = None) -> None:

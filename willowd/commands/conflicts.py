@@ -5,18 +5,18 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from capabilities.paths import Path
-from store.spaces import Space
+from store.state.spaces import Space
 from willowd.commands import files
 from willowd.commands.drafts import Drafts
 from willowd.commands.targets import check_may_write, find_space, find_target, problems_at, refresh
 from willowd.device import Device
 from willowd.errors import UserError
+from willowd.formats.text import count_text, path_text, target_text
 from willowd.merging.catalogue import Catalogue
 from willowd.merging.conflict_names import start_of_copies
 from willowd.merging.meta import Kind
 from willowd.merging.versions import Version
 from willowd.reports import ConflictReport, Done
-from willowd.text import count_text, path_text, target_text
 
 Copies = list[tuple[Path, Version]]
 

@@ -2,12 +2,12 @@
 
 import re
 
-from willowd import ids
 from willowd.commands.parties import find_party, name_of
 from willowd.device import Device
 from willowd.errors import UserError
+from willowd.formats import ids
+from willowd.formats.text import first_free, printable
 from willowd.reports import ContactReport, Done
-from willowd.text import first_free, printable
 
 # Shorter than any id, so that no name can pass for one.
 _MAX_NAME = 48

@@ -9,18 +9,18 @@ from collections.abc import Iterator
 from contextlib import closing, suppress
 
 from capabilities.timestamps import from_unix_ns
-from store import system
-from store.clocks import TOLERANCE
+from store import fs
 from store.database import is_damage
-from store.spaces import Folder
-from willowd import shell
+from store.index.clocks import TOLERANCE
+from store.state.spaces import Folder
 from willowd.commands.access_problems import clock_problems
 from willowd.device import Device
 from willowd.folders import marker
-from willowd.net.addresses import DEFAULT_PORT, Address
-from willowd.net.interfaces import interfaces
+from willowd.formats.addresses import DEFAULT_PORT, Address
+from willowd.formats.text import count_text, size_text, time_text
+from willowd.platform import shell
+from willowd.platform.interfaces import interfaces
 from willowd.reports import CheckReport, DaemonReport
-from willowd.text import count_text, size_text, time_text
 
 _MDNS_GROUP = "224.0.0.251"
 _LOW_SPACE = 2**30
@@ -50,7 +50,7 @@ def _port(device: Device, daemon: DaemonReport) -> Iterator[Finding]:
     address = chosen or Address(device.settings.interface or "0.0.0.0", DEFAULT_PORT)
     try:
         with socket.socket(socket.AF_INET6 if ":" in address.host else socket.AF_INET) as probe:
-            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, not system.WINDOWS)
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, not fs.WINDOWS)
             probe.bind((address.host, address.port))
         yield "ok", f"{address.port} is free; no daemon is running, so start one with 'willowd run'"
     except OSError as error:
@@ -84,7 +84,7 @@ def _multicast(device: Device, daemon: DaemonReport) -> Iterator[Finding]:
 def _hears_itself(address: str) -> bool:
     """With a time to live of 0, the packet does not leave this machine."""
     with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-        probe.bind(("" if system.WINDOWS else _MDNS_GROUP, 0))
+        probe.bind(("" if fs.WINDOWS else _MDNS_GROUP, 0))
         probe.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 0)
         probe.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(address))
         probe.setsockopt(
@@ -161,7 +161,7 @@ def _watches(device: Device) -> Iterator[Finding]:
 
 def _permissions(device: Device) -> Iterator[Finding]:
     problems, key = [], device.home.path / "key"
-    if not system.WINDOWS and key.stat().st_mode & 0o077:
+    if not fs.WINDOWS and key.stat().st_mode & 0o077:
         problems.append(f"{key} is open to other users; run 'chmod 600' on it")
     for folder in device.store.spaces.folders():
         place = os.fsdecode(folder.directory)

@@ -8,20 +8,20 @@ from msgspec import Struct
 
 from capabilities.errors import Invalid, Malformed
 from capabilities.paths import Path
-from store import system
-from store.content import Manifest
-from store.held import Origin
-from store.sealed import survey
-from store.spaces import Folder, Space
+from store import fs
+from store.model.content import Manifest
+from store.model.sealed import survey
+from store.model.stored_entry import Origin
+from store.state.spaces import Folder, Space
 from willowd.commands.targets import check_may_write
 from willowd.device import Device
 from willowd.errors import UserError
 from willowd.folders import marker, spool
 from willowd.folders.placer import Change, Purpose
+from willowd.formats.text import target_text
 from willowd.merging.catalogue import Catalogue
 from willowd.merging.meta import Kind, Meta
 from willowd.merging.versions import IMPLIED_DIRECTORY, Version
-from willowd.text import target_text
 
 
 class _Draft(Struct, frozen=True):
@@ -77,7 +77,7 @@ class Drafts:
             raise UserError(f"{self._space.name} has been left meanwhile; join it again")
         for folder in {draft.folder for draft in self._drafts}:
             files = [self._file(folder, draft.name) for draft in self._drafts if draft.folder == folder]
-            system.flush(store.copies.spool(folder), files)
+            fs.flush(store.copies.spool(folder), files)
         local: dict[Folder, dict[Path, Change]] = {}
         with store.index.transaction():
             for draft in sorted(self._drafts, key=lambda draft: draft.path):

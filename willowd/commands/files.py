@@ -6,21 +6,21 @@ from collections.abc import Iterable, Iterator
 from capabilities.errors import Invalid
 from capabilities.paths import Path
 from capabilities.timestamps import to_unix_ns
-from store.content import Content
 from store.errors import Damaged
-from store.spaces import Space
-from willowd import shell
+from store.model.content import Content
+from store.state.spaces import Space
 from willowd.commands.drafts import Drafts
 from willowd.commands.targets import check_may_write, find_target, left_out, problems_at, refresh
 from willowd.device import Device
 from willowd.errors import UserError
 from willowd.folders.names import NameRules
 from willowd.folders.scope import is_selected
+from willowd.formats.text import path_text, target_text
 from willowd.merging.catalogue import Catalogue
 from willowd.merging.meta import Kind, Meta
 from willowd.merging.versions import Version
+from willowd.platform import shell
 from willowd.reports import Done, FileReport
-from willowd.text import path_text, target_text
 
 
 def put(device: Device, target: str, body: Iterable[bytes]) -> Done:

@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 
 from capabilities.paths import Path
-from store.files import Hold
-from store.problems import Stage
-from store.spaces import Space
-from willowd import shell
+from store.index.files import Hold
+from store.index.problems import Stage
+from store.state.spaces import Space
 from willowd.commands import waiting
 from willowd.device import Device
 from willowd.folders import drives, marker, rollback
 from willowd.folders.deletions import Deletions, count_held
-from willowd.text import count_text, path_text
+from willowd.formats.text import count_text, path_text
+from willowd.platform import shell
 
 _NAMES_SHOWN = 3
 

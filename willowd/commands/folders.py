@@ -1,15 +1,15 @@
 """only."""
 
-from store.spaces import Space
-from willowd import shell
+from store.state.spaces import Space
 from willowd.commands import waiting
 from willowd.commands.targets import exists, find_space, refresh
 from willowd.device import Device
 from willowd.errors import UserError
 from willowd.folders.scope import is_selected
+from willowd.formats.text import split_target, target_text
 from willowd.merging.meta import Kind
+from willowd.platform import shell
 from willowd.reports import Done
-from willowd.text import split_target, target_text
 
 
 def only(device: Device, name: str, paths: list[str]) -> Done:

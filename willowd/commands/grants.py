@@ -11,16 +11,17 @@ from capabilities.key_news import Epoch, KeyNote
 from capabilities.keys import is_group
 from capabilities.meadowcap import Capability, Mode, is_sealed
 from capabilities.paths import Path, is_prefix
-from store.spaces import Space
-from willowd import ids, shell
+from store.state.spaces import Space
 from willowd.commands import links
 from willowd.commands.parties import find_party, party_text
 from willowd.commands.targets import exists, find_granted, find_space
 from willowd.device import Device
 from willowd.errors import UserError
+from willowd.formats import ids
+from willowd.formats.text import count_text, target_text, time_text
+from willowd.formats.tickets import Ticket
+from willowd.platform import shell
 from willowd.reports import Done
-from willowd.text import count_text, target_text, time_text
-from willowd.tickets import Ticket
 
 
 def grant(

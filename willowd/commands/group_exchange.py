@@ -9,13 +9,14 @@ from capabilities.errors import Invalid
 from capabilities.group_versions import Rule, SignedVersion, Version, identifier_of, member_of
 from capabilities.groups import Groups
 from capabilities.keys import is_group
-from willowd import ids, shell
 from willowd.commands.parties import find_group, name_of, party_text
 from willowd.device import Device
 from willowd.errors import UserError
-from willowd.group_files import MAX_FILE, GroupFile, parse_group_file
+from willowd.formats import ids
+from willowd.formats.group_files import MAX_FILE, GroupFile, parse_group_file
+from willowd.formats.text import decode_typed, is_group_name, time_text
+from willowd.platform import shell
 from willowd.reports import Done
-from willowd.text import decode_typed, is_group_name, time_text
 
 
 def export(device: Device, name: str) -> Done:

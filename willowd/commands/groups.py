@@ -17,11 +17,12 @@ from capabilities.group_versions import (
 )
 from capabilities.groups import MAX_NESTING, Groups
 from capabilities.keys import is_group
-from willowd import ids, shell
 from willowd.commands.group_exchange import adopt, check_group_name, group_file
 from willowd.commands.parties import find_group, find_party, name_of, party_text
 from willowd.device import Device
 from willowd.errors import UserError
+from willowd.formats import ids
+from willowd.platform import shell
 from willowd.reports import Done, GroupReport, MemberReport
 
 ROLES = {"prove": Rule.SIGN, "grant": Rule.GRANT, "revoke": Rule.REVOKE, "admin": Rule.EVOLVE}

@@ -5,20 +5,20 @@ from collections.abc import Iterator
 
 from capabilities.paths import Path
 from capabilities.timestamps import SECOND
+from store.blobs.history import Past
+from store.blobs.room import NoRoom
 from store.errors import Damaged
-from store.history import Past
-from store.room import NoRoom
-from store.spaces import Space
+from store.state.spaces import Space
 from willowd.commands.drafts import Drafts
 from willowd.commands.targets import find_target, left_out, problems_at, refresh
 from willowd.device import Device
 from willowd.errors import UserError
+from willowd.formats.text import count_text, path_text, target_text, time_text
 from willowd.merging.catalogue import Catalogue
 from willowd.merging.meta import Kind
 from willowd.merging.versions import Version
+from willowd.platform.shell import command
 from willowd.reports import Done, VersionReport
-from willowd.shell import command
-from willowd.text import count_text, path_text, target_text, time_text
 
 # Files that went within this span went together.
 _ONE_DELETION = 600 * SECOND

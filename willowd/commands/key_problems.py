@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from capabilities.key_news import FIRST_EPOCH
 from capabilities.paths import Path, is_prefix
-from store.spaces import Space
-from willowd import ids
+from store.state.spaces import Space
 from willowd.commands.parties import party_text
 from willowd.device import Device
+from willowd.formats import ids
 
 
 def of_space(device: Device, space: Space) -> Iterator[tuple[Path, str]]:

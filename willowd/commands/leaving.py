@@ -5,19 +5,19 @@ import tempfile
 from functools import cached_property
 
 from capabilities.paths import Path
-from store import system
-from store.spaces import Space
-from willowd import shell
+from store import fs
+from store.state.spaces import Space
 from willowd.commands.files import read_copy, shown_below
 from willowd.commands.targets import find_space
 from willowd.device import Device
 from willowd.folders import marker, spool
 from willowd.folders.names import NameRules
+from willowd.formats.text import count_text, target_text
+from willowd.formats.tickets import Ticket
 from willowd.merging.meta import Kind
 from willowd.merging.versions import Version
+from willowd.platform import shell
 from willowd.reports import Done
-from willowd.text import count_text, target_text
-from willowd.tickets import Ticket
 
 
 def leave(device: Device, name: str) -> Done:
@@ -41,7 +41,7 @@ class _Keepsakes:
     def __init__(self, device: Device, space: Space) -> None:
         self._device = device
         self._space = space
-        self._names = NameRules(windows=system.WINDOWS)
+        self._names = NameRules(windows=fs.WINDOWS)
         self._written: set[bytes] = set()
 
     def save(self) -> list[str]:
@@ -66,7 +66,7 @@ class _Keepsakes:
             join = shell.unmarked("join", "-", "DIR", stdin=os.fsdecode(file))
             hints.append(f"this device owns the space; to take it up again: {join}")
         if self._written:
-            system.flush(os.path.dirname(self._directory), self._written)
+            fs.flush(os.path.dirname(self._directory), self._written)
         return hints
 
     @cached_property
@@ -93,5 +93,5 @@ class _Keepsakes:
             name = target_text(self._space.name, path)
             spool.write(file, read_copy(self._device, version.copy, version.content, name))
             os.chmod(file, 0o700 if version.meta.executable else 0o600)
-        system.change_time(system.Name(None, file), version.meta.mtime)
+        fs.change_time(fs.Name(None, file), version.meta.mtime)
         self._written |= {file, parent}

@@ -7,20 +7,21 @@ from capabilities.encoding import MAX_NUMBER
 from capabilities.meadowcap import Capability
 from capabilities.paths import Path, is_prefix
 from capabilities.timestamps import SECOND
-from store.links import Link, link_name
-from store.spaces import Space
-from willowd import ids, shell
+from store.state.links import Link, link_name
+from store.state.spaces import Space
 from willowd.commands.parties import find_party
 from willowd.commands.targets import find_granted, find_target, refresh
 from willowd.device import Device
 from willowd.errors import UserError
-from willowd.gateway.tokens import Refused, Resource, did_of, grant_id, url_path
+from willowd.formats import ids
+from willowd.formats.text import target_text, time_text
 from willowd.merging.catalogue import Catalogue
 from willowd.merging.meta import Kind
 from willowd.merging.versions import IMPLIED_DIRECTORY
-from willowd.net.interfaces import reachable_at
+from willowd.platform import shell
+from willowd.platform.interfaces import reachable_at
 from willowd.reports import Done
-from willowd.text import target_text, time_text
+from willowd.tokens.base import Refused, Resource, did_of, grant_id, url_path
 
 _DEFAULT_LIFETIME = 86400 * SECOND
 _NAME = re.compile(r"link-[a-z2-7]{16}")
@@ -33,7 +34,7 @@ _SHORTEST_TOKEN = 128
 def link(
     device: Device, target: str, lifetime: int | None, kind: str = "biscuit", audience: str | None = None
 ) -> Done:
-    from willowd.gateway import biscuit, ucan
+    from willowd.tokens import biscuit, ucan
 
     find_target(device, target)
     space, path, granted = find_granted(device, target)
@@ -76,7 +77,7 @@ def is_one(device: Device, typed: str) -> bool:
 
 
 def revoke(device: Device, space: Space, typed: str) -> Done:
-    from willowd.gateway.formats import last_step
+    from willowd.tokens.detect import last_step
 
     text, links = "".join(typed.split()).strip("<>\"'"), device.store.links
     if _NAME.fullmatch(text):

@@ -7,15 +7,15 @@ from functools import cache
 from capabilities.access import is_bench, is_bench_for, is_seat
 from capabilities.keys import is_group
 from capabilities.meadowcap import Capability, Mode, is_sealed
-from store.links import Link
-from store.spaces import Space, veiled
-from willowd import ids
+from store.state.links import Link
+from store.state.spaces import Space, veiled
 from willowd.commands.parties import name_of
 from willowd.commands.targets import find_space
 from willowd.device import Device
-from willowd.gateway.tokens import grant_id
+from willowd.formats import ids
+from willowd.formats.text import path_text, time_text
 from willowd.reports import DelegationReport, EventReport
-from willowd.text import path_text, time_text
+from willowd.tokens.base import grant_id
 
 
 def grants(device: Device, name: str | None) -> list[DelegationReport]:

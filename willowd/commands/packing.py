@@ -10,19 +10,19 @@ from capabilities.proofs import ProvedGrant, claim
 from protocol import pack as packs
 from protocol.briefing import pack_news
 from protocol.messages import Account, Chunk, Message, Ready, pack_entries
-from store import system
-from store.content import REF
-from store.held import Held
-from store.spaces import Space
-from store.trail import Trail
-from store.view import View
+from store import fs
+from store.model.content import REF
+from store.model.stored_entry import Held
+from store.peer.audit_writer import Trail
+from store.peer.view import View
+from store.state.spaces import Space
 from willowd.commands.parties import find_party, party_text
 from willowd.commands.targets import find_granted, refresh
 from willowd.device import Device
 from willowd.errors import UserError
 from willowd.folders import spool
+from willowd.formats.text import count_text, size_text, target_text
 from willowd.reports import Done
-from willowd.text import count_text, size_text, target_text
 
 # The log is written before each such amount leaves.
 _BLOCK = 4 * 1024 * 1024
@@ -145,10 +145,10 @@ def _write(file: str, blocks: Iterable[bytes]) -> int:
     directory, draft = os.fsencode(os.path.dirname(file)), os.fsencode(f"{file}.{os.urandom(4).hex()}~")
     spool.write(draft, blocks)
     try:
-        system.flush(directory, [draft])
+        fs.flush(directory, [draft])
         os.replace(draft, file)
     except OSError:
         os.unlink(draft)
         raise
-    system.flush(directory, [])
+    fs.flush(directory, [])
     return os.path.getsize(file)

@@ -4,10 +4,10 @@ import re
 from contextlib import suppress
 
 from capabilities.keys import KEY_SIZE, is_group
-from willowd import ids
 from willowd.device import Device
 from willowd.errors import UserError
-from willowd.gateway.tokens import Refused, did_of, from_base58, key_of
+from willowd.formats import ids
+from willowd.tokens.base import Refused, did_of, from_base58, key_of
 
 _HEX_ID = re.compile(r"[0-9a-fA-F]{64}")
 _KIND = re.compile(r"\A\s*(ed25519|darc):")

@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterator
 from msgspec import Struct
 
 from capabilities.paths import Path
-from store.spaces import Space
-from willowd import shell
+from store.state.spaces import Space
 from willowd.commands import folder_questions, rule_questions, waiting
 from willowd.commands.targets import find_space, refresh
 from willowd.device import Device
 from willowd.errors import UserError
+from willowd.formats.text import split_target
+from willowd.platform import shell
 from willowd.reports import Done
-from willowd.text import split_target
 
 
 class Question(Struct, frozen=True):

@@ -8,18 +8,18 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from capabilities.paths import Path
-from store.files import State
-from store.phases import Phase
-from store.spaces import Folder
+from store.index.files import State
+from store.index.phases import Phase
+from store.state.spaces import Folder
 from willowd.commands.binding import check_directory
 from willowd.device import Device
 from willowd.errors import UserError
 from willowd.folders import marker
 from willowd.folders.names import NameRules
 from willowd.folders.tree import Changed, Tree
+from willowd.formats.text import count_text, path_text
 from willowd.merging.versions import Version
 from willowd.reports import Done
-from willowd.text import count_text, path_text
 
 _NAMES_SHOWN = 3
 

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 
 from capabilities.paths import Path
-from store.spaces import Space
-from willowd import shell
+from store.state.spaces import Space
 from willowd.device import Device
 from willowd.folders.uncovering import is_full, outermost, uncovered_paths
-from willowd.text import count_text, path_text, target_text
+from willowd.formats.text import count_text, path_text, target_text
+from willowd.platform import shell
 
 # A question stays one readable line. `status` also gives each file a line of its own.
 _NAMES_SHOWN = 5

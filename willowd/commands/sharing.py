@@ -9,17 +9,18 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from protocol.pairing import Gift
-from store.spaces import MARKER
-from willowd import ids, shell
+from store.state.spaces import MARKER
 from willowd.commands import contacts, spaces
 from willowd.commands.binding import check_directory
 from willowd.commands.targets import left_out
 from willowd.device import Device
 from willowd.errors import UserError
+from willowd.formats import ids
+from willowd.formats.text import check_space_name, first_free, is_space_name, target_text, time_text
+from willowd.formats.tickets import parse_ticket
 from willowd.net.pairing import Self
+from willowd.platform import shell
 from willowd.reports import Done, JoinReport
-from willowd.text import check_space_name, first_free, is_space_name, target_text, time_text
-from willowd.tickets import parse_ticket
 
 
 def introduction(device: Device) -> Self:

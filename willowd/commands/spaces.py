@@ -5,16 +5,16 @@ from msgspec.structs import replace
 from capabilities.grants import Grant, root_grant
 from capabilities.keys import is_group
 from capabilities.meadowcap import is_owned, new_owned_namespace
-from store.spaces import Space
-from willowd import shell
+from store.state.spaces import Space
 from willowd.commands.binding import add_grant
 from willowd.commands.parties import party_text
 from willowd.commands.targets import find_space
 from willowd.device import Device
 from willowd.errors import UserError
+from willowd.formats.text import check_space_name, is_space_name, target_text, time_text
+from willowd.formats.tickets import Ticket, parse_ticket
+from willowd.platform import shell
 from willowd.reports import Done
-from willowd.text import check_space_name, is_space_name, target_text, time_text
-from willowd.tickets import Ticket, parse_ticket
 
 
 def create(device: Device, name: str, directory: str | None, sealed: bool = False) -> Done:

@@ -9,20 +9,21 @@ from capabilities.keys import is_group
 from capabilities.meadowcap import is_sealed
 from capabilities.paths import Path
 from capabilities.timestamps import SECOND
-from store.phases import Phase
-from store.problems import Stage
-from store.room import NO_SPACE
-from store.spaces import Folder, Space, veiled
-from willowd import ids
+from store.blobs.room import NO_SPACE
+from store.index.phases import Phase
+from store.index.problems import Stage
+from store.state.spaces import Folder, Space, veiled
 from willowd.commands import access_problems, key_problems, questions, waiting
 from willowd.commands.parties import party_text
 from willowd.device import Device
+from willowd.engine.mirror import NO_ROOM
 from willowd.folders import marker
-from willowd.folders.access import absence, pause_message
 from willowd.folders.deletions import count_held
 from willowd.folders.drives import HIDES_FILES
+from willowd.folders.opener import absence, pause_message
+from willowd.formats import ids
+from willowd.formats.text import count_text, path_text, size_text, time_text
 from willowd.merging.conflict_names import original_of
-from willowd.mirroring import NO_ROOM
 from willowd.reports import (
     AbsentReport,
     DaemonReport,
@@ -33,7 +34,6 @@ from willowd.reports import (
     SpaceReport,
     StatusReport,
 )
-from willowd.text import count_text, path_text, size_text, time_text
 
 # How long it is reported that this device's key has acted somewhere else.
 _TWIN_NOTICE = 7 * 86400 * SECOND

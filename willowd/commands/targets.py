@@ -5,11 +5,11 @@ from collections.abc import Mapping
 
 from capabilities.errors import Malformed
 from capabilities.paths import Path, check_path, is_prefix
-from store.spaces import Space
+from store.state.spaces import Space
 from willowd.device import Device
 from willowd.errors import UserError
 from willowd.folders.scope import is_selected
-from willowd.text import split_target, target_text
+from willowd.formats.text import split_target, target_text
 
 _MAX_HINTS = 10
 

@@ -11,19 +11,19 @@ from capabilities.proofs import LapsedGrant, check_claim
 from protocol import pack as packs
 from protocol.briefing import Accounts, Briefing
 from protocol.messages import Chunk, Entries, Message, News, Ready
-from store.download import Download, Step
-from store.held import Held
-from store.intake import Intake
-from store.newsdesk import Newsdesk
-from store.spaces import Space
-from store.trail import Trail
-from store.view import View
+from store.blobs.download import Download, Step
+from store.model.stored_entry import Held
+from store.peer.access_intake import Newsdesk
+from store.peer.audit_writer import Trail
+from store.peer.entry_intake import Intake
+from store.peer.view import View
+from store.state.spaces import Space
 from willowd.commands.parties import party_text
 from willowd.commands.targets import problems_at, refresh
 from willowd.device import Device
 from willowd.errors import UserError
+from willowd.formats.text import count_text
 from willowd.reports import Done
-from willowd.text import count_text
 
 # Finished files are written out once they add up to this.
 _LANDING_BYTES = 8 * 1024 * 1024

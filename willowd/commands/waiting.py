@@ -5,13 +5,14 @@ from collections.abc import Collection, Iterator
 
 from capabilities.paths import Path, is_prefix
 from capabilities.timestamps import SECOND
-from store.files import State
-from store.held import Held
-from store.problems import Stage
-from store.spaces import Space, veiled
-from willowd import repair, shell
+from store.index.files import State
+from store.index.problems import Stage
+from store.model.stored_entry import Held
+from store.state.spaces import Space, veiled
 from willowd.device import Device
-from willowd.text import count_text, path_text, target_text
+from willowd.engine import repair
+from willowd.formats.text import count_text, path_text, target_text
+from willowd.platform import shell
 
 # Content that a peer lacks may be on its way to that peer, so others' files are reported only after this.
 PATIENCE = 3600 * SECOND

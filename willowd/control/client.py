@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from willowd.control import endpoint, wire
+from willowd.config.home import Home
+from willowd.control import wire
 from willowd.errors import UserError
-from willowd.home import Home
+from willowd.platform import local_socket
 
 _POLL_SECONDS = 0.02
 _PATIENCE_SECONDS = 2
@@ -61,7 +62,7 @@ def reach(home: Home, say: Callable[[str], None]) -> Iterator[Client | None]:
             if locked:
                 yield None
                 return
-        if connected := endpoint.connect(home.path):
+        if connected := local_socket.connect(home.path):
             with connected[0]:
                 yield Client(*connected)
             return

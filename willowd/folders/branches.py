@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from capabilities.paths import Path
-from store import system
+from store import fs
 from store.store import Store
 from willowd.folders import spool
 from willowd.folders.repositories import repository_of
@@ -117,7 +117,7 @@ def _has_object(tree: Tree, repository: Path, commit: bytes) -> bool:
 
 def _overlapping_blocks(tree: Tree, path: Path, overlap: int) -> Iterator[bytes]:
     offset = 0
-    while block := system.read_at(tree.name(path), offset, _BLOCK + overlap):
+    while block := fs.read_at(tree.name(path), offset, _BLOCK + overlap):
         yield block
         offset += _BLOCK
 
@@ -126,7 +126,7 @@ def _add_ref(store: Store, tree: Tree, path: Path, depth: int, commit: bytes) ->
     """Writes a ref. The first `depth` components of its path are those of the repository."""
     name = store.copies.new_name()
     file = spool.write(os.path.join(tree.folder.spool, name.encode()), [commit + b"\n"])
-    system.flush(tree.folder.spool, [file])
+    fs.flush(tree.folder.spool, [file])
     with Writer(tree) as writer:
         for length in range(depth + 1, len(path)):
             writer.add_directory(path[:length])

@@ -10,8 +10,8 @@ import sqlite3
 from contextlib import closing, suppress
 
 from capabilities.paths import Path
-from store import system
-from store.spaces import Folder
+from store import fs
+from store.state.spaces import Folder
 from willowd.folders import spool
 from willowd.folders.tree import DATABASE_PAGE, Changed, InUse, Tree
 
@@ -74,8 +74,8 @@ def write_snapshot(tree: Tree, path: Path, name: str) -> bytes:
     os.mkdir(scratch)
     try:
         header = tree.read(log, _LOG_HEADER)
-        spool.write(copy, system.blocks_of(tree.name(path)))
-        spool.write(copy + WRITE_AHEAD_LOG, system.blocks_of(tree.name(log)))
+        spool.write(copy, fs.blocks_of(tree.name(path)))
+        spool.write(copy + WRITE_AHEAD_LOG, fs.blocks_of(tree.name(log)))
         if not header or tree.read(log, _LOG_HEADER) != header:
             raise Changed
         with closing(sqlite3.connect(copy)) as database:
@@ -87,7 +87,7 @@ def write_snapshot(tree: Tree, path: Path, name: str) -> bytes:
         raise InUse("it is a database with a log that only its own program can read") from None
     finally:
         discard_unfinished(tree.folder)
-    system.flush(tree.folder.spool, [snapshot])
+    fs.flush(tree.folder.spool, [snapshot])
     return snapshot
 
 

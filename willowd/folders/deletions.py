@@ -5,9 +5,9 @@ from functools import partial
 
 from capabilities.errors import Invalid
 from capabilities.paths import Path, is_prefix
-from store.files import Indexed, State
-from store.problems import Stage
-from store.spaces import Folder
+from store.index.files import Indexed, State
+from store.index.problems import Stage
+from store.state.spaces import Folder
 from store.store import Store
 from willowd.folders import rollback
 from willowd.folders.repositories import packed_away

@@ -7,10 +7,10 @@ reach it by a rename on its own file system.
 from contextlib import suppress
 
 from capabilities.paths import Path
-from store.files import Stamp, State
-from store.phases import Phase
-from store.problems import Stage, describe
-from store.spaces import Folder, Space
+from store.index.files import Stamp, State
+from store.index.phases import Phase
+from store.index.problems import Stage, describe
+from store.state.spaces import Folder, Space
 from store.store import Store
 from willowd.folders import marker
 from willowd.folders.rule_files import RuleFiles, RuleSource, RuleVersions

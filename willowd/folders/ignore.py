@@ -8,10 +8,7 @@ from msgspec import Struct
 from capabilities.keys import digest
 from capabilities.paths import Path, encode_path
 from willowd.folders.rules import Rules, RuleVersion, parse_rules
-from willowd.merging.conflict_names import start_of_copies
-
-IGNORE_FILE = b".willowignore"
-_START_OF_COPIES = start_of_copies(IGNORE_FILE)
+from willowd.merging.rule_names import IGNORE_FILE, is_rule_file
 
 # Editors' and systems' litter. A rule such as `!*~` takes one back.
 _DEFAULTS = rb"""
@@ -106,11 +103,6 @@ class Ignores:
                 current = _Directory(False, [(depth, list(self._files[path].values())), *current.levels])
             self._directories[path] = current
         return current
-
-
-def is_rule_file(name: bytes) -> bool:
-    """Tells whether this is the name of an ignore file, or of a conflict copy of one."""
-    return name == IGNORE_FILE or name.startswith(_START_OF_COPIES)
 
 
 def _is_ignored(parent: _Directory, path: Path, *, is_directory: bool) -> bool:

@@ -10,18 +10,19 @@ from capabilities.errors import Invalid
 from capabilities.meadowcap import is_sealed
 from capabilities.paths import Path
 from capabilities.timestamps import Clock
-from store.copies import NewCopy
-from store.files import Hold, Indexed, Stamp, State
-from store.held import Origin
-from store.permissions import privacy_of
+from store.blobs.copies import NewCopy
+from store.fs.permissions import privacy_of
+from store.index.files import Hold, Indexed, Stamp, State
+from store.model.stored_entry import Origin
 from store.store import Store
-from willowd.folders import databases, repositories, rollback, rot
+from willowd.folders import corruption, databases, repositories, rollback
 from willowd.folders.reader import Reader
-from willowd.folders.scope import Scope, is_rule_file
+from willowd.folders.scope import Scope
 from willowd.folders.tree import Sighting, Tree, Use, is_executable, is_touched
 from willowd.merging.conflict_names import original_of
 from willowd.merging.meta import Kind
 from willowd.merging.publisher import Publisher
+from willowd.merging.rule_names import is_rule_file
 from willowd.merging.versions import NOTHING, Outcome, Version
 
 # A batch is one transaction, and so one flush. Peers get each as it is done.
@@ -80,7 +81,7 @@ class Indexer:
         except OSError as error:
             if not (error.errno == errno.EIO and old and old.state is State.DAMAGED):
                 raise
-            self.problems[path] = rot.UNREADABLE
+            self.problems[path] = corruption.UNREADABLE
             return
         if sighting is None:
             if problem := self._reader.problem(path):
@@ -268,7 +269,7 @@ class Indexer:
         is_own = earlier is not None and any(map(self._publisher.wrote, earlier.sources))
         if earlier and is_own and not earlier.is_here and is_sealed(self._folder.namespace):
             self._store.files.put(self._folder, replace(old, stamp=sighting.stamp))
-            self.problems[path] = rot.AWAITS_EARLIER
+            self.problems[path] = corruption.AWAITS_EARLIER
             return
         if obstacle:
             self.problems[path] = obstacle
@@ -278,7 +279,7 @@ class Indexer:
                 path, sighting, old, self._publisher.write(path, sighting.version, None, wins=True)
             )
         if obstacle != _READ_ONLY:  # A reader's change is never sent, so it makes no conflict copy.
-            self._store.notices.add(self._folder.namespace, "changed unseen", path, rot.BOTH_KEPT)
+            self._store.notices.add(self._folder.namespace, "changed unseen", path, corruption.BOTH_KEPT)
 
     def _keep_unsent(self, path: Path, sighting: Sighting, old: Indexed | None, hold: Hold) -> None:
         """Indexes a change that is not published, with the version that it began from."""

@@ -12,13 +12,12 @@ from itertools import islice
 from msgspec import Struct
 
 from capabilities.paths import Path, is_prefix
-from store import permissions
-from store.copies import Copy
-from store.files import Indexed, Stamp
-from store.permissions import Permissions, privacy_of
-from store.spaces import Folder
+from store.blobs.copies import Copy
+from store.fs import Name, permissions
+from store.fs.permissions import Permissions, privacy_of
+from store.index.files import Indexed, Stamp
+from store.state.spaces import Folder
 from store.store import Store
-from store.system import Name
 from willowd.folders.tree import Tree
 from willowd.merging.conflict_names import original_of
 from willowd.merging.versions import Version

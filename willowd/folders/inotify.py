@@ -13,9 +13,9 @@ from typing import Self
 
 from inotify_simple import INotify, flags
 
-from store.problems import describe
-from willowd import shell
+from store.index.problems import describe
 from willowd.folders import names
+from willowd.platform import shell
 
 assert sys.platform == "linux"
 

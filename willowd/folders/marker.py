@@ -5,9 +5,10 @@ import os
 import shutil
 from contextlib import suppress
 
-from store import permissions, system
-from store.download import PARTIAL
-from store.spaces import Folder
+from store import fs
+from store.blobs.download import PARTIAL
+from store.fs import permissions
+from store.state.spaces import Folder
 from willowd.folders.names import NameRules
 
 _NAME = b"willowd-folder-"
@@ -35,9 +36,9 @@ def create(folder: Folder, home: bytes) -> None:
         written.append(_file(folder, _MEDIUM))
         with open(written[-1], "wb") as file:
             file.write(_medium(folder))
-    system.flush(os.path.dirname(folder.marker), written)
+    fs.flush(os.path.dirname(folder.marker), written)
     os.replace(draft, _id_file(folder))
-    system.flush(folder.marker, [])
+    fs.flush(folder.marker, [])
 
 
 def is_present(folder: Folder) -> bool:
@@ -56,7 +57,7 @@ def may_be_renewed(folder: Folder) -> bool:
 
 def identity_of(directory: bytes) -> bytes:
     """Returns what tells a directory from another that is later found under its name."""
-    return b"%d %d" % (system.file_system_id(directory), os.stat(directory).st_ino)
+    return b"%d %d" % (fs.file_system_id(directory), os.stat(directory).st_ino)
 
 
 def owner(folder: Folder) -> tuple[str, bytes]:
@@ -107,13 +108,13 @@ def note_earlier_rules(folder: Folder, data: bytes) -> None:
     with suppress(OSError):
         with open(draft := file + b".new", "wb") as stream:
             stream.write(data)
-        system.flush(folder.marker, [draft])
+        fs.flush(folder.marker, [draft])
         os.replace(draft, file)
 
 
 def earlier_rules(folder: Folder) -> bytes:
     with suppress(OSError):
-        return b"".join(system.blocks_of(system.Name(None, _file(folder, _EARLIER_RULES))))
+        return b"".join(fs.blocks_of(fs.Name(None, _file(folder, _EARLIER_RULES))))
     return b""
 
 
@@ -147,7 +148,7 @@ def probe(folder: Folder) -> NameRules:
         ignores_case=exists(composed.lower()),
         ignores_form=exists(decomposed),
         rewrites_form=decomposed in os.listdir(directory),
-        windows=system.WINDOWS or not (can_make(b"a:b") and can_make(b"dot.")) or exists(b"dot"),
+        windows=fs.WINDOWS or not (can_make(b"a:b") and can_make(b"dot.")) or exists(b"dot"),
     )
     shutil.rmtree(directory, ignore_errors=True)  # such names would trouble a backup of the folder
     return rules
@@ -171,7 +172,7 @@ def remove(folder: Folder) -> None:
 
 def _medium(folder: Folder) -> bytes:
     """Discs and FAT volumes take their id from the drive, so there the root's time must tell them apart."""
-    is_id_weak = system.file_system_id(folder.directory) < 2**32
+    is_id_weak = fs.file_system_id(folder.directory) < 2**32
     time = os.stat(folder.directory).st_mtime_ns if is_id_weak else 0
     return b"%s %d" % (identity_of(folder.directory), time)
 
@@ -184,7 +185,7 @@ def _fields(folder: Folder) -> list[bytes]:
 
 
 def _read(file: bytes) -> bytes:
-    return system.read_at(system.Name(None, file), 0, 2**16)
+    return fs.read_at(fs.Name(None, file), 0, 2**16)
 
 
 def _read_number(file: bytes) -> int:
@@ -195,9 +196,9 @@ def _read_number(file: bytes) -> int:
 
 def _write_number(file: bytes, number: int, padding: int = 0) -> bool:
     with suppress(OSError):
-        descriptor = os.open(file, system.WRITE_FLAGS, 0o600)
+        descriptor = os.open(file, fs.WRITE_FLAGS, 0o600)
         try:
-            system.write_all(descriptor, b"%0*d" % (_DIGITS, number))
+            fs.write_all(descriptor, b"%0*d" % (_DIGITS, number))
             if padding:
                 os.ftruncate(descriptor, _DIGITS + padding)
         finally:

@@ -5,7 +5,7 @@ import unicodedata
 
 from msgspec import Struct
 
-from store.spaces import MARKER
+from store.state.spaces import MARKER
 
 _WINDOWS_DEVICE = re.compile(
     r"(CON|PRN|AUX|NUL|CONIN\$|CONOUT\$|(COM|LPT)[0-9¹²³]) *(\..*)?", re.I | re.DOTALL

@@ -12,19 +12,21 @@ from msgspec.structs import replace
 
 from capabilities.paths import Path
 from capabilities.timestamps import Clock, to_unix_ns
-from store import disks, system
-from store.content import manifest_of
-from store.copies import Copy
+from store import fs
+from store.blobs.copies import Copy
 from store.errors import Damaged
-from store.files import Indexed, Stamp, State
-from store.held import Origin
-from store.problems import Stage, describe
+from store.fs import disks
+from store.index.files import Indexed, Stamp, State
+from store.index.problems import Stage, describe
+from store.model.content import manifest_of
+from store.model.stored_entry import Origin
 from store.store import Store
-from willowd.folders import inheritance, rollback, rot, spool
-from willowd.folders.scope import Scope, is_rule_file
+from willowd.folders import corruption, inheritance, rollback, spool
+from willowd.folders.scope import Scope
 from willowd.folders.tree import Changed, InUse, Tree, is_sure
 from willowd.folders.writer import ChangedUnseen, Writer, newly_withheld
 from willowd.merging.meta import Kind
+from willowd.merging.rule_names import is_rule_file
 from willowd.merging.versions import NOTHING, Version
 
 _UNINDEXED = "holds something that has not been synced, so the update waits; move it away to take the update"
@@ -136,7 +138,7 @@ class Placer:
             )
         except Changed as error:
             if isinstance(error, ChangedUnseen) and change.old:
-                self._done.append(partial(rot.mark, self._store, self._folder, change.old))
+                self._done.append(partial(corruption.mark, self._store, self._folder, change.old))
             self.stale.append(change.path)
             self._failed[change.path] = Stage.WAIT, _UNINDEXED
         except OSError as error:
@@ -172,7 +174,7 @@ class Placer:
             else:
                 self.stale.append(source.place)
             raise
-        system.flush(self._folder.spool, [file])
+        fs.flush(self._folder.spool, [file])
         with store.index.transaction():
             clone = store.copies.get(
                 store.copies.add(source, manifest, version.record().meta, self._folder, name)

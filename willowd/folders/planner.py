@@ -3,20 +3,20 @@
 from msgspec.structs import replace
 
 from capabilities.paths import Path
-from store.files import Indexed, State
-from store.problems import describe
+from store.index.files import Indexed, State
+from store.index.problems import describe
 from store.store import Store
-from willowd.folders.ignore import IGNORE_FILE, is_rule_file
 from willowd.folders.names import MAX_DEPTH, NameRules
 from willowd.folders.placer import Change, Purpose
 from willowd.folders.rules import RulesUnusable
 from willowd.folders.scope import Scope
 from willowd.folders.tree import Tree
 from willowd.folders.uncovering import TooManyRules
+from willowd.formats.text import path_text
 from willowd.merging.meta import Kind
+from willowd.merging.rule_names import IGNORE_FILE, is_rule_file
 from willowd.merging.versions import Version
-from willowd.shell import command
-from willowd.text import path_text
+from willowd.platform.shell import command
 
 
 class Refused(Exception):

@@ -3,8 +3,8 @@
 from capabilities.paths import Path
 from capabilities.sealing import FileKey
 from capabilities.timestamps import Clock, to_unix_ns
-from store.files import Stamp
-from store.spaces import Folder
+from store.index.files import Stamp
+from store.state.spaces import Folder
 from willowd.folders.names import NameRules
 from willowd.folders.tree import Changed, Sighting, Tree
 from willowd.folders.unfinished import UnfinishedFiles

@@ -9,10 +9,10 @@ from msgspec.structs import replace
 from capabilities.paths import Path
 from capabilities.sealing import FileKey
 from capabilities.timestamps import SECOND, Clock, to_unix_ns
-from store.content import REF
 from store.errors import Damaged
-from store.files import Indexed, Stamp
-from store.sealed import survey
+from store.index.files import Indexed, Stamp
+from store.model.content import REF
+from store.model.sealed import survey
 from store.store import Store
 from willowd.folders import databases, read_ahead, repositories
 from willowd.folders.read_ahead import ReadAhead

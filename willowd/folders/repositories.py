@@ -3,8 +3,8 @@
 import re
 
 from capabilities.paths import Path, is_prefix
-from store.files import State
-from store.spaces import Folder
+from store.index.files import State
+from store.state.spaces import Folder
 from store.store import Store
 from willowd.folders.tree import Tree
 

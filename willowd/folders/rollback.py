@@ -12,14 +12,14 @@ from msgspec.structs import replace
 from capabilities.errors import Malformed
 from capabilities.paths import Path, is_prefix
 from capabilities.timestamps import SECOND
-from store.files import Hold, Indexed, State
-from store.markers import Doubt
-from store.spaces import Folder
+from store.index.files import Hold, Indexed, State
+from store.index.markers import Doubt
+from store.state.spaces import Folder
 from store.store import Store
 from willowd.folders import marker
 from willowd.merging.meta import Kind
 from willowd.merging.versions import Outcome, Version
-from willowd.shell import command
+from willowd.platform.shell import command
 
 # A restore may go on for this long after it has put the marker back.
 DOUBT_LASTS = 3600 * SECOND

@@ -8,14 +8,14 @@ from msgspec import Struct
 
 from capabilities.paths import Path
 from store.errors import Damaged
-from store.phases import Phase
+from store.index.phases import Phase
 from store.store import Store
-from willowd.folders.ignore import IGNORE_FILE, is_rule_file
 from willowd.folders.rules import MAX_FILE_SIZE, TOO_LARGE, RuleVersion, Unreadable
 from willowd.folders.tree import Tree
 from willowd.merging.catalogue import Catalogue
 from willowd.merging.conflict_names import start_of_copies
 from willowd.merging.meta import Kind
+from willowd.merging.rule_names import IGNORE_FILE, is_rule_file
 from willowd.merging.versions import Version
 
 # Every version is matched against every path, and a writer can make any number of conflict copies.

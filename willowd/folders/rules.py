@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from willowd.folders.rule_text import Undecodable, decode_rules, is_utf8
 from willowd.folders.wildcards import BadPattern, translate
-from willowd.text import size_text
+from willowd.formats.text import size_text
 
 # An ignore file is held in memory, and any writer can send one.
 MAX_FILE_SIZE = 1024 * 1024

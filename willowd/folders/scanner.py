@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 from capabilities.paths import MAX_PATH_BYTES, Path, is_prefix
-from store import disk_names
-from store.files import Stamp, State
-from store.problems import Stage, describe
-from store.spaces import Space
+from store.index.files import Stamp, State
+from store.index.problems import Stage, describe
+from store.model import disk_names
+from store.state.spaces import Space
 from store.store import Store
 from willowd.folders import names
 from willowd.folders.databases import database_for, journal_of

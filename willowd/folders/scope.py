@@ -5,15 +5,15 @@ from contextlib import suppress
 
 from capabilities.keys import digest
 from capabilities.paths import Path, encode_path, is_prefix
-from store import system
+from store import fs
 from store.errors import Damaged
-from store.files import Indexed
-from store.problems import describe
-from store.records import dominates
-from store.spaces import MARKER, Folder, Space
+from store.index.files import Indexed
+from store.index.problems import describe
+from store.model.records import dominates
+from store.state.spaces import MARKER, Folder, Space
 from store.store import Store
 from willowd.folders import databases, repositories
-from willowd.folders.ignore import IGNORE_FILE, Ignores, is_rule_file
+from willowd.folders.ignore import Ignores
 from willowd.folders.rule_files import RuleFiles, RuleSource, RuleVersions
 from willowd.folders.rules import RuleVersion
 from willowd.folders.tree import Tree
@@ -21,9 +21,8 @@ from willowd.folders.uncovering import UNCOVERED, Uncovering
 from willowd.merging.catalogue import Catalogue
 from willowd.merging.conflict_names import start_of_copies
 from willowd.merging.meta import Kind
+from willowd.merging.rule_names import IGNORE_FILE, is_rule_file
 from willowd.merging.versions import Version
-
-__all__ = ["RuleMemory", "Scope", "is_rule_file", "is_selected"]
 
 _AWAITS_RULES = "is not sent until a .willowignore that may cover it has arrived"
 
@@ -178,7 +177,7 @@ class Scope:
     def _inode_of(self, directory: Path) -> int | None:
         if len(directory) > len(self._tree.folder.path):
             with suppress(OSError):
-                return system.status(self._tree.name(directory)).st_ino
+                return fs.status(self._tree.name(directory)).st_ino
         return None
 
     def _is_own_change(self, path: Path, old: Indexed | None) -> bool:

@@ -5,13 +5,13 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from capabilities.timestamps import SECOND, from_unix_ns
-from store import sparse
-from store.content import Manifest
-from store.copies import Copy
-from store.landing import MIRRORED
-from store.partials import PARTIAL
-from store.sealed import survey
-from store.spaces import Folder
+from store.blobs.copies import Copy
+from store.blobs.download_manager import MIRRORED
+from store.blobs.partials import PARTIAL
+from store.fs import sparse
+from store.model.content import Manifest
+from store.model.sealed import survey
+from store.state.spaces import Folder
 from store.store import Store
 
 # A file that the index does not know may be a save that a crash caught, or a lost index's only copy.
@@ -21,7 +21,7 @@ _KEEP_STRAYS = 30 * 86400 * SECOND
 
 
 def write(file: bytes, pieces: Iterable[bytes]) -> bytes:
-    """Makes a new file, sparse and not yet flushed, or nothing. Call `store.room.make` first."""
+    """Makes a new file, sparse and not yet flushed, or nothing. Call `store.blobs.room.make` first."""
     sparse.write_new(file, pieces)
     return file
 

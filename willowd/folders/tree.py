@@ -10,14 +10,15 @@ from msgspec.structs import replace
 
 from capabilities.paths import Path, is_prefix
 from capabilities.sealing import FileKey
-from store import disk_names, file_use, system
-from store.content import Manifest
-from store.files import Stamp
-from store.permissions import privacy_of
-from store.sealed import survey
-from store.spaces import Folder
-from store.streams import beginning_of
-from store.system import Directory, Name
+from store import fs
+from store.fs import Directory, Name, file_use
+from store.fs.permissions import privacy_of
+from store.index.files import Stamp
+from store.model import disk_names
+from store.model.content import Manifest
+from store.model.sealed import survey
+from store.model.streams import beginning_of
+from store.state.spaces import Folder
 from willowd.folders.names import NameRules
 from willowd.merging.meta import Kind, Meta
 from willowd.merging.versions import Version
@@ -117,10 +118,10 @@ class Tree:
         stamp = self.stamp(path)
         if stamp is None or not stat.S_ISREG(stamp.mode):
             return b""
-        return system.read_at(self.name(path), 0, min(limit, stamp.size + 1))
+        return fs.read_at(self.name(path), 0, min(limit, stamp.size + 1))
 
     def is_mount_point(self, path: Path) -> bool:
-        return system.is_mount_point(self.directory(path[:-1]), path[-1])
+        return fs.is_mount_point(self.directory(path[:-1]), path[-1])
 
     def use_of(self, path: Path) -> Use:
         stamp = self.stamp(path)
@@ -154,12 +155,12 @@ class Tree:
         raise Changed
 
     def _chunk(self, path: Path, stamp: Stamp, key: FileKey | None) -> Sighting:
-        descriptor = system.open_to_read(self.name(path))
+        descriptor = fs.open_to_read(self.name(path))
         try:
             # Asked first, because a program that has the file mapped can change it and leave no trace.
             use = _use(descriptor, may_be_locked=stamp.size % DATABASE_PAGE == 0)
             if stamp.size <= _SMALL:
-                manifest = survey(system.read_up_to(descriptor, stamp.size), self.folder.namespace, key)
+                manifest = survey(fs.read_up_to(descriptor, stamp.size), self.folder.namespace, key)
             else:
                 manifest = survey(beginning_of(descriptor, stamp.size), self.folder.namespace, key)
         finally:
@@ -190,7 +191,7 @@ def meta_of(stamp: Stamp) -> Meta:
 
 
 def use_of(file: Name) -> Use:
-    with system.opened(file) as descriptor:
+    with fs.opened(file) as descriptor:
         return _use(descriptor)
 
 
@@ -201,7 +202,7 @@ def _use(descriptor: int, *, may_be_locked: bool = True) -> Use:
 
 
 def stamp_of(name: Name) -> Stamp:
-    return Stamp.of(system.status(name))
+    return Stamp.of(fs.status(name))
 
 
 def is_executable(stamp: Stamp) -> bool:

@@ -10,13 +10,14 @@ from collections.abc import Callable, Iterable, Sequence
 from msgspec.structs import replace
 
 from capabilities.paths import Path, is_prefix
-from store.earlier_rules import Earlier
-from store.problems import Stage
+from store.index.problems import Stage
+from store.state.earlier_rules import Earlier
 from store.store import Store
-from willowd.folders.ignore import IGNORE_FILE, Ignores
+from willowd.folders.ignore import Ignores
 from willowd.folders.rule_files import RuleSource
 from willowd.folders.rules import RulesUnusable, RuleVersion, parse_rules
-from willowd.text import size_text
+from willowd.formats.text import size_text
+from willowd.merging.rule_names import IGNORE_FILE
 
 # A writer can change ignore files without end. With this much remembered in a space, further changes wait.
 MAX_REMEMBERED = 8 * 1024 * 1024

@@ -6,8 +6,8 @@ from msgspec import Struct
 
 from capabilities.paths import Path
 from capabilities.timestamps import SECOND, Clock
-from store.files import Stamp
-from store.spaces import Folder
+from store.index.files import Stamp
+from store.state.spaces import Folder
 from willowd.folders import databases, repositories
 from willowd.folders.tree import Tree, Use
 

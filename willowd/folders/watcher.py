@@ -11,7 +11,7 @@ import trio
 from msgspec import Struct
 
 from capabilities.paths import Path
-from store.spaces import Folder
+from store.state.spaces import Folder
 from willowd.folders import marker, names
 
 # Events are passed on once none has come for a step, and at the latest after the longest wait.

@@ -15,10 +15,11 @@ from typing import Self
 from msgspec.structs import replace
 
 from capabilities.paths import Path
-from store import disk_names, permissions, system
-from store.files import Indexed, Stamp, State
-from store.permissions import Permissions
-from store.system import Directory, Name
+from store import fs
+from store.fs import Directory, Name, permissions
+from store.fs.permissions import Permissions
+from store.index.files import Indexed, Stamp, State
+from store.model import disk_names
 from willowd.folders import databases, repositories, spool
 from willowd.folders.inheritance import Inheritance
 from willowd.folders.tree import Changed, InUse, Tree, Use, stamp_of, use_of
@@ -50,7 +51,7 @@ class Writer:
         """Makes the changes so far durable. The index may be told of them only after this."""
         folder = self._tree.folder
         if self._touched:
-            system.flush(folder.spool, [folder.locate(path) for path in self._touched])
+            fs.flush(folder.spool, [folder.locate(path) for path in self._touched])
 
     def spooled_stamp(self, name: str) -> Stamp | None:
         try:
@@ -64,7 +65,7 @@ class Writer:
         if meta.kind is Kind.LINK:
             os.symlink(meta.detail, draft.name, dir_fd=draft.directory)
         else:
-            os.close(os.open(draft.name, system.WRITE_FLAGS | os.O_EXCL, 0o666, dir_fd=draft.directory))
+            os.close(os.open(draft.name, fs.WRITE_FLAGS | os.O_EXCL, 0o666, dir_fd=draft.directory))
 
     def discard(self, name: str) -> None:
         """Removes a link or an empty file from the spool."""
@@ -77,9 +78,9 @@ class Writer:
     def restrict(self, name: str, withheld_from: Callable[[int], int]) -> None:
         """Takes from the mode of a file in the spool the bits that the function gives for its group."""
         with suppress(OSError):
-            status = system.status(self._spooled(name))
+            status = fs.status(self._spooled(name))
             if withheld := withheld_from(status.st_gid):
-                system.change_mode(self._spooled(name), stat.S_IMODE(status.st_mode) & ~withheld)
+                fs.change_mode(self._spooled(name), stat.S_IMODE(status.st_mode) & ~withheld)
 
     def add(self, path: Path, name: str, meta: Meta | None, like: Inheritance | None = None) -> Stamp:
         """Moves a spooled file to a path that holds nothing.
@@ -90,7 +91,7 @@ class Writer:
         placed = stamp_of(new) if meta is None else self._dress_new(new, path, meta, like)
         self._check_no_work(path, placed)
         try:
-            system.rename_new(new, self._target(path))
+            fs.rename_new(new, self._target(path))
         except FileExistsError:
             raise Changed from None
         return self._stamp_after(path, placed)
@@ -102,34 +103,34 @@ class Writer:
         if old.stamp.is_file and meta.kind is Kind.FILE:
             kept = permissions.of_file(self._tree.name(old.path))
             permissions.give(new, replace(kept, mode=_updated_mode(kept.mode, old, meta)))
-            system.change_time(new, meta.mtime)
+            fs.change_time(new, meta.mtime)
             placed = stamp_of(new)
         else:
             placed = self._dress_new(new, old.path, meta, None)
         target = self._target(old.path)
         # Renamed first, so that after a crash the old file is found under its own name.
-        system.rename_new(new, aside)
+        fs.rename_new(new, aside)
         swapped = False
         try:
-            swapped = system.exchange(aside, target)
+            swapped = fs.exchange(aside, target)
         finally:
             if not swapped:
-                system.rename_new(aside, new)
+                fs.rename_new(aside, new)
         if not swapped:
             self._move_aside(old, aside_name)
             try:
                 return self.add(old.path, name, None)
             except (OSError, InUse):
-                system.rename_new(aside, self._target(old.path))
+                fs.rename_new(aside, self._target(old.path))
                 raise
         if _is_undisturbed(old, aside):
             self._unlink_from_other_names(aside_name)
             return self._stamp_after(old.path, placed)
-        system.exchange(aside, target)
+        fs.exchange(aside, target)
         if placed.lasting == stamp_of(aside).lasting:
-            system.rename_new(aside, new)
+            fs.rename_new(aside, new)
         else:  # A second save has landed on ours, and is the user's latest.
-            system.exchange(aside, target)
+            fs.exchange(aside, target)
         raise Changed
 
     def remove(self, old: Indexed, aside_name: str, litter: Iterable[Path] = ()) -> None:
@@ -139,7 +140,7 @@ class Writer:
             self._move_aside(old, aside_name)
             return
         for number, path in enumerate(litter):
-            system.rename_new(self._tree.name(path), self._spooled(f"{aside_name}-{number}"))
+            fs.rename_new(self._tree.name(path), self._spooled(f"{aside_name}-{number}"))
         target = self._target(old.path)
         os.rmdir(target.name, dir_fd=target.directory)
 
@@ -152,13 +153,13 @@ class Writer:
         if not stamp.is_directory:
             raise Changed
         if stamp.mode & withheld:
-            system.change_mode(target, stat.S_IMODE(stamp.mode) & ~withheld)
+            fs.change_mode(target, stat.S_IMODE(stamp.mode) & ~withheld)
             return stamp_of(target)
         return stamp
 
     def has_other_names(self, path: Path) -> bool:
         with suppress(OSError):
-            return system.status(self._tree.name(path)).st_nlink > 1
+            return fs.status(self._tree.name(path)).st_nlink > 1
         return False
 
     def retouch(self, old: Indexed, meta: Meta) -> Stamp:
@@ -169,8 +170,8 @@ class Writer:
             old.stamp.is_file
             and (mode := _updated_mode(old.stamp.mode & 0o777, old, meta)) != old.stamp.mode & 0o777
         ):
-            system.change_mode(target, mode)
-        system.change_time(target, meta.mtime)
+            fs.change_mode(target, mode)
+        fs.change_time(target, meta.mtime)
         return stamp_of(target)
 
     def respell(self, directory: Path) -> None:
@@ -182,7 +183,7 @@ class Writer:
         for name in opened.names():
             if (wanted := disk_names.on_disk((*directory, name))) != name:
                 with suppress(FileExistsError):
-                    system.rename_new(opened.child(name), opened.child(wanted))
+                    fs.rename_new(opened.child(name), opened.child(wanted))
 
     def _expect(self, old: Indexed, *, keeps_content: bool = False) -> None:
         """Reads all of a file that is to go, since a write through a memory map may leave its stamp alone."""
@@ -217,33 +218,33 @@ class Writer:
 
     def _move_aside(self, old: Indexed, aside_name: str) -> None:
         target, aside = self._target(old.path), self._spooled(aside_name)
-        system.rename_new(target, aside)
+        fs.rename_new(target, aside)
         if not _is_undisturbed(old, aside):
             with suppress(FileExistsError):
-                system.rename_new(aside, target)
+                fs.rename_new(aside, target)
             raise Changed
         self._unlink_from_other_names(aside_name)
 
     def _unlink_from_other_names(self, name: str) -> None:
         """Replaces a displaced file by a copy if it has hard links, or a later edit of one would alter it."""
         shared = self._spooled(name)
-        status = system.status(shared)
+        status = fs.status(shared)
         if status.st_nlink == 1 or not stat.S_ISREG(status.st_mode):
             return
         file = os.path.join(self._spool.path, name.encode())
         copy = Name(None, file + b"-copy")
         try:
-            spool.write(copy.name, system.blocks_of(shared))
+            spool.write(copy.name, fs.blocks_of(shared))
             permissions.give(copy, permissions.of_file(shared))
-            system.change_time(copy, status.st_mtime_ns)
-            system.flush(self._spool.path, [copy.name])
+            fs.change_time(copy, status.st_mtime_ns)
+            fs.flush(self._spool.path, [copy.name])
             os.replace(copy.name, file)
         except OSError:  # There is no room for it in the history, and its other name keeps the content.
             os.unlink(file)
 
     def _dress_new(self, file: Name, path: Path, meta: Meta, like: Inheritance | None) -> Stamp:
         """Gives a spooled file its time, and the permissions that it should have at `path`."""
-        system.change_time(file, meta.mtime)
+        fs.change_time(file, meta.mtime)
         stamp = stamp_of(file)
         if meta.kind is not Kind.FILE:
             return stamp
@@ -257,7 +258,7 @@ class Writer:
         if wanted != self._as_spooled or wanted.attributes:
             permissions.give(file, replace(wanted, mode=mode))
         elif mode != stat.S_IMODE(stamp.mode):
-            system.change_mode(file, mode)
+            fs.change_mode(file, mode)
         else:
             return stamp
         return stamp_of(file)

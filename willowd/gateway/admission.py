@@ -6,15 +6,15 @@ from capabilities.meadowcap import is_sealed
 from capabilities.paths import MAX_PATH_BYTES
 from capabilities.proofs import ProvedGrant
 from capabilities.timestamps import SECOND
-from store.links import link_name
-from store.spaces import Space
-from store.trail import Trail
-from store.view import View
+from store.peer.audit_writer import Trail
+from store.peer.view import View
+from store.state.links import link_name
+from store.state.spaces import Space
 from willowd.device import Device
-from willowd.gateway import ucan
-from willowd.gateway.formats import read_token
-from willowd.gateway.tokens import MAX_TOKEN, Refused, Right, Token, grant_id
-from willowd.gateway.visit import Visit
+from willowd.gateway.request_view import Visit
+from willowd.tokens import ucan
+from willowd.tokens.base import MAX_TOKEN, Refused, Right, Token, grant_id
+from willowd.tokens.detect import read_token
 
 _NO_GRANT = "the token's issuer holds no grant that this gateway serves under that name"
 

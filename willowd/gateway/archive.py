@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from willowd.gateway.visit import Item, Visit
+from willowd.gateway.request_view import Item, Visit
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer

@@ -8,10 +8,10 @@ from importlib import resources
 
 from capabilities.paths import Path, is_prefix
 from capabilities.timestamps import from_unix_ns
-from willowd.gateway.tokens import url_path
-from willowd.gateway.visit import Item
+from willowd.formats.text import count_text, date_of, path_text, printable, size_text
+from willowd.gateway.request_view import Item
 from willowd.merging.meta import Kind
-from willowd.text import count_text, date_of, path_text, printable, size_text
+from willowd.tokens.base import url_path
 
 PAGE_ITEMS = 500
 # No thumbnails are made, so a picture in a listing is the whole file.

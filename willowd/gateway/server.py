@@ -13,8 +13,8 @@ import trio
 
 from willowd.errors import FAILURES
 from willowd.gateway.site import Request, Response, Site, failure
-from willowd.gateway.tokens import MAX_TOKEN, Refused
-from willowd.net.lobby import machine_of
+from willowd.net.limiter import machine_of
+from willowd.tokens.base import MAX_TOKEN, Refused
 
 log = logging.getLogger("willowd")
 

@@ -13,12 +13,12 @@ from msgspec.structs import asdict
 
 from store.errors import Damaged
 from willowd.commands.files import file_report
+from willowd.formats.text import decode_typed
 from willowd.gateway import archive, pages
 from willowd.gateway.admission import Admission
-from willowd.gateway.tokens import Busy, Refused, parse_url_path
-from willowd.gateway.visit import Item, Visit
+from willowd.gateway.request_view import Item, Visit
 from willowd.merging.meta import Kind
-from willowd.text import decode_typed
+from willowd.tokens.base import Busy, Refused, parse_url_path
 
 _PREVIEW_BYTES = 128 * 1024
 _TARGET = re.compile(rb"(/files|/t/([\w.=%-]+))(/[^?]*)?(?:\?(.*))?", re.DOTALL)

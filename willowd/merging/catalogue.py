@@ -5,9 +5,9 @@ from contextlib import suppress
 
 from capabilities.errors import Malformed
 from capabilities.paths import Path, key_range, name_range
-from store.entries import Entries
-from store.records import record_path
-from store.view import View
+from store.index.entries import Entries
+from store.model.records import record_path
+from store.peer.view import View
 from willowd.merging.conflict_names import conflict_path, original_of, start_of_copies
 from willowd.merging.versions import Outcome, Version, heads, merge
 

@@ -1,7 +1,7 @@
 """Which files have changed since a moment."""
 
 from capabilities.paths import Path, is_prefix
-from store.spaces import Space
+from store.state.spaces import Space
 from store.store import Store
 from willowd.merging.catalogue import Catalogue
 from willowd.merging.meta import Kind

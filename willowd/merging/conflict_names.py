@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 from capabilities.keys import digest
 from capabilities.paths import Path
-from store.schema import CONFLICT_MARK
+from store.index.schema import CONFLICT_MARK
+from willowd.formats.text import date_of
 from willowd.merging.versions import Version
-from willowd.text import date_of
 
 # With the longest mark and extension, a name stays under the usual 255 bytes.
 _MAX_STEM = 150

@@ -8,7 +8,7 @@ import msgspec
 from capabilities import cbor
 from capabilities.errors import Malformed
 from capabilities.sized_cache import SizedCache
-from store.content import EMPTY, Content
+from store.model.content import EMPTY, Content
 
 MAX_LABEL = 20
 # A record remembers this many versions before it, by this many bytes of their identities.

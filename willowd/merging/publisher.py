@@ -16,21 +16,21 @@ from capabilities.paths import Path, check_path, is_prefix
 from capabilities.sealing import FileKey
 from capabilities.timestamps import SECOND, Clock
 from capabilities.tokens import AuthorisedEntry, Opened, sign_entry
-from store.content import Content, Sealed
-from store.copies import Copy
+from store.blobs.copies import Copy
 from store.errors import Damaged
-from store.files import State
-from store.held import Held
-from store.records import MAX_EARLIER, Record, covers, join_vectors, record_path
-from store.sealed import seal_record
-from store.spaces import Space
+from store.index.files import State
+from store.model.content import Content, Sealed
+from store.model.records import MAX_EARLIER, Record, covers, join_vectors, record_path
+from store.model.sealed import seal_record
+from store.model.stored_entry import Held
+from store.state.spaces import Space
 from store.store import Store
-from willowd.folders.ignore import IGNORE_FILE, is_rule_file
+from willowd.formats.text import path_text
 from willowd.merging.catalogue import Catalogue
 from willowd.merging.conflict_names import conflict_path, short_names, start_of_copies
 from willowd.merging.meta import MAX_PAST, PAST_SIZE, Kind, Meta
+from willowd.merging.rule_names import IGNORE_FILE, is_rule_file
 from willowd.merging.versions import Outcome, Version
-from willowd.text import path_text
 
 # A grant made after a revocation starts a few microseconds late, and must still hold every entry.
 _FIRST_TIMESTAMP = SECOND

@@ -8,9 +8,9 @@ from msgspec.structs import replace
 
 from capabilities import cbor
 from capabilities.keys import digest
-from store.content import EMPTY, Content, Sealed
-from store.held import Held
-from store.records import Record, Vector, dominates, join_vectors
+from store.model.content import EMPTY, Content, Sealed
+from store.model.records import Record, Vector, dominates, join_vectors
+from store.model.stored_entry import Held
 from willowd.merging.meta import PAST_SIZE, Kind, Meta, decode_meta
 
 

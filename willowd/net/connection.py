@@ -9,12 +9,12 @@ from weakref import WeakValueDictionary
 import trio
 
 from protocol.errors import Dismissed, Parted, PeerError
-from willowd.net.addresses import Address
-from willowd.net.bell import Bell
-from willowd.net.exchange import TURN_BYTES, Exchange
-from willowd.net.fetcher import MAX_LINE_BYTES
-from willowd.net.interfaces import has_lost_its_address
+from willowd.formats.addresses import Address
+from willowd.net.notifier import Bell
 from willowd.net.throttle import Throttle
+from willowd.platform.interfaces import has_lost_its_address
+from willowd.replication.exchange import TURN_BYTES, Exchange
+from willowd.replication.fetcher import MAX_LINE_BYTES
 
 # A peer has this long to prove a grant.
 PROOF_SECONDS = 10

@@ -8,10 +8,10 @@ import trio
 from msgspec import Struct
 
 from protocol.errors import Strangers
-from willowd.net.addresses import Address
-from willowd.net.bell import Bell
+from willowd.formats.addresses import Address
+from willowd.net.notifier import Bell
 from willowd.net.peers import Peers, Visit
-from willowd.shell import command
+from willowd.platform.shell import command
 
 # Announcements cost nothing to forge.
 MAX_DISCOVERED = 256

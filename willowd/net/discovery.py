@@ -8,9 +8,9 @@ from contextlib import ExitStack, suppress
 
 import trio
 
-from willowd.net.addresses import Address
-from willowd.net.interfaces import Link
+from willowd.formats.addresses import Address
 from willowd.net.mdns import GROUP, Found, Packet, Participant
+from willowd.platform.interfaces import Link
 
 # Each link takes a socket. The likeliest links come first, so only bridges and tunnels are left out.
 MAX_LINKS = 128

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import trio
 
-from willowd.net.interfaces import Link, links
+from willowd.platform.interfaces import Link, links
 
 # The links are polled, because each system reports changes in a different way.
 _POLL_SECONDS = 1

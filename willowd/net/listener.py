@@ -8,9 +8,9 @@ from contextlib import suppress
 import trio
 
 from willowd.errors import UserError
-from willowd.net.addresses import DEFAULT_PORT, Address, Network
+from willowd.formats.addresses import DEFAULT_PORT, Address, Network
 from willowd.net.connection import PROOF_SECONDS
-from willowd.net.lobby import Lobby, machine_of
+from willowd.net.limiter import Lobby, machine_of
 from willowd.net.peers import MAX_UNPROVED, Peers
 
 # No Noise handshake begins with this byte. It stands for the first version of pairing.

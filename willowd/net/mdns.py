@@ -15,9 +15,9 @@ from collections.abc import Callable, Sequence
 import zeroconf
 from msgspec import Struct
 
-from willowd.net.addresses import Address
+from willowd.formats.addresses import Address
 from willowd.net.dialler import MAX_DISCOVERED
-from willowd.net.interfaces import Link
+from willowd.platform.interfaces import Link
 
 SERVICE = "_willowd._tcp.local."
 GROUP = Address("224.0.0.251", 5353)

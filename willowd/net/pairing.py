@@ -16,7 +16,7 @@ from protocol.errors import Dismissed, PeerError
 from protocol.framing import Unframer, frame
 from protocol.noise import Channel
 from protocol.pairing import Gift, Introduction, Knock, Message, Pairing, Refusal, Reply, WrongCode
-from willowd.codes import Code
+from willowd.formats.codes import Code
 from willowd.net.listener import PAIRING_OPENING
 
 # For all of one run.

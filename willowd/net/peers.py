@@ -11,14 +11,14 @@ import trio
 from msgspec import Struct
 
 from protocol.errors import Dismissed, Parted, PeerError
-from willowd import ids
 from willowd.device import Device
 from willowd.errors import FAILURES, explain
-from willowd.net.addresses import Address
-from willowd.net.bell import Bell
+from willowd.formats import ids
+from willowd.formats.addresses import Address
 from willowd.net.connection import FAREWELL_SECONDS, Connection, Crowd
-from willowd.net.gate import open_exchange
-from willowd.net.lobby import Lobby, machine_of
+from willowd.net.limiter import Lobby, machine_of
+from willowd.net.notifier import Bell
+from willowd.replication.factory import open_exchange
 
 log = logging.getLogger("willowd")
 

@@ -1,0 +1,1 @@
+"""The content of files: copies, chunks, downloads and the history."""

@@ -1,0 +1,128 @@
+"""Reading chunks out of copies. None leaves here unchecked."""
+
+import errno
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+from msgspec import Struct
+
+from capabilities.keys import digest
+from capabilities.sealing import FileKey
+from store import fs
+from store.blobs.copies import Copies, Copy
+from store.database import Database
+from store.errors import Damaged
+from store.model.content import REF, Content, Manifest, Sealed
+from store.model.sealed import survey
+from store.model.streams import stream_of
+
+
+class Extent(Struct, frozen=True):
+    """Where a chunk lies. A piece of a chunk list is in no file."""
+
+    offset: int
+    length: int
+    piece: bytes | None
+    sealing: bytes | None
+
+
+class Suspect(Struct, frozen=True):
+    """A chunk that did not match its hash when it was read."""
+
+    copy: int
+    extent: Extent
+    chunk_hash: bytes
+    key: FileKey | None
+
+
+class Chunks:
+    def __init__(self, database: Database, copies: Copies) -> None:
+        self._db = database
+        self._copies = copies
+        self.suspects: dict[int, Suspect] = {}  # by copy
+
+    def read(self, copy: Copy, content: Content, start: int = 0, stop: int = 2**63) -> Iterator[bytes]:
+        """Follows the copy if it moves meanwhile."""
+        end = 0
+        for chunk_hash, length in REF.iter_unpack(self.manifest(copy, content).leaves):
+            offset, end = end, end + length
+            if start < end and offset < stop:
+                data = self.read_chunk(copy, chunk_hash) or self._need(
+                    self._copies.get(copy.id) or copy, chunk_hash
+                )
+                yield data[max(0, start - offset) : stop - offset]
+
+    def manifest(self, copy: Copy, content: Content) -> Manifest:
+        lists: dict[bytes, bytes] = {}
+        refs = content.refs
+        for _ in range(content.depth):
+            hashes = [piece_hash for piece_hash, _ in REF.iter_unpack(refs)]
+            lists.update((piece_hash, self._need(copy, piece_hash)) for piece_hash in hashes)
+            refs = b"".join(lists[piece_hash] for piece_hash in hashes)
+        return Manifest(content, refs, lists)
+
+    def read_chunk(self, copy: Copy, chunk_hash: bytes, key: FileKey | None = None) -> bytes | None:
+        """None unless the copy lists this chunk and the disk still holds it."""
+        extent = self.extents([(copy.id, chunk_hash)]).get((copy.id, chunk_hash))
+        return None if extent is None else self.read_extent(copy, extent, chunk_hash, key)
+
+    def extents(self, chunks: Sequence[tuple[int, bytes]]) -> dict[tuple[int, bytes], Extent]:
+        """By copy and hash."""
+        sql = (
+            "SELECT copy, hash, offset, length, list, sealing FROM (VALUES {}) CROSS JOIN chunks "
+            "WHERE (copy, hash) = (column1, column2)"
+        )
+        return {(row[0], row[1]): Extent(*row[2:]) for row in self._db.with_rows(sql, chunks)}
+
+    def read_extent(self, copy: Copy, extent: Extent, chunk_hash: bytes, key: FileKey | None) -> bytes | None:
+        # Or a mirror could confirm a guess at a sealed file, by asking for a piece of its list in clear.
+        if extent.sealing != (key and key.id):
+            return None
+        try:
+            data = self._read_checked(copy, extent, chunk_hash, key)
+        except OSError:
+            return None
+        if data is None:
+            self.suspects[copy.id] = Suspect(copy.id, extent, chunk_hash, key)
+            self._db.on_change()
+        return data
+
+    def is_damaged(self, copy: Copy, suspect: Suspect) -> bool:
+        """Or has been changed. One that is merely out of reach is not."""
+        with suppress(OSError):
+            return self._read_checked(copy, suspect.extent, suspect.chunk_hash, suspect.key) is None
+        return False
+
+    def seal(self, copy: Copy, key: FileKey) -> Sealed:
+        """Reads all of it, and notes where the chunks lie that this key makes of it. Raises `Damaged`."""
+        sealed = survey(stream_of(self.read(copy, copy.record.content)), copy.namespace, key).sealed
+        assert sealed is not None
+        self._copies.add_sealed(copy, sealed)
+        return sealed
+
+    def seal_once(self, copy: Copy, key: FileKey) -> bool:
+        """Whether there are new chunks to be found in it."""
+        if not self._db.value("SELECT 1 FROM chunks WHERE copy = ? AND sealing = ?", copy.id, key.id):
+            with suppress(Damaged):
+                return bool(self.seal(copy, key))
+        return False
+
+    def _read_checked(
+        self, copy: Copy, extent: Extent, chunk_hash: bytes, key: FileKey | None
+    ) -> bytes | None:
+        try:
+            data = extent.piece or fs.read_at(
+                fs.Name(None, self._copies.location(copy)), extent.offset, extent.length
+            )
+        except OSError as error:
+            if error.errno != errno.EIO:
+                raise
+            return None
+        data = key.seal_chunk(data) if key and not extent.piece else data
+        return data if digest(data) == chunk_hash else None
+
+    def _need(self, copy: Copy, chunk_hash: bytes) -> bytes:
+        data = self.read_chunk(copy, chunk_hash)
+        if data is None:
+            raise Damaged("the copy on this device has changed or is damaged")
+        return data

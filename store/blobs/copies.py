@@ -1,0 +1,323 @@
+"""Copies: whole files on this device, which are also where its chunks are kept."""
+
+import os
+from collections.abc import Container, Iterator, Mapping, Sequence
+from contextlib import suppress
+from itertools import islice
+
+from msgspec import Struct
+
+from capabilities import cbor
+from capabilities.keys import DIGEST_SIZE, Random
+from capabilities.paths import Path, path_key, path_of_key
+from capabilities.sealing import CHUNK_OVERHEAD
+from capabilities.timestamps import SECOND
+from store import fs
+from store.database import PAGE, Database, Row
+from store.fs import disks, file_use
+from store.index.entries import Entries
+from store.model.content import REF, Content, Manifest, Sealed
+from store.model.records import Record, stored_record
+from store.model.stored_entry import Held, Origin
+from store.state.spaces import Folder, Spaces
+
+# How long after its retirement a copy may fill a newly arrived record. Long enough for the two halves of a
+# rename to meet; short, because a writer who knows old hashes could otherwise raise deleted content.
+GRACE = 600 * SECOND
+
+
+class Copy(Origin, frozen=True):
+    """Its origin is the entry that it was last verified for."""
+
+    id: int
+    payload: bytes
+    folder: str | None
+    name: str
+    place: Path | None
+    pristine: bool
+    retired: int | None
+    retired_seq: int | None
+
+    @property
+    def record(self) -> Record:
+        return stored_record(self.payload)
+
+    def may_fill(self, held: Held, now: int) -> bool:
+        """A record gets from this device only what its author could have read anyway."""
+        recent = self.retired is None or now < self.retired + GRACE or held.seq <= (self.retired_seq or 0)
+        return recent and self.namespace == held.namespace and self.lies_in(held.author_area)
+
+
+class NewCopy(Struct, frozen=True):
+    """A durable file that has been checked against its manifest."""
+
+    origin: Origin
+    manifest: Manifest
+    meta: bytes
+    folder: Folder | None
+    name: str
+    place: Path | None = None
+
+
+class Copies:
+    def __init__(
+        self, database: Database, entries: Entries, spaces: Spaces, home_spool: bytes, random: Random
+    ) -> None:
+        self._db = database
+        self._entries = entries
+        self._spaces = spaces
+        self._home_spool = home_spool
+        self._random = random
+        self.drafts: set[str] = set()  # names in a spool that commands are still writing
+        self.retirements = 0  # This rises whenever a copy is retired, or is needed again.
+
+    def spool(self, folder: Folder | None) -> bytes:
+        return folder.spool if folder else self._home_spool
+
+    def new_name(self) -> str:
+        return self._random(16).hex()
+
+    def add(
+        self,
+        origin: Origin,
+        manifest: Manifest,
+        meta: bytes,
+        folder: Folder | None,
+        name: str,
+        place: Path | None = None,
+    ) -> int:
+        return self.add_all([NewCopy(origin, manifest, meta, folder, name, place)])[0]
+
+    def add_all(self, copies: Sequence[NewCopy]) -> range:
+        """Each is served once an entry is linked to it."""
+        with self._db.transaction():
+            first = self._db.last_id("copies") + 1
+            self._db.insert("copies", [_row(number, new) for number, new in enumerate(copies, first)])
+            self._insert_chunks(
+                row for number, new in enumerate(copies, first) for row in _chunk_rows(number, new.manifest)
+            )
+        return range(first, first + len(copies))
+
+    def add_sealed(self, copy: Copy, sealed: Sealed) -> None:
+        with self._db.transaction():
+            if self.get(copy.id):
+                self._insert_chunks(_chunk_rows(copy.id, sealed.manifest, sealed.key.id))
+
+    def get_all(self, ids: Sequence[int]) -> dict[int, Copy]:
+        return {row[0]: _copy(row) for row in self._db.among("SELECT * FROM copies WHERE id IN ({})", ids)}
+
+    def get(self, copy_id: int | None) -> Copy | None:
+        return next(iter(self._select("id = ?", copy_id)), None) if copy_id else None
+
+    def of_path(self, namespace: bytes, path: Path) -> list[Copy]:
+        return self._select("namespace = ? AND key = ?", namespace, path_key(path))
+
+    def holding(self, chunk_hash: bytes) -> Iterator[Copy]:
+        sql = "SELECT c.* FROM chunks JOIN copies c ON c.id = copy WHERE copy > ? AND hash = ?"
+        after = 0
+        while rows := self._db.rows(f"{sql} ORDER BY copy LIMIT 16", after, chunk_hash):
+            yield from map(_copy, rows)
+            after = rows[-1][0]
+
+    def spooled(self, namespace: bytes) -> list[Copy]:
+        return self._select("namespace = ? AND place IS NULL", namespace)
+
+    def spooled_names(self, folder: Folder | None) -> dict[str, int]:
+        """The id of each copy that should lie in this spool."""
+        return dict(
+            self._db.rows(
+                "SELECT name, id FROM copies WHERE folder IS ? AND place IS NULL", folder and folder.id
+            )
+        )
+
+    def placed_names(self, folder: Folder, names: Container[str]) -> dict[str, int]:
+        """The same for copies in place that would lie there under one of these names."""
+        sql = "SELECT id, name FROM copies WHERE id > ? AND folder = ? AND place IS NOT NULL"
+        return {name: copy for copy, name in self._db.pages(sql, 0, folder.id) if name in names}
+
+    def location(self, copy: Copy) -> bytes:
+        folder = self._spaces.folder(copy.folder) if copy.folder else None
+        if folder is not None and copy.place is not None:
+            return folder.locate(copy.place)
+        return os.path.join(self.spool(folder), copy.name.encode())
+
+    def bytes_taken(self, copy: Copy) -> int:
+        """Returns the room that a copy takes on disk, or 0 if it is out of reach."""
+        with suppress(OSError):
+            return disks.bytes_taken(self.location(copy))
+        return 0
+
+    def with_content(self, namespace: bytes, content: Content) -> Iterator[Copy]:
+        holding = self.holding(content.refs[:DIGEST_SIZE])
+        return (copy for copy in holding if copy.namespace == namespace and copy.record.content == content)
+
+    def familiar(self, namespace: bytes, files: Mapping[Path, Content]) -> set[Path]:
+        """Returns the paths that have had a file in a folder, or whose content begins like one that was."""
+        sql = """
+            SELECT column2 FROM (VALUES {}) WHERE EXISTS (
+                SELECT 1 FROM copies WHERE namespace = column1 AND key = column2 AND NOT pristine
+            ) OR EXISTS (
+                SELECT 1 FROM (SELECT copy FROM chunks WHERE hash = column3 LIMIT 16)
+                CROSS JOIN copies ON id = copy WHERE NOT pristine
+            )
+        """
+        rows = [(namespace, path_key(path), content.refs[:DIGEST_SIZE]) for path, content in files.items()]
+        return {path_of_key(key) for (key,) in self._db.with_rows(sql, rows)}
+
+    def move(self, copy_id: int, place: Path | None) -> None:
+        self.move_all({copy_id: place})
+
+    def move_all(self, places: Mapping[int, Path | None]) -> None:
+        """Notes that copies have been put in place, or taken from there into the spool."""
+        with self._db.transaction():
+            sql = (
+                "UPDATE copies SET place = column2, pristine = 0, retired = NULL FROM (VALUES {}) "
+                "WHERE id = column1"
+            )
+            self._db.with_rows(sql, [(copy, place and path_key(place)) for copy, place in places.items()])
+            self._entries.note_arrivals(list(places))
+
+    def shelve(self, copy_id: int, size: int, mtime: int) -> None:
+        with self._db.transaction():
+            self.move(copy_id, None)
+            self.note_shelved(copy_id, size, mtime)
+
+    def note_shelved(self, copy_id: int, size: int, mtime: int) -> None:
+        self._db.run("UPDATE copies SET shelved = ? WHERE id = ?", f"{size} {mtime}", copy_id)
+
+    def shelved(self, folder: Folder) -> Iterator[tuple[int, str, int, int]]:
+        """Each copy's id and name, and the size and time that it should still have."""
+        sql = "SELECT id, name, shelved FROM copies WHERE id > ? AND folder = ? AND shelved IS NOT NULL"
+        for copy_id, name, stamp in self._db.pages(sql, 0, folder.id):
+            size, mtime = map(int, stamp.split())
+            yield copy_id, name, size, mtime
+
+    def adopt(self, copy: Copy, held: Held) -> None:
+        """Makes an existing copy the content of one more entry."""
+        with self._db.transaction():
+            self._db.run(
+                "UPDATE copies SET key = ?, subspace = ?, timestamp = ?, retired = NULL WHERE id = ?",
+                path_key(held.path),
+                held.subspace,
+                held.timestamp.to_bytes(8),
+                copy.id,
+            )
+            self._db.run("DELETE FROM history WHERE copy = ?", copy.id)
+            self.retirements += copy.retired is not None
+            self._entries.link(held, copy.id)
+
+    def forget(self, copy_id: int) -> None:
+        """For a copy that is gone or changed. Its entries will want their content again."""
+        with self._db.transaction():
+            for held in self._entries.using(copy_id):
+                self._entries.unsettled.add(held.namespace, held.path)
+            self._db.run("DELETE FROM copies WHERE id = ?", copy_id)
+
+    def forget_outside(self, namespace: bytes, folders: Container[str]) -> None:
+        """Those of any other folder, which the index remembers if `spaces.db` was lost or put back."""
+        sql = "SELECT id, folder FROM copies WHERE id > ? AND +namespace = ? AND folder IS NOT NULL"
+        with self._db.transaction():
+            for copy_id, folder in self._db.pages(sql, 0, namespace):
+                if folder not in folders:
+                    self.forget(copy_id)
+
+    def retire_if_unused(self, copy: Copy, now: int) -> bool:
+        """Whether it is retired by this call. It is then served no more."""
+        with self._db.transaction():
+            if copy.place or copy.retired or any(held.live for held in self._entries.using(copy.id)):
+                return False
+            self._db.run("UPDATE entries SET copy = NULL WHERE copy = ?", copy.id)
+            sql = "UPDATE copies SET retired = ?, retired_seq = ? WHERE id = ?"
+            self._db.run(sql, now, self._entries.last_seq(), copy.id)
+            self.retirements += 1
+        return True
+
+    def unwanted(self) -> list[Copy]:
+        """Returns the retired copies that the history does not keep, oldest first."""
+        return self._select(
+            "retired IS NOT NULL AND NOT EXISTS (SELECT 1 FROM history WHERE copy = copies.id)"
+            " ORDER BY retired"
+        )
+
+    def awaited(self, copies: Sequence[Copy]) -> set[int]:
+        """Returns the ids of those copies whose whole content a wanted entry has."""
+        rows = self._db.rows(
+            "SELECT namespace, coalesce(opened, record) FROM wanted CROSS JOIN entries e ON e.seq = entry"
+            " WHERE size IN (SELECT size FROM copies WHERE retired IS NOT NULL)"
+        )
+        wanted = {(namespace, stored_record(record).content) for namespace, record in rows}
+        return {copy.id for copy in copies if (copy.namespace, copy.record.content) in wanted}
+
+    def is_untouched(self, copy: Copy) -> bool:
+        """Returns True if a copy is within reach, and no program has saved to it here or is about to."""
+        shelved = self._db.value("SELECT shelved FROM copies WHERE id = ?", copy.id)
+        file = self.location(copy)
+        with suppress(OSError):  # A file that cannot be opened is judged by its time alone.
+            descriptor = fs.open_to_read(fs.Name(None, file))
+            try:
+                if file_use.is_open_for_writing(descriptor):
+                    return False
+            finally:
+                os.close(descriptor)
+        with suppress(OSError):
+            status = os.lstat(file)
+            return shelved in (None, f"{status.st_size} {status.st_mtime_ns}")
+        return False
+
+    def discard(self, copy_id: int) -> bool:
+        """Deletes a copy if it is retired and untouched, and returns True if it did."""
+        with self._db.transaction(), suppress(OSError):
+            copy = self.get(copy_id)
+            if copy and copy.retired is not None and self.is_untouched(copy):
+                self.delete(copy)
+                return True
+        return False
+
+    def delete(self, copy: Copy) -> None:
+        """Only for a copy in a spool: a file in a folder is the user's."""
+        assert copy.place is None
+        with suppress(FileNotFoundError):
+            os.unlink(self.location(copy))
+        self.forget(copy.id)
+
+    def _insert_chunks(self, chunks: Iterator[Row]) -> None:
+        while rows := list(islice(chunks, PAGE)):
+            self._db.insert("chunks", rows)
+
+    def _select(self, condition: str, *parameters: object) -> list[Copy]:
+        return [_copy(row) for row in self._db.rows(f"SELECT * FROM copies WHERE {condition}", *parameters)]
+
+
+def _row(number: int, new: NewCopy) -> Row:
+    origin, record = new.origin, cbor.encode(Record((), (), new.manifest.content, new.meta))
+    source = origin.namespace, path_key(origin.path), origin.subspace, origin.timestamp.to_bytes(8)
+    where = new.folder and new.folder.id, new.name, new.place and path_key(new.place)
+    return (
+        number,
+        *source,
+        record,
+        *where,
+        int(new.place is None),
+        None,
+        None,
+        None,
+        new.manifest.content.size,
+    )
+
+
+def _copy(row: Row) -> Copy:
+    copy, namespace, key, subspace, timestamp, record, folder, name, place, *rest, _shelved, _size = row
+    origin = namespace, path_of_key(key), subspace, int.from_bytes(timestamp)
+    return Copy(*origin, copy, record, folder, name, place and path_of_key(place), *rest)
+
+
+def _chunk_rows(copy: int, manifest: Manifest, sealing: bytes | None = None) -> Iterator[Row]:
+    offset, overhead, last = 0, CHUNK_OVERHEAD if sealing else 0, None
+    for chunk_hash, length in REF.iter_unpack(manifest.leaves):
+        if chunk_hash != last:  # A sparse file repeats one chunk very often.
+            yield chunk_hash, copy, offset, length - overhead, None, sealing
+        offset, last = offset + length - overhead, chunk_hash
+    for piece_hash, piece in manifest.lists.items():
+        yield piece_hash, copy, 0, len(piece), piece, sealing
+    if manifest.sealed:
+        yield from _chunk_rows(copy, manifest.sealed.manifest, manifest.sealed.key.id)

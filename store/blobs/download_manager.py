@@ -1,0 +1,182 @@
+"""Shares downloads out among connections, and makes finished ones durable in batches."""
+
+import os
+import threading
+from collections import Counter, defaultdict
+from contextlib import suppress
+
+from store import fs
+from store.blobs.copies import Copies, NewCopy
+from store.blobs.download import Download
+from store.blobs.partials import Partials
+from store.blobs.room import Room
+from store.database import Database
+from store.fs import sparse
+from store.fs.disks import in_blocks
+from store.index.entries import Entries
+from store.index.problems import Problems, Stage, describe
+from store.model.stored_entry import Held
+from store.state.spaces import Folder, Spaces
+
+# From this size on, several connections work on one file.
+SHARED_SIZE = 16 * 1024 * 1024
+
+
+# Ends the name of a mirror's copy, which is of no use without the index.
+MIRRORED = ".sealed"
+
+
+class Landing:
+    """Owns the downloads that are under way. Any thread may call it, but `land` needs the worker's lock."""
+
+    def __init__(
+        self,
+        database: Database,
+        spaces: Spaces,
+        entries: Entries,
+        copies: Copies,
+        problems: Problems,
+        room: Room,
+        partials: Partials,
+    ) -> None:
+        self._db = database
+        self._spaces = spaces
+        self._entries = entries
+        self._copies = copies
+        self._problems = problems
+        self._room = room
+        self._partials = partials
+        self._lock = threading.Lock()
+        self._by_file: dict[bytes, Download] = {}
+        self._estimates: dict[bytes, int] = {}
+        self._claimed: dict[bytes, Download] = {}  # until it has landed, or the last worker has left
+        self._workers: Counter[Download] = Counter()
+        self._finished: list[Download] = []
+
+    def claim(self, held: Held, *, insist: bool = False) -> Download | None:
+        """None if other connections see to it. To `insist` is to join them in any case."""
+        with self._lock:
+            download = self._claimed.get(held.id)
+            if download is None:
+                spool = self._copies.spool(self._spaces.folder_for(held.namespace, held.path))
+                download = Download(held, spool, self._room, self._estimates)
+                if not download.is_small and not self._take_file(download):
+                    return None
+                self._claimed[held.id] = download
+            elif download not in self._workers or not (insist or held.record.content.size >= SHARED_SIZE):
+                return None
+            elif insist:
+                download.ask_again()
+            self._workers[download] += 1
+            return download
+
+    def is_claimed(self, entry_id: bytes) -> bool:
+        return entry_id in self._claimed
+
+    def bytes_done(self, namespace: bytes) -> int:
+        """Of files that have not landed yet."""
+        with self._lock:
+            return sum(d.bytes_done for d in self._claimed.values() if d.held.namespace == namespace)
+
+    def release(self, download: Download) -> None:
+        with self._lock:
+            if self._workers[download] > 1:
+                self._workers[download] -= 1
+            elif self._workers.pop(download, None):
+                self._end(download)
+
+    def finish(self, download: Download) -> None:
+        with self._lock:
+            if self._workers.pop(download, None):
+                self._finished.append(download)
+
+    def land(self) -> bool:
+        """Whether there was anything to land."""
+        with self._lock:
+            finished, self._finished = self._finished, []
+        by_spool = defaultdict(list)
+        for download in finished:
+            by_spool[download.spool].append(download)
+        try:
+            for spool, downloads in by_spool.items():
+                self._land(spool, downloads)
+        finally:
+            with self._lock:
+                for download in finished:
+                    self._end(download)
+        if finished:
+            self._db.on_change()
+        return bool(finished)
+
+    def _take_file(self, download: Download) -> bool:
+        """Gives a download its partial file, and stops any that is filling it with a superseded version."""
+        if rival := self._by_file.get(download.file):
+            is_landing = rival not in self._workers and rival not in self._finished
+            if is_landing or not self._entries.wanted.has(download.held):
+                return False
+            if not self._workers.pop(rival, None):
+                self._finished.remove(rival)
+            rival.close()
+            del self._claimed[rival.held.id]
+        self._by_file[download.file] = download
+        self._partials.begin_use(download.file)
+        return True
+
+    def _end(self, download: Download) -> None:
+        download.close()
+        del self._claimed[download.held.id]
+        if not download.is_small:
+            del self._by_file[download.file]
+            self._partials.end_use(download.file)
+
+    def _land(self, spool: bytes, downloads: list[Download]) -> None:
+        folder: Folder | None = next((f for f in self._spaces.folders() if f.spool == spool), None)
+        mirrored = {space.namespace for space in self._spaces.all() if space.is_mirror}
+        names = {d: self._copies.new_name() + MIRRORED * (d.held.namespace in mirrored) for d in downloads}
+        files = {download: b"%s/%s" % (spool, name.encode()) for download, name in names.items()}
+        failed: dict[Download, OSError] = {}
+        sizes = {download: in_blocks(len(download.data or b"")) for download in downloads}
+        try:
+            all_fit = self._room.is_free(spool, sum(sizes.values()), len(sizes))
+        except OSError:  # The spool has gone, which each file reports below.
+            all_fit = True
+        for download, file in files.items():
+            try:
+                if sizes[download] and not all_fit:
+                    self._room.make(spool, sizes[download], (download.held.namespace, download.held.path))
+                _put(download, file)
+            except OSError as error:
+                failed[download] = error
+        try:
+            fs.flush(spool, [file for download, file in files.items() if download not in failed])
+        except OSError as error:
+            failed = dict.fromkeys(downloads, error)
+        with self._db.transaction():
+            # By id: an entry that gains a countersignature meanwhile is stored anew.
+            wanted = self._entries.wanted.among([download.held.id for download in downloads])
+            landed = [d for d in downloads if d.held.id in wanted and d not in failed]
+            new = [NewCopy(d.held, d.manifest, d.held.record.meta, folder, names[d]) for d in landed]
+            self._entries.link_all(
+                [wanted[download.held.id] for download in landed], self._copies.add_all(new)
+            )
+            self._entries.unsettled.add_each(
+                [(download.held.namespace, download.held.path) for download in landed]
+            )
+            for download, cause in failed.items():
+                self._problems.note(download.held.namespace, Stage.FETCH, download.held.path, describe(cause))
+        for download in landed:
+            download.has_landed = True
+        for download, file in files.items():
+            if not download.has_landed:
+                with suppress(OSError):
+                    if download.is_small or download in failed:
+                        os.unlink(file)
+                    else:  # It has been superseded, and the next version resumes from it.
+                        os.rename(file, download.file)
+
+
+def _put(download: Download, file: bytes) -> None:
+    if download.data is None:
+        os.rename(download.file, file)
+    else:
+        sparse.write_new(file, [download.data])

@@ -1,0 +1,230 @@
+"""Versions that were replaced or deleted on this device, and can be brought back.
+
+A version is kept whole, as the very file that was displaced, or else as a list of shared chunks.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+from msgspec import Struct
+
+from capabilities import cbor
+from capabilities.paths import Path, key_range, path_key, path_of_key
+from capabilities.timestamps import SECOND
+from store.blobs.chunks import Chunks
+from store.blobs.copies import Copies, Copy
+from store.blobs.history_chunks import HistoryChunks, chunk_names
+from store.database import Database, Row
+from store.errors import Damaged
+from store.fs.disks import bytes_taken
+from store.model.records import Record, stored_record
+
+# A version that was replaced within this time of being written belongs to a busy file.
+_BUSY = 60 * SECOND
+# Rounding up to whole blocks is free of charge up to this in all, so that a tiny limit still keeps something.
+_FREE_ROUNDING = 64 * 1024
+
+_PAST = "SELECT id, namespace, key, record, copy, time, deleted FROM history"
+
+
+class Past(Struct, frozen=True):
+    id: int
+    namespace: bytes
+    path: Path
+    record: Record
+    copy: int | None  # This is None unless the version is kept whole.
+    time: int  # when it stopped being current here
+    deleted: bool  # nothing took its place
+
+
+class Stored(Struct, frozen=True):
+    """A version that takes room. Its `folder` is a folder's id, or "" for the home."""
+
+    id: int
+    folder: str
+    copy: int | None
+    disk: int  # This leaves out shared chunks.
+    newer: int  # This counts the later versions of its path.
+    was_busy: bool
+
+
+class History:
+    """Owns the table `history`. Any thread may call it, and the index's lock guards its state."""
+
+    def __init__(self, database: Database, copies: Copies, chunks: Chunks, shared: HistoryChunks) -> None:
+        self._db = database
+        self._copies = copies
+        self._chunks = chunks
+        self.shared = shared
+        self.has_grown = True  # The last run may have stopped before it had trimmed.
+        self.pinned: frozenset[int] = frozenset()
+
+    def add(
+        self, namespace: bytes, path: Path, record: Record, copy: int | None, now: int, *, deleted: bool
+    ) -> None:
+        whole = self._copies.get(copy)
+        disk = (self._copies.bytes_taken(whole) or None) if whole and record.content.size else 0
+        row = (namespace, path_key(path), cbor.encode(record), record.content.size, copy, now, deleted, disk)
+        self._db.run("INSERT INTO history VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", *row)
+        self.has_grown = True
+
+    def get(self, version: int) -> Past | None:
+        return next(map(_past, self._db.rows(f"{_PAST} WHERE id = ?", version)), None)
+
+    def below(self, namespace: bytes, prefix: Path) -> list[Past]:
+        """Returns the versions at and below a path, oldest first."""
+        sql = f"{_PAST} WHERE namespace = ? AND key >= ? AND key < ? ORDER BY id"
+        return list(map(_past, self._db.rows(sql, namespace, *key_range(prefix))))
+
+    def last_deleted(self, namespace: bytes, count: int) -> list[Past]:
+        sql = f"{_PAST} WHERE +namespace = ? AND deleted ORDER BY id DESC LIMIT ?"
+        return list(map(_past, self._db.rows(sql, namespace, count)))
+
+    def before(self, past: Past, count: int) -> list[Past]:
+        """Returns up to `count` earlier versions of the same path, newest first."""
+        sql = f"{_PAST} WHERE namespace = ? AND key = ? AND id < ? ORDER BY id DESC LIMIT ?"
+        return list(map(_past, self._db.rows(sql, past.namespace, path_key(past.path), past.id, count)))
+
+    def added_after(self, version: int, least_size: int) -> list[Past]:
+        """Returns the later versions of at least this size that follow a whole one at their path."""
+        sql = (
+            f"{_PAST} h WHERE id > ? AND size >= ? AND (SELECT copy FROM history"
+            " WHERE namespace = h.namespace AND key = h.key AND id < h.id ORDER BY id DESC LIMIT 1)"
+            " ORDER BY id"
+        )
+        return list(map(_past, self._db.rows(sql, version, least_size)))
+
+    def leaves(self, past: Past) -> bytes:
+        """Returns the list of a version's chunks. Raises `Damaged` if the version has gone."""
+        if copy := self._copies.get(past.copy):
+            return self._chunks.manifest(copy, past.record.content).leaves
+        return self._chunk_list(past)[1]
+
+    def read(self, past: Past) -> Iterator[bytes]:
+        """Yields a version's content, checked against its hashes. Raises `Damaged`."""
+        if copy := self._copies.get(past.copy):
+            yield from self._chunks.read(copy, past.record.content)
+        elif past.record.content.size:
+            folder, leaves = self._chunk_list(past)
+            yield from self.shared.read(folder, past.namespace, leaves)
+
+    def room_to_restore(self, past: Past) -> int:
+        """Returns about how many bytes a copy of this version would take on disk."""
+        with suppress(OSError):  # Reading the version reports what is wrong with it.
+            if copy := self._copies.get(past.copy):
+                return self._copies.bytes_taken(copy)
+            folder, leaves = self._chunk_list(past)
+            return self.shared.bytes_taken(folder, chunk_names(past.namespace, leaves))
+        return 0
+
+    @contextmanager
+    def pinning(self, versions: Sequence[Past]) -> Iterator[None]:
+        """Keeps versions from being dropped to make room. Hold the worker's lock."""
+        self.pinned = frozenset(past.id for past in versions)
+        try:
+            yield
+        finally:
+            self.pinned = frozenset()
+
+    def keep_as_chunks(self, past: Past, copy: Copy, leaves: bytes) -> bool:
+        """Has a version use durable shared chunks instead of its copy. Returns False if it has gone."""
+        folder = copy.folder or ""
+        with self._db.transaction():
+            if self.get(past.id) != past:
+                return False
+            self.shared.retain(folder, chunk_names(past.namespace, leaves))
+            self._db.run("INSERT INTO history_lists VALUES (?, ?, ?)", past.id, folder, leaves)
+            self._db.run("UPDATE history SET copy = NULL, disk = ? WHERE id = ?", len(leaves), past.id)
+        return True
+
+    def remove(self, version: int) -> int:
+        """Drops a version, and returns the bytes of the chunks that went with it. A whole copy stays."""
+        sql = "SELECT namespace, folder, leaves FROM history JOIN history_lists ON version = id WHERE id = ?"
+        with self._db.transaction():
+            lists = self._db.rows(sql, version)
+            self._db.run("DELETE FROM history WHERE id = ?", version)
+            return sum(self.shared.release(folder, chunk_names(ns, leaves)) for ns, folder, leaves in lists)
+
+    def forget(self, namespace: bytes) -> None:
+        """Drops all the versions of a space."""
+        self._remove_where("namespace = ?", namespace)
+
+    def tidy(self, folder: str, *, delete_unused: bool = True) -> None:
+        """Drops the versions whose chunks have gone from a folder, and deletes chunks that none uses."""
+        if missing := self.shared.tidy(folder, delete_unused=delete_unused):
+            sql = "SELECT id, namespace, leaves FROM history JOIN history_lists ON version = id WHERE id > ?"
+            with self._db.transaction():
+                for version, namespace, leaves in self._db.pages(f"{sql} AND folder = ?", 0, folder):
+                    if missing & chunk_names(namespace, leaves):
+                        self.remove(version)
+
+    def shared_bytes(self) -> dict[str, int]:
+        """Returns the room that shared chunks take in each folder."""
+        return dict(self._db.rows("SELECT folder, sum(disk) FROM history_chunks GROUP BY folder"))
+
+    def bytes_used(self) -> int:
+        """Returns the room that all versions take on disk."""
+        self._measure()
+        [(disk, content)] = self._db.rows(
+            "SELECT total(coalesce(disk, size)), total(min(coalesce(disk, size), size)) FROM history"
+        )
+        return int(max(content, disk - _FREE_ROUNDING)) + sum(self.shared_bytes().values())
+
+    def in_dropping_order(self) -> list[Stored]:
+        """Returns the versions that take room: first those with the most later versions, then the oldest."""
+        self._measure()
+        rows = self._db.rows(
+            "SELECT h.id, coalesce(c.folder, l.folder, ''), copy, coalesce(disk, h.size),"
+            " row_number() OVER (PARTITION BY h.namespace, h.key ORDER BY h.id DESC) - 1 AS newer,"
+            " deleted, time, c.timestamp FROM history h LEFT JOIN copies c ON c.id = copy"
+            " LEFT JOIN history_lists l ON version = h.id WHERE h.size > 0 ORDER BY newer DESC, h.id"
+        )
+        return [
+            Stored(
+                number, folder, copy, disk, newer, not deleted and time < int.from_bytes(made or b"") + _BUSY
+            )
+            for number, folder, copy, disk, newer, deleted, time, made in rows
+        ]
+
+    def trim(self, oldest_time: int, max_bytes: int) -> None:
+        """Drops what is too old, and then more until the rest fits."""
+        with self._db.transaction():
+            self._measure()
+            # A version that could never fit must not push all the others out.
+            self._remove_where("time < ? OR min(disk, size) > ?", oldest_time, max_bytes)
+            while (excess := self.bytes_used() - max_bytes) > 0:
+                versions = sorted(self.in_dropping_order(), key=lambda v: not (v.newer or v.was_busy))
+                if not versions:
+                    return
+                for version in versions:
+                    if excess > 0:
+                        excess -= version.disk + self.remove(version.id)
+
+    def _remove_where(self, condition: str, *parameters: object) -> None:
+        with self._db.transaction():
+            for (version,) in self._db.rows(f"SELECT id FROM history WHERE {condition}", *parameters):
+                self.remove(version)
+
+    def _measure(self) -> None:
+        """Notes the room that unmeasured versions take. One that is out of reach counts by its size."""
+        sizes = []
+        rows = self._db.rows("SELECT id, copy FROM history WHERE disk IS NULL")
+        copies = self._copies.get_all([copy for _, copy in rows if copy])
+        for version, copy in rows:
+            with suppress(OSError):
+                sizes.append(
+                    (bytes_taken(self._copies.location(copies[copy])) if copy in copies else 0, version)
+                )
+        if sizes:
+            self._db.run_many("UPDATE history SET disk = ? WHERE id = ? AND disk IS NULL", sizes)
+
+    def _chunk_list(self, past: Past) -> tuple[str, bytes]:
+        rows = self._db.rows("SELECT folder, leaves FROM history_lists WHERE version = ?", past.id)
+        if not rows:
+            raise Damaged("this version has gone from the history")
+        return rows[0][0], rows[0][1]
+
+
+def _past(row: Row) -> Past:
+    number, namespace, key, record, copy, time, deleted = row
+    return Past(number, namespace, path_of_key(key), stored_record(record), copy, time, bool(deleted))

@@ -1,0 +1,144 @@
+"""The file in which one download grows, and the room that it takes."""
+
+import os
+from contextlib import suppress
+from functools import cached_property
+
+from store import fs
+from store.blobs.partials import former_name, partial_name
+from store.blobs.room import NoRoom, Reservation, Room
+from store.fs import sparse
+from store.fs.disks import BLOCK, bytes_taken
+from store.model.content import MAX_CHUNK, MIN_CHUNK, REF
+from store.model.stored_entry import Held
+
+# The disk is set to work this often, so that the last flush is short and holds nothing else up.
+_WRITEBACK_BYTES = 16 * 1024 * 1024
+
+# A file's chunk list is held in memory. So a file that is larger than the free space, and can only fit
+# if it is sparse, is considered up to this size, at which its list has 36 MiB.
+MAX_SPARSE_SIZE = 256 * 2**30
+
+# Chunks reach their greatest length where nothing varies. A file is taken to have holes if at least this
+# share of it is in such chunks; in random data it is about one in a hundred.
+_SPARSE_SHARE = 0.25
+
+
+class PartialFile:
+    """Owns one file in a spool, and its reservation. The lock of its `Download` guards it.
+
+    Any method may raise `NoRoom`, and the file is then tried again once the room can be had.
+    """
+
+    def __init__(self, held: Held, spool: bytes, room: Room, estimates: dict[bytes, int]) -> None:
+        """`estimates` holds, by entry id, how much room earlier attempts found sparse files to need."""
+        self.resumable = 0  # This is the length of what an earlier attempt left.
+        self._held = held
+        self._spool = spool
+        self._room = room
+        self._estimates = estimates
+        self._reservation: Reservation | None = None
+        self._taken_before = 0
+        self._content_size = 0  # This counts the bytes of all chunks that are not mere zeros.
+        self._seen = self._stored = 0  # These count such bytes so far, and the room that they took.
+        self._unflushed = 0
+
+    @cached_property
+    def path(self) -> bytes:
+        return os.path.join(self._spool, partial_name(self._held))
+
+    def open(self, size: int) -> None:
+        """Takes up what an earlier attempt left, and refuses a size that is out of the question."""
+        if size > MAX_CHUNK:
+            with suppress(FileNotFoundError):
+                os.rename(os.path.join(self._spool, former_name(self._held.id)), self.path)
+        with suppress(FileNotFoundError):
+            self.resumable, self._taken_before = os.path.getsize(self.path), bytes_taken(self.path)
+        if size > MAX_SPARSE_SIZE:
+            self._check(size)
+
+    def check_list(self, size: int, list_bytes: int) -> None:
+        """Refuses a file before its chunk list is fetched, if the list is too long for what could fit."""
+        # Holes make chunks of the greatest length, so any chunks beyond twice that many hold data.
+        least = (list_bytes // REF.size - 2 * (size // MAX_CHUNK)) * MIN_CHUNK - self._taken_before
+        if (
+            least > 0
+            and not self._room.is_free(self._spool, least)
+            and least > self._room.obtainable(self._spool)
+        ):
+            self._check(size)
+
+    def reserve(self, size: int, content_size: int, in_longest_chunks: int) -> None:
+        """Sets aside room for a file of which `content_size` bytes lie in chunks that are not all zeros."""
+        self._content_size = content_size
+        needed = self._estimates.get(self._held.id, content_size)
+        try:
+            self._reservation = self._room.reserve(self._spool, max(0, needed - self._taken_before))
+        except NoRoom as error:
+            # Holes within chunks show only as the chunks come, so such a file begins without a reservation.
+            if self._held.id in self._estimates or in_longest_chunks < _SPARSE_SHARE * size:
+                raise self._wait_for(error) from None
+
+    def read(self, offset: int, length: int) -> bytes:
+        """Reads zeros beyond the end, where a hole has not been closed yet."""
+        return fs.read_at(fs.Name(None, self.path), offset, length).ljust(length, b"\0")
+
+    def write(self, offset: int, data: bytes) -> None:
+        runs = sparse.runs(offset, data, self.read(offset, len(data)) if offset < self.resumable else b"")
+        if not runs:
+            return
+        size = sum(len(run) for _, run in runs)
+        self._make_room(len(data), size)
+        descriptor = os.open(self.path, fs.WRITE_FLAGS, 0o666)
+        try:
+            sparse.write_runs(descriptor, runs)
+            self._unflushed += size
+            if self._unflushed >= _WRITEBACK_BYTES:
+                self._unflushed = 0
+                fs.start_writeback(descriptor)
+        finally:
+            os.close(descriptor)
+
+    def complete(self, size: int) -> None:
+        """Sets the file's length, which closes a hole at its end and cuts off what a longer version left."""
+        descriptor = os.open(self.path, fs.WRITE_FLAGS, 0o666)
+        try:
+            if os.fstat(descriptor).st_size != size:
+                os.ftruncate(descriptor, size)
+        finally:
+            os.close(descriptor)
+        self._estimates.pop(self._held.id, None)
+        self.release()
+
+    def release(self) -> None:
+        if self._reservation is not None:
+            self._room.release(self._reservation)
+
+    def _make_room(self, seen: int, size: int) -> None:
+        self._seen += seen
+        self._stored += size
+        try:
+            if self._reservation is None and not self._room.is_free(self._spool, size + BLOCK):
+                # The rest of the file is taken to be as dense as what has come so far.
+                estimate = self._content_size * self._stored // self._seen
+                self._taken_before += self._stored - size
+                self._estimates[self._held.id] = estimate = max(estimate, self._taken_before + size)
+                self._reservation = self._room.reserve(self._spool, estimate - self._taken_before)
+            if self._reservation is not None:
+                self._room.use(self._reservation, size)
+        except NoRoom as error:
+            with suppress(FileNotFoundError):
+                self._taken_before = bytes_taken(self.path)
+            raise self._wait_for(error) from None
+
+    def _check(self, size: int) -> None:
+        try:
+            self._room.check(self._spool, size - self._taken_before)
+        except NoRoom as error:
+            raise self._wait_for(error) from None
+
+    def _wait_for(self, error: NoRoom) -> NoRoom:
+        """Puts the file on the waiting list, and returns the error with the whole file's need in it."""
+        needed = error.needed + self._taken_before
+        self._room.wait((self._held.namespace, self._held.path), self._spool, needed)
+        return NoRoom(needed, error.lacking, ", beside any version that it replaces")

@@ -1,0 +1,82 @@
+"""The files of unfinished downloads."""
+
+import os
+import threading
+from contextlib import suppress
+
+from capabilities.keys import digest
+from store.database import Database
+from store.fs.disks import bytes_taken
+from store.model.stored_entry import Held
+
+PARTIAL = b".part"
+
+
+def partial_name(held: Held) -> bytes:
+    """Returns a name that all of one author's versions of a path share, so that each resumes the last."""
+    return _name(held.namespace, held.position)
+
+
+def former_name(entry_id: bytes) -> bytes:
+    """Returns the name that the first release gave to a partial download."""
+    return entry_id.hex().encode() + PARTIAL
+
+
+def _name(namespace: bytes, position: bytes) -> bytes:
+    return digest(namespace + position).hex().encode() + PARTIAL
+
+
+class Partials:
+    """Knows which partial files are in use, and which may be deleted. Any thread may call it."""
+
+    def __init__(self, database: Database) -> None:
+        self._db = database
+        self._lock = threading.Lock()
+        self._in_use: set[bytes] = set()
+        self._idle: dict[bytes, int] = {}  # This holds the room that each takes, oldest first.
+
+    def begin_use(self, file: bytes) -> None:
+        with self._lock:
+            self._in_use.add(file)
+            self._idle.pop(file, None)
+
+    def end_use(self, file: bytes) -> None:
+        with self._lock:
+            self._in_use.discard(file)
+        self.note(file)
+
+    def note(self, file: bytes) -> None:
+        """Takes note of a partial file that may lie in a spool."""
+        with self._lock, suppress(OSError):
+            if file not in self._in_use:
+                self._idle[file] = bytes_taken(file)
+
+    def idle(self) -> dict[bytes, int]:
+        """Returns the files that no download is using, oldest first, with the room that each takes."""
+        with self._lock:
+            return dict(self._idle)
+
+    def delete(self, file: bytes) -> int:
+        """Deletes a file unless a download is using it, and returns the bytes freed."""
+        with self._lock, suppress(OSError):
+            if file not in self._in_use:
+                taken = self._idle.pop(file, 0)
+                os.unlink(file)
+                return taken
+        return 0
+
+    def delete_abandoned(self, spool: bytes, names: set[bytes]) -> None:
+        """Deletes those of a spool's partial files that no wanted entry can resume."""
+        for name in names:
+            self.note(os.path.join(spool, name))
+        with self._db.exclusive():
+            # An entry that has not been settled yet may turn out to be wanted.
+            if not names or self._db.value("SELECT 1 FROM unsettled LIMIT 1"):
+                return
+            wanted = self._db.rows(
+                "SELECT namespace, position, id FROM wanted CROSS JOIN entries e ON e.seq = entry"
+            )
+        for namespace, position, entry_id in wanted:
+            names = names - {_name(namespace, position), former_name(entry_id)}
+        for name in names:
+            self.delete(os.path.join(spool, name))

@@ -1,0 +1,178 @@
+"""Sharing out free disk space among the writers to the spools, above a floor that stays free."""
+
+import errno
+import os
+import threading
+from collections.abc import Container
+
+from msgspec import Struct
+
+from capabilities.paths import Path
+from store.blobs.expendable import Expendable
+from store.fs import disks
+
+_MIB = 2**20
+
+# Unless the user sets the floor, it is this size, which leaves a system room to work in...
+DEFAULT_FLOOR = 1024 * _MIB
+# ...or this share of the disk if that is less, so that a small disk can still be used.
+DEFAULT_FLOOR_SHARE = 0.05
+
+# While a disk has this much to spare, a download looks at it again only after `_UNCHECKED` bytes.
+_PLENTY = 256 * _MIB
+_UNCHECKED = 4 * _MIB
+
+# A disk that is out of inodes gives up at most this much for one write, which is room for a batch of files.
+_FOR_INODES = 4 * _MIB
+
+NO_SPACE = os.strerror(errno.ENOSPC)
+
+Waiter = tuple[bytes, Path]
+"""The namespace and path of a file that is to be tried again once there is room for it."""
+
+
+class NoRoom(OSError):
+    """Something does not fit above the floor, even if all that is expendable gives way."""
+
+    def __init__(self, needed: int, lacking: int, remark: str = "") -> None:
+        # Whole mebibytes keep the message the same from one try to the next.
+        super().__init__(
+            errno.ENOSPC,
+            f"{NO_SPACE}: it needs {-(-needed // _MIB):,} MiB{remark}; free {-(-lacking // _MIB):,} MiB on "
+            "this disk, or lower 'min_free_space' in settings.toml",
+        )
+        self.needed = needed
+        self.lacking = lacking
+
+
+class Reservation(Struct, eq=False):
+    """The room that one download is still counting on."""
+
+    spool: bytes
+    device: int = -1
+    remaining: int = 0
+    unchecked: int = 0  # So many bytes may be written before the disk is looked at again.
+
+
+class Room:
+    """Owns the reservations and the list of files that wait for room. Any thread may call it.
+
+    Its own lock is taken before the index's, so never call it inside a transaction.
+    """
+
+    def __init__(self, expendable: Expendable) -> None:
+        self.expendable = expendable
+        self.floor: int | None = None  # None stands for the default.
+        self._lock = threading.RLock()
+        self._reservations: set[Reservation] = set()
+        self._waiting: dict[Waiter, tuple[bytes, int]] = {}
+
+    @property
+    def has_waiters(self) -> bool:
+        return bool(self._waiting)
+
+    def make(self, spool: bytes, size: int, waiter: Waiter | None = None) -> None:
+        """Makes room for `size` bytes that are about to be written to a spool, or raises `NoRoom`.
+
+        Caches and history on that disk give way, but only if that is enough.
+        """
+        with self._lock:
+            disk = self.check(spool, size, waiter)
+            if (lacking := size - self._spare(disk)) > 0:
+                self.expendable.free(disk.device, lacking)
+                self.check(spool, size, waiter)
+            elif disk.files <= 0:
+                self.expendable.free(disk.device, min(size, _FOR_INODES))
+
+    def check(self, spool: bytes, size: int, waiter: Waiter | None = None) -> disks.Disk:
+        """Raises `NoRoom` unless `make` could succeed. It deletes nothing."""
+        with self._lock:
+            disk = disks.measure(spool)
+            lacking = size - self._unreserved(disk)
+            if lacking > 0 and (lacking := lacking - self.expendable.size(disk.device)) > 0:
+                if waiter is not None:
+                    self.wait(waiter, spool, size)
+                raise NoRoom(size, lacking)
+            return disk
+
+    def is_free(self, spool: bytes, size: int, files: int = 1) -> bool:
+        """Returns True if `size` bytes in so many files fit without anything giving way."""
+        with self._lock:
+            disk = disks.measure(spool)
+            return size <= self._unreserved(disk) and files <= disk.files
+
+    def is_far_below_floor(self, directory: bytes) -> bool:
+        """Returns True once half of the floor is used up too. It takes no lock."""
+        disk = disks.measure(directory)
+        return disk.total > 0 and disk.free < self._floor_of(disk) // 2
+
+    def obtainable(self, spool: bytes) -> int:
+        """Returns the most that `make` could make room for. It is negative far below the floor."""
+        with self._lock:
+            disk = disks.measure(spool)
+            return self._unreserved(disk) + self.expendable.size(disk.device)
+
+    def reserve(self, spool: bytes, size: int) -> Reservation:
+        """Sets room aside, or raises `NoRoom`. Nothing gives way until the bytes come."""
+        with self._lock:
+            reservation = Reservation(spool, self.check(spool, size).device, size)
+            self._reservations.add(reservation)
+            return reservation
+
+    def use(self, reservation: Reservation, size: int) -> None:
+        """Makes room for the next bytes of a download, or raises `NoRoom`."""
+        with self._lock:
+            if size > reservation.unchecked:
+                disk = disks.measure(reservation.spool)
+                if (lacking := size - self._spare(disk)) > 0:
+                    # Another program may have used the room, and then the history would go in vain.
+                    needed = max(size, reservation.remaining)
+                    if (short := needed - self._spare(disk) - self.expendable.size(disk.device)) > 0:
+                        raise NoRoom(needed, short)
+                    self.expendable.free(disk.device, lacking)
+                    if (short := size - self._spare(disks.measure(reservation.spool))) > 0:
+                        raise NoRoom(needed, short + needed - size)
+                reservation.unchecked = _UNCHECKED if self._spare(disk) > _PLENTY else 0
+            reservation.unchecked -= size
+            reservation.remaining = max(0, reservation.remaining - size)
+
+    def release(self, reservation: Reservation) -> None:
+        with self._lock:
+            self._reservations.discard(reservation)
+
+    def wait(self, waiter: Waiter, spool: bytes, size: int) -> None:
+        """Notes that a file is to be tried again once `size` bytes can be had."""
+        with self._lock:
+            self._waiting[waiter] = spool, size
+
+    def take_ready(self) -> list[Waiter]:
+        """Returns the waiting files that now fit together, smallest first. They wait no more."""
+        with self._lock:
+            left: dict[bytes, int] = {}
+            ready = []
+            for waiter, (spool, size) in sorted(self._waiting.items(), key=lambda item: item[1]):
+                if spool not in left:
+                    try:
+                        left[spool] = self.obtainable(spool)
+                    except OSError:  # Its folder is away.
+                        left[spool] = -1
+                if size <= left[spool]:
+                    left[spool] -= size
+                    ready.append(waiter)
+                    del self._waiting[waiter]
+            return ready
+
+    def keep_waiting(self, waiters: Container[Waiter]) -> None:
+        """Forgets every waiting file but these."""
+        with self._lock:
+            self._waiting = {waiter: need for waiter, need in self._waiting.items() if waiter in waiters}
+
+    def _floor_of(self, disk: disks.Disk) -> int:
+        return min(DEFAULT_FLOOR, int(disk.total * DEFAULT_FLOOR_SHARE)) if self.floor is None else self.floor
+
+    def _spare(self, disk: disks.Disk) -> int:
+        # Some network file systems report no sizes at all. There only a failed write can tell.
+        return disk.free - self._floor_of(disk) if disk.total else 2**62
+
+    def _unreserved(self, disk: disks.Disk) -> int:
+        return self._spare(disk) - sum(r.remaining for r in self._reservations if r.device == disk.device)

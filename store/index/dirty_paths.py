@@ -1,0 +1,64 @@
+"""The paths whose records or content have changed since they were last written out."""
+
+from collections.abc import Sequence
+from itertools import islice, takewhile
+from operator import eq
+
+from capabilities.paths import Path, key_range, path_key, path_of_key
+from store.database import Database
+from store.index.entry_rows import POSITION_TAIL
+
+# A batch ends once its records and paths pass this size. All of them are held, decoded, while it is settled.
+BATCH_BYTES = 2 * 1024 * 1024
+
+# The positions at a path begin with its key and an empty component, which is 00 01.
+_MARKS = """
+    SELECT seq, namespace, key, (
+        SELECT total(length(record) + length(encoded) + length(position)
+            + (SELECT length(c.encoded) FROM capabilities c WHERE c.id = e.capability))
+        FROM entries e WHERE e.namespace = u.namespace
+        AND position > CAST(u.key || x'0001' AS BLOB) AND position < CAST(u.key || x'0002' AS BLOB))
+    FROM unsettled u WHERE seq > ?
+"""
+
+
+class Unsettled:
+    def __init__(self, database: Database) -> None:
+        self._db = database
+
+    def add(self, namespace: bytes, path: Path) -> None:
+        self.add_each([(namespace, path)])
+
+    def add_each(self, paths: Sequence[tuple[bytes, Path]]) -> None:
+        self._db.insert(
+            "unsettled (namespace, key)", [(namespace, path_key(path)) for namespace, path in paths]
+        )
+
+    def add_below(self, namespace: bytes, prefix: Path) -> None:
+        self._db.run(
+            f"INSERT INTO unsettled (namespace, key) SELECT namespace, substr(position, 1, length(position)"
+            f" - {POSITION_TAIL}) FROM entries WHERE namespace = ? AND position > ? AND position < ?",
+            namespace,
+            *key_range(prefix),
+        )
+
+    def oldest(self, limit: int) -> list[tuple[int, bytes, Path]]:
+        """Returns the oldest marks, each with its namespace and path. Large records make them fewer."""
+        marks, size = [], 0
+        last: Path = ()
+        for seq, namespace, key, record_bytes in islice(self._db.pages(_MARKS, 0), limit):
+            path = path_of_key(key)
+            marks.append((seq, namespace, path))
+            # The path of each ancestor is held too, but those that the last path had count only once.
+            shared = sum(takewhile(bool, map(eq, last, path)))
+            size, last = size + record_bytes + len(path) ** 2 - shared**2, path
+            if size >= BATCH_BYTES:
+                break
+        return marks
+
+    def drop_up_to(self, seq: int) -> None:
+        self._db.run("DELETE FROM unsettled WHERE seq <= ?", seq)
+
+    def is_clear(self, namespace: bytes, prefix: Path) -> bool:
+        sql = "SELECT 1 FROM unsettled WHERE namespace = ? AND key >= ? AND key < ? LIMIT 1"
+        return not self._db.value(sql, namespace, *key_range(prefix))

@@ -1,0 +1,286 @@
+"""The entries that a device holds, in Willow's order."""
+
+from collections.abc import Collection, Iterator, Sequence
+
+from capabilities.areas import Area
+from capabilities.encoding import MAX_NUMBER
+from capabilities.entries import decode_entry
+from capabilities.errors import Unauthorised
+from capabilities.keys import KEY_SIZE
+from capabilities.meadowcap import is_sealed
+from capabilities.paths import Path, key_range, name_range, path_of_key
+from capabilities.tokens import AuthorisedEntry
+from store.database import Database, Row
+from store.index.dirty_paths import Unsettled
+from store.index.entry_rows import COLUMNS, POSITION_TAIL, held_of, newly_held, row_of, stored_position
+from store.index.forks import Forks, is_unaware_of
+from store.index.rejected import Aside
+from store.index.schema import is_marked
+from store.index.wanted import Wanted
+from store.model.records import Record, decode_record, record_path, stored_record
+from store.model.stored_entry import Held
+
+# Parameter 1 is the position after which to go on.
+_IN_AREA = (
+    "FROM entries e WHERE e.{order} > ? AND e.{order} < ? AND e.namespace = ?"
+    f" AND e.timestamp BETWEEN ? AND ? AND (?6 IS NULL OR substr(e.position, -{KEY_SIZE}) = ?6)"
+)
+
+
+class Entries:
+    def __init__(self, database: Database, forks: Forks, aside: Aside) -> None:
+        self._db = database
+        self._forks = forks
+        self._aside = aside
+        self.wanted = Wanted(database)
+        self.unsettled = Unsettled(database)
+
+    def insert(self, authorised: AuthorisedEntry) -> Held | None:
+        return next(iter(self.insert_all([authorised])), None)
+
+    def insert_all(self, entries: Sequence[AuthorisedEntry]) -> list[Held]:
+        """Admits each entry, unless it or a newer one is held already.
+
+        No record's path is a prefix of another's, so Willow's pruning comes down to one entry for
+        each subspace and path. A doubted entry prunes nothing.
+        """
+        admitted: list[Held] = []
+        with self._db.transaction():
+            for batch in _without_repeats(entries):
+                slots = {(held.namespace, held.position): held for held in self._at_positions(batch)}
+                new = []
+                for slot, authorised in batch.items():
+                    if authorised.capability.receiver != authorised.entry.subspace:
+                        raise Unauthorised("an entry is not in its author's subspace")
+                    opened, old = authorised.opened, slots.get(slot)
+                    record = (
+                        stored_record(opened.payload) if opened else decode_record(authorised.signed.payload)
+                    )
+                    if old is None or self._make_room(old, authorised, record):
+                        copy = old.copy if old and old.id == authorised.id else None
+                        new.append((authorised, record.content.size, copy))
+                admitted += self.append(new)
+            self.unsettled.add_each([(held.namespace, held.path) for held in admitted])
+        return admitted
+
+    def append(self, entries: Sequence[tuple[AuthorisedEntry, int, int | None]]) -> list[Held]:
+        """Into slots that are known to be free. Each comes with its content's size, and any copy."""
+        with self._db.transaction():
+            encodings = {authorised.signed.capability for authorised, _, _ in entries}
+            numbers = {encoded: self._capability_id(encoded) for encoded in encodings}
+            added, rows = [], []
+            for seq, (authorised, size, copy) in enumerate(entries, self.last_seq() + 1):
+                added.append(newly_held(authorised, seq, copy))
+                rows.append(row_of(authorised, seq, numbers[authorised.signed.capability], size, copy))
+            self._db.insert("entries", rows)
+        return added
+
+    def standing_among(self, ids: Sequence[bytes]) -> set[bytes]:
+        return {
+            found
+            for (found,) in self._db.among("SELECT id FROM entries WHERE id IN ({}) AND NOT doubted", ids)
+        }
+
+    def remove(self, held: Held) -> None:
+        with self._db.transaction():
+            self._db.run("DELETE FROM entries WHERE seq = ?", held.seq)
+            self.unsettled.add(held.namespace, held.path)
+
+    def under(self, capability: int, *, doubted: bool = False) -> Iterator[Held]:
+        sql = f"SELECT {COLUMNS} FROM entries e WHERE e.seq > ? AND e.capability = ?"
+        return map(held_of, self._db.pages(sql + " AND e.doubted" * doubted, 0, capability))
+
+    def by_id(self, entry_id: bytes) -> Held | None:
+        return next(iter(self._select("e.id = ?", entry_id)), None)
+
+    def by_ids(self, ids: Sequence[bytes]) -> dict[bytes, Held]:
+        return {
+            row[1]: held_of(row)
+            for row in self._db.among(f"SELECT {COLUMNS} FROM entries e WHERE id IN ({{}})", ids)
+        }
+
+    def at(self, namespace: bytes, path: Path) -> list[Held]:
+        return self._select(
+            "e.namespace = ? AND e.position > ? AND e.position < ?", namespace, *key_range(record_path(path))
+        )
+
+    def sizes_at(self, namespace: bytes, paths: Collection[Path]) -> list[tuple[Path, bytes, bytes, int]]:
+        """Returns the path, author, capability and size of each entry at these paths, and reads no record."""
+        sql = """
+            SELECT position, (SELECT encoded FROM capabilities WHERE id = e.capability),
+                length(e.encoded) + length(record)
+            FROM (VALUES {}) CROSS JOIN entries e
+            WHERE namespace = column3 AND position > column1 AND position < column2
+        """
+        rows = self._db.with_rows(sql, [(*key_range(record_path(path)), namespace) for path in paths])
+        return [(path_of_key(at[:-POSITION_TAIL]), at[-KEY_SIZE:], under, size) for at, under, size in rows]
+
+    def within(
+        self, namespace: bytes, area: Area, lower: bytes = b"", upper: bytes = b"\xff"
+    ) -> Iterator[Held]:
+        return (held_of(row[1:]) for row in self._in_area(COLUMNS, namespace, area, lower, upper))
+
+    def ids(self, namespace: bytes, area: Area, lower: bytes, upper: bytes) -> Iterator[tuple[bytes, bytes]]:
+        """Leaves out the doubted."""
+        rows = self._in_area("e.id, e.doubted", namespace, area, lower, upper)
+        return ((position, entry_id) for position, entry_id, doubted in rows if not doubted)
+
+    def live_paths(self, namespace: bytes, lower: bytes, upper: bytes) -> Iterator[Path]:
+        """Paths with keys in this range that may hold something, each once. Cheap to stop early."""
+        while position := self._db.value(
+            "SELECT position FROM entries WHERE namespace = ? AND position > ? AND position < ? AND live"
+            " ORDER BY position LIMIT 1",
+            namespace,
+            lower,
+            upper,
+        ):
+            path = path_of_key(position[:-POSITION_TAIL])
+            yield path
+            lower = key_range(record_path(path))[1]
+
+    def occupied(self, namespace: bytes, paths: Sequence[Path]) -> set[Path]:
+        """Those with any entry at or below them."""
+        sql = (
+            "SELECT column1 FROM (VALUES {}) WHERE EXISTS (SELECT 1 FROM entries"
+            " WHERE namespace = column3 AND position > column1 AND position < column2)"
+        )
+        rows = [(*key_range(path), namespace) for path in paths]
+        return {path_of_key(key) for (key,) in self._db.with_rows(sql, rows)}
+
+    def lone(self, namespace: bytes, up_to: int) -> list[Held]:
+        """Entries at unsettled paths that have no other at or below them, and no spare copy there."""
+        sql = f"""
+            SELECT {COLUMNS} FROM unsettled u CROSS JOIN entries e ON e.seq = (
+                SELECT seq FROM entries f
+                WHERE f.namespace = u.namespace AND f.position > u.key AND f.position < u.beyond
+                ORDER BY f.position LIMIT 1)
+            WHERE u.seq <= ? AND +u.namespace = ? AND e.live
+            AND length(e.position) = length(u.key) + {POSITION_TAIL}
+            AND NOT EXISTS (
+                SELECT 1 FROM entries o
+                WHERE o.namespace = u.namespace AND o.position > e.position AND o.position < u.beyond)
+            AND NOT EXISTS (
+                SELECT 1 FROM copies c
+                WHERE c.namespace = u.namespace AND c.key = u.key AND c.id IS NOT e.copy)
+        """
+        return [held_of(row) for row in self._db.rows(sql, up_to, namespace)]
+
+    def marked(self, namespace: bytes) -> list[Path]:
+        """Paths with a name in them like a conflict copy's."""
+        sql = (
+            "SELECT position FROM entries INDEXED BY marked_entries"
+            f" WHERE {is_marked('position')} AND namespace = ?"
+        )
+        return [path_of_key(position[:-POSITION_TAIL]) for (position,) in self._db.rows(sql, namespace)]
+
+    def dated_from(self, namespace: bytes, time: int, limit: int) -> list[Held]:
+        sql = (
+            f"SELECT {COLUMNS} FROM entries e INDEXED BY entries_by_time"
+            " WHERE e.timestamp >= ? AND e.namespace = ? AND e.live LIMIT ?"
+        )
+        return list(map(held_of, self._db.rows(sql, time.to_bytes(8), namespace, limit)))
+
+    def has_any(self, namespace: bytes) -> bool:
+        return bool(self._db.value("SELECT 1 FROM entries WHERE namespace = ? LIMIT 1", namespace))
+
+    def has_names(self, namespace: bytes, parent: Path, beginning: bytes) -> bool:
+        return self._has_between(namespace, *name_range(parent, beginning))
+
+    def last_seq(self) -> int:
+        return self._db.last_id("entries")
+
+    def since(self, seq: int) -> Iterator[Held]:
+        return map(held_of, self._db.pages(f"SELECT {COLUMNS} FROM entries e WHERE e.seq > ?", seq))
+
+    def last_arrival(self) -> int:
+        return self._db.last_id("arrivals")
+
+    def arrived_since(self, seq: int) -> Iterator[tuple[int, Held]]:
+        for arrival, copy in self._db.pages("SELECT seq, copy FROM arrivals WHERE seq > ?", seq):
+            for held in self._select("e.copy = ?", copy):
+                yield arrival, held
+
+    def set_live(self, held: Held, live: bool) -> None:
+        if live != held.live:
+            self._db.run("UPDATE entries SET live = ? WHERE seq = ?", live, held.seq)
+
+    def link(self, held: Held, copy: int) -> None:
+        self.link_all([held.seq], [copy])
+
+    def link_all(self, seqs: Sequence[int], copies: Sequence[int]) -> None:
+        """Declares each copy to be its entry's verified content. From here on it is served."""
+        with self._db.transaction():
+            sql = "UPDATE entries SET copy = column2 FROM (VALUES {}) WHERE seq = column1"
+            self._db.with_rows(sql, list(zip(seqs, copies, strict=True)))
+            self._db.among("DELETE FROM wanted WHERE entry IN ({})", seqs)
+            self.note_arrivals(copies)
+
+    def note_arrivals(self, copies: Sequence[int]) -> None:
+        """Notes that these copies can be read now, so that peers who found them missing ask again."""
+        self._db.among("INSERT INTO arrivals (copy) SELECT id FROM copies WHERE id IN ({})", copies)
+
+    def unlink(self, held: Held) -> None:
+        self._db.run("UPDATE entries SET copy = NULL WHERE seq = ?", held.seq)
+
+    def using(self, copy: int) -> list[Held]:
+        return self._select("e.copy = ?", copy)
+
+    def _make_room(self, old: Held, new: AuthorisedEntry, record: Record) -> bool:
+        is_newer = new.entry.is_newer_than(decode_entry(old.signed.entry))
+        if not old.doubted:
+            if not is_newer:
+                return False
+            if is_unaware_of(record, old.timestamp):
+                self._forks.add(old)
+        elif not is_newer and old.id != new.id:
+            self._aside.add(old)
+        self._db.run("DELETE FROM entries WHERE seq = ?", old.seq)
+        return True
+
+    def _at_positions(self, slots: Collection[tuple[bytes, bytes]]) -> Iterator[Held]:
+        for namespace in {namespace for namespace, _ in slots}:
+            sql = f"SELECT {COLUMNS} FROM entries e WHERE e.namespace = ? AND e.position IN ({{}})"
+            yield from map(
+                held_of, self._db.among(sql, [at for within, at in slots if within == namespace], namespace)
+            )
+
+    def _has_between(self, namespace: bytes, lower: bytes, upper: bytes) -> bool:
+        sql = "SELECT 1 FROM entries WHERE namespace = ? AND position > ? AND position < ? LIMIT 1"
+        return bool(self._db.value(sql, namespace, lower, upper))
+
+    def _in_area(
+        self, columns: str, namespace: bytes, area: Area, lower: bytes, upper: bytes
+    ) -> Iterator[Row]:
+        first, last = key_range(area.path)
+        lower, upper = max(lower, first), min(upper, last)
+        latest = MAX_NUMBER if area.end is None else area.end - 1
+        parameters = (upper, namespace, area.start.to_bytes(8), latest.to_bytes(8), area.subspace)
+        # The lower bound is inclusive, where each later page starts after a position.
+        order = "sealed_position" if is_sealed(namespace) else "position"
+        sql = f"SELECT e.{order}, {columns} {_IN_AREA.format(order=order)}"
+        yield from self._db.rows(sql.replace("position > ?", "position = ?"), lower, *parameters)
+        yield from self._db.pages(sql, lower, *parameters)
+
+    def _select(self, condition: str, *parameters: object) -> list[Held]:
+        return [
+            held_of(row)
+            for row in self._db.rows(f"SELECT {COLUMNS} FROM entries e WHERE {condition}", *parameters)
+        ]
+
+    def _capability_id(self, encoded: bytes) -> int:
+        known = self._db.value("SELECT id FROM capabilities WHERE encoded = ?", encoded)
+        return known or self._db.run("INSERT INTO capabilities (encoded) VALUES (?)", encoded)
+
+
+def _without_repeats(
+    entries: Sequence[AuthorisedEntry],
+) -> Iterator[dict[tuple[bytes, bytes], AuthorisedEntry]]:
+    """Runs in which no slot comes twice."""
+    batch: dict[tuple[bytes, bytes], AuthorisedEntry] = {}
+    for authorised in entries:
+        slot = authorised.entry.namespace, stored_position(authorised)
+        if slot in batch:
+            yield batch
+            batch = {}
+        batch[slot] = authorised
+    yield batch

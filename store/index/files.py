@@ -1,0 +1,207 @@
+"""What each folder held when it was last looked at."""
+
+import os
+import stat
+from collections.abc import Iterator, Sequence
+from enum import IntEnum
+
+from msgspec import Struct
+from msgspec.structs import astuple
+
+from capabilities import cbor
+from capabilities.paths import Path, key_range, path_key, path_of_key
+from store import fs
+from store.database import Database, Row
+from store.index.schema import is_marked
+from store.model.records import Record, stored_record
+from store.state.spaces import Folder
+
+
+class Stamp(Struct, frozen=True):
+    """While this stays the same, a file is taken to be unchanged."""
+
+    mode: int
+    size: int
+    mtime: int
+    ctime: int
+    inode: int
+
+    @classmethod
+    def of(cls, status: os.stat_result) -> "Stamp":
+        mode = fs.mode_of(status)
+        if stat.S_ISDIR(mode):  # the rest changes with its children
+            return cls(mode, 0, 0, 0, 0)
+        return cls(mode, status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
+
+    @property
+    def is_directory(self) -> bool:
+        return stat.S_ISDIR(self.mode)
+
+    @property
+    def is_file(self) -> bool:
+        return stat.S_ISREG(self.mode)
+
+    @property
+    def lasting(self) -> "Stamp":
+        """The part that a rename leaves as it is."""
+        return Stamp(self.mode, self.size, self.mtime, 0, self.inode)
+
+
+class State(IntEnum):
+    SYNCED = 0
+    LOCAL = 1  # holds an edit that this device may not publish
+    EXCLUDED = 2  # ignored or not selected, so its going is no deletion
+    MISSING = 3  # gone, and its deletion is about to be published
+    HELD = 4  # gone with so many others that the user must confirm
+    DAMAGED = 5  # its bytes have changed and its stamp has not
+
+
+class Hold(IntEnum):
+    """How a local file stands that looks like an older copy of what was there."""
+
+    NONE = 0
+    PENDING = 1  # It waits a moment, to see whether a whole folder is being put back.
+    ASKED = 2  # It waits for the user's answer.
+    SEND = 3  # The next scan sends it as an edit.
+    DISCARD = 4  # The next scan takes it for an old version, which a sync then replaces.
+
+
+class Indexed(Struct, frozen=True):
+    path: Path
+    stamp: Stamp
+    record: Record  # the version that was on disk; for a local edit, the one that it began from
+    copy: int | None = None
+    sure: bool = True  # false if it was so fresh that a further edit might keep the stamp
+    state: State = State.SYNCED
+    local_identity: bytes | None = None
+    hold: Hold = Hold.NONE
+
+    @property
+    def local(self) -> bool:
+        return self.state is State.LOCAL
+
+
+class Files:
+    def __init__(self, database: Database) -> None:
+        self._db = database
+
+    def get(self, folder: Folder, path: Path) -> Indexed | None:
+        sql = "SELECT * FROM files WHERE folder = ? AND parent = ? AND name = ?"
+        return next(map(_indexed, self._db.rows(sql, folder.id, path_key(path[:-1]), path[-1])), None)
+
+    def stamps_in(self, folder: Folder, parent: Path) -> dict[bytes, Stamp | None]:
+        """None for a file that must be looked at whatever its stamp."""
+        sql = "SELECT name, stamp, sure AND state = 0 FROM files WHERE folder = ? AND parent = ?"
+        rows = self._db.rows(sql, folder.id, path_key(parent))
+        return {name: _stamp(stamp) if trusted else None for name, stamp, trusted in rows}
+
+    def has_files(self, folder: Folder) -> bool:
+        """Returns True if the folder holds anything but directories. A stamp begins with the mode."""
+        sql = "SELECT 1 FROM files WHERE folder = ? AND CAST(stamp AS INTEGER) & ? = 0 LIMIT 1"
+        return bool(self._db.value(sql, folder.id, stat.S_IFDIR))
+
+    def stamps(self, folder: Folder) -> Iterator[tuple[Stamp, State]]:
+        rows = self._db.rows("SELECT stamp, state FROM files WHERE folder = ?", folder.id)
+        return ((_stamp(stamp), State(state)) for stamp, state in rows)
+
+    def beginning(self, folder: Folder, parent: Path, start: bytes) -> list[Path]:
+        """The children of `parent` whose names begin with `start`, and go on in ASCII."""
+        return self._paths(
+            folder, "parent = ? AND name > ? AND name < ?", path_key(parent), start, start + b"\x80"
+        )
+
+    def marked(self, folder: Folder) -> list[Path]:
+        """Those with a name like a conflict copy's."""
+        return self._paths(folder, is_marked("name"), index="INDEXED BY marked_files")
+
+    def among(self, folder: Folder, paths: Sequence[Path]) -> set[Path]:
+        sql = (
+            "SELECT parent, name FROM (VALUES {}) CROSS JOIN files "
+            "WHERE (folder, parent, name) = (column1, column2, column3)"
+        )
+        rows = self._db.with_rows(sql, [(folder.id, path_key(path[:-1]), path[-1]) for path in paths])
+        return {(*path_of_key(parent), name) for parent, name in rows}
+
+    def below(self, folder: Folder, path: Path) -> list[Path]:
+        return self._paths(folder, "parent >= ? AND parent < ?", *key_range(path))
+
+    def in_state(self, folder: Folder, state: State) -> list[Path]:
+        return self._paths(folder, "state != 0 AND state = ?", state.value)
+
+    def with_hold(self, folder: Folder, hold: Hold) -> list[Indexed]:
+        sql = "SELECT * FROM files WHERE folder = ? AND state != 0 AND state = ? AND hold = ?"
+        return list(map(_indexed, self._db.rows(sql, folder.id, State.LOCAL.value, hold.value)))
+
+    def has_missing(self, folder: Folder) -> bool:
+        """Returns True if a deletion, or a file that has gone back, is about to be sent or held."""
+        return self._has_row(folder, State.MISSING) or self.has_gone_back(folder)
+
+    def has_gone_back(self, folder: Folder) -> bool:
+        """Returns True if a file that has gone back to an earlier version is about to be sent or held."""
+        return self._has_row(folder, State.LOCAL, Hold.PENDING)
+
+    def awaits_answer(self, folder: Folder) -> bool:
+        return self._has_row(folder, State.HELD) or self._has_row(folder, State.LOCAL, Hold.ASKED)
+
+    def _has_row(self, folder: Folder, state: State, hold: Hold = Hold.NONE) -> bool:
+        sql = "SELECT 1 FROM files WHERE folder = ? AND state != 0 AND state = ? AND hold = ? LIMIT 1"
+        return bool(self._db.value(sql, folder.id, state.value, hold.value))
+
+    def put(self, folder: Folder, file: Indexed) -> None:
+        self.put_all(folder, [file])
+
+    def put_all(self, folder: Folder, files: Sequence[Indexed]) -> None:
+        self._db.insert("files", [(folder.id, *_row(file)) for file in files])
+
+    def set_state(self, folder: Folder, path: Path, state: State) -> None:
+        sql = "UPDATE files SET state = ? WHERE folder = ? AND parent = ? AND name = ?"
+        self._db.run(sql, state.value, folder.id, path_key(path[:-1]), path[-1])
+
+    def exclude(self, folder: Folder, path: Path) -> None:
+        """The path and all below it."""
+        sql = (
+            f"UPDATE files SET state = {State.EXCLUDED} "
+            f"WHERE state NOT IN ({State.LOCAL}, {State.EXCLUDED}, {State.DAMAGED})"
+        )
+        with self._db.transaction():
+            self._db.run(
+                f"{sql} AND folder = ? AND parent = ? AND name = ?", folder.id, path_key(path[:-1]), path[-1]
+            )
+            self._db.run(f"{sql} AND folder = ? AND parent >= ? AND parent < ?", folder.id, *key_range(path))
+
+    def remove(self, folder: Folder, path: Path) -> None:
+        sql = "DELETE FROM files WHERE folder = ? AND parent = ? AND name = ?"
+        self._db.run(sql, folder.id, path_key(path[:-1]), path[-1])
+
+    def _paths(self, folder: Folder, condition: str, *parameters: object, index: str = "") -> list[Path]:
+        rows = self._db.rows(
+            f"SELECT parent, name FROM files {index} WHERE folder = ? AND {condition}", folder.id, *parameters
+        )
+        return [(*path_of_key(parent), name) for parent, name in rows]
+
+
+def _row(file: Indexed) -> Row:
+    stamp = " ".join(map(str, astuple(file.stamp)))  # as text, because a time may overflow SQLite's integers
+    place = path_key(file.path[:-1]), file.path[-1]
+    return (
+        *place,
+        stamp,
+        cbor.encode(file.record),
+        file.copy,
+        int(file.sure),
+        int(file.state),
+        file.local_identity,
+        int(file.hold),
+    )
+
+
+def _stamp(text: str) -> Stamp:
+    return Stamp(*map(int, text.split()))
+
+
+def _indexed(row: Row) -> Indexed:
+    _, parent, name, stamp, record, copy, sure, state, local_identity, hold = row
+    path = (*path_of_key(parent), name)
+    return Indexed(
+        path, _stamp(stamp), stored_record(record), copy, bool(sure), State(state), local_identity, Hold(hold)
+    )

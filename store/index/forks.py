@@ -1,0 +1,63 @@
+"""Signs that a device's key has had two pasts: its home was restored from a backup, or copied."""
+
+from collections.abc import Iterator
+
+from capabilities import cbor
+from capabilities.paths import path_key, path_of_key
+from store.database import Database
+from store.model.records import MAX_EARLIER, Record, stored_record
+from store.model.stored_entry import Held, Origin
+
+
+class Fork(Origin, frozen=True):
+    """A record that was pruned by one whose author did not know of it."""
+
+    id: bytes
+    record: Record
+
+
+def is_unaware_of(newer: Record, timestamp: int) -> bool:
+    """Whether the record should list this earlier timestamp of its author's, and does not."""
+    reaches_back = len(newer.earlier) < MAX_EARLIER or timestamp > newer.earlier[0]
+    return reaches_back and timestamp not in newer.earlier
+
+
+class Forks:
+    def __init__(self, database: Database) -> None:
+        self._db = database
+
+    def add(self, held: Held) -> None:
+        row = (held.id, held.namespace, path_key(held.path), held.subspace, held.timestamp.to_bytes(8))
+        self._db.run("INSERT OR IGNORE INTO forks VALUES (?, ?, ?, ?, ?, ?)", *row, cbor.encode(held.record))
+
+    def of(self, namespace: bytes) -> Iterator[Fork]:
+        sql = (
+            "SELECT rowid, key, subspace, timestamp, id, record FROM forks WHERE rowid > ? AND namespace = ?"
+        )
+        return (
+            Fork(
+                namespace,
+                path_of_key(key),
+                subspace,
+                int.from_bytes(timestamp),
+                entry_id,
+                stored_record(record),
+            )
+            for _, key, subspace, timestamp, entry_id, record in self._db.pages(sql, 0, namespace)
+        )
+
+    def remove(self, fork: Fork) -> None:
+        self._db.run("DELETE FROM forks WHERE id = ?", fork.id)
+
+    def begin_watching(self, namespace: bytes, now: int) -> None:
+        """From now on the index should know of every entry that this device's key signs there."""
+        self._db.run("INSERT OR IGNORE INTO twins VALUES (?, ?, NULL)", namespace, now)
+
+    def note_twin(self, namespace: bytes, acted: int, now: int) -> None:
+        """This device's key did something at the time `acted` that this device did not."""
+        sql = "UPDATE twins SET seen = ? WHERE namespace = ? AND since <= ?"
+        self._db.run(sql, now, namespace, min(acted, 2**63 - 1))
+
+    def twin_seen(self, namespace: bytes) -> int | None:
+        seen: int | None = self._db.value("SELECT seen FROM twins WHERE namespace = ?", namespace)
+        return seen

@@ -1,0 +1,62 @@
+"""Versions that this device gives up as soon as a peer has shown that it holds them."""
+
+from collections.abc import Collection, Iterator, Sequence
+
+from capabilities.keys import digest
+from capabilities.paths import Path, path_of_key
+from store.database import Database
+from store.index.entry_rows import COLUMNS, POSITION_TAIL, held_of
+from store.model.stored_entry import Held
+
+# A request for this hash, which no chunk has, says that the next request is a check and not a download. A
+# peer that is giving up the version itself then refuses that one. Older peers only answer that it is missing.
+CHECK_MARK = digest(b"willowd: do you keep this version?")
+
+
+class Handovers:
+    """Owns the table `handovers`.
+
+    A device asks about a version only after it has a row for it, and confirms none that it has a row for.
+    So of any devices that give up one version, the last to begin cannot count on the others.
+    """
+
+    def __init__(self, database: Database) -> None:
+        self._db = database
+
+    def add(self, entry_seqs: Collection[int]) -> None:
+        self._db.insert("handovers (entry)", [(seq,) for seq in entry_seqs], "ON CONFLICT DO NOTHING")
+
+    def remove(self, entry_seqs: Collection[int]) -> None:
+        with self._db.transaction():
+            self._db.among("DELETE FROM handovers WHERE entry IN ({})", list(entry_seqs))
+
+    def clear(self, namespace: bytes) -> None:
+        sql = "DELETE FROM handovers WHERE (SELECT namespace FROM entries e WHERE e.seq = entry) = ?"
+        self._db.run(sql, namespace)
+
+    def has(self, held: Held) -> bool:
+        return bool(self._db.value("SELECT 1 FROM handovers WHERE entry = ?", held.seq))
+
+    def confirmed_at(self, held: Held) -> int | None:
+        """Returns when a peer showed that it holds the entry's content, if one has."""
+        return self._db.value("SELECT confirmed FROM handovers WHERE entry = ?", held.seq) or None
+
+    def confirm(self, seqs: Sequence[int], now: int) -> None:
+        """Takes the rows' own numbers, so that a late answer never counts for a handover that began later."""
+        with self._db.transaction():
+            self._db.among("UPDATE handovers SET confirmed = ? WHERE seq IN ({})", seqs, now)
+
+    def unconfirmed_since(self, seq: int) -> Iterator[tuple[int, Held]]:
+        sql = (
+            f"SELECT h.seq, {COLUMNS} FROM handovers h CROSS JOIN entries e ON e.seq = h.entry"
+            " WHERE h.seq > ? AND NOT h.confirmed"
+        )
+        return ((row[0], held_of(row[1:])) for row in self._db.pages(sql, seq))
+
+    def waiting(self, namespace: bytes) -> set[Path]:
+        """Returns the paths at which a version still has no other holder."""
+        sql = (
+            "SELECT position FROM handovers CROSS JOIN entries e ON e.seq = entry"
+            " WHERE namespace = ? AND NOT confirmed"
+        )
+        return {path_of_key(position[:-POSITION_TAIL]) for (position,) in self._db.rows(sql, namespace)}

@@ -1,0 +1,135 @@
+"""What a revocation does to the entries that a device holds.
+
+    standing --revocation--> doubted --its countersignature arrives--> standing
+                                `--the device has all that the revoker countersigned--> set aside
+
+A doubted entry is not served, but is still shown here. Otherwise all of a writer's files would go, and come
+back, whenever a revocation travelled faster than its countersignatures.
+"""
+
+from collections.abc import Iterable, Iterator
+
+from msgspec.structs import replace
+
+from capabilities.keys import SecretKey
+from capabilities.meadowcap import Capability, decode_capability
+from capabilities.paths import Path, decode_path, encode_path, is_prefix
+from capabilities.revocation import UNRANKED, Revocation, Revocations, countersign
+from capabilities.timestamps import Clock
+from capabilities.tokens import authorise
+from store.database import Database
+from store.index.entries import Entries
+from store.index.rejected import Aside
+from store.model.stored_entry import Held
+from store.state.access_store import Ledger
+from store.state.spaces import Spaces
+
+# For one revocation; the shortest paths stay. Without an account, entries merely stay in doubt.
+MAX_ACCOUNTS = 64
+
+
+class Doubts:
+    def __init__(
+        self, database: Database, spaces: Spaces, ledger: Ledger, entries: Entries, aside: Aside, clock: Clock
+    ) -> None:
+        self._db = database
+        self._spaces = spaces
+        self._ledger = ledger
+        self._entries = entries
+        self._aside = aside
+        self._clock = clock
+        self.revision = 0  # of the accounts
+
+    def capabilities(self) -> dict[int, Capability]:
+        """Those that entries have come under."""
+        rows = self._db.rows("SELECT id, encoded FROM capabilities")
+        return {number: decode_capability(encoded) for number, encoded in rows}
+
+    def countersign(self, key: SecretKey, revocation: Revocation) -> list[Held]:
+        """All that a revocation is about to kill. Returns those whose content has not arrived."""
+        kills, lacking = Revocations([revocation]).kills, []
+        with self._db.transaction():
+            self._add_account(revocation, revocation.capability.area.path)
+            for number, capability in self.capabilities().items():
+                for held in self._entries.under(number) if kills(capability) else ():
+                    self._db.run(
+                        "UPDATE entries SET countersignature = ?1, rank = ?2, doubted = doubted AND"
+                        " ?2 > (SELECT needed FROM capabilities WHERE id = capability)"
+                        " WHERE seq = ?3 AND rank > ?2",
+                        countersign(key, held.id),
+                        revocation.rank,
+                        held.seq,
+                    )
+                    if held.live and held.copy is None and held.record.content.size:
+                        lacking.append(held)
+        return lacking
+
+    def review(self) -> None:
+        """Brings the index into line with the ledger."""
+        revocations = self._ledger.access.revocations
+        if not revocations.by_id:
+            return
+        with self._db.transaction():
+            noted: dict[int, int | None] = dict(self._db.rows("SELECT id, needed FROM capabilities"))
+            for number, capability in self.capabilities().items():
+                if (needed := revocations.needed_rank(capability)) != noted[number]:
+                    self._db.run("UPDATE capabilities SET needed = ? WHERE id = ?", needed, number)
+                    self._db.run("UPDATE entries SET doubted = rank > ? WHERE capability = ?", needed, number)
+                if needed != UNRANKED:
+                    self._decide(number, capability)
+
+    def accounts(self) -> Iterator[tuple[Revocation, Path]]:
+        """The paths in which this device has all that a revoker countersigned."""
+        known = self._ledger.access.revocations.by_id
+        rows = self._db.rows("SELECT revocation, path FROM accounts ORDER BY rowid")
+        return ((known[revocation], decode_path(path)) for revocation, path in rows if revocation in known)
+
+    def has_account(self, revocation: Revocation, path: Path) -> bool:
+        return any(is_prefix(covered, path) for covered in self._accounted(revocation))
+
+    def add_accounts(self, accounts: Iterable[tuple[Revocation, Path]]) -> None:
+        with self._db.transaction():
+            for revocation, path in accounts:
+                self._add_account(revocation, path)
+            self.review()
+
+    def count(self, namespace: bytes) -> int:
+        count: int = self._db.value(
+            "SELECT count(*) FROM entries INDEXED BY doubted_entries WHERE doubted AND namespace = ?",
+            namespace,
+        )
+        return count
+
+    def _decide(self, number: int, capability: Capability) -> None:
+        space = self._spaces.get(capability.namespace)
+        deciding = self._ledger.access.revocations.deciding(capability)
+        accounted = [path for revocation in deciding for path in self._accounted(revocation)]
+        renewals = [
+            write
+            for write in self._ledger.writes(space.grants if space else ())
+            if write.receiver == capability.receiver and not write.area.has_ended(self._clock())
+        ]
+        for held in self._entries.under(number, doubted=True) if accounted or renewals else ():
+            # This device's own work: its signature is as good under a later grant.
+            if renewal := next((write for write in renewals if held.is_covered_by(write.area)), None):
+                renewed = authorise(replace(held.signed, capability=renewal.encoded, countersignature=None))
+                self._entries.insert(replace(renewed, opened=held.opened))
+            elif any(is_prefix(path, held.entry_path) for path in accounted):
+                self._aside.add(held)
+                self._entries.remove(held)
+
+    def _accounted(self, revocation: Revocation) -> list[Path]:
+        rows = self._db.rows("SELECT path FROM accounts WHERE revocation = ?", revocation.id)
+        return [decode_path(path) for (path,) in rows]
+
+    def _add_account(self, revocation: Revocation, path: Path) -> None:
+        namespace = revocation.capability.namespace
+        if self._spaces.get(namespace) and not self.has_account(revocation, path):
+            self._db.run("INSERT INTO accounts VALUES (?, ?, ?)", revocation.id, namespace, encode_path(path))
+            self._db.run(
+                "DELETE FROM accounts WHERE rowid IN (SELECT rowid FROM accounts"
+                " WHERE revocation = ? ORDER BY length(path), rowid LIMIT -1 OFFSET ?)",
+                revocation.id,
+                MAX_ACCOUNTS,
+            )
+            self.revision += 1

@@ -1,0 +1,42 @@
+"""What is remembered of a revoked writer's entries that were set aside."""
+
+from msgspec import Struct
+
+from capabilities.paths import Path, path_key, path_of_key
+from capabilities.timestamps import Clock
+from store.database import Database
+from store.model.records import Record
+from store.model.stored_entry import Held
+
+
+class SetAside(Struct, frozen=True):
+    path: Path
+    time: int
+
+
+class Aside:
+    def __init__(self, database: Database, clock: Clock) -> None:
+        self._db = database
+        self._clock = clock
+
+    def add(self, held: Held) -> None:
+        row = (held.id, held.namespace, path_key(held.path), held.position, held.timestamp.to_bytes(8))
+        self._db.run("INSERT OR REPLACE INTO aside VALUES (?, ?, ?, ?, ?, ?)", *row, self._clock())
+
+    def explains(self, namespace: bytes, path: Path, record: Record) -> bool:
+        """Whether a file may have come from such an entry: at its path, or as its conflict copy."""
+        sql = "SELECT 1 FROM aside WHERE namespace = ? AND key = ?"
+        return bool(self._db.value(sql, namespace, path_key(path))) or any(
+            self._db.value("SELECT 1 FROM aside WHERE id = ?", key) for key, _ in record.vector
+        )
+
+    def since(self, namespace: bytes, time: int) -> list[SetAside]:
+        """Leaves out those whose author has since been let in again with the same or a later one."""
+        rows = self._db.rows(
+            "SELECT key, max(time) FROM aside a WHERE namespace = ? AND time >= ? AND NOT EXISTS ("
+            " SELECT 1 FROM entries e WHERE e.namespace = a.namespace AND e.position = a.position"
+            " AND e.timestamp >= a.timestamp) GROUP BY key",
+            namespace,
+            time,
+        )
+        return [SetAside(path_of_key(key), when) for key, when in rows]

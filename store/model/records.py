@@ -1,0 +1,80 @@
+"""Records: the payload of an entry, describing one file."""
+
+from collections.abc import Iterable
+from typing import Annotated
+
+from msgspec import Meta
+
+from capabilities import cbor
+from capabilities.cbor import Bytes32, Natural, Shape
+from capabilities.errors import Malformed
+from capabilities.paths import Path
+from capabilities.sized_cache import SizedCache
+from store.model.content import Content
+
+# Room for the longest link target and the vectors of some 700 writers of one file.
+MAX_RECORD = 32 * 1024
+# How many of its author's earlier timestamps at the path a record lists.
+MAX_EARLIER = 16
+# This many bytes of records stay decoded, which is some thousands of usual ones. Decoding makes them up to
+# six times larger.
+_CACHE_BYTES = 2 * 1024 * 1024
+
+Vector = tuple[tuple[Bytes32, Natural], ...]
+"""Counters, sorted by the device that they belong to."""
+
+
+class Record(Shape, frozen=True, tag=1):
+    """The tag is the format's version."""
+
+    vector: Vector
+    earlier: Annotated[tuple[Natural, ...], Meta(max_length=MAX_EARLIER)]
+    content: Content
+    meta: bytes
+
+
+_decode: cbor.Decoder[Record] = cbor.Decoder(Record)
+_decoded: SizedCache[bytes, Record] = SizedCache(_decode.trusting, len, _CACHE_BYTES)
+
+
+def stored_record(payload: bytes) -> Record:
+    """For one that was checked on its way in. Cached, because each stage of a batch reads the same ones."""
+    return _decoded[payload]
+
+
+def decode_record(payload: bytes) -> Record:
+    if len(payload) > MAX_RECORD:
+        raise Malformed("a record is too large")
+    record = _decode(payload)
+    if record.vector != join_vectors([record.vector]):
+        raise Malformed("a record's vector is out of order")
+    record.content.check()
+    return record
+
+
+def record_path(file: Path) -> Path:
+    """The empty last component keeps one file's record from pruning another's."""
+    return (*file, b"")
+
+
+def file_path(path: Path) -> Path:
+    if len(path) < 2 or path[-1] or not all(path[:-1]):
+        raise Malformed("an entry's path is not that of a record")
+    return path[:-1]
+
+
+def join_vectors(vectors: Iterable[Vector]) -> Vector:
+    counters: dict[bytes, int] = {}
+    for vector in vectors:
+        for device, counter in vector:
+            counters[device] = max(counter, counters.get(device, 0))
+    return tuple(sorted(counters.items()))
+
+
+def covers(later: Vector, earlier: Vector) -> bool:
+    counters = dict(later)
+    return all(counters.get(device, -1) >= counter for device, counter in earlier)
+
+
+def dominates(later: Vector, earlier: Vector) -> bool:
+    return later != earlier and covers(later, earlier)

@@ -1,0 +1,1 @@
+"""All that a peer may read or add."""

@@ -1,0 +1,105 @@
+"""The way in for what one peer says about access."""
+
+from collections.abc import Iterable, Sequence
+
+from capabilities.access import Delegated, Lapse, Notice
+from capabilities.errors import Unauthorised
+from capabilities.grants import Grant
+from capabilities.group_versions import SignedVersion
+from capabilities.meadowcap import Capability
+from capabilities.paths import Path, is_prefix
+from capabilities.proofs import ProvedGrant
+from capabilities.revocation import SignedRevocation
+from capabilities.timestamps import Clock
+from store.peer.view import View
+from store.store import Store
+
+# Notices beyond its own grant's share that a peer may send. Passing on another's flood is no fault.
+MAX_EXCESS = 1024
+
+
+class Newsdesk:
+    def __init__(self, store: Store, view: View, own_key: bytes, clock: Clock) -> None:
+        self._store = store
+        self._ledger = store.ledger
+        self._view = view
+        self._own_key = own_key
+        self._clock = clock
+        self._peer: bytes | None = None
+        self._heard: set[bytes] = set()
+        self._shown: set[Grant] = set()
+        self._denied: set[Grant] = set()
+        self._holds: set[bytes] = set()  # the links of the peer's grants
+        self._excess = 0
+
+    def live_grants(self) -> list[Grant]:
+        return self._store.live_grants(self._clock())
+
+    def membership(self) -> object:
+        """Differs whenever who proves a group might."""
+        access = self._ledger.access
+        return access.groups, access.approvals, access.within
+
+    def note_shared(self, own: Grant, proved: ProvedGrant) -> None:
+        self._shown.add(own)
+        self._peer, capability = proved.device, proved.capability
+        self._holds.update(capability.links)
+        self._learn([Delegated(capability.encoded), *proved.versions] if capability.delegations else [])
+
+    def note_reconciled(self) -> None:
+        """The peer has answered, so it has sent any denial that it had to send."""
+        shown, self._shown = self._shown, set()
+        for own in shown - self._denied:
+            self._ledger.note_denial(own.read, None)
+
+    def note_denied(
+        self, own: Grant, lapse: Lapse, revocation: SignedRevocation | None, within: Iterable[bytes]
+    ) -> None:
+        """The only news that is taken from a peer that may have proved nothing: one piece for each grant."""
+        self._denied.add(own)
+        if revocation is not None:
+            self._learn([revocation])
+        self._ledger.note_denial(own.read, lapse)
+        self._ledger.note_within(own.read.receiver, within)
+
+    def note_clock(self, theirs: int) -> None:
+        if self._peer is not None:
+            self._store.clocks.note(self._peer, theirs, self._clock())
+
+    def take_news(self, notices: Sequence[Notice]) -> None:
+        """Raises `Invalid` if any is false. What does not bear on a shared area is dropped."""
+        self._learn(
+            [notice for notice in notices if isinstance(notice, SignedVersion) or self._view.concerns(notice)]
+        )
+
+    def note_heard(self, known_to_peer: set[bytes]) -> None:
+        new = (self._ledger.access.revocations.by_id.keys() & known_to_peer) - self._heard
+        if new and self._peer is not None and self._peer != self._own_key:
+            self._ledger.note_heard(new, self._peer)
+            self._heard |= new
+
+    def lacks_account(self, revocation_id: bytes, path: Path) -> bool:
+        """Whether a reconciliation with this peer could give one."""
+        revocation = self._ledger.access.revocations.by_id.get(revocation_id)
+        return (
+            revocation is not None
+            and revocation.capability.touches(revocation.capability.namespace, path)
+            and any(
+                namespace == revocation.capability.namespace and is_prefix(area.path, path)
+                for namespace, area in self._view.areas()
+            )
+            and not self._store.doubts.has_account(revocation, path)
+        )
+
+    def add_accounts(self, accounts: Iterable[tuple[bytes, Path]]) -> None:
+        known = self._ledger.access.revocations.by_id
+        self._store.doubts.add_accounts(
+            [(known[key], path) for key, path in accounts if self.lacks_account(key, path)]
+        )
+
+    def _learn(self, notices: Sequence[Notice]) -> None:
+        dropped: list[Capability] = []
+        self._store.learn(notices, dropped=dropped)
+        self._excess += sum(payer.route in self._holds for payer in dropped)
+        if self._excess > MAX_EXCESS:
+            raise Unauthorised("its grant has made too much access news")

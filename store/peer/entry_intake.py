@@ -1,0 +1,220 @@
+"""The way in: what one peer may add to the store, within its view."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
+
+from capabilities.keys import digest
+from capabilities.paths import is_prefix
+from capabilities.timestamps import Clock
+from capabilities.tokens import AuthorisedEntry, SignedEntry, authorise
+from store.blobs.download import Download
+from store.index.clocks import TOLERANCE
+from store.index.phases import Phase
+from store.index.problems import Stage, describe
+from store.index.quota import ENTRY_BYTES, MARGIN
+from store.model.sealed import NoKey, open_entry
+from store.model.stored_entry import EntryRef, Held
+from store.peer.crowding import without_crowding
+from store.peer.view import View
+from store.state.spaces import Folder
+from store.store import Store
+
+
+class Intake:
+    def __init__(self, store: Store, view: View, own_key: bytes, clock: Clock) -> None:
+        self._own_key = own_key
+        self._clock = clock
+        self._denied: list[Held] = []
+        self._store = store
+        self._view = view
+        # How things stood when an entry was first passed over, for want of a key or of room.
+        self._passed_over: object = None
+
+    def accept(self, entries: Iterable[SignedEntry]) -> None:
+        """Raises `Invalid`, and stores none, unless all are authorised.
+
+        Those not in view are dropped, and so are a revoked writer's: the peer may not have heard.
+        """
+        store, by_id = self._store, {digest(signed.entry): signed for signed in entries}
+        held_already = store.entries.standing_among(list(by_id))
+        # Checked before the lock is taken, so that other threads go on.
+        checked = [authorise(signed) for entry_id, signed in by_id.items() if entry_id not in held_already]
+        checked = [authorised for authorised in checked if self._view.includes(authorised.entry)]
+        outlook = self._outlook()
+        checked = [*filter(None, (self._open(authorised, outlook) for authorised in checked))]
+        with store.index.transaction():
+            before, now = store.entries.last_seq(), self._clock()
+            terms = {(authorised.signed.capability, authorised.rank): authorised for authorised in checked}
+            standing = {key for key, example in terms.items() if self._may_stand(example, now)}
+            admitted = [a for a in checked if (a.signed.capability, a.rank) in standing]
+            admitted = self._within_floor(without_crowding(store, admitted), outlook)
+            for held in chain.from_iterable(map(store.entries.insert_all, self._fitting(admitted))):
+                if held.subspace == self._own_key and held.signed.countersignature is None:
+                    store.forks.note_twin(held.namespace, held.timestamp, now)
+                if held.timestamp > now + TOLERANCE:
+                    store.clocks.note(held.subspace, held.timestamp, now)
+            added = range(before + 1, store.entries.last_seq() + 1)
+        self._view.skip_news(added)
+
+    @property
+    def has_passed_over(self) -> bool:
+        return self._passed_over is not None
+
+    def may_take_more(self) -> bool:
+        """Whether what was passed over is worth asking for again. It is forgotten if so."""
+        if self._passed_over in (None, self._outlook()):
+            return False
+        self._passed_over = None
+        return True
+
+    def begin(self, held: Held, *, insist: bool = False) -> Download | None:
+        """Claims a file, unless it is being fetched already or is no longer wanted."""
+        download = self._store.landing.claim(held, insist=insist)
+        if download is not None and not self.is_wanted(held):
+            self._store.landing.release(download)
+            return None
+        if download is not None:
+            self._view.prepare_filling(held)
+        return download
+
+    def is_claimed(self, held: Held | EntryRef) -> bool:
+        return self._store.landing.is_claimed(held.id)
+
+    def is_wanted(self, held: Held | EntryRef) -> bool:
+        return self._store.entries.wanted.has(held)
+
+    def deliver(self, download: Download, chunk_hash: bytes, data: bytes) -> None:
+        download.deliver(chunk_hash, data)
+        self._store.meter.add(download.held.namespace, len(data), self._clock())
+
+    def finish(self, download: Download) -> None:
+        self._store.landing.finish(download)
+
+    def give_up(self, download: Download, error: Exception | None = None) -> None:
+        held = download.held
+        self._store.landing.release(download)
+        if error is not None and self.is_wanted(held):
+            self._store.problems.note(held.namespace, Stage.FETCH, held.path, describe(error))
+
+    def note_denied(self, held: Held) -> None:
+        self._denied.append(held)
+
+    def note_held_by_peer(self, handovers: Mapping[int, Held]) -> None:
+        """Notes that the peer has shown that it keeps these entries' content. Keys number the handovers."""
+        entries = self._store.entries
+        with self._store.index.transaction():
+            entries.wanted.handovers.confirm(list(handovers), self._clock())
+            entries.unsettled.add_each([(held.namespace, held.path) for held in handovers.values()])
+
+    def wake_others(self) -> None:
+        """After files were finished or given up, once for many."""
+        denied, self._denied = self._denied, []
+        if denied:
+            with self._store.index.transaction():
+                self._store.entries.wanted.note_first_denied(denied, self._clock())
+                for held in (held for held in denied if held.subspace == self._own_key):
+                    self._store.entries.wanted.note_denied(held, self._clock())
+        self._store.index.on_change()
+
+    def note_reconciled(self) -> None:
+        phases = self._store.phases
+        for folder in self._folders():
+            with self._store.index.transaction():
+                if phases.of(folder) is Phase.JOINING:
+                    phases.set(folder, Phase.RECONCILED)
+                    phases.ask_for_scan(folder)
+
+    def is_settled(self) -> bool:
+        """Whether all that is known in view has been scanned and written out, as far as it can be."""
+        files, phases, entries = self._store.files, self._store.phases, self._store.entries
+        for folder in self._folders():
+            if phases.awaits_scan(folder) or (files.has_missing(folder) and phases.of(folder) is Phase.READY):
+                return False
+        return self._store.ledger.acted_on is self._store.ledger.known and all(
+            entries.unsettled.is_clear(namespace, area.path) for namespace, area in self._view.clear_areas()
+        )
+
+    def can_take_all(self) -> bool:
+        phases, problems = self._store.phases, self._store.problems
+        return (
+            not self.has_passed_over
+            and all(phases.of(folder) is Phase.READY for folder in self._folders())
+            and not any(
+                problems.below(namespace, Stage.WRITE, area.path)
+                for namespace, area in self._view.clear_areas()
+            )
+        )
+
+    def _open(self, authorised: AuthorisedEntry, outlook: object) -> AuthorisedEntry | None:
+        """A member keeps only what it can read, so that no file gives way to one that it cannot."""
+        space = self._store.spaces.get(authorised.entry.namespace)
+        try:
+            return open_entry(space.keyring, authorised) if space and space.keyring else authorised
+        except NoKey:
+            self._passed_over = self._passed_over or outlook
+            return None
+
+    def _within_floor(self, entries: list[AuthorisedEntry], outlook: object) -> list[AuthorisedEntry]:
+        """Passes over what would make the index grow on a disk that is nearly full.
+
+        Records at known paths still come in, since a deletion may make room.
+        """
+        store = self._store
+        if not store.room.is_far_below_floor(store.directory):
+            return entries
+        paths = [a.opened.path if a.opened else a.entry.path[:-1] for a in entries]
+        known = [
+            a for a, path in zip(entries, paths, strict=True) if store.entries.at(a.entry.namespace, path)
+        ]
+        if len(known) < len(entries):
+            self._passed_over = self._passed_over or outlook
+        return known
+
+    def _fitting(self, entries: list[AuthorisedEntry]) -> Iterator[list[AuthorisedEntry]]:
+        """A full mirror takes no new path. It still hears of changes, which may make room."""
+        store = self._store
+        mirrored = {space.namespace for space in store.spaces.all() if space.is_mirror}
+        sizes = [ENTRY_BYTES + len(a.signed.payload) for a in entries if a.entry.namespace in mirrored]
+        store.quota.note_change()
+        if not sizes or store.quota.take(sum(sizes)):
+            yield entries
+            return
+        for authorised in entries:
+            entry, size = authorised.entry, ENTRY_BYTES + len(authorised.signed.payload)
+            margin = MARGIN if store.entries.at(entry.namespace, entry.path[:-1]) else 0
+            if entry.namespace not in mirrored or store.quota.take(size, margin):
+                yield [authorised]
+            else:
+                self._passed_over = self._passed_over or self._outlook()
+
+    def _outlook(self) -> object:
+        keys = sum(space.keyring.size for space in self._store.spaces.all() if space.keyring)
+        is_full = self._store.room.is_far_below_floor(self._store.directory)
+        return keys, self._store.quota.limit, self._store.quota.gains, is_full
+
+    def _may_stand(self, authorised: AuthorisedEntry, now: int) -> bool:
+        store, capability = self._store, authorised.capability
+        space = store.spaces.get(capability.namespace)
+        if space is None or bool(space.keyring) != bool(authorised.opened):  # it was left just now
+            return False
+        if authorised.rank > store.ledger.access.revocations.needed_rank(capability):
+            return False
+        # This device is about to revoke a grant of its own that has expired, and would countersign this.
+        overdue = capability.area.has_ended(now) and any(
+            link.parent.receiver == self._own_key and link.area.has_ended(now) for link in capability.lineage
+        )
+        return (
+            not overdue
+            or authorised.rank <= capability.rank_of(self._own_key)
+            or store.is_rebuilding(capability.namespace)
+        )
+
+    def _folders(self) -> Iterator[Folder]:
+        areas = self._view.clear_areas()
+        for folder in self._store.spaces.folders():
+            if any(
+                namespace == folder.namespace
+                and (is_prefix(area.path, folder.path) or is_prefix(folder.path, area.path))
+                for namespace, area in areas
+            ):
+                yield folder

@@ -1,0 +1,1 @@
+"""The tables of `spaces.db`, which a device cannot rebuild."""

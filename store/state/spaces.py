@@ -1,0 +1,323 @@
+"""What cannot be rebuilt: this device's spaces, their grants and the folders bound to them."""
+
+import dataclasses
+import os
+import pathlib
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from capabilities.areas import Area
+from capabilities.grants import Grant
+from capabilities.keyring import Keyring
+from capabilities.keys import SecretKey
+from capabilities.meadowcap import Capability, decode_capability, is_sealed
+from capabilities.paths import Path, decode_path, encode_path, is_prefix
+from store.database import Database, Row
+from store.model import disk_names
+from store.state.access_store import Ledger
+from store.state.earlier_rules import EarlierRules
+
+MARKER = b".willowd"
+
+_VERSION_1 = """
+CREATE TABLE spaces (namespace BLOB PRIMARY KEY, name TEXT NOT NULL UNIQUE, mirror INTEGER NOT NULL);
+CREATE TABLE secrets (namespace BLOB PRIMARY KEY, seed BLOB NOT NULL);  -- outlives leaving the space
+CREATE TABLE grants (
+    namespace BLOB NOT NULL REFERENCES spaces ON DELETE CASCADE,
+    read BLOB PRIMARY KEY,
+    write BLOB
+);
+CREATE TABLE folders (
+    id TEXT PRIMARY KEY,
+    namespace BLOB NOT NULL REFERENCES spaces ON DELETE CASCADE,
+    path BLOB NOT NULL,  -- as its grant has it, so perhaps sealed
+    directory BLOB NOT NULL
+);
+CREATE TABLE selections (namespace BLOB NOT NULL REFERENCES spaces ON DELETE CASCADE, path BLOB NOT NULL);
+
+CREATE TABLE peers (device BLOB PRIMARY KEY, seen INTEGER);
+CREATE TABLE addresses (
+    device BLOB NOT NULL REFERENCES peers ON DELETE CASCADE,
+    address TEXT NOT NULL,
+    UNIQUE (device, address)
+);
+CREATE TABLE own_addresses (address TEXT NOT NULL);
+
+CREATE TABLE gateway (one INTEGER PRIMARY KEY, url TEXT NOT NULL);
+CREATE TABLE links (
+    name TEXT PRIMARY KEY,
+    id BLOB NOT NULL,
+    namespace BLOB NOT NULL,
+    route BLOB NOT NULL,
+    path BLOB NOT NULL,
+    until INTEGER NOT NULL
+);
+CREATE TABLE ended_tokens (id BLOB, signer BLOB, origin BLOB, root BLOB, PRIMARY KEY (id, signer));
+CREATE INDEX ended_tokens_by_origin ON ended_tokens (origin, root);
+
+-- The ledger's. They outlive leaving a space, so that coming back revives nothing.
+CREATE TABLE news (notice BLOB NOT NULL);
+CREATE TABLE heard (revocation BLOB, device BLOB, PRIMARY KEY (revocation, device)) WITHOUT ROWID;
+CREATE TABLE names (name TEXT PRIMARY KEY, id BLOB NOT NULL UNIQUE);
+CREATE TABLE approvals (approval BLOB NOT NULL);
+CREATE TABLE denials (capability BLOB PRIMARY KEY, lapse INTEGER NOT NULL)
+"""
+
+_VERSION_2 = """
+-- A folder that cannot be written has its marker in the home.
+ALTER TABLE folders ADD COLUMN read_only INTEGER NOT NULL DEFAULT 0;
+
+-- File systems that are mounted inside a folder. Each is synced as a folder of its own.
+CREATE TABLE drives (
+    id TEXT PRIMARY KEY,
+    folder TEXT NOT NULL REFERENCES folders ON DELETE CASCADE,
+    path BLOB NOT NULL,  -- from the space's root, in clear
+    read_only INTEGER NOT NULL
+);
+
+-- Ignore rules that peers have replaced, and the user's answers about what that uncovered. Both outlive
+-- leaving a space, so that joining it again sends no secret.
+CREATE TABLE earlier_rules (
+    namespace BLOB,
+    directory BLOB,
+    rules BLOB NOT NULL,
+    PRIMARY KEY (namespace, directory)
+);
+CREATE TABLE uncovered (
+    namespace BLOB,
+    key BLOB,
+    send INTEGER NOT NULL,
+    PRIMARY KEY (namespace, key)
+) WITHOUT ROWID;
+"""
+
+
+class Folder(Struct, frozen=True, dict=True):
+    """A directory that mirrors one path of a space. Its marker holds `id`."""
+
+    id: str
+    namespace: bytes
+    path: Path
+    directory: bytes
+    marker_in_home: bytes | None = None  # It is there if the directory cannot be written.
+    outer: str | None = None  # For a drive, this is the id of the folder that it is mounted in.
+
+    @property
+    def is_read_only(self) -> bool:
+        return self.marker_in_home is not None
+
+    @property
+    def is_drive(self) -> bool:
+        return self.outer is not None
+
+    @cached_property
+    def marker(self) -> bytes:
+        return self.marker_in_home or os.path.join(self.directory, MARKER)
+
+    @cached_property
+    def spool(self) -> bytes:
+        """Where content waits: on the folder's own file system, so that a rename puts it in place."""
+        return os.path.join(self.marker, b"spool")
+
+    def locate(self, path: Path) -> bytes:
+        inside = path[len(self.path) :]
+        return (
+            os.sep.encode().join((self.directory, *inside[:-1], disk_names.on_disk(path)))
+            if inside
+            else self.directory
+        )
+
+
+class Space(Struct, frozen=True):
+    namespace: bytes
+    name: str
+    grants: tuple[Grant, ...]
+    folders: tuple[Folder, ...]  # longest path first
+    only: tuple[Path, ...]  # the paths that this device keeps; none means all
+    is_mirror: bool = False
+    keyring: Keyring | None = None  # on a member of a sealed space
+    unnamed: tuple[Folder, ...] = ()  # bound to sealed paths whose key has yet to come
+
+    @property
+    def root(self) -> Capability:
+        """The owner's read capability."""
+        held = self.grants[0].read
+        return held.lineage[0].parent if held.delegations else held
+
+    def clear_path(self, granted: Path) -> Path | None:
+        """What this device calls a path that a capability names."""
+        return self.keyring.open_path(granted) if self.keyring and granted else granted
+
+    def clear_area(self, area: Area) -> Area | None:
+        path = self.clear_path(area.path)
+        return None if path is None else area if path == area.path else dataclasses.replace(area, path=path)
+
+    def shown_path(self, granted: Path) -> Path:
+        path = None if self.is_mirror else self.clear_path(granted)
+        return veiled(granted) if path is None else path
+
+    def folder_for(self, path: Path) -> Folder | None:
+        for folder in self.folders:
+            if is_prefix(folder.path, path):
+                return folder
+        return None
+
+
+def veiled(sealed: Path) -> Path:
+    """How a sealed path is shown."""
+    return tuple(b"sealed-" + name[:4].hex().encode() for name in sealed)
+
+
+def open_database(file: pathlib.Path) -> Database:
+    # Each commit goes on into the file itself, since users back that up without its log.
+    return Database(file, [_VERSION_1, _VERSION_2], log_pages=1)
+
+
+class Spaces:
+    """Reads come from a snapshot in memory, which each change replaces."""
+
+    def __init__(self, database: Database, ledger: Ledger, key: SecretKey, home: bytes) -> None:
+        self._home = home
+        self.database = database
+        self._ledger = ledger
+        self._key = key
+        self.earlier_rules = EarlierRules(database, key.public)
+        self.on_change: Callable[[], None] = lambda: None
+        self.reload()
+
+    def all(self) -> list[Space]:
+        return list(self._spaces.values())
+
+    def get(self, namespace: bytes) -> Space | None:
+        return self._spaces.get(namespace)
+
+    def grants(self) -> list[Grant]:
+        return [grant for space in self.all() for grant in space.grants]
+
+    def folders(self) -> list[Folder]:
+        return list(self._folders.values())
+
+    def folder(self, folder_id: str) -> Folder | None:
+        return self._folders.get(folder_id)
+
+    def folder_for(self, namespace: bytes, path: Path) -> Folder | None:
+        space = self.get(namespace)
+        return space.folder_for(path) if space else None
+
+    def secret(self, namespace: bytes) -> bytes | None:
+        seed: bytes | None = self.database.value("SELECT seed FROM secrets WHERE namespace = ?", namespace)
+        return seed
+
+    def add(
+        self,
+        name: str,
+        grant: Grant,
+        folder: Folder | None = None,
+        secret: bytes | None = None,
+        *,
+        mirror: bool = False,
+    ) -> None:
+        """Adds a grant to its space, which is made under `name` if it is new."""
+        run, namespace = self.database.run, grant.namespace
+        with self.database.transaction():
+            run(
+                "INSERT INTO spaces VALUES (?, ?, ?) ON CONFLICT (namespace) DO NOTHING",
+                namespace,
+                name,
+                mirror,
+            )
+            run(
+                "INSERT INTO grants VALUES (?, ?, ?)"
+                " ON CONFLICT (read) DO UPDATE SET write = coalesce(excluded.write, write)",
+                namespace,
+                grant.read.encoded,
+                grant.write and grant.write.encoded,
+            )
+            if secret is not None:
+                run("INSERT INTO secrets VALUES (?, ?)", namespace, secret)
+            if folder is not None:
+                path = encode_path(grant.area.path)
+                run(
+                    "INSERT INTO folders VALUES (?, ?, ?, ?, ?)",
+                    folder.id,
+                    namespace,
+                    path,
+                    folder.directory,
+                    folder.is_read_only,
+                )
+        self.reload()
+
+    def as_read_only(self, folder: Folder) -> Folder:
+        return replace(folder, marker_in_home=os.path.join(self._home, b"markers", folder.id.encode()))
+
+    def add_drive(self, drive: Folder) -> None:
+        row = drive.id, drive.outer, encode_path(drive.path), drive.is_read_only
+        self.database.run("INSERT INTO drives VALUES (?, ?, ?, ?)", *row)
+        self.reload()
+
+    def remove_drive(self, drive: Folder) -> None:
+        self.database.run("DELETE FROM drives WHERE id = ?", drive.id)
+        self.reload()
+
+    def select(self, namespace: bytes, paths: Iterable[Path]) -> None:
+        with self.database.transaction():
+            self.database.run("DELETE FROM selections WHERE namespace = ?", namespace)
+            self.database.run_many(
+                "INSERT INTO selections VALUES (?, ?)", [(namespace, encode_path(p)) for p in paths]
+            )
+        self.reload()
+
+    def relocate(self, folder: Folder) -> None:
+        self.database.run("UPDATE folders SET directory = ? WHERE id = ?", folder.directory, folder.id)
+        self.reload()
+
+    def remove(self, namespace: bytes) -> None:
+        self.database.run("DELETE FROM spaces WHERE namespace = ?", namespace)
+        self.reload()
+
+    def reload(self) -> None:
+        with self.database.exclusive():
+            rows = self.database.rows("SELECT namespace, name, mirror FROM spaces ORDER BY name")
+            spaces = {row[0]: self._read_space(*row) for row in rows}
+            folders = [folder for space in spaces.values() for folder in space.folders]
+            self._folders = {f.id: f for f in sorted(folders, key=lambda folder: -len(folder.path))}
+            self._spaces = spaces
+        self.on_change()
+
+    def _read_space(self, namespace: bytes, name: str, mirror: int) -> Space:
+        def rows(columns: str, table: str) -> list[Row]:
+            sql = f"SELECT {columns} FROM {table} WHERE namespace = ? ORDER BY rowid"
+            return self.database.rows(sql, namespace)
+
+        grants = tuple(
+            Grant(decode_capability(read), write and decode_capability(write))
+            for read, write in rows("read, write", "grants")
+        )
+        keyring = None
+        if is_sealed(namespace) and not mirror:
+            keyring = Keyring(
+                self._key, grants, self._ledger.known.key_news(namespace), self.secret(namespace)
+            )
+        only = tuple(decode_path(path) for (path,) in rows("path", "selections"))
+        space, folders, unnamed = Space(namespace, name, grants, (), only, bool(mirror), keyring), [], []
+        for folder_id, encoded, directory, is_read_only in rows("id, path, directory, read_only", "folders"):
+            folder = Folder(folder_id, namespace, decode_path(encoded), directory)
+            folder = self.as_read_only(folder) if is_read_only else folder
+            path = space.clear_path(folder.path)
+            if path is None or (keyring and not any(keyring.covering(folder.path))):
+                unnamed.append(folder)
+            else:
+                folders.append(replace(folder, path=path))
+        folders += [drive for folder in folders for drive in self._drives_in(folder)]
+        folders.sort(key=lambda folder: -len(folder.path))
+        return replace(space, folders=tuple(folders), unnamed=tuple(unnamed))
+
+    def _drives_in(self, outer: Folder) -> Iterator[Folder]:
+        sql = "SELECT id, path, read_only FROM drives WHERE folder = ?"
+        for drive_id, encoded, is_read_only in self.database.rows(sql, outer.id):
+            path = decode_path(encoded)
+            drive = Folder(drive_id, outer.namespace, path, outer.locate(path), outer=outer.id)
+            yield self.as_read_only(drive) if is_read_only else drive

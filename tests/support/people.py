@@ -1,0 +1,156 @@
+"""People who run the installed command. Every daemon stays on loopback."""
+
+import json
+import pathlib
+import re
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from functools import cached_property
+
+from tests.support.faults import unavailable
+
+WILLOWD = pathlib.Path(sys.executable).with_name("willowd")
+RELEASED = pathlib.Path(__file__).parents[2] / ".venv-release/bin/willowd"
+QUIET = ("--no-discovery", "--listen", "127.0.0.1:0")
+WEB = (*QUIET, "--http", "127.0.0.1:0")
+MDNS = ("--interface", "127.0.0.1")
+# A child's peak starts at its parent's size, so a small process stands between it and the tests.
+MEASURE = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def eventually(condition, seconds=90):
+    """The limit only keeps a failure from hanging."""
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "it did not happen"
+        time.sleep(0.05)
+    return result
+
+
+def released_program():
+    if not RELEASED.exists():
+        unavailable("the released program is not installed; run 'make release'")
+    return RELEASED
+
+
+def free_address():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return f"127.0.0.1:{server.getsockname()[1]}"
+
+
+class People(ExitStack):
+    def __init__(self, root):
+        super().__init__()
+        self.root = root
+
+    def add(self, name, program=WILLOWD):
+        return Person(self, self.root / name, program)
+
+
+class Person:
+    def __init__(self, people, directory, program=WILLOWD):
+        self._people = people
+        self.program = program
+        self.prefix = []
+        self.directory = directory
+        self.home = directory / "home"
+        self.folder = directory / "folder"
+        self.log = directory / "log"
+        directory.mkdir()
+        people.callback(self._end_background_daemon)
+
+    def command(self, *arguments):
+        return [*self.prefix, self.program, "--home", self.home, *arguments]
+
+    def attempt(self, *arguments, stdin=b""):
+        return subprocess.run(self.command(*arguments), input=stdin, capture_output=True, cwd=self.directory)
+
+    def run(self, *arguments, stdin=b""):
+        done = self.attempt(*arguments, stdin=stdin)
+        assert done.returncode == 0, done.stderr
+        return done.stdout.decode().removesuffix("\n")
+
+    def json(self, *arguments):
+        return json.loads(self.run(*arguments, "--json"))
+
+    @cached_property
+    def id(self):
+        return self.run("id")
+
+    def share(self, other, target="notes", *options):
+        other.run("join", self.run("grant", target, "--to", other.id, *options), other.folder)
+
+    def spawn(self, *arguments):
+        with self.log.open("wb") as log:
+            process = subprocess.Popen(self.command(*arguments), stderr=log)
+        self._people.callback(process.wait)
+        self._people.callback(process.kill)
+        return process
+
+    def spawn_measured(self, *arguments):
+        """Returns a function that waits for success, and gives the peak memory in MiB."""
+        process = subprocess.Popen(
+            [sys.executable, "-c", MEASURE, *self.command(*arguments)], stdout=subprocess.PIPE
+        )
+
+        def peak():
+            output, _ = process.communicate()
+            assert process.returncode == 0
+            return int(output) / (2**20 if sys.platform == "darwin" else 2**10)
+
+        return peak
+
+    def start(self, *options):
+        self.daemon = self.spawn("run", *(options or QUIET))
+        self.address = eventually(lambda: re.search(r"listening on (\S+)\n", self.log.read_text()))[1]
+        return self
+
+    def offer(self, *arguments):
+        """Returns the waiting `share` command, and its code."""
+        process = subprocess.Popen(
+            self.command("share", *arguments), stdout=subprocess.PIPE, stderr=subprocess.PIPE
+        )
+        self._people.enter_context(process)
+        self._people.callback(process.kill)
+        code = process.stdout.readline().decode().strip()
+        assert code, process.stderr.read()
+        return process, code
+
+    def _end_background_daemon(self):
+        if (self.home / "daemon.log").exists():
+            self.run("stop")
+            assert "Traceback" not in (self.home / "daemon.log").read_text()
+
+    def stop(self):
+        self.daemon.terminate()
+        assert self.daemon.wait() == 0
+        assert "Traceback" not in self.log.read_text()
+
+    def write(self, name, text):
+        file = self.folder / name
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(text)
+
+    def write_all(self, files):
+        for name, text in files.items():
+            self.write(name, text)
+
+    def read(self, name):
+        try:
+            return (self.folder / name).read_text()
+        except FileNotFoundError:
+            return None
+
+    def gets(self, name, text):
+        eventually(lambda: self.read(name) == text)
+
+    def is_level(self):
+        peers = self.json("status")["peers"]
+        return bool(peers) and all(peer["level"] for peer in peers)

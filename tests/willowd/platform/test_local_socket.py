@@ -1,0 +1,40 @@
+import pytest
+import trio
+
+from willowd.control import client, wire
+from willowd.daemon.serving import serving
+from willowd.errors import UserError
+from willowd.formats.addresses import Address, Network
+from willowd.platform import local_socket
+
+
+async def test_without_unix_sockets_only_a_caller_with_the_secret_is_answered(world, monkeypatch):
+    monkeypatch.setattr(local_socket, "UNIX_FAMILY", None)
+    alice = world.owner({"a": "1"})
+
+    def list_files(secret=None):
+        connection, real_secret = local_socket.connect(alice.home)
+        with connection:
+            return client.Client(connection, secret or real_secret).call("ls", {"target": "notes"})
+
+    network = Network(listen=Address("127.0.0.1", 0), discovery=False)
+    async with serving(alice.device, network, watch=False):
+        assert [file["path"] for file in await trio.to_thread.run_sync(list_files)] == ["a"]
+        with pytest.raises(client.DaemonGone):
+            await trio.to_thread.run_sync(list_files, "0" * 64)
+
+
+async def test_a_command_of_another_release_is_refused_but_can_stop_the_daemon(world, monkeypatch):
+    alice, pack = world.owner(), wire.pack_message
+    monkeypatch.setattr(wire, "pack_message", lambda **fields: pack(**fields | {"version": 99}))
+
+    def call(command):
+        connection, secret = local_socket.connect(alice.home)
+        with connection:
+            client.Client(connection, secret).call(command, {})
+
+    async with serving(alice.device, Network(Address("127.0.0.1", 0), discovery=False), watch=False) as desk:
+        with pytest.raises(UserError, match="willowd stop"):
+            await trio.to_thread.run_sync(call, "status")
+        await trio.to_thread.run_sync(call, "stop")
+        assert desk.stopped.is_set()

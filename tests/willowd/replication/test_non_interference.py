@@ -1,0 +1,90 @@
+"""With randomness fixed, what a reader is sent does not depend on anything outside its area."""
+
+import pathlib
+import random
+import tempfile
+
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+from capabilities.areas import Area
+from capabilities.keys import digest
+from protocol.messages import Answer, Chunk, Compare, Missing, Ready
+from tests.support.rogue import Rogue
+from tests.support.world import DAY, START, World
+from willowd.commands import files, grants, groups, spaces
+from willowd.formats.tickets import parse_ticket
+
+RECIPES = Area(path=(b"recipes",))
+CONTENTS = [b"", b"soup", b"bread", b"secret"]
+NEIGHBOURS = ["a", "recipe", "recipes2/x", "recipes.txt", "recipes\x01", "z/recipes/x", "zz"]
+
+contents = st.sampled_from(CONTENTS)
+# Up to 40, to reach past the size at which a range is split.
+inside = st.integers(0, 40).flatmap(lambda count: st.lists(contents, min_size=count, max_size=count))
+places = st.sampled_from([f"notes/{name}" for name in NEIGHBOURS] + ["other/recipes/x"])
+outside = st.lists(st.tuples(places, st.none() | contents), max_size=12)
+
+
+def change(alice, changes):
+    for target, content in changes:
+        if content is not None:
+            alice.put(target, content)
+        elif alice.ls(target):
+            files.rm(alice.device, target, recursive=True)
+
+
+def share_and_take_back(alice, changes, name):
+    for number, (target, _) in enumerate(changes):
+        group = groups.create(alice.device, f"{name}{number}").result
+        grants.grant(alice.device, target, group, True, None)
+        if number:
+            grants.revoke(alice.device, target.partition("/")[0], group)
+
+
+def transcript(inside_files, before, during):
+    with tempfile.TemporaryDirectory() as root, World(pathlib.Path(root)) as world:
+        alice, bob = world.node("alice"), world.node("bob")
+        for name in ("notes", "other"):
+            spaces.create(alice.device, name, None)
+        grant, namespace = parse_ticket(alice.grant("notes/recipes", bob)).grant, alice.space.namespace
+        change(alice, before[::2])
+        world.now = START + DAY
+        change(alice, [(f"notes/recipes/{n}", content) for n, content in enumerate(inside_files)])
+        change(alice, before[1::2])
+        share_and_take_back(alice, before[:2], "before")
+
+        world.now = START + 2 * DAY
+        alice.restart()
+        alice.random.setstate(random.Random(0).getstate())
+        reader = Rogue(alice).enter(bob.key, grant)
+        reader.say(Answer(()))
+        for area in (RECIPES, Area(), Area(path=(b"zz",))):
+            reader.say(Compare(reader.span(namespace, area), bytes(32)))
+            reader.list(namespace, area)
+        # It knows every hash, and the id of an outside entry if there is one.
+        outside_id = next((held.id for held in alice.held("zz")), bytes(32))
+        for entry_id in [outside_id, *(digest(signed.entry) for signed in reader.entries[:2])]:
+            for content in CONTENTS:
+                reader.fetch(entry_id, digest(content))
+        change(alice, during)
+        share_and_take_back(alice, during[:2], "during")
+        reader.pump()
+        world.now = START + 3 * DAY
+        alice.put("notes/recipes/live", "bread")
+        reader.pump()
+        reader.fetch(alice.held("recipes/live")[0].id, digest(b"bread"))
+        assert reader.ending is None
+        assert {Chunk, Missing, Ready} <= {type(message) for message in reader.heard}
+        return reader.wire
+
+
+@settings(max_examples=25)
+@given(inside, outside, outside)
+@example([b"soup"] * 40, [("notes/zz", b"secret"), ("notes/recipes2/x", b"soup")], [("notes/a", b"bread")])
+def test_a_reader_is_sent_the_same_bytes_whatever_lies_outside_its_area(inside_files, before, during):
+    assert transcript(inside_files, before, during) == transcript(inside_files, [], [])
+
+
+def test_the_transcript_does_depend_on_what_lies_inside():
+    assert transcript([b"soup"], [], []) != transcript([b"bread"], [], [])

@@ -1,0 +1,1 @@
+"""The grants and keys that this device has issued."""

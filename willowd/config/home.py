@@ -1,0 +1,121 @@
+"""The home directory: the device's key, and the lock that gives one process its store."""
+
+import os
+import pathlib
+import sqlite3
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from capabilities.keys import KEY_SIZE, SecretKey
+from store import fs
+from willowd.config.settings import TEMPLATE, Settings, read_settings
+from willowd.errors import UserError
+from willowd.formats.text import decode_typed
+
+_KEY_HEADER = "willowd-secret-key-1"
+# A release that changes anything in the home raises this first.
+_FORMAT = "willowd-home-2"
+_EARLIER_FORMATS = ("willowd-home-1",)
+RESTORE_SPACES = "restore it from a backup, or delete it and join again"
+
+
+class Home:
+    def __init__(self, path: pathlib.Path) -> None:
+        """Creates it on first use."""
+        self.path = path.absolute()
+        try:
+            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            found = self._read_format()
+            if self.path.stat().st_mode & 0o077 and not fs.WINDOWS:
+                self._make_private()
+            self.key = self._load_key()
+            if found is None:
+                self._create(self.path / "format", _FORMAT)
+        except OSError as error:
+            raise UserError(
+                f"cannot use {self.path} as the home: {error.strerror}; name a writable directory with --home"
+            ) from None
+
+    def check_store(self) -> None:
+        if sqlite3.sqlite_version_info < (3, 33):
+            raise UserError(
+                f"this Python has SQLite {sqlite3.sqlite_version}; install one with 3.33 or later"
+            )
+        # SQLite would take it for a new one, with no revocations.
+        if (
+            (file := self.path / "spaces.db").exists()
+            and not file.stat().st_size
+            and (self.path / "index.db").exists()
+        ):
+            raise UserError(f"{file} is empty; {RESTORE_SPACES}")
+
+    def settings(self) -> Settings:
+        return read_settings(self.path / "settings.toml")
+
+    def settings_stamp(self) -> object:
+        with suppress(OSError):
+            found = (self.path / "settings.toml").stat()
+            return found.st_mtime_ns, found.st_ctime_ns, found.st_size
+        return ()
+
+    @contextmanager
+    def try_lock(self) -> Iterator[bool]:
+        descriptor = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+        try:
+            yield fs.try_lock(descriptor)
+        finally:
+            os.close(descriptor)
+
+    def raise_format(self) -> None:
+        """Keeps earlier releases out from now on. Hold the lock, and call it before the store is migrated."""
+        if self._read_format() != _FORMAT:
+            self._create(self.path / "format", _FORMAT, replace=True)
+
+    def _read_format(self) -> str | None:
+        try:
+            found = decode_typed((self.path / "format").read_bytes()).strip()
+        except FileNotFoundError:
+            return None
+        if found not in (_FORMAT, *_EARLIER_FORMATS):
+            raise UserError(
+                f"{self.path} is the home of a newer willowd, or no home; upgrade willowd, or name another"
+            )
+        return found
+
+    def _make_private(self) -> None:
+        names = os.listdir(self.path)
+        # Looked at again, since another command may just have made it a home.
+        if names and "key" not in names and self.path.stat().st_mode & 0o077:
+            raise UserError(
+                f"{self.path} holds other files, and is no home; give --home a new or empty directory"
+            )
+        self.path.chmod(0o700)
+
+    def _load_key(self) -> SecretKey:
+        file = self.path / "key"
+        if not file.exists():
+            if (self.path / "spaces.db").exists() and not file.exists():
+                raise UserError(
+                    f"{file} is missing; restore it from a backup, or start afresh with another --home"
+                )
+            self._create(file, f"{_KEY_HEADER} {os.urandom(KEY_SIZE).hex()}")
+            with suppress(FileExistsError), (self.path / "settings.toml").open("x") as settings:
+                settings.write(TEMPLATE)
+        with suppress(ValueError):
+            header, seed = file.read_text("utf-8-sig").split()
+            if header == _KEY_HEADER:
+                return SecretKey(bytes.fromhex(seed))
+        raise UserError(f"{file} is damaged or from a newer willowd; restore it from a backup, or upgrade")
+
+    def _create(self, file: pathlib.Path, line: str, *, replace: bool = False) -> None:
+        descriptor, draft = tempfile.mkstemp(dir=self.path)
+        try:
+            with open(descriptor, "w") as stream:
+                stream.write(line + "\n")
+            fs.flush(os.fsencode(self.path), [os.fsencode(draft)])
+            with suppress(FileExistsError):  # another command was first, and its file stands
+                (os.replace if replace else os.link)(draft, file)
+            fs.flush(os.fsencode(self.path), [])
+        finally:
+            pathlib.Path(draft).unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""The running daemon: start-up, scheduling, command dispatch and pairing codes."""

@@ -1,0 +1,74 @@
+"""Using a code: finding the device that gave it out, and taking its grant."""
+
+from collections.abc import Callable, Iterable
+
+import trio
+
+from protocol.errors import Dismissed
+from protocol.pairing import Gift, WrongCode
+from willowd.errors import UserError
+from willowd.formats.addresses import Address
+from willowd.formats.codes import Code
+from willowd.net import pairing
+from willowd.net.pairing import Line, Self
+from willowd.platform.shell import command
+
+SEARCH_SECONDS = 20
+# Each device that claims the code's number gets one guess at its words.
+MAX_GUESSES = 3
+
+_ROUND_SECONDS = 0.5
+# After one device has said no, how long another with the same number may take to turn up.
+_SECOND_THOUGHTS = 2
+
+
+class Search:
+    def __init__(self, me: Self, code: Code, candidates: Callable[[], Iterable[Address]]) -> None:
+        self._me = me
+        self._code = code
+        self._candidates = candidates
+        self._busy: set[Address] = set()  # being asked, or done with
+        self._guesses = 0
+        self._found: tuple[Gift, Address] | None = None
+        self._failure = (
+            f"no device that shares this code was found; check its number, and that {command('share')} is "
+            "waiting there. If the network blocks multicast, add --peer with the address that it printed"
+        )
+
+    async def run(self) -> tuple[Gift, Address]:
+        async with trio.open_nursery() as nursery:
+            nursery.cancel_scope.relative_deadline = SEARCH_SECONDS
+            while True:
+                for address in set(self._candidates()) - self._busy:
+                    self._busy.add(address)
+                    nursery.start_soon(self._ask, address, nursery.cancel_scope)
+                await trio.sleep(_ROUND_SECONDS)
+        if self._found is None:
+            raise UserError(self._failure)
+        return self._found
+
+    async def _ask(self, address: Address, search: trio.CancelScope) -> None:
+        line = None
+        try:
+            with trio.fail_after(pairing.SECONDS):
+                async with await trio.open_tcp_stream(address.host, address.port) as stream:
+                    line = Line(stream, self._me, host=False)
+                    self._found = await line.ask(self._code, self._may_guess), address
+            search.cancel()
+            return
+        except WrongCode:
+            self._failure = "that code is wrong; check each word, since a few wrong tries end it"
+        except Dismissed as refusal:
+            if not str(refusal) and not (line and line.has_guessed):
+                self._busy.remove(address)
+                return
+            self._failure = f"{refusal}; ask for a new one from {command('share')}"
+        except (OSError, *pairing.FAILURES):
+            if not (line and line.has_guessed):
+                self._busy.remove(address)
+            return
+        search.deadline = min(search.deadline, trio.current_time() + _SECOND_THOUGHTS)
+
+    def _may_guess(self) -> bool:
+        self._guesses += 1
+        return self._guesses <= MAX_GUESSES

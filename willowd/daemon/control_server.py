@@ -1,0 +1,84 @@
+"""The daemon's end of the local socket."""
+
+import hmac
+import logging
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import trio
+
+from willowd.control import wire
+from willowd.daemon.dispatcher import Desk, in_own_thread
+from willowd.errors import FAILURES, UserError, explain, ungrouped
+from willowd.platform import local_socket
+
+log = logging.getLogger("willowd")
+
+
+async def serve(desk: Desk, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+    with local_socket.listen(desk.daemon.device.home.path) as (server, secret):
+        listener = trio.SocketListener(trio.socket.from_stdlib_socket(server))
+        task_status.started()
+        await trio.serve_listeners(partial(_answer, desk, secret), [listener])
+
+
+async def _answer(desk: Desk, secret: str, stream: trio.SocketStream) -> None:
+    caller = _Caller(stream)
+
+    async def stop_when_the_caller_goes() -> None:
+        with suppress(trio.BrokenResourceError):
+            async for _ in stream:
+                pass
+        nursery.cancel_scope.cancel()
+
+    try:
+        request, reply = await in_own_thread(caller.request, secret), b""
+        with ungrouped():
+            async with trio.open_nursery() as nursery:
+                if desk.waits(request["command"]):
+                    nursery.start_soon(stop_when_the_caller_goes)
+                body = caller.body() if request["body"] else None
+                reply = wire.pack_message(
+                    result=await desk.perform(request["command"], request["arguments"], body, caller.emit)
+                )
+                nursery.cancel_scope.cancel()
+    except (EOFError, trio.BrokenResourceError):
+        return
+    except FAILURES as error:
+        reply = wire.pack_message(error=explain(error))
+    except Exception as error:  # one request's fault must not end the daemon
+        log.exception("a command failed; please report this")
+        reply = wire.pack_message(
+            error=f"a fault in willowd ({error!r}); the daemon's output has the details"
+        )
+    with suppress(trio.BrokenResourceError):
+        await stream.send_all(reply)
+
+
+class _Caller:
+    """The stream, for a worker thread."""
+
+    def __init__(self, stream: trio.SocketStream) -> None:
+        self._stream = stream
+
+    def request(self, secret: str) -> dict[str, Any]:
+        if not hmac.compare_digest(wire.read_exactly(self._read, len(secret)), secret.encode()):
+            raise EOFError
+        request = wire.unpack_message(wire.unpack(self._read)[1])
+        if request.get("version") != wire.VERSION and request.get("command") != "stop":
+            raise UserError(
+                "the running daemon is of another release; run 'willowd stop', and start it again"
+            )
+        return request
+
+    def body(self) -> Iterator[bytes]:
+        while (frame := wire.unpack(self._read))[0] == wire.DATA:
+            yield frame[1]
+
+    def emit(self, data: bytes) -> None:
+        trio.from_thread.run(self._stream.send_all, wire.pack(wire.DATA, data))
+
+    def _read(self, count: int) -> bytes:
+        return trio.from_thread.run(self._stream.receive_some, count)

@@ -1,0 +1,266 @@
+"""A device on the network."""
+
+import logging
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+from typing import TYPE_CHECKING
+
+import trio
+from msgspec.structs import replace
+
+from capabilities.timestamps import SECOND
+from willowd.daemon.code_server import Invitations
+from willowd.daemon.scheduler import Upkeep
+from willowd.device import Device
+from willowd.errors import FAILURES, UserError
+from willowd.formats import ids
+from willowd.formats.addresses import Address, Network, Web, parse_address
+from willowd.net import listener
+from willowd.net.dialler import Dialler, Target
+from willowd.net.link_watcher import watch_links
+from willowd.net.notifier import from_any_thread
+from willowd.net.peers import Peers
+from willowd.platform.interfaces import Link, check_interface, may_dial, own_addresses, reachable_at
+from willowd.platform.shell import command
+from willowd.reports import DaemonReport, PeerReport
+
+if TYPE_CHECKING:
+    from willowd.net.discovery import Discovery
+
+log = logging.getLogger("willowd")
+
+# Once one peer is level, how long `sync` waits for the others that it is talking to.
+_LINGER_SECONDS = 2
+_LATELY = 5 * SECOND
+
+
+NOT_WHOLE = (
+    "some files could not be taken, or a folder is paused; "
+    f"{command('status')}, here or on the peer, says why"
+)
+
+
+class Daemon:
+    def __init__(
+        self, device: Device, network: Network, address: Address, nursery: trio.Nursery, *, watch: bool
+    ) -> None:
+        """`network` is as the user gave it, with the interface that is in use."""
+        self.device = device
+        self.address = address
+        self.peers = Peers(device, address.port)
+        self.dialler = Dialler(self.peers, nursery)
+        self.upkeep = Upkeep(device, self.follow_settings, watch=watch)
+        self.invitations = Invitations(device, self.search)
+        self._network = network
+        self.discovers = network.discovery and device.settings.discovery
+        self._discovery_trouble: str | None = None
+        self._discovery: Discovery | None = None
+        self._unmet: set[bytes] = set()  # granters that are known from a ticket only
+        self._is_lasting = watch
+        self.dialler.own_addresses = own_addresses(address)
+
+    async def follow_network(self) -> None:
+        """Looks for peers on each link, and again after a change or a sleep. Runs until cancelled."""
+        async with trio.open_nursery() as nursery:
+            if self.discovers:
+                from willowd.net.discovery import Discovery  # zeroconf is slow to import
+
+                found, trouble = self.dialler.discover, self.note_discovery_trouble
+                self._discovery = Discovery(self.address.port, found, trouble, nursery)
+            await watch_links(self._network.interface, self._follow_links, self.search)
+
+    def search(self) -> None:
+        """Looks for peers at once, however long the pauses between attempts have grown."""
+        self.dialler.hurry()
+        if self._discovery:
+            self._discovery.search()
+
+    def _follow_links(self, running: list[Link]) -> None:
+        if self._discovery:
+            self._discovery.follow(running)
+        with suppress(*FAILURES):  # whatever else needs the disk reports it
+            self.dialler.own_addresses = own_addresses(self.address)
+            if self._is_lasting:  # a `sync` is gone before anyone could use its address
+                self.device.store.acquaintances.note_own(map(str, reachable_at(self.address)))
+        self.follow_settings()
+        self.dialler.hurry()
+
+    def _follow_acquaintances(self) -> None:
+        """Starts a search when a ticket names a granter that this device has not met."""
+        last_seen = self.device.store.acquaintances.last_seen()
+        before, self._unmet = self._unmet, {device for device, seen in last_seen.items() if seen is None}
+        if self._discovery:
+            self._discovery.is_eager = bool(self._unmet) and not self.peers.connected
+            if self._unmet - before:
+                self._discovery.search()
+
+    def wake(self) -> None:
+        self.upkeep.wake()
+        self.peers.wake_all()
+
+    def follow_spaces(self) -> None:
+        self.wake()
+        self.follow_settings()
+        self.dialler.hurry()
+
+    def follow_settings(self) -> None:
+        """And the addresses that peers were last seen at, for where multicast is blocked."""
+        settings, crowd = self.device.settings, self.peers.crowd
+        crowd.upload.rate, crowd.download.rate = (
+            settings.upload_limit or None,
+            settings.download_limit or None,
+        )
+        with suppress(*FAILURES):  # the last ones still hold
+            self.dialler.remember(self._targets())
+            self._follow_acquaintances()
+
+    def _targets(self) -> list[Target]:
+        targets = []
+        if self._network.discovery:
+            targets += [Target((address,), named=True) for address in self.device.settings.peers]
+            for device, texts in self.device.store.acquaintances.addresses().items():
+                addresses = [
+                    a for a in map(parse_address, texts) if a and may_dial(a, self._network.interface)
+                ]
+                targets += [Target((address,), device=device) for address in addresses]
+        return targets
+
+    def note_discovery_trouble(self, message: str | None) -> None:
+        if message and message != self._discovery_trouble:
+            log.info("%s", message)
+        self._discovery_trouble = message
+
+    async def sync(self, addresses: Sequence[Address], seconds: float) -> None:
+        """Returns once some peer is level with what is on disk now."""
+        store, peers = self.device.store, self.peers
+        if not store.spaces.all():
+            raise UserError(f"there is nothing to sync; make a space with {command('create')}, or join one")
+        self._check_grants()
+        for folder in store.spaces.folders():
+            store.phases.ask_for_scan(folder)
+        began = trio.current_time()
+        self.follow_spaces()
+        self.search()
+        async with trio.open_nursery() as nursery:
+            nursery.cancel_scope.relative_deadline = seconds
+            for address in addresses:
+                nursery.start_soon(self.dialler.keep_dialling, Target((address,), named=True))
+            while max(peers.last_level.values()) < began and store.live_grants(self.device.clock()):
+                await peers.changed.next_ring.wait()
+            with trio.move_on_after(_LINGER_SECONDS):
+                while not peers.all_level:
+                    await peers.changed.next_ring.wait()
+            nursery.cancel_scope.cancel()
+        if peers.last_level[True] >= began:
+            return
+        self._check_grants()
+        if peers.last_level[False] >= began:
+            raise UserError(NOT_WHOLE)
+        if peers.connected:
+            raise UserError(f"not finished after {seconds:g} s; run it again, or give a longer --timeout")
+        troubles = "".join(f" ({problem})" for problem in self.report().problems[:3])
+        raise UserError(
+            f"no peer that shares a space was met in {seconds:g} s{troubles}; "
+            "run willowd on the other device, or give its address with --peer"
+        )
+
+    def _check_grants(self) -> None:
+        store = self.device.store
+        if not store.live_grants(self.device.clock()):
+            revoked = [not grant.area.has_ended(self.device.clock()) for grant in store.spaces.grants()]
+            how = "been revoked" if all(revoked) else "expired or been revoked" if any(revoked) else "expired"
+            raise UserError(f"every grant of this device has {how}; ask the granter for a new ticket")
+
+    def report(self) -> DaemonReport:
+        spaces, lately = self.device.store.spaces.all(), self.device.clock() - _LATELY
+        peers = [
+            PeerReport(
+                id=ids.to_text(peer),
+                name=None,
+                address=str(connection.address),
+                spaces=[space.name for space in spaces if space.namespace in connection.exchange.namespaces],
+                level=connection.level_since is not None,
+                sending=[s.name for s in spaces if s.namespace in connection.exchange.served_since(lately)],
+                bytes_sent=connection.bytes_sent,
+                bytes_received=connection.bytes_received,
+            )
+            for peer, connection in self.peers.connected.items()
+        ]
+        troubles = [f"{source} {message}" for source, message in self.peers.troubles().items()]
+        own = filter(None, (*self.upkeep.troubles, self._discovery_trouble))
+        return DaemonReport(
+            str(self.address),
+            peers,
+            [*own, *troubles],
+            self.discovers,
+            self._network.interface,
+            self.dialler.announcements,
+        )
+
+
+@asynccontextmanager
+async def open_daemon(device: Device, network: Network, *, watch: bool) -> AsyncIterator[Daemon]:
+    """Without `watch`, a change made meanwhile is seen only at the next full scan."""
+    settings, store = device.settings, device.store
+    network = replace(
+        network, listen=network.listen or settings.listen, interface=network.interface or settings.interface
+    )
+    given = network.web
+    certificate = (
+        (given.certificate, given.key)
+        if given.certificate or given.key
+        else (settings.http_cert, settings.http_key)
+    )
+    web = Web(given.address or settings.http, *certificate, given.url or settings.http_url)
+    if web.address is None and given != Web():
+        raise UserError("the gateway is off without an address; give --http HOST:PORT as well")
+    if network.interface is not None:
+        check_interface(network.interface)
+    listeners = await listener.open_listeners(network)
+    address = listener.address_of(listeners[0])
+    if network.interface is None and address.host not in ("0.0.0.0", "::"):
+        network = replace(
+            network, interface=address.host
+        )  # announcing elsewhere invites connections that fail
+    device.listening, on_change = address, store.index.on_change
+    try:
+        async with trio.open_nursery() as nursery:
+            daemon = Daemon(device, network, address, nursery, watch=watch)
+            wake = from_any_thread(daemon.wake)
+            device.worker.checkpoint = _check_cancelled
+            device.worker.on_missing = from_any_thread(daemon.upkeep.note_missing)
+            store.index.on_change = partial(_call_each, on_change, wake)
+            store.spaces.on_change = store.ledger.on_change = from_any_thread(daemon.follow_spaces)
+            daemon.peers.on_change = daemon.follow_settings
+            nursery.start_soon(daemon.upkeep.run)
+            nursery.start_soon(listener.accept, listeners, daemon.peers, daemon.invitations.answer)
+            daemon.dialler.add(network.peers)
+            daemon.follow_settings()
+            nursery.start_soon(daemon.follow_network)
+            if web.address is not None and watch:
+                from willowd.gateway import startup  # it is slow to import
+
+                device.gateway = await nursery.start(startup.serve, device, web)
+            try:
+                yield daemon
+                await daemon.peers.part()
+            finally:
+                daemon.dialler.close()
+            nursery.cancel_scope.cancel()
+    finally:
+        device.listening = device.gateway = None
+        device.worker.on_missing = lambda: None
+        store.index.on_change = store.spaces.on_change = store.ledger.on_change = on_change
+        for opened in listeners:
+            opened.socket.close()
+
+
+def _call_each(*functions: Callable[[], None]) -> None:
+    for function in functions:
+        function()
+
+
+def _check_cancelled() -> None:
+    with suppress(RuntimeError):  # not one of trio's threads
+        trio.from_thread.check_cancelled()

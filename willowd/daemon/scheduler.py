@@ -1,0 +1,262 @@
+"""The daemon's disk work: when to scan, to write files out, to release deletions and to sweep."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import trio
+
+from capabilities.paths import Path
+from capabilities.timestamps import SECOND
+from store.state.spaces import Folder
+from willowd.device import Device
+from willowd.engine import housekeeping
+from willowd.errors import FAILURES, IndexDamaged, explain
+from willowd.folders.read_ahead import REST_SECONDS
+from willowd.folders.rollback import is_being_copied
+from willowd.folders.unfinished import POLL_SECONDS
+from willowd.net.notifier import Bell
+
+log = logging.getLogger("willowd")
+
+# The pause between full scans: at least so many seconds, and so many times as long as the last one took.
+WATCHED_PAUSE = (30.0, 300)
+UNWATCHED_PAUSE = (1.0, 10)
+# Deletions wait until none has been seen for a moment: an editor may put the file back, a peer can fill a
+# renamed file from the old one, and a mass deletion is judged whole.
+_QUIET_SECONDS = 0.5
+_LONGEST_HOLD_SECONDS = 30
+# A restore may come to the marker last. While one seems to be under way, both times are longer.
+_RESTORE_QUIET_SECONDS = 5
+_LONGEST_RESTORE_SECONDS = 600
+_SWEEP_SECONDS = 600
+_SETTINGS_SECONDS = 2
+_RETRY_SECONDS = 5
+_LONGEST_WATCH_PAUSE = 60
+
+
+@dataclass
+class _Watch:
+    """What is known of one folder's changes."""
+
+    scope: trio.CancelScope = field(default_factory=trio.CancelScope)
+    changed: set[Path] = field(default_factory=set)
+    # Large files, each looked at again once it is read; and whether it is at rest, as a renamed one is.
+    reading: dict[Path, bool] = field(default_factory=dict)
+    is_trusted: bool = False  # every change since the last full scan has been hinted, as far as can be told
+    is_running: bool = False  # The watcher runs, and covers the whole folder.
+    trouble: str | None = None
+    scanned_at: float = field(default_factory=trio.current_time)
+    scan_seconds: float = 0.0
+    hinted_at: float = -math.inf
+    copied_at: float = -math.inf  # This is the last hint that may have come from a restore.
+
+    @property
+    def next_scan(self) -> float:
+        seconds, factor = WATCHED_PAUSE if self.is_trusted else UNWATCHED_PAUSE
+        return self.scanned_at + max(seconds, factor * self.scan_seconds)
+
+    def note_trouble(self, folder: Folder, cause: str | None) -> None:
+        directory = folder.directory.decode(errors="replace")
+        message = f"{directory} cannot be watched in full, so it is scanned often, which is slower: {cause}"
+        self.trouble = cause and _report(self.trouble, message)
+
+
+class Upkeep:
+    def __init__(self, device: Device, on_settings: Callable[[], None], *, watch: bool) -> None:
+        self._on_settings = on_settings
+        self._device = device
+        self._watches_wanted = watch
+        self._bell = Bell()
+        self._reader = trio.CapacityLimiter(1)
+        self._watches: dict[Folder, _Watch] = {}
+        self._first_missing = self._last_missing = math.inf
+        self._next_sweep = self._polled_at = -math.inf
+        self._settings_stamp: object = None
+        self._trouble: str | None = None
+        self._settings_trouble: str | None = None
+
+    @property
+    def troubles(self) -> list[str]:
+        watching = (watch.trouble for watch in self._watches.values())
+        return list(filter(None, (self._trouble, self._settings_trouble, *watching)))
+
+    def wake(self) -> None:
+        self._bell.ring()
+
+    def note_missing(self) -> None:
+        self._last_missing = trio.current_time()
+        self._first_missing = min(self._first_missing, self._last_missing)
+        self.wake()
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._watch_settings)
+            while not self._device.store.index.damaged:
+                ring = self._bell.next_ring
+                self._follow_folders(nursery)
+                try:
+                    has_more = await self._round(nursery)
+                except FAILURES as error:
+                    self._trouble = _report(self._trouble, explain(error))
+                    self._distrust()
+                    await trio.sleep(0 if self._device.store.index.damaged else _RETRY_SECONDS)
+                    continue
+                self._trouble = None
+                if not has_more:
+                    scans = (watch.next_scan for watch in self._watches.values())
+                    with trio.move_on_at(
+                        min(
+                            self._next_sweep,
+                            self._release_at,
+                            self._expiry_at,
+                            self._poll_at,
+                            self._room_at,
+                            *scans,
+                        )
+                    ):
+                        await ring.wait()
+            raise IndexDamaged
+
+    @property
+    def _release_at(self) -> float:
+        usual = min(self._last_missing + _QUIET_SECONDS, self._first_missing + _LONGEST_HOLD_SECONDS)
+        copied_at = max((watch.copied_at for watch in self._watches.values()), default=-math.inf)
+        restored_at = min(copied_at + _RESTORE_QUIET_SECONDS, self._first_missing + _LONGEST_RESTORE_SECONDS)
+        return max(usual, restored_at)
+
+    @property
+    def _poll_at(self) -> float:
+        return math.inf if self._device.worker.unfinished.is_empty else self._polled_at + POLL_SECONDS
+
+    @property
+    def _room_at(self) -> float:
+        is_waiting = self._device.worker.housekeeping.is_waiting
+        return trio.current_time() + housekeeping.POLL_SECONDS if is_waiting else math.inf
+
+    @property
+    def _expiry_at(self) -> float:
+        end = self._device.steward.next_expiry
+        return math.inf if end is None else trio.current_time() + (end - self._device.clock()) / SECOND
+
+    async def _round(self, nursery: trio.Nursery) -> bool:
+        """One batch of each kind of work, so that a bulk transfer does not hold up an edit made here."""
+        device, in_thread = self._device, trio.to_thread.run_sync
+        if (stamp := device.home.settings_stamp()) != self._settings_stamp:
+            self._settings_stamp = stamp
+            await in_thread(self._reload_settings)
+            self._on_settings()
+        if trio.current_time() >= self._poll_at:
+            self._polled_at = trio.current_time()
+            for folder, paths in (await in_thread(device.worker.poll_unfinished)).items():
+                if folder in self._watches:
+                    self._watches[folder].changed |= paths
+        for folder, watch in list(self._watches.items()):
+            changed, watch.changed, began = watch.changed, set(), trio.current_time()
+            if began >= watch.next_scan:
+                watch.is_trusted = watch.is_running
+                await in_thread(device.worker.scan, folder)
+                watch.scanned_at = trio.current_time()
+                watch.scan_seconds = watch.scanned_at - began
+            elif changed:
+                large = await in_thread(device.worker.scan_quickly, folder, changed)
+                for path in large - watch.reading.keys():
+                    watch.reading[path] = True
+                    nursery.start_soon(self._read_ahead, folder, watch, path)
+            if self._first_missing < math.inf and await in_thread(device.store.files.has_gone_back, folder):
+                watch.copied_at = watch.hinted_at
+        if trio.current_time() >= self._release_at and not self._expects_more_missing():
+            self._first_missing = self._last_missing = math.inf
+            for folder in list(self._watches):
+                await in_thread(device.worker.release_deletions, folder)
+        has_more = await in_thread(device.worker.work_a_little)
+        if trio.current_time() >= self._next_sweep and not has_more:
+            await in_thread(device.worker.sweep)
+            self._next_sweep = trio.current_time() + _SWEEP_SECONDS
+        return has_more
+
+    async def _read_ahead(self, folder: Folder, watch: _Watch, path: Path) -> None:
+        read = partial(self._device.worker.read_large, folder, path)
+        while not await trio.to_thread.run_sync(read, limiter=self._reader, abandon_on_cancel=True):
+            watch.reading[path] = False
+            await trio.sleep(REST_SECONDS)
+        del watch.reading[path]
+        watch.changed.add(path)
+        self.wake()
+
+    def _expects_more_missing(self) -> bool:
+        overdue = trio.current_time() >= self._first_missing + _LONGEST_HOLD_SECONDS
+        return not overdue and any(
+            watch.changed or any(watch.reading.values()) for watch in self._watches.values()
+        )
+
+    async def _watch_settings(self) -> None:
+        while True:
+            await trio.sleep(_SETTINGS_SECONDS)
+            if self._device.home.settings_stamp() != self._settings_stamp:
+                self.wake()
+
+    def _reload_settings(self) -> None:
+        try:
+            self._device.reload_settings()
+            self._settings_trouble = None
+        except FAILURES as error:
+            self._settings_trouble = _report(
+                self._settings_trouble, f"{explain(error)}. The earlier settings still hold"
+            )
+
+    def _distrust(self) -> None:
+        for watch in self._watches.values():
+            watch.is_trusted = False
+
+    def _follow_folders(self, nursery: trio.Nursery) -> None:
+        folders = self._device.store.spaces.folders()
+        for folder in self._watches.keys() - folders:
+            self._watches.pop(folder).scope.cancel()
+        for folder in folders - self._watches.keys():
+            # A `sync` is about what was on disk when it began.
+            is_brief = not self._watches_wanted
+            watch = self._watches[folder] = _Watch(is_trusted=is_brief, is_running=is_brief)
+            if self._watches_wanted:
+                nursery.start_soon(self._keep_watching, folder, watch)
+
+    async def _keep_watching(self, folder: Folder, watch: _Watch) -> None:
+        """Whenever the watcher is down, frequent scans take over."""
+        from willowd.folders import watcher  # only a lasting daemon needs it
+
+        pause = 1.0
+        with watch.scope:
+            while True:
+                began = trio.current_time()
+                try:
+                    await watcher.watch(folder, partial(self._take_hint, folder, watch))
+                    pause = 1.0
+                except Exception as error:  # noqa: BLE001 - watchfiles documents no narrower type
+                    lasted = trio.current_time() - began > _LONGEST_WATCH_PAUSE
+                    pause = 1.0 if lasted else min(2 * pause, _LONGEST_WATCH_PAUSE)
+                    if pause > 2:
+                        watch.note_trouble(folder, str(error))
+                watch.is_running = watch.is_trusted = False
+                self.wake()
+                await trio.sleep(pause)
+
+    def _take_hint(
+        self, folder: Folder, watch: _Watch, paths: set[Path], incomplete: bool, trouble: str | None
+    ) -> None:
+        watch.is_running = trouble is None
+        watch.note_trouble(folder, trouble)
+        watch.is_trusted &= not incomplete
+        watch.changed |= paths
+        if paths:
+            watch.hinted_at = trio.current_time()
+        if any(map(is_being_copied, paths)):
+            watch.copied_at = watch.hinted_at
+        self.wake()
+
+
+def _report(last: str | None, message: str) -> str:
+    if message != last:
+        log.info("%s", message)
+    return message

@@ -1,0 +1,1 @@
+"""The disk work that keeps folders in step with the store."""

@@ -1,0 +1,118 @@
+"""Deciding when content at a path that `only` leaves out may go."""
+
+from collections.abc import Sequence
+
+from capabilities.timestamps import SECOND
+from store.blobs.copies import Copy
+from store.index.files import Indexed, State
+from store.index.problems import describe
+from store.model.content import Content
+from store.model.stored_entry import Held
+from store.state.spaces import Space
+from store.store import Store
+from willowd.folders.planner import Planner, Refused
+from willowd.merging.meta import Kind
+from willowd.merging.publisher import Publisher
+from willowd.merging.versions import Outcome, Version
+from willowd.platform import shell
+
+# A peer's answer is acted on at once. One that could not be, as in a paused folder, is asked for again.
+ANSWER_LIFETIME = 600 * SECOND
+
+
+class Deselection:
+    """Owns the handovers of one batch of one space. Use it inside a transaction of the index.
+
+    A current version stays until a peer has shown that it holds it. An older version stays until peers hold
+    all that has replaced it. Empty files, links and directories are whole in their records, which stay.
+    """
+
+    def __init__(self, store: Store, space: Space, publisher: Publisher, now: int) -> None:
+        self._store = store
+        self._space = space
+        self._publisher = publisher
+        self._now = now
+        self._handovers = store.entries.wanted.handovers
+        # Both hold the numbers of entries.
+        self._settled: set[int] = set()
+        self._needed: set[int] = set()
+
+    def plan_eviction(self, planner: Planner, old: Indexed, outcome: Outcome) -> None:
+        """Plans a file's removal from the folder, if it may go. Raises `Refused` if it has been changed."""
+        winner = outcome.winner
+        if winner and winner.kind is not Kind.DIRECTORY and self._wrote_any(winner.sources):
+            return  # A device keeps what it wrote, so that each version has a holder.
+        if old.local or old.state in (State.MISSING, State.HELD) or not self._is_still_there(planner, old):
+            return
+        awaited = self._awaited(old.record.content, outcome)
+        is_held = self._are_held_elsewhere(awaited)
+        # The rows outlast the move to the spool, from where the content is still served for a moment.
+        self._need(awaited)
+        if is_held:
+            planner.evict(old)
+
+    def release(self, copy: Copy) -> bool:
+        """Parts a spooled copy from its entries if it may go, and returns whether it did."""
+        users = self._store.entries.using(copy.id)
+        if self._wrote_any([held for held in users if held.live]):
+            return False
+        awaited = self._awaited(copy.record.content, self._publisher.catalogue.at(copy.path))
+        covered = {held.id for sources in awaited for held in sources}
+        awaited += [[held] for held in users if held.live and held.id not in covered]
+        if not self._are_held_elsewhere(awaited):
+            self._need(awaited)
+            return False
+        for held in users:
+            self._store.entries.unlink(held)
+        return True
+
+    def note_settled(self, outcome: Outcome) -> None:
+        if self._space.only:
+            self._settled.update(held.seq for version in outcome.versions for held in version.sources)
+
+    def finish(self) -> None:
+        """Leaves just those handovers at the batch's paths that something still waits for."""
+        self._handovers.remove(self._settled - self._needed)
+        self._handovers.add(sorted(self._needed))
+
+    def _is_still_there(self, planner: Planner, old: Indexed) -> bool:
+        """Looks at the disk, because scans pass over what is not selected."""
+        try:
+            stamp = planner.tree.stamp(old.path)
+        except OSError as error:
+            raise Refused(f"is left out by 'only', but cannot be read: {describe(error)}") from None
+        if stamp is None:
+            self._store.files.remove(planner.folder, old.path)
+            if old.copy:
+                self._store.copies.forget(old.copy)
+        elif stamp.lasting != old.stamp.lasting and not (stamp.is_directory and old.stamp.is_directory):
+            raise Refused(
+                "was changed after 'only' left it out, so it is kept and not sent; move it away, or select "
+                f"everything with {shell.command('only', self._space.name)} to send it"
+            )
+        return stamp is not None
+
+    def _awaited(self, content: Content, outcome: Outcome) -> list[Sequence[Held]]:
+        """Returns the entries of each version that a peer must hold before this content goes."""
+        if content.size == 0:
+            return []
+        versions: list[Version] = [v for v in outcome.shown if v.content == content] or outcome.shown
+        return [
+            v.sources for v in versions if v.content.size and not (v.is_here and self._wrote_any(v.sources))
+        ]
+
+    def _are_held_elsewhere(self, awaited: Sequence[Sequence[Held]]) -> bool:
+        return all(any(map(self._is_confirmed, sources)) for sources in awaited)
+
+    def _is_confirmed(self, held: Held) -> bool:
+        confirmed = self._handovers.confirmed_at(held)
+        if confirmed is not None and abs(self._now - confirmed) > ANSWER_LIFETIME:
+            self._handovers.remove([held.seq])
+            return False
+        return confirmed is not None
+
+    def _need(self, awaited: Sequence[Sequence[Held]]) -> None:
+        self._needed |= {held.seq for sources in awaited for held in sources}
+
+    def _wrote_any(self, entries: Sequence[Held]) -> bool:
+        return any(map(self._publisher.wrote, entries))

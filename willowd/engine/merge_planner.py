@@ -1,0 +1,191 @@
+"""Working off changed paths: what is shown, what must be fetched, and what is no longer needed."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+
+from capabilities.errors import Malformed
+from capabilities.paths import Path
+from store.index.files import Indexed, State
+from store.index.problems import Stage
+from store.model.records import covers
+from store.model.stored_entry import Held
+from store.state.spaces import Folder, Space
+from store.store import Store
+from willowd.engine.deselection import Deselection
+from willowd.folders.names import MAX_DEPTH
+from willowd.folders.planner import AwaitsRules, Planner, Refused
+from willowd.folders.scope import is_selected
+from willowd.merging.conflict_names import conflict_path, original_of, start_of_copies
+from willowd.merging.meta import Kind
+from willowd.merging.publisher import Publisher
+from willowd.merging.versions import Outcome, Version
+
+_SET_ASIDE = (
+    "came from a revoked writer, and the revoker did not have it, so it is kept here and not sent; "
+    "delete it, or edit or rename it to make it your own"
+)
+
+
+class Settler:
+    """Plans one batch of one space. Call it inside a transaction of the index."""
+
+    def __init__(
+        self, store: Store, space: Space, publisher: Publisher, planners: Mapping[Folder, Planner], now: int
+    ) -> None:
+        """There is a planner for each folder that is ready."""
+        self._store = store
+        self._space = space
+        self._publisher = publisher
+        self._catalogue = publisher.catalogue
+        self._planners = planners
+        self._now = now
+        self._deselection = Deselection(store, space, publisher, now)
+        self._troubled = {(p.stage, p.path) for p in store.problems.of(space.namespace)}
+
+    def plan(self, changed: Iterable[Path], lone: Sequence[Held]) -> None:
+        """`lone` are the entries at changed paths that have no other at or below them."""
+        done = self._plan_new_files(lone)
+        # A directory exists as long as something is below it, so a change bears on every ancestor.
+        ends = {path[:-1] if path in done else path for path in changed}
+        above = {path[:length] for path in ends for length in range(1, min(len(path), MAX_DEPTH + 1))}
+        pending = sorted((above | ends) - {()})
+        seen = set(pending)
+        settled = []
+        while pending:
+            path = pending.pop()
+            folder = self._space.folder_for(path)
+            if folder is not None and folder not in self._planners:
+                continue  # all of it is settled when it becomes ready
+            outcome = self._settle(path, self._planners[folder] if folder else None)
+            settled.append((path, not outcome.winner))  # An outcome holds all of its records, decoded.
+            related = set(self._related(path, outcome, folder)) - seen
+            seen |= related
+            pending += sorted(related)
+        for path, deleted in settled:
+            self._retire(path, deleted=deleted)
+        self._deselection.finish()
+
+    def _plan_new_files(self, lone: Sequence[Held]) -> set[Path]:
+        """With nothing to merge, replace or retire, these go together. The rest is left to `_settle`."""
+        store, space = self._store, self._space
+        marked = store.entries.marked(space.namespace) if lone else []
+        unusual = {path for _, path in self._troubled}
+        for folder in self._planners if lone else ():
+            marked += store.files.marked(folder)
+            unusual |= store.files.among(folder, [held.path for held in lone])
+        near_conflicts = {
+            path[:length] for path in marked for length, name in enumerate(path) if original_of(name)
+        }
+        plain = []
+        for held in lone:
+            if (
+                held.path not in unusual
+                and held.path[:-1] not in near_conflicts
+                and is_selected(space, held.path)
+            ):
+                with suppress(Malformed, Refused):
+                    if self._plan_new_file(held):
+                        plain.append(held)
+        store.entries.wanted.add_all(
+            [held for held in plain if held.copy is None and held.record.content.size]
+        )
+        return {held.path for held in plain}
+
+    def _plan_new_file(self, held: Held) -> bool:
+        version, folder = Version.of_entry(held), self._space.folder_for(held.path)
+        if version.kind is not Kind.FILE or folder is None:
+            return version.kind is Kind.FILE
+        planner = self._planners.get(folder)
+        if planner is None or planner.excludes(held.path, None, version):
+            return False
+        planner.plan(held.path, None, version)
+        return True
+
+    def _settle(self, path: Path, planner: Planner | None) -> Outcome:
+        old = planner.indexed(path) if planner else None
+        outcome = self._catalogue.at(path)
+        selected = wanted = is_selected(self._space, path)
+        adopted = [self._adopt(path, version, old) for version in outcome.shown if selected]
+        if any(adopted):
+            outcome = self._catalogue.at(path)
+            if outcome.losers:  # their conflict copies may have had their turn in this batch
+                self._store.entries.unsettled.add(self._space.namespace, path)
+        self._clear_problem(Stage.WRITE, path)
+        self._clear_problem(Stage.WAIT, path)
+        try:
+            if planner and not selected:
+                if old and not self._was_set_aside(old, outcome):
+                    self._deselection.plan_eviction(planner, old, outcome)
+            elif planner and planner.excludes(path, old, outcome.winner):
+                wanted = False
+            elif old and self._was_set_aside(old, outcome):
+                raise Refused(_SET_ASIDE)
+            elif planner:
+                planner.plan(path, old, outcome.winner)
+        except Refused as refusal:
+            self._store.problems.note(self._space.namespace, Stage.WAIT, path, str(refusal))
+            wanted = selected and not isinstance(refusal, AwaitsRules)
+        self._mark(path, outcome, wanted=wanted)
+        self._deselection.note_settled(outcome)
+        return outcome
+
+    def _mark(self, path: Path, outcome: Outcome, *, wanted: bool) -> None:
+        """Notes which records are shown, and which of them lack their content."""
+        live = {held.id for version in outcome.shown for held in version.sources}
+        lacking = {version.sources[0].id for version in outcome.shown if wanted and not version.is_here}
+        for version in outcome.versions:
+            for held in version.sources:
+                if held.path == path:
+                    self._store.entries.set_live(held, held.id in live)
+                    if held.copy is None:
+                        self._store.entries.wanted.set_to(held, held.id in lacking)
+        if not lacking:
+            self._clear_problem(Stage.FETCH, path)
+
+    def _adopt(self, path: Path, version: Version, old: Indexed | None) -> bool:
+        """Lets records share a copy of their content that is at their own path already."""
+        lacking = [held for held in version.sources if held.copy is None]
+        if not lacking or version.content.size == 0:
+            return False
+        copies = self._store.copies
+        near = [copies.get(old.copy if old else None), *copies.of_path(self._space.namespace, path)]
+        equal = [copy for copy in near if copy and copy.record.content == version.content]
+        adopted = False
+        for held in reversed(lacking):
+            if copy := next((copy for copy in equal if copy.may_fill(held, self._now)), None):
+                copies.adopt(copy, held)
+                adopted = True
+        return adopted
+
+    def _related(self, path: Path, outcome: Outcome, folder: Folder | None) -> Iterable[Path]:
+        """A path's conflict copies, present and past, and the path that it is one of."""
+        yield from (conflict_path(path, loser) for loser in outcome.losers)
+        yield from self._catalogue.originals(path)
+        if folder is not None:
+            yield from self._store.files.beginning(folder, path[:-1], start_of_copies(path[-1]))
+
+    def _retire(self, path: Path, *, deleted: bool) -> None:
+        """A file's last whole version stays until its successor is whole."""
+        store, namespace = self._store, self._space.namespace
+        spooled = [c for c in store.copies.of_path(namespace, path) if c.place is None and c.retired is None]
+        if not spooled or store.entries.wanted.has_any_at(namespace, path):
+            return
+        for copy in spooled:
+            if not is_selected(self._space, path) and not self._deselection.release(copy):
+                continue
+            if store.copies.retire_if_unused(copy, self._now):
+                store.history.add(namespace, path, copy.record, copy.id, self._now, deleted=deleted)
+
+    def _was_set_aside(self, old: Indexed, outcome: Outcome) -> bool:
+        """Whether a file has lost its record to a revocation. Nobody has deleted it, so it stays."""
+        return (
+            outcome.winner is None
+            and old.state in (State.SYNCED, State.EXCLUDED)
+            and not old.stamp.is_directory
+            and not any(covers(version.vector, old.record.vector) for version in outcome.versions)
+            and self._store.aside.explains(self._space.namespace, old.path, old.record)
+        )
+
+    def _clear_problem(self, stage: Stage, path: Path) -> None:
+        if (stage, path) in self._troubled:
+            self._store.problems.note(self._space.namespace, stage, path, None)

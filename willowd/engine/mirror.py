@@ -1,0 +1,65 @@
+"""Working off changed paths on a mirror, which can tell by the vectors alone what is current."""
+
+from collections.abc import Iterable
+
+from capabilities.paths import Path
+from store.blobs.copies import Copy
+from store.index.problems import Stage
+from store.model.records import dominates
+from store.store import Store
+
+NO_ROOM = "does not fit in this mirror's quota"
+
+
+def settle(store: Store, namespace: bytes, paths: Iterable[Path]) -> None:
+    """Call it inside a transaction of the index."""
+    waiting, gains = store.problems.below(namespace, Stage.WRITE, ()), store.quota.gains
+    store.quota.note_change()
+    for path in paths:
+        fits = _settle_path(store, namespace, path)
+        if fits == (path in waiting):
+            store.problems.note(namespace, Stage.WRITE, path, None if fits else NO_ROOM)
+    for fork in store.forks.of(namespace):  # only a member can make a conflict copy of one
+        store.forks.remove(fork)
+    if store.quota.gains != gains:
+        try_again(store)
+
+
+def try_again(store: Store) -> None:
+    """For when there may be more room."""
+    for space in store.spaces.all():
+        waiting = store.problems.below(space.namespace, Stage.WRITE, ()) if space.is_mirror else ()
+        store.entries.unsettled.add_each([(space.namespace, path) for path in waiting])
+
+
+def _settle_path(store: Store, namespace: bytes, path: Path) -> bool:
+    """Whether all that is current there fits."""
+    entries = store.entries.at(namespace, path)
+    standing = [held.record.vector for held in entries if not held.doubted]
+    current = [held for held in entries if not any(dominates(v, held.record.vector) for v in standing)]
+    for held in entries:
+        store.entries.set_live(held, held in current)
+        if held not in current and store.entries.wanted.has(held):
+            store.entries.wanted.set_to(held, False)
+            store.quota.note_freed()
+    stale = [c for c in store.copies.of_path(namespace, path) if all(h.copy != c.id for h in current)]
+    lacking, fits = [held for held in current if held.copy is None and held.record.content.size], True
+    for held in lacking:
+        size = held.record.content.size
+        if store.entries.wanted.has(held) or store.quota.take(size):
+            store.entries.wanted.set_to(held, True)
+        elif stale and store.quota.take(size - sum(copy.record.content.size for copy in stale)):
+            _drop(store, stale)
+            store.entries.wanted.set_to(held, True)
+        else:
+            fits = False
+    if not lacking:  # until then the old version spares fetching the chunks that stay
+        _drop(store, stale)
+        store.problems.note(namespace, Stage.FETCH, path, None)
+    return fits
+
+
+def _drop(store: Store, copies: list[Copy]) -> None:
+    while copies:
+        store.copies.delete(copies.pop())
+        store.quota.note_freed()

@@ -1,0 +1,120 @@
+"""Making up for a home that was restored from a backup, or copied."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+
+from msgspec.structs import replace
+
+from capabilities.errors import Invalid
+from capabilities.paths import Path
+from capabilities.timestamps import SECOND
+from store.index.files import State
+from store.index.forks import Fork
+from store.model.records import Vector, covers
+from store.model.stored_entry import Held
+from store.state.spaces import Folder, Space
+from store.store import Store
+from willowd.folders.placer import Change, Purpose
+from willowd.folders.planner import Planner, Refused
+from willowd.formats.text import target_text
+from willowd.merging.conflict_names import conflict_path
+from willowd.merging.meta import Kind
+from willowd.merging.publisher import Publisher
+from willowd.merging.versions import NOTHING, Version
+from willowd.platform import shell
+
+# How long peers must have lacked the content of one of this device's own records before it is given up.
+PATIENCE = 7 * 86400 * SECOND
+
+
+def keep_forks(
+    store: Store, space: Space, publisher: Publisher, planners: Mapping[Folder, Planner]
+) -> list[Path]:
+    """A version that its author pruned without knowing of it becomes a conflict copy, not history.
+
+    Returns the new records' paths. They must be written out before the versions that they come from go.
+    """
+    written = []
+    for fork in store.forks.of(space.namespace):
+        folder = space.folder_for(fork.path)
+        if folder is None or folder in planners:
+            store.forks.remove(fork)
+            with suppress(Invalid, Refused):  # it stays in the history
+                written += _keep(store, space, fork, publisher, planners[folder] if folder else None)
+    return written
+
+
+def _keep(
+    store: Store, space: Space, fork: Fork, publisher: Publisher, planner: Planner | None
+) -> list[Path]:
+    version = replace(Version.of_record(fork.record), timestamp=fork.timestamp, ids=(fork.id,))
+    outcome, aside = publisher.catalogue.at(fork.path), conflict_path(fork.path, version)
+    if (
+        version.kind in (Kind.DIRECTORY, Kind.DELETED)
+        or any(shown.identity == version.identity for shown in outcome.shown)
+        # A touch has the fork's own content and vector, so it does not show that anyone has replaced it.
+        or any(
+            other.identity != version.identity and _descends(other.vector, fork) for other in outcome.versions
+        )
+        or publisher.catalogue.at(aside).versions
+    ):
+        return []
+    copies = store.copies.of_path(fork.namespace, fork.path)
+    copy = next((copy for copy in copies if copy.record.content == version.content), None)
+    if copy is None and version.content.size:
+        return []  # a device that has the content does this
+    if publisher.can_record(aside):
+        publisher.copy_aside(fork.path, version, copy)
+        return [aside]
+    if short := publisher.copy_to_short_name(fork.path, version, copy):
+        return [short]
+    if (
+        planner is not None
+        and planner.folder.path != fork.path
+        and not planner.excludes(aside, None, version)
+    ):
+        planner.changes.append(Change(aside, None, version, copy.id if copy else None, Purpose.LOCAL))
+    elif fork.subspace == publisher.device:
+        store.notices.add(
+            fork.namespace,
+            "no conflict copy",
+            fork.path,
+            "had a version from this device that cannot be kept beside it as a conflict copy; unless another "
+            "device keeps one, it is only in the history here, which "
+            f"{shell.command('history', target_text(space.name, fork.path))} lists",
+        )
+    return []
+
+
+def _descends(vector: Vector, fork: Fork) -> bool:
+    """A greater counter of the fork's author proves nothing: it may come from the other past."""
+    author = fork.subspace
+    return covers(vector, fork.record.vector) and dict(vector).get(author) == dict(fork.record.vector).get(
+        author
+    )
+
+
+def withdraw_lost(store: Store, space: Space, publisher: Publisher) -> None:
+    """Takes back own records whose content peers have lacked for a long time."""
+    withdraw(store, space, publisher, store.entries.wanted.denied_for(space.namespace, PATIENCE))
+
+
+def withdraw(store: Store, space: Space, publisher: Publisher, lost: Iterable[Held]) -> int:
+    """Takes back own records, so that all devices can show one version again, and returns how many.
+
+    A device that has the content after all sees a fork, and keeps it as a conflict copy.
+    """
+    count = 0
+    for held in lost:
+        folder = space.folder_for(held.path)
+        old = store.files.get(folder, held.path) if folder and folder.path != held.path else None
+        if old and old.state is State.DAMAGED:  # what is left of it may be all that there is
+            continue
+        here = Version.of_record(old.record) if old and not old.local else NOTHING
+        recorded = any(v.identity == here.identity for v in publisher.catalogue.at(held.path).versions)
+        with suppress(Invalid), store.index.transaction():
+            written = publisher.withdraw(held.path, NOTHING if recorded else here)
+            if old and not recorded and (copy := store.copies.get(old.copy)):
+                store.copies.adopt(copy, written.sources[0])
+            count += 1
+    return count

@@ -1,0 +1,142 @@
+"""Opening folders, and pausing those that are not there: all their files would look deleted."""
+
+import os
+from contextlib import suppress
+
+from capabilities.timestamps import SECOND, Clock
+from store.index.files import Stamp
+from store.index.phases import Phase
+from store.index.problems import Stage, describe
+from store.state.spaces import Folder
+from store.store import Store
+from willowd.folders import databases, marker, rollback, spool
+from willowd.folders.names import NameRules
+from willowd.folders.tree import Tree
+from willowd.formats.text import count_text
+from willowd.platform import shell
+
+# A program that has just removed the marker may be about to remove or replace the rest.
+_MARKER_GRACE = 2 * SECOND
+
+
+class Access:
+    """Remembers which folders have been checked since they were last in doubt. Hold the worker's lock."""
+
+    def __init__(self, store: Store, clock: Clock) -> None:
+        self._store = store
+        self._clock = clock
+        self._checked: dict[Folder, NameRules] = {}
+        self._lost_at: dict[Folder, int] = {}
+
+    def open(self, folder: Folder) -> Tree | None:
+        """Returns None if the folder is paused."""
+        try:
+            is_renewed = not marker.is_present(folder)
+            if is_renewed and not self._renew_marker(folder):
+                self.pause(folder, absence(folder))
+                return None
+            if rollback.check(self._store, folder, self._clock()) or is_renewed:
+                self._checked.pop(folder, None)
+                self._tidy_and_report_losses(folder)
+            if folder not in self._checked:
+                self._check(folder)
+            return Tree(folder, self._checked[folder])
+        except OSError as error:
+            self.pause(folder, f"{os.fsdecode(folder.directory)} cannot be used: {describe(error)}")
+            return None
+
+    def distrust(self) -> None:
+        """Has every folder checked again, for when files may have moved without the index hearing of it."""
+        self._checked.clear()
+
+    def pause(self, folder: Folder, cause: str) -> None:
+        store, message = self._store, pause_message(folder, cause)
+        self._checked.pop(folder, None)
+        with store.index.transaction():
+            if store.phases.of(folder) is Phase.READY:
+                store.phases.set(folder, Phase.PAUSED)
+            if store.problems.below(folder.namespace, Stage.SCAN, folder.path).get(folder.path) != message:
+                store.problems.note(folder.namespace, Stage.SCAN, folder.path, message)
+
+    def _check(self, folder: Folder) -> None:
+        if os.path.isdir(folder.spool):
+            spool.tidy(self._store, folder, self._clock())
+        else:
+            self._tidy_and_report_losses(folder)
+        databases.discard_unfinished(folder)
+        self._store.markers.set_root(folder, marker.identity_of(folder.directory))
+        self._checked[folder] = marker.probe(folder)
+        self._lost_at.pop(folder, None)
+
+    def _tidy_and_report_losses(self, folder: Folder) -> None:
+        store = self._store
+        before = len(store.history.below(folder.namespace, folder.path))
+        spool.tidy(store, folder, self._clock())
+        if (lost := before - len(store.history.below(folder.namespace, folder.path))) > 0:
+            message = (
+                f"has lost {count_text(lost, 'earlier version')} from its history, because "
+                f"{os.fsdecode(folder.marker)} was removed or put back; other devices keep their own"
+            )
+            store.notices.add(folder.namespace, "history lost", folder.path, message)
+
+    def _renew_marker(self, folder: Folder) -> bool:
+        """Makes a new marker, and returns True, if only the marker has gone and the files are in place."""
+        store, now = self._store, self._clock()
+        if folder in self._checked:
+            self._lost_at[folder] = now
+        if not marker.may_be_renewed(folder) or 0 <= now - self._lost_at.get(folder, 0) < _MARKER_GRACE:
+            return False
+        is_untouched = self._has_a_file(folder, exactly=True)
+        if not (is_untouched or self._looks_the_same(folder)):
+            return False
+        with store.index.transaction():
+            rollback.begin_doubt(store, folder, now, 0, is_likely=not is_untouched)
+        marker.create(folder, store.directory)
+        # The count goes on, or a backup of the old marker would later pass for the newer one.
+        marker.note_changes(folder, store.markers.changes(folder))
+        return True
+
+    def _looks_the_same(self, folder: Folder) -> bool:
+        """A read-only medium may get another identity each time that it is mounted."""
+        is_same_directory = self._store.markers.root(folder) == marker.identity_of(folder.directory)
+        if (is_same_directory or folder.is_read_only) and self._has_a_file(folder, exactly=False):
+            return True
+        return is_same_directory and not self._store.files.has_files(folder)
+
+    def _has_a_file(self, folder: Folder, *, exactly: bool) -> bool:
+        """Returns True if some indexed file is there: that very file, or one of its size and time."""
+
+        def traits(stamp: Stamp) -> object:
+            return stamp if exactly else (stamp.size, stamp.mtime)
+
+        with Tree(folder, NameRules()) as tree:
+            pending = [folder.path]
+            while pending:  # Only indexed directories are entered, so a foreign tree costs little.
+                directory = pending.pop()
+                with suppress(OSError):
+                    for path in [(*directory, name) for name in tree.children(directory)]:
+                        known, found = self._store.files.get(folder, path), tree.stamp(path)
+                        if known and found and found.is_directory:
+                            pending.append(path)
+                        elif known and found and traits(found) == traits(known.stamp):
+                            return True
+        return False
+
+
+def absence(folder: Folder) -> str:
+    """Returns why a folder whose marker is not present is paused."""
+    if marker.is_newer(folder):
+        return "a newer willowd has taken it over, and this one must be upgraded"
+    if folder.is_drive or folder.is_read_only:
+        return f"what was mounted at {os.fsdecode(folder.directory)} is not there"
+    return f"its marker {os.fsdecode(folder.marker)} is missing, or is another folder's"
+
+
+def pause_message(folder: Folder, cause: str) -> str:
+    message = f"is paused, because {cause}; it resumes by itself once that is mended"
+    if folder.is_drive:
+        return message
+    return (
+        f"{message}. If it has moved, run {shell.command('relocate', 'DIR')}; "
+        "if it is gone for good, leave the space and join again"
+    )

@@ -1,0 +1,138 @@
+"""This machine's links and addresses."""
+
+import errno
+import ipaddress
+import socket
+import struct
+import sys
+from ipaddress import IPv4Interface
+from typing import Any
+
+import ifaddr
+from msgspec import Struct
+
+from willowd.errors import UserError
+from willowd.formats.addresses import Address
+
+# A ticket has room for this many addresses.
+_MAX_OWN = 8
+# The names of interfaces that lead only to this machine's own containers and virtual machines.
+_INTERNAL = ("docker", "br-", "virbr", "veth", "lxc", "lxd", "incus", "podman", "cni", "vbox", "vmnet")
+# The names of wired and wireless network cards.
+_CARDS = ("eth", "en", "wl")
+# The interface flags IFF_UP and IFF_RUNNING, and the request SIOCGIFFLAGS that reads them.
+_UP_AND_RUNNING = 0x1 | 0x40
+_GET_FLAGS = 0x8913 if sys.platform == "linux" else 0xC0206911
+
+
+class Link(Struct, frozen=True):
+    """A network interface with its IPv4 addresses."""
+
+    name: str
+    index: int
+    addresses: tuple[IPv4Interface, ...]
+    is_running: bool = True
+
+    @property
+    def is_loopback(self) -> bool:
+        return self.addresses[0].is_loopback
+
+    def reaches(self, host: str) -> bool:
+        """Tells whether the host lies in one of this link's subnets."""
+        address = ipaddress.ip_address(host)
+        return any(address in own.network for own in self.addresses)
+
+
+def links(only: str | None) -> list[Link]:
+    """Returns the links, beginning with those on which another machine is most likely to reach this one.
+
+    With `only`, that is the link which has this address. Loopback counts only while no other link runs.
+    """
+    present = sorted(_all_links(only), key=_remoteness)
+    if only is None and any(link.is_running and not link.is_loopback for link in present):
+        return [link for link in present if not link.is_loopback]
+    return present
+
+
+def interfaces(only: str | None) -> list[IPv4Interface]:
+    """Returns the addresses of `links`, in the same order."""
+    return list(dict.fromkeys(address for link in links(only) for address in link.addresses))
+
+
+def check_interface(address: str) -> None:
+    if not interfaces(address):
+        known = ", ".join(str(interface.ip) for interface in interfaces(None))
+        raise UserError(
+            f"no interface has the IPv4 address {address}, so discovery cannot use it; "
+            f"give --interface one that does ({known}), or --no-discovery"
+        )
+
+
+def reachable_at(listening: Address) -> list[Address]:
+    if listening.host not in ("0.0.0.0", "::"):
+        return [listening]
+    return [Address(str(interface.ip), listening.port) for interface in interfaces(None)][:_MAX_OWN]
+
+
+def own_addresses(listening: Address) -> set[Address]:
+    """Returns the addresses at which a daemon that listens there would reach itself."""
+    if listening.host != "0.0.0.0":
+        return {listening}
+    return {Address(str(own.ip), listening.port) for link in _all_links(None) for own in link.addresses}
+
+
+def may_dial(address: Address, only: str | None) -> bool:
+    """For an address that the user did not give. With an interface chosen, nothing beyond its link."""
+    try:
+        ipaddress.ip_address(address.host)
+    except ValueError:
+        return False
+    return only is None or any(link.reaches(address.host) for link in links(only))
+
+
+def has_lost_its_address(family: int, local: tuple[Any, ...]) -> bool:
+    """TCP does not notice that by itself."""
+    try:
+        with socket.socket(family) as probe:
+            probe.bind((local[0], 0, *local[2:]))
+    except OSError as error:
+        return error.errno == errno.EADDRNOTAVAIL
+    return False
+
+
+def _all_links(only: str | None) -> list[Link]:
+    found: dict[tuple[str, int], list[IPv4Interface]] = {}
+    for adapter in ifaddr.get_adapters():
+        name = adapter.name.partition(":")[0]  # Linux lists an alias such as eth0:1 apart from its link.
+        for ip in adapter.ips:
+            if isinstance(ip.ip, str) and only in (None, ip.ip):
+                address = IPv4Interface((ip.ip, ip.network_prefix))
+                found.setdefault((name, adapter.index or 0), []).append(address)
+    return [Link(name, index, tuple(own), _is_running(name)) for (name, index), own in found.items()]
+
+
+def _remoteness(link: Link) -> tuple[bool, ...]:
+    """A machine that has the first address of a subnet has usually made that subnet for its own guests."""
+    first = link.addresses[0]
+    return (
+        link.name.startswith(_INTERNAL),
+        link.is_loopback,
+        not link.name.startswith(_CARDS),
+        not link.is_running,
+        int(first.ip) == int(first.network.network_address) + 1,
+    )
+
+
+def _is_running(name: str) -> bool:
+    """Tells whether the interface is up and has a carrier. Where the system does not say, it counts as up."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    try:
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+            reply = fcntl.ioctl(probe, _GET_FLAGS, struct.pack("16s24x", name.encode()))
+    except OSError:
+        return True
+    flags: int = struct.unpack_from("16xH", reply)[0]
+    return flags & _UP_AND_RUNNING == _UP_AND_RUNNING

@@ -1,0 +1,103 @@
+"""Starting the daemon at login: a systemd user unit, or a launchd agent."""
+
+import os
+import pathlib
+import plistlib
+import subprocess
+import sys
+from collections.abc import Sequence
+
+from capabilities.keys import digest
+from willowd.errors import UserError
+from willowd.platform import shell
+
+_UNIT = """\
+[Unit]
+Description=willowd folder sync
+
+[Service]
+ExecStart={command}
+Restart=on-failure
+RestartSec=5
+
+[Install]
+WantedBy=default.target
+"""
+
+
+class Service:
+    """One for each home."""
+
+    def __init__(self, home: pathlib.Path, *, is_default: bool, platform: str = sys.platform) -> None:
+        if platform not in ("linux", "darwin"):
+            raise UserError(
+                "a service can be set up on Linux and macOS only; have this system run 'willowd run' at login"
+            )
+        self._home = home
+        self._is_launchd = platform == "darwin"
+        self.name = "willowd" if is_default else f"willowd-{digest(os.fsencode(home)).hex()[:8]}"
+        user = pathlib.Path.home()
+        config = pathlib.Path(os.environ.get("XDG_CONFIG_HOME") or user / ".config")
+        self.file = (
+            user / "Library/LaunchAgents" / f"{self.name}.plist"
+            if self._is_launchd
+            else config / "systemd/user" / f"{self.name}.service"
+        )
+
+    def install(self, command: Sequence[str]) -> None:
+        self.file.parent.mkdir(parents=True, exist_ok=True)
+        if self._is_launchd:
+            agent = {
+                "Label": self.name,
+                "ProgramArguments": list(command),
+                "RunAtLoad": True,
+                "KeepAlive": {"SuccessfulExit": False},
+                "StandardErrorPath": str(self._home / "daemon.log"),
+            }
+            self.file.write_bytes(plistlib.dumps(agent))
+        else:
+            self.file.write_text(_UNIT.format(command=" ".join(map(_systemd_word, command))))
+            self._must("systemctl", "--user", "daemon-reload")
+            self._must("systemctl", "--user", "enable", self.file.name)
+
+    def start(self) -> None:
+        if self._is_launchd:
+            _run("launchctl", "unload", str(self.file))
+            self._must("launchctl", "load", "-w", str(self.file))
+        else:
+            self._must("systemctl", "--user", "restart", self.file.name)
+
+    def remove(self) -> bool:
+        """Whether there was one."""
+        if not self.file.exists():
+            return False
+        if self._is_launchd:
+            _run("launchctl", "unload", str(self.file))
+        else:
+            _run("systemctl", "--user", "disable", "--now", self.file.name)
+        self.file.unlink()
+        return True
+
+    def _must(self, *command: str) -> None:
+        if (failure := _run(*command)) is not None:
+            raise UserError(
+                f"wrote {self.file}, but {shell.program(*command)} failed: {failure}; "
+                "run this again in a login session, or have the system run 'willowd run' some other way"
+            )
+
+
+def _run(*command: str) -> str | None:
+    """Why it failed, if it did."""
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    except OSError as error:
+        return error.strerror or str(error)
+    return " ".join(done.stderr.split()) if done.returncode else None
+
+
+def _systemd_word(word: str) -> str:
+    plain = "".join(
+        chr(byte) if 32 <= byte < 127 and byte not in b'"\\' else f"\\x{byte:02x}"
+        for byte in os.fsencode(word)
+    )
+    return '"' + plain.replace("%", "%%").replace("$", "$$") + '"'

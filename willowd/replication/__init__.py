@@ -1,0 +1,1 @@
+"""Syncing with one peer, without a socket."""

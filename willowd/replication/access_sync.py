@@ -1,0 +1,48 @@
+"""Keeping one peer and this device in step on access."""
+
+from collections.abc import Iterator
+
+from capabilities.paths import Path, encode_path
+from protocol.briefing import Accounts, Briefing
+from protocol.messages import Account, Known, News, SyncMessage
+from store.peer.access_intake import Newsdesk
+from store.peer.view import View
+
+
+class Briefer:
+    def __init__(self, view: View, newsdesk: Newsdesk) -> None:
+        self._view = view
+        self._newsdesk = newsdesk
+        self._briefing = Briefing()
+        self._told: object = None
+        # The peer's accounts become this device's once it has pulled all that the peer had by then.
+        self._claimed = Accounts()
+        self._pulling: set[tuple[bytes, Path]] = set()
+
+    @property
+    def held_bytes(self) -> int:
+        return self._briefing.held_bytes + self._claimed.held_bytes
+
+    def take(self, message: SyncMessage) -> None:
+        """Every sync message, before anything else is done with it."""
+        if notices := self._briefing.take(message):
+            self._newsdesk.take_news(notices)
+        for account in message.accounts if isinstance(message, News) else ():
+            self._claimed.add(account)
+        if isinstance(message, Known | News):
+            self._newsdesk.note_heard(self._briefing.peer_knows)
+
+    def messages(self) -> Iterator[Known | News]:
+        if self._told != (revision := (self._view.revision(), self._briefing.has_peers_list)):
+            self._told = revision
+            self._newsdesk.note_heard(self._briefing.peer_knows)
+            accounts = dict.fromkeys(Account(key, encode_path(path)) for key, path in self._view.accounts())
+            yield from self._briefing.messages(self._view.notices(), self._view.own_to_peer(), accounts)
+
+    def note_reconciled(self) -> bool:
+        """Whether to reconcile once more."""
+        if self._pulling:
+            self._newsdesk.add_accounts(self._pulling)
+        self._pulling = {claim for claim in self._claimed.paths if self._newsdesk.lacks_account(*claim)}
+        self._claimed = Accounts()
+        return bool(self._pulling)

@@ -1,0 +1,267 @@
+"""All that happens on one connection, with no socket: bytes in, bytes out."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+from capabilities.access import Lapse
+from capabilities.errors import Invalid
+from capabilities.proofs import LapsedGrant
+from capabilities.timestamps import Clock
+from protocol.errors import Parted, PeerError, Strangers
+from protocol.level import Tally
+from protocol.messages import (
+    Answer,
+    Chunk,
+    Compare,
+    Entries,
+    Fetch,
+    Listing,
+    Missing,
+    Ping,
+    Ready,
+    SyncMessage,
+    pack_entries,
+)
+from protocol.overlap import Shared
+from protocol.reconcile import Puller, Responder
+from protocol.session import Denied, Event, Session, State
+from protocol.transfer import Backlog
+from store.peer.access_intake import Newsdesk
+from store.peer.audit_writer import Trail
+from store.peer.entry_intake import Intake
+from store.peer.view import View
+from willowd.replication.access_sync import Briefer
+from willowd.replication.fetcher import Fetcher
+
+# What one turn may produce before it looks for input again.
+TURN_BYTES = 4 * 1024 * 1024
+_READY_BATCH = 1024
+# Chunks are looked up together: as many as should fit in the turn, up to this.
+_LOOKUP_BATCH = 64
+
+
+class Exchange:
+    """Its methods block, and must be called from one thread at a time."""
+
+    def __init__(
+        self, session: Session, view: View, intake: Intake, newsdesk: Newsdesk, trail: Trail, clock: Clock
+    ) -> None:
+        self._session = session
+        self._view = view
+        self._intake = intake
+        self._newsdesk = newsdesk
+        self._trail = trail
+        self._briefer = Briefer(view, newsdesk)
+        self._puller = Puller(view)
+        self._responder = Responder(view)
+        self._backlog = Backlog()
+        self._fetcher = Fetcher(view, intake, clock)
+        self._tally = Tally()
+        self._has_sent_missing = False
+        self._has_pinged = False
+        self._chunk_size = 1  # of late
+        # What was known of groups when a grant was last turned down for want of membership.
+        self._membership: object = None
+        self.own_port = self.peer_port = 0  # where each side listens, if known
+        self.source = b""  # the owner's grant that the peer's descends from
+        self.has_heard = (
+            False  # a whole message came in the last turn, and no mere ping while answers are due
+        )
+        self.has_more = False  # another turn would get further, even with no input
+        self.level = False  # neither side can get anything more from the other
+        self.whole = False  # and both could store all that they were offered
+
+    @property
+    def peer(self) -> bytes | None:
+        return self._session.peer
+
+    @property
+    def handshake_hash(self) -> bytes:
+        return self._session.handshake_hash
+
+    @property
+    def namespaces(self) -> set[bytes]:
+        return {namespace for namespace, _ in self._view.areas()}
+
+    @property
+    def held_bytes(self) -> int:
+        """Roughly, what the peer has said and this side must still keep in memory."""
+        return sum(part.held_bytes for part in (self._session, self._briefer, self._puller, self._responder))
+
+    @property
+    def line_bytes(self) -> int:
+        """What the files that are in line to be fetched take in memory."""
+        return self._fetcher.line_bytes
+
+    def limit_line(self, size: int) -> None:
+        self._fetcher.line_room = size
+
+    def served_since(self, time: int) -> set[bytes]:
+        return {namespace for namespace, last in list(self._trail.last_served.items()) if last >= time}
+
+    def turn(self, data: bytes, room: int = TURN_BYTES) -> bytes:
+        """Says about `room` bytes at most. Raises `PeerError` or `Parted` when the connection is over."""
+        self.has_more = self.level = self.has_heard = False
+        try:
+            self._follow_grants()
+            for event in self._session.receive(data):
+                self.has_heard |= not (isinstance(event, Ping) and self._is_owed_answers)
+                self._take(event)
+            self._follow_grants()
+        except Invalid as error:
+            raise PeerError(str(error)) from None
+        if self._session.state is State.SHARING and room > 0:
+            self._speak(room)
+        self._trail.flush()
+        return self._session.data_to_send()
+
+    def keep_alive(self) -> None:
+        if self._session.state is State.SHARING:
+            self._has_pinged = True
+            self._session.ping(self.own_port)
+
+    def retry(self) -> None:
+        self._fetcher.retry()
+
+    def farewell(self, ending: Exception) -> bytes:
+        """The peer hears of its own faults. Our troubles could name paths that it may not know."""
+        self._drop_unfinished()
+        if isinstance(ending, PeerError | Strangers):
+            self._trail.refused(str(ending))
+        if not isinstance(ending, Parted):
+            self._session.say_bye(str(ending) if isinstance(ending, PeerError) else "trouble on this device")
+        self._trail.flush()
+        return self._session.data_to_send()
+
+    def close(self) -> None:
+        self._fetcher.close()
+        self._drop_unfinished()
+
+    def _drop_unfinished(self) -> None:
+        """At once: the error that ended a connection keeps it alive until the next collection."""
+        self._responder.close()
+        self._briefer, self._puller = Briefer(self._view, self._newsdesk), Puller(self._view)
+
+    @property
+    def _is_owed_answers(self) -> bool:
+        return self._fetcher.is_owed_chunks or not self._puller.finished
+
+    def _follow_grants(self) -> None:
+        """Any loss of access ends the connection. The next one proves what is left."""
+        for lapsed in (all_lapsed := self._view.lapsed()):
+            self._session.deny(lapsed)
+            self._trail.denied(lapsed)
+        if all_lapsed:
+            raise Parted(all_lapsed[0].lapse.text)
+        if self._membership not in (None, self._newsdesk.membership()):
+            raise Parted("a group has changed")
+        grants, offered = self._newsdesk.live_grants(), self._session.grants
+        if grants != offered:
+            if not {grant.read for grant in offered} <= {grant.read for grant in grants}:
+                raise Parted("a grant has ended")
+            for shared in self._session.offer(grants):
+                self._take(shared)
+
+    def _take(self, event: Event) -> None:
+        if isinstance(event, SyncMessage):
+            self._take_sync_message(event)
+            return
+        if isinstance(event, LapsedGrant | Denied) and event.lapse is Lapse.NOT_IN_GROUP:
+            self._membership = self._membership or self._newsdesk.membership()
+        match event:
+            case Shared(own, proved):
+                self.source = self.source or proved.capability.origin
+                self._newsdesk.note_shared(own, proved)
+                if area := self._view.widen(own, proved):
+                    self._puller.start(own.namespace, area)
+            case LapsedGrant():
+                self._trail.denied(event)
+            case Denied(grant, lapse, revocation, within):
+                self._newsdesk.note_denied(grant, lapse, revocation, within)
+            case Ping(clock, port):
+                self.peer_port = port
+                self._newsdesk.note_clock(clock)
+
+    def _take_sync_message(self, event: SyncMessage) -> None:
+        self._tally.count_received(event)
+        self._briefer.take(event)
+        match event:
+            case Chunk() | Missing():
+                self._fetcher.take_reply(event)
+            case Compare() | Listing():
+                self._responder.take_query(event)
+            case Answer():
+                self._puller.take_answer(event)
+            case Entries():
+                # A frame may hold eight honest batches, and entries grow manyfold when they are decoded.
+                for batch in pack_entries(event.unpack()):
+                    self._intake.accept(batch.unpack())
+            case Fetch():
+                self._backlog.take_fetch(event)
+            case Ready():
+                self._fetcher.take_ready(event.entries)
+
+    def _speak(self, room: int) -> None:
+        if not self._has_pinged:
+            self.keep_alive()
+        if self._puller.finished and self._should_pull_again():
+            for namespace, area in self._view.areas():
+                self._puller.start(namespace, area)
+        # In the order that work flows, so that none can slip from a later check to an earlier one.
+        self._fetcher.review()
+        settled = self._intake.is_settled()
+        for briefing in self._briefer.messages():
+            self._send(briefing)
+        for query in self._puller.queries():
+            self._send(query)
+        if fetch := self._fetcher.next_fetch():
+            self._send(fetch)
+        for message in self._replies(room):
+            self._send(message)
+            if isinstance(message, Entries):  # The log would otherwise hold every path of this turn, decoded.
+                self._trail.flush()
+            if self._session.queued_bytes >= room:
+                self.has_more = True
+                return
+        self.has_more = self._fetcher.has_more
+        if settled and self._puller.finished and self._fetcher.idle:
+            self._report_idle()
+
+    def _should_pull_again(self) -> bool:
+        self._newsdesk.note_reconciled()
+        if self._intake.has_passed_over:
+            return self._intake.may_take_more()
+        self._intake.note_reconciled()
+        return self._briefer.note_reconciled()
+
+    def _replies(self, room: int) -> Iterator[SyncMessage]:
+        """The small and urgent first."""
+        # The view knows where a turn stopped, so no rows need be held until the next.
+        yield from pack_entries(self._view.news())
+        if self._has_sent_missing:
+            while arrived := tuple(islice(self._view.arrivals(), _READY_BATCH)):
+                yield Ready(arrived)
+        else:
+            self._view.skip_arrivals()
+        while reply := self._responder.next_reply():
+            yield reply
+        while not self._backlog.empty:
+            fitting = (room - self._session.queued_bytes) // self._chunk_size
+            for data in self._view.chunks(
+                self._backlog.upcoming(min(_LOOKUP_BATCH, max(0, fitting) // 8 * 8 + 8))
+            ):
+                self._chunk_size = (7 * self._chunk_size + len(data or b"")) // 8 + 1
+                self._backlog.answer_one()
+                self._has_sent_missing |= data is None
+                yield Missing() if data is None else Chunk(data)
+
+    def _report_idle(self) -> None:
+        whole = not self._fetcher.has_failed and self._intake.can_take_all()
+        if report := self._tally.report_idle(whole=whole):
+            self._session.send(report)
+        if theirs := self._tally.peer_report:
+            self.level, self.whole = True, whole and theirs.whole
+
+    def _send(self, message: SyncMessage) -> None:
+        self._tally.count_sent()
+        self._session.send(message)

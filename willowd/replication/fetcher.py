@@ -1,0 +1,289 @@
+"""Fetching wanted content from one peer."""
+
+import heapq
+from collections import deque
+from collections.abc import Iterator, Sequence
+
+from msgspec import Struct, field
+
+from capabilities.errors import Malformed
+from capabilities.timestamps import SECOND, Clock
+from protocol.limits import MAX_REQUESTS
+from protocol.messages import Chunk, Fetch, Missing
+from protocol.transfer import Window
+from store.blobs.download import Download, Step
+from store.model.content import MAX_CHUNK
+from store.model.stored_entry import EntryRef, Held
+from store.peer.entry_intake import Intake
+from store.peer.view import View
+from willowd.replication.holder_checks import Check, HolderChecks
+
+# Files that one connection may have in line, under way or waiting to land.
+_MAX_FILES = 3000
+# What those files may take in memory, with their records. With many connections each gets less.
+MAX_LINE_BYTES = 16 * 1024 * 1024
+# What a file in line and each component of its path cost in memory, besides their bytes.
+_JOB_BYTES, _COMPONENT_BYTES = 1024, 48
+# What those that wait in memory may add up to.
+_MAX_LANDING_BYTES = 8 * 1024 * 1024
+# Chunks copied locally in one turn, so that the connection is not held up.
+_MAX_FILLS = 64
+
+
+# How long a connection with nothing else to do leaves a file to others, who may be stalling.
+PATIENCE = 5 * SECOND
+# A file's chunk list is held in memory, so files above this size are fetched one at a time.
+_HUGE = 256 * 1024 * 1024
+
+
+class _Job(Struct):
+    """A file is claimed only when its turn comes, so that other peers can be asked for the rest."""
+
+    seq: int
+    held: Held
+    download: Download | None = None
+    asked: set[bytes] = field(default_factory=set)
+    over: bool = False
+    insists: bool = False
+    memory: int = 0
+
+    @property
+    def ref(self) -> EntryRef:
+        return EntryRef(self.held.seq, self.held.id)
+
+
+def _urgency(held: Held) -> int:
+    """A small edit overtakes a bulk transfer. Small files keep their order, and so come by directory."""
+    return held.record.content.size // 2**20
+
+
+def _memory_for(held: Held) -> int:
+    """Estimates what a file in line costs. One of a single chunk waits in memory until it lands."""
+    signed, size = held.signed, held.record.content.size
+    entry = (
+        len(signed.capability) + len(signed.entry) + len(signed.payload) + _COMPONENT_BYTES * len(held.path)
+    )
+    return _JOB_BYTES + entry * (2 if held.opened else 1) + (size if size <= MAX_CHUNK else 0)
+
+
+class Fetcher:
+    def __init__(self, view: View, intake: Intake, clock: Clock) -> None:
+        self._clock = clock
+        self._busy_at = clock()
+        self._view = view
+        self._intake = intake
+        self._window: Window[_Job | Check | None] = Window()
+        self._unanswered = 0
+        self._checks = HolderChecks(view, intake)
+        self._cursor = 0  # in the feed of wanted entries
+        self._feed: Iterator[tuple[int, Held | None]] | None = None
+        self._jobs: dict[int, _Job] = {}
+        self._runnable: list[tuple[int, int]] = []
+        self._waiting: set[int] = set()
+        self._elsewhere: dict[int, EntryRef] = {}  # being fetched by another connection
+        self._overdue: set[int] = set()  # left to another connection for too long
+        self._landing: deque[tuple[_Job, int]] = deque()
+        self._landing_bytes = 0
+        self._lacking: dict[bytes, int] = {}  # the peer does not have them
+        self._failed: dict[int, EntryRef] = {}  # this device could not store them
+        self._concerns_others = False
+        self.has_more = False
+        self.line_bytes = 0
+        self.line_room = MAX_LINE_BYTES
+
+    @property
+    def idle(self) -> bool:
+        has_files = self._jobs or self._elsewhere or self._landing or self._feed
+        return self._window.empty and self._checks.idle and not has_files
+
+    @property
+    def is_owed_chunks(self) -> bool:
+        return not self._window.empty
+
+    @property
+    def has_failed(self) -> bool:
+        return any(map(self._intake.is_wanted, self._failed.values()))
+
+    def take_reply(self, reply: Chunk | Missing) -> None:
+        job, chunk_hash = self._window.take_reply(reply)
+        self._unanswered -= 1
+        if isinstance(job, Check):
+            self._checks.take_reply(job, reply)
+        if not isinstance(job, _Job) or job.over or job.download is None:
+            return
+        if isinstance(reply, Missing):
+            self._lacking[job.held.id] = job.seq
+            self._intake.note_denied(job.held)
+            self._give_up(job)
+            return
+        try:
+            self._intake.deliver(job.download, chunk_hash, reply.data)
+        except (OSError, Malformed) as error:
+            self._give_up(job, error)
+            return
+        job.asked.discard(chunk_hash)
+        if job.download.is_small:
+            self._finish(job)
+        elif not job.asked:
+            self._concerns_others = True
+
+    def take_ready(self, entry_ids: Sequence[bytes]) -> None:
+        self._checks.ask_again(entry_ids)
+        for entry_id in entry_ids:
+            if (seq := self._lacking.pop(entry_id, None)) is not None:
+                self._rewind(seq)
+
+    def retry(self) -> None:
+        self._checks.ask_again()
+        if self._lacking or self._failed:
+            self._lacking.clear()
+            self._failed.clear()
+            self._rewind(1)
+
+    def review(self) -> None:
+        """Takes note of what others have done with the files that this connection was waiting for."""
+        self._checks.store_answers()
+        is_claimed, is_wanted = self._intake.is_claimed, self._intake.is_wanted
+        while self._landing and not is_claimed(self._landing[0][0].held):
+            job, size = self._landing.popleft()
+            self._landing_bytes -= size
+            self.line_bytes -= job.memory
+            if job.download and not job.download.has_landed and is_wanted(job.held):
+                self._failed[job.seq] = job.ref
+        for seq, held in [item for item in self._elsewhere.items() if not is_claimed(item[1])]:
+            del self._elsewhere[seq]
+            if is_wanted(held):
+                self._rewind(seq)
+        if self.is_owed_chunks or not (self._elsewhere or self._waiting):
+            self._busy_at = self._clock()
+        elif abs(self._clock() - self._busy_at) >= PATIENCE:
+            self._insist()
+        for job in [self._jobs[seq] for seq in self._waiting if not self._jobs[seq].asked]:
+            self._resume(job)
+
+    def next_fetch(self) -> Fetch | None:
+        self._admit()
+        self._checks.ask(self._window, MAX_REQUESTS - self._unanswered)
+        fills, postponed = 0, []
+        while self._runnable and self._has_room() and fills < _MAX_FILLS:
+            if self._must_wait(job := self._jobs.get(self._runnable[0][1])):
+                postponed.append(heapq.heappop(self._runnable))
+            else:
+                fills += self._advance(job)
+        for entry in postponed:
+            heapq.heappush(self._runnable, entry)
+        is_next_due = bool(postponed) and not self._must_wait(self._jobs.get(postponed[0][1]))
+        self.has_more = is_next_due or fills >= _MAX_FILLS or (self._feed is not None and not self._is_full())
+        if self._concerns_others:
+            self._concerns_others = False
+            self._intake.wake_others()
+        fetch = self._window.next_fetch()
+        self._unanswered += len(fetch.requests) if fetch else 0
+        return fetch
+
+    def close(self) -> None:
+        for job in list(self._jobs.values()):
+            self._give_up(job)
+        self._intake.wake_others()
+
+    def _insist(self) -> None:
+        self._busy_at = self._clock()
+        for download in filter(None, (self._jobs[seq].download for seq in self._waiting)):
+            download.ask_again()
+        for seq in list(self._elsewhere.keys() - self._jobs.keys())[:_MAX_FILES]:
+            del self._elsewhere[seq]
+            self._overdue.add(seq)
+            self._rewind(seq)
+
+    def _enqueue(self, job: _Job) -> None:
+        self._jobs[job.seq] = job
+        heapq.heappush(self._runnable, (_urgency(job.held), job.seq))
+
+    def _must_wait(self, job: _Job | None) -> bool:
+        if job is None or job.download or job.held.record.content.size < _HUGE:
+            return False
+        return any(
+            other.download and other.held.record.content.size >= _HUGE for other in self._jobs.values()
+        )
+
+    def _is_full(self) -> bool:
+        return len(self._jobs) + len(self._landing) >= _MAX_FILES or self.line_bytes >= self.line_room
+
+    def _has_room(self) -> bool:
+        return self._window.has_room and self._landing_bytes < _MAX_LANDING_BYTES
+
+    def _admit(self) -> None:
+        self._feed = self._feed or self._view.wanted(self._cursor)
+        fresh = False
+        while not self._is_full():
+            item = next(self._feed, None)
+            if item is None:
+                # A feed that was begun in an earlier turn may have missed later additions.
+                self._feed = None if fresh else self._view.wanted(self._cursor)
+                if self._feed is None:
+                    self._overdue.clear()
+                    return
+                fresh = True
+                continue
+            seq, held = item
+            self._cursor = seq
+            if held is None or seq in self._jobs or seq in self._failed or self._lacking.get(held.id) == seq:
+                continue
+            self._enqueue(job := _Job(seq, held, insists=seq in self._overdue, memory=_memory_for(held)))
+            self._overdue.discard(seq)
+            self.line_bytes += job.memory
+
+    def _advance(self, job: _Job | None) -> bool:
+        """Takes one step on the first runnable job. Whether a chunk was copied locally."""
+        if job is None or job.seq in self._waiting:
+            heapq.heappop(self._runnable)
+            return False
+        job.download = job.download or self._intake.begin(job.held, insist=job.insists)
+        try:
+            step = job.download.step(self._view.local_chunk) if job.download else Step.BROKEN
+        except (OSError, Malformed) as error:
+            self._give_up(job, error)
+            return False
+        if isinstance(step, tuple):
+            self._window.ask(job.held.id, *step, job)
+            job.asked.add(step[0])
+            if job.download and job.download.is_small:
+                heapq.heappop(self._runnable)
+        elif step is Step.WAITING:
+            self._waiting.add(job.seq)
+        elif step is Step.BROKEN:
+            self._elsewhere[job.seq] = job.ref
+            self._give_up(job)
+        elif step is Step.WHOLE:
+            self._finish(job)
+        return step is Step.FILLED
+
+    def _resume(self, job: _Job) -> None:
+        self._waiting.remove(job.seq)
+        self._enqueue(job)
+
+    def _finish(self, job: _Job) -> None:
+        assert job.download is not None
+        self._end(job)
+        size = len(job.download.data or b"")
+        self._landing.append((job, size))
+        self._landing_bytes += size
+        self._intake.finish(job.download)
+
+    def _give_up(self, job: _Job, error: Exception | None = None) -> None:
+        self._end(job)
+        self.line_bytes -= job.memory
+        if error is not None:
+            self._failed[job.seq] = job.ref
+        if job.download is not None:
+            for chunk_hash in job.asked:
+                job.download.give_back(chunk_hash)
+            self._intake.give_up(job.download, error)
+
+    def _end(self, job: _Job) -> None:
+        job.over = self._concerns_others = True
+        del self._jobs[job.seq]
+        self._waiting.discard(job.seq)
+
+    def _rewind(self, seq: int) -> None:
+        self._cursor, self._feed = min(self._cursor, seq - 1), None

@@ -1,0 +1,1 @@
+"""The token formats of links: Biscuit, UCAN and CACAO."""
