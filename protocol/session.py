@@ -22,7 +22,7 @@ from capabilities.revocation import Revocation, Revocations, SignedRevocation
 from capabilities.timestamps import Clock
 from protocol import limits
 from protocol.challenge import Draw
-from protocol.errors import Dismissed, PeerError, Strangers
+from protocol.errors import Dismissed, NoSharedSpace, PeerError
 from protocol.framing import Unframer, frame
 from protocol.messages import (
     Bye,
@@ -104,7 +104,7 @@ class Session:
         return self._incoming.held_bytes
 
     def receive(self, data: bytes) -> Iterator[Event]:
-        """Raises `PeerError` or `Parted`, after which only `say_bye` and `data_to_send` may be used."""
+        """Raises `PeerError` or `Disconnected`, after which only `say_bye` and `data_to_send` may be used."""
         try:
             for plaintext in self._channel.receive(data):
                 if self.state is State.HANDSHAKE:
@@ -177,7 +177,7 @@ class Session:
                 return self._show_proofs([])
             case State.PROOF, NoMatch():
                 if not self._overlap.shown:
-                    raise Strangers("no space in common")
+                    raise NoSharedSpace("no space in common")
             case State.PROOF | State.SHARING, Proof() as proof:
                 verdict = self._overlap.take_proof(proof, self._access(), self._clock())
                 if not isinstance(verdict, LapsedGrant):

@@ -13,7 +13,7 @@ from capabilities.timestamps import Clock
 from store.audit import AuditLog
 from store.blobs.chunks import Chunks
 from store.blobs.copies import Copies
-from store.blobs.download_manager import Landing
+from store.blobs.download_manager import DownloadManager
 from store.blobs.expendable import Expendable
 from store.blobs.history import History
 from store.blobs.history_chunks import HistoryChunks
@@ -31,11 +31,11 @@ from store.index.markers import Markers
 from store.index.notices import Notices
 from store.index.phases import Phase, Phases
 from store.index.problems import Problems
-from store.index.quarantine import Doubts
+from store.index.quarantine import Quarantine
 from store.index.quota import Quota
-from store.index.rejected import Aside
-from store.state.access_store import Ledger
-from store.state.address_book import Acquaintances
+from store.index.rejected import RejectedEntries
+from store.state.access_store import AccessStore
+from store.state.address_book import AddressBook
 from store.state.links import Links
 from store.state.spaces import Space, Spaces, open_database
 
@@ -46,9 +46,9 @@ class Store:
     def __init__(self, directory: pathlib.Path, key: SecretKey, clock: Clock, random: Random) -> None:
         self.directory = os.fsencode(directory.resolve())
         lasting = open_database(directory / "spaces.db")
-        self.ledger = Ledger(lasting, key.public)
-        self.spaces = Spaces(lasting, self.ledger, key, self.directory)
-        self.acquaintances = Acquaintances(lasting)
+        self.access_store = AccessStore(lasting, key.public)
+        self.spaces = Spaces(lasting, self.access_store, key, self.directory)
+        self.address_book = AddressBook(lasting)
         self.links = Links(lasting)
         self._is_review_due = self._are_keys_due = False
         self.meter = Meter()
@@ -58,9 +58,11 @@ class Store:
         spool = directory / "spool"
         spool.mkdir(mode=0o700, exist_ok=True)
         self.forks = Forks(self.index)
-        self.aside = Aside(self.index, clock)
-        self.entries = Entries(self.index, self.forks, self.aside)
-        self.doubts = Doubts(self.index, self.spaces, self.ledger, self.entries, self.aside, clock)
+        self.rejected = RejectedEntries(self.index, clock)
+        self.entries = Entries(self.index, self.forks, self.rejected)
+        self.quarantine = Quarantine(
+            self.index, self.spaces, self.access_store, self.entries, self.rejected, clock
+        )
         self.clocks = Clocks(self.index)
         self.copies = Copies(self.index, self.entries, self.spaces, os.fsencode(spool), random)
         self.chunks = Chunks(self.index, self.copies)
@@ -78,7 +80,7 @@ class Store:
         self.room = Room(
             Expendable(self.index, self.spaces, self.copies, self.history, self.partials, self.notices, clock)
         )
-        self.landing = Landing(
+        self.downloads = DownloadManager(
             self.index, self.spaces, self.entries, self.copies, self.problems, self.room, self.partials
         )
 
@@ -92,9 +94,9 @@ class Store:
     def learn(
         self, notices: Sequence[Notice], groups: Iterable[bytes] = (), dropped: list[Capability] | None = None
     ) -> None:
-        """As `Ledger.learn`. No entry is read or stored before the news has had its effect."""
+        """As `AccessStore.learn`. No entry is read or stored before the news has had its effect."""
         with self.index.exclusive():
-            if notices and self.ledger.learn(notices, groups, dropped):
+            if notices and self.access_store.learn(notices, groups, dropped):
                 self._is_review_due = True
                 self._are_keys_due |= any(isinstance(notice, KeyNotice) for notice in notices)
             self.apply_news()
@@ -105,16 +107,16 @@ class Store:
             if self._are_keys_due:
                 self.spaces.reload()
             if self._is_review_due:
-                self.doubts.review()
+                self.quarantine.review()
             self._is_review_due = self._are_keys_due = False
 
     def live_grants(self, now: int) -> list[Grant]:
         """A group's is among them whoever is in the group: a peer may know a newer version."""
-        return [grant for grant in self.spaces.grants() if self.ledger.access.is_live(grant.read, now)]
+        return [grant for grant in self.spaces.grants() if self.access_store.access.is_live(grant.read, now)]
 
     def reads(self, space: Space) -> list[Capability]:
         """Every read capability that this device knows of, live or not."""
-        known = self.ledger.known.capabilities()
+        known = self.access_store.known.capabilities()
         return [space.root, *(c for c in known if (c.mode, c.namespace) == (Mode.READ, space.namespace))]
 
     def is_rebuilding(self, namespace: bytes) -> bool:

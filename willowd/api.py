@@ -23,7 +23,7 @@ from willowd.formats.addresses import Network, need_address
 from willowd.formats.text import path_text
 from willowd.formats.tickets import parse_ticket
 from willowd.merging.changes import ChangeFeed
-from willowd.net.notifier import Bell, from_any_thread
+from willowd.net.notifier import Notifier, from_any_thread
 
 T = TypeVar("T")
 
@@ -68,12 +68,12 @@ class Server:
 class Device:
     """One home. Made by `open_home`. A `target` is `SPACE` or `SPACE/PATH`."""
 
-    def __init__(self, device: core.Device) -> None:
+    def __init__(self, device: core.LocalDevice) -> None:
         self._device = device
-        self._changed = Bell()
+        self._changed = Notifier()
         self._is_open = True
         self._is_serving = False
-        device.store.index.on_change = from_any_thread(self._changed.ring)
+        device.store.index.on_change = from_any_thread(self._changed.notify)
 
     @property
     def id(self) -> str:
@@ -158,9 +158,9 @@ class Device:
         try:
             async with AsyncExitStack() as stack:
                 with _explained():
-                    desk = await stack.enter_async_context(serving(self._device, network, watch=True))
-                desk.may_stop = False
-                yield Server(desk.daemon)
+                    dispatcher = await stack.enter_async_context(serving(self._device, network, watch=True))
+                dispatcher.may_stop = False
+                yield Server(dispatcher.daemon)
         finally:
             self._is_serving = False
 
@@ -183,11 +183,11 @@ class _Changes:
 
     async def __anext__(self) -> Change:
         while not self._ready:
-            ring = self._device._changed.next_ring
+            notified = self._device._changed.next_event
             found = await self._device._run(lambda _: self._feed.take())
             self._ready += (Change(path_text(path), deleted) for path, deleted in found)
             if not found:
-                await ring.wait()
+                await notified.wait()
         return self._ready.popleft()
 
 
@@ -201,7 +201,7 @@ async def open_home(path: Directory) -> AsyncIterator[Device]:
                 raise Error(
                     f"{home.path} is in use; end its daemon with 'willowd stop', or open another home"
                 )
-            device = Device(stack.enter_context(await in_own_thread(core.Device, home)))
+            device = Device(stack.enter_context(await in_own_thread(core.LocalDevice, home)))
         stack.callback(setattr, device, "_is_open", False)
         yield device
 

@@ -13,10 +13,10 @@ from capabilities.timestamps import Clock, from_unix_ns
 from store.database import is_damage
 from store.state.spaces import Space
 from store.store import Store
-from willowd.access.grant_manager import Steward
+from willowd.access.grant_manager import GrantManager
 from willowd.config.home import RESTORE_SPACES, Home
 from willowd.engine import mirror
-from willowd.engine.engine import Worker
+from willowd.engine.engine import SyncEngine
 from willowd.errors import FAILURES, IndexDamaged, UserError
 from willowd.formats.addresses import DEFAULT_PORT, Address, parse_address
 from willowd.merging.meta import MAX_LABEL
@@ -29,7 +29,7 @@ def system_clock() -> int:
     return from_unix_ns(time.time_ns())
 
 
-class Device:
+class LocalDevice:
     """Every method blocks, and may be called from any thread. Hold the home's lock while it is open."""
 
     def __init__(self, home: Home, clock: Clock = system_clock, random: Random = os.urandom) -> None:
@@ -51,22 +51,22 @@ class Device:
         self.gateway: GatewayReport | None = None
         label = re.sub(r"[^A-Za-z0-9-]", "", platform.node().split(".")[0])[:MAX_LABEL]
         self._author = Author(home.key, label, clock)
-        self.steward = Steward(self.store, home.key, clock, self.publisher)
-        self.worker = Worker(self.store, self.steward, clock, self.publisher, lambda: self.settings)
+        self.grant_manager = GrantManager(self.store, home.key, clock, self.publisher)
+        self.engine = SyncEngine(self.store, self.grant_manager, clock, self.publisher, lambda: self.settings)
         with suppress(sqlite3.DatabaseError):  # a full or damaged index is reported by what needs it
-            self.worker.check_progress()
-            self.store.doubts.review()
+            self.engine.check_progress()
+            self.store.quarantine.review()
             for space in self.store.spaces.all():
                 self.store.forks.begin_watching(space.namespace, clock())
             if any(space.keyring for space in self.store.spaces.all()):  # a new epoch may be due
-                self.steward.keep_up()
+                self.grant_manager.keep_up()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         with suppress(*FAILURES):  # a command that met damage leaves word of it for the next sync
-            self.worker.examine_suspects()
+            self.engine.examine_suspects()
         self.store.close()
         if error is not None and self.store.index.damaged:
             raise IndexDamaged from error
@@ -78,7 +78,7 @@ class Device:
 
     def addresses(self) -> list[Address]:
         """Where peers may find this device: where it listens, or did last, or would."""
-        if self.listening is None and (last := self.store.acquaintances.own()) and not self.settings.listen:
+        if self.listening is None and (last := self.store.address_book.own()) and not self.settings.listen:
             return list(filter(None, map(parse_address, last)))
         usual = self.settings.listen or Address(self.settings.interface or "0.0.0.0", DEFAULT_PORT)
         return reachable_at(self.listening or usual)

@@ -18,7 +18,7 @@ from store.fs import disks, file_use
 from store.index.entries import Entries
 from store.model.content import REF, Content, Manifest, Sealed
 from store.model.records import Record, stored_record
-from store.model.stored_entry import Held, Origin
+from store.model.stored_entry import Origin, StoredEntry
 from store.state.spaces import Folder, Spaces
 
 # How long after its retirement a copy may fill a newly arrived record. Long enough for the two halves of a
@@ -42,10 +42,10 @@ class Copy(Origin, frozen=True):
     def record(self) -> Record:
         return stored_record(self.payload)
 
-    def may_fill(self, held: Held, now: int) -> bool:
+    def may_fill(self, entry: StoredEntry, now: int) -> bool:
         """A record gets from this device only what its author could have read anyway."""
-        recent = self.retired is None or now < self.retired + GRACE or held.seq <= (self.retired_seq or 0)
-        return recent and self.namespace == held.namespace and self.lies_in(held.author_area)
+        recent = self.retired is None or now < self.retired + GRACE or entry.seq <= (self.retired_seq or 0)
+        return recent and self.namespace == entry.namespace and self.lies_in(entry.author_area)
 
 
 class NewCopy(Struct, frozen=True):
@@ -188,29 +188,29 @@ class Copies:
     def shelved(self, folder: Folder) -> Iterator[tuple[int, str, int, int]]:
         """Each copy's id and name, and the size and time that it should still have."""
         sql = "SELECT id, name, shelved FROM copies WHERE id > ? AND folder = ? AND shelved IS NOT NULL"
-        for copy_id, name, stamp in self._db.pages(sql, 0, folder.id):
-            size, mtime = map(int, stamp.split())
+        for copy_id, name, file_stat in self._db.pages(sql, 0, folder.id):
+            size, mtime = map(int, file_stat.split())
             yield copy_id, name, size, mtime
 
-    def adopt(self, copy: Copy, held: Held) -> None:
+    def adopt(self, copy: Copy, entry: StoredEntry) -> None:
         """Makes an existing copy the content of one more entry."""
         with self._db.transaction():
             self._db.run(
                 "UPDATE copies SET key = ?, subspace = ?, timestamp = ?, retired = NULL WHERE id = ?",
-                path_key(held.path),
-                held.subspace,
-                held.timestamp.to_bytes(8),
+                path_key(entry.path),
+                entry.subspace,
+                entry.timestamp.to_bytes(8),
                 copy.id,
             )
             self._db.run("DELETE FROM history WHERE copy = ?", copy.id)
             self.retirements += copy.retired is not None
-            self._entries.link(held, copy.id)
+            self._entries.link(entry, copy.id)
 
     def forget(self, copy_id: int) -> None:
         """For a copy that is gone or changed. Its entries will want their content again."""
         with self._db.transaction():
-            for held in self._entries.using(copy_id):
-                self._entries.unsettled.add(held.namespace, held.path)
+            for entry in self._entries.using(copy_id):
+                self._entries.dirty_paths.add(entry.namespace, entry.path)
             self._db.run("DELETE FROM copies WHERE id = ?", copy_id)
 
     def forget_outside(self, namespace: bytes, folders: Container[str]) -> None:
@@ -224,7 +224,7 @@ class Copies:
     def retire_if_unused(self, copy: Copy, now: int) -> bool:
         """Whether it is retired by this call. It is then served no more."""
         with self._db.transaction():
-            if copy.place or copy.retired or any(held.live for held in self._entries.using(copy.id)):
+            if copy.place or copy.retired or any(entry.live for entry in self._entries.using(copy.id)):
                 return False
             self._db.run("UPDATE entries SET copy = NULL WHERE copy = ?", copy.id)
             sql = "UPDATE copies SET retired = ?, retired_seq = ? WHERE id = ?"

@@ -15,12 +15,12 @@ from store.blobs.room import Room
 from store.fs.disks import in_blocks
 from store.model.content import MAX_CHUNK, REF, Manifest, Sealed
 from store.model.sealed import Blocks, survey
-from store.model.stored_entry import Held
+from store.model.stored_entry import StoredEntry
 
 # The places that one chunk is written to on its arrival. Any more are filled in later steps.
 _MAX_REPEATS = 64
 
-LocalChunks = Callable[[Held, bytes], bytes | None]
+LocalChunks = Callable[[StoredEntry, bytes], bytes | None]
 
 
 class Step(Enum):
@@ -33,15 +33,15 @@ class Step(Enum):
 class Download:
     """Any thread may work on it. A file of one chunk waits in memory; others grow in a spool."""
 
-    def __init__(self, held: Held, spool: bytes, room: Room, estimates: dict[bytes, int]) -> None:
+    def __init__(self, entry: StoredEntry, spool: bytes, room: Room, estimates: dict[bytes, int]) -> None:
         """`estimates` is as for `PartialFile`."""
-        self.held = held
+        self.entry = entry
         self.spool = spool
         self.data: bytes | None = None
-        self.has_landed = False
+        self.is_committed = False
         self.bytes_done = 0
-        self._content = content = held.sent_content
-        self._key = held.key
+        self._content = content = entry.sent_content
+        self._key = entry.key
         self._overhead = CHUNK_OVERHEAD if self._key else 0
         self._clear: Manifest | None = None  # of a sealed file, once it is whole
         self.is_small = content.depth == 0 and len(content.refs) == REF.size
@@ -53,7 +53,7 @@ class Download:
         self._returned: list[bytes] = []
         self._written: dict[bytes, int] = {}
         self._room = room
-        self._partial = PartialFile(held, spool, room, estimates)
+        self._partial = PartialFile(entry, spool, room, estimates)
         self._steps = self._run()
 
     @property
@@ -107,7 +107,7 @@ class Download:
                 self._lists[chunk_hash] = data
             elif self.is_small:
                 if self._key:
-                    self._check_clear(survey(data, self.held.namespace))
+                    self._check_clear(survey(data, self.entry.namespace))
                 self.data = data
             else:
                 self._partial.write(offset, data)
@@ -120,7 +120,7 @@ class Download:
         if not self.is_small:
             self._partial.open(size)
         elif self._room.has_waiters:  # Otherwise it is cheaper to look at the disk once for a whole batch.
-            self._room.check(self.spool, in_blocks(size), (self.held.namespace, self.held.path))
+            self._room.check(self.spool, in_blocks(size), (self.entry.namespace, self.entry.path))
         for depth in reversed(range(self._content.depth)):
             self._partial.check_list(size, sum(length for _, length in REF.iter_unpack(refs)))
             yield from self._gather(refs)
@@ -178,7 +178,7 @@ class Download:
                 repeated = chunk_hash in self._written and self._read(
                     self._written[chunk_hash], length, chunk_hash
                 )
-                if data := repeated or self._local(self.held, chunk_hash):
+                if data := repeated or self._local(self.entry, chunk_hash):
                     self._store(chunk_hash, data)
                     yield Step.FILLED
                 else:
@@ -187,7 +187,7 @@ class Download:
             yield Step.WAITING
 
     def _check_clear(self, found: Manifest) -> None:
-        if found.content != self.held.record.content:
+        if found.content != self.entry.record.content:
             raise Malformed("the sealed content is not what its record says")
         self._clear = found
 

@@ -15,7 +15,7 @@ from store.fs import sparse
 from store.fs.disks import in_blocks
 from store.index.entries import Entries
 from store.index.problems import Problems, Stage, describe
-from store.model.stored_entry import Held
+from store.model.stored_entry import StoredEntry
 from store.state.spaces import Folder, Spaces
 
 # From this size on, several connections work on one file.
@@ -26,8 +26,8 @@ SHARED_SIZE = 16 * 1024 * 1024
 MIRRORED = ".sealed"
 
 
-class Landing:
-    """Owns the downloads that are under way. Any thread may call it, but `land` needs the worker's lock."""
+class DownloadManager:
+    """Owns the downloads that are under way. Any thread may call it, but `land` needs the engine's lock."""
 
     def __init__(
         self,
@@ -53,17 +53,17 @@ class Landing:
         self._workers: Counter[Download] = Counter()
         self._finished: list[Download] = []
 
-    def claim(self, held: Held, *, insist: bool = False) -> Download | None:
+    def claim(self, entry: StoredEntry, *, insist: bool = False) -> Download | None:
         """None if other connections see to it. To `insist` is to join them in any case."""
         with self._lock:
-            download = self._claimed.get(held.id)
+            download = self._claimed.get(entry.id)
             if download is None:
-                spool = self._copies.spool(self._spaces.folder_for(held.namespace, held.path))
-                download = Download(held, spool, self._room, self._estimates)
+                spool = self._copies.spool(self._spaces.folder_for(entry.namespace, entry.path))
+                download = Download(entry, spool, self._room, self._estimates)
                 if not download.is_small and not self._take_file(download):
                     return None
-                self._claimed[held.id] = download
-            elif download not in self._workers or not (insist or held.record.content.size >= SHARED_SIZE):
+                self._claimed[entry.id] = download
+            elif download not in self._workers or not (insist or entry.record.content.size >= SHARED_SIZE):
                 return None
             elif insist:
                 download.ask_again()
@@ -76,7 +76,7 @@ class Landing:
     def bytes_done(self, namespace: bytes) -> int:
         """Of files that have not landed yet."""
         with self._lock:
-            return sum(d.bytes_done for d in self._claimed.values() if d.held.namespace == namespace)
+            return sum(d.bytes_done for d in self._claimed.values() if d.entry.namespace == namespace)
 
     def release(self, download: Download) -> None:
         with self._lock:
@@ -90,7 +90,7 @@ class Landing:
             if self._workers.pop(download, None):
                 self._finished.append(download)
 
-    def land(self) -> bool:
+    def commit(self) -> bool:
         """Whether there was anything to land."""
         with self._lock:
             finished, self._finished = self._finished, []
@@ -99,7 +99,7 @@ class Landing:
             by_spool[download.spool].append(download)
         try:
             for spool, downloads in by_spool.items():
-                self._land(spool, downloads)
+                self._commit(spool, downloads)
         finally:
             with self._lock:
                 for download in finished:
@@ -111,28 +111,28 @@ class Landing:
     def _take_file(self, download: Download) -> bool:
         """Gives a download its partial file, and stops any that is filling it with a superseded version."""
         if rival := self._by_file.get(download.file):
-            is_landing = rival not in self._workers and rival not in self._finished
-            if is_landing or not self._entries.wanted.has(download.held):
+            is_committing = rival not in self._workers and rival not in self._finished
+            if is_committing or not self._entries.wanted.has(download.entry):
                 return False
             if not self._workers.pop(rival, None):
                 self._finished.remove(rival)
             rival.close()
-            del self._claimed[rival.held.id]
+            del self._claimed[rival.entry.id]
         self._by_file[download.file] = download
         self._partials.begin_use(download.file)
         return True
 
     def _end(self, download: Download) -> None:
         download.close()
-        del self._claimed[download.held.id]
+        del self._claimed[download.entry.id]
         if not download.is_small:
             del self._by_file[download.file]
             self._partials.end_use(download.file)
 
-    def _land(self, spool: bytes, downloads: list[Download]) -> None:
+    def _commit(self, spool: bytes, downloads: list[Download]) -> None:
         folder: Folder | None = next((f for f in self._spaces.folders() if f.spool == spool), None)
         mirrored = {space.namespace for space in self._spaces.all() if space.is_mirror}
-        names = {d: self._copies.new_name() + MIRRORED * (d.held.namespace in mirrored) for d in downloads}
+        names = {d: self._copies.new_name() + MIRRORED * (d.entry.namespace in mirrored) for d in downloads}
         files = {download: b"%s/%s" % (spool, name.encode()) for download, name in names.items()}
         failed: dict[Download, OSError] = {}
         sizes = {download: in_blocks(len(download.data or b"")) for download in downloads}
@@ -143,7 +143,7 @@ class Landing:
         for download, file in files.items():
             try:
                 if sizes[download] and not all_fit:
-                    self._room.make(spool, sizes[download], (download.held.namespace, download.held.path))
+                    self._room.make(spool, sizes[download], (download.entry.namespace, download.entry.path))
                 _put(download, file)
             except OSError as error:
                 failed[download] = error
@@ -153,21 +153,23 @@ class Landing:
             failed = dict.fromkeys(downloads, error)
         with self._db.transaction():
             # By id: an entry that gains a countersignature meanwhile is stored anew.
-            wanted = self._entries.wanted.among([download.held.id for download in downloads])
-            landed = [d for d in downloads if d.held.id in wanted and d not in failed]
-            new = [NewCopy(d.held, d.manifest, d.held.record.meta, folder, names[d]) for d in landed]
+            wanted = self._entries.wanted.among([download.entry.id for download in downloads])
+            committed = [d for d in downloads if d.entry.id in wanted and d not in failed]
+            new = [NewCopy(d.entry, d.manifest, d.entry.record.meta, folder, names[d]) for d in committed]
             self._entries.link_all(
-                [wanted[download.held.id] for download in landed], self._copies.add_all(new)
+                [wanted[download.entry.id] for download in committed], self._copies.add_all(new)
             )
-            self._entries.unsettled.add_each(
-                [(download.held.namespace, download.held.path) for download in landed]
+            self._entries.dirty_paths.add_each(
+                [(download.entry.namespace, download.entry.path) for download in committed]
             )
             for download, cause in failed.items():
-                self._problems.note(download.held.namespace, Stage.FETCH, download.held.path, describe(cause))
-        for download in landed:
-            download.has_landed = True
+                self._problems.note(
+                    download.entry.namespace, Stage.FETCH, download.entry.path, describe(cause)
+                )
+        for download in committed:
+            download.is_committed = True
         for download, file in files.items():
-            if not download.has_landed:
+            if not download.is_committed:
                 with suppress(OSError):
                     if download.is_small or download in failed:
                         os.unlink(file)

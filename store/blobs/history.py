@@ -119,7 +119,7 @@ class History:
 
     @contextmanager
     def pinning(self, versions: Sequence[Past]) -> Iterator[None]:
-        """Keeps versions from being dropped to make room. Hold the worker's lock."""
+        """Keeps versions from being dropped to make room. Hold the engine's lock."""
         self.pinned = frozenset(past.id for past in versions)
         try:
             yield

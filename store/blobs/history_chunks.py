@@ -30,7 +30,7 @@ def chunk_names(namespace: bytes, leaves: bytes) -> set[str]:
 class HistoryChunks:
     """Owns the table `history_chunks` and its files. A `folder` is a folder's id, or "" for the home.
 
-    Call `write` and `tidy` with the worker's lock, and `retain` and `release` in a transaction.
+    Call `write` and `tidy` with the engine's lock, and `retain` and `release` in a transaction.
     """
 
     def __init__(self, database: Database, spaces: Spaces, copies: Copies) -> None:

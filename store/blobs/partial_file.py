@@ -10,7 +10,7 @@ from store.blobs.room import NoRoom, Reservation, Room
 from store.fs import sparse
 from store.fs.disks import BLOCK, bytes_taken
 from store.model.content import MAX_CHUNK, MIN_CHUNK, REF
-from store.model.stored_entry import Held
+from store.model.stored_entry import StoredEntry
 
 # The disk is set to work this often, so that the last flush is short and holds nothing else up.
 _WRITEBACK_BYTES = 16 * 1024 * 1024
@@ -30,10 +30,10 @@ class PartialFile:
     Any method may raise `NoRoom`, and the file is then tried again once the room can be had.
     """
 
-    def __init__(self, held: Held, spool: bytes, room: Room, estimates: dict[bytes, int]) -> None:
+    def __init__(self, entry: StoredEntry, spool: bytes, room: Room, estimates: dict[bytes, int]) -> None:
         """`estimates` holds, by entry id, how much room earlier attempts found sparse files to need."""
         self.resumable = 0  # This is the length of what an earlier attempt left.
-        self._held = held
+        self._entry = entry
         self._spool = spool
         self._room = room
         self._estimates = estimates
@@ -45,13 +45,13 @@ class PartialFile:
 
     @cached_property
     def path(self) -> bytes:
-        return os.path.join(self._spool, partial_name(self._held))
+        return os.path.join(self._spool, partial_name(self._entry))
 
     def open(self, size: int) -> None:
         """Takes up what an earlier attempt left, and refuses a size that is out of the question."""
         if size > MAX_CHUNK:
             with suppress(FileNotFoundError):
-                os.rename(os.path.join(self._spool, former_name(self._held.id)), self.path)
+                os.rename(os.path.join(self._spool, former_name(self._entry.id)), self.path)
         with suppress(FileNotFoundError):
             self.resumable, self._taken_before = os.path.getsize(self.path), bytes_taken(self.path)
         if size > MAX_SPARSE_SIZE:
@@ -71,12 +71,12 @@ class PartialFile:
     def reserve(self, size: int, content_size: int, in_longest_chunks: int) -> None:
         """Sets aside room for a file of which `content_size` bytes lie in chunks that are not all zeros."""
         self._content_size = content_size
-        needed = self._estimates.get(self._held.id, content_size)
+        needed = self._estimates.get(self._entry.id, content_size)
         try:
             self._reservation = self._room.reserve(self._spool, max(0, needed - self._taken_before))
         except NoRoom as error:
             # Holes within chunks show only as the chunks come, so such a file begins without a reservation.
-            if self._held.id in self._estimates or in_longest_chunks < _SPARSE_SHARE * size:
+            if self._entry.id in self._estimates or in_longest_chunks < _SPARSE_SHARE * size:
                 raise self._wait_for(error) from None
 
     def read(self, offset: int, length: int) -> bytes:
@@ -107,7 +107,7 @@ class PartialFile:
                 os.ftruncate(descriptor, size)
         finally:
             os.close(descriptor)
-        self._estimates.pop(self._held.id, None)
+        self._estimates.pop(self._entry.id, None)
         self.release()
 
     def release(self) -> None:
@@ -122,7 +122,7 @@ class PartialFile:
                 # The rest of the file is taken to be as dense as what has come so far.
                 estimate = self._content_size * self._stored // self._seen
                 self._taken_before += self._stored - size
-                self._estimates[self._held.id] = estimate = max(estimate, self._taken_before + size)
+                self._estimates[self._entry.id] = estimate = max(estimate, self._taken_before + size)
                 self._reservation = self._room.reserve(self._spool, estimate - self._taken_before)
             if self._reservation is not None:
                 self._room.use(self._reservation, size)
@@ -140,5 +140,5 @@ class PartialFile:
     def _wait_for(self, error: NoRoom) -> NoRoom:
         """Puts the file on the waiting list, and returns the error with the whole file's need in it."""
         needed = error.needed + self._taken_before
-        self._room.wait((self._held.namespace, self._held.path), self._spool, needed)
+        self._room.wait((self._entry.namespace, self._entry.path), self._spool, needed)
         return NoRoom(needed, error.lacking, ", beside any version that it replaces")

@@ -7,14 +7,14 @@ from contextlib import suppress
 from capabilities.keys import digest
 from store.database import Database
 from store.fs.disks import bytes_taken
-from store.model.stored_entry import Held
+from store.model.stored_entry import StoredEntry
 
 PARTIAL = b".part"
 
 
-def partial_name(held: Held) -> bytes:
+def partial_name(entry: StoredEntry) -> bytes:
     """Returns a name that all of one author's versions of a path share, so that each resumes the last."""
-    return _name(held.namespace, held.position)
+    return _name(entry.namespace, entry.position)
 
 
 def former_name(entry_id: bytes) -> bytes:

@@ -22,7 +22,7 @@ _MARKS = """
 """
 
 
-class Unsettled:
+class DirtyPaths:
     def __init__(self, database: Database) -> None:
         self._db = database
 

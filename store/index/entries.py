@@ -11,14 +11,14 @@ from capabilities.meadowcap import is_sealed
 from capabilities.paths import Path, key_range, name_range, path_of_key
 from capabilities.tokens import AuthorisedEntry
 from store.database import Database, Row
-from store.index.dirty_paths import Unsettled
-from store.index.entry_rows import COLUMNS, POSITION_TAIL, held_of, newly_held, row_of, stored_position
+from store.index.dirty_paths import DirtyPaths
+from store.index.entry_rows import COLUMNS, POSITION_TAIL, entry_of, newly_stored, row_of, stored_position
 from store.index.forks import Forks, is_unaware_of
-from store.index.rejected import Aside
+from store.index.rejected import RejectedEntries
 from store.index.schema import is_marked
 from store.index.wanted import Wanted
 from store.model.records import Record, decode_record, record_path, stored_record
-from store.model.stored_entry import Held
+from store.model.stored_entry import StoredEntry
 
 # Parameter 1 is the position after which to go on.
 _IN_AREA = (
@@ -28,26 +28,26 @@ _IN_AREA = (
 
 
 class Entries:
-    def __init__(self, database: Database, forks: Forks, aside: Aside) -> None:
+    def __init__(self, database: Database, forks: Forks, rejected: RejectedEntries) -> None:
         self._db = database
         self._forks = forks
-        self._aside = aside
+        self._rejected = rejected
         self.wanted = Wanted(database)
-        self.unsettled = Unsettled(database)
+        self.dirty_paths = DirtyPaths(database)
 
-    def insert(self, authorised: AuthorisedEntry) -> Held | None:
+    def insert(self, authorised: AuthorisedEntry) -> StoredEntry | None:
         return next(iter(self.insert_all([authorised])), None)
 
-    def insert_all(self, entries: Sequence[AuthorisedEntry]) -> list[Held]:
+    def insert_all(self, entries: Sequence[AuthorisedEntry]) -> list[StoredEntry]:
         """Admits each entry, unless it or a newer one is held already.
 
         No record's path is a prefix of another's, so Willow's pruning comes down to one entry for
         each subspace and path. A doubted entry prunes nothing.
         """
-        admitted: list[Held] = []
+        admitted: list[StoredEntry] = []
         with self._db.transaction():
             for batch in _without_repeats(entries):
-                slots = {(held.namespace, held.position): held for held in self._at_positions(batch)}
+                slots = {(entry.namespace, entry.position): entry for entry in self._at_positions(batch)}
                 new = []
                 for slot, authorised in batch.items():
                     if authorised.capability.receiver != authorised.entry.subspace:
@@ -60,17 +60,17 @@ class Entries:
                         copy = old.copy if old and old.id == authorised.id else None
                         new.append((authorised, record.content.size, copy))
                 admitted += self.append(new)
-            self.unsettled.add_each([(held.namespace, held.path) for held in admitted])
+            self.dirty_paths.add_each([(entry.namespace, entry.path) for entry in admitted])
         return admitted
 
-    def append(self, entries: Sequence[tuple[AuthorisedEntry, int, int | None]]) -> list[Held]:
+    def append(self, entries: Sequence[tuple[AuthorisedEntry, int, int | None]]) -> list[StoredEntry]:
         """Into slots that are known to be free. Each comes with its content's size, and any copy."""
         with self._db.transaction():
             encodings = {authorised.signed.capability for authorised, _, _ in entries}
             numbers = {encoded: self._capability_id(encoded) for encoded in encodings}
             added, rows = [], []
             for seq, (authorised, size, copy) in enumerate(entries, self.last_seq() + 1):
-                added.append(newly_held(authorised, seq, copy))
+                added.append(newly_stored(authorised, seq, copy))
                 rows.append(row_of(authorised, seq, numbers[authorised.signed.capability], size, copy))
             self._db.insert("entries", rows)
         return added
@@ -81,25 +81,25 @@ class Entries:
             for (found,) in self._db.among("SELECT id FROM entries WHERE id IN ({}) AND NOT doubted", ids)
         }
 
-    def remove(self, held: Held) -> None:
+    def remove(self, entry: StoredEntry) -> None:
         with self._db.transaction():
-            self._db.run("DELETE FROM entries WHERE seq = ?", held.seq)
-            self.unsettled.add(held.namespace, held.path)
+            self._db.run("DELETE FROM entries WHERE seq = ?", entry.seq)
+            self.dirty_paths.add(entry.namespace, entry.path)
 
-    def under(self, capability: int, *, doubted: bool = False) -> Iterator[Held]:
+    def under(self, capability: int, *, quarantined: bool = False) -> Iterator[StoredEntry]:
         sql = f"SELECT {COLUMNS} FROM entries e WHERE e.seq > ? AND e.capability = ?"
-        return map(held_of, self._db.pages(sql + " AND e.doubted" * doubted, 0, capability))
+        return map(entry_of, self._db.pages(sql + " AND e.doubted" * quarantined, 0, capability))
 
-    def by_id(self, entry_id: bytes) -> Held | None:
+    def by_id(self, entry_id: bytes) -> StoredEntry | None:
         return next(iter(self._select("e.id = ?", entry_id)), None)
 
-    def by_ids(self, ids: Sequence[bytes]) -> dict[bytes, Held]:
+    def by_ids(self, ids: Sequence[bytes]) -> dict[bytes, StoredEntry]:
         return {
-            row[1]: held_of(row)
+            row[1]: entry_of(row)
             for row in self._db.among(f"SELECT {COLUMNS} FROM entries e WHERE id IN ({{}})", ids)
         }
 
-    def at(self, namespace: bytes, path: Path) -> list[Held]:
+    def at(self, namespace: bytes, path: Path) -> list[StoredEntry]:
         return self._select(
             "e.namespace = ? AND e.position > ? AND e.position < ?", namespace, *key_range(record_path(path))
         )
@@ -117,13 +117,13 @@ class Entries:
 
     def within(
         self, namespace: bytes, area: Area, lower: bytes = b"", upper: bytes = b"\xff"
-    ) -> Iterator[Held]:
-        return (held_of(row[1:]) for row in self._in_area(COLUMNS, namespace, area, lower, upper))
+    ) -> Iterator[StoredEntry]:
+        return (entry_of(row[1:]) for row in self._in_area(COLUMNS, namespace, area, lower, upper))
 
     def ids(self, namespace: bytes, area: Area, lower: bytes, upper: bytes) -> Iterator[tuple[bytes, bytes]]:
         """Leaves out the doubted."""
         rows = self._in_area("e.id, e.doubted", namespace, area, lower, upper)
-        return ((position, entry_id) for position, entry_id, doubted in rows if not doubted)
+        return ((position, entry_id) for position, entry_id, quarantined in rows if not quarantined)
 
     def live_paths(self, namespace: bytes, lower: bytes, upper: bytes) -> Iterator[Path]:
         """Paths with keys in this range that may hold something, each once. Cheap to stop early."""
@@ -147,7 +147,7 @@ class Entries:
         rows = [(*key_range(path), namespace) for path in paths]
         return {path_of_key(key) for (key,) in self._db.with_rows(sql, rows)}
 
-    def lone(self, namespace: bytes, up_to: int) -> list[Held]:
+    def lone(self, namespace: bytes, up_to: int) -> list[StoredEntry]:
         """Entries at unsettled paths that have no other at or below them, and no spare copy there."""
         sql = f"""
             SELECT {COLUMNS} FROM unsettled u CROSS JOIN entries e ON e.seq = (
@@ -163,7 +163,7 @@ class Entries:
                 SELECT 1 FROM copies c
                 WHERE c.namespace = u.namespace AND c.key = u.key AND c.id IS NOT e.copy)
         """
-        return [held_of(row) for row in self._db.rows(sql, up_to, namespace)]
+        return [entry_of(row) for row in self._db.rows(sql, up_to, namespace)]
 
     def marked(self, namespace: bytes) -> list[Path]:
         """Paths with a name in them like a conflict copy's."""
@@ -173,12 +173,12 @@ class Entries:
         )
         return [path_of_key(position[:-POSITION_TAIL]) for (position,) in self._db.rows(sql, namespace)]
 
-    def dated_from(self, namespace: bytes, time: int, limit: int) -> list[Held]:
+    def dated_from(self, namespace: bytes, time: int, limit: int) -> list[StoredEntry]:
         sql = (
             f"SELECT {COLUMNS} FROM entries e INDEXED BY entries_by_time"
             " WHERE e.timestamp >= ? AND e.namespace = ? AND e.live LIMIT ?"
         )
-        return list(map(held_of, self._db.rows(sql, time.to_bytes(8), namespace, limit)))
+        return list(map(entry_of, self._db.rows(sql, time.to_bytes(8), namespace, limit)))
 
     def has_any(self, namespace: bytes) -> bool:
         return bool(self._db.value("SELECT 1 FROM entries WHERE namespace = ? LIMIT 1", namespace))
@@ -189,23 +189,23 @@ class Entries:
     def last_seq(self) -> int:
         return self._db.last_id("entries")
 
-    def since(self, seq: int) -> Iterator[Held]:
-        return map(held_of, self._db.pages(f"SELECT {COLUMNS} FROM entries e WHERE e.seq > ?", seq))
+    def since(self, seq: int) -> Iterator[StoredEntry]:
+        return map(entry_of, self._db.pages(f"SELECT {COLUMNS} FROM entries e WHERE e.seq > ?", seq))
 
     def last_arrival(self) -> int:
         return self._db.last_id("arrivals")
 
-    def arrived_since(self, seq: int) -> Iterator[tuple[int, Held]]:
+    def arrived_since(self, seq: int) -> Iterator[tuple[int, StoredEntry]]:
         for arrival, copy in self._db.pages("SELECT seq, copy FROM arrivals WHERE seq > ?", seq):
-            for held in self._select("e.copy = ?", copy):
-                yield arrival, held
+            for entry in self._select("e.copy = ?", copy):
+                yield arrival, entry
 
-    def set_live(self, held: Held, live: bool) -> None:
-        if live != held.live:
-            self._db.run("UPDATE entries SET live = ? WHERE seq = ?", live, held.seq)
+    def set_live(self, entry: StoredEntry, live: bool) -> None:
+        if live != entry.live:
+            self._db.run("UPDATE entries SET live = ? WHERE seq = ?", live, entry.seq)
 
-    def link(self, held: Held, copy: int) -> None:
-        self.link_all([held.seq], [copy])
+    def link(self, entry: StoredEntry, copy: int) -> None:
+        self.link_all([entry.seq], [copy])
 
     def link_all(self, seqs: Sequence[int], copies: Sequence[int]) -> None:
         """Declares each copy to be its entry's verified content. From here on it is served."""
@@ -219,29 +219,29 @@ class Entries:
         """Notes that these copies can be read now, so that peers who found them missing ask again."""
         self._db.among("INSERT INTO arrivals (copy) SELECT id FROM copies WHERE id IN ({})", copies)
 
-    def unlink(self, held: Held) -> None:
-        self._db.run("UPDATE entries SET copy = NULL WHERE seq = ?", held.seq)
+    def unlink(self, entry: StoredEntry) -> None:
+        self._db.run("UPDATE entries SET copy = NULL WHERE seq = ?", entry.seq)
 
-    def using(self, copy: int) -> list[Held]:
+    def using(self, copy: int) -> list[StoredEntry]:
         return self._select("e.copy = ?", copy)
 
-    def _make_room(self, old: Held, new: AuthorisedEntry, record: Record) -> bool:
+    def _make_room(self, old: StoredEntry, new: AuthorisedEntry, record: Record) -> bool:
         is_newer = new.entry.is_newer_than(decode_entry(old.signed.entry))
-        if not old.doubted:
+        if not old.quarantined:
             if not is_newer:
                 return False
             if is_unaware_of(record, old.timestamp):
                 self._forks.add(old)
         elif not is_newer and old.id != new.id:
-            self._aside.add(old)
+            self._rejected.add(old)
         self._db.run("DELETE FROM entries WHERE seq = ?", old.seq)
         return True
 
-    def _at_positions(self, slots: Collection[tuple[bytes, bytes]]) -> Iterator[Held]:
+    def _at_positions(self, slots: Collection[tuple[bytes, bytes]]) -> Iterator[StoredEntry]:
         for namespace in {namespace for namespace, _ in slots}:
             sql = f"SELECT {COLUMNS} FROM entries e WHERE e.namespace = ? AND e.position IN ({{}})"
             yield from map(
-                held_of, self._db.among(sql, [at for within, at in slots if within == namespace], namespace)
+                entry_of, self._db.among(sql, [at for within, at in slots if within == namespace], namespace)
             )
 
     def _has_between(self, namespace: bytes, lower: bytes, upper: bytes) -> bool:
@@ -261,9 +261,9 @@ class Entries:
         yield from self._db.rows(sql.replace("position > ?", "position = ?"), lower, *parameters)
         yield from self._db.pages(sql, lower, *parameters)
 
-    def _select(self, condition: str, *parameters: object) -> list[Held]:
+    def _select(self, condition: str, *parameters: object) -> list[StoredEntry]:
         return [
-            held_of(row)
+            entry_of(row)
             for row in self._db.rows(f"SELECT {COLUMNS} FROM entries e WHERE {condition}", *parameters)
         ]
 

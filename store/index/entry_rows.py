@@ -7,7 +7,7 @@ from capabilities.paths import path_of_key
 from capabilities.tokens import AuthorisedEntry, Opened, SignedEntry
 from store.database import Row
 from store.model.records import file_path, record_path
-from store.model.stored_entry import Held
+from store.model.stored_entry import StoredEntry
 
 # What follows a file's key in its entry's position: the empty component, two zeros, the subspace.
 POSITION_TAIL = 2 + 2 + KEY_SIZE
@@ -19,10 +19,23 @@ COLUMNS = (
 )
 
 
-def held_of(row: Row) -> Held:
-    seq, entry_id, namespace, position, timestamp, live, copy, doubted, *signed, sealed, opened, secret = row
+def entry_of(row: Row) -> StoredEntry:
+    (
+        seq,
+        entry_id,
+        namespace,
+        position,
+        timestamp,
+        live,
+        copy,
+        quarantined,
+        *signed,
+        sealed,
+        opened,
+        secret,
+    ) = row
     path, subspace = path_of_key(position[:-POSITION_TAIL]), position[-KEY_SIZE:]
-    return Held(
+    return StoredEntry(
         namespace,
         path,
         subspace,
@@ -32,17 +45,17 @@ def held_of(row: Row) -> Held:
         bool(live),
         copy,
         SignedEntry(*signed),
-        bool(doubted),
+        bool(quarantined),
         opened and Opened(path, opened, secret),
         opened and path_of_key(sealed[:-POSITION_TAIL]),
     )
 
 
-def newly_held(authorised: AuthorisedEntry, seq: int, copy: int | None) -> Held:
+def newly_stored(authorised: AuthorisedEntry, seq: int, copy: int | None) -> StoredEntry:
     entry, opened, path = authorised.entry, authorised.opened, file_path(authorised.entry.path)
     origin = entry.namespace, opened.path if opened else path, entry.subspace, entry.timestamp
     sealed_path = path if opened else None
-    return Held(*origin, seq, authorised.id, True, copy, authorised.signed, False, opened, sealed_path)
+    return StoredEntry(*origin, seq, authorised.id, True, copy, authorised.signed, False, opened, sealed_path)
 
 
 def row_of(authorised: AuthorisedEntry, seq: int, capability: int, size: int, copy: int | None) -> Row:

@@ -17,7 +17,7 @@ from store.model.records import Record, stored_record
 from store.state.spaces import Folder
 
 
-class Stamp(Struct, frozen=True):
+class FileStat(Struct, frozen=True):
     """While this stays the same, a file is taken to be unchanged."""
 
     mode: int
@@ -27,7 +27,7 @@ class Stamp(Struct, frozen=True):
     inode: int
 
     @classmethod
-    def of(cls, status: os.stat_result) -> "Stamp":
+    def of(cls, status: os.stat_result) -> "FileStat":
         mode = fs.mode_of(status)
         if stat.S_ISDIR(mode):  # the rest changes with its children
             return cls(mode, 0, 0, 0, 0)
@@ -42,9 +42,9 @@ class Stamp(Struct, frozen=True):
         return stat.S_ISREG(self.mode)
 
     @property
-    def lasting(self) -> "Stamp":
+    def lasting(self) -> "FileStat":
         """The part that a rename leaves as it is."""
-        return Stamp(self.mode, self.size, self.mtime, 0, self.inode)
+        return FileStat(self.mode, self.size, self.mtime, 0, self.inode)
 
 
 class State(IntEnum):
@@ -68,7 +68,7 @@ class Hold(IntEnum):
 
 class Indexed(Struct, frozen=True):
     path: Path
-    stamp: Stamp
+    stat: FileStat
     record: Record  # the version that was on disk; for a local edit, the one that it began from
     copy: int | None = None
     sure: bool = True  # false if it was so fresh that a further edit might keep the stamp
@@ -89,20 +89,20 @@ class Files:
         sql = "SELECT * FROM files WHERE folder = ? AND parent = ? AND name = ?"
         return next(map(_indexed, self._db.rows(sql, folder.id, path_key(path[:-1]), path[-1])), None)
 
-    def stamps_in(self, folder: Folder, parent: Path) -> dict[bytes, Stamp | None]:
+    def stats_in(self, folder: Folder, parent: Path) -> dict[bytes, FileStat | None]:
         """None for a file that must be looked at whatever its stamp."""
         sql = "SELECT name, stamp, sure AND state = 0 FROM files WHERE folder = ? AND parent = ?"
         rows = self._db.rows(sql, folder.id, path_key(parent))
-        return {name: _stamp(stamp) if trusted else None for name, stamp, trusted in rows}
+        return {name: _decode_stat(file_stat) if trusted else None for name, file_stat, trusted in rows}
 
     def has_files(self, folder: Folder) -> bool:
         """Returns True if the folder holds anything but directories. A stamp begins with the mode."""
         sql = "SELECT 1 FROM files WHERE folder = ? AND CAST(stamp AS INTEGER) & ? = 0 LIMIT 1"
         return bool(self._db.value(sql, folder.id, stat.S_IFDIR))
 
-    def stamps(self, folder: Folder) -> Iterator[tuple[Stamp, State]]:
+    def file_stats(self, folder: Folder) -> Iterator[tuple[FileStat, State]]:
         rows = self._db.rows("SELECT stamp, state FROM files WHERE folder = ?", folder.id)
-        return ((_stamp(stamp), State(state)) for stamp, state in rows)
+        return ((_decode_stat(file_stat), State(state)) for file_stat, state in rows)
 
     def beginning(self, folder: Folder, parent: Path, start: bytes) -> list[Path]:
         """The children of `parent` whose names begin with `start`, and go on in ASCII."""
@@ -181,11 +181,13 @@ class Files:
 
 
 def _row(file: Indexed) -> Row:
-    stamp = " ".join(map(str, astuple(file.stamp)))  # as text, because a time may overflow SQLite's integers
+    file_stat = " ".join(
+        map(str, astuple(file.stat))
+    )  # as text, because a time may overflow SQLite's integers
     place = path_key(file.path[:-1]), file.path[-1]
     return (
         *place,
-        stamp,
+        file_stat,
         cbor.encode(file.record),
         file.copy,
         int(file.sure),
@@ -195,13 +197,20 @@ def _row(file: Indexed) -> Row:
     )
 
 
-def _stamp(text: str) -> Stamp:
-    return Stamp(*map(int, text.split()))
+def _decode_stat(text: str) -> FileStat:
+    return FileStat(*map(int, text.split()))
 
 
 def _indexed(row: Row) -> Indexed:
-    _, parent, name, stamp, record, copy, sure, state, local_identity, hold = row
+    _, parent, name, file_stat, record, copy, sure, state, local_identity, hold = row
     path = (*path_of_key(parent), name)
     return Indexed(
-        path, _stamp(stamp), stored_record(record), copy, bool(sure), State(state), local_identity, Hold(hold)
+        path,
+        _decode_stat(file_stat),
+        stored_record(record),
+        copy,
+        bool(sure),
+        State(state),
+        local_identity,
+        Hold(hold),
     )

@@ -6,7 +6,7 @@ from capabilities import cbor
 from capabilities.paths import path_key, path_of_key
 from store.database import Database
 from store.model.records import MAX_EARLIER, Record, stored_record
-from store.model.stored_entry import Held, Origin
+from store.model.stored_entry import Origin, StoredEntry
 
 
 class Fork(Origin, frozen=True):
@@ -26,9 +26,9 @@ class Forks:
     def __init__(self, database: Database) -> None:
         self._db = database
 
-    def add(self, held: Held) -> None:
-        row = (held.id, held.namespace, path_key(held.path), held.subspace, held.timestamp.to_bytes(8))
-        self._db.run("INSERT OR IGNORE INTO forks VALUES (?, ?, ?, ?, ?, ?)", *row, cbor.encode(held.record))
+    def add(self, entry: StoredEntry) -> None:
+        row = (entry.id, entry.namespace, path_key(entry.path), entry.subspace, entry.timestamp.to_bytes(8))
+        self._db.run("INSERT OR IGNORE INTO forks VALUES (?, ?, ?, ?, ?, ?)", *row, cbor.encode(entry.record))
 
     def of(self, namespace: bytes) -> Iterator[Fork]:
         sql = (

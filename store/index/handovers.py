@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterator, Sequence
 from capabilities.keys import digest
 from capabilities.paths import Path, path_of_key
 from store.database import Database
-from store.index.entry_rows import COLUMNS, POSITION_TAIL, held_of
-from store.model.stored_entry import Held
+from store.index.entry_rows import COLUMNS, POSITION_TAIL, entry_of
+from store.model.stored_entry import StoredEntry
 
 # A request for this hash, which no chunk has, says that the next request is a check and not a download. A
 # peer that is giving up the version itself then refuses that one. Older peers only answer that it is missing.
@@ -34,24 +34,24 @@ class Handovers:
         sql = "DELETE FROM handovers WHERE (SELECT namespace FROM entries e WHERE e.seq = entry) = ?"
         self._db.run(sql, namespace)
 
-    def has(self, held: Held) -> bool:
-        return bool(self._db.value("SELECT 1 FROM handovers WHERE entry = ?", held.seq))
+    def has(self, entry: StoredEntry) -> bool:
+        return bool(self._db.value("SELECT 1 FROM handovers WHERE entry = ?", entry.seq))
 
-    def confirmed_at(self, held: Held) -> int | None:
+    def confirmed_at(self, entry: StoredEntry) -> int | None:
         """Returns when a peer showed that it holds the entry's content, if one has."""
-        return self._db.value("SELECT confirmed FROM handovers WHERE entry = ?", held.seq) or None
+        return self._db.value("SELECT confirmed FROM handovers WHERE entry = ?", entry.seq) or None
 
     def confirm(self, seqs: Sequence[int], now: int) -> None:
         """Takes the rows' own numbers, so that a late answer never counts for a handover that began later."""
         with self._db.transaction():
             self._db.among("UPDATE handovers SET confirmed = ? WHERE seq IN ({})", seqs, now)
 
-    def unconfirmed_since(self, seq: int) -> Iterator[tuple[int, Held]]:
+    def unconfirmed_since(self, seq: int) -> Iterator[tuple[int, StoredEntry]]:
         sql = (
             f"SELECT h.seq, {COLUMNS} FROM handovers h CROSS JOIN entries e ON e.seq = h.entry"
             " WHERE h.seq > ? AND NOT h.confirmed"
         )
-        return ((row[0], held_of(row[1:])) for row in self._db.pages(sql, seq))
+        return ((row[0], entry_of(row[1:])) for row in self._db.pages(sql, seq))
 
     def waiting(self, namespace: bytes) -> set[Path]:
         """Returns the paths at which a version still has no other holder."""

@@ -6,7 +6,7 @@ from store.database import Database
 from store.state.spaces import Folder
 
 
-class Doubt(Struct, frozen=True):
+class Suspicion(Struct, frozen=True):
     """A folder may be an older copy of itself."""
 
     since: int
@@ -40,12 +40,12 @@ class Markers:
         if self.root(folder) != identity:
             self._set(folder, "root", identity)
 
-    def doubt(self, folder: Folder) -> Doubt | None:
+    def suspicion(self, folder: Folder) -> Suspicion | None:
         encoded = self._db.value("SELECT doubt FROM markers WHERE folder = ?", folder.id)
-        return None if encoded is None else json.decode(encoded, type=Doubt)
+        return None if encoded is None else json.decode(encoded, type=Suspicion)
 
-    def set_doubt(self, folder: Folder, doubt: Doubt | None) -> None:
-        self._set(folder, "doubt", doubt and json.encode(doubt))
+    def set_suspicion(self, folder: Folder, suspicion: Suspicion | None) -> None:
+        self._set(folder, "doubt", suspicion and json.encode(suspicion))
 
     def _set(self, folder: Folder, column: str, value: object) -> None:
         sql = (

@@ -19,24 +19,30 @@ from capabilities.timestamps import Clock
 from capabilities.tokens import authorise
 from store.database import Database
 from store.index.entries import Entries
-from store.index.rejected import Aside
-from store.model.stored_entry import Held
-from store.state.access_store import Ledger
+from store.index.rejected import RejectedEntries
+from store.model.stored_entry import StoredEntry
+from store.state.access_store import AccessStore
 from store.state.spaces import Spaces
 
 # For one revocation; the shortest paths stay. Without an account, entries merely stay in doubt.
 MAX_ACCOUNTS = 64
 
 
-class Doubts:
+class Quarantine:
     def __init__(
-        self, database: Database, spaces: Spaces, ledger: Ledger, entries: Entries, aside: Aside, clock: Clock
+        self,
+        database: Database,
+        spaces: Spaces,
+        access_store: AccessStore,
+        entries: Entries,
+        rejected: RejectedEntries,
+        clock: Clock,
     ) -> None:
         self._db = database
         self._spaces = spaces
-        self._ledger = ledger
+        self._access_store = access_store
         self._entries = entries
-        self._aside = aside
+        self._rejected = rejected
         self._clock = clock
         self.revision = 0  # of the accounts
 
@@ -45,28 +51,28 @@ class Doubts:
         rows = self._db.rows("SELECT id, encoded FROM capabilities")
         return {number: decode_capability(encoded) for number, encoded in rows}
 
-    def countersign(self, key: SecretKey, revocation: Revocation) -> list[Held]:
+    def countersign(self, key: SecretKey, revocation: Revocation) -> list[StoredEntry]:
         """All that a revocation is about to kill. Returns those whose content has not arrived."""
         kills, lacking = Revocations([revocation]).kills, []
         with self._db.transaction():
             self._add_account(revocation, revocation.capability.area.path)
             for number, capability in self.capabilities().items():
-                for held in self._entries.under(number) if kills(capability) else ():
+                for entry in self._entries.under(number) if kills(capability) else ():
                     self._db.run(
                         "UPDATE entries SET countersignature = ?1, rank = ?2, doubted = doubted AND"
                         " ?2 > (SELECT needed FROM capabilities WHERE id = capability)"
                         " WHERE seq = ?3 AND rank > ?2",
-                        countersign(key, held.id),
+                        countersign(key, entry.id),
                         revocation.rank,
-                        held.seq,
+                        entry.seq,
                     )
-                    if held.live and held.copy is None and held.record.content.size:
-                        lacking.append(held)
+                    if entry.live and entry.copy is None and entry.record.content.size:
+                        lacking.append(entry)
         return lacking
 
     def review(self) -> None:
         """Brings the index into line with the ledger."""
-        revocations = self._ledger.access.revocations
+        revocations = self._access_store.access.revocations
         if not revocations.by_id:
             return
         with self._db.transaction():
@@ -80,7 +86,7 @@ class Doubts:
 
     def accounts(self) -> Iterator[tuple[Revocation, Path]]:
         """The paths in which this device has all that a revoker countersigned."""
-        known = self._ledger.access.revocations.by_id
+        known = self._access_store.access.revocations.by_id
         rows = self._db.rows("SELECT revocation, path FROM accounts ORDER BY rowid")
         return ((known[revocation], decode_path(path)) for revocation, path in rows if revocation in known)
 
@@ -102,21 +108,21 @@ class Doubts:
 
     def _decide(self, number: int, capability: Capability) -> None:
         space = self._spaces.get(capability.namespace)
-        deciding = self._ledger.access.revocations.deciding(capability)
+        deciding = self._access_store.access.revocations.deciding(capability)
         accounted = [path for revocation in deciding for path in self._accounted(revocation)]
         renewals = [
             write
-            for write in self._ledger.writes(space.grants if space else ())
+            for write in self._access_store.writes(space.grants if space else ())
             if write.receiver == capability.receiver and not write.area.has_ended(self._clock())
         ]
-        for held in self._entries.under(number, doubted=True) if accounted or renewals else ():
+        for entry in self._entries.under(number, quarantined=True) if accounted or renewals else ():
             # This device's own work: its signature is as good under a later grant.
-            if renewal := next((write for write in renewals if held.is_covered_by(write.area)), None):
-                renewed = authorise(replace(held.signed, capability=renewal.encoded, countersignature=None))
-                self._entries.insert(replace(renewed, opened=held.opened))
-            elif any(is_prefix(path, held.entry_path) for path in accounted):
-                self._aside.add(held)
-                self._entries.remove(held)
+            if renewal := next((write for write in renewals if entry.is_covered_by(write.area)), None):
+                renewed = authorise(replace(entry.signed, capability=renewal.encoded, countersignature=None))
+                self._entries.insert(replace(renewed, opened=entry.opened))
+            elif any(is_prefix(path, entry.entry_path) for path in accounted):
+                self._rejected.add(entry)
+                self._entries.remove(entry)
 
     def _accounted(self, revocation: Revocation) -> list[Path]:
         rows = self._db.rows("SELECT path FROM accounts WHERE revocation = ?", revocation.id)

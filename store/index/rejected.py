@@ -6,7 +6,7 @@ from capabilities.paths import Path, path_key, path_of_key
 from capabilities.timestamps import Clock
 from store.database import Database
 from store.model.records import Record
-from store.model.stored_entry import Held
+from store.model.stored_entry import StoredEntry
 
 
 class SetAside(Struct, frozen=True):
@@ -14,13 +14,13 @@ class SetAside(Struct, frozen=True):
     time: int
 
 
-class Aside:
+class RejectedEntries:
     def __init__(self, database: Database, clock: Clock) -> None:
         self._db = database
         self._clock = clock
 
-    def add(self, held: Held) -> None:
-        row = (held.id, held.namespace, path_key(held.path), held.position, held.timestamp.to_bytes(8))
+    def add(self, entry: StoredEntry) -> None:
+        row = (entry.id, entry.namespace, path_key(entry.path), entry.position, entry.timestamp.to_bytes(8))
         self._db.run("INSERT OR REPLACE INTO aside VALUES (?, ?, ?, ?, ?, ?)", *row, self._clock())
 
     def explains(self, namespace: bytes, path: Path, record: Record) -> bool:

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from capabilities.keys import KEY_SIZE
 from capabilities.paths import Path, key_range
 from store.database import Database
-from store.index.entry_rows import COLUMNS, held_of
+from store.index.entry_rows import COLUMNS, entry_of
 from store.index.handovers import Handovers
 from store.model.records import record_path
-from store.model.stored_entry import EntryRef, Held
+from store.model.stored_entry import EntryRef, StoredEntry
 
 
 class Wanted:
@@ -16,12 +16,12 @@ class Wanted:
         self._db = database
         self.handovers = Handovers(database)
 
-    def since(self, seq: int) -> Iterator[tuple[int, Held]]:
+    def since(self, seq: int) -> Iterator[tuple[int, StoredEntry]]:
         sql = f"SELECT w.seq, {COLUMNS} FROM wanted w JOIN entries e ON e.seq = w.entry WHERE w.seq > ?"
-        return ((row[0], held_of(row[1:])) for row in self._db.pages(sql, seq))
+        return ((row[0], entry_of(row[1:])) for row in self._db.pages(sql, seq))
 
-    def has(self, held: Held | EntryRef) -> bool:
-        return bool(self._db.value("SELECT 1 FROM wanted WHERE entry = ?", held.seq))
+    def has(self, entry: StoredEntry | EntryRef) -> bool:
+        return bool(self._db.value("SELECT 1 FROM wanted WHERE entry = ?", entry.seq))
 
     def among(self, ids: Sequence[bytes]) -> dict[bytes, int]:
         """Their `seq`, by id."""
@@ -31,8 +31,8 @@ class Wanted:
             )
         )
 
-    def add_all(self, entries: Sequence[Held]) -> None:
-        self._db.insert("wanted (entry)", [(held.seq,) for held in entries], "ON CONFLICT DO NOTHING")
+    def add_all(self, entries: Sequence[StoredEntry]) -> None:
+        self._db.insert("wanted (entry)", [(entry.seq,) for entry in entries], "ON CONFLICT DO NOTHING")
 
     def has_any(self, namespace: bytes) -> bool:
         sql = "SELECT 1 FROM wanted CROSS JOIN entries e ON e.seq = entry WHERE namespace = ? LIMIT 1"
@@ -45,33 +45,33 @@ class Wanted:
         )
         return bool(self._db.value(sql, namespace, *key_range(record_path(path))))
 
-    def note_denied(self, held: Held, now: int) -> None:
+    def note_denied(self, entry: StoredEntry, now: int) -> None:
         sql = "UPDATE wanted SET first_denied = coalesce(first_denied, ?1), last_denied = ?1 WHERE entry = ?2"
-        self._db.run(sql, now, held.seq)
+        self._db.run(sql, now, entry.seq)
 
-    def note_first_denied(self, entries: Sequence[Held], now: int) -> None:
+    def note_first_denied(self, entries: Sequence[StoredEntry], now: int) -> None:
         """Writes nothing when a denial is only repeated."""
         sql = "UPDATE wanted SET first_denied = ? WHERE first_denied IS NULL AND entry IN ({})"
-        self._db.among(sql, [held.seq for held in entries], now)
+        self._db.among(sql, [entry.seq for entry in entries], now)
 
-    def denied_before(self, namespace: bytes, time: int | None) -> list[Held]:
+    def denied_before(self, namespace: bytes, time: int | None) -> list[StoredEntry]:
         """Returns the entries that a peer first lacked before that time. With no time, it returns all."""
         return self._select(namespace, "(?2 IS NULL OR first_denied < ?2)", time)
 
-    def written_by(self, namespace: bytes, author: bytes, *, only_denied: bool) -> list[Held]:
+    def written_by(self, namespace: bytes, author: bytes, *, only_denied: bool) -> list[StoredEntry]:
         condition = f"substr(position, -{KEY_SIZE}) = ?" + " AND first_denied NOT NULL" * only_denied
         return self._select(namespace, condition, author)
 
-    def denied_for(self, namespace: bytes, span: int) -> list[Held]:
+    def denied_for(self, namespace: bytes, span: int) -> list[StoredEntry]:
         denied = "SELECT entry FROM wanted WHERE last_denied - first_denied >= ?"
         sql = f"SELECT {COLUMNS} FROM entries e WHERE e.seq IN ({denied}) AND +e.namespace = ?"
-        return list(map(held_of, self._db.rows(sql, span, namespace)))
+        return list(map(entry_of, self._db.rows(sql, span, namespace)))
 
-    def set_to(self, held: Held, wanted: bool) -> None:
+    def set_to(self, entry: StoredEntry, wanted: bool) -> None:
         if wanted:
-            self.add_all([held])
+            self.add_all([entry])
         else:
-            self._db.run("DELETE FROM wanted WHERE entry = ?", held.seq)
+            self._db.run("DELETE FROM wanted WHERE entry = ?", entry.seq)
 
     def amount(self, namespace: bytes) -> tuple[int, int]:
         """How many files, and how many bytes."""
@@ -82,6 +82,6 @@ class Wanted:
         )
         return count, int(size)
 
-    def _select(self, namespace: bytes, condition: str, value: object) -> list[Held]:
+    def _select(self, namespace: bytes, condition: str, value: object) -> list[StoredEntry]:
         sql = f"SELECT {COLUMNS} FROM wanted CROSS JOIN entries e ON e.seq = entry WHERE namespace = ?"
-        return list(map(held_of, self._db.rows(f"{sql} AND {condition}", namespace, value)))
+        return list(map(entry_of, self._db.rows(f"{sql} AND {condition}", namespace, value)))

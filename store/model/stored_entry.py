@@ -33,7 +33,7 @@ class EntryRef(Struct, frozen=True):
     id: bytes
 
 
-class Held(Origin, frozen=True):
+class StoredEntry(Origin, frozen=True):
     """An admitted entry."""
 
     seq: int
@@ -41,7 +41,7 @@ class Held(Origin, frozen=True):
     live: bool
     copy: int | None
     signed: SignedEntry
-    doubted: bool = False
+    quarantined: bool = False
     # On a member of a sealed space, where `path` and `record` are in clear.
     opened: Opened | None = None
     sealed_path: Path | None = None

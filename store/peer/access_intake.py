@@ -18,10 +18,10 @@ from store.store import Store
 MAX_EXCESS = 1024
 
 
-class Newsdesk:
+class AccessIntake:
     def __init__(self, store: Store, view: View, own_key: bytes, clock: Clock) -> None:
         self._store = store
-        self._ledger = store.ledger
+        self._access_store = store.access_store
         self._view = view
         self._own_key = own_key
         self._clock = clock
@@ -37,7 +37,7 @@ class Newsdesk:
 
     def membership(self) -> object:
         """Differs whenever who proves a group might."""
-        access = self._ledger.access
+        access = self._access_store.access
         return access.groups, access.approvals, access.within
 
     def note_shared(self, own: Grant, proved: ProvedGrant) -> None:
@@ -50,7 +50,7 @@ class Newsdesk:
         """The peer has answered, so it has sent any denial that it had to send."""
         shown, self._shown = self._shown, set()
         for own in shown - self._denied:
-            self._ledger.note_denial(own.read, None)
+            self._access_store.note_denial(own.read, None)
 
     def note_denied(
         self, own: Grant, lapse: Lapse, revocation: SignedRevocation | None, within: Iterable[bytes]
@@ -59,8 +59,8 @@ class Newsdesk:
         self._denied.add(own)
         if revocation is not None:
             self._learn([revocation])
-        self._ledger.note_denial(own.read, lapse)
-        self._ledger.note_within(own.read.receiver, within)
+        self._access_store.note_denial(own.read, lapse)
+        self._access_store.note_within(own.read.receiver, within)
 
     def note_clock(self, theirs: int) -> None:
         if self._peer is not None:
@@ -73,14 +73,14 @@ class Newsdesk:
         )
 
     def note_heard(self, known_to_peer: set[bytes]) -> None:
-        new = (self._ledger.access.revocations.by_id.keys() & known_to_peer) - self._heard
+        new = (self._access_store.access.revocations.by_id.keys() & known_to_peer) - self._heard
         if new and self._peer is not None and self._peer != self._own_key:
-            self._ledger.note_heard(new, self._peer)
+            self._access_store.note_heard(new, self._peer)
             self._heard |= new
 
     def lacks_account(self, revocation_id: bytes, path: Path) -> bool:
         """Whether a reconciliation with this peer could give one."""
-        revocation = self._ledger.access.revocations.by_id.get(revocation_id)
+        revocation = self._access_store.access.revocations.by_id.get(revocation_id)
         return (
             revocation is not None
             and revocation.capability.touches(revocation.capability.namespace, path)
@@ -88,12 +88,12 @@ class Newsdesk:
                 namespace == revocation.capability.namespace and is_prefix(area.path, path)
                 for namespace, area in self._view.areas()
             )
-            and not self._store.doubts.has_account(revocation, path)
+            and not self._store.quarantine.has_account(revocation, path)
         )
 
     def add_accounts(self, accounts: Iterable[tuple[bytes, Path]]) -> None:
-        known = self._ledger.access.revocations.by_id
-        self._store.doubts.add_accounts(
+        known = self._access_store.access.revocations.by_id
+        self._store.quarantine.add_accounts(
             [(known[key], path) for key, path in accounts if self.lacks_account(key, path)]
         )
 

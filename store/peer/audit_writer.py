@@ -5,7 +5,7 @@ from capabilities.paths import Path
 from capabilities.proofs import LapsedGrant, ProvedGrant
 from capabilities.timestamps import Clock
 from store.audit import Charge, Event, Kind, Pool
-from store.model.stored_entry import Held
+from store.model.stored_entry import StoredEntry
 from store.store import Store
 
 _MAX_REASON = 200
@@ -13,10 +13,10 @@ _MAX_REASON = 200
 _MAX_REMEMBERED = 8192
 
 
-class Trail:
+class AuditWriter:
     def __init__(self, store: Store, host: str, clock: Clock) -> None:
         self._log = store.audit
-        self._ledger = store.ledger
+        self._access_store = store.access_store
         self._host = host
         self._clock = clock
         self._peer: bytes | None = None
@@ -36,7 +36,7 @@ class Trail:
     def denied(self, lapsed: LapsedGrant) -> None:
         capability, self._has_denied = lapsed.capability, True
         # Anyone who has seen a group's ticket can show it.
-        is_stranger = capability.receiver != lapsed.device and not self._ledger.access.groups.has_named(
+        is_stranger = capability.receiver != lapsed.device and not self._access_store.access.groups.has_named(
             capability.receiver, lapsed.device
         )
         pool, source = (
@@ -62,20 +62,20 @@ class Trail:
                 reason=reason[:_MAX_REASON],
             )
 
-    def listed(self, held: Held) -> None:
-        self.last_served[held.namespace] = self._clock()
+    def listed(self, entry: StoredEntry) -> None:
+        self.last_served[entry.namespace] = self._clock()
         self._add(
-            Kind.LISTED, Pool.PATHS, self._sources[held.namespace], self._peer, held.namespace, held.path
+            Kind.LISTED, Pool.PATHS, self._sources[entry.namespace], self._peer, entry.namespace, entry.path
         )
 
-    def sent(self, held: Held) -> None:
-        self.last_served[held.namespace] = self._clock()
-        if held.id not in self._sent:
+    def sent(self, entry: StoredEntry) -> None:
+        self.last_served[entry.namespace] = self._clock()
+        if entry.id not in self._sent:
             if len(self._sent) >= _MAX_REMEMBERED:
                 self._sent.clear()
-            self._sent.add(held.id)
+            self._sent.add(entry.id)
             self._add(
-                Kind.SENT, Pool.PATHS, self._sources[held.namespace], self._peer, held.namespace, held.path
+                Kind.SENT, Pool.PATHS, self._sources[entry.namespace], self._peer, entry.namespace, entry.path
             )
 
     def flush(self) -> None:

@@ -39,15 +39,15 @@ def without_crowding(store: Store, entries: Sequence[AuthorisedEntry]) -> list[A
             origin = verified_capability(capability).origin
             sizes.setdefault((path, origin), {})[author] = _RECORD_BYTES + len(capability) + size
         for entry in mine:
-            held = sizes.setdefault((_path(entry), entry.capability.origin), {})
+            sizes_here = sizes.setdefault((_path(entry), entry.capability.origin), {})
             signed, author = entry.signed, entry.entry.subspace
             size = _RECORD_BYTES + len(signed.capability) + len(signed.entry) + len(signed.payload)
-            growth = size - held.get(author, 0)
-            if growth > 0 and sum(held.values()) + growth > MAX_BYTES_AT_PATH:
+            growth = size - sizes_here.get(author, 0)
+            if growth > 0 and sum(sizes_here.values()) + growth > MAX_BYTES_AT_PATH:
                 refused.add(entry.id)
                 store.notices.add(namespace, "crowded", _path(entry), _CROWDED)
             elif growth > 0:
-                held[author] = size
+                sizes_here[author] = size
     return [entry for entry in entries if entry.id not in refused]
 
 

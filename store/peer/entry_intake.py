@@ -13,18 +13,18 @@ from store.index.phases import Phase
 from store.index.problems import Stage, describe
 from store.index.quota import ENTRY_BYTES, MARGIN
 from store.model.sealed import NoKey, open_entry
-from store.model.stored_entry import EntryRef, Held
+from store.model.stored_entry import EntryRef, StoredEntry
 from store.peer.crowding import without_crowding
 from store.peer.view import View
 from store.state.spaces import Folder
 from store.store import Store
 
 
-class Intake:
+class EntryIntake:
     def __init__(self, store: Store, view: View, own_key: bytes, clock: Clock) -> None:
         self._own_key = own_key
         self._clock = clock
-        self._denied: list[Held] = []
+        self._denied: list[StoredEntry] = []
         self._store = store
         self._view = view
         # How things stood when an entry was first passed over, for want of a key or of room.
@@ -36,9 +36,9 @@ class Intake:
         Those not in view are dropped, and so are a revoked writer's: the peer may not have heard.
         """
         store, by_id = self._store, {digest(signed.entry): signed for signed in entries}
-        held_already = store.entries.standing_among(list(by_id))
+        already_stored = store.entries.standing_among(list(by_id))
         # Checked before the lock is taken, so that other threads go on.
-        checked = [authorise(signed) for entry_id, signed in by_id.items() if entry_id not in held_already]
+        checked = [authorise(signed) for entry_id, signed in by_id.items() if entry_id not in already_stored]
         checked = [authorised for authorised in checked if self._view.includes(authorised.entry)]
         outlook = self._outlook()
         checked = [*filter(None, (self._open(authorised, outlook) for authorised in checked))]
@@ -48,11 +48,11 @@ class Intake:
             standing = {key for key, example in terms.items() if self._may_stand(example, now)}
             admitted = [a for a in checked if (a.signed.capability, a.rank) in standing]
             admitted = self._within_floor(without_crowding(store, admitted), outlook)
-            for held in chain.from_iterable(map(store.entries.insert_all, self._fitting(admitted))):
-                if held.subspace == self._own_key and held.signed.countersignature is None:
-                    store.forks.note_twin(held.namespace, held.timestamp, now)
-                if held.timestamp > now + TOLERANCE:
-                    store.clocks.note(held.subspace, held.timestamp, now)
+            for entry in chain.from_iterable(map(store.entries.insert_all, self._fitting(admitted))):
+                if entry.subspace == self._own_key and entry.signed.countersignature is None:
+                    store.forks.note_twin(entry.namespace, entry.timestamp, now)
+                if entry.timestamp > now + TOLERANCE:
+                    store.clocks.note(entry.subspace, entry.timestamp, now)
             added = range(before + 1, store.entries.last_seq() + 1)
         self._view.skip_news(added)
 
@@ -67,44 +67,44 @@ class Intake:
         self._passed_over = None
         return True
 
-    def begin(self, held: Held, *, insist: bool = False) -> Download | None:
+    def begin(self, entry: StoredEntry, *, insist: bool = False) -> Download | None:
         """Claims a file, unless it is being fetched already or is no longer wanted."""
-        download = self._store.landing.claim(held, insist=insist)
-        if download is not None and not self.is_wanted(held):
-            self._store.landing.release(download)
+        download = self._store.downloads.claim(entry, insist=insist)
+        if download is not None and not self.is_wanted(entry):
+            self._store.downloads.release(download)
             return None
         if download is not None:
-            self._view.prepare_filling(held)
+            self._view.prepare_filling(entry)
         return download
 
-    def is_claimed(self, held: Held | EntryRef) -> bool:
-        return self._store.landing.is_claimed(held.id)
+    def is_claimed(self, entry: StoredEntry | EntryRef) -> bool:
+        return self._store.downloads.is_claimed(entry.id)
 
-    def is_wanted(self, held: Held | EntryRef) -> bool:
-        return self._store.entries.wanted.has(held)
+    def is_wanted(self, entry: StoredEntry | EntryRef) -> bool:
+        return self._store.entries.wanted.has(entry)
 
     def deliver(self, download: Download, chunk_hash: bytes, data: bytes) -> None:
         download.deliver(chunk_hash, data)
-        self._store.meter.add(download.held.namespace, len(data), self._clock())
+        self._store.meter.add(download.entry.namespace, len(data), self._clock())
 
     def finish(self, download: Download) -> None:
-        self._store.landing.finish(download)
+        self._store.downloads.finish(download)
 
     def give_up(self, download: Download, error: Exception | None = None) -> None:
-        held = download.held
-        self._store.landing.release(download)
-        if error is not None and self.is_wanted(held):
-            self._store.problems.note(held.namespace, Stage.FETCH, held.path, describe(error))
+        entry = download.entry
+        self._store.downloads.release(download)
+        if error is not None and self.is_wanted(entry):
+            self._store.problems.note(entry.namespace, Stage.FETCH, entry.path, describe(error))
 
-    def note_denied(self, held: Held) -> None:
-        self._denied.append(held)
+    def note_denied(self, entry: StoredEntry) -> None:
+        self._denied.append(entry)
 
-    def note_held_by_peer(self, handovers: Mapping[int, Held]) -> None:
+    def note_held_by_peer(self, handovers: Mapping[int, StoredEntry]) -> None:
         """Notes that the peer has shown that it keeps these entries' content. Keys number the handovers."""
         entries = self._store.entries
         with self._store.index.transaction():
             entries.wanted.handovers.confirm(list(handovers), self._clock())
-            entries.unsettled.add_each([(held.namespace, held.path) for held in handovers.values()])
+            entries.dirty_paths.add_each([(entry.namespace, entry.path) for entry in handovers.values()])
 
     def wake_others(self) -> None:
         """After files were finished or given up, once for many."""
@@ -112,8 +112,8 @@ class Intake:
         if denied:
             with self._store.index.transaction():
                 self._store.entries.wanted.note_first_denied(denied, self._clock())
-                for held in (held for held in denied if held.subspace == self._own_key):
-                    self._store.entries.wanted.note_denied(held, self._clock())
+                for entry in (entry for entry in denied if entry.subspace == self._own_key):
+                    self._store.entries.wanted.note_denied(entry, self._clock())
         self._store.index.on_change()
 
     def note_reconciled(self) -> None:
@@ -130,8 +130,8 @@ class Intake:
         for folder in self._folders():
             if phases.awaits_scan(folder) or (files.has_missing(folder) and phases.of(folder) is Phase.READY):
                 return False
-        return self._store.ledger.acted_on is self._store.ledger.known and all(
-            entries.unsettled.is_clear(namespace, area.path) for namespace, area in self._view.clear_areas()
+        return self._store.access_store.acted_on is self._store.access_store.known and all(
+            entries.dirty_paths.is_clear(namespace, area.path) for namespace, area in self._view.clear_areas()
         )
 
     def can_take_all(self) -> bool:
@@ -197,7 +197,7 @@ class Intake:
         space = store.spaces.get(capability.namespace)
         if space is None or bool(space.keyring) != bool(authorised.opened):  # it was left just now
             return False
-        if authorised.rank > store.ledger.access.revocations.needed_rank(capability):
+        if authorised.rank > store.access_store.access.revocations.needed_rank(capability):
             return False
         # This device is about to revoke a grant of its own that has expired, and would countersign this.
         overdue = capability.area.has_ended(now) and any(

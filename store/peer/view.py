@@ -26,21 +26,21 @@ from store.blobs.copies import Copy
 from store.errors import Damaged
 from store.index.handovers import CHECK_MARK
 from store.model.content import MIN_CHUNK
-from store.model.stored_entry import Held
-from store.peer.audit_writer import Trail
+from store.model.stored_entry import StoredEntry
+from store.peer.audit_writer import AuditWriter
 from store.store import Store
 
 
 class View:
-    def __init__(self, store: Store, trail: Trail, clock: Clock) -> None:
+    def __init__(self, store: Store, audit_writer: AuditWriter, clock: Clock) -> None:
         self._entries = store.entries
         self._copies = store.copies
         self._chunks = store.chunks
         self._files = store.files
-        self._ledger = store.ledger
-        self._doubts = store.doubts
+        self._access_store = store.access_store
+        self._quarantine = store.quarantine
         self._spaces = store.spaces
-        self._trail = trail
+        self._audit_writer = audit_writer
         self._clock = clock
         self._opened: list[tuple[Grant, ProvedGrant, Area]] = []
         self._areas: list[tuple[bytes, Area]] = []
@@ -61,12 +61,12 @@ class View:
         was_open = self._opens(namespace, area)
         self._opened.append((own, proved, area))
         self._basis = (None, 0, 0)
-        self._trail.connected(proved)
+        self._audit_writer.connected(proved)
         return None if was_open else area
 
     def areas(self) -> list[tuple[bytes, Area]]:
         """A grant that has lapsed opens nothing, older entries included."""
-        access, now = self._ledger.access, self._clock()
+        access, now = self._access_store.access, self._clock()
         basis, since, until = self._basis
         if access is not basis or not since <= now < until:
             live = [
@@ -89,7 +89,7 @@ class View:
 
     def lapsed(self) -> list[LapsedGrant]:
         """The peer's grants that have lapsed since it proved them."""
-        access, now = self._ledger.access, self._clock()
+        access, now = self._access_store.access, self._clock()
         proved = {proved.capability: proved for _, proved, _ in self._opened}.values()
         return [
             LapsedGrant(grant.capability, grant.device, lapse)
@@ -99,11 +99,11 @@ class View:
 
     def revision(self) -> object:
         """Differs whenever `notices` or `accounts` might."""
-        return self._ledger.known, self._doubts.revision, len(self._opened)
+        return self._access_store.known, self._quarantine.revision, len(self._opened)
 
     def notices(self) -> dict[bytes, Notice]:
         """The access news that bears on the shared areas, by id."""
-        known, peers = self._ledger.known, {proved.device for _, proved, _ in self._opened}
+        known, peers = self._access_store.known, {proved.device for _, proved, _ in self._opened}
         delegated = [
             capability
             for capability in known.delegated.values()
@@ -121,12 +121,12 @@ class View:
     def own_to_peer(self) -> list[bytes]:
         """The ids of the peer's own grants. It need not send them, and gets them by ticket only."""
         peers = {proved.device for _, proved, _ in self._opened}
-        delegated = self._ledger.known.delegated.values()
+        delegated = self._access_store.known.delegated.values()
         return [c.id for c in delegated if c.receiver in peers and self.touches(c)]
 
     def accounts(self) -> Iterator[tuple[bytes, Path]]:
         """Each revocation, with the shared paths in which this device has all that stays."""
-        for revocation, path in self._doubts.accounts():
+        for revocation, path in self._quarantine.accounts():
             for namespace, area in self.areas():
                 shared = area.intersection(Area(path=path))
                 if shared and namespace == revocation.capability.namespace:
@@ -140,9 +140,9 @@ class View:
     def touches(self, capability: Capability) -> bool:
         return any(capability.touches(namespace, area.path) for namespace, area in self.areas())
 
-    def shows(self, held: Held) -> bool:
-        return not held.doubted and self._includes(
-            held.namespace, held.subspace, held.entry_path, held.timestamp
+    def shows(self, entry: StoredEntry) -> bool:
+        return not entry.quarantined and self._includes(
+            entry.namespace, entry.subspace, entry.entry_path, entry.timestamp
         )
 
     def includes(self, entry: Entry) -> bool:
@@ -155,21 +155,21 @@ class View:
         self, namespace: bytes, area: Area, lower: bytes, upper: bytes, without: frozenset[bytes]
     ) -> Iterator[SignedEntry]:
         if self._opens(namespace, area):
-            for held in self._entries.within(namespace, area, lower, upper):
-                if held.id not in without and self.shows(held):
-                    self._trail.listed(held)
-                    yield held.signed
+            for entry in self._entries.within(namespace, area, lower, upper):
+                if entry.id not in without and self.shows(entry):
+                    self._audit_writer.listed(entry)
+                    yield entry.signed
 
-    def everything(self) -> Iterator[Held]:
+    def everything(self) -> Iterator[StoredEntry]:
         """Each entry once."""
         areas = self.areas()
         for number, (namespace, area) in enumerate(areas):
-            for held in self._entries.within(namespace, area):
-                if self.shows(held) and not any(
-                    held.is_covered_by(a) for n, a in areas[:number] if n == namespace
+            for entry in self._entries.within(namespace, area):
+                if self.shows(entry) and not any(
+                    entry.is_covered_by(a) for n, a in areas[:number] if n == namespace
                 ):
-                    self._trail.listed(held)
-                    yield held
+                    self._audit_writer.listed(entry)
+                    yield entry
 
     def chunks(self, requests: Sequence[tuple[bytes, bytes]]) -> Iterator[bytes | None]:
         """For each entry id and hash.
@@ -177,10 +177,10 @@ class View:
         A hash opens nothing: a chunk comes only from the verified content of an entry in view.
         """
         entries = self._entries.by_ids(list({entry_id for entry_id, _ in requests}))
-        copies = self._copies.get_all([held.copy for held in entries.values() if held.copy])
-        sources = {held.id: copies[held.copy] for held in entries.values() if held.copy in copies}
+        copies = self._copies.get_all([entry.copy for entry in entries.values() if entry.copy])
+        sources = {entry.id: copies[entry.copy] for entry in entries.values() if entry.copy in copies}
         asked = [(sources[entry_id].id, wanted) for entry_id, wanted in requests if entry_id in sources]
-        extents, keys = self._chunks.extents(asked), {held.id: held.key for held in entries.values()}
+        extents, keys = self._chunks.extents(asked), {entry.id: entry.key for entry in entries.values()}
         for entry_id, chunk_hash in requests:
             copy, key, data = sources.get(entry_id), keys.get(entry_id), None
             is_check, self._checked = (
@@ -195,10 +195,10 @@ class View:
                 if extent := extents.get((copy.id, chunk_hash)):
                     data = self._chunks.read_extent(copy, extent, chunk_hash, key)
             if data:
-                self._trail.sent(entries[entry_id])
+                self._audit_writer.sent(entries[entry_id])
             yield data
 
-    def at(self, namespace: bytes, path: Path) -> list[Held]:
+    def at(self, namespace: bytes, path: Path) -> list[StoredEntry]:
         """This and the next two are for a catalogue, and take paths in clear."""
         return list(filter(self.shows, self._entries.at(namespace, path)))
 
@@ -211,25 +211,25 @@ class View:
         """Only ever leads to `at`."""
         return self._entries.has_names(namespace, parent, beginning)
 
-    def read(self, held: Held, start: int, stop: int) -> Iterator[bytes]:
+    def read(self, entry: StoredEntry, start: int, stop: int) -> Iterator[bytes]:
         """Part of a file, in clear. Raises `Damaged` if it changes or goes out of view meanwhile."""
-        if (copy := self._copies.get(held.copy)) is None:
+        if (copy := self._copies.get(entry.copy)) is None:
             raise Damaged
-        for piece in self._chunks.read(copy, held.record.content, start, stop):
-            if not self.shows(held):
+        for piece in self._chunks.read(copy, entry.record.content, start, stop):
+            if not self.shows(entry):
                 raise Damaged
-            self._trail.sent(held)
+            self._audit_writer.sent(entry)
             yield piece
 
     def news(self) -> Iterator[SignedEntry]:
         """Entries stored since the last call, save those that this peer sent."""
         while self._from_peer and self._from_peer[0].start <= self._news_seen + 1:
             self._news_seen = max(self._news_seen, self._from_peer.popleft()[-1])
-        for held in self._entries.since(self._news_seen):
-            self._news_seen = held.seq
-            if self.shows(held) and not any(held.seq in sent for sent in self._from_peer):
-                self._trail.listed(held)
-                yield held.signed
+        for entry in self._entries.since(self._news_seen):
+            self._news_seen = entry.seq
+            if self.shows(entry) and not any(entry.seq in sent for sent in self._from_peer):
+                self._audit_writer.listed(entry)
+                yield entry.signed
 
     def skip_news(self, sent_by_peer: range) -> None:
         if sent_by_peer:
@@ -237,44 +237,44 @@ class View:
 
     def arrivals(self) -> Iterator[bytes]:
         """The ids of entries whose content has become readable since the last call."""
-        for seq, held in self._entries.arrived_since(self._arrivals_seen):
+        for seq, entry in self._entries.arrived_since(self._arrivals_seen):
             self._arrivals_seen = seq
-            if self.shows(held):
-                yield held.id
+            if self.shows(entry):
+                yield entry.id
 
     def skip_arrivals(self) -> None:
         self._arrivals_seen = self._entries.last_arrival()
 
-    def wanted(self, after: int) -> Iterator[tuple[int, Held | None]]:
+    def wanted(self, after: int) -> Iterator[tuple[int, StoredEntry | None]]:
         """What may be asked of this peer, since to ask for a file is to tell of it."""
-        for seq, held in self._entries.wanted.since(after):
-            yield seq, held if self.shows(held) else None
+        for seq, entry in self._entries.wanted.since(after):
+            yield seq, entry if self.shows(entry) else None
 
-    def handovers(self, after: int) -> Iterator[tuple[int, Held | None]]:
+    def handovers(self, after: int) -> Iterator[tuple[int, StoredEntry | None]]:
         """Gives the handovers that wait, with None for each that this peer may not be asked about."""
-        for seq, held in self._entries.wanted.handovers.unconfirmed_since(after):
-            yield seq, held if self.shows(held) else None
+        for seq, entry in self._entries.wanted.handovers.unconfirmed_since(after):
+            yield seq, entry if self.shows(entry) else None
 
-    def local_chunk(self, held: Held, chunk_hash: bytes) -> bytes | None:
+    def local_chunk(self, entry: StoredEntry, chunk_hash: bytes) -> bytes | None:
         """A chunk for `held` that need not be fetched. Not asking for it tells the peer that we have it."""
         for copy in self._copies.holding(chunk_hash):
-            if self._may_fill(copy, held) and (data := self._chunks.read_chunk(copy, chunk_hash, held.key)):
+            if self._may_fill(copy, entry) and (data := self._chunks.read_chunk(copy, chunk_hash, entry.key)):
                 return data
         return None
 
-    def prepare_filling(self, held: Held) -> None:
+    def prepare_filling(self, entry: StoredEntry) -> None:
         """Sealed chunks depend on path and epoch, so a like file here is sealed as this one is."""
-        content = held.record.content
-        if content.size > MIN_CHUNK and (key := held.key):
-            equal = self._copies.with_content(held.namespace, content)
-            alike = chain(equal, reversed(self._copies.of_path(held.namespace, held.path)))
-            if copy := next((copy for copy in alike if self._may_fill(copy, held)), None):
+        content = entry.record.content
+        if content.size > MIN_CHUNK and (key := entry.key):
+            equal = self._copies.with_content(entry.namespace, content)
+            alike = chain(equal, reversed(self._copies.of_path(entry.namespace, entry.path)))
+            if copy := next((copy for copy in alike if self._may_fill(copy, entry)), None):
                 self._chunks.seal_once(copy, key)
 
-    def _keeps(self, held: Held, copy: Copy) -> bool:
+    def _keeps(self, entry: StoredEntry, copy: Copy) -> bool:
         """Returns whether a peer may count on this copy, and give up its own."""
         # In this order: a handover's row goes only once its entry has lost the copy.
-        if self._entries.wanted.handovers.has(held) or held.id not in {
+        if self._entries.wanted.handovers.has(entry) or entry.id not in {
             user.id for user in self._entries.using(copy.id)
         }:
             return False
@@ -292,13 +292,13 @@ class View:
         finally:
             os.close(descriptor)
         return indexed is not None and (found.st_size, found.st_mtime_ns) == (
-            indexed.stamp.size,
-            indexed.stamp.mtime,
+            indexed.stat.size,
+            indexed.stat.mtime,
         )
 
-    def _may_fill(self, copy: Copy, held: Held) -> bool:
-        return copy.may_fill(held, self._clock()) and any(
-            namespace == held.namespace and copy.lies_in(area) for namespace, area in self.clear_areas()
+    def _may_fill(self, copy: Copy, entry: StoredEntry) -> bool:
+        return copy.may_fill(entry, self._clock()) and any(
+            namespace == entry.namespace and copy.lies_in(area) for namespace, area in self.clear_areas()
         )
 
     def _includes(self, namespace: bytes, subspace: bytes, path: Path, timestamp: int) -> bool:

@@ -16,12 +16,12 @@ _LEAST_COST = 1024
 Charged = Delegated | SignedRevocation | KeyNotice
 
 
-class NewsShares:
+class AccessQuota:
     def __init__(self) -> None:
         self._used: Counter[tuple[bytes, bool]] = Counter()
 
-    def copy(self) -> "NewsShares":
-        other = NewsShares()
+    def copy(self) -> "AccessQuota":
+        other = AccessQuota()
         other._used = self._used.copy()
         return other
 

@@ -18,7 +18,7 @@ from capabilities.keys import is_group
 from capabilities.meadowcap import Capability, decode_capability, verified_capability
 from capabilities.revocation import Revocation, Revocations, SignedRevocation
 from store.database import Database
-from store.state.access_quota import SHARE, NewsShares
+from store.state.access_quota import SHARE, AccessQuota
 
 _decode_notice: cbor.Decoder[Notice] = cbor.Decoder(Notice)
 _decode_approval: cbor.Decoder[Approval] = cbor.Decoder(Approval)
@@ -47,7 +47,7 @@ class Knowledge(Struct, frozen=True, eq=False):
         return list({link.id: link for capability in named for link in capability.lineage}.values())
 
 
-class Ledger:
+class AccessStore:
     def __init__(self, database: Database, device: bytes) -> None:
         self._db = database
         self._device = device
@@ -57,7 +57,7 @@ class Ledger:
         groups = Groups.trusting(notice for notice in notices if isinstance(notice, SignedVersion))
         approvals = tuple(_decode_approval(row) for (row,) in database.rows("SELECT * FROM approvals"))
         self.known = _with(Knowledge(Access(groups=groups, approvals=approvals), {}, {}), notices, groups)
-        self._shares = NewsShares()
+        self._shares = AccessQuota()
         for notice in notices:
             if not isinstance(notice, SignedVersion):
                 self._shares.take(notice, force=True)

@@ -9,7 +9,7 @@ _ADDRESSES_EACH = 8
 _MAX_DEVICES = 128
 
 
-class Acquaintances:
+class AddressBook:
     def __init__(self, database: Database) -> None:
         self._db = database
 

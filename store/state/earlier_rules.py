@@ -29,7 +29,7 @@ class _Export(Struct, frozen=True):
 
 
 class EarlierRules:
-    """Owns the tables `earlier_rules` and `uncovered`, and a cache of their keys. Hold the worker's lock."""
+    """Owns the tables `earlier_rules` and `uncovered`, and a cache of their keys. Hold the engine's lock."""
 
     def __init__(self, database: Database, device: bytes) -> None:
         self._db = database

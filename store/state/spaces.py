@@ -17,7 +17,7 @@ from capabilities.meadowcap import Capability, decode_capability, is_sealed
 from capabilities.paths import Path, decode_path, encode_path, is_prefix
 from store.database import Database, Row
 from store.model import disk_names
-from store.state.access_store import Ledger
+from store.state.access_store import AccessStore
 from store.state.earlier_rules import EarlierRules
 
 MARKER = b".willowd"
@@ -144,8 +144,8 @@ class Space(Struct, frozen=True):
     @property
     def root(self) -> Capability:
         """The owner's read capability."""
-        held = self.grants[0].read
-        return held.lineage[0].parent if held.delegations else held
+        read = self.grants[0].read
+        return read.lineage[0].parent if read.delegations else read
 
     def clear_path(self, granted: Path) -> Path | None:
         """What this device calls a path that a capability names."""
@@ -179,10 +179,10 @@ def open_database(file: pathlib.Path) -> Database:
 class Spaces:
     """Reads come from a snapshot in memory, which each change replaces."""
 
-    def __init__(self, database: Database, ledger: Ledger, key: SecretKey, home: bytes) -> None:
+    def __init__(self, database: Database, access_store: AccessStore, key: SecretKey, home: bytes) -> None:
         self._home = home
         self.database = database
-        self._ledger = ledger
+        self._access_store = access_store
         self._key = key
         self.earlier_rules = EarlierRules(database, key.public)
         self.on_change: Callable[[], None] = lambda: None
@@ -299,7 +299,7 @@ class Spaces:
         keyring = None
         if is_sealed(namespace) and not mirror:
             keyring = Keyring(
-                self._key, grants, self._ledger.known.key_news(namespace), self.secret(namespace)
+                self._key, grants, self._access_store.known.key_news(namespace), self.secret(namespace)
             )
         only = tuple(decode_path(path) for (path,) in rows("path", "selections"))
         space, folders, unnamed = Space(namespace, name, grants, (), only, bool(mirror), keyring), [], []

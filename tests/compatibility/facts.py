@@ -17,7 +17,7 @@ def facts(node):
         node.status(), revision=0, spaces=[replace(s, folders=[]) for s in node.status().spaces]
     )
     found["groups"] = [
-        groups.show(device, n) for n, key in node.store.ledger.names().items() if is_group(key)
+        groups.show(device, n) for n, key in node.store.access_store.names().items() if is_group(key)
     ]
     for space in node.store.spaces.all():
         found[space.name] = own = {

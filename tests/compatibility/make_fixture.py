@@ -108,18 +108,18 @@ def leave_unfinished(world):
     while not list(reader.folder.glob(".willowd/spool/*.part")):
         meeting.turn()
     meeting.close()
-    reader.store.entries.unsettled.add(reader.space.namespace, (b"large",))
-    reader.store.ledger.note_denial(reader.space.grants[0].read, Lapse.EXPIRED)
-    reader.store.acquaintances.note_own(["127.0.0.1:7733"])
-    reader.store.acquaintances.note(owner.key.public, ["127.0.0.1:7734"], world.now)
+    reader.store.entries.dirty_paths.add(reader.space.namespace, (b"large",))
+    reader.store.access_store.note_denial(reader.space.grants[0].read, Lapse.EXPIRED)
+    reader.store.address_book.note_own(["127.0.0.1:7733"])
+    reader.store.address_book.note(owner.key.public, ["127.0.0.1:7734"], world.now)
     writer.scan()
     writer.store.clocks.note(ousted.key.public, world.now + DAY, world.now)
-    writer.store.forks.add(writer.held("forked")[0])
+    writer.store.forks.add(writer.entries_at("forked")[0])
     rot(writer, "damaged", at=0)
-    [damaged] = writer.held("damaged")
+    [damaged] = writer.entries_at("damaged")
     with suppress(UserError):
         list(files.read_copy(writer.device, damaged.copy, damaged.record.content, ""))
-    writer.device.worker.examine_suspects()
+    writer.device.engine.examine_suspects()
     [folder] = writer.space.folders
     for name, state in (("held/1", State.HELD), ("held/2", State.HELD), ("missing", State.MISSING)):
         (writer.folder / name).unlink()

@@ -68,7 +68,7 @@ def test_each_home_opens_whole_and_goes_on(world, stored):
     for node in nodes[:3]:
         assert within(stored["homes"][node.name], facts(node)) == stored["homes"][node.name]
         assert node.problems() == {}
-    assert (alice.device.settings.history_days, len(alice.store.ledger.access.approvals)) == (99, 1)
+    assert (alice.device.settings.history_days, len(alice.store.access_store.access.approvals)) == (99, 1)
     assert [get(alice, token, "/d/").status for token in stored["links"]] == [200, 403]
     history.restore(alice.device, "notes/gone", None)
     bob.put("sealed/d/third", "new")

@@ -75,12 +75,12 @@ class Promises:
 
     def _check_records(self, computer):
         node, put_back = computer.node, self._put_back[computer]
-        for held in node.store.entries.since(self._checked[computer]):
-            version, path = Version.of_entry(held), folder_path(held.path)
+        for entry in node.store.entries.since(self._checked[computer]):
+            version, path = Version.of_entry(entry), folder_path(entry.path)
             content = self._content_of(version)
             # Even its own device must not have a record of it, since any peer could ask for that.
             self._check_may_have(None, content, f"{computer.name}'s record of {path}")
-            if held.subspace == node.key.public and path in put_back and held.seq > put_back[path][1]:
+            if entry.subspace == node.key.public and path in put_back and entry.seq > put_back[path][1]:
                 old = put_back[path][0]
                 is_undone = version.kind is Kind.DELETED if old is None else content == old
                 assert not is_undone, f"{computer.name} undid {path} unasked after its folder was put back"

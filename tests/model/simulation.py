@@ -144,7 +144,7 @@ class Simulation:
         computer.node.work()
 
     def sweep(self, computer):
-        computer.node.device.worker.sweep()
+        computer.node.device.engine.sweep()
         computer.node.work()
 
     def restart(self, computer):
@@ -395,7 +395,7 @@ class Simulation:
 
     def _fingerprint(self):
         """Returns digests of every device's records in their order, of the files, and of the log."""
-        records = [[held.id for held in node.store.entries.since(0)] for node in self.nodes]
+        records = [[entry.id for entry in node.store.entries.since(0)] for node in self.nodes]
         files = [[(path, *item[:3]) for path, item in c.items.items()] for c in self.computers]
         parts = {"records": records, "files": files, "log": self.log}
         return {name: digest(repr(part).encode()).hex() for name, part in parts.items()}

@@ -7,7 +7,7 @@ from capabilities.grants import root_grant
 from capabilities.keys import SecretKey
 from capabilities.meadowcap import new_owned_namespace
 from protocol import session as session_module
-from protocol.errors import PeerError, Strangers
+from protocol.errors import NoSharedSpace, PeerError
 from protocol.messages import Chunk, Level
 from protocol.overlap import Shared
 from protocol.session import Session, State
@@ -62,7 +62,7 @@ def test_the_shorter_path_is_presented_first_and_the_diallers_on_a_tie(alices, b
 @pytest.mark.parametrize("bobs", [[], [grant(BOB, "b")], [grant(BOB, "ab")], [grant(BOB, "a", PHOTOS)]])
 def test_strangers_part_with_no_proof(bobs):
     pair = Pair([grant(ALICE, "a")], bobs)
-    with pytest.raises(Strangers):
+    with pytest.raises(NoSharedSpace):
         pair.run()
     assert pair.order == []
 

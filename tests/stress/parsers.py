@@ -40,7 +40,7 @@ with atheris.instrument_imports(include=["capabilities", "protocol", "store", "w
     from protocol import messages, pack, pairing
     from store.model import content, records
     from store.state import spaces
-    from store.state.access_store import Ledger
+    from store.state.access_store import AccessStore
     from tests.support import bearers
     from tests.support.rogue import authored
     from willowd.errors import UserError
@@ -88,7 +88,7 @@ def message(data):
     if isinstance(found, messages.News):
         database = spaces.open_database(":memory:")
         with contextlib.closing(database):
-            Ledger(database, KEY.public).learn(found.notices, dropped=[])
+            AccessStore(database, KEY.public).learn(found.notices, dropped=[])
 
 
 def record(data):

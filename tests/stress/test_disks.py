@@ -292,7 +292,7 @@ def test_an_only_copy_that_may_be_damaged_is_reported_and_left_where_it_is(world
     assert "no sign of a save" in alice.problems()["a"]
     for _ in range(3):
         world.now += repair.PATIENCE
-        alice.device.worker.sweep()
+        alice.device.engine.sweep()
         meet(alice, bob)
     assert tree(alice.folder) == tree(bob.folder) == {"a": changed}
 
@@ -328,9 +328,9 @@ def test_a_revocation_takes_effect_on_held_entries_once_the_index_can_be_written
     meet(eve, bob)
     alice.revoke(eve)
     with monkeypatch.context() as patch, pytest.raises(sqlite3.OperationalError):
-        patch.setattr(bob.store.doubts, "review", lambda: bob.store.index.run("full"))
+        patch.setattr(bob.store.quarantine, "review", lambda: bob.store.index.run("full"))
         bob.store.learn(
-            [revocation.signed for revocation in alice.store.ledger.access.revocations.by_id.values()]
+            [revocation.signed for revocation in alice.store.access_store.access.revocations.by_id.values()]
         )
     bob.work()
-    assert [held.doubted for held in bob.held("eve's")] == [True]
+    assert [entry.quarantined for entry in bob.entries_at("eve's")] == [True]

@@ -387,7 +387,7 @@ def test_a_peer_that_never_answers_for_a_file_does_not_keep_it_from_coming_from_
     alice = world.owner({"a": noise(size)})
     bob, eve = world.member("bob", alice), world.member("eve", alice)
     rogue = Rogue(bob).enter(eve.key, eve.space.grants[0])
-    rogue.push(alice.held("a")[0].signed)
+    rogue.push(alice.entries_at("a")[0].signed)
     assert rogue.last(Fetch)
     meeting = Meeting(bob, alice).run(60)
     assert bob.files() == {}
@@ -406,21 +406,21 @@ def test_a_flood_below_a_granter_leaves_it_room_to_revoke(world, monkeypatch):
     meet(eve, alice)
     bob.revoke(eve)
     meet(bob, alice)
-    assert len(alice.store.ledger.access.revocations.by_id) == 8 + 1
-    assert alice.store.ledger.access.revocations.kills(eve.space.grants[0].read)
+    assert len(alice.store.access_store.access.revocations.by_id) == 8 + 1
+    assert alice.store.access_store.access.revocations.kills(eve.space.grants[0].read)
 
 
 def test_few_accounts_are_kept_of_a_revocation_and_none_outside_what_it_ended(world):
     alice, bob = world.pair({"d/a": "text"})
     alice.revoke(world.member("eve", alice, "notes/d"))
-    carol, revocations = world.member("carol", alice), alice.store.ledger.access.revocations.by_id
+    carol, revocations = world.member("carol", alice), alice.store.access_store.access.revocations.by_id
     [revocation] = revocations.values()
     paths = [path for number in range(200) for path in ((b"%d" % number,), (b"d", b"%d" % number))]
     rogue = Rogue(carol).enter(bob.key, bob.space.grants[0])
     rogue.say(News((revocation.signed,), tuple(Account(revocation.id, encode_path(p)) for p in paths)))
     rogue.say(Answer(()))
     rogue.say(Answer(()))
-    assert [path[0] for _, path in carol.store.doubts.accounts()] == [b"d"] * 64
+    assert [path[0] for _, path in carol.store.quarantine.accounts()] == [b"d"] * 64
 
 
 def test_an_ignore_rule_that_takes_too_long_to_match_stops_only_what_is_below_it(world):

@@ -47,7 +47,7 @@ def test_a_drive_syncs_both_ways_while_it_is_mounted_and_pauses_when_it_is_not(t
             (bob.folder / "usb/1").unlink()
             meet(alice, bob)
             assert alice.files() == {**bob.files(), "usb/secret.key": "ignored"} != bob.files()
-            assert (alice.problems(), bob.held("usb/secret.key")) == ({}, [])
+            assert (alice.problems(), bob.entries_at("usb/secret.key")) == ({}, [])
             history.restore(alice.device, "notes/usb/1", None)
             meet(alice, bob)
         bob.write_all({"usb/2": "meanwhile", "top": "new"})

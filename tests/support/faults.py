@@ -9,7 +9,7 @@ import pytest
 from msgspec.structs import replace
 
 from store import fs
-from store.index.files import Stamp
+from store.index.files import FileStat
 
 KILLED = 9
 
@@ -73,5 +73,7 @@ def rot(node, name, at=2**20):
         file.write(b"rot")
     os.utime(node.folder / name, ns=(0, before.st_mtime_ns))
     [folder], path = node.space.folders, (name.encode(),)
-    row = replace(node.store.files.get(folder, path), stamp=Stamp.of((node.folder / name).lstat()), sure=True)
+    row = replace(
+        node.store.files.get(folder, path), stat=FileStat.of((node.folder / name).lstat()), sure=True
+    )
     node.store.files.put(folder, row)

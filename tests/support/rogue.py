@@ -9,7 +9,7 @@ from capabilities.keys import digest
 from capabilities.proofs import claim
 from capabilities.tokens import sign_entry
 from protocol.challenge import Challenges
-from protocol.errors import Parted, PeerError
+from protocol.errors import Disconnected, PeerError
 from protocol.framing import Unframer, frame
 from protocol.messages import (
     Chunk,
@@ -68,7 +68,7 @@ class Rogue:
         while self.ending is None and quiet < 3:
             try:
                 output = self.exchange.turn(self.channel.data_to_send())
-            except (PeerError, Parted) as ending:
+            except (PeerError, Disconnected) as ending:
                 self.ending = ending
                 output = self.exchange.farewell(ending)
                 self.exchange.close()

@@ -10,12 +10,12 @@ from contextlib import ExitStack
 
 from capabilities.access import Lapse
 from capabilities.timestamps import SECOND, from_unix_ns
-from protocol.errors import Parted, PeerError
+from protocol.errors import Disconnected, PeerError
 from willowd.commands import files, grants, history, overview, questions, spaces
 from willowd.commands.status import status
 from willowd.commands.targets import find_space
 from willowd.config.home import Home
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.formats import ids
 from willowd.replication.factory import open_exchange
 from willowd.reports import DaemonReport
@@ -77,7 +77,7 @@ class Node:
         self.open()
 
     def open(self):
-        self.device = Device(Home(self.home), self.clock, self.random.randbytes)
+        self.device = LocalDevice(Home(self.home), self.clock, self.random.randbytes)
         self.store, self.key = self.device.store, self.device.key
         self.id = ids.to_text(self.key.public)
 
@@ -115,33 +115,33 @@ class Node:
     def scan(self):
         self.world.now += 1000
         for folder in self.store.spaces.folders():
-            self.device.worker.scan(folder)
+            self.device.engine.scan(folder)
         self.work()
 
     def poll(self):
         """As the daemon does each second while a program is at work on a file."""
         self.world.now += SECOND
-        for folder, paths in self.device.worker.poll_unfinished().items():
+        for folder, paths in self.device.engine.poll_unfinished().items():
             self.hint(folder, paths)
         self.work()
 
     def hint(self, folder, paths):
         """As the daemon does with the paths that its watcher reports."""
-        worker = self.device.worker
-        large = worker.scan_quickly(folder, set(paths))
-        worker.scan_quickly(folder, {path for path in large if worker.read_large(folder, path)})
+        engine = self.device.engine
+        large = engine.scan_quickly(folder, set(paths))
+        engine.scan_quickly(folder, {path for path in large if engine.read_large(folder, path)})
 
     def confirm(self, path="", *, undo=False):
         return questions.confirm(self.device, "notes", undo, path).hints
 
     def work(self):
         """Does what the daemon does by itself, until it would wait."""
-        worker = self.device.worker
+        engine = self.device.engine
         for _ in range(self.max_batches):
             for folder in self.store.spaces.folders() if self.is_quiet else ():
-                worker.release_deletions(folder)
+                engine.release_deletions(folder)
             revision = self.store.index.revision
-            if not worker.work_a_little() and self.store.index.revision == revision:
+            if not engine.work_a_little() and self.store.index.revision == revision:
                 return
         raise AssertionError(f"{self.name} never stops working")
 
@@ -204,7 +204,7 @@ class Node:
         (self.home / "settings.toml").write_text(settings)
         self.restart()
 
-    def held(self, name):
+    def entries_at(self, name):
         return self.store.entries.at(self.space.namespace, tuple(os.fsencode(name).split(b"/")))
 
 
@@ -242,7 +242,7 @@ class Meeting:
         data, self.in_flight[side] = self.in_flight[side], b""
         try:
             output = self.exchanges[side].turn(data, room=2**20)  # small, so that a meeting can be cut midway
-        except (Parted, PeerError) as ending:
+        except (Disconnected, PeerError) as ending:
             self._part(side, ending)
             raise
         self.nodes[side].work()
@@ -254,7 +254,7 @@ class Meeting:
         other = self.exchanges[1 - side]
         try:
             other.turn(self.in_flight[1 - side] + self.exchanges[side].farewell(ending))
-        except (Parted, PeerError) as echo:
+        except (Disconnected, PeerError) as echo:
             other.farewell(echo)
 
     def run(self, turns=None):
@@ -266,7 +266,7 @@ class Meeting:
                 level_turns = level_turns + 1 if self.level else 0
                 if level_turns > 2:
                     return self
-        except (Parted, PeerError) as ending:
+        except (Disconnected, PeerError) as ending:
             if isinstance(ending, PeerError) and str(ending) not in (lapse.text for lapse in Lapse):
                 raise
             self.ending = ending

@@ -15,15 +15,15 @@ from capabilities.keys import SecretKey, is_group
 from capabilities.meadowcap import Capability, Mode
 from capabilities.revocation import Revocation, Revocations, revoke
 from capabilities.timestamps import Clock
-from store.model.stored_entry import Held
+from store.model.stored_entry import StoredEntry
 from store.state.spaces import Space
 from store.store import Store
-from willowd.access.key_manager import KeyKeeper
+from willowd.access.key_manager import KeyManager
 from willowd.merging.publisher import Publisher
 from willowd.merging.versions import Version
 
 
-class Steward:
+class GrantManager:
     """It has a lock of its own, so that a revocation never waits for a scan."""
 
     def __init__(
@@ -31,7 +31,7 @@ class Steward:
     ) -> None:
         self.lock = threading.RLock()
         self._store = store
-        self._ledger = store.ledger
+        self._access_store = store.access_store
         self._key = key
         self._clock = clock
         self._publisher = publisher
@@ -45,41 +45,43 @@ class Steward:
 
     def known(self, namespace: bytes) -> list[Capability]:
         """Every delegation in a space that this device has come across, each after its parent."""
-        seen = (*self._ledger.known.capabilities(), *self._store.doubts.capabilities().values())
+        seen = (*self._access_store.known.capabilities(), *self._store.quarantine.capabilities().values())
         links = {link.id: link for found in seen if found.namespace == namespace for link in found.lineage}
         return list(links.values())
 
-    def pass_on(self, held: Grant, area: Area, receiver: bytes, *, write: bool) -> Grant:
+    def pass_on(self, entry: Grant, area: Area, receiver: bytes, *, write: bool) -> Grant:
         """Call it with the lock held."""
-        routes = {known.route: known.receiver for known in self.known(held.namespace)}
+        routes = {known.route: known.receiver for known in self.known(entry.namespace)}
         groups = set(filter(is_group, routes.values()))
-        ended = self._ledger.known.key_news(held.namespace).ends
+        ended = self._access_store.known.key_news(entry.namespace).ends
         for shifted in _shifts(area):
-            passed = held.pass_on(self._key, shifted, receiver, write=write)
+            passed = entry.pass_on(self._key, shifted, receiver, write=write)
             made = list(passed.capabilities)
             if passed.write and is_group(receiver):
                 made.append(passed.write.parent.delegate(self._key, shifted, self._key.public))
             # Two groups with one area would have one bench, and revoking either would end it.
             rivals = {
-                held.read.route_to(shifted, other) for other in groups - {receiver} if is_group(receiver)
+                entry.read.route_to(shifted, other) for other in groups - {receiver} if is_group(receiver)
             }
-            is_dead = any(map(self._ledger.access.revocations.kills, made)) or mark_of(passed.read) in ended
+            is_dead = (
+                any(map(self._access_store.access.revocations.kills, made)) or mark_of(passed.read) in ended
+            )
             if rivals.isdisjoint(routes) and not is_dead:
                 break
         self._store.learn([Delegated(capability.encoded) for capability in made])
         self.keep_up()
         return passed
 
-    def key_keeper(self, namespace: bytes) -> KeyKeeper | None:
+    def key_keeper(self, namespace: bytes) -> KeyManager | None:
         with self._store.index.exclusive():  # so that the keyring is that of the ledger
             space = self._store.spaces.get(namespace)
             return (
-                KeyKeeper(self._key, space, self._ledger.known, self._clock())
+                KeyManager(self._key, space, self._access_store.known, self._clock())
                 if space and space.keyring
                 else None
             )
 
-    def revoke(self, capabilities: Iterable[Capability]) -> list[Held]:
+    def revoke(self, capabilities: Iterable[Capability]) -> list[StoredEntry]:
         """Returns the entries that stay, but whose content has not arrived."""
         store, lacking = self._store, []
         # No entry comes between the countersigning and the revocation, and a crash there harms nothing.
@@ -87,13 +89,14 @@ class Steward:
             made: list[Revocation] = []
             for capability in sorted(capabilities, key=lambda capability: len(capability.links)):
                 if not (
-                    self._ledger.access.revocations.kills(capability) or Revocations(made).kills(capability)
+                    self._access_store.access.revocations.kills(capability)
+                    or Revocations(made).kills(capability)
                 ):
                     made.append(Revocation.trusting(revoke(self._key, capability)))
-                    lacking += store.doubts.countersign(self._key, made[-1])
+                    lacking += store.quarantine.countersign(self._key, made[-1])
             store.learn([revocation.signed for revocation in made])
             with store.index.transaction():
-                return [held for held in lacking if self._keep_last_whole(held)]
+                return [entry for entry in lacking if self._keep_last_whole(entry)]
 
     def keep_up(self) -> None:
         """Acts on the news and on the time."""
@@ -101,15 +104,15 @@ class Steward:
             self._keep_up()
 
     def _keep_up(self) -> None:
-        while (known := self._ledger.known) is not self._ledger.acted_on or self._has_expiries():
+        while (known := self._access_store.known) is not self._access_store.acted_on or self._has_expiries():
             self._ends = []
             with self._store.index.exclusive():  # news is not half taken in
                 spaces = self._store.spaces.all()
             for space in spaces:
                 self._keep_up_with(space)
-            if self._ledger.known is known:
-                if self._ledger.acted_on is not known:
-                    self._ledger.acted_on = known
+            if self._access_store.known is known:
+                if self._access_store.acted_on is not known:
+                    self._access_store.acted_on = known
                     self._store.index.on_change()
                 return
 
@@ -118,7 +121,7 @@ class Steward:
         return any(end <= now for end in self._ends)
 
     def _keep_up_with(self, space: Space) -> None:
-        now, access = self._clock(), self._ledger.access
+        now, access = self._clock(), self._access_store.access
         mine = [
             capability
             for capability in self.known(space.namespace)
@@ -139,7 +142,7 @@ class Steward:
         if keeper := self.key_keeper(space.namespace):
             self._store.learn(keeper.news_due(self._store.spaces.secret(space.namespace)))
             self._ends += keeper.ends()
-        powers = self._ledger.writes(space.grants), space.keyring and space.keyring.size
+        powers = self._access_store.writes(space.grants), space.keyring and space.keyring.size
         if self._powers.setdefault(space.namespace, powers) != powers:
             self._powers[space.namespace] = powers
             for folder in space.folders:  # edits that could not be sent may be now
@@ -147,7 +150,7 @@ class Steward:
 
     def _seat_members(self, bench: Capability, mine: list[Capability]) -> list[Capability]:
         """Returns the seats of those who have gone."""
-        groups, kills = self._ledger.access.groups, self._ledger.access.revocations.kills
+        groups, kills = self._access_store.access.groups, self._access_store.access.revocations.kills
         served = [write.receiver for write in mine if is_bench_for(bench, write)]
         members = {member for group in served for member in groups.members(group)} - {self._key.public}
         seats = [seat for seat in mine if is_seat(seat) and seat.parent == bench]
@@ -159,19 +162,19 @@ class Steward:
         self._store.learn([Delegated(seat.encoded) for seat in new])
         return [seat for seat in seats if seat.receiver not in members]
 
-    def _keep_last_whole(self, held: Held) -> bool:
+    def _keep_last_whole(self, entry: StoredEntry) -> bool:
         """Its content may never come, so the version before it gets a record again. Whether it is lacking."""
-        store, space = self._store, self._store.spaces.get(held.namespace)
-        copies = [copy for copy in store.copies.of_path(held.namespace, held.path) if copy.retired is None]
-        if space is None or any(copy.record.content == held.record.content for copy in copies):
+        store, space = self._store, self._store.spaces.get(entry.namespace)
+        copies = [copy for copy in store.copies.of_path(entry.namespace, entry.path) if copy.retired is None]
+        if space is None or any(copy.record.content == entry.record.content for copy in copies):
             return False
         publisher = self._publisher(space)
-        shown = publisher.catalogue.at(held.path).shown
-        if copies and any(held.id in version.ids for version in shown) and not any(v.is_here for v in shown):
+        shown = publisher.catalogue.at(entry.path).shown
+        if copies and any(entry.id in version.ids for version in shown) and not any(v.is_here for v in shown):
             with suppress(Invalid):
                 last = Version.of_record(copies[-1].record)
-                store.copies.adopt(copies[-1], publisher.write(held.path, last, last).sources[0])
-        return store.entries.wanted.has(held)
+                store.copies.adopt(copies[-1], publisher.write(entry.path, last, last).sources[0])
+        return store.entries.wanted.has(entry)
 
 
 def _shifts(area: Area) -> Iterator[Area]:

@@ -25,7 +25,7 @@ from store.state.access_store import Knowledge
 from store.state.spaces import Space
 
 
-class KeyKeeper:
+class KeyManager:
     """Good for one state of the ledger. What it makes is news like any other."""
 
     def __init__(self, key: SecretKey, space: Space, known: Knowledge, now: int) -> None:

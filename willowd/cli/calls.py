@@ -47,7 +47,7 @@ def call(
             return msgspec.convert(client.call(command, arguments, body, emit), returns)
         # Imported late: with a daemon running, a command needs none of this.
         from willowd.commands.registry import perform
-        from willowd.device import Device
+        from willowd.device import LocalDevice
 
-        with Device(home) as device:
+        with LocalDevice(home) as device:
             return cast(T, perform(device, command, arguments, body, emit, DaemonReport()))

@@ -13,7 +13,7 @@ from willowd.commands.status import status
 from willowd.config.home import Home
 from willowd.daemon.daemon import Daemon
 from willowd.daemon.serving import serving
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import IndexDamaged, UserError
 from willowd.formats import ids
 from willowd.formats.addresses import Network
@@ -43,8 +43,8 @@ def sync(home: Home, network: Network, seconds: float) -> StatusReport:
     _log_from(logging.ERROR)
     if not _serve(home, network, partial(Daemon.sync, addresses=(), seconds=seconds), watch=False):
         raise UserError("interrupted; run it again to go on where it stopped")
-    with Device(home) as device:
-        device.worker.sweep()
+    with LocalDevice(home) as device:
+        device.engine.sweep()
         return status(device, DaemonReport())
 
 
@@ -53,7 +53,7 @@ def _serve(home: Home, network: Network, task: Task, *, watch: bool) -> bool:
     fs.allow_many_files()
     while True:
         try:
-            with Device(home) as device:
+            with LocalDevice(home) as device:
                 return trio.run(_serve_until, device, network, task, watch)
         except IndexDamaged:
             say("the index was damaged; rebuilding it from the folders and the peers")
@@ -65,19 +65,19 @@ def _log_from(level: int) -> None:
     logger.addHandler(_Terminal())
 
 
-async def _serve_until(device: Device, network: Network, task: Task, watch: bool) -> bool:
+async def _serve_until(device: LocalDevice, network: Network, task: Task, watch: bool) -> bool:
     """Whether the task ended before it was told to stop."""
     finished = False
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
-        async with serving(device, network, watch=watch) as desk, trio.open_nursery() as nursery:
+        async with serving(device, network, watch=watch) as dispatcher, trio.open_nursery() as nursery:
 
             async def stop_after(wait: Callable[[], Awaitable[object]]) -> None:
                 await wait()
                 nursery.cancel_scope.cancel()
 
             nursery.start_soon(stop_after, signals.__anext__)
-            nursery.start_soon(stop_after, desk.stopped.wait)
-            await task(desk.daemon)
+            nursery.start_soon(stop_after, dispatcher.stopped.wait)
+            await task(dispatcher.daemon)
             finished = True
             nursery.cancel_scope.cancel()
     return finished

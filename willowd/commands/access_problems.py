@@ -11,7 +11,7 @@ from capabilities.timestamps import SECOND
 from store.state.spaces import Space, veiled
 from willowd.commands import key_problems
 from willowd.commands.parties import party_text
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import explain
 from willowd.formats import ids
 from willowd.formats.text import count_text, duration_text, path_text, time_text
@@ -21,9 +21,9 @@ _NAMES_SHOWN = 3
 _LATE_SHOWN = 100
 
 
-def of_device(device: Device) -> Iterator[str]:
+def of_device(device: LocalDevice) -> Iterator[str]:
     store = device.store
-    groups = store.ledger.access.groups
+    groups = store.access_store.access.groups
     for group in dict.fromkeys(version.group for version in groups):
         name = party_text(device, group)
         if not (branches := groups.branches(group)):
@@ -38,7 +38,7 @@ def of_device(device: Device) -> Iterator[str]:
         yield f"the log is not being written: {explain(store.audit.trouble)}"
 
 
-def clock_problems(device: Device) -> Iterator[str]:
+def clock_problems(device: LocalDevice) -> Iterator[str]:
     for skew in device.store.clocks.skews(device.clock()):
         side = "ahead of" if skew.seconds > 0 else "behind"
         yield (
@@ -47,15 +47,17 @@ def clock_problems(device: Device) -> Iterator[str]:
         )
 
 
-def of_space(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
+def of_space(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
     troubles = {grant: _trouble(device, grant) for grant in space.grants}
     sound = [grant for grant, trouble in troubles.items() if trouble is None]
     # Of several for one path, the latest grant's.
     for path, trouble in sorted({grant.area.path: trouble for grant, trouble in troubles.items()}.items()):
         if trouble and not any(is_prefix(grant.area.path, path) for grant in sound):
             yield space.shown_path(path), trouble
-    for flood in device.store.ledger.floods.values():
-        if flood.namespace == space.namespace and not device.store.ledger.access.revocations.kills(flood):
+    for flood in device.store.access_store.floods.values():
+        if flood.namespace == space.namespace and not device.store.access_store.access.revocations.kills(
+            flood
+        ):
             who = party_text(device, flood.receiver)
             yield (
                 (),
@@ -69,9 +71,9 @@ def of_space(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
         yield from () if space.is_mirror else _dated_too_late(device, space)
 
 
-def _trouble(device: Device, grant: Grant) -> str | None:
-    ledger, now, me = device.store.ledger, device.clock(), device.key.public
-    access, denial, group = ledger.access, ledger.denial(grant.read), grant.read.receiver
+def _trouble(device: LocalDevice, grant: Grant) -> str | None:
+    access_store, now, me = device.store.access_store, device.clock(), device.key.public
+    access, denial, group = access_store.access, access_store.denial(grant.read), grant.read.receiver
     if grant.area.has_ended(now):
         return "no longer syncs, because its grant has expired; ask the granter for a new ticket"
     if deciding := access.revocations.deciding(grant.read):
@@ -95,10 +97,10 @@ def _trouble(device: Device, grant: Grant) -> str | None:
     return None
 
 
-def _waits(device: Device, space: Space, sound: list[Grant]) -> Iterator[tuple[Path, str]]:
+def _waits(device: LocalDevice, space: Space, sound: list[Grant]) -> Iterator[tuple[Path, str]]:
     """Reading follows a group at once, but writing only once its granter has heard."""
-    ledger, now, me = device.store.ledger, device.clock(), device.key.public
-    access, writes = ledger.access, ledger.writes(space.grants)
+    access_store, now, me = device.store.access_store, device.clock(), device.key.public
+    access, writes = access_store.access, access_store.writes(space.grants)
     for grant in sound:
         path, group = grant.area.path, grant.read.receiver
         is_member = not access.groups.chain(group) or access.groups.admits(group, me)
@@ -114,7 +116,9 @@ def _waits(device: Device, space: Space, sound: list[Grant]) -> Iterator[tuple[P
                 f"waits to write until the granter, {granter}, has heard that this device is in the group",
             )
     live = [
-        c for c in ledger.known.capabilities() if c.namespace == space.namespace and access.is_live(c, now)
+        c
+        for c in access_store.known.capabilities()
+        if c.namespace == space.namespace and access.is_live(c, now)
     ]
     for seat in filter(is_seat, live):
         served = [write.receiver for write in live if is_bench_for(seat.parent, write)]
@@ -131,36 +135,38 @@ def _waits(device: Device, space: Space, sound: list[Grant]) -> Iterator[tuple[P
             )
 
 
-def _dated_too_late(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
+def _dated_too_late(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
     """An entry dated past a grant's end is outside it, and its author's next there is later still."""
     store, now = device.store, device.clock()
     areas = [
-        read.area for read in store.reads(space) if read.area.end and store.ledger.access.is_live(read, now)
+        read.area
+        for read in store.reads(space)
+        if read.area.end and store.access_store.access.is_live(read, now)
     ]
     first_end = min((area.end for area in areas if area.end), default=None)
-    for held in store.entries.dated_from(space.namespace, first_end, _LATE_SHOWN) if first_end else ():
-        if any(is_prefix(area.path, held.entry_path) and area.has_ended(held.timestamp) for area in areas):
+    for entry in store.entries.dated_from(space.namespace, first_end, _LATE_SHOWN) if first_end else ():
+        if any(is_prefix(area.path, entry.entry_path) and area.has_ended(entry.timestamp) for area in areas):
             yield (
-                held.path,
+                entry.path,
                 (
-                    f"was dated {time_text(held.timestamp)} by a wrong clock, "
+                    f"was dated {time_text(entry.timestamp)} by a wrong clock, "
                     "so a grant that ends sooner does not get it; rename it, or grant for longer"
                 ),
             )
 
 
-def _left_by_revoked_writers(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
+def _left_by_revoked_writers(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
     store = device.store
-    if doubted := store.doubts.count(space.namespace):
+    if quarantined := store.quarantine.count(space.namespace):
         yield (
             (),
             (
-                f"holds back {count_text(doubted, 'change')} by a revoked writer until it learns which the "
-                "revoker kept; sync with the revoker, or with a device that has"
+                f"holds back {count_text(quarantined, 'change')} by a revoked writer until it learns "
+                "which the revoker kept; sync with the revoker, or with a device that has"
             ),
         )
     # For as long as what they held can be restored.
-    if aside := store.aside.since(
+    if aside := store.rejected.since(
         space.namespace, device.clock() - device.settings.history_days * 86400 * SECOND
     ):
         names = ", ".join(

@@ -9,14 +9,16 @@ from capabilities.paths import is_prefix
 from store.index.phases import Phase
 from store.index.problems import describe
 from store.state.spaces import MARKER, Folder
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.folders import marker
 from willowd.formats.text import target_text
 from willowd.formats.tickets import Ticket
 
 
-def add_grant(device: Device, ticket: Ticket, directory: str | None, secret: bytes | None = None) -> None:
+def add_grant(
+    device: LocalDevice, ticket: Ticket, directory: str | None, secret: bytes | None = None
+) -> None:
     """Stores a grant and binds its path to `directory`: both, or neither."""
     store, grant = device.store, ticket.grant
     folder = _new_folder(device, ticket, directory) if directory is not None else None
@@ -39,12 +41,12 @@ def add_grant(device: Device, ticket: Ticket, directory: str | None, secret: byt
     store.forks.begin_watching(grant.namespace, device.clock())
     store.learn([*(Delegated(c.encoded) for c in grant.capabilities if c.delegations), *ticket.keys])
     store.spaces.add(ticket.name, grant, folder, secret, mirror=ticket.is_for_a_mirror)
-    store.ledger.stir()
-    store.doubts.review()
-    device.steward.keep_up()
+    store.access_store.stir()
+    store.quarantine.review()
+    device.grant_manager.keep_up()
 
 
-def _new_folder(device: Device, ticket: Ticket, directory: str) -> Folder | None:
+def _new_folder(device: LocalDevice, ticket: Ticket, directory: str) -> Folder | None:
     """None if this very binding exists."""
     place, spaces = pathlib.Path(directory).resolve(), device.store.spaces
     grant, space = ticket.grant, spaces.get(ticket.grant.namespace)
@@ -67,7 +69,7 @@ def _new_folder(device: Device, ticket: Ticket, directory: str) -> Folder | None
     return Folder(device.random(16).hex(), grant.namespace, grant.area.path, os.fsencode(place))
 
 
-def check_directory(device: Device, place: pathlib.Path, but: Folder | None = None) -> None:
+def check_directory(device: LocalDevice, place: pathlib.Path, but: Folder | None = None) -> None:
     if _nested(place, device.home.path.resolve()):
         raise UserError(
             f"{place} overlaps the home, {device.home.path}, which holds this device's secret key; "

@@ -9,7 +9,7 @@ from store.state.spaces import Space
 from willowd.commands import files
 from willowd.commands.drafts import Drafts
 from willowd.commands.targets import check_may_write, find_space, find_target, problems_at, refresh
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats.text import count_text, path_text, target_text
 from willowd.merging.catalogue import Catalogue
@@ -21,7 +21,7 @@ from willowd.reports import ConflictReport, Done
 Copies = list[tuple[Path, Version]]
 
 
-def conflicts(device: Device, name: str | None) -> list[ConflictReport]:
+def conflicts(device: LocalDevice, name: str | None) -> list[ConflictReport]:
     reports = []
     for space in device.store.spaces.all() if name is None else [find_space(device, name)]:
         refresh(device, space, ())
@@ -33,13 +33,13 @@ def conflicts(device: Device, name: str | None) -> list[ConflictReport]:
 
 
 def resolve(
-    device: Device, target: str, keep: str, body: Iterable[bytes] | None = None, typed: str = ""
+    device: LocalDevice, target: str, keep: str, body: Iterable[bytes] | None = None, typed: str = ""
 ) -> Done:
     """`keep` names the file itself or one of its copies; or else it is another file, and `body` is that.
 
     `typed` is how the user wrote it.
     """
-    with device.worker.lock():
+    with device.engine.lock():
         space, path = find_target(device, target)
         check_may_write(device, space, path)
         refresh(device, space, path[:-1])
@@ -75,7 +75,7 @@ def resolve(
     return Done(hints=[hint, *problems_at(device, space, path)])
 
 
-def _conflicts(device: Device, space: Space, prefix: Path) -> dict[Path, Copies]:
+def _conflicts(device: LocalDevice, space: Space, prefix: Path) -> dict[Path, Copies]:
     catalogue, found = Catalogue(device.store.entries, space.namespace), defaultdict(list)
     for path, version in files.shown_below(device, space, prefix):
         originals = [at for at in catalogue.originals(path) if path[-1].startswith(start_of_copies(at[-1]))]
@@ -90,7 +90,7 @@ def _is_called(space: Space, path: Path, name: str) -> bool:
     return name in names or (folder is not None and name == os.fsdecode(folder.locate(path)))
 
 
-def _keep_version(device: Device, space: Space, path: Path, source: Path, version: Version) -> None:
+def _keep_version(device: LocalDevice, space: Space, path: Path, source: Path, version: Version) -> None:
     if source != path:
         with Drafts(device, space) as drafts:
             name = target_text(space.name, source)

@@ -3,7 +3,7 @@
 import re
 
 from willowd.commands.parties import find_party, name_of
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats import ids
 from willowd.formats.text import first_free, printable
@@ -13,38 +13,38 @@ from willowd.reports import ContactReport, Done
 _MAX_NAME = 48
 
 
-def contact(device: Device, name: str, party: str) -> Done:
+def contact(device: LocalDevice, name: str, party: str) -> Done:
     if not (0 < len(name) <= _MAX_NAME and name == name.strip() == printable(name)) or name[0] == "-":
         raise UserError(
             f"'{name}' cannot name a contact; choose up to {_MAX_NAME} characters that do not begin with '-'"
         )
-    key, ledger = find_party(device, party), device.store.ledger
-    if ledger.names().get(name, key) != key:
+    key, access_store = find_party(device, party), device.store.access_store
+    if access_store.names().get(name, key) != key:
         raise UserError(
             f"'{name}' names another device or group; choose another name, or free it with --remove"
         )
-    ledger.set_name(key, name)
+    access_store.set_name(key, name)
     return Done(hints=[f"'{name}' now stands for {ids.to_text(key)}"])
 
 
-def forget(device: Device, name: str) -> Done:
-    if name not in device.store.ledger.names():
+def forget(device: LocalDevice, name: str) -> Done:
+    if name not in device.store.access_store.names():
         raise UserError(f"there is no contact '{name}'; 'willowd contact' lists them")
-    device.store.ledger.drop_name(name)
+    device.store.access_store.drop_name(name)
     return Done(hints=[f"forgot the name '{name}'; its grants stay"])
 
 
-def contacts(device: Device) -> list[ContactReport]:
-    return [ContactReport(name, ids.to_text(key)) for name, key in device.store.ledger.names().items()]
+def contacts(device: LocalDevice) -> list[ContactReport]:
+    return [ContactReport(name, ids.to_text(key)) for name, key in device.store.access_store.names().items()]
 
 
-def keep(device: Device, key: bytes, wish: str) -> str:
+def keep(device: LocalDevice, key: bytes, wish: str) -> str:
     """Under the name that it has here, or else one like its own. It never takes another's."""
-    with device.steward.lock:
+    with device.grant_manager.lock:
         if (name := name_of(device, key)) is None:
-            stem, taken = tidy_name(wish), {name.casefold() for name in device.store.ledger.names()}
+            stem, taken = tidy_name(wish), {name.casefold() for name in device.store.access_store.names()}
             name = first_free(stem, lambda name: name.casefold() in taken)
-            device.store.ledger.set_name(key, name)
+            device.store.access_store.set_name(key, name)
     return name
 
 

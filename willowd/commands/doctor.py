@@ -14,7 +14,7 @@ from store.database import is_damage
 from store.index.clocks import TOLERANCE
 from store.state.spaces import Folder
 from willowd.commands.access_problems import clock_problems
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.folders import marker
 from willowd.formats.addresses import DEFAULT_PORT, Address
 from willowd.formats.text import count_text, size_text, time_text
@@ -29,7 +29,7 @@ _WATCH_LIMIT = pathlib.Path("/proc/sys/fs/inotify/max_user_watches")
 Finding = tuple[str, str]
 
 
-def doctor(device: Device, daemon: DaemonReport) -> list[CheckReport]:
+def doctor(device: LocalDevice, daemon: DaemonReport) -> list[CheckReport]:
     checks = {
         "port": _port(device, daemon),
         "multicast": _multicast(device, daemon),
@@ -42,7 +42,7 @@ def doctor(device: Device, daemon: DaemonReport) -> list[CheckReport]:
     return [CheckReport(name, *finding) for name, findings in checks.items() for finding in findings]
 
 
-def _port(device: Device, daemon: DaemonReport) -> Iterator[Finding]:
+def _port(device: LocalDevice, daemon: DaemonReport) -> Iterator[Finding]:
     chosen = device.settings.listen
     if daemon.listening is not None:
         yield "ok", f"the daemon listens on {daemon.listening}; a firewall must let TCP in there"
@@ -61,7 +61,7 @@ def _port(device: Device, daemon: DaemonReport) -> Iterator[Finding]:
         )
 
 
-def _multicast(device: Device, daemon: DaemonReport) -> Iterator[Finding]:
+def _multicast(device: LocalDevice, daemon: DaemonReport) -> Iterator[Finding]:
     if not (daemon.discovery if daemon.listening else device.settings.discovery):
         yield "ok", "discovery is off, so peers must be given by address"
         return
@@ -98,7 +98,7 @@ def _hears_itself(address: str) -> bool:
     return False
 
 
-def _clock(device: Device) -> Iterator[Finding]:
+def _clock(device: LocalDevice) -> Iterator[Finding]:
     now, made = device.clock(), from_unix_ns((device.home.path / "key").stat().st_mtime_ns)
     problems = list(clock_problems(device))
     if now < made - TOLERANCE:
@@ -110,7 +110,7 @@ def _clock(device: Device) -> Iterator[Finding]:
     ]
 
 
-def _disk(device: Device) -> Iterator[Finding]:
+def _disk(device: LocalDevice) -> Iterator[Finding]:
     needs = {os.fspath(device.home.path): 0}
     for folder in filter(marker.is_present, device.store.spaces.folders()):
         needs[os.fsdecode(folder.directory)] = device.store.entries.wanted.amount(folder.namespace)[1]
@@ -139,7 +139,7 @@ def _count_directories(folder: Folder) -> int:
     return count
 
 
-def _watches(device: Device) -> Iterator[Finding]:
+def _watches(device: LocalDevice) -> Iterator[Finding]:
     if not _WATCH_LIMIT.exists():
         yield "ok", "this system has none"
         return
@@ -159,7 +159,7 @@ def _watches(device: Device) -> Iterator[Finding]:
         yield "ok", f"the folders need {needed:,} of {limit:,}"
 
 
-def _permissions(device: Device) -> Iterator[Finding]:
+def _permissions(device: LocalDevice) -> Iterator[Finding]:
     problems, key = [], device.home.path / "key"
     if not fs.WINDOWS and key.stat().st_mode & 0o077:
         problems.append(f"{key} is open to other users; run 'chmod 600' on it")
@@ -179,7 +179,7 @@ def _permissions(device: Device) -> Iterator[Finding]:
     ]
 
 
-def _store(device: Device) -> Iterator[Finding]:
+def _store(device: LocalDevice) -> Iterator[Finding]:
     remedies = {
         "spaces.db": "stop the daemon, and restore it from a backup",
         "index.db": "stop the daemon, and delete it; it is rebuilt from the folders and the peers",

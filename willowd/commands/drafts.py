@@ -14,7 +14,7 @@ from store.model.sealed import survey
 from store.model.stored_entry import Origin
 from store.state.spaces import Folder, Space
 from willowd.commands.targets import check_may_write
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.folders import marker, spool
 from willowd.folders.placer import Change, Purpose
@@ -35,7 +35,7 @@ class _Draft(Struct, frozen=True):
 class Drafts:
     """Whatever is not published when the block ends is removed."""
 
-    def __init__(self, device: Device, space: Space) -> None:
+    def __init__(self, device: LocalDevice, space: Space) -> None:
         self._device = device
         self._store = device.store
         self._space = space
@@ -68,7 +68,7 @@ class Drafts:
         )
 
     def publish(self) -> None:
-        """Hold the worker's lock, with the paths freshly scanned.
+        """Hold the engine's lock, with the paths freshly scanned.
 
         Where this device may only read, a draft is put into the folder as an edit that is not sent.
         """
@@ -87,7 +87,7 @@ class Drafts:
                     continue
                 check_may_write(self._device, self._space, draft.path)
                 try:
-                    [held] = publisher.write(draft.path, draft.version, base).sources
+                    [entry] = publisher.write(draft.path, draft.version, base).sources
                 except Invalid as error:
                     step = (
                         "choose a shorter one"
@@ -95,19 +95,19 @@ class Drafts:
                         else "check the clock, and try again"
                     )
                     raise UserError(f"{self._name(draft.path)} cannot be written: {error}; {step}") from None
-                if copy := self._keep(draft, held):
-                    store.entries.link(held, copy)
+                if copy := self._keep(draft, entry):
+                    store.entries.link(entry, copy)
         self._loose -= {self._file(d.folder, d.name) for d in self._drafts if d.version.content.size}
         for folder, changes in local.items():
-            with self._device.worker.opened(folder) as (_, tree):
+            with self._device.engine.opened(folder) as (_, tree):
                 if tree is not None:
-                    self._device.worker.place(tree, list(changes.values()))
-        self._device.worker.settle()
+                    self._device.engine.place(tree, list(changes.values()))
+        self._device.engine.settle()
 
     def _plan_local(self, draft: _Draft, folder: Folder, changes: dict[Path, Change]) -> None:
         files = self._store.files
         old = files.get(folder, draft.path)
-        if old and old.local and not old.stamp.is_directory:
+        if old and old.local and not old.stat.is_directory:
             raise UserError(
                 f"{self._name(draft.path)} holds an edit that exists only here; move it away first"
             )

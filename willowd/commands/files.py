@@ -11,7 +11,7 @@ from store.model.content import Content
 from store.state.spaces import Space
 from willowd.commands.drafts import Drafts
 from willowd.commands.targets import check_may_write, find_target, left_out, problems_at, refresh
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.folders.names import NameRules
 from willowd.folders.scope import is_selected
@@ -23,7 +23,7 @@ from willowd.platform import shell
 from willowd.reports import Done, FileReport
 
 
-def put(device: Device, target: str, body: Iterable[bytes]) -> Done:
+def put(device: LocalDevice, target: str, body: Iterable[bytes]) -> Done:
     space, path = find_target(device, target)
     folder = space.folder_for(path)
     if not path or (folder and path == folder.path):
@@ -35,7 +35,7 @@ def put(device: Device, target: str, body: Iterable[bytes]) -> Done:
     seconds, nanoseconds = divmod(to_unix_ns(device.clock()), 10**9)
     with Drafts(device, space) as drafts:
         drafts.add(path, Meta(Kind.FILE, bool(shown and shown.meta.executable), seconds, nanoseconds), body)
-        with device.worker.lock():
+        with device.engine.lock():
             refresh(device, space, path)
             drafts.publish()
             hidden = folder is not None and left_out(device, space, {path: False})
@@ -43,7 +43,7 @@ def put(device: Device, target: str, body: Iterable[bytes]) -> Done:
     return Done(hints=hints + problems_at(device, space, path))
 
 
-def cat(device: Device, target: str) -> Iterator[bytes]:
+def cat(device: LocalDevice, target: str) -> Iterator[bytes]:
     space, path = find_target(device, target)
     refresh(device, space, path)
     version = Catalogue(device.store.entries, space.namespace).at(path).winner if path else None
@@ -60,7 +60,7 @@ def cat(device: Device, target: str) -> Iterator[bytes]:
     yield from read_copy(device, version.copy, version.content, target)
 
 
-def ls(device: Device, target: str) -> list[FileReport]:
+def ls(device: LocalDevice, target: str) -> list[FileReport]:
     space, prefix = find_target(device, target)
     refresh(device, space, prefix)
     return [
@@ -74,7 +74,7 @@ def file_report(path: Path, version: Version) -> FileReport:
     return FileReport(path_text(path), version.content.size, version.kind.name.lower(), version.is_here)
 
 
-def browse(device: Device, target: str) -> list[FileReport]:
+def browse(device: LocalDevice, target: str) -> list[FileReport]:
     """One directory, as the index has it: its directories, then its files."""
     space, parent = find_target(device, target)
     children = Catalogue(device.store.entries, space.namespace).children(parent)
@@ -82,8 +82,8 @@ def browse(device: Device, target: str) -> list[FileReport]:
     return sorted(found, key=lambda file: (file.kind != "directory", file.path.casefold()))
 
 
-def rm(device: Device, target: str, recursive: bool) -> Done:
-    with device.worker.lock():
+def rm(device: LocalDevice, target: str, recursive: bool) -> Done:
+    with device.engine.lock():
         space, prefix = find_target(device, target)
         check_may_write(device, space, prefix)
         refresh(device, space, prefix)
@@ -98,7 +98,7 @@ def rm(device: Device, target: str, recursive: bool) -> Done:
     return Done(hints=problems_at(device, space, prefix))
 
 
-def delete(device: Device, space: Space, doomed: list[tuple[Path, Version]]) -> None:
+def delete(device: LocalDevice, space: Space, doomed: list[tuple[Path, Version]]) -> None:
     publisher = device.publisher(space)
     with device.store.index.transaction():
         for path, version in reversed(doomed):
@@ -109,16 +109,16 @@ def delete(device: Device, space: Space, doomed: list[tuple[Path, Version]]) -> 
                 raise UserError(
                     f"{name} cannot be deleted: {error}; check the clock and the grants"
                 ) from None
-    device.worker.settle()
+    device.engine.settle()
 
 
-def shown_below(device: Device, space: Space, prefix: Path) -> list[tuple[Path, Version]]:
+def shown_below(device: LocalDevice, space: Space, prefix: Path) -> list[tuple[Path, Version]]:
     """In order of path."""
     outcomes = Catalogue(device.store.entries, space.namespace).below(prefix)
     return sorted(((path, outcome.shown[0]) for path, outcome in outcomes), key=lambda shown: shown[0])
 
 
-def read_copy(device: Device, copy_id: int | None, content: Content, target: str) -> Iterator[bytes]:
+def read_copy(device: LocalDevice, copy_id: int | None, content: Content, target: str) -> Iterator[bytes]:
     if content.size == 0:
         return
     try:

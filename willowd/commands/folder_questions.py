@@ -7,7 +7,7 @@ from store.index.files import Hold
 from store.index.problems import Stage
 from store.state.spaces import Space
 from willowd.commands import waiting
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.folders import drives, marker, rollback
 from willowd.folders.deletions import Deletions, count_held
 from willowd.formats.text import count_text, path_text
@@ -16,13 +16,13 @@ from willowd.platform import shell
 _NAMES_SHOWN = 3
 
 
-def ask_about_held(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
+def ask_about_held(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
     store, confirm = device.store, shell.command("confirm", space.name)
     lost = sum(count_held(store, folder) for folder in space.folders)
     older = [row for folder in space.folders for row in store.files.with_hold(folder, Hold.ASKED)]
-    doubts = filter(None, map(store.markers.doubt, space.folders))
-    if older or (lost and any(doubt.is_likely for doubt in doubts)):
-        names = [path_text(row.path) for row in sorted(older, key=lambda row: row.stamp.is_directory)]
+    quarantine = filter(None, map(store.markers.suspicion, space.folders))
+    if older or (lost and any(suspicion.is_likely for suspicion in quarantine)):
+        names = [path_text(row.path) for row in sorted(older, key=lambda row: row.stat.is_directory)]
         examples = (
             f" ({', '.join(names[:_NAMES_SHOWN])}{', ...' if names[_NAMES_SHOWN:] else ''})" if names else ""
         )
@@ -40,10 +40,10 @@ def ask_about_held(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
         )
 
 
-def answer_about_held(device: Device, space: Space, below: Path, undo: bool) -> list[str]:
+def answer_about_held(device: LocalDevice, space: Space, below: Path, undo: bool) -> list[str]:
     store, lost, older = device.store, 0, 0
     for folder in space.folders:
-        with device.worker.opened(folder) as (_, tree):
+        with device.engine.opened(folder) as (_, tree):
             if tree is not None and store.files.awaits_answer(folder):
                 lost += Deletions(store, tree, device.publisher(space), device.clock()).confirm(
                     below, undo=undo
@@ -61,7 +61,7 @@ def answer_about_held(device: Device, space: Space, below: Path, undo: bool) -> 
     return hints
 
 
-def ask_about_drives(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
+def ask_about_drives(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
     for drive in (folder for folder in space.folders if folder.is_drive and not marker.is_present(folder)):
         yield (
             drive.path,
@@ -75,7 +75,7 @@ def ask_about_drives(device: Device, space: Space) -> Iterator[tuple[Path, str]]
         )
 
 
-def answer_about_drives(device: Device, space: Space, path: Path, undo: bool) -> list[str]:
+def answer_about_drives(device: LocalDevice, space: Space, path: Path, undo: bool) -> list[str]:
     """Takes only the drive's own path, so that no general yes deletes a drive's files."""
     folder = space.folder_for(path)
     if folder and folder.is_drive and folder.path == path and not marker.is_present(folder):
@@ -83,14 +83,14 @@ def answer_about_drives(device: Device, space: Space, path: Path, undo: bool) ->
         fate = "be fetched into the directory" if undo else "be deleted on the other devices too"
         return [f"the drive's {count_text(count, 'file')} will {fate}"]
     if folder and not undo and path in _covered(device, space):
-        with device.worker.opened(folder) as (_, tree):
+        with device.engine.opened(folder) as (_, tree):
             if tree is not None and drives.adopt(device.store, tree, path, insist=True):
                 device.store.problems.note(space.namespace, Stage.SCAN, path, None)
                 return ["the drive is synced now, and the files that it hides will be fetched onto it"]
     return []
 
 
-def _covered(device: Device, space: Space) -> list[Path]:
+def _covered(device: LocalDevice, space: Space) -> list[Path]:
     problems = device.store.problems.below(space.namespace, Stage.SCAN, ())
     return [path for path, message in problems.items() if message == drives.HIDES_FILES]
 

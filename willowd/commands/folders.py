@@ -3,7 +3,7 @@
 from store.state.spaces import Space
 from willowd.commands import waiting
 from willowd.commands.targets import exists, find_space, refresh
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.folders.scope import is_selected
 from willowd.formats.text import split_target, target_text
@@ -12,8 +12,8 @@ from willowd.platform import shell
 from willowd.reports import Done
 
 
-def only(device: Device, name: str, paths: list[str]) -> Done:
-    with device.worker.lock():
+def only(device: LocalDevice, name: str, paths: list[str]) -> Done:
+    with device.engine.lock():
         space = find_space(device, name)
         chosen = sorted({split_target(f"{space.name}/{path}")[1] for path in paths})
         refresh(device, space, ())
@@ -27,7 +27,7 @@ def only(device: Device, name: str, paths: list[str]) -> Done:
                     )
         device.store.entries.wanted.handovers.clear(space.namespace)
         device.store.spaces.select(space.namespace, [] if () in chosen else chosen)
-        device.store.entries.unsettled.add_below(space.namespace, ())
+        device.store.entries.dirty_paths.add_below(space.namespace, ())
         space = find_space(device, space.name)
         refresh(device, space, ())
     if not space.only:
@@ -44,7 +44,7 @@ def only(device: Device, name: str, paths: list[str]) -> Done:
     return Done(hints=hints)
 
 
-def _keeps_own_files(device: Device, space: Space) -> bool:
+def _keeps_own_files(device: LocalDevice, space: Space) -> bool:
     """Returns whether a folder still has a file that is left out, and that this device wrote."""
     publisher = device.publisher(space)
     paths = (path for folder in space.folders for path in device.store.files.below(folder, folder.path))

@@ -15,7 +15,7 @@ from store.state.spaces import Space
 from willowd.commands import links
 from willowd.commands.parties import find_party, party_text
 from willowd.commands.targets import exists, find_granted, find_space
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats import ids
 from willowd.formats.text import count_text, target_text, time_text
@@ -25,7 +25,7 @@ from willowd.reports import Done
 
 
 def grant(
-    device: Device, target: str, receiver: str, write: bool, lifetime: int | None, mirror: bool = False
+    device: LocalDevice, target: str, receiver: str, write: bool, lifetime: int | None, mirror: bool = False
 ) -> Done:
     space, path, granted = find_granted(device, target)
     key, now = find_party(device, receiver), device.clock()
@@ -36,18 +36,18 @@ def grant(
     if mirror:
         _check_mirror(space, key, write=write)
     hints = _check_role(device, space, key, mirror=mirror)
-    held = _grant_to_pass_on(device, space, path, granted, write=write, mirror=mirror)
-    end = held.area.end
+    own = _grant_to_pass_on(device, space, path, granted, write=write, mirror=mirror)
+    end = own.area.end
     if lifetime is not None:
-        end = min(max(now, held.area.start) + lifetime, end or MAX_NUMBER)
+        end = min(max(now, own.area.start) + lifetime, end or MAX_NUMBER)
     if end is not None:
         hints.append(
-            f"it ends at {time_text(end)}" + (", with this device's own" if end == held.area.end else "")
+            f"it ends at {time_text(end)}" + (", with this device's own" if end == own.area.end else "")
         )
     try:
-        with device.steward.lock:
-            passed = device.steward.pass_on(
-                held, replace(held.area, path=granted or (), end=end), key, write=write
+        with device.grant_manager.lock:
+            passed = device.grant_manager.pass_on(
+                own, replace(own.area, path=granted or (), end=end), key, write=write
             )
             keys = () if mirror else _keys_for(device, passed)
     except Unauthorised as error:
@@ -62,11 +62,11 @@ def grant(
     return Done(Ticket(space.name, passed, tuple(map(str, device.addresses())), keys).text(), hints)
 
 
-def check_may_grant(device: Device, target: str, *, write: bool) -> None:
+def check_may_grant(device: LocalDevice, target: str, *, write: bool) -> None:
     _grant_to_pass_on(device, *find_granted(device, target), write=write, mirror=False)
 
 
-def revoke(device: Device, name: str, receiver: str, force: bool = False) -> Done:
+def revoke(device: LocalDevice, name: str, receiver: str, force: bool = False) -> Done:
     if links.is_one(device, receiver):
         return links.revoke(device, find_space(device, name), receiver)
     space, key = find_space(device, name), find_party(device, receiver)
@@ -74,8 +74,11 @@ def revoke(device: Device, name: str, receiver: str, force: bool = False) -> Don
         raise UserError(
             f"that is this device's own id; to stop syncing, run {shell.command('leave', space.name)}"
         )
-    with device.steward.lock:
-        known, kills = device.steward.known(space.namespace), device.store.ledger.access.revocations.kills
+    with device.grant_manager.lock:
+        known, kills = (
+            device.grant_manager.known(space.namespace),
+            device.store.access_store.access.revocations.kills,
+        )
         theirs = [
             c for c in known if c.receiver == key and not is_bench(c) and not _is_in_use(device, c, known)
         ]
@@ -89,8 +92,8 @@ def revoke(device: Device, name: str, receiver: str, force: bool = False) -> Don
                 f"this device has not caught up with {space.name}, so revoking a writer now would undo its "
                 "earlier work everywhere; sync with another device first, or add --force"
             )
-        lacking = device.steward.revoke(mine)
-        device.steward.keep_up()
+        lacking = device.grant_manager.revoke(mine)
+        device.grant_manager.keep_up()
     who, remaining = party_text(device, key), list(_other_ways_in(device, space, key, known))
     if not mine:
         if remaining:
@@ -124,19 +127,19 @@ def revoke(device: Device, name: str, receiver: str, force: bool = False) -> Don
     return Done(hints=hints)
 
 
-def _is_in_use(device: Device, seat: Capability, known: list[Capability]) -> bool:
+def _is_in_use(device: LocalDevice, seat: Capability, known: list[Capability]) -> bool:
     """A member whose seat is revoked is given a new one."""
-    access = device.store.ledger.access
+    access = device.store.access_store.access
     return is_seat(seat) and any(
         is_bench_for(seat.parent, write) and access.groups.admits(write.receiver, seat.receiver)
         for write in known
     )
 
 
-def _other_ways_in(device: Device, space: Space, key: bytes, known: list[Capability]) -> Iterator[str]:
-    access, now, who = device.store.ledger.access, device.clock(), party_text(device, key)
+def _other_ways_in(device: LocalDevice, space: Space, key: bytes, known: list[Capability]) -> Iterator[str]:
+    access, now, who = device.store.access_store.access, device.clock(), party_text(device, key)
     live = [capability for capability in known if access.is_live(capability, now)]
-    if any(root.user == key for root in (held.read for held in space.grants)):
+    if any(root.user == key for root in (own.read for own in space.grants)):
         yield f"{who} owns {space.name}, and nobody can revoke that"
     for granter in {
         c.parent.receiver for c in live if c.receiver == key and not is_bench(c) and not is_seat(c)
@@ -164,11 +167,11 @@ def _check_mirror(space: Space, receiver: bytes, *, write: bool) -> None:
         raise UserError("a mirror is one device, not a group; grant --mirror to each device")
 
 
-def _check_role(device: Device, space: Space, receiver: bytes, *, mirror: bool) -> list[str]:
+def _check_role(device: LocalDevice, space: Space, receiver: bytes, *, mirror: bool) -> list[str]:
     """A forgotten --mirror must not hand a server the keys."""
     keeper, access, who = (
-        device.steward.key_keeper(space.namespace),
-        device.store.ledger.access,
+        device.grant_manager.key_keeper(space.namespace),
+        device.store.access_store.access,
         party_text(device, receiver),
     )
     keyed = (
@@ -188,8 +191,8 @@ def _check_role(device: Device, space: Space, receiver: bytes, *, mirror: bool) 
     return []
 
 
-def _keys_for(device: Device, passed: Grant) -> tuple[Epoch | KeyNote, ...]:
-    keeper, read = device.steward.key_keeper(passed.namespace), passed.read
+def _keys_for(device: LocalDevice, passed: Grant) -> tuple[Epoch | KeyNote, ...]:
+    keeper, read = device.grant_manager.key_keeper(passed.namespace), passed.read
     if keeper is None or is_group(read.receiver):
         return ()
     if not keeper.has_keys(read):
@@ -198,30 +201,30 @@ def _keys_for(device: Device, passed: Grant) -> tuple[Epoch | KeyNote, ...]:
 
 
 def _grant_to_pass_on(
-    device: Device, space: Space, path: Path, granted: Path | None, *, write: bool, mirror: bool
+    device: LocalDevice, space: Space, path: Path, granted: Path | None, *, write: bool, mirror: bool
 ) -> Grant:
-    target, access, now = target_text(space.name, path), device.store.ledger.access, device.clock()
-    covering = [held for held in space.grants if granted is not None and is_prefix(held.area.path, granted)]
+    target, access, now = target_text(space.name, path), device.store.access_store.access, device.clock()
+    covering = [own for own in space.grants if granted is not None and is_prefix(own.area.path, granted)]
     if not covering:
         held_paths = ", ".join(
-            sorted({target_text(space.name, space.shown_path(held.area.path)) for held in space.grants})
+            sorted({target_text(space.name, space.shown_path(own.area.path)) for own in space.grants})
         )
         raise UserError(f"this device has no grant for {target}; pass on {held_paths}, or a path below")
-    live = [held for held in covering if access.is_live(held.read, now)]
+    live = [own for own in covering if access.is_live(own.read, now)]
     if not live:
         how = "has expired" if covering[-1].area.has_ended(now) else "was revoked"
         raise UserError(f"this device's grant for {target} {how}; ask the granter for a new ticket")
-    own = [held for held in live if held.read.receiver == device.key.public]
+    own = [own for own in live if own.read.receiver == device.key.public]
     if not own:
         raise UserError(
             f"this device has {target} through a group, whose grant cannot be passed on; "
             "add the device with 'willowd group add', or ask the granter"
         )
-    usable = [held for held in own if held.write or not write]
+    usable = [own for own in own if own.write or not write]
     if not usable:
         raise UserError(f"this device may only read {target}; grant it without --write")
     if is_sealed(space.namespace) and not mirror:
-        usable = [held for held in usable if space.keyring and space.keyring.of(held.read)]
+        usable = [own for own in usable if space.keyring and space.keyring.of(own.read)]
         if not usable:
             raise UserError(f"this device has no key to {target}; grant it with --mirror, or ask a member")
-    return max(usable, key=lambda held: (held.area.end or MAX_NUMBER, -len(held.read.delegations)))
+    return max(usable, key=lambda own: (own.area.end or MAX_NUMBER, -len(own.read.delegations)))

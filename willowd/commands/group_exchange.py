@@ -10,7 +10,7 @@ from capabilities.group_versions import Rule, SignedVersion, Version, identifier
 from capabilities.groups import Groups
 from capabilities.keys import is_group
 from willowd.commands.parties import find_group, name_of, party_text
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats import ids
 from willowd.formats.group_files import MAX_FILE, GroupFile, parse_group_file
@@ -19,14 +19,14 @@ from willowd.platform import shell
 from willowd.reports import Done
 
 
-def export(device: Device, name: str) -> Done:
+def export(device: LocalDevice, name: str) -> Done:
     return Done(
         group_file(device, find_group(device, name)).text(),
         ["the other device takes this with 'willowd group import FILE'"],
     )
 
 
-def request(device: Device, name: str, lifetime: int) -> Done:
+def request(device: LocalDevice, name: str, lifetime: int) -> Done:
     group = find_group(device, name)
     petition = Petition(group, device.key.public, min(device.clock() + lifetime, MAX_NUMBER))
     hint = (
@@ -36,9 +36,9 @@ def request(device: Device, name: str, lifetime: int) -> Done:
     return Done(group_file(device, group, petition=petition).text(), [hint])
 
 
-def import_(device: Device, name: str | None, body: Iterable[bytes]) -> Done:
+def import_(device: LocalDevice, name: str | None, body: Iterable[bytes]) -> Done:
     file = _read(body)
-    with device.steward.lock:
+    with device.grant_manager.lock:
         groups = _groups_with(device, file)
         name = name_of(device, file.group) or file.name if name is None else name
         check_group_name(device, name, file.group, "give this one a name with --as NAME")
@@ -51,7 +51,7 @@ def import_(device: Device, name: str | None, body: Iterable[bytes]) -> Done:
             if file.petition.device != device.key.public:
                 raise UserError("this request is another device's; sign it with 'willowd approve FILE'")
         adopt(device, file.group, [*file.versions, *filter(None, [file.proposal])], name)
-        groups = device.store.ledger.access.groups
+        groups = device.store.access_store.access.groups
         hints = [f"the group {name} is at version {max(head.number for head in groups.heads(file.group))}"]
         if file.petition:
             hints.append(_take_approvals(device, file.petition, file.approvals))
@@ -60,14 +60,14 @@ def import_(device: Device, name: str | None, body: Iterable[bytes]) -> Done:
     return Done(ids.to_text(file.group), hints)
 
 
-def review(device: Device, body: Iterable[bytes]) -> list[str]:
+def review(device: LocalDevice, body: Iterable[bytes]) -> list[str]:
     """What `approve` would sign, in words."""
     return list(_describe(device, _read(body)))
 
 
-def approve(device: Device, body: Iterable[bytes]) -> Done:
+def approve(device: LocalDevice, body: Iterable[bytes]) -> Done:
     file = _read(body)
-    with device.steward.lock:
+    with device.grant_manager.lock:
         hints = list(_describe(device, file))
         adopt(device, file.group, file.versions)
         if file.petition:
@@ -82,7 +82,7 @@ def approve(device: Device, body: Iterable[bytes]) -> Done:
         assert file.proposal is not None
         proposal = file.proposal.signed_by(device.key)
         adopt(device, file.group, [proposal])
-    if proposal.id in device.store.ledger.access.groups:
+    if proposal.id in device.store.access_store.access.groups:
         hints.append(
             "signed, and the change is made; it spreads by sync, or by 'willowd group import' of the output"
         )
@@ -91,34 +91,36 @@ def approve(device: Device, body: Iterable[bytes]) -> Done:
     return Done(group_file(device, file.group, proposal=proposal).text(), hints)
 
 
-def adopt(device: Device, group: bytes, versions: Sequence[SignedVersion], name: str | None = None) -> None:
+def adopt(
+    device: LocalDevice, group: bytes, versions: Sequence[SignedVersion], name: str | None = None
+) -> None:
     device.store.learn(versions, [group])
     if name is not None:
-        device.store.ledger.set_name(group, name)
-    device.steward.keep_up()
+        device.store.access_store.set_name(group, name)
+    device.grant_manager.keep_up()
 
 
 def group_file(
-    device: Device,
+    device: LocalDevice,
     group: bytes,
     *,
     proposal: SignedVersion | None = None,
     petition: Petition | None = None,
     signed: tuple[Approval, ...] = (),
 ) -> GroupFile:
-    groups = device.store.ledger.access.groups
+    groups = device.store.access_store.access.groups
     named = map(identifier_of, groups.place(proposal).named()) if proposal else ()
     versions = tuple(version.signed for version in groups.closure([group, *named]))
     name = name_of(device, group) or groups.chain(group)[0].body.name
     return GroupFile(name, group, versions, proposal, petition, signed)
 
 
-def check_group_name(device: Device, name: str, group: bytes | None, remedy: str) -> None:
+def check_group_name(device: LocalDevice, name: str, group: bytes | None, remedy: str) -> None:
     if not is_group_name(name):
         raise UserError(
             f"'{name}' cannot name a group, which takes up to 29 letters, digits and . _ - @; {remedy}"
         )
-    if device.store.ledger.names().get(name, group) != group:
+    if device.store.access_store.names().get(name, group) != group:
         raise UserError(f"another group, or a contact, is called '{name}' here; {remedy}")
 
 
@@ -131,8 +133,8 @@ def _read(body: Iterable[bytes]) -> GroupFile:
     return parse_group_file(decode_typed(bytes(data)))
 
 
-def _groups_with(device: Device, file: GroupFile) -> Groups:
-    groups = device.store.ledger.access.groups.extended(file.versions)
+def _groups_with(device: LocalDevice, file: GroupFile) -> Groups:
+    groups = device.store.access_store.access.groups.extended(file.versions)
     try:
         for signed in file.versions:
             if signed.id not in groups:
@@ -148,7 +150,7 @@ def _groups_with(device: Device, file: GroupFile) -> Groups:
     return groups
 
 
-def _describe(device: Device, file: GroupFile) -> Iterator[str]:
+def _describe(device: LocalDevice, file: GroupFile) -> Iterator[str]:
     """Raises `UserError` if this device should not sign it."""
     groups, me = _groups_with(device, file), member_of(device.key.public)
     if not file.petition and not file.proposal:
@@ -187,7 +189,7 @@ def _changes(version: Version, group: str) -> Iterator[str]:
         yield f"  removed for good: {ids.rule_text(member)}"
 
 
-def _check_running(device: Device, petition: Petition) -> None:
+def _check_running(device: LocalDevice, petition: Petition) -> None:
     if petition.end <= device.clock():
         raise UserError(
             f"this request ended at {time_text(petition.end)}; make a new one with 'willowd group request'"
@@ -196,10 +198,10 @@ def _check_running(device: Device, petition: Petition) -> None:
         raise UserError("this request names no device; ask for one from 'willowd group request'")
 
 
-def _take_approvals(device: Device, petition: Petition, signed: Iterable[Approval]) -> str:
-    ledger, now = device.store.ledger, device.clock()
-    ledger.add_approvals((approval for approval in signed if approval.petition == petition), now)
-    access, me = ledger.access, device.key.public
+def _take_approvals(device: LocalDevice, petition: Petition, signed: Iterable[Approval]) -> str:
+    access_store, now = device.store.access_store, device.clock()
+    access_store.add_approvals((approval for approval in signed if approval.petition == petition), now)
+    access, me = access_store.access, device.key.public
     if access.groups.admits(petition.group, me, approvals.approvers(access.approvals, me, now)):
         return f"this device may read as that group until {time_text(petition.end)}"
     return "the approvals so far are not enough; have another signer run 'willowd approve FILE'"

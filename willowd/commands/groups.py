@@ -19,7 +19,7 @@ from capabilities.groups import MAX_NESTING, Groups
 from capabilities.keys import is_group
 from willowd.commands.group_exchange import adopt, check_group_name, group_file
 from willowd.commands.parties import find_group, find_party, name_of, party_text
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats import ids
 from willowd.platform import shell
@@ -34,16 +34,16 @@ _ROOM_TO_GROW = 0.75
 _WORD = re.compile(r"/\s*[^\s&|()\[\],/]*|([^\s&|()\[\],/]+)")
 
 
-def create(device: Device, name: str) -> Done:
-    with device.steward.lock:
+def create(device: LocalDevice, name: str) -> Done:
+    with device.grant_manager.lock:
         check_group_name(device, name, None, "choose another name")
         first = first_version(name, device.key.public, device.random)
         adopt(device, first.id, [first], name)
     return Done(ids.to_text(first.id), [f"add devices with {shell.command('group', 'add', name, 'ID')}"])
 
 
-def add(device: Device, name: str, member: str, roles: list[str]) -> Done:
-    with device.steward.lock:
+def add(device: LocalDevice, name: str, member: str, roles: list[str]) -> Done:
+    with device.grant_manager.lock:
         group, party = find_group(device, name), find_party(device, member)
         draft, who, hints = _draft(device, group), party_text(device, party), []
         _check_not_removed(device, draft, [member_of(party)])
@@ -57,16 +57,16 @@ def add(device: Device, name: str, member: str, roles: list[str]) -> Done:
                     "use 'willowd group rule'"
                 )
             draft.add(rule, member_of(party))
-        if is_group(party) and not device.store.ledger.access.groups.chain(party):
+        if is_group(party) and not device.store.access_store.access.groups.chain(party):
             hints.append("this device does not know that group yet; import it to see its members")
         return _change(device, group, draft, f"added {who} to {name}", hints)
 
 
-def remove(device: Device, name: str, member: str) -> Done:
-    with device.steward.lock:
+def remove(device: LocalDevice, name: str, member: str) -> Done:
+    with device.grant_manager.lock:
         group, party = find_group(device, name), find_party(device, member)
         groups, draft, who = (
-            device.store.ledger.access.groups,
+            device.store.access_store.access.groups,
             _draft(device, group),
             party_text(device, party),
         )
@@ -81,11 +81,11 @@ def remove(device: Device, name: str, member: str) -> Done:
         return _change(device, group, draft, f"removed {who} from {name}, for good", [hint])
 
 
-def rule(device: Device, name: str, which: str, expression: str) -> Done:
+def rule(device: LocalDevice, name: str, which: str, expression: str) -> Done:
     def spell_out(word: re.Match[str]) -> str:
         return member_of(find_party(device, word[1])) if word[1] else word[0]
 
-    with device.steward.lock:
+    with device.grant_manager.lock:
         group = find_group(device, name)
         draft = _draft(device, group)
         try:
@@ -102,8 +102,8 @@ def rule(device: Device, name: str, which: str, expression: str) -> Done:
         return _change(device, group, draft, f"set the rule '{which}' of {name}", [])
 
 
-def show(device: Device, name: str) -> GroupReport:
-    group, groups = find_group(device, name), device.store.ledger.access.groups
+def show(device: LocalDevice, name: str) -> GroupReport:
+    group, groups = find_group(device, name), device.store.access_store.access.groups
     draft, branches = Draft(groups, group), groups.branches(group)
     members = []
     for member in dict.fromkeys(
@@ -130,8 +130,8 @@ def show(device: Device, name: str) -> GroupReport:
     )
 
 
-def _draft(device: Device, group: bytes) -> Draft:
-    groups = device.store.ledger.access.groups
+def _draft(device: LocalDevice, group: bytes) -> Draft:
+    groups = device.store.access_store.access.groups
     if not groups.branches(group):
         raise UserError(
             "this group has outgrown its limits, and admits nobody; make a new one, and grant to that"
@@ -139,7 +139,7 @@ def _draft(device: Device, group: bytes) -> Draft:
     return Draft(groups, group)
 
 
-def _check_not_removed(device: Device, draft: Draft, members: Iterable[str]) -> None:
+def _check_not_removed(device: LocalDevice, draft: Draft, members: Iterable[str]) -> None:
     for member in draft.removed.intersection(members):
         raise UserError(
             f"{party_text(device, identifier_of(member))} was removed from this group, which is for good; "
@@ -147,8 +147,8 @@ def _check_not_removed(device: Device, draft: Draft, members: Iterable[str]) -> 
         )
 
 
-def _change(device: Device, group: bytes, draft: Draft, done: str, hints: list[str]) -> Done:
-    groups, me = device.store.ledger.access.groups, device.key.public
+def _change(device: LocalDevice, group: bytes, draft: Draft, done: str, hints: list[str]) -> Done:
+    groups, me = device.store.access_store.access.groups, device.key.public
     branches = groups.branches(group)
     if len(branches) == 1 and not draft.removes and draft.rules == dict(branches[0].body.rules):
         return Done(hints=["the group is like that already"])

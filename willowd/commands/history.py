@@ -11,7 +11,7 @@ from store.errors import Damaged
 from store.state.spaces import Space
 from willowd.commands.drafts import Drafts
 from willowd.commands.targets import find_target, left_out, problems_at, refresh
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats.text import count_text, path_text, target_text, time_text
 from willowd.merging.catalogue import Catalogue
@@ -24,10 +24,10 @@ from willowd.reports import Done, VersionReport
 _ONE_DELETION = 600 * SECOND
 
 
-def history(device: Device, target: str) -> list[VersionReport]:
+def history(device: LocalDevice, target: str) -> list[VersionReport]:
     """Newest first."""
     space, prefix = find_target(device, target)
-    device.worker.sweep()
+    device.engine.sweep()
     return [
         VersionReport(
             path=path_text(past.path),
@@ -42,8 +42,8 @@ def history(device: Device, target: str) -> list[VersionReport]:
     ]
 
 
-def restore(device: Device, target: str, version: int | None) -> Done:
-    with device.worker.lock():
+def restore(device: LocalDevice, target: str, version: int | None) -> Done:
+    with device.engine.lock():
         space, prefix = find_target(device, target)
         refresh(device, space, prefix)
         kept = device.store.history.below(space.namespace, prefix)
@@ -98,7 +98,7 @@ def _choose(catalogue: Catalogue, kept: list[Past], prefix: Path, version: int |
     return [past for past in chosen.values() if version is not None or past.time > latest - _ONE_DELETION]
 
 
-def _write(device: Device, space: Space, chosen: list[Past]) -> None:
+def _write(device: LocalDevice, space: Space, chosen: list[Past]) -> None:
     with device.store.history.pinning(chosen), Drafts(device, space) as drafts:
         _make_room(device, space, chosen)
         for past in chosen:
@@ -106,7 +106,7 @@ def _write(device: Device, space: Space, chosen: list[Past]) -> None:
         drafts.publish()
 
 
-def _make_room(device: Device, space: Space, chosen: list[Past]) -> None:
+def _make_room(device: LocalDevice, space: Space, chosen: list[Past]) -> None:
     store = device.store
     needs: Counter[bytes] = Counter()
     for past in chosen:
@@ -120,7 +120,7 @@ def _make_room(device: Device, space: Space, chosen: list[Past]) -> None:
             pass
 
 
-def _read(device: Device, space: Space, past: Past) -> Iterator[bytes]:
+def _read(device: LocalDevice, space: Space, past: Past) -> Iterator[bytes]:
     try:
         yield from device.store.history.read(past)
     except Damaged:

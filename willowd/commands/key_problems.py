@@ -6,14 +6,14 @@ from capabilities.key_news import FIRST_EPOCH
 from capabilities.paths import Path, is_prefix
 from store.state.spaces import Space
 from willowd.commands.parties import party_text
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.formats import ids
 
 
-def of_space(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
+def of_space(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
     if (keyring := space.keyring) is None:
         return
-    news, access, now = keyring.news, device.store.ledger.access, device.clock()
+    news, access, now = keyring.news, device.store.access_store.access, device.clock()
     live = [
         grant
         for grant in space.grants
@@ -48,11 +48,11 @@ def of_space(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
         )
 
 
-def awaiting_key(device: Device, space: Space) -> list[str]:
+def awaiting_key(device: LocalDevice, space: Space) -> list[str]:
     """The devices below this one's grants that are not known to have the newest key."""
     if space.keyring is None:
         return []
-    news, access, now = space.keyring.news, device.store.ledger.access, device.clock()
+    news, access, now = space.keyring.news, device.store.access_store.access, device.clock()
     have = {(receipt.read, receipt.holder) for receipt in news.receipts if receipt.epoch == news.newest}
     have |= {  # by its ticket
         (note.read, note.holder)

@@ -9,7 +9,7 @@ from store import fs
 from store.state.spaces import Space
 from willowd.commands.files import read_copy, shown_below
 from willowd.commands.targets import find_space
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.folders import marker, spool
 from willowd.folders.names import NameRules
 from willowd.formats.text import count_text, target_text
@@ -20,9 +20,9 @@ from willowd.platform import shell
 from willowd.reports import Done
 
 
-def leave(device: Device, name: str) -> Done:
-    with device.worker.lock():
-        device.worker.settle()
+def leave(device: LocalDevice, name: str) -> Done:
+    with device.engine.lock():
+        device.engine.settle()
         space = find_space(device, name)
         hints = [
             f"left {space.name}",
@@ -38,7 +38,7 @@ def leave(device: Device, name: str) -> Done:
 class _Keepsakes:
     """What would otherwise exist nowhere: files that are in no folder, and an owner's grant."""
 
-    def __init__(self, device: Device, space: Space) -> None:
+    def __init__(self, device: LocalDevice, space: Space) -> None:
         self._device = device
         self._space = space
         self._names = NameRules(windows=fs.WINDOWS)

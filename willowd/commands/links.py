@@ -11,7 +11,7 @@ from store.state.links import Link, link_name
 from store.state.spaces import Space
 from willowd.commands.parties import find_party
 from willowd.commands.targets import find_granted, find_target, refresh
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats import ids
 from willowd.formats.text import target_text, time_text
@@ -32,7 +32,7 @@ _SHORTEST_TOKEN = 128
 
 
 def link(
-    device: Device, target: str, lifetime: int | None, kind: str = "biscuit", audience: str | None = None
+    device: LocalDevice, target: str, lifetime: int | None, kind: str = "biscuit", audience: str | None = None
 ) -> Done:
     from willowd.tokens import biscuit, ucan
 
@@ -45,7 +45,7 @@ def link(
         raise UserError(
             f"there is no file or directory {target}; {shell.command('ls', space.name)} lists the files"
         )
-    if shown.sources and all(held.path != path for held in shown.sources):
+    if shown.sources and all(entry.path != path for entry in shown.sources):
         raise UserError(f"{target} is a conflict copy; link its directory, or first run 'willowd resolve'")
     end = min(now + (lifetime or _DEFAULT_LIFETIME), read.area.end or 2**62, 2**62)
     resource, me = Resource(device.key.public, grant_id(read), path), device.key.public
@@ -70,13 +70,13 @@ def link(
     return Done(token if kind == "ucan" else f"{base}/t/{token}{tail}", hints)
 
 
-def is_one(device: Device, typed: str) -> bool:
+def is_one(device: LocalDevice, typed: str) -> bool:
     """Whether `revoke` has been given a link's name, a URL, a token or a Biscuit's revocation id."""
-    is_name = bool(_NAME.fullmatch(typed.strip())) and typed not in device.store.ledger.names()
+    is_name = bool(_NAME.fullmatch(typed.strip())) and typed not in device.store.access_store.names()
     return is_name or len(ids.tidy(typed)) >= _SHORTEST_TOKEN
 
 
-def revoke(device: Device, space: Space, typed: str) -> Done:
+def revoke(device: LocalDevice, space: Space, typed: str) -> Done:
     from willowd.tokens.detect import last_step
 
     text, links = "".join(typed.split()).strip("<>\"'"), device.store.links
@@ -98,8 +98,8 @@ def revoke(device: Device, space: Space, typed: str) -> Done:
     return Done(hints=[f"revoked {link_name(token_id)}, and all that was made from it"])
 
 
-def _grant_for(device: Device, space: Space, granted: Path | None, target: str) -> Capability:
-    access, now = device.store.ledger.access, device.clock()
+def _grant_for(device: LocalDevice, space: Space, granted: Path | None, target: str) -> Capability:
+    access, now = device.store.access_store.access, device.clock()
     usable = [
         grant.read
         for grant in space.grants
@@ -114,7 +114,7 @@ def _grant_for(device: Device, space: Space, granted: Path | None, target: str) 
     return max(usable, key=lambda read: (read.area.end or MAX_NUMBER, -len(read.delegations)))
 
 
-def _base_url(device: Device) -> str:
+def _base_url(device: LocalDevice) -> str:
     settings = device.settings
     if device.gateway is not None:
         return device.gateway.url

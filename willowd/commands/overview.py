@@ -11,20 +11,20 @@ from store.state.links import Link
 from store.state.spaces import Space, veiled
 from willowd.commands.parties import name_of
 from willowd.commands.targets import find_space
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.formats import ids
 from willowd.formats.text import path_text, time_text
 from willowd.reports import DelegationReport, EventReport
 from willowd.tokens.base import grant_id
 
 
-def grants(device: Device, name: str | None) -> list[DelegationReport]:
+def grants(device: LocalDevice, name: str | None) -> list[DelegationReport]:
     """Each comes after the one that it was passed on from."""
     spaces = device.store.spaces.all() if name is None else [find_space(device, name)]
     return [report for space in spaces for report in _Tree(device, space).reports()]
 
 
-def log(device: Device, name: str | None) -> list[EventReport]:
+def log(device: LocalDevice, name: str | None) -> list[EventReport]:
     namespace = None if name is None else find_space(device, name).namespace
     names = {space.namespace: space.name for space in device.store.spaces.all()}
     mirrored = {space.namespace for space in device.store.spaces.all() if space.is_mirror}
@@ -48,15 +48,17 @@ def log(device: Device, name: str | None) -> list[EventReport]:
 
 
 class _Tree:
-    def __init__(self, device: Device, space: Space) -> None:
+    def __init__(self, device: LocalDevice, space: Space) -> None:
         self._device = device
         self._space = space
-        self._access = device.store.ledger.access
-        self._known = device.steward.known(space.namespace)
+        self._access = device.store.access_store.access
+        self._known = device.grant_manager.known(space.namespace)
         self._root = space.root
         self._owner = space.root.user
         self._links = device.store.links.of(space.namespace)
-        self._keyed = {note.read.route for note in device.store.ledger.known.key_news(space.namespace).notes}
+        self._keyed = {
+            note.read.route for note in device.store.access_store.known.key_news(space.namespace).notes
+        }
         self._grants: dict[bytes, list[Capability]] = defaultdict(list)
         self._children: dict[bytes, list[bytes]] = defaultdict(list)
         for capability in self._known:
@@ -112,7 +114,9 @@ class _Tree:
         first, revocations, now = capabilities[0], self._access.revocations, self._device.clock()
         deciding, area = revocations.deciding(first), first.area
         expired = area.has_ended(now)
-        heard = set().union(*(self._device.store.ledger.heard_by(revocation.id) for revocation in deciding))
+        heard = set().union(
+            *(self._device.store.access_store.heard_by(revocation.id) for revocation in deciding)
+        )
         heard |= {revocation.signed.signer for revocation in deciding}
         unheard = self._holders(first) - heard if deciding and not expired else set()
         me = {self._device.key.public}

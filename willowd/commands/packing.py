@@ -12,13 +12,13 @@ from protocol.briefing import pack_news
 from protocol.messages import Account, Chunk, Message, Ready, pack_entries
 from store import fs
 from store.model.content import REF
-from store.model.stored_entry import Held
-from store.peer.audit_writer import Trail
+from store.model.stored_entry import StoredEntry
+from store.peer.audit_writer import AuditWriter
 from store.peer.view import View
 from store.state.spaces import Space
 from willowd.commands.parties import find_party, party_text
 from willowd.commands.targets import find_granted, refresh
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.folders import spool
 from willowd.formats.text import count_text, size_text, target_text
@@ -29,16 +29,16 @@ _BLOCK = 4 * 1024 * 1024
 _CHUNKS_AT_ONCE = 32
 
 
-def pack(device: Device, target: str, file: str, receiver: str) -> Done:
+def pack(device: LocalDevice, target: str, file: str, receiver: str) -> Done:
     space, path, granted = find_granted(device, target)
     key = find_party(device, receiver)
     if key == device.key.public or is_group(key):
         raise UserError("a pack is for one other device; give --for the output of 'willowd id' there")
     _check_destination(file)
     refresh(device, space, path)
-    device.steward.keep_up()
-    trail = Trail(device.store, "a pack", device.clock)
-    view = View(device.store, trail, device.clock)
+    device.grant_manager.keep_up()
+    audit_writer = AuditWriter(device.store, "a pack", device.clock)
+    view = View(device.store, audit_writer, device.clock)
     own = [] if granted is None else _open(device, view, space, granted, key)
     if not own:
         raise UserError(
@@ -48,11 +48,11 @@ def pack(device: Device, target: str, file: str, receiver: str) -> Done:
         )
     writer, contents = packs.Writer(key, device.random), _Contents(view)
     claims = (
-        claim(device.key, grant.read, writer.binding, device.store.ledger.access, device.clock())
+        claim(device.key, grant.read, writer.binding, device.store.access_store.access, device.clock())
         for grant in own
     )
     cover = packs.Cover(tuple(claims), encode_path(granted or ()))
-    size = _write(file, _logged(trail, writer.pieces(cover, contents.messages())))
+    size = _write(file, _logged(audit_writer, writer.pieces(cover, contents.messages())))
     hints = [
         f"packed {count_text(contents.files, 'file')} for {party_text(device, key)}, in {size_text(size)}; "
         "it takes them with 'willowd unpack FILE'"
@@ -73,24 +73,24 @@ class _Contents:
         view = self._view
         accounts = [Account(key, encode_path(path)) for key, path in view.accounts()]
         yield from pack_news([*view.notices().values(), *accounts])
-        yield from pack_entries(held.signed for held in view.everything())
-        for held in view.everything():
-            if held.live and held.sent_content.size:
-                yield Ready((held.id,))
-                is_whole = yield from self._chunks(held)
+        yield from pack_entries(entry.signed for entry in view.everything())
+        for entry in view.everything():
+            if entry.live and entry.sent_content.size:
+                yield Ready((entry.id,))
+                is_whole = yield from self._chunks(entry)
                 self.files += is_whole
                 self.lacking += not is_whole
 
-    def _chunks(self, held: Held) -> Generator[Chunk, None, bool]:
+    def _chunks(self, entry: StoredEntry) -> Generator[Chunk, None, bool]:
         """Each list before what it lists, which is the order that a download asks in."""
-        refs = held.sent_content.refs
-        for depth in reversed(range(held.sent_content.depth + 1)):
+        refs = entry.sent_content.refs
+        for depth in reversed(range(entry.sent_content.depth + 1)):
             hashes = [chunk_hash for chunk_hash, _ in REF.iter_unpack(refs)]
             distinct, pieces = list(dict.fromkeys(hashes)), {}
             for start in range(0, len(distinct), _CHUNKS_AT_ONCE):
                 some = distinct[start : start + _CHUNKS_AT_ONCE]
                 for chunk_hash, data in zip(
-                    some, self._view.chunks([(held.id, h) for h in some]), strict=True
+                    some, self._view.chunks([(entry.id, h) for h in some]), strict=True
                 ):
                     if data is None:
                         return False
@@ -100,9 +100,9 @@ class _Contents:
         return True
 
 
-def _open(device: Device, view: View, space: Space, path: Path, receiver: bytes) -> list[Grant]:
+def _open(device: LocalDevice, view: View, space: Space, path: Path, receiver: bytes) -> list[Grant]:
     """Nothing is proved: only the receiver's key opens the pack. Returns the own grants that are used."""
-    known, now = device.store.ledger.known, device.clock()
+    known, now = device.store.access_store.known, device.clock()
     theirs = [
         ProvedGrant(read, receiver)
         for read in device.store.reads(space)
@@ -116,15 +116,15 @@ def _open(device: Device, view: View, space: Space, path: Path, receiver: bytes)
     return [grant for grant in own if sum(bool(view.widen(grant, proved, path)) for proved in theirs)]
 
 
-def _logged(trail: Trail, pieces: Iterable[bytes]) -> Iterator[bytes]:
+def _logged(audit_writer: AuditWriter, pieces: Iterable[bytes]) -> Iterator[bytes]:
     block = bytearray()
     for piece in pieces:
         block += piece
         if len(block) >= _BLOCK:
-            trail.flush()
+            audit_writer.flush()
             yield bytes(block)
             block.clear()
-    trail.flush()
+    audit_writer.flush()
     yield bytes(block)
 
 

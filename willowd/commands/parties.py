@@ -4,7 +4,7 @@ import re
 from contextlib import suppress
 
 from capabilities.keys import KEY_SIZE, is_group
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats import ids
 from willowd.tokens.base import Refused, did_of, from_base58, key_of
@@ -15,9 +15,9 @@ _KIND = re.compile(r"\A\s*(ed25519|darc):")
 _SHORTEST_BROKEN_ID = 30
 
 
-def find_party(device: Device, typed: str) -> bytes:
+def find_party(device: LocalDevice, typed: str) -> bytes:
     """By its id, as a rule names it, or by this device's name for it; not by a group's for itself."""
-    names, kind = device.store.ledger.names(), _KIND.match(typed)
+    names, kind = device.store.access_store.names(), _KIND.match(typed)
     text = typed[kind.end() if kind else 0 :].strip()
     if typed in names or text in names:
         found = names.get(typed) or names[text]
@@ -49,10 +49,10 @@ def _key_of_did(did: str) -> bytes:
     raise UserError("a DID must be the did:key of an Ed25519 key, or a did:pkh of Solana; give all of it")
 
 
-def find_group(device: Device, typed: str) -> bytes:
+def find_group(device: LocalDevice, typed: str) -> bytes:
     """Also one that came with a sync, under its maker's name for it."""
-    ledger = device.store.ledger
-    groups, names = ledger.access.groups, ledger.names()
+    access_store = device.store.access_store
+    groups, names = access_store.access.groups, access_store.names()
     if typed in names and groups.chain(names[typed]):
         return names[typed]
     key = ids.from_text(ids.tidy(typed))
@@ -78,9 +78,9 @@ def find_group(device: Device, typed: str) -> bytes:
     raise UserError(f"there is no group '{typed}' on this device; {choice}")
 
 
-def name_of(device: Device, party: bytes) -> str | None:
-    return next((name for name, named in device.store.ledger.names().items() if named == party), None)
+def name_of(device: LocalDevice, party: bytes) -> str | None:
+    return next((name for name, named in device.store.access_store.names().items() if named == party), None)
 
 
-def party_text(device: Device, party: bytes) -> str:
+def party_text(device: LocalDevice, party: bytes) -> str:
     return name_of(device, party) or ids.to_text(party)

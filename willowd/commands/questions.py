@@ -8,7 +8,7 @@ from capabilities.paths import Path
 from store.state.spaces import Space
 from willowd.commands import folder_questions, rule_questions, waiting
 from willowd.commands.targets import find_space, refresh
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats.text import split_target
 from willowd.platform import shell
@@ -19,19 +19,19 @@ class Question(Struct, frozen=True):
     """One kind of question."""
 
     # Gives each path at which it is open, with the text for `status`. It only reads the index.
-    ask: Callable[[Device, Space], Iterator[tuple[Path, str]]]
+    ask: Callable[[LocalDevice, Space], Iterator[tuple[Path, str]]]
     # Answers it at and below a path, with no if the flag is set. Returns hints, or none if it was not open.
-    answer: Callable[[Device, Space, Path, bool], list[str]]
+    answer: Callable[[LocalDevice, Space, Path, bool], list[str]]
 
 
-def open_in(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
+def open_in(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
     for question in _QUESTIONS.values():
         yield from question.ask(device, space)
 
 
-def confirm(device: Device, name: str, undo: bool, path: str = "", about: str | None = None) -> Done:
+def confirm(device: LocalDevice, name: str, undo: bool, path: str = "", about: str | None = None) -> Done:
     """Answers one kind of question: the one that `about` names, or else the first that is open."""
-    with device.worker.lock():
+    with device.engine.lock():
         space = find_space(device, name)
         below = split_target(f"{space.name}/{path}")[1]
         refresh(device, space, ())

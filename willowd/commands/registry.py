@@ -23,7 +23,7 @@ from willowd.commands import (
     status,
     unpacking,
 )
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.reports import DaemonReport
 
@@ -67,7 +67,7 @@ _COMMANDS: dict[str, Callable[..., object]] = {
 
 
 def perform(
-    device: Device,
+    device: LocalDevice,
     command: str,
     arguments: Mapping[str, Any],
     body: Iterable[bytes] | None,

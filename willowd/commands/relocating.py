@@ -12,7 +12,7 @@ from store.index.files import State
 from store.index.phases import Phase
 from store.state.spaces import Folder
 from willowd.commands.binding import check_directory
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.folders import marker
 from willowd.folders.names import NameRules
@@ -24,8 +24,8 @@ from willowd.reports import Done
 _NAMES_SHOWN = 3
 
 
-def relocate(device: Device, directory: str, force: bool = False) -> Done:
-    with device.worker.lock():
+def relocate(device: LocalDevice, directory: str, force: bool = False) -> Done:
+    with device.engine.lock():
         store, place = device.store, os.fsencode(directory)
         bound = [(space, folder) for space in store.spaces.all() for folder in space.folders + space.unnamed]
         found = [
@@ -57,17 +57,18 @@ def relocate(device: Device, directory: str, force: bool = False) -> Done:
     return Done(hints=[f"the folder of {space.name} is now {directory}"])
 
 
-def _differences(device: Device, folder: Folder) -> Iterator[Path]:
+def _differences(device: LocalDevice, folder: Folder) -> Iterator[Path]:
     """They would go out as edits and deletions."""
     files = device.store.files
     with Tree(folder, NameRules()) as tree:
         for old in filter(None, (files.get(folder, path) for path in files.below(folder, folder.path))):
-            if old.state is not State.SYNCED or (stamp := tree.find(old.path)) == old.stamp:
+            if old.state is not State.SYNCED or (file_stat := tree.find(old.path)) == old.stat:
                 continue
             with suppress(Changed):
                 if (
-                    stamp
-                    and tree.look(old.path, stamp).version.identity == Version.of_record(old.record).identity
+                    file_stat
+                    and tree.look(old.path, file_stat).version.identity
+                    == Version.of_record(old.record).identity
                 ):
                     continue
             yield old.path

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from capabilities.paths import Path
 from store.state.spaces import Space
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.folders.uncovering import is_full, outermost, uncovered_paths
 from willowd.formats.text import count_text, path_text, target_text
 from willowd.platform import shell
@@ -13,7 +13,7 @@ from willowd.platform import shell
 _NAMES_SHOWN = 5
 
 
-def ask_about_uncovered(device: Device, space: Space) -> Iterator[tuple[Path, str]]:
+def ask_about_uncovered(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
     confirm = _confirm(space)
     if paths := outermost(uncovered_paths(device.store, space.namespace, ())):
         names = ", ".join(map(path_text, paths[:_NAMES_SHOWN]))
@@ -31,7 +31,7 @@ def ask_about_uncovered(device: Device, space: Space) -> Iterator[tuple[Path, st
         )
 
 
-def answer_about_uncovered(device: Device, space: Space, below: Path, undo: bool) -> list[str]:
+def answer_about_uncovered(device: LocalDevice, space: Space, below: Path, undo: bool) -> list[str]:
     store, earlier = device.store, device.store.spaces.earlier_rules
     paths = uncovered_paths(store, space.namespace, below)
     if paths and undo:
@@ -42,14 +42,14 @@ def answer_about_uncovered(device: Device, space: Space, below: Path, undo: bool
         ]
     if paths:
         for folder in space.folders:
-            with device.worker.opened(folder) as (_, tree):
+            with device.engine.opened(folder) as (_, tree):
                 if tree is not None:
                     here = [path for path in paths if space.folder_for(path) == folder]
-                    device.worker.scope(space, tree).agree_to_send(here, below)
+                    device.engine.scope(space, tree).agree_to_send(here, below)
         return [f"{count_text(len(paths), 'path')} will be sent"]
     if not undo and below in earlier.kept(space.namespace):
         earlier.answer(space.namespace, [below], send=True)
-        store.entries.unsettled.add_below(space.namespace, below)
+        store.entries.dirty_paths.add_below(space.namespace, below)
         return [f"{target_text(space.name, below)} is no longer kept back"]
     if not undo and not below and is_full(store, space.namespace):
         earlier.forget(space.namespace)

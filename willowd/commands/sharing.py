@@ -13,7 +13,7 @@ from store.state.spaces import MARKER
 from willowd.commands import contacts, spaces
 from willowd.commands.binding import check_directory
 from willowd.commands.targets import left_out
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats import ids
 from willowd.formats.text import check_space_name, first_free, is_space_name, target_text, time_text
@@ -23,7 +23,7 @@ from willowd.platform import shell
 from willowd.reports import Done, JoinReport
 
 
-def introduction(device: Device) -> Self:
+def introduction(device: LocalDevice) -> Self:
     name = platform.node().split(".")[0]
     with suppress(OSError, KeyError):  # a user with no name
         name = f"{getpass.getuser()}@{name}"
@@ -34,7 +34,7 @@ def holds_files(directory: str) -> bool:
     return os.path.isdir(directory) and bool(set(os.listdir(os.fsencode(directory))) - {MARKER})
 
 
-def target_for(device: Device, directory: str) -> Done:
+def target_for(device: LocalDevice, directory: str) -> Done:
     """The path that a directory has in a space. If it is in none, it becomes one."""
     place = pathlib.Path(directory).expanduser().resolve()
     if not place.is_dir():
@@ -56,7 +56,7 @@ def target_for(device: Device, directory: str) -> Done:
     return Done(name, [f"made {place} the space {name}; 'willowd leave' undoes that"])
 
 
-def check_destination(device: Device, directory: str | None, parent: str, name: str | None) -> None:
+def check_destination(device: LocalDevice, directory: str | None, parent: str, name: str | None) -> None:
     """As far as can be told before the code is spent."""
     if name is not None:
         check_space_name(name)
@@ -71,7 +71,9 @@ def check_destination(device: Device, directory: str | None, parent: str, name: 
         raise UserError(f"cannot use {nearest}; choose a directory that you can write to")
 
 
-def accept(device: Device, gift: Gift, directory: str | None, parent: str, name: str | None) -> JoinReport:
+def accept(
+    device: LocalDevice, gift: Gift, directory: str | None, parent: str, name: str | None
+) -> JoinReport:
     """With no directory, a new one is made in `parent`."""
     ticket, contact = parse_ticket(gift.ticket), contacts.keep(device, gift.host.device, gift.host.name)
     known, path = device.store.spaces.get(ticket.grant.namespace), ticket.path(device.key) or ()

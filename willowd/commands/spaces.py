@@ -9,7 +9,7 @@ from store.state.spaces import Space
 from willowd.commands.binding import add_grant
 from willowd.commands.parties import party_text
 from willowd.commands.targets import find_space
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats.text import check_space_name, is_space_name, target_text, time_text
 from willowd.formats.tickets import Ticket, parse_ticket
@@ -17,9 +17,9 @@ from willowd.platform import shell
 from willowd.reports import Done
 
 
-def create(device: Device, name: str, directory: str | None, sealed: bool = False) -> Done:
+def create(device: LocalDevice, name: str, directory: str | None, sealed: bool = False) -> Done:
     check_space_name(name)
-    with device.worker.lock():
+    with device.engine.lock():
         if is_taken(device, name):
             raise UserError(f"there is a space '{name}' already; choose another name")
         namespace = new_owned_namespace(device.random, sealed=sealed)
@@ -33,11 +33,11 @@ def create(device: Device, name: str, directory: str | None, sealed: bool = Fals
     )
 
 
-def join(device: Device, ticket: str, directory: str | None, name: str | None) -> Done:
+def join(device: LocalDevice, ticket: str, directory: str | None, name: str | None) -> Done:
     parsed = parse_ticket(ticket)
     granted = parsed.grant
     _check_joinable(device, granted)
-    with device.worker.lock():
+    with device.engine.lock():
         known = device.store.spaces.get(granted.namespace)
         if known is not None and name not in (None, known.name):
             raise UserError(f"this device knows that space as '{known.name}'; join again without --as")
@@ -53,7 +53,7 @@ def join(device: Device, ticket: str, directory: str | None, name: str | None) -
         _check_role(parsed, known, directory)
         add_grant(device, replace(parsed, name=name), directory)
         if granted.read.delegations:
-            device.store.acquaintances.note(granted.read.parent.receiver, parsed.addresses, None)
+            device.store.address_book.note(granted.read.parent.receiver, parsed.addresses, None)
             device.store.spaces.on_change()
     rights = (
         "mirror it, with no key" if parsed.is_for_a_mirror else "read and write" if granted.write else "read"
@@ -62,7 +62,7 @@ def join(device: Device, ticket: str, directory: str | None, name: str | None) -
         f"joined {target_text(name, find_space(device, name).shown_path(granted.area.path))}, to {rights}"
     )
     hints = [f"{joined}; it fills while both devices run 'willowd run'"]
-    if is_group(group := granted.read.receiver) and not device.store.ledger.access.groups.admits(
+    if is_group(group := granted.read.receiver) and not device.store.access_store.access.groups.admits(
         group, device.key.public
     ):
         hints.append(
@@ -72,7 +72,7 @@ def join(device: Device, ticket: str, directory: str | None, name: str | None) -
     return Done(hints=hints)
 
 
-def is_taken(device: Device, name: str) -> bool:
+def is_taken(device: LocalDevice, name: str) -> bool:
     return any(space.name == name for space in device.store.spaces.all())
 
 
@@ -87,10 +87,10 @@ def _check_role(ticket: Ticket, known: Space | None, directory: str | None) -> N
         )
 
 
-def _check_joinable(device: Device, granted: Grant) -> None:
+def _check_joinable(device: LocalDevice, granted: Grant) -> None:
     if granted.read.receiver != device.key.public and not is_group(granted.read.receiver):
         raise UserError("this ticket is for another device; send the granter the output of 'willowd id'")
-    if device.store.ledger.access.revocations.kills(granted.read) and not granted.area.has_ended(
+    if device.store.access_store.access.revocations.kills(granted.read) and not granted.area.has_ended(
         device.clock()
     ):
         raise UserError("this ticket was revoked; ask the granter for a new one")

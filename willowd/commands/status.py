@@ -15,7 +15,7 @@ from store.index.problems import Stage
 from store.state.spaces import Folder, Space, veiled
 from willowd.commands import access_problems, key_problems, questions, waiting
 from willowd.commands.parties import party_text
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.engine.mirror import NO_ROOM
 from willowd.folders import marker
 from willowd.folders.deletions import count_held
@@ -41,7 +41,7 @@ _TWIN_NOTICE = 7 * 86400 * SECOND
 _MAX_WITHOUT_ROOM = 5
 
 
-def status(device: Device, daemon: DaemonReport) -> StatusReport:
+def status(device: LocalDevice, daemon: DaemonReport) -> StatusReport:
     """Reads only, so that it answers at once whatever else is going on."""
     spaces = device.store.spaces.all()
     problems = [
@@ -59,7 +59,7 @@ def status(device: Device, daemon: DaemonReport) -> StatusReport:
         for space in spaces
         for path, message in device.store.notices.recent(space.namespace)
     ]
-    names = {ids.to_text(key): name for name, key in device.store.ledger.names().items()}
+    names = {ids.to_text(key): name for name, key in device.store.access_store.names().items()}
     online = {peer.id for peer in daemon.peers}
     return StatusReport(
         id=ids.to_text(device.key.public),
@@ -69,7 +69,7 @@ def status(device: Device, daemon: DaemonReport) -> StatusReport:
         peers=[replace(peer, name=names.get(peer.id)) for peer in daemon.peers],
         absent=[
             AbsentReport(peer, names.get(peer), seen)
-            for peer, seen in _acquaintances(device)
+            for peer, seen in _address_book(device)
             if peer not in online
         ],
         revision=device.store.index.revision + device.store.spaces.database.revision,
@@ -78,7 +78,7 @@ def status(device: Device, daemon: DaemonReport) -> StatusReport:
     )
 
 
-def _full_home(device: Device) -> Iterator[str]:
+def _full_home(device: LocalDevice) -> Iterator[str]:
     if device.store.room.is_far_below_floor(device.store.directory):
         yield (
             f"the disk of {device.home.path} is nearly full, so no new files are taken from peers; "
@@ -86,8 +86,12 @@ def _full_home(device: Device) -> Iterator[str]:
         )
 
 
-def _space(device: Device, space: Space) -> SpaceReport:
-    now, entries, kills = device.clock(), device.store.entries, device.store.ledger.access.revocations.kills
+def _space(device: LocalDevice, space: Space) -> SpaceReport:
+    now, entries, kills = (
+        device.clock(),
+        device.store.entries,
+        device.store.access_store.access.revocations.kills,
+    )
     grants = [
         GrantReport(
             path=path_text(space.shown_path(grant.area.path)),
@@ -113,9 +117,9 @@ def _space(device: Device, space: Space) -> SpaceReport:
         grants=grants,
         folders=folders,
         files_to_fetch=files,
-        bytes_to_fetch=max(0, size - device.store.landing.bytes_done(space.namespace)),
+        bytes_to_fetch=max(0, size - device.store.downloads.bytes_done(space.namespace)),
         rate=device.store.meter.rate(space.namespace, now) if files else 0,
-        settled=entries.unsettled.is_clear(space.namespace, ()),
+        settled=entries.dirty_paths.is_clear(space.namespace, ()),
         only=list(map(path_text, space.only)),
         conflicts=sum(original_of(path[-1]) is not None for path in marked),
         held_deletions=sum(count_held(device.store, folder) for folder in space.folders),
@@ -147,33 +151,33 @@ def _summary(
     return "syncing" if space.name in busy else "up to date"
 
 
-def _waiting(device: Device, space: Space, daemon: DaemonReport) -> Iterator[str]:
+def _waiting(device: LocalDevice, space: Space, daemon: DaemonReport) -> Iterator[str]:
     """Says what waits for another device, unless a peer that is connected may yet see to it."""
     if all(peer.level for peer in daemon.peers if space.name in peer.spaces):
         yield from filter(None, [waiting.for_a_holder(device, space)])
         yield from waiting.for_content(device, space)
 
 
-def _acquaintances(device: Device) -> Iterator[tuple[str, str | None]]:
+def _address_book(device: LocalDevice) -> Iterator[tuple[str, str | None]]:
     """Leaves out those whose every grant has ended, or is for a space that this device has left."""
     store, now = device.store, device.clock()
-    access = store.ledger.access
+    access = store.access_store.access
     live = [
         c
-        for c in store.ledger.known.capabilities()
+        for c in store.access_store.known.capabilities()
         if store.spaces.get(c.namespace) and access.is_live(c, now)
     ]
     holders = {key for c in live for key in (*c.keys, *access.groups.members(c.receiver))}
-    for key, seen in store.acquaintances.last_seen().items():
+    for key, seen in store.address_book.last_seen().items():
         if key in holders:
             yield ids.to_text(key), None if seen is None else time_text(seen)
 
 
-def _state(device: Device, folder: Folder) -> str:
+def _state(device: LocalDevice, folder: Folder) -> str:
     return (device.store.phases.of(folder) if marker.is_present(folder) else Phase.PAUSED).value
 
 
-def _problems(device: Device, space: Space, report: SpaceReport) -> Iterator[tuple[Path, str]]:
+def _problems(device: LocalDevice, space: Space, report: SpaceReport) -> Iterator[tuple[Path, str]]:
     absent = {folder.path: folder for folder in space.folders if not marker.is_present(folder)}
     for path, folder in absent.items():
         yield path, pause_message(folder, absence(folder))

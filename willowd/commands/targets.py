@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from capabilities.errors import Malformed
 from capabilities.paths import Path, check_path, is_prefix
 from store.state.spaces import Space
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.folders.scope import is_selected
 from willowd.formats.text import split_target, target_text
@@ -14,7 +14,7 @@ from willowd.formats.text import split_target, target_text
 _MAX_HINTS = 10
 
 
-def find_space(device: Device, name: str) -> Space:
+def find_space(device: LocalDevice, name: str) -> Space:
     spaces = device.store.spaces.all()
     for space in spaces:
         if space.name == name.rstrip("/"):
@@ -26,7 +26,7 @@ def find_space(device: Device, name: str) -> Space:
     raise UserError(f"there is no space '{name}'; choose one of: {', '.join(space.name for space in spaces)}")
 
 
-def find_target(device: Device, target: str) -> tuple[Space, Path]:
+def find_target(device: LocalDevice, target: str) -> tuple[Space, Path]:
     """For commands that deal with files."""
     name, path = split_target(target)
     space = find_space(device, name)
@@ -37,7 +37,7 @@ def find_target(device: Device, target: str) -> tuple[Space, Path]:
     return space, path
 
 
-def find_granted(device: Device, target: str) -> tuple[Space, Path, Path | None]:
+def find_granted(device: LocalDevice, target: str) -> tuple[Space, Path, Path | None]:
     """With the path as capabilities name it, if this device can tell."""
     name, path = split_target(target)
     space = find_target(device, target)[0] if path else find_space(device, name)
@@ -49,20 +49,20 @@ def find_granted(device: Device, target: str) -> tuple[Space, Path, Path | None]
     return space, path, granted
 
 
-def refresh(device: Device, space: Space, path: Path) -> None:
+def refresh(device: LocalDevice, space: Space, path: Path) -> None:
     """Takes in edits at and below `path` that no scan has seen yet."""
     for folder in space.folders:
         if is_prefix(path, folder.path):
-            device.worker.scan(folder)
+            device.engine.scan(folder)
         elif folder == space.folder_for(path):
-            device.worker.scan(folder, [path])
-        device.worker.release_deletions(folder)
+            device.engine.scan(folder, [path])
+        device.engine.release_deletions(folder)
         if is_prefix(path, folder.path) and device.store.phases.awaits_scan(folder):  # rules have lapsed
-            device.worker.scan(folder)
-    device.worker.settle()
+            device.engine.scan(folder)
+    device.engine.settle()
 
 
-def exists(device: Device, space: Space, path: Path) -> bool:
+def exists(device: LocalDevice, space: Space, path: Path) -> bool:
     """Or has existed. Needs no scan."""
     folder = space.folder_for(path)
     if not path or (folder and os.path.lexists(folder.locate(path))):
@@ -70,7 +70,7 @@ def exists(device: Device, space: Space, path: Path) -> bool:
     return bool(device.store.entries.occupied(space.namespace, [path]))
 
 
-def check_may_write(device: Device, space: Space, path: Path) -> None:
+def check_may_write(device: LocalDevice, space: Space, path: Path) -> None:
     if device.publisher(space).capability_for(path) is None:
         target = target_text(space.name, path)
         if space.keyring and not space.keyring.holdings:
@@ -80,21 +80,21 @@ def check_may_write(device: Device, space: Space, path: Path) -> None:
         )
 
 
-def problems_at(device: Device, space: Space, path: Path) -> list[str]:
+def problems_at(device: LocalDevice, space: Space, path: Path) -> list[str]:
     problems = [
         problem for problem in device.store.problems.of(space.namespace) if is_prefix(path, problem.path)
     ]
     return [f"{target_text(space.name, problem.path)} {problem.message}" for problem in problems[:_MAX_HINTS]]
 
 
-def left_out(device: Device, space: Space, paths: Mapping[Path, bool]) -> set[Path]:
+def left_out(device: LocalDevice, space: Space, paths: Mapping[Path, bool]) -> set[Path]:
     """Those that are ignored or not selected here. `paths` says of each whether it is a directory."""
     found = {path for path in paths if not is_selected(space, path)}
     for folder in space.folders:
-        with device.worker.opened(folder) as (_, tree):
+        with device.engine.opened(folder) as (_, tree):
             if tree is not None:
                 scope, here = (
-                    device.worker.scope(space, tree),
+                    device.engine.scope(space, tree),
                     [p for p in paths if space.folder_for(p) == folder],
                 )
                 found |= {path for path in here if scope.excludes(path, is_directory=paths[path])}

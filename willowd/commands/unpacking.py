@@ -12,25 +12,25 @@ from protocol import pack as packs
 from protocol.briefing import Accounts, Briefing
 from protocol.messages import Chunk, Entries, Message, News, Ready
 from store.blobs.download import Download, Step
-from store.model.stored_entry import Held
-from store.peer.access_intake import Newsdesk
-from store.peer.audit_writer import Trail
-from store.peer.entry_intake import Intake
+from store.model.stored_entry import StoredEntry
+from store.peer.access_intake import AccessIntake
+from store.peer.audit_writer import AuditWriter
+from store.peer.entry_intake import EntryIntake
 from store.peer.view import View
 from store.state.spaces import Space
 from willowd.commands.parties import party_text
 from willowd.commands.targets import problems_at, refresh
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats.text import count_text
 from willowd.reports import Done
 
 # Finished files are written out once they add up to this.
-_LANDING_BYTES = 8 * 1024 * 1024
-_LANDING_FILES = 1000
+_UNCOMMITTED_BYTES = 8 * 1024 * 1024
+_UNCOMMITTED_FILES = 1000
 
 
-def unpack(device: Device, file: str) -> Done:
+def unpack(device: LocalDevice, file: str) -> Done:
     try:
         with open(file, "rb") as stream:
             return _Unpacking(device, stream).run()
@@ -48,14 +48,14 @@ def unpack(device: Device, file: str) -> Done:
 
 
 class _Unpacking:
-    def __init__(self, device: Device, stream: BinaryIO) -> None:
+    def __init__(self, device: LocalDevice, stream: BinaryIO) -> None:
         self._device = device
         self._stream = stream
         store, key, clock = device.store, device.key.public, device.clock
-        self._trail = Trail(store, "a pack", clock)
-        self._view = View(store, self._trail, clock)
-        self._newsdesk = Newsdesk(store, self._view, key, clock)
-        self._intake = Intake(store, self._view, key, clock)
+        self._audit_writer = AuditWriter(store, "a pack", clock)
+        self._view = View(store, self._audit_writer, clock)
+        self._access_intake = AccessIntake(store, self._view, key, clock)
+        self._intake = EntryIntake(store, self._view, key, clock)
         self._tried: set[int] = set()
         self._fetched = 0
 
@@ -91,7 +91,9 @@ class _Unpacking:
 
     def _admit(self, reader: packs.Reader) -> tuple[Space, bytes]:
         store, now, path = self._device.store, self._device.clock(), decode_path(reader.cover.path)
-        verdicts = [check_claim(c, reader.binding, store.ledger.access, now) for c in reader.cover.claims]
+        verdicts = [
+            check_claim(c, reader.binding, store.access_store.access, now) for c in reader.cover.claims
+        ]
         if len({(verdict.device, verdict.capability.namespace) for verdict in verdicts}) > 1:
             raise Malformed("its proofs do not belong together")
         space, maker = store.spaces.get(verdicts[0].capability.namespace), verdicts[0].device
@@ -102,12 +104,12 @@ class _Unpacking:
             )
         for verdict in verdicts:
             if isinstance(verdict, LapsedGrant):
-                self._trail.denied(verdict)
+                self._audit_writer.denied(verdict)
                 continue
-            for own in self._newsdesk.live_grants():
+            for own in self._access_intake.live_grants():
                 if self._view.widen(own, verdict, path):
-                    self._newsdesk.note_shared(own, verdict)
-        self._trail.flush()
+                    self._access_intake.note_shared(own, verdict)
+        self._audit_writer.flush()
         if self._view.areas():
             return space, maker
         if isinstance(last := verdicts[-1], LapsedGrant):
@@ -124,35 +126,35 @@ class _Unpacking:
         for message in takewhile(lambda message: not isinstance(message, Ready), messages):
             if not isinstance(message, News | Entries):
                 raise Malformed("its parts are out of order")
-            self._newsdesk.take_news(briefing.take(message))
+            self._access_intake.take_news(briefing.take(message))
             if isinstance(message, News):
                 for account in message.accounts:
                     accounts.add(account)
             else:
                 self._intake.accept(message.unpack())
         if not self._intake.has_passed_over:
-            self._newsdesk.add_accounts(accounts.paths)
+            self._access_intake.add_accounts(accounts.paths)
             self._intake.note_reconciled()
 
     def _has_untried(self) -> bool:
-        return any(held and held.seq not in self._tried for _, held in self._view.wanted(0))
+        return any(entry and entry.seq not in self._tried for _, entry in self._view.wanted(0))
 
     def _take_content(self, messages: Iterator[Message]) -> bool:
         """One pass over the pack. Whether anything came of it."""
         before, files, size = self._fetched, 0, 0
-        for held, chunks in self._files(messages):
-            if held.seq not in self._tried and (download := self._intake.begin(held)):
-                self._tried.add(held.seq)
+        for entry, chunks in self._files(messages):
+            if entry.seq not in self._tried and (download := self._intake.begin(entry)):
+                self._tried.add(entry.seq)
                 self._fetched += self._fill(download, chunks)
-                files, size = files + 1, size + held.sent_content.size
-                if files >= _LANDING_FILES or size >= _LANDING_BYTES:
-                    with self._device.worker.lock():
-                        self._device.store.landing.land()
+                files, size = files + 1, size + entry.sent_content.size
+                if files >= _UNCOMMITTED_FILES or size >= _UNCOMMITTED_BYTES:
+                    with self._device.engine.lock():
+                        self._device.store.downloads.commit()
                     files = size = 0
         self._work()
         return self._fetched > before
 
-    def _files(self, messages: Iterator[Message]) -> Iterator[tuple[Held, Iterator[bytes]]]:
+    def _files(self, messages: Iterator[Message]) -> Iterator[tuple[StoredEntry, Iterator[bytes]]]:
         current = b""
 
         def file_of(message: Message) -> bytes:
@@ -161,9 +163,9 @@ class _Unpacking:
             return current
 
         for entry_id, parts in groupby(messages, file_of):
-            held = self._device.store.entries.by_id(entry_id)
-            if held and self._view.shows(held):
-                yield held, (part.data for part in parts if isinstance(part, Chunk))
+            entry = self._device.store.entries.by_id(entry_id)
+            if entry and self._view.shows(entry):
+                yield entry, (part.data for part in parts if isinstance(part, Chunk))
 
     def _fill(self, download: Download, chunks: Iterator[bytes]) -> bool:
         failure = None
@@ -187,5 +189,5 @@ class _Unpacking:
 
     def _work(self) -> None:
         self._intake.wake_others()
-        while self._device.worker.work_a_little():
+        while self._device.engine.work_a_little():
             pass

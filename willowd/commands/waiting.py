@@ -7,9 +7,9 @@ from capabilities.paths import Path, is_prefix
 from capabilities.timestamps import SECOND
 from store.index.files import State
 from store.index.problems import Stage
-from store.model.stored_entry import Held
+from store.model.stored_entry import StoredEntry
 from store.state.spaces import Space, veiled
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.engine import repair
 from willowd.formats.text import count_text, path_text, target_text
 from willowd.platform import shell
@@ -20,7 +20,7 @@ PATIENCE = 3600 * SECOND
 _MAX_NAMES = 8
 
 
-def for_a_holder(device: Device, space: Space) -> str | None:
+def for_a_holder(device: LocalDevice, space: Space) -> str | None:
     """Says which deselected files are still here for want of another holder, if any are."""
     paths = device.store.entries.wanted.handovers.waiting(space.namespace)
     if not (paths and space.only):
@@ -32,16 +32,16 @@ def for_a_holder(device: Device, space: Space) -> str | None:
     )
 
 
-def for_content(device: Device, space: Space) -> Iterator[str]:
+def for_content(device: LocalDevice, space: Space) -> Iterator[str]:
     """Says which files no peer has been able to send, and what can be done about them."""
     own, others = _lacking(device, space)
-    if paths := {held.path for held in own}:
+    if paths := {entry.path for entry in own}:
         yield (
             f"waits for {count_text(len(paths), 'file')} that this device wrote and has lost, and that no "
             f"other device has sent back: {_names(paths)}; sync with a device that has them, put them back "
             f"from a backup, or give them up with {shell.command('confirm', space.name, '--about', 'lost')}"
         )
-    if paths := {veiled(held.path) if space.is_mirror else held.path for held in others}:
+    if paths := {veiled(entry.path) if space.is_mirror else entry.path for entry in others}:
         target = target_text(space.name, min(paths))
         if not space.is_mirror and device.publisher(space).capability_for(min(paths)):
             way_out = f"delete each everywhere, as with {shell.command('rm', target)}"
@@ -53,9 +53,9 @@ def for_content(device: Device, space: Space) -> Iterator[str]:
         )
 
 
-def give_up(device: Device, space: Space, below: Path, undo: bool) -> list[str]:
+def give_up(device: LocalDevice, space: Space, below: Path, undo: bool) -> list[str]:
     """Answers the question that `for_content` asks about this device's own files."""
-    lost = [held for held in _lacking(device, space)[0] if is_prefix(below, held.path)]
+    lost = [entry for entry in _lacking(device, space)[0] if is_prefix(below, entry.path)]
     if not lost:
         return []
     if undo:
@@ -75,17 +75,17 @@ def undo_hint(space: Space) -> str:
     )
 
 
-def _lacking(device: Device, space: Space) -> tuple[list[Held], list[Held]]:
+def _lacking(device: LocalDevice, space: Space) -> tuple[list[StoredEntry], list[StoredEntry]]:
     """Returns the entries to report: first those that this device can take back, and then the rest."""
     store, now, publisher = device.store, device.clock(), device.publisher(space)
     wanted, namespace = store.entries.wanted, space.namespace
     if not wanted.has_any(namespace):
         return [], []
-    peers, seen = _peers(device, space), store.acquaintances.last_seen()
+    peers, seen = _peers(device, space), store.address_book.last_seen()
     has_company = any(now - (seen.get(peer) or 0) < PATIENCE for peer in peers)
     found = {
-        held.id: held
-        for held in (
+        entry.id: entry
+        for entry in (
             *wanted.written_by(namespace, device.key.public, only_denied=has_company),
             *wanted.denied_before(namespace, now - PATIENCE if peers else None),
         )
@@ -93,17 +93,17 @@ def _lacking(device: Device, space: Space) -> tuple[list[Held], list[Held]]:
     # These have a line of their own, with the true cause.
     explained = {*store.problems.below(namespace, Stage.FETCH, ())}
     explained.update(*(store.files.in_state(folder, State.DAMAGED) for folder in space.folders))
-    own: list[Held] = []
-    others: list[Held] = []
-    for held in found.values():
-        if held.path not in explained:
-            (own if publisher.wrote(held) and publisher.capability_for(held.path) else others).append(held)
+    own: list[StoredEntry] = []
+    others: list[StoredEntry] = []
+    for entry in found.values():
+        if entry.path not in explained:
+            (own if publisher.wrote(entry) and publisher.capability_for(entry.path) else others).append(entry)
     return own, others
 
 
-def _peers(device: Device, space: Space) -> set[bytes]:
+def _peers(device: LocalDevice, space: Space) -> set[bytes]:
     """Returns the other devices that are known to have a live grant for the space."""
-    access, now = device.store.ledger.access, device.clock()
+    access, now = device.store.access_store.access, device.clock()
     live = [read for read in device.store.reads(space) if access.is_live(read, now)]
     keys = {key for read in live for key in (*read.keys, *access.groups.members(read.receiver))}
     return keys - {device.key.public, space.namespace}

@@ -53,7 +53,7 @@ class Home:
     def settings(self) -> Settings:
         return read_settings(self.path / "settings.toml")
 
-    def settings_stamp(self) -> object:
+    def settings_stat(self) -> object:
         with suppress(OSError):
             found = (self.path / "settings.toml").stat()
             return found.st_mtime_ns, found.st_ctime_ns, found.st_size

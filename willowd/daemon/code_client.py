@@ -22,7 +22,7 @@ _ROUND_SECONDS = 0.5
 _SECOND_THOUGHTS = 2
 
 
-class Search:
+class CodeClient:
     def __init__(self, me: Self, code: Code, candidates: Callable[[], Iterable[Address]]) -> None:
         self._me = me
         self._code = code

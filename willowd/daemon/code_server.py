@@ -10,7 +10,7 @@ import trio
 
 from protocol.pairing import Introduction, Knock, WrongCode
 from willowd.commands import contacts, grants, sharing
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import FAILURES, UserError, explain
 from willowd.formats import codes, ids
 from willowd.formats.codes import Code
@@ -80,8 +80,8 @@ class Invitation:
         raise UserError(str(self.outcome))
 
 
-class Invitations:
-    def __init__(self, device: Device, announce: Callable[[], None] = lambda: None) -> None:
+class CodeServer:
+    def __init__(self, device: LocalDevice, announce: Callable[[], None] = lambda: None) -> None:
         """`announce` is called for each new code, so that whoever uses it has heard of this device."""
         self._device = device
         self._announce = announce

@@ -10,21 +10,23 @@ from typing import Any
 import trio
 
 from willowd.control import wire
-from willowd.daemon.dispatcher import Desk, in_own_thread
+from willowd.daemon.dispatcher import Dispatcher, in_own_thread
 from willowd.errors import FAILURES, UserError, explain, ungrouped
 from willowd.platform import local_socket
 
 log = logging.getLogger("willowd")
 
 
-async def serve(desk: Desk, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
-    with local_socket.listen(desk.daemon.device.home.path) as (server, secret):
+async def serve(
+    dispatcher: Dispatcher, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
+) -> None:
+    with local_socket.listen(dispatcher.daemon.device.home.path) as (server, secret):
         listener = trio.SocketListener(trio.socket.from_stdlib_socket(server))
         task_status.started()
-        await trio.serve_listeners(partial(_answer, desk, secret), [listener])
+        await trio.serve_listeners(partial(_answer, dispatcher, secret), [listener])
 
 
-async def _answer(desk: Desk, secret: str, stream: trio.SocketStream) -> None:
+async def _answer(dispatcher: Dispatcher, secret: str, stream: trio.SocketStream) -> None:
     caller = _Caller(stream)
 
     async def stop_when_the_caller_goes() -> None:
@@ -37,11 +39,13 @@ async def _answer(desk: Desk, secret: str, stream: trio.SocketStream) -> None:
         request, reply = await in_own_thread(caller.request, secret), b""
         with ungrouped():
             async with trio.open_nursery() as nursery:
-                if desk.waits(request["command"]):
+                if dispatcher.waits(request["command"]):
                     nursery.start_soon(stop_when_the_caller_goes)
                 body = caller.body() if request["body"] else None
                 reply = wire.pack_message(
-                    result=await desk.perform(request["command"], request["arguments"], body, caller.emit)
+                    result=await dispatcher.perform(
+                        request["command"], request["arguments"], body, caller.emit
+                    )
                 )
                 nursery.cancel_scope.cancel()
     except (EOFError, trio.BrokenResourceError):

@@ -10,9 +10,9 @@ import trio
 from msgspec.structs import replace
 
 from capabilities.timestamps import SECOND
-from willowd.daemon.code_server import Invitations
-from willowd.daemon.scheduler import Upkeep
-from willowd.device import Device
+from willowd.daemon.code_server import CodeServer
+from willowd.daemon.scheduler import Scheduler
+from willowd.device import LocalDevice
 from willowd.errors import FAILURES, UserError
 from willowd.formats import ids
 from willowd.formats.addresses import Address, Network, Web, parse_address
@@ -43,15 +43,15 @@ NOT_WHOLE = (
 
 class Daemon:
     def __init__(
-        self, device: Device, network: Network, address: Address, nursery: trio.Nursery, *, watch: bool
+        self, device: LocalDevice, network: Network, address: Address, nursery: trio.Nursery, *, watch: bool
     ) -> None:
         """`network` is as the user gave it, with the interface that is in use."""
         self.device = device
         self.address = address
         self.peers = Peers(device, address.port)
         self.dialler = Dialler(self.peers, nursery)
-        self.upkeep = Upkeep(device, self.follow_settings, watch=watch)
-        self.invitations = Invitations(device, self.search)
+        self.scheduler = Scheduler(device, self.follow_settings, watch=watch)
+        self.code_server = CodeServer(device, self.search)
         self._network = network
         self.discovers = network.discovery and device.settings.discovery
         self._discovery_trouble: str | None = None
@@ -82,13 +82,13 @@ class Daemon:
         with suppress(*FAILURES):  # whatever else needs the disk reports it
             self.dialler.own_addresses = own_addresses(self.address)
             if self._is_lasting:  # a `sync` is gone before anyone could use its address
-                self.device.store.acquaintances.note_own(map(str, reachable_at(self.address)))
+                self.device.store.address_book.note_own(map(str, reachable_at(self.address)))
         self.follow_settings()
         self.dialler.hurry()
 
-    def _follow_acquaintances(self) -> None:
+    def _follow_address_book(self) -> None:
         """Starts a search when a ticket names a granter that this device has not met."""
-        last_seen = self.device.store.acquaintances.last_seen()
+        last_seen = self.device.store.address_book.last_seen()
         before, self._unmet = self._unmet, {device for device, seen in last_seen.items() if seen is None}
         if self._discovery:
             self._discovery.is_eager = bool(self._unmet) and not self.peers.connected
@@ -96,7 +96,7 @@ class Daemon:
                 self._discovery.search()
 
     def wake(self) -> None:
-        self.upkeep.wake()
+        self.scheduler.wake()
         self.peers.wake_all()
 
     def follow_spaces(self) -> None:
@@ -106,20 +106,20 @@ class Daemon:
 
     def follow_settings(self) -> None:
         """And the addresses that peers were last seen at, for where multicast is blocked."""
-        settings, crowd = self.device.settings, self.peers.crowd
-        crowd.upload.rate, crowd.download.rate = (
+        settings, budget = self.device.settings, self.peers.budget
+        budget.upload.rate, budget.download.rate = (
             settings.upload_limit or None,
             settings.download_limit or None,
         )
         with suppress(*FAILURES):  # the last ones still hold
             self.dialler.remember(self._targets())
-            self._follow_acquaintances()
+            self._follow_address_book()
 
     def _targets(self) -> list[Target]:
         targets = []
         if self._network.discovery:
             targets += [Target((address,), named=True) for address in self.device.settings.peers]
-            for device, texts in self.device.store.acquaintances.addresses().items():
+            for device, texts in self.device.store.address_book.addresses().items():
                 addresses = [
                     a for a in map(parse_address, texts) if a and may_dial(a, self._network.interface)
                 ]
@@ -147,10 +147,10 @@ class Daemon:
             for address in addresses:
                 nursery.start_soon(self.dialler.keep_dialling, Target((address,), named=True))
             while max(peers.last_level.values()) < began and store.live_grants(self.device.clock()):
-                await peers.changed.next_ring.wait()
+                await peers.changed.next_event.wait()
             with trio.move_on_after(_LINGER_SECONDS):
                 while not peers.all_level:
-                    await peers.changed.next_ring.wait()
+                    await peers.changed.next_event.wait()
             nursery.cancel_scope.cancel()
         if peers.last_level[True] >= began:
             return
@@ -188,7 +188,7 @@ class Daemon:
             for peer, connection in self.peers.connected.items()
         ]
         troubles = [f"{source} {message}" for source, message in self.peers.troubles().items()]
-        own = filter(None, (*self.upkeep.troubles, self._discovery_trouble))
+        own = filter(None, (*self.scheduler.troubles, self._discovery_trouble))
         return DaemonReport(
             str(self.address),
             peers,
@@ -200,7 +200,7 @@ class Daemon:
 
 
 @asynccontextmanager
-async def open_daemon(device: Device, network: Network, *, watch: bool) -> AsyncIterator[Daemon]:
+async def open_daemon(device: LocalDevice, network: Network, *, watch: bool) -> AsyncIterator[Daemon]:
     """Without `watch`, a change made meanwhile is seen only at the next full scan."""
     settings, store = device.settings, device.store
     network = replace(
@@ -228,13 +228,13 @@ async def open_daemon(device: Device, network: Network, *, watch: bool) -> Async
         async with trio.open_nursery() as nursery:
             daemon = Daemon(device, network, address, nursery, watch=watch)
             wake = from_any_thread(daemon.wake)
-            device.worker.checkpoint = _check_cancelled
-            device.worker.on_missing = from_any_thread(daemon.upkeep.note_missing)
+            device.engine.checkpoint = _check_cancelled
+            device.engine.on_missing = from_any_thread(daemon.scheduler.note_missing)
             store.index.on_change = partial(_call_each, on_change, wake)
-            store.spaces.on_change = store.ledger.on_change = from_any_thread(daemon.follow_spaces)
+            store.spaces.on_change = store.access_store.on_change = from_any_thread(daemon.follow_spaces)
             daemon.peers.on_change = daemon.follow_settings
-            nursery.start_soon(daemon.upkeep.run)
-            nursery.start_soon(listener.accept, listeners, daemon.peers, daemon.invitations.answer)
+            nursery.start_soon(daemon.scheduler.run)
+            nursery.start_soon(listener.accept, listeners, daemon.peers, daemon.code_server.answer)
             daemon.dialler.add(network.peers)
             daemon.follow_settings()
             nursery.start_soon(daemon.follow_network)
@@ -250,8 +250,8 @@ async def open_daemon(device: Device, network: Network, *, watch: bool) -> Async
             nursery.cancel_scope.cancel()
     finally:
         device.listening = device.gateway = None
-        device.worker.on_missing = lambda: None
-        store.index.on_change = store.spaces.on_change = store.ledger.on_change = on_change
+        device.engine.on_missing = lambda: None
+        store.index.on_change = store.spaces.on_change = store.access_store.on_change = on_change
         for opened in listeners:
             opened.socket.close()
 

@@ -9,7 +9,7 @@ import trio
 from willowd.commands import sharing
 from willowd.commands.registry import perform
 from willowd.commands.targets import find_space
-from willowd.daemon.code_client import Search
+from willowd.daemon.code_client import CodeClient
 from willowd.daemon.daemon import NOT_WHOLE, Daemon
 from willowd.errors import UserError
 from willowd.formats import codes, ids
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _ABSENCE_SECONDS = 30
 
 
-class Desk:
+class Dispatcher:
     def __init__(self, daemon: Daemon, nursery: trio.Nursery) -> None:
         self.daemon = daemon
         self.stopped = trio.Event()
@@ -75,7 +75,7 @@ class Desk:
         found = (
             Done(target) if target else await in_own_thread(sharing.target_for, self.daemon.device, directory)
         )
-        invitation = await self.daemon.invitations.offer(str(found.result), write, lifetime)
+        invitation = await self.daemon.code_server.offer(str(found.result), write, lifetime)
         self._nursery.start_soon(invitation.end_unless_awaited)
         self.daemon.dialler.add(Address(*peer) for peer in peers)
         addresses = list(map(str, self.daemon.device.addresses()))
@@ -83,14 +83,14 @@ class Desk:
 
     async def _await_share(self, code: str) -> Done:
         """A code lasts only while someone waits for it to be used."""
-        invitation = self.daemon.invitations.find(code)
+        invitation = self.daemon.code_server.find(code)
         try:
             return await invitation.wait()
         finally:
             invitation.withdraw()
 
     async def _withdraw(self, code: str) -> None:
-        self.daemon.invitations.find(code).withdraw()
+        self.daemon.code_server.find(code).withdraw()
 
     async def _redeem(
         self,
@@ -101,13 +101,13 @@ class Desk:
         peers: Iterable[tuple[str, int]] = (),
     ) -> JoinReport:
         device, dialler, parsed = self.daemon.device, self.daemon.dialler, codes.parse_code(code)
-        if self.daemon.invitations.is_own(parsed):
+        if self.daemon.code_server.is_own(parsed):
             raise UserError(
                 "that code is this device's own; use it on the other device, or here with another --home"
             )
         await in_own_thread(sharing.check_destination, device, directory, parent, name)
         named = [Address(*peer) for peer in peers]
-        gift, address = await Search(
+        gift, address = await CodeClient(
             sharing.introduction(device), parsed, lambda: [*named, *dialler.addresses()]
         ).run()
         with trio.CancelScope(shield=True):  # the code is spent
@@ -124,7 +124,7 @@ class Desk:
         )
         peers.wake_all()
         while True:
-            ring, connection = peers.changed.next_ring, peers.connected.get(key)
+            notified, connection = peers.changed.next_event, peers.connected.get(key)
             if connection and namespace in connection.exchange.namespaces:
                 last_there = trio.current_time()
                 if connection.level_since is not None and connection.level_since >= began:
@@ -132,7 +132,7 @@ class Desk:
             elif trio.current_time() > last_there + _ABSENCE_SECONDS:
                 raise UserError("the other device has gone; the folder goes on filling when it is back")
             with trio.move_on_after(_ABSENCE_SECONDS / 10):
-                await ring.wait()
+                await notified.wait()
         if not connection.exchange.whole:
             raise UserError(NOT_WHOLE)
 

@@ -11,13 +11,13 @@ import trio
 from capabilities.paths import Path
 from capabilities.timestamps import SECOND
 from store.state.spaces import Folder
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.engine import housekeeping
 from willowd.errors import FAILURES, IndexDamaged, explain
 from willowd.folders.read_ahead import REST_SECONDS
 from willowd.folders.rollback import is_being_copied
 from willowd.folders.unfinished import POLL_SECONDS
-from willowd.net.notifier import Bell
+from willowd.net.notifier import Notifier
 
 log = logging.getLogger("willowd")
 
@@ -64,17 +64,17 @@ class _Watch:
         self.trouble = cause and _report(self.trouble, message)
 
 
-class Upkeep:
-    def __init__(self, device: Device, on_settings: Callable[[], None], *, watch: bool) -> None:
+class Scheduler:
+    def __init__(self, device: LocalDevice, on_settings: Callable[[], None], *, watch: bool) -> None:
         self._on_settings = on_settings
         self._device = device
         self._watches_wanted = watch
-        self._bell = Bell()
+        self._notifier = Notifier()
         self._reader = trio.CapacityLimiter(1)
         self._watches: dict[Folder, _Watch] = {}
         self._first_missing = self._last_missing = math.inf
         self._next_sweep = self._polled_at = -math.inf
-        self._settings_stamp: object = None
+        self._settings_stat: object = None
         self._trouble: str | None = None
         self._settings_trouble: str | None = None
 
@@ -84,7 +84,7 @@ class Upkeep:
         return list(filter(None, (self._trouble, self._settings_trouble, *watching)))
 
     def wake(self) -> None:
-        self._bell.ring()
+        self._notifier.notify()
 
     def note_missing(self) -> None:
         self._last_missing = trio.current_time()
@@ -95,7 +95,7 @@ class Upkeep:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._watch_settings)
             while not self._device.store.index.damaged:
-                ring = self._bell.next_ring
+                notified = self._notifier.next_event
                 self._follow_folders(nursery)
                 try:
                     has_more = await self._round(nursery)
@@ -117,7 +117,7 @@ class Upkeep:
                             *scans,
                         )
                     ):
-                        await ring.wait()
+                        await notified.wait()
             raise IndexDamaged
 
     @property
@@ -129,39 +129,39 @@ class Upkeep:
 
     @property
     def _poll_at(self) -> float:
-        return math.inf if self._device.worker.unfinished.is_empty else self._polled_at + POLL_SECONDS
+        return math.inf if self._device.engine.unfinished.is_empty else self._polled_at + POLL_SECONDS
 
     @property
     def _room_at(self) -> float:
-        is_waiting = self._device.worker.housekeeping.is_waiting
+        is_waiting = self._device.engine.housekeeping.is_waiting
         return trio.current_time() + housekeeping.POLL_SECONDS if is_waiting else math.inf
 
     @property
     def _expiry_at(self) -> float:
-        end = self._device.steward.next_expiry
+        end = self._device.grant_manager.next_expiry
         return math.inf if end is None else trio.current_time() + (end - self._device.clock()) / SECOND
 
     async def _round(self, nursery: trio.Nursery) -> bool:
         """One batch of each kind of work, so that a bulk transfer does not hold up an edit made here."""
         device, in_thread = self._device, trio.to_thread.run_sync
-        if (stamp := device.home.settings_stamp()) != self._settings_stamp:
-            self._settings_stamp = stamp
+        if (file_stat := device.home.settings_stat()) != self._settings_stat:
+            self._settings_stat = file_stat
             await in_thread(self._reload_settings)
             self._on_settings()
         if trio.current_time() >= self._poll_at:
             self._polled_at = trio.current_time()
-            for folder, paths in (await in_thread(device.worker.poll_unfinished)).items():
+            for folder, paths in (await in_thread(device.engine.poll_unfinished)).items():
                 if folder in self._watches:
                     self._watches[folder].changed |= paths
         for folder, watch in list(self._watches.items()):
             changed, watch.changed, began = watch.changed, set(), trio.current_time()
             if began >= watch.next_scan:
                 watch.is_trusted = watch.is_running
-                await in_thread(device.worker.scan, folder)
+                await in_thread(device.engine.scan, folder)
                 watch.scanned_at = trio.current_time()
                 watch.scan_seconds = watch.scanned_at - began
             elif changed:
-                large = await in_thread(device.worker.scan_quickly, folder, changed)
+                large = await in_thread(device.engine.scan_quickly, folder, changed)
                 for path in large - watch.reading.keys():
                     watch.reading[path] = True
                     nursery.start_soon(self._read_ahead, folder, watch, path)
@@ -170,15 +170,15 @@ class Upkeep:
         if trio.current_time() >= self._release_at and not self._expects_more_missing():
             self._first_missing = self._last_missing = math.inf
             for folder in list(self._watches):
-                await in_thread(device.worker.release_deletions, folder)
-        has_more = await in_thread(device.worker.work_a_little)
+                await in_thread(device.engine.release_deletions, folder)
+        has_more = await in_thread(device.engine.work_a_little)
         if trio.current_time() >= self._next_sweep and not has_more:
-            await in_thread(device.worker.sweep)
+            await in_thread(device.engine.sweep)
             self._next_sweep = trio.current_time() + _SWEEP_SECONDS
         return has_more
 
     async def _read_ahead(self, folder: Folder, watch: _Watch, path: Path) -> None:
-        read = partial(self._device.worker.read_large, folder, path)
+        read = partial(self._device.engine.read_large, folder, path)
         while not await trio.to_thread.run_sync(read, limiter=self._reader, abandon_on_cancel=True):
             watch.reading[path] = False
             await trio.sleep(REST_SECONDS)
@@ -195,7 +195,7 @@ class Upkeep:
     async def _watch_settings(self) -> None:
         while True:
             await trio.sleep(_SETTINGS_SECONDS)
-            if self._device.home.settings_stamp() != self._settings_stamp:
+            if self._device.home.settings_stat() != self._settings_stat:
                 self.wake()
 
     def _reload_settings(self) -> None:

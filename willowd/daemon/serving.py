@@ -7,17 +7,17 @@ import trio
 
 from willowd.daemon import control_server
 from willowd.daemon.daemon import open_daemon
-from willowd.daemon.dispatcher import Desk
-from willowd.device import Device
+from willowd.daemon.dispatcher import Dispatcher
+from willowd.device import LocalDevice
 from willowd.errors import ungrouped
 from willowd.formats.addresses import Network
 
 
 @asynccontextmanager
-async def serving(device: Device, network: Network, *, watch: bool) -> AsyncIterator[Desk]:
+async def serving(device: LocalDevice, network: Network, *, watch: bool) -> AsyncIterator[Dispatcher]:
     with ungrouped():
         async with open_daemon(device, network, watch=watch) as daemon, trio.open_nursery() as nursery:
-            desk = Desk(daemon, nursery)
-            await nursery.start(control_server.serve, desk)
-            yield desk
+            dispatcher = Dispatcher(daemon, nursery)
+            await nursery.start(control_server.serve, dispatcher)
+            yield dispatcher
             nursery.cancel_scope.cancel()

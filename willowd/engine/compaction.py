@@ -23,7 +23,7 @@ _STEP_BYTES = 8 * 1024 * 1024
 
 
 def compact_before(store: Store, newest: Past) -> Iterator[None]:
-    """Compacts the two versions before `newest`, if they are alike. Take each step with the worker's lock.
+    """Compacts the two versions before `newest`, if they are alike. Take each step with the engine's lock.
 
     The newest stays the very file that was displaced. Nothing depends on it, since a program may still
     write to it. After any trouble a version simply stays whole.

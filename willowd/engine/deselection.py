@@ -7,7 +7,7 @@ from store.blobs.copies import Copy
 from store.index.files import Indexed, State
 from store.index.problems import describe
 from store.model.content import Content
-from store.model.stored_entry import Held
+from store.model.stored_entry import StoredEntry
 from store.state.spaces import Space
 from store.store import Store
 from willowd.folders.planner import Planner, Refused
@@ -54,21 +54,21 @@ class Deselection:
     def release(self, copy: Copy) -> bool:
         """Parts a spooled copy from its entries if it may go, and returns whether it did."""
         users = self._store.entries.using(copy.id)
-        if self._wrote_any([held for held in users if held.live]):
+        if self._wrote_any([entry for entry in users if entry.live]):
             return False
         awaited = self._awaited(copy.record.content, self._publisher.catalogue.at(copy.path))
-        covered = {held.id for sources in awaited for held in sources}
-        awaited += [[held] for held in users if held.live and held.id not in covered]
+        covered = {entry.id for sources in awaited for entry in sources}
+        awaited += [[entry] for entry in users if entry.live and entry.id not in covered]
         if not self._are_held_elsewhere(awaited):
             self._need(awaited)
             return False
-        for held in users:
-            self._store.entries.unlink(held)
+        for entry in users:
+            self._store.entries.unlink(entry)
         return True
 
     def note_settled(self, outcome: Outcome) -> None:
         if self._space.only:
-            self._settled.update(held.seq for version in outcome.versions for held in version.sources)
+            self._settled.update(entry.seq for version in outcome.versions for entry in version.sources)
 
     def finish(self) -> None:
         """Leaves just those handovers at the batch's paths that something still waits for."""
@@ -78,21 +78,21 @@ class Deselection:
     def _is_still_there(self, planner: Planner, old: Indexed) -> bool:
         """Looks at the disk, because scans pass over what is not selected."""
         try:
-            stamp = planner.tree.stamp(old.path)
+            file_stat = planner.tree.stat(old.path)
         except OSError as error:
             raise Refused(f"is left out by 'only', but cannot be read: {describe(error)}") from None
-        if stamp is None:
+        if file_stat is None:
             self._store.files.remove(planner.folder, old.path)
             if old.copy:
                 self._store.copies.forget(old.copy)
-        elif stamp.lasting != old.stamp.lasting and not (stamp.is_directory and old.stamp.is_directory):
+        elif file_stat.lasting != old.stat.lasting and not (file_stat.is_directory and old.stat.is_directory):
             raise Refused(
                 "was changed after 'only' left it out, so it is kept and not sent; move it away, or select "
                 f"everything with {shell.command('only', self._space.name)} to send it"
             )
-        return stamp is not None
+        return file_stat is not None
 
-    def _awaited(self, content: Content, outcome: Outcome) -> list[Sequence[Held]]:
+    def _awaited(self, content: Content, outcome: Outcome) -> list[Sequence[StoredEntry]]:
         """Returns the entries of each version that a peer must hold before this content goes."""
         if content.size == 0:
             return []
@@ -101,18 +101,18 @@ class Deselection:
             v.sources for v in versions if v.content.size and not (v.is_here and self._wrote_any(v.sources))
         ]
 
-    def _are_held_elsewhere(self, awaited: Sequence[Sequence[Held]]) -> bool:
+    def _are_held_elsewhere(self, awaited: Sequence[Sequence[StoredEntry]]) -> bool:
         return all(any(map(self._is_confirmed, sources)) for sources in awaited)
 
-    def _is_confirmed(self, held: Held) -> bool:
-        confirmed = self._handovers.confirmed_at(held)
+    def _is_confirmed(self, entry: StoredEntry) -> bool:
+        confirmed = self._handovers.confirmed_at(entry)
         if confirmed is not None and abs(self._now - confirmed) > ANSWER_LIFETIME:
-            self._handovers.remove([held.seq])
+            self._handovers.remove([entry.seq])
             return False
         return confirmed is not None
 
-    def _need(self, awaited: Sequence[Sequence[Held]]) -> None:
-        self._needed |= {held.seq for sources in awaited for held in sources}
+    def _need(self, awaited: Sequence[Sequence[StoredEntry]]) -> None:
+        self._needed |= {entry.seq for sources in awaited for entry in sources}
 
-    def _wrote_any(self, entries: Sequence[Held]) -> bool:
+    def _wrote_any(self, entries: Sequence[StoredEntry]) -> bool:
         return any(map(self._publisher.wrote, entries))

@@ -12,15 +12,15 @@ from store.index.phases import Phase
 from store.index.problems import Stage, describe
 from store.state.spaces import Folder, Space
 from store.store import Store
-from willowd.access.grant_manager import Steward
+from willowd.access.grant_manager import GrantManager
 from willowd.config.settings import Settings
 from willowd.engine import mirror, repair
 from willowd.engine.housekeeping import Housekeeping
-from willowd.engine.merge_planner import Settler
+from willowd.engine.merge_planner import MergePlanner
 from willowd.folders import branches, corruption, drives, late_saves, marker, rollback, spool
 from willowd.folders.deletions import Deletions
 from willowd.folders.indexer import Indexer
-from willowd.folders.opener import Access
+from willowd.folders.opener import FolderOpener
 from willowd.folders.placer import Change, Placer
 from willowd.folders.planner import Planner
 from willowd.folders.read_ahead import ReadAhead
@@ -38,25 +38,25 @@ from willowd.merging.publisher import Publisher
 _BATCH = 1000
 
 
-class Worker:
+class SyncEngine:
     """Every method blocks, and may be called from any thread."""
 
     def __init__(
         self,
         store: Store,
-        steward: Steward,
+        grant_manager: GrantManager,
         clock: Clock,
         publisher: Callable[[Space], Publisher],
         settings: Callable[[], Settings],
     ) -> None:
         self._store = store
-        self._steward = steward
+        self._grant_manager = grant_manager
         self._clock = clock
         self._publisher = publisher
         self._settings = settings
         self.unfinished = UnfinishedFiles(clock)
         self._read_ahead = ReadAhead(self.unfinished, clock)
-        self._access = Access(store, clock)
+        self._opener = FolderOpener(store, clock)
         self._rule_memory = RuleMemory()
         self._rules_copied: dict[Folder, int] = {}  # This is the revision that each marker has.
         self.housekeeping = Housekeeping(store, clock, settings)
@@ -72,7 +72,7 @@ class Worker:
             try:
                 yield
             except BaseException:
-                self._access.distrust()
+                self._opener.distrust()
                 raise
 
     def check_progress(self) -> None:
@@ -98,7 +98,7 @@ class Worker:
     def work_a_little(self) -> bool:
         """Does the scans that were asked for, and one batch of the rest. Whether there may be more."""
         self._store.apply_news()
-        self._steward.keep_up()
+        self._grant_manager.keep_up()
         self.examine_suspects()
         for folder in self._store.spaces.folders():
             if self._store.phases.awaits_scan(folder):
@@ -147,7 +147,7 @@ class Worker:
             for folder in self.unfinished.folders():
                 with self.opened(folder) as (_, tree):
                     changed[folder], updates = self.unfinished.poll(folder, tree)
-                self._store.entries.unsettled.add_each([(folder.namespace, path) for path in updates])
+                self._store.entries.dirty_paths.add_each([(folder.namespace, path) for path in updates])
         return changed
 
     def release_deletions(self, folder: Folder) -> None:
@@ -156,7 +156,7 @@ class Worker:
         with self.lock():
             for directory in self._rule_memory.let_lapse(folder):
                 # A scan reads no rules for an empty directory, so it would not see that they have changed.
-                store.entries.unsettled.add_below(folder.namespace, directory)
+                store.entries.dirty_paths.add_below(folder.namespace, directory)
                 store.phases.ask_for_scan(folder)
             if store.files.has_missing(folder):
                 with self.opened(folder) as (space, tree):
@@ -171,7 +171,7 @@ class Worker:
     def opened(self, folder: Folder) -> Iterator[tuple[Space | None, Tree | None]]:
         """No tree if the folder is paused, or has been left."""
         space = self._store.spaces.get(folder.namespace)
-        tree = self._access.open(folder) if space and folder in space.folders else None
+        tree = self._opener.open(folder) if space and folder in space.folders else None
         with tree or ExitStack():
             yield space, tree
 
@@ -185,7 +185,7 @@ class Worker:
                 placer = Placer(self._store, tree, writer, self.scope(space, tree), self._clock)
                 placer.apply(changes)
         except OSError as error:
-            self._access.pause(
+            self._opener.pause(
                 folder, f"{os.fsdecode(folder.directory)} cannot be written: {describe(error)}"
             )
             return
@@ -227,7 +227,7 @@ class Worker:
                 store.problems.note(folder.namespace, Stage.SCAN, folder.path, None)
                 return set()
             if phase is not Phase.READY:  # what arrived meanwhile has been passed over
-                store.entries.unsettled.add_below(folder.namespace, folder.path)
+                store.entries.dirty_paths.add_below(folder.namespace, folder.path)
             if phase is Phase.RECONCILED and (rules := marker.earlier_rules(folder)):
                 store.spaces.earlier_rules.take_in(folder.namespace, rules)
             self._copy_earlier_rules(folder)
@@ -255,7 +255,7 @@ class Worker:
             if phase is not Phase.READY:
                 store.phases.set(folder, Phase.READY)
             if is_full and store.phases.note_rules(folder, scope.fingerprint) and phase is Phase.READY:
-                store.entries.unsettled.add_below(folder.namespace, folder.path)
+                store.entries.dirty_paths.add_below(folder.namespace, folder.path)
                 for drive in (other for other in space.folders if other.outer == folder.id):
                     store.phases.ask_for_scan(drive)
             if is_full or indexer.found_changes:
@@ -266,13 +266,13 @@ class Worker:
             store.phases.ask_for_scan(folder)
         # A file cannot stand where a directory still has children, so their deletions do not wait.
         # Under a new doubt all are held, so there is nothing to wait for either.
-        is_newly_doubted = is_full and indexer.doubt is not None and not indexer.doubt.is_scanned
-        if scanner.replaced_a_directory or is_newly_doubted:
+        is_newly_suspect = is_full and indexer.suspicion is not None and not indexer.suspicion.is_scanned
+        if scanner.replaced_a_directory or is_newly_suspect:
             self.release_deletions(folder)
         elif indexer.found_missing or self._rule_memory.is_lapsing(folder):
             self.on_missing()
         if is_full:
-            rollback.note_scanned(store, folder, indexer.doubt, self._clock())
+            rollback.note_scanned(store, folder, indexer.suspicion, self._clock())
         return reader.left_unread
 
     def _copy_earlier_rules(self, folder: Folder) -> None:
@@ -288,20 +288,20 @@ class Worker:
         with self._store.index.transaction():
             for stage in (Stage.WRITE, Stage.WAIT):
                 for path in self._store.problems.below(folder.namespace, stage, folder.path):
-                    self._store.entries.unsettled.add(folder.namespace, path)
+                    self._store.entries.dirty_paths.add(folder.namespace, path)
 
     def _settle_batch(self) -> bool:
         store = self._store
         with self.lock():
-            store.landing.land()
-            marks = store.entries.unsettled.oldest(_BATCH)
+            store.downloads.commit()
+            marks = store.entries.dirty_paths.oldest(_BATCH)
             changed = defaultdict(list)
             for _, namespace, path in marks:
                 changed[namespace].append(path)
             for space in filter(None, map(store.spaces.get, changed)):
                 self._settle_paths(space, changed[space.namespace], marks[-1][0])
             if marks:
-                store.entries.unsettled.drop_up_to(marks[-1][0])
+                store.entries.dirty_paths.drop_up_to(marks[-1][0])
             return self.housekeeping.step() or bool(marks)
 
     def _settle_paths(self, space: Space, paths: list[Path], last_mark: int) -> None:
@@ -312,12 +312,12 @@ class Worker:
             return
         with ExitStack() as stack:
             ready = [folder for folder in space.folders if store.phases.of(folder) is Phase.READY]
-            trees = [stack.enter_context(tree) for tree in map(self._access.open, ready) if tree]
+            trees = [stack.enter_context(tree) for tree in map(self._opener.open, ready) if tree]
             planners = {tree.folder: Planner(store, tree, self.scope(space, tree)) for tree in trees}
             with store.index.transaction():
                 paths += repair.keep_forks(store, space, publisher, planners)
                 lone = store.entries.lone(space.namespace, last_mark)
-                Settler(store, space, publisher, planners, self._clock()).plan(paths, lone)
+                MergePlanner(store, space, publisher, planners, self._clock()).plan(paths, lone)
                 for planner in planners.values():
                     arrivals = Arrivals(store, planner.folder, last_mark)
                     planner.changes = [

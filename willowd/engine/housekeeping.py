@@ -21,7 +21,7 @@ _BACKLOG_FACTOR = 1.5
 
 
 class Housekeeping:
-    """Owns the queue of versions to compact. Hold the worker's lock, except to read `is_waiting`."""
+    """Owns the queue of versions to compact. Hold the engine's lock, except to read `is_waiting`."""
 
     def __init__(self, store: Store, clock: Clock, settings: Callable[[], Settings]) -> None:
         self._store = store
@@ -101,7 +101,7 @@ class Housekeeping:
         if not (copies := store.copies.unwanted()):
             return
         awaited = store.copies.awaited(copies)
-        is_settled = not store.entries.unsettled.oldest(1)
+        is_settled = not store.entries.dirty_paths.oldest(1)
         with store.index.transaction():
             for copy in copies:
                 age = now - (copy.retired or 0)
@@ -114,17 +114,17 @@ class Housekeeping:
                     store.room.expendable.look_again()
 
     def _was_replaced(self, copy: Copy) -> bool:
-        return any(held.live and held.copy for held in self._store.entries.at(copy.namespace, copy.path))
+        return any(entry.live and entry.copy for entry in self._store.entries.at(copy.namespace, copy.path))
 
     def _resume_waiters(self) -> bool:
         store = self._store
         if not (ready := store.room.take_ready()):
             return False
         with store.index.transaction():
-            store.entries.unsettled.add_each(ready)
+            store.entries.dirty_paths.add_each(ready)
             for namespace, path in ready:
-                for held in filter(store.entries.wanted.has, store.entries.at(namespace, path)):
+                for entry in filter(store.entries.wanted.has, store.entries.at(namespace, path)):
                     # An entry that is wanted anew reaches every connection, also one that had given it up.
-                    store.entries.wanted.set_to(held, False)
-                    store.entries.wanted.set_to(held, True)
+                    store.entries.wanted.set_to(entry, False)
+                    store.entries.wanted.set_to(entry, True)
         return True

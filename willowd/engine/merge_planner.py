@@ -8,7 +8,7 @@ from capabilities.paths import Path
 from store.index.files import Indexed, State
 from store.index.problems import Stage
 from store.model.records import covers
-from store.model.stored_entry import Held
+from store.model.stored_entry import StoredEntry
 from store.state.spaces import Folder, Space
 from store.store import Store
 from willowd.engine.deselection import Deselection
@@ -26,7 +26,7 @@ _SET_ASIDE = (
 )
 
 
-class Settler:
+class MergePlanner:
     """Plans one batch of one space. Call it inside a transaction of the index."""
 
     def __init__(
@@ -42,7 +42,7 @@ class Settler:
         self._deselection = Deselection(store, space, publisher, now)
         self._troubled = {(p.stage, p.path) for p in store.problems.of(space.namespace)}
 
-    def plan(self, changed: Iterable[Path], lone: Sequence[Held]) -> None:
+    def plan(self, changed: Iterable[Path], lone: Sequence[StoredEntry]) -> None:
         """`lone` are the entries at changed paths that have no other at or below them."""
         done = self._plan_new_files(lone)
         # A directory exists as long as something is below it, so a change bears on every ancestor.
@@ -65,40 +65,40 @@ class Settler:
             self._retire(path, deleted=deleted)
         self._deselection.finish()
 
-    def _plan_new_files(self, lone: Sequence[Held]) -> set[Path]:
+    def _plan_new_files(self, lone: Sequence[StoredEntry]) -> set[Path]:
         """With nothing to merge, replace or retire, these go together. The rest is left to `_settle`."""
         store, space = self._store, self._space
         marked = store.entries.marked(space.namespace) if lone else []
         unusual = {path for _, path in self._troubled}
         for folder in self._planners if lone else ():
             marked += store.files.marked(folder)
-            unusual |= store.files.among(folder, [held.path for held in lone])
+            unusual |= store.files.among(folder, [entry.path for entry in lone])
         near_conflicts = {
             path[:length] for path in marked for length, name in enumerate(path) if original_of(name)
         }
         plain = []
-        for held in lone:
+        for entry in lone:
             if (
-                held.path not in unusual
-                and held.path[:-1] not in near_conflicts
-                and is_selected(space, held.path)
+                entry.path not in unusual
+                and entry.path[:-1] not in near_conflicts
+                and is_selected(space, entry.path)
             ):
                 with suppress(Malformed, Refused):
-                    if self._plan_new_file(held):
-                        plain.append(held)
+                    if self._plan_new_file(entry):
+                        plain.append(entry)
         store.entries.wanted.add_all(
-            [held for held in plain if held.copy is None and held.record.content.size]
+            [entry for entry in plain if entry.copy is None and entry.record.content.size]
         )
-        return {held.path for held in plain}
+        return {entry.path for entry in plain}
 
-    def _plan_new_file(self, held: Held) -> bool:
-        version, folder = Version.of_entry(held), self._space.folder_for(held.path)
+    def _plan_new_file(self, entry: StoredEntry) -> bool:
+        version, folder = Version.of_entry(entry), self._space.folder_for(entry.path)
         if version.kind is not Kind.FILE or folder is None:
             return version.kind is Kind.FILE
         planner = self._planners.get(folder)
-        if planner is None or planner.excludes(held.path, None, version):
+        if planner is None or planner.excludes(entry.path, None, version):
             return False
-        planner.plan(held.path, None, version)
+        planner.plan(entry.path, None, version)
         return True
 
     def _settle(self, path: Path, planner: Planner | None) -> Outcome:
@@ -109,7 +109,7 @@ class Settler:
         if any(adopted):
             outcome = self._catalogue.at(path)
             if outcome.losers:  # their conflict copies may have had their turn in this batch
-                self._store.entries.unsettled.add(self._space.namespace, path)
+                self._store.entries.dirty_paths.add(self._space.namespace, path)
         self._clear_problem(Stage.WRITE, path)
         self._clear_problem(Stage.WAIT, path)
         try:
@@ -131,29 +131,29 @@ class Settler:
 
     def _mark(self, path: Path, outcome: Outcome, *, wanted: bool) -> None:
         """Notes which records are shown, and which of them lack their content."""
-        live = {held.id for version in outcome.shown for held in version.sources}
+        live = {entry.id for version in outcome.shown for entry in version.sources}
         lacking = {version.sources[0].id for version in outcome.shown if wanted and not version.is_here}
         for version in outcome.versions:
-            for held in version.sources:
-                if held.path == path:
-                    self._store.entries.set_live(held, held.id in live)
-                    if held.copy is None:
-                        self._store.entries.wanted.set_to(held, held.id in lacking)
+            for entry in version.sources:
+                if entry.path == path:
+                    self._store.entries.set_live(entry, entry.id in live)
+                    if entry.copy is None:
+                        self._store.entries.wanted.set_to(entry, entry.id in lacking)
         if not lacking:
             self._clear_problem(Stage.FETCH, path)
 
     def _adopt(self, path: Path, version: Version, old: Indexed | None) -> bool:
         """Lets records share a copy of their content that is at their own path already."""
-        lacking = [held for held in version.sources if held.copy is None]
+        lacking = [entry for entry in version.sources if entry.copy is None]
         if not lacking or version.content.size == 0:
             return False
         copies = self._store.copies
         near = [copies.get(old.copy if old else None), *copies.of_path(self._space.namespace, path)]
         equal = [copy for copy in near if copy and copy.record.content == version.content]
         adopted = False
-        for held in reversed(lacking):
-            if copy := next((copy for copy in equal if copy.may_fill(held, self._now)), None):
-                copies.adopt(copy, held)
+        for entry in reversed(lacking):
+            if copy := next((copy for copy in equal if copy.may_fill(entry, self._now)), None):
+                copies.adopt(copy, entry)
                 adopted = True
         return adopted
 
@@ -181,9 +181,9 @@ class Settler:
         return (
             outcome.winner is None
             and old.state in (State.SYNCED, State.EXCLUDED)
-            and not old.stamp.is_directory
+            and not old.stat.is_directory
             and not any(covers(version.vector, old.record.vector) for version in outcome.versions)
-            and self._store.aside.explains(self._space.namespace, old.path, old.record)
+            and self._store.rejected.explains(self._space.namespace, old.path, old.record)
         )
 
     def _clear_problem(self, stage: Stage, path: Path) -> None:

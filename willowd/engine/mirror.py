@@ -29,28 +29,28 @@ def try_again(store: Store) -> None:
     """For when there may be more room."""
     for space in store.spaces.all():
         waiting = store.problems.below(space.namespace, Stage.WRITE, ()) if space.is_mirror else ()
-        store.entries.unsettled.add_each([(space.namespace, path) for path in waiting])
+        store.entries.dirty_paths.add_each([(space.namespace, path) for path in waiting])
 
 
 def _settle_path(store: Store, namespace: bytes, path: Path) -> bool:
     """Whether all that is current there fits."""
     entries = store.entries.at(namespace, path)
-    standing = [held.record.vector for held in entries if not held.doubted]
-    current = [held for held in entries if not any(dominates(v, held.record.vector) for v in standing)]
-    for held in entries:
-        store.entries.set_live(held, held in current)
-        if held not in current and store.entries.wanted.has(held):
-            store.entries.wanted.set_to(held, False)
+    standing = [entry.record.vector for entry in entries if not entry.quarantined]
+    current = [entry for entry in entries if not any(dominates(v, entry.record.vector) for v in standing)]
+    for entry in entries:
+        store.entries.set_live(entry, entry in current)
+        if entry not in current and store.entries.wanted.has(entry):
+            store.entries.wanted.set_to(entry, False)
             store.quota.note_freed()
     stale = [c for c in store.copies.of_path(namespace, path) if all(h.copy != c.id for h in current)]
-    lacking, fits = [held for held in current if held.copy is None and held.record.content.size], True
-    for held in lacking:
-        size = held.record.content.size
-        if store.entries.wanted.has(held) or store.quota.take(size):
-            store.entries.wanted.set_to(held, True)
+    lacking, fits = [entry for entry in current if entry.copy is None and entry.record.content.size], True
+    for entry in lacking:
+        size = entry.record.content.size
+        if store.entries.wanted.has(entry) or store.quota.take(size):
+            store.entries.wanted.set_to(entry, True)
         elif stale and store.quota.take(size - sum(copy.record.content.size for copy in stale)):
             _drop(store, stale)
-            store.entries.wanted.set_to(held, True)
+            store.entries.wanted.set_to(entry, True)
         else:
             fits = False
     if not lacking:  # until then the old version spares fetching the chunks that stay

@@ -11,7 +11,7 @@ from capabilities.timestamps import SECOND
 from store.index.files import State
 from store.index.forks import Fork
 from store.model.records import Vector, covers
-from store.model.stored_entry import Held
+from store.model.stored_entry import StoredEntry
 from store.state.spaces import Folder, Space
 from store.store import Store
 from willowd.folders.placer import Change, Purpose
@@ -99,21 +99,21 @@ def withdraw_lost(store: Store, space: Space, publisher: Publisher) -> None:
     withdraw(store, space, publisher, store.entries.wanted.denied_for(space.namespace, PATIENCE))
 
 
-def withdraw(store: Store, space: Space, publisher: Publisher, lost: Iterable[Held]) -> int:
+def withdraw(store: Store, space: Space, publisher: Publisher, lost: Iterable[StoredEntry]) -> int:
     """Takes back own records, so that all devices can show one version again, and returns how many.
 
     A device that has the content after all sees a fork, and keeps it as a conflict copy.
     """
     count = 0
-    for held in lost:
-        folder = space.folder_for(held.path)
-        old = store.files.get(folder, held.path) if folder and folder.path != held.path else None
+    for entry in lost:
+        folder = space.folder_for(entry.path)
+        old = store.files.get(folder, entry.path) if folder and folder.path != entry.path else None
         if old and old.state is State.DAMAGED:  # what is left of it may be all that there is
             continue
         here = Version.of_record(old.record) if old and not old.local else NOTHING
-        recorded = any(v.identity == here.identity for v in publisher.catalogue.at(held.path).versions)
+        recorded = any(v.identity == here.identity for v in publisher.catalogue.at(entry.path).versions)
         with suppress(Invalid), store.index.transaction():
-            written = publisher.withdraw(held.path, NOTHING if recorded else here)
+            written = publisher.withdraw(entry.path, NOTHING if recorded else here)
             if old and not recorded and (copy := store.copies.get(old.copy)):
                 store.copies.adopt(copy, written.sources[0])
             count += 1

@@ -41,7 +41,7 @@ def keep_reachable(store: Store, tree: Tree, publisher: Publisher, placed: Itera
     for copy in sorted(placed):
         for original in publisher.catalogue.originals(copy):
             repository = repository_of(tree.folder, copy)
-            authors = (held for v in publisher.catalogue.at(original).shown for held in v.sources)
+            authors = (entry for v in publisher.catalogue.at(original).shown for entry in v.sources)
             if repository is not None and any(map(publisher.wrote, authors)):
                 with suppress(OSError):
                     found = _contested(tree, original[len(repository) :], original, copy)
@@ -96,7 +96,7 @@ def _refs(tree: Tree, repository: Path) -> dict[bytes, bytes]:
     refs = {ref: commit for commit, ref in packed}
     pending = [(*repository, b"refs")]
     while pending:
-        if (stamp := tree.stamp(path := pending.pop())) and stamp.is_directory:
+        if (file_stat := tree.stat(path := pending.pop())) and file_stat.is_directory:
             pending += [(*path, name) for name in tree.children(path)]
         else:
             refs[b"/".join(path[len(repository) :])] = tree.read(path, _MAX_FILE).strip()
@@ -106,9 +106,9 @@ def _refs(tree: Tree, repository: Path) -> dict[bytes, bytes]:
 def _has_object(tree: Tree, repository: Path, commit: bytes) -> bool:
     """Git fails on a ref to an object that it lacks. A pack's index lists its objects' ids as bytes."""
     objects, wanted = (*repository, b"objects"), bytes.fromhex(commit.decode())
-    if tree.stamp((*objects, commit[:2], commit[2:])):
+    if tree.stat((*objects, commit[:2], commit[2:])):
         return True
-    packs = tree.children((*objects, b"pack")) if tree.stamp((*objects, b"pack")) else []
+    packs = tree.children((*objects, b"pack")) if tree.stat((*objects, b"pack")) else []
     indexes = [(*objects, b"pack", name) for name in packs if name.endswith(b".idx")]
     return any(
         wanted in block for index in indexes for block in _overlapping_blocks(tree, index, len(wanted))

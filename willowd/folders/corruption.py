@@ -32,7 +32,7 @@ BOTH_KEPT = (
 def confirm(store: Store, suspect: Suspect, tree: Tree | None) -> Path | None:
     """Reads a chunk that did not match again, and returns the path of a file that must now be scanned.
 
-    Hold the worker's lock. `tree` is that of the copy's folder, if it has one.
+    Hold the engine's lock. `tree` is that of the copy's folder, if it has one.
     """
     copy = store.copies.get(suspect.copy)
     if copy is None or (copy.folder and tree is None) or not store.chunks.is_damaged(copy, suspect):
@@ -41,7 +41,7 @@ def confirm(store: Store, suspect: Suspect, tree: Tree | None) -> Path | None:
         store.copies.forget(copy.id)
         return None
     old = store.files.get(tree.folder, copy.place)
-    if old is None or old.state is not State.SYNCED or tree.stamp(old.path) != old.stamp:
+    if old is None or old.state is not State.SYNCED or tree.stat(old.path) != old.stat:
         return None
     # A save changes the stamp, unless it came within one tick of the last, or the file was open.
     if old.sure:

@@ -21,7 +21,7 @@ _BATCH = 500
 
 
 class Deletions:
-    """Sends or holds the deletions of one open folder. Hold the worker's lock."""
+    """Sends or holds the deletions of one open folder. Hold the engine's lock."""
 
     def __init__(self, store: Store, tree: Tree, publisher: Publisher, now: int) -> None:
         self._store = store
@@ -32,16 +32,19 @@ class Deletions:
 
     def release(self, *, guard: bool) -> None:
         store, folder = self._store, self._folder
-        missing, doubt = store.files.in_state(folder, State.MISSING), store.markers.doubt(folder)
+        missing, suspicion = store.files.in_state(folder, State.MISSING), store.markers.suspicion(folder)
         is_mass_deletion = guard and self._is_mass_deletion(missing)
-        holds_all = is_mass_deletion or rollback.holds_all(store, folder, doubt)
+        holds_all = is_mass_deletion or rollback.holds_all(store, folder, suspicion)
 
         def hold_or_send(old: Indexed) -> None:
-            outcome = self._publisher.catalogue.at(old.path) if holds_all or doubt else None
-            is_doubted = (
-                outcome and doubt and doubt.is_likely and rollback.is_newer_than_backup(outcome, doubt)
+            outcome = self._publisher.catalogue.at(old.path) if holds_all or suspicion else None
+            is_suspect = (
+                outcome
+                and suspicion
+                and suspicion.is_likely
+                and rollback.is_newer_than_backup(outcome, suspicion)
             )
-            if outcome and outcome.winner and (holds_all or is_doubted):
+            if outcome and outcome.winner and (holds_all or is_suspect):
                 store.files.set_state(folder, old.path, State.HELD)
             else:
                 self._drop(old, publish=True)
@@ -58,14 +61,16 @@ class Deletions:
         if len(missing) <= MASS_DELETION:
             return False
         store, folder = self._store, self._folder
-        stamps = store.files.stamps(folder)
+        file_stats = store.files.file_stats(folder)
         present = [
-            stamp.lasting for stamp, state in stamps if state is State.SYNCED and not stamp.is_directory
+            file_stat.lasting
+            for file_stat, state in file_stats
+            if state is State.SYNCED and not file_stat.is_directory
         ]
         # A file that was only renamed has not vanished, and nor has one that git has packed.
         still_here = set(present)
         rows = (store.files.get(folder, path) for path in set(missing) - packed_away(store, folder, missing))
-        gone = sum(not row.stamp.is_directory and row.stamp.lasting not in still_here for row in rows if row)
+        gone = sum(not row.stat.is_directory and row.stat.lasting not in still_here for row in rows if row)
         return gone > max(MASS_DELETION, len(present))
 
     def _each(self, paths: list[Path], act: Callable[[Indexed], None]) -> None:
@@ -96,7 +101,7 @@ class Deletions:
             store.files.set_state(self._folder, path, State.SYNCED)
             return
         store.files.remove(self._folder, path)
-        store.entries.unsettled.add(self._folder.namespace, path)
+        store.entries.dirty_paths.add(self._folder.namespace, path)
         if old.copy:
             store.copies.forget(old.copy)
 

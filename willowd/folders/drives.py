@@ -7,7 +7,7 @@ reach it by a rename on its own file system.
 from contextlib import suppress
 
 from capabilities.paths import Path
-from store.index.files import Stamp, State
+from store.index.files import FileStat, State
 from store.index.phases import Phase
 from store.index.problems import Stage, describe
 from store.state.spaces import Folder, Space
@@ -37,7 +37,7 @@ def adopt(store: Store, tree: Tree, path: Path, *, insist: bool = False) -> bool
     outer = tree.folder
     rows = list(filter(None, (store.files.get(outer, below) for below in store.files.below(outer, path))))
     # An earlier release indexed the files of a drive as the folder's own.
-    present = [row for row in rows if _is_on_disk(tree, row.path, row.stamp)]
+    present = [row for row in rows if _is_on_disk(tree, row.path, row.stat)]
     if not insist and any(row.state is State.SYNCED for row in set(rows) - set(present)):
         return False
     drive = Folder(
@@ -85,12 +85,12 @@ def give_up(store: Store, drive: Folder, publisher: Publisher, *, delete: bool) 
         others = {folder.id for folder in store.spaces.folders() if folder != drive}
         store.copies.forget_outside(drive.namespace, others)
         store.problems.note(drive.namespace, Stage.SCAN, drive.path, None)
-        store.entries.unsettled.add_below(drive.namespace, drive.path)
+        store.entries.dirty_paths.add_below(drive.namespace, drive.path)
     store.spaces.remove_drive(drive)
-    return sum(not row.stamp.is_directory for row in rows)
+    return sum(not row.stat.is_directory for row in rows)
 
 
-def _is_on_disk(tree: Tree, path: Path, known: Stamp) -> bool:
+def _is_on_disk(tree: Tree, path: Path, known: FileStat) -> bool:
     with suppress(OSError):
         found = tree.find(path)
         return found is not None and (found.size, found.mtime) == (known.size, known.mtime)

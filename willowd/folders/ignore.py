@@ -79,13 +79,13 @@ class Ignores:
         )
         return digest(b"".join(sorted(parts)))
 
-    def doubts(self) -> Iterator[tuple[Path, str]]:
+    def warnings(self) -> Iterator[tuple[Path, str]]:
         """Tells of the files read so far that cannot be used, or may not mean what their authors did."""
         for directory, versions in self._files.items():
             refusals = [
                 f"holds back its directory, because it {r.refusal}" for r in versions.values() if r.refusal
             ]
-            if messages := refusals or [rules.doubt for rules in versions.values() if rules.doubt]:
+            if messages := refusals or [rules.warning for rules in versions.values() if rules.warning]:
                 yield (*directory, IGNORE_FILE), messages[0]
 
     def _enter(self, directory: Path) -> _Directory:

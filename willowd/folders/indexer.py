@@ -12,13 +12,13 @@ from capabilities.paths import Path
 from capabilities.timestamps import Clock
 from store.blobs.copies import NewCopy
 from store.fs.permissions import privacy_of
-from store.index.files import Hold, Indexed, Stamp, State
+from store.index.files import FileStat, Hold, Indexed, State
 from store.model.stored_entry import Origin
 from store.store import Store
 from willowd.folders import corruption, databases, repositories, rollback
 from willowd.folders.reader import Reader
 from willowd.folders.scope import Scope
-from willowd.folders.tree import Sighting, Tree, Use, is_executable, is_touched
+from willowd.folders.tree import ScannedFile, Tree, Use, is_executable, is_touched
 from willowd.merging.conflict_names import original_of
 from willowd.merging.meta import Kind
 from willowd.merging.publisher import Publisher
@@ -37,12 +37,12 @@ _READ_ONLY = (
 
 class _Found(NamedTuple):
     path: Path
-    sighting: Sighting
+    scanned: ScannedFile
     old: Indexed | None
 
 
 class Indexer:
-    """Indexes and publishes what one scan finds. Hold the worker's lock."""
+    """Indexes and publishes what one scan finds. Hold the engine's lock."""
 
     def __init__(
         self,
@@ -65,34 +65,36 @@ class Indexer:
         self._batch: list[_Found] = []
         self._batch_bytes = 0
         self._after_objects: list[_Found] = []  # A repository's refs are published last.
-        self.doubt = store.markers.doubt(tree.folder)
+        self.suspicion = store.markers.suspicion(tree.folder)
         self.problems: dict[Path, str] = {}
         self.found_changes = False
         self.found_missing = False
         self.rules_changed = False
 
-    def examine(self, path: Path, stamp: Stamp, *, indexed: bool, has_journal: bool = False) -> None:
+    def examine(self, path: Path, file_stat: FileStat, *, indexed: bool, has_journal: bool = False) -> None:
         """Reads the file if it may differ from its row. A database can change in its journal alone."""
         old = self._store.files.get(self._folder, path) if indexed else None
-        if old and old.stamp == stamp and old.sure and not has_journal and self._needs_no_reading(old):
+        if old and old.stat == file_stat and old.sure and not has_journal and self._needs_no_reading(old):
             return
         try:
-            sighting = self._reader.read(path, stamp, old, self._publisher.key_for(path))
+            scanned = self._reader.read(path, file_stat, old, self._publisher.key_for(path))
         except OSError as error:
             if not (error.errno == errno.EIO and old and old.state is State.DAMAGED):
                 raise
             self.problems[path] = corruption.UNREADABLE
             return
-        if sighting is None:
+        if scanned is None:
             if problem := self._reader.problem(path):
                 self.problems[path] = problem
             return
         repository = repositories.repository_of(self._folder, path)
-        if repository is not None and not (stamp.is_directory or repositories.is_object(repository, path)):
-            self._after_objects.append(_Found(path, sighting, old))
+        if repository is not None and not (
+            file_stat.is_directory or repositories.is_object(repository, path)
+        ):
+            self._after_objects.append(_Found(path, scanned, old))
             return
-        self._batch.append(_Found(path, sighting, old))
-        self._batch_bytes += stamp.size
+        self._batch.append(_Found(path, scanned, old))
+        self._batch_bytes += file_stat.size
         if len(self._batch) >= _BATCH_FILES or self._batch_bytes >= _BATCH_BYTES:
             self._flush()
 
@@ -126,7 +128,7 @@ class Indexer:
                 for found in batch
                 if not (
                     found.old
-                    or found.sighting.snapshot
+                    or found.scanned.snapshot
                     or original_of(found.path[-1])
                     or self._obstacle(found.path)
                 )
@@ -135,11 +137,11 @@ class Indexer:
             # These go first, or a directory would be taken as known because of its new children.
             for found in (found for found in batch if found.path not in first):
                 try:
-                    self._index(found.path, found.sighting, found.old)
+                    self._index(found.path, found.scanned, found.old)
                 except Invalid as error:
                     self.problems[found.path] = f"cannot be sent: {error}"
                 finally:
-                    if found.sighting.snapshot or (found.old and found.old.copy is None):
+                    if found.scanned.snapshot or (found.old and found.old.copy is None):
                         self._drop_unused_snapshots(found)
             self._index_first_versions([found for found in batch if found.path in first])
             if self._store.index.revision != revision:
@@ -168,7 +170,7 @@ class Indexer:
         it is in conflict with the newer version if it is ever sent, and does not replace that.
         """
         files = self._store.files
-        if not (self.doubt and self.doubt.is_likely):
+        if not (self.suspicion and self.suspicion.is_likely):
             files.exclude(self._folder, path)
             return
         with self._store.index.transaction():
@@ -181,18 +183,18 @@ class Indexer:
         """Where nothing was ever recorded there is nothing to merge or settle, so these go in together."""
         store, folder = self._store, self._folder
         entries, copies, rows = [], [], []
-        for path, sighting, _ in found:
+        for path, scanned, _ in found:
             try:
-                authorised, record = self._publisher.sign_first(path, sighting.version)
+                authorised, record = self._publisher.sign_first(path, scanned.version)
             except Invalid as error:
                 self.problems[path] = f"cannot be sent: {error}"
                 continue
             entries.append(authorised)
-            rows.append(Indexed(path, sighting.stamp, record, None, sighting.sure))
-            if sighting.manifest and record.content.size:
+            rows.append(Indexed(path, scanned.stat, record, None, scanned.sure))
+            if scanned.manifest and record.content.size:
                 origin = Origin(folder.namespace, path, authorised.entry.subspace, authorised.entry.timestamp)
                 copies.append(
-                    NewCopy(origin, sighting.manifest, record.meta, folder, store.copies.new_name(), path)
+                    NewCopy(origin, scanned.manifest, record.meta, folder, store.copies.new_name(), path)
                 )
             self.found_changes = True
             self.rules_changed |= is_rule_file(path[-1])
@@ -203,32 +205,32 @@ class Indexer:
         )
         store.files.put_all(folder, rows)
 
-    def _index(self, path: Path, sighting: Sighting, old: Indexed | None) -> None:
-        stamp, sure, obstacle = sighting.stamp, sighting.sure, self._obstacle(path)
+    def _index(self, path: Path, scanned: ScannedFile, old: Indexed | None) -> None:
+        file_stat, sure, obstacle = scanned.stat, scanned.sure, self._obstacle(path)
         base = Version.of_record(old.record) if old else None
-        found = _with_unchanged_modes(sighting, old, base)
+        found = _with_unchanged_modes(scanned, old, base)
         outcome = self._publisher.catalogue.at(path)
-        if old and base and _has_changed_unseen(old, base, sighting):
-            self._keep_both(old, base, replace(sighting, version=found), outcome, obstacle)
+        if old and base and _has_changed_unseen(old, base, scanned):
+            self._keep_both(old, base, replace(scanned, version=found), outcome, obstacle)
             return
         touch = False
         if old and base and old.state is State.DAMAGED:
             known = self._recognise(found, outcome, base)
         elif old and base and not old.local and base.identity == found.identity:
-            has_new_bit = is_executable(old.stamp) != is_executable(stamp)
+            has_new_bit = is_executable(old.stat) != is_executable(file_stat)
             is_news = (
                 has_new_bit
-                or is_touched(old.stamp, stamp)
+                or is_touched(old.stat, file_stat)
                 or self._has_new_privacy(old, base, found, outcome)
             )
             touch = not (has_new_bit or found.is_directory)
             # A mere touch must not contest a real change that is on its way.
             if is_news and not obstacle and _wins(outcome, found.identity):
                 known = None
-            elif old.copy is None and found.content.size and not sighting.snapshot:
+            elif old.copy is None and found.content.size and not scanned.snapshot:
                 known = next((v for v in outcome.shown if v.identity == found.identity), base)
             else:
-                self._keep(old, replace(old, stamp=stamp, sure=sure))
+                self._keep(old, replace(old, stat=file_stat, sure=sure))
                 return
         else:
             known = self._recognise(found, outcome, base if old and old.local else None)
@@ -237,54 +239,52 @@ class Indexer:
             if is_loser and not obstacle and not (old and old.hold):
                 known = None
             # The question about a backup is over by the time that another obstacle goes, so it is asked now.
-            may_be_sent = not obstacle or ((self.doubt or (old and old.hold)) and obstacle != _READ_ONLY)
+            may_be_sent = not obstacle or ((self.suspicion or (old and old.hold)) and obstacle != _READ_ONLY)
             if known is None and may_be_sent and not self._joining:
-                hold = rollback.hold_for(found, old, outcome, self.doubt, is_fresh=not sure)
+                hold = rollback.hold_for(found, old, outcome, self.suspicion, is_fresh=not sure)
                 if hold is Hold.DISCARD:
                     known = found
                 elif hold:
                     if obstacle:
                         self.problems[path] = obstacle
-                    self._keep_unsent(path, sighting, old, hold)
+                    self._keep_unsent(path, scanned, old, hold)
                     return
         if known is not None:
             meta = replace(found.meta, label=known.meta.label, past=known.meta.past)
             version = replace(known, meta=meta, content=found.content)
         elif obstacle is None:
             waited = base is not None and base.kind is Kind.DELETED and outcome.winner is not None
-            blind, is_open = waited or (self._joining and old is None), sighting.use is not Use.NONE
+            blind, is_open = waited or (self._joining and old is None), scanned.use is not Use.NONE
             version = self._publisher.write(path, found, base, blind=blind, touch=touch, is_open=is_open)
         else:
             self.problems[path] = obstacle
-            self._keep_unsent(path, sighting, old, old.hold if old else Hold.NONE)
+            self._keep_unsent(path, scanned, old, old.hold if old else Hold.NONE)
             return
-        self._store_row(path, sighting, old, version)
+        self._store_row(path, scanned, old, version)
 
     def _keep_both(
-        self, old: Indexed, base: Version, sighting: Sighting, outcome: Outcome, obstacle: str | None
+        self, old: Indexed, base: Version, scanned: ScannedFile, outcome: Outcome, obstacle: str | None
     ) -> None:
         """Publishes bytes that may be damage beside the earlier version, and not as its successor."""
         path, earlier = old.path, next((v for v in outcome.shown if v.identity == base.identity), None)
         # A mirror would drop this device's earlier version, and cannot make a conflict copy of it.
         is_own = earlier is not None and any(map(self._publisher.wrote, earlier.sources))
         if earlier and is_own and not earlier.is_here and is_sealed(self._folder.namespace):
-            self._store.files.put(self._folder, replace(old, stamp=sighting.stamp))
+            self._store.files.put(self._folder, replace(old, stat=scanned.stat))
             self.problems[path] = corruption.AWAITS_EARLIER
             return
         if obstacle:
             self.problems[path] = obstacle
-            self._keep_unsent(path, sighting, old, Hold.NONE)
+            self._keep_unsent(path, scanned, old, Hold.NONE)
         else:
-            self._store_row(
-                path, sighting, old, self._publisher.write(path, sighting.version, None, wins=True)
-            )
+            self._store_row(path, scanned, old, self._publisher.write(path, scanned.version, None, wins=True))
         if obstacle != _READ_ONLY:  # A reader's change is never sent, so it makes no conflict copy.
             self._store.notices.add(self._folder.namespace, "changed unseen", path, corruption.BOTH_KEPT)
 
-    def _keep_unsent(self, path: Path, sighting: Sighting, old: Indexed | None, hold: Hold) -> None:
+    def _keep_unsent(self, path: Path, scanned: ScannedFile, old: Indexed | None, hold: Hold) -> None:
         """Indexes a change that is not published, with the version that it began from."""
-        record, identity = old.record if old else NOTHING.record(), sighting.version.identity
-        row = Indexed(path, sighting.stamp, record, None, sighting.sure, State.LOCAL, identity, hold)
+        record, identity = old.record if old else NOTHING.record(), scanned.version.identity
+        row = Indexed(path, scanned.stat, record, None, scanned.sure, State.LOCAL, identity, hold)
         if row != old:
             self._store.files.put(self._folder, row)
         # Reading a file again is no change, or an update that waits for it would be tried for ever.
@@ -292,12 +292,12 @@ class Indexer:
             self._supersede(path, old)
         self.found_missing |= hold is Hold.PENDING
 
-    def _store_row(self, path: Path, sighting: Sighting, old: Indexed | None, version: Version) -> None:
+    def _store_row(self, path: Path, scanned: ScannedFile, old: Indexed | None, version: Version) -> None:
         self._supersede(path, old)
-        copy = self._note_copy(path, sighting, version)
-        own_copy = None if sighting.snapshot else copy
+        copy = self._note_copy(path, scanned, version)
+        own_copy = None if scanned.snapshot else copy
         self._store.files.put(
-            self._folder, Indexed(path, sighting.stamp, version.record(), own_copy, sighting.sure)
+            self._folder, Indexed(path, scanned.stat, version.record(), own_copy, scanned.sure)
         )
 
     def _has_new_privacy(self, old: Indexed, base: Version, found: Version, outcome: Outcome) -> bool:
@@ -305,12 +305,12 @@ class Indexer:
             return found.meta.privacy != base.meta.privacy
         # The record is from the first release. Its author's copy is the one that says how it was meant.
         is_own = outcome.winner is not None and any(map(self._publisher.wrote, outcome.winner.sources))
-        was_changed = found.meta.privacy != privacy_of(old.stamp.mode)
+        was_changed = found.meta.privacy != privacy_of(old.stat.mode)
         return bool(found.meta.privacy) and (is_own or was_changed)
 
     def _drop_unused_snapshots(self, found: _Found) -> None:
         """Deletes the snapshot that was just made if nothing needs it, and the one that it has replaced."""
-        store, name = self._store, found.sighting.snapshot
+        store, name = self._store, found.scanned.snapshot
         copies = store.copies.of_path(self._folder.namespace, found.path)
         if name and all(copy.name != name for copy in copies):
             os.unlink(os.path.join(self._folder.spool, name.encode()))
@@ -331,7 +331,7 @@ class Indexer:
             self._supersede(old.path, None)
         if old != (row := replace(now, state=State.SYNCED)):
             self._store.files.put(self._folder, row)
-        if row.copy and (old.state is not State.SYNCED or old.stamp != row.stamp):
+        if row.copy and (old.state is not State.SYNCED or old.stat != row.stat):
             self._store.entries.note_arrivals([row.copy])  # A peer may have asked while it was away.
 
     def _recognise(self, found: Version, outcome: Outcome, reverted_to: Version | None) -> Version | None:
@@ -345,14 +345,14 @@ class Indexer:
                 return found
         return None
 
-    def _note_copy(self, path: Path, sighting: Sighting, version: Version) -> int | None:
-        if sighting.manifest is None or version.content.size == 0:
+    def _note_copy(self, path: Path, scanned: ScannedFile, version: Version) -> int | None:
+        if scanned.manifest is None or version.content.size == 0:
             return None
-        held = next((held for held in version.sources if held.path == path), None)
-        origin = held or Origin(self._folder.namespace, path, b"", self._clock())
+        entry = next((entry for entry in version.sources if entry.path == path), None)
+        origin = entry or Origin(self._folder.namespace, path, b"", self._clock())
         copies = self._store.copies
-        name, place = (sighting.snapshot, None) if sighting.snapshot else (copies.new_name(), path)
-        copy = copies.add(origin, sighting.manifest, version.record().meta, self._folder, name, place)
+        name, place = (scanned.snapshot, None) if scanned.snapshot else (copies.new_name(), path)
+        copy = copies.add(origin, scanned.manifest, version.record().meta, self._folder, name, place)
         for source in version.sources:
             linked = copies.get(source.copy)
             is_snapshot = (
@@ -365,31 +365,31 @@ class Indexer:
     def _supersede(self, path: Path, old: Indexed | None) -> None:
         self.found_changes = True
         self.rules_changed |= is_rule_file(path[-1])
-        self._store.entries.unsettled.add(self._folder.namespace, path)
+        self._store.entries.dirty_paths.add(self._folder.namespace, path)
         if old and old.copy:
             self._store.copies.forget(old.copy)
 
 
-def _with_unchanged_modes(sighting: Sighting, old: Indexed | None, base: Version | None) -> Version:
+def _with_unchanged_modes(scanned: ScannedFile, old: Indexed | None, base: Version | None) -> Version:
     """Keeps what the record says of the mode, unless it was changed on this disk.
 
     A file system without modes, or a strict umask, must not change them for everyone.
     """
-    found, stamp = sighting.version, sighting.stamp
+    found, file_stat = scanned.version, scanned.stat
     if old is None or base is None or base.kind is not found.kind:
         return found
     meta = found.meta
-    if is_executable(old.stamp) == is_executable(stamp):
+    if is_executable(old.stat) == is_executable(file_stat):
         meta = replace(meta, executable=base.meta.executable)
-    if privacy_of(old.stamp.mode) == privacy_of(stamp.mode):
+    if privacy_of(old.stat.mode) == privacy_of(file_stat.mode):
         meta = meta.with_privacy(base.meta.privacy)
     return replace(found, meta=meta)
 
 
-def _has_changed_unseen(old: Indexed, base: Version, sighting: Sighting) -> bool:
+def _has_changed_unseen(old: Indexed, base: Version, scanned: ScannedFile) -> bool:
     """Returns True if the content is new, and nothing shows that anyone has saved the file."""
-    is_saved = (sighting.stamp.size, sighting.stamp.mtime) != (old.stamp.size, old.stamp.mtime)
-    return old.state is State.DAMAGED and not is_saved and base.identity != sighting.version.identity
+    is_saved = (scanned.stat.size, scanned.stat.mtime) != (old.stat.size, old.stat.mtime)
+    return old.state is State.DAMAGED and not is_saved and base.identity != scanned.version.identity
 
 
 def _wins(outcome: Outcome, identity: bytes | None) -> bool:

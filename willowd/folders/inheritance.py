@@ -15,7 +15,7 @@ from capabilities.paths import Path, is_prefix
 from store.blobs.copies import Copy
 from store.fs import Name, permissions
 from store.fs.permissions import Permissions, privacy_of
-from store.index.files import Indexed, Stamp
+from store.index.files import FileStat, Indexed
 from store.state.spaces import Folder
 from store.store import Store
 from willowd.folders.tree import Tree
@@ -59,7 +59,7 @@ def inherited(
             sources.append((beside := (*path[:-1], original[0]), folder.locate(beside)))
         for source, file in sources:
             with suppress(OSError):
-                if Stamp.of(os.lstat(file)).is_file:
+                if FileStat.of(os.lstat(file)).is_file:
                     before = permissions.of_file(Name(None, file))
                     is_moved = source[:-1] != path[:-1]
                     hidden = withheld_above(store, folder, source, before.group, path) if is_moved else 0
@@ -93,7 +93,7 @@ def withheld_above(store: Store, folder: Folder, path: Path, group: int, target:
         row = None if is_prefix(path[:length], target) else store.files.get(folder, path[:length])
         if row is not None:
             shared = Version.of_record(row.record).meta.privacy or 0
-            withheld |= privacy_of(row.stamp.mode) & ~shared
+            withheld |= privacy_of(row.stat.mode) & ~shared
             with suppress(OSError):
                 withheld |= permissions.kept_out(folder.locate(row.path), group) & ~shared
                 # On another directory the shared bits would let another group in.

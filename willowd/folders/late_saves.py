@@ -19,15 +19,15 @@ def bring_back(store: Store, tree: Tree, now: int) -> list[Path]:
     folder, returned = tree.folder, []
     with Writer(tree) as writer:
         for copy_id, name, size, mtime in store.copies.shelved(folder):
-            stamp = writer.spooled_stamp(name)
+            file_stat = writer.spooled_stat(name)
             if (
-                stamp is None
-                or (stamp.size, stamp.mtime) == (size, mtime)
+                file_stat is None
+                or (file_stat.size, file_stat.mtime) == (size, mtime)
                 or not (copy := store.copies.get(copy_id))
             ):
                 continue
-            if stamp.size == size and spool.is_intact(folder, copy):  # a backup has only lost its time
-                store.copies.note_shelved(copy_id, size, stamp.mtime)
+            if file_stat.size == size and spool.is_intact(folder, copy):  # a backup has only lost its time
+                store.copies.note_shelved(copy_id, size, file_stat.mtime)
                 continue
             saved = replace(Version.of_record(copy.record), timestamp=now, ids=(digest(name.encode()),))
             beside = conflict_path(copy.path, saved)

@@ -4,7 +4,7 @@ import os
 from contextlib import suppress
 
 from capabilities.timestamps import SECOND, Clock
-from store.index.files import Stamp
+from store.index.files import FileStat
 from store.index.phases import Phase
 from store.index.problems import Stage, describe
 from store.state.spaces import Folder
@@ -19,8 +19,8 @@ from willowd.platform import shell
 _MARKER_GRACE = 2 * SECOND
 
 
-class Access:
-    """Remembers which folders have been checked since they were last in doubt. Hold the worker's lock."""
+class FolderOpener:
+    """Remembers which folders have been checked since they were last in doubt. Hold the engine's lock."""
 
     def __init__(self, store: Store, clock: Clock) -> None:
         self._store = store
@@ -90,7 +90,7 @@ class Access:
         if not (is_untouched or self._looks_the_same(folder)):
             return False
         with store.index.transaction():
-            rollback.begin_doubt(store, folder, now, 0, is_likely=not is_untouched)
+            rollback.begin_suspicion(store, folder, now, 0, is_likely=not is_untouched)
         marker.create(folder, store.directory)
         # The count goes on, or a backup of the old marker would later pass for the newer one.
         marker.note_changes(folder, store.markers.changes(folder))
@@ -106,8 +106,8 @@ class Access:
     def _has_a_file(self, folder: Folder, *, exactly: bool) -> bool:
         """Returns True if some indexed file is there: that very file, or one of its size and time."""
 
-        def traits(stamp: Stamp) -> object:
-            return stamp if exactly else (stamp.size, stamp.mtime)
+        def traits(file_stat: FileStat) -> object:
+            return file_stat if exactly else (file_stat.size, file_stat.mtime)
 
         with Tree(folder, NameRules()) as tree:
             pending = [folder.path]
@@ -115,10 +115,10 @@ class Access:
                 directory = pending.pop()
                 with suppress(OSError):
                     for path in [(*directory, name) for name in tree.children(directory)]:
-                        known, found = self._store.files.get(folder, path), tree.stamp(path)
+                        known, found = self._store.files.get(folder, path), tree.stat(path)
                         if known and found and found.is_directory:
                             pending.append(path)
-                        elif known and found and traits(found) == traits(known.stamp):
+                        elif known and found and traits(found) == traits(known.stat):
                             return True
         return False
 

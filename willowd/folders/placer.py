@@ -16,7 +16,7 @@ from store import fs
 from store.blobs.copies import Copy
 from store.errors import Damaged
 from store.fs import disks
-from store.index.files import Indexed, Stamp, State
+from store.index.files import FileStat, Indexed, State
 from store.index.problems import Stage, describe
 from store.model.content import manifest_of
 from store.model.stored_entry import Origin
@@ -68,7 +68,7 @@ class Change(Struct, frozen=True):
     def needs_clearing(self) -> bool:
         """Whether the old thing must go before, and not in one step with, the new one's coming."""
         old, new = self.old, self.new
-        return bool(old and (new is None or old.stamp.is_directory != (new.kind is Kind.DIRECTORY)))
+        return bool(old and (new is None or old.stat.is_directory != (new.kind is Kind.DIRECTORY)))
 
 
 class Placer:
@@ -100,7 +100,7 @@ class Placer:
         new_files = {
             c.path: c.new
             for c in changes
-            if c.new and c.new.kind is Kind.FILE and not (c.old and c.old.stamp.is_file)
+            if c.new and c.new.kind is Kind.FILE and not (c.old and c.old.stat.is_file)
         }
         removed = [change.old for change in changes if change.old and not change.new]
         self._inherited = inheritance.inherited(self._store, self._tree, new_files, removed)
@@ -180,9 +180,9 @@ class Placer:
                 store.copies.add(source, manifest, version.record().meta, self._folder, name)
             )
             assert clone is not None
-            for held in version.sources:
-                if held.copy == source.id:
-                    store.entries.link(held, clone.id)
+            for entry in version.sources:
+                if entry.copy == source.id:
+                    store.entries.link(entry, clone.id)
             store.copies.retire_if_unused(source, self._clock())
         return clone
 
@@ -203,7 +203,7 @@ class Placer:
                 self._failed[change.path] = Stage.WAIT, _NOT_EMPTY
             return
         self.made_room = True
-        if old.stamp.is_file:  # It may come back elsewhere, when its directory has gone.
+        if old.stat.is_file:  # It may come back elsewhere, when its directory has gone.
             self._writer.restrict(aside, partial(self._withheld_above, old.path))
         self._displaced(change, old, aside)
         self._done.append(partial(self._store.files.remove, self._folder, change.path))
@@ -225,7 +225,7 @@ class Placer:
             )
         elif old and self._keeps_file(change):
             # Setting the time could hide a save made at the same moment, so the next scan reads the file.
-            row = replace(old, stamp=self._writer.retouch(old, new.meta), record=new.record(), sure=False)
+            row = replace(old, stat=self._writer.retouch(old, new.meta), record=new.record(), sure=False)
             self._done.append(partial(self._store.files.put, self._folder, row))
         else:
             self._put_in_place(change, old, new)
@@ -237,10 +237,10 @@ class Placer:
             if copy is None:
                 self._writer.draft(name, new.meta)
             if old is None:
-                stamp = self._writer.add(change.path, name, new.meta, self._inherited.get(change.path))
+                file_stat = self._writer.add(change.path, name, new.meta, self._inherited.get(change.path))
             else:
                 aside = self._aside_name(old)
-                stamp = self._writer.replace(old, aside, name, new.meta)
+                file_stat = self._writer.replace(old, aside, name, new.meta)
                 self._displaced(change, old, aside)
         except (Changed, InUse, OSError):
             if copy is None:
@@ -248,14 +248,14 @@ class Placer:
             elif not spool.holds(self._folder.spool, name):
                 self._done.append(partial(self._store.copies.forget, copy.id))
             raise
-        self._index(change, new, stamp, copy.id if copy else None)
+        self._index(change, new, file_stat, copy.id if copy else None)
 
-    def _index(self, change: Change, new: Version, stamp: Stamp, copy: int | None) -> None:
+    def _index(self, change: Change, new: Version, file_stat: FileStat, copy: int | None) -> None:
         store, path = self._store, change.path
-        row = Indexed(path, stamp, new.record(), copy, is_sure(stamp, to_unix_ns(self._clock())))
+        row = Indexed(path, file_stat, new.record(), copy, is_sure(file_stat, to_unix_ns(self._clock())))
         if change.purpose is Purpose.LOCAL:
             began_from = change.old.record if change.old else NOTHING.record()
-            row = Indexed(path, stamp, began_from, None, row.sure, State.LOCAL, new.identity)
+            row = Indexed(path, file_stat, began_from, None, row.sure, State.LOCAL, new.identity)
             self.stale.append(path)  # so that it is reported
         if copy and not row.copy:
             self._done.append(partial(store.copies.forget, copy))
@@ -267,12 +267,12 @@ class Placer:
 
     def _litter_in(self, old: Indexed) -> list[Path]:
         """Returns what is left in a directory, if that is only ignored files which a file manager made."""
-        names = self._tree.children(old.path) if old.stamp.is_directory and self._tree.stamp(old.path) else []
+        names = self._tree.children(old.path) if old.stat.is_directory and self._tree.stat(old.path) else []
         left = [(*old.path, name) for name in names]
         is_litter = (
             path[-1] in _CACHES
-            and (stamp := self._tree.stamp(path)) is not None
-            and stamp.is_file
+            and (file_stat := self._tree.stat(path)) is not None
+            and file_stat.is_file
             and self._scope.ignores.ignores(path, is_directory=False)
             and self._store.files.get(self._folder, path) is None
             for path in left
@@ -284,9 +284,9 @@ class Placer:
         return copy.name if copy else self._store.copies.new_name()
 
     def _displaced(self, change: Change, old: Indexed, aside: str) -> None:
-        if stat.S_ISLNK(old.stamp.mode):
+        if stat.S_ISLNK(old.stat.mode):
             self._writer.discard(aside)
-        if old.stamp.is_file and not spool.holds(self._folder.spool, aside):
+        if old.stat.is_file and not spool.holds(self._folder.spool, aside):
             self._done.append(partial(self._store.copies.forget, old.copy or 0))
         else:
             self._done.append(partial(self._shelve, change, old, aside))
@@ -302,15 +302,15 @@ class Placer:
         if old.state is State.DAMAGED:  # it stays in the spool for a while, as a stray
             store.problems.note(namespace, Stage.SCAN, old.path, None)
             return
-        if not stat.S_ISREG(old.stamp.mode):
+        if not stat.S_ISREG(old.stat.mode):
             store.history.add(namespace, old.path, old.record, None, now, deleted=deleted)
             return
         # An empty file is kept too, since a program may have it open.
         copy_id = old.copy or store.copies.add(
             Origin(namespace, old.path, b"", now), manifest_of(b"", 0), old.record.meta, self._folder, aside
         )
-        store.copies.shelve(copy_id, old.stamp.size, old.stamp.mtime)
+        store.copies.shelve(copy_id, old.stat.size, old.stat.mtime)
         if change.purpose is Purpose.EVICT:
-            store.entries.unsettled.add(namespace, old.path)
+            store.entries.dirty_paths.add(namespace, old.path)
         if (copy := store.copies.get(copy_id)) and store.copies.retire_if_unused(copy, now):
             store.history.add(namespace, old.path, old.record, copy_id, now, deleted=deleted)

@@ -54,7 +54,7 @@ class Planner:
                 raise Refused(f"is not written, because {reason}")
             self._allowed.add(name)
         try:
-            kinds = {old and old.stamp.is_directory, new and new.kind is Kind.DIRECTORY} - {None}
+            kinds = {old and old.stat.is_directory, new and new.kind is Kind.DIRECTORY} - {None}
             return any(self._scope.excludes(path, is_directory=bool(kind)) for kind in kinds)
         except OSError as error:
             raise _without_rules(error) from None
@@ -121,7 +121,7 @@ class Planner:
         for length in range(len(self.folder.path), len(path)) if self._names.confuses_names else ():
             parent, name = path[:length], path[length]
             if parent not in self._siblings:
-                indexed = self._store.files.stamps_in(self.folder, parent)
+                indexed = self._store.files.stats_in(self.folder, parent)
                 self._siblings[parent] = {self._names.fold(sibling): sibling for sibling in indexed}
             other = self._siblings[parent].setdefault(self._names.fold(name), name)
             if other != name:

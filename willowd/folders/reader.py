@@ -10,13 +10,13 @@ from capabilities.paths import Path
 from capabilities.sealing import FileKey
 from capabilities.timestamps import SECOND, Clock, to_unix_ns
 from store.errors import Damaged
-from store.index.files import Indexed, Stamp
+from store.index.files import FileStat, Indexed
 from store.model.content import REF
 from store.model.sealed import survey
 from store.store import Store
 from willowd.folders import databases, read_ahead, repositories
 from willowd.folders.read_ahead import ReadAhead
-from willowd.folders.tree import Changed, InUse, Sighting, Tree, Use, is_sure, meta_of
+from willowd.folders.tree import Changed, InUse, ScannedFile, Tree, Use, is_sure, meta_of
 from willowd.folders.unfinished import Signs, UnfinishedFiles, signs_of_work
 from willowd.merging.versions import Version
 
@@ -31,7 +31,7 @@ _BEING_WRITTEN = (
 
 
 class Reader:
-    """Reads the files of one scan. Hold the worker's lock."""
+    """Reads the files of one scan. Hold the engine's lock."""
 
     def __init__(
         self,
@@ -55,33 +55,40 @@ class Reader:
         self._quick = quick
         self.left_unread: set[Path] = set()
 
-    def read(self, path: Path, stamp: Stamp, old: Indexed | None, key: FileKey | None) -> Sighting | None:
+    def read(
+        self, path: Path, file_stat: FileStat, old: Indexed | None, key: FileKey | None
+    ) -> ScannedFile | None:
         """Returns None if there is nothing to index now. `problem` then says if the user should know."""
-        if not stamp.is_file:
-            return self._tree.look(path, stamp)
+        if not file_stat.is_file:
+            return self._tree.look(path, file_stat)
         unfinished, began = self._unfinished, self._clock()
-        journal = databases.journal_of(self._tree, path, stamp.size)
-        is_costly = journal is not None or stamp.size >= read_ahead.LARGE
+        journal = databases.journal_of(self._tree, path, file_stat.size)
+        is_costly = journal is not None or file_stat.size >= read_ahead.LARGE
         if self._quick and unfinished.is_pausing(self._folder, path):
             return None
         if is_costly and old and unfinished.is_as_indexed(self._tree, path):
             return None
-        if journal is None and self._should_read_ahead(path, stamp):
+        if journal is None and self._should_read_ahead(path, file_stat):
             self.left_unread.add(path)
             return None
         signs = signs_of_work(self._tree, path) if journal else None
-        sighting: Sighting | None
+        scanned: ScannedFile | None
         try:
             if journal is None:
-                sighting, began = self._read_file(path, stamp, old, key)
+                scanned, began = self._read_file(path, file_stat, old, key)
             elif journal == databases.ROLLBACK_JOURNAL:
                 raise InUse("it is a database in the middle of a transaction")
             else:
-                sighting = self._read_database(path, stamp, key) if self._may_send(path) else None
+                scanned = self._read_database(path, file_stat, key) if self._may_send(path) else None
         except Changed:
             is_overdue = unfinished.age(self._folder, path) >= _REPORT_AFTER
             unfinished.note(
-                self._folder, path, stamp, None, began=began, problem=_BEING_WRITTEN if is_overdue else None
+                self._folder,
+                path,
+                file_stat,
+                None,
+                began=began,
+                problem=_BEING_WRITTEN if is_overdue else None,
             )
             return None
         except InUse as cause:
@@ -91,78 +98,80 @@ class Reader:
             unfinished.note(
                 self._folder,
                 path,
-                stamp,
+                file_stat,
                 signs or signs_of_work(self._tree, path),
                 began=began,
                 problem=problem,
             )
             return None
-        if sighting and sighting.use is Use.NONE and not sighting.is_prefix:
+        if scanned and scanned.use is Use.NONE and not scanned.is_prefix:
             unfinished.forget(self._folder, path)
-            return replace(sighting, sure=is_sure(stamp, to_unix_ns(began)))
-        is_followed = sighting is None or sighting.is_prefix or sighting.snapshot is not None
-        signs = self._signs_while_read(path, sighting, signs)
+            return replace(scanned, sure=is_sure(file_stat, to_unix_ns(began)))
+        is_followed = scanned is None or scanned.is_prefix or scanned.snapshot is not None
+        signs = self._signs_while_read(path, scanned, signs)
         pause = _FOLLOW_PAUSE if is_followed else 0
-        unfinished.note(self._folder, path, stamp, signs, began=began, least_pause=pause, is_indexed=True)
-        return sighting and replace(sighting, sure=False)
+        unfinished.note(self._folder, path, file_stat, signs, began=began, least_pause=pause, is_indexed=True)
+        return scanned and replace(scanned, sure=False)
 
     def problem(self, path: Path) -> str | None:
         return self._unfinished.problem(self._folder, path)
 
-    def _signs_while_read(self, path: Path, sighting: Sighting | None, before: Signs | None) -> Signs | None:
+    def _signs_while_read(
+        self, path: Path, scanned: ScannedFile | None, before: Signs | None
+    ) -> Signs | None:
         """Returns None if the program has moved on since, so that the next poll finds a difference."""
-        if sighting is None or sighting.snapshot:
+        if scanned is None or scanned.snapshot:
             return before
         signs = signs_of_work(self._tree, path)
-        return signs if (signs.stamp, signs.use) == (sighting.stamp, sighting.use) else None
+        return signs if (signs.stat, signs.use) == (scanned.stat, scanned.use) else None
 
-    def _should_read_ahead(self, path: Path, stamp: Stamp) -> bool:
+    def _should_read_ahead(self, path: Path, file_stat: FileStat) -> bool:
         """A repository's pack is read at once, so that it is not sent after the refs that need it."""
         return (
             self._quick
-            and self._ahead.is_needed(self._folder, path, stamp)
+            and self._ahead.is_needed(self._folder, path, file_stat)
             and repositories.repository_of(self._folder, path) is None
         )
 
     def _read_file(
-        self, path: Path, stamp: Stamp, old: Indexed | None, key: FileKey | None
-    ) -> tuple[Sighting, int]:
+        self, path: Path, file_stat: FileStat, old: Indexed | None, key: FileKey | None
+    ) -> tuple[ScannedFile, int]:
         """Returns what was read, and when the reading began."""
-        began, may_grow = self._clock(), self._unfinished.is_log(self._folder, path, stamp)
-        sighting, began = self._ahead.take(self._folder, path, stamp, key) or (
-            self._tree.look(path, stamp, key, may_grow=may_grow),
+        began, may_grow = self._clock(), self._unfinished.is_log(self._folder, path, file_stat)
+        scanned, began = self._ahead.take(self._folder, path, file_stat, key) or (
+            self._tree.look(path, file_stat, key, may_grow=may_grow),
             began,
         )
-        if sighting.use is Use.LOCKED:
+        if scanned.use is Use.LOCKED:
             raise InUse("a program has locked it for writing")
-        if sighting.use is Use.OPEN and databases.journal_of(self._tree, path, stamp.size):
+        if scanned.use is Use.OPEN and databases.journal_of(self._tree, path, file_stat.size):
             raise Changed
-        if sighting.is_prefix and not self._extends(sighting, old):
+        if scanned.is_prefix and not self._extends(scanned, old):
             raise Changed
-        return sighting, began
+        return scanned, began
 
-    def _extends(self, sighting: Sighting, old: Indexed | None) -> bool:
+    def _extends(self, scanned: ScannedFile, old: Indexed | None) -> bool:
         """Returns False if a file is being written anew over its last version, and not appended to."""
-        copy = self._store.copies.get(old.copy) if old and old.stamp.inode == sighting.stamp.inode else None
-        if copy is None or sighting.manifest is None:
+        copy = self._store.copies.get(old.copy) if old and old.stat.inode == scanned.stat.inode else None
+        if copy is None or scanned.manifest is None:
             return True
         try:
             earlier = self._store.chunks.manifest(copy, copy.record.content).leaves
         except Damaged:
             return True
-        return sighting.manifest.leaves.startswith(earlier[: -REF.size])
+        return scanned.manifest.leaves.startswith(earlier[: -REF.size])
 
-    def _read_database(self, path: Path, stamp: Stamp, key: FileKey | None) -> Sighting:
-        log = self._tree.stamp(databases.side_files(path)[0]) or stamp
+    def _read_database(self, path: Path, file_stat: FileStat, key: FileKey | None) -> ScannedFile:
+        log = self._tree.stat(databases.side_files(path)[0]) or file_stat
         name = self._store.copies.new_name() + databases.SNAPSHOT
         try:
-            self._store.room.make(self._folder.spool, stamp.size + 2 * log.size)
+            self._store.room.make(self._folder.spool, file_stat.size + 2 * log.size)
             with open(databases.write_snapshot(self._tree, path, name), "rb") as snapshot:
                 manifest = survey(snapshot, self._folder.namespace, key)
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EROFS):
                 raise
             raise InUse(f"it is an open database, and a snapshot fails: {os.strerror(error.errno)}") from None
-        meta = meta_of(replace(stamp, mtime=max(stamp.mtime, log.mtime)))
+        meta = meta_of(replace(file_stat, mtime=max(file_stat.mtime, log.mtime)))
         version = Version(meta, manifest.content, sealed=manifest.sealed)
-        return Sighting(stamp, version, manifest, Use.OPEN, snapshot=name)
+        return ScannedFile(file_stat, version, manifest, Use.OPEN, snapshot=name)

@@ -32,7 +32,7 @@ def is_temporary(tree: Tree, path: Path) -> bool:
     repository = repository_of(tree.folder, path) if _TEMPORARY.fullmatch(path[-1]) else None
     if repository is None:
         return False
-    return repository[-1:] == (b".git",) or all(tree.stamp((*repository, n)) for n in (b"HEAD", b"objects"))
+    return repository[-1:] == (b".git",) or all(tree.stat((*repository, n)) for n in (b"HEAD", b"objects"))
 
 
 def locks_of(folder: Folder, path: Path) -> list[Path]:

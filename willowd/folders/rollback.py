@@ -13,7 +13,7 @@ from capabilities.errors import Malformed
 from capabilities.paths import Path, is_prefix
 from capabilities.timestamps import SECOND
 from store.index.files import Hold, Indexed, State
-from store.index.markers import Doubt
+from store.index.markers import Suspicion
 from store.state.spaces import Folder
 from store.store import Store
 from willowd.folders import marker
@@ -22,7 +22,7 @@ from willowd.merging.versions import Outcome, Version
 from willowd.platform.shell import command
 
 # A restore may go on for this long after it has put the marker back.
-DOUBT_LASTS = 3600 * SECOND
+SUSPICION_LASTS = 3600 * SECOND
 # If more files than this go back to earlier versions at once, the user is asked whatever the marker says.
 MASS_REVERSION = 10
 # What this device undid this shortly before it saw the old marker is reported, among so many last entries.
@@ -47,7 +47,7 @@ def check(store: Store, folder: Folder, now: int) -> bool:
     if (found := marker.changes(folder)) >= store.markers.changes(folder):
         return False
     with store.index.transaction():
-        begin_doubt(store, folder, now, marker.progress(folder), is_likely=True)
+        begin_suspicion(store, folder, now, marker.progress(folder), is_likely=True)
         store.markers.set_changes(folder, found)
         _report_what_went_out(store, folder, now)
     return True
@@ -55,20 +55,20 @@ def check(store: Store, folder: Folder, now: int) -> bool:
 
 def _report_what_went_out(store: Store, folder: Folder, now: int) -> None:
     first = max(marker.progress(folder), store.entries.last_seq() - _LAST_ENTRIES)
-    for held in store.entries.since(first):
-        is_own = held.subspace == store.spaces.earlier_rules.device and held.timestamp > now - _SHORTLY
-        if is_own and store.spaces.folder_for(held.namespace, held.path) == folder:
+    for entry in store.entries.since(first):
+        is_own = entry.subspace == store.spaces.earlier_rules.device and entry.timestamp > now - _SHORTLY
+        if is_own and store.spaces.folder_for(entry.namespace, entry.path) == folder:
             with suppress(Malformed):
-                version = Version.of_entry(held)
+                version = Version.of_entry(entry)
                 is_deletion = version.kind is Kind.DELETED
                 if is_deletion or version.succeeds(version):
-                    store.notices.add(folder.namespace, "sent too soon", held.path, _SENT_TOO_SOON)
+                    store.notices.add(folder.namespace, "sent too soon", entry.path, _SENT_TOO_SOON)
 
 
-def begin_doubt(store: Store, folder: Folder, now: int, backup_seq: int, *, is_likely: bool) -> None:
-    if earlier := store.markers.doubt(folder):
+def begin_suspicion(store: Store, folder: Folder, now: int, backup_seq: int, *, is_likely: bool) -> None:
+    if earlier := store.markers.suspicion(folder):
         backup_seq, is_likely = min(backup_seq, earlier.backup_seq), is_likely or earlier.is_likely
-    store.markers.set_doubt(folder, Doubt(now, backup_seq, store.entries.last_seq(), is_likely))
+    store.markers.set_suspicion(folder, Suspicion(now, backup_seq, store.entries.last_seq(), is_likely))
     store.phases.ask_for_scan(folder)
 
 
@@ -84,29 +84,29 @@ def note_change(store: Store, folder: Folder, now: int) -> None:
         store.markers.set_changes(folder, count)
 
 
-def note_scanned(store: Store, folder: Folder, doubt: Doubt | None, now: int) -> None:
+def note_scanned(store: Store, folder: Folder, suspicion: Suspicion | None, now: int) -> None:
     """Call it after a full scan that began under this doubt."""
-    if doubt is None or doubt != store.markers.doubt(folder):
+    if suspicion is None or suspicion != store.markers.suspicion(folder):
         return
-    is_over = not doubt.is_likely or abs(now - doubt.since) > DOUBT_LASTS
+    is_over = not suspicion.is_likely or abs(now - suspicion.since) > SUSPICION_LASTS
     if is_over and not store.files.awaits_answer(folder):
-        store.markers.set_doubt(folder, None)
-    elif not doubt.is_scanned:
-        store.markers.set_doubt(folder, replace(doubt, is_scanned=True))
+        store.markers.set_suspicion(folder, None)
+    elif not suspicion.is_scanned:
+        store.markers.set_suspicion(folder, replace(suspicion, is_scanned=True))
 
 
-def holds_all(store: Store, folder: Folder, doubt: Doubt | None) -> bool:
+def holds_all(store: Store, folder: Folder, suspicion: Suspicion | None) -> bool:
     """Returns True if every deletion, and every file that has gone back, must wait for the user."""
-    return doubt is not None and (not doubt.is_scanned or store.files.awaits_answer(folder))
+    return suspicion is not None and (not suspicion.is_scanned or store.files.awaits_answer(folder))
 
 
-def is_newer_than_backup(outcome: Outcome, doubt: Doubt) -> bool:
-    entries = (held for version in outcome.versions for held in version.sources)
-    return any(doubt.backup_seq < held.seq <= doubt.last_seq for held in entries)
+def is_newer_than_backup(outcome: Outcome, suspicion: Suspicion) -> bool:
+    entries = (entry for version in outcome.versions for entry in version.sources)
+    return any(suspicion.backup_seq < entry.seq <= suspicion.last_seq for entry in entries)
 
 
 def hold_for(
-    found: Version, old: Indexed | None, outcome: Outcome, doubt: Doubt | None, *, is_fresh: bool
+    found: Version, old: Indexed | None, outcome: Outcome, suspicion: Suspicion | None, *, is_fresh: bool
 ) -> Hold:
     """Decides whether a change that a scan has found may be sent at once.
 
@@ -117,14 +117,14 @@ def hold_for(
     if old and old.hold:
         return Hold.NONE if old.hold is Hold.SEND else old.hold
     was_seen_before = any(version.succeeds(found) for version in outcome.versions)
-    is_dated_earlier = old is not None and not found.is_directory and found.meta.mtime < old.stamp.mtime
+    is_dated_earlier = old is not None and not found.is_directory and found.meta.mtime < old.stat.mtime
     has_returned = was_seen_before and old is None and not (is_fresh or found.is_directory)
-    if doubt and is_newer_than_backup(outcome, doubt):
+    if suspicion and is_newer_than_backup(outcome, suspicion):
         # At first even a change that looks new may have been made to the old version.
-        is_suspect = is_dated_earlier or has_returned or not doubt.is_scanned
+        is_suspect = is_dated_earlier or has_returned or not suspicion.is_scanned
         # Whoever fills a name that the backup lacked has not seen the newer file there.
         is_suspect |= old is not None and old.state in (State.MISSING, State.HELD)
-        if is_suspect if doubt.is_likely else is_dated_earlier:
+        if is_suspect if suspicion.is_likely else is_dated_earlier:
             return Hold.ASKED
     # A restore that is under way may not have come to the marker yet.
     return Hold.PENDING if has_returned or (was_seen_before and is_dated_earlier) else Hold.NONE
@@ -135,14 +135,14 @@ def release(store: Store, folder: Folder, now: int, *, guard: bool) -> list[Path
     pending = store.files.with_hold(folder, Hold.PENDING)
     if not pending:
         return []
-    doubt = store.markers.doubt(folder)
+    suspicion = store.markers.suspicion(folder)
     is_mass_reversion = guard and sum(bool(row.record.vector) for row in pending) > MASS_REVERSION
     is_asked = is_mass_reversion or (
-        doubt is not None and (doubt.is_likely or holds_all(store, folder, doubt))
+        suspicion is not None and (suspicion.is_likely or holds_all(store, folder, suspicion))
     )
     with store.index.transaction():
-        if is_mass_reversion and doubt is None:
-            begin_doubt(store, folder, now, 0, is_likely=False)
+        if is_mass_reversion and suspicion is None:
+            begin_suspicion(store, folder, now, 0, is_likely=False)
         store.files.put_all(
             folder, [replace(row, hold=Hold.ASKED if is_asked else Hold.SEND) for row in pending]
         )
@@ -155,10 +155,10 @@ def answer(store: Store, folder: Folder, below: Path, *, undo: bool) -> int:
     with store.index.transaction():
         store.files.put_all(folder, [replace(row, hold=Hold.DISCARD if undo else Hold.SEND) for row in asked])
         if not store.files.awaits_answer(folder):
-            store.markers.set_doubt(folder, None)
+            store.markers.set_suspicion(folder, None)
     return count_files(asked)
 
 
 def count_files(rows: list[Indexed]) -> int:
     """Directories count only if there is nothing else, so that a question about them is still asked."""
-    return sum(not row.stamp.is_directory for row in rows) or len(rows)
+    return sum(not row.stat.is_directory for row in rows) or len(rows)

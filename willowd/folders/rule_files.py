@@ -42,7 +42,7 @@ class RuleSource(Struct, frozen=True):
 
 
 class RuleFiles:
-    """Reads the ignore files of one folder, for as long as its tree is open. It needs the worker's lock."""
+    """Reads the ignore files of one folder, for as long as its tree is open. It needs the engine's lock."""
 
     def __init__(self, store: Store, tree: Tree) -> None:
         self._store = store
@@ -89,12 +89,12 @@ class RuleFiles:
         return [name for name in names if name != IGNORE_FILE and is_rule_file(name)]
 
     def _from_disk(self, path: Path) -> RuleVersion | None:
-        stamp = self._tree.stamp(path)
-        if stamp is None or stamp.is_directory:
+        file_stat = self._tree.stat(path)
+        if file_stat is None or file_stat.is_directory:
             return None
-        if not stat.S_ISREG(stamp.mode):
+        if not stat.S_ISREG(file_stat.mode):
             return _NOT_A_FILE
-        return TOO_LARGE if stamp.size > MAX_FILE_SIZE else self._tree.read(path, MAX_FILE_SIZE + 1)
+        return TOO_LARGE if file_stat.size > MAX_FILE_SIZE else self._tree.read(path, MAX_FILE_SIZE + 1)
 
     def _unwritten(self, path: Path) -> list[Version]:
         if not (shown := self._catalogue.at(path).shown):

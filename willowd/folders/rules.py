@@ -63,7 +63,7 @@ class Rules:
 
     def __init__(self, version: RuleVersion) -> None:
         self.lines: list[bytes] = []  # These are the rules alone, without comments.
-        self.doubt: str | None = None  # This tells of the first rule that may not mean what its author did.
+        self.warning: str | None = None  # This tells of the first rule that may not mean what its author did.
         self.refusal: str | None = None  # If it is set, the file has not been read whole.
         self._by_name, self._by_path = _Table(), _Table()
         if isinstance(version, Unreadable):
@@ -136,8 +136,8 @@ class Rules:
         table = self._by_path if b"/" in pattern else self._by_name
         table.add(number, line, pattern.removeprefix(b"/"), only_directories=spelling.endswith(b"/"))
 
-    def _note_doubt(self, doubt: str) -> None:
-        self.doubt = self.doubt or doubt
+    def _note_doubt(self, warning: str) -> None:
+        self.warning = self.warning or warning
 
 
 class _Table:

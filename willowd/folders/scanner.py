@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 from capabilities.paths import MAX_PATH_BYTES, Path, is_prefix
-from store.index.files import Stamp, State
+from store.index.files import FileStat, State
 from store.index.problems import Stage, describe
 from store.model import disk_names
 from store.state.spaces import Space
@@ -63,7 +63,7 @@ class Scanner:
                 self._list(self._directories.pop())
         self._indexer.finish()
         self._indexer.note_vanished(self._vanished)
-        self._indexer.problems.update(self._scope.ignores.doubts())
+        self._indexer.problems.update(self._scope.ignores.warnings())
         self._record_problems(starts)
 
     def _start_for(self, path: Path) -> Path:
@@ -77,7 +77,7 @@ class Scanner:
         return path[:-1] if self._tree.names.rewrites_form and path != self._folder.path else path
 
     def _list(self, directory: Path) -> None:
-        known = self._store.files.stamps_in(self._folder, directory)
+        known = self._store.files.stats_in(self._folder, directory)
         try:
             if disk_names.holds_refs(directory) and not self._folder.is_read_only:
                 with Writer(self._tree) as writer:
@@ -93,33 +93,38 @@ class Scanner:
             children = [written_as.get(self._tree.names.spelling(name), name) for name in children]
         self._with_journal = set(filter(None, (database_for((*directory, name)) for name in children)))
         for name in children:
-            self._visit((*directory, name), self._tree.stamp, known.get(name), indexed=name in known)
+            self._visit((*directory, name), self._tree.stat, known.get(name), indexed=name in known)
         for name in known.keys() - children:
             self._visit((*directory, name), lambda _: None, None, indexed=True)
 
     def _visit(
-        self, path: Path, take_stamp: Callable[[Path], Stamp | None], trusted: Stamp | None, *, indexed: bool
+        self,
+        path: Path,
+        take_stat: Callable[[Path], FileStat | None],
+        trusted: FileStat | None,
+        *,
+        indexed: bool,
     ) -> None:
         self._checkpoint()
         if names.is_marker(path[-1]):
             return
         try:
-            stamp = take_stamp(path)
-            stamp = stamp if stamp and is_syncable(stamp) else None
+            file_stat = take_stat(path)
+            file_stat = file_stat if file_stat and is_syncable(file_stat) else None
             if (inner := self._space.folder_for(path)) != self._folder:
-                if stamp is not None and not (inner and inner.is_drive):
+                if file_stat is not None and not (inner and inner.is_drive):
                     self._indexer.problems[path] = "is not sent from here, because another folder mirrors it"
-            elif stamp is None:
+            elif file_stat is None:
                 if indexed:
                     self._vanish([path, *self._store.files.below(self._folder, path)])
-            elif self._scope.excludes(path, is_directory=stamp.is_directory):
+            elif self._scope.excludes(path, is_directory=file_stat.is_directory):
                 if indexed:
                     self._indexer.note_excluded(path)
-            elif stamp.is_directory and self._tree.is_mount_point(path):
+            elif file_stat.is_directory and self._tree.is_mount_point(path):
                 self.mount_points.append(path)
-                self._indexer.examine(path, stamp, indexed=indexed)
+                self._indexer.examine(path, file_stat, indexed=indexed)
             else:
-                self._take_in(path, stamp, trusted, indexed=indexed)
+                self._take_in(path, file_stat, trusted, indexed=indexed)
         except Changed:
             pass  # still being written; the next scan sees to it
         except RulesUnusable as error:
@@ -127,8 +132,8 @@ class Scanner:
         except OSError as error:
             self._indexer.problems[path] = f"cannot be read: {describe(error)}"
 
-    def _take_in(self, path: Path, stamp: Stamp, trusted: Stamp | None, *, indexed: bool) -> None:
-        if stamp.is_directory:
+    def _take_in(self, path: Path, file_stat: FileStat, trusted: FileStat | None, *, indexed: bool) -> None:
+        if file_stat.is_directory:
             if sum(map(len, path)) > MAX_PATH_BYTES:
                 self._indexer.problems[path] = "cannot be sent, nor can anything in it: the path is too long"
                 return
@@ -136,26 +141,32 @@ class Scanner:
                 self._directories.append(path)
             elif self._tree.children(path):
                 self._indexer.problems[path] = _TOO_DEEP
-        may_have_journal = stamp.is_file and (trusted is None or path in self._with_journal)
-        has_journal = may_have_journal and indexed and journal_of(self._tree, path, stamp.size) is not None
-        if stamp != trusted or has_journal:
-            if indexed and not stamp.is_directory and (below := self._store.files.below(self._folder, path)):
+        may_have_journal = file_stat.is_file and (trusted is None or path in self._with_journal)
+        has_journal = (
+            may_have_journal and indexed and journal_of(self._tree, path, file_stat.size) is not None
+        )
+        if file_stat != trusted or has_journal:
+            if (
+                indexed
+                and not file_stat.is_directory
+                and (below := self._store.files.below(self._folder, path))
+            ):
                 self.replaced_a_directory = True
                 self._vanish(below)
-            self._indexer.examine(path, stamp, indexed=indexed, has_journal=has_journal)
+            self._indexer.examine(path, file_stat, indexed=indexed, has_journal=has_journal)
 
     def _vanish(self, paths: list[Path]) -> None:
         for path in paths:
             old = self._store.files.get(self._folder, path)
-            if old and self._scope.excludes(path, is_directory=old.stamp.is_directory):
+            if old and self._scope.excludes(path, is_directory=old.stat.is_directory):
                 self._store.files.exclude(self._folder, path)
         self._vanished += paths
 
     def _is_synced_directory(self, path: Path) -> bool:
         known = self._store.files.get(self._folder, path)
         with suppress(OSError):
-            if known and known.state is State.SYNCED and known.stamp.is_directory:
-                return self._tree.find(path) == known.stamp and not self._tree.is_mount_point(path)
+            if known and known.state is State.SYNCED and known.stat.is_directory:
+                return self._tree.find(path) == known.stat and not self._tree.is_mount_point(path)
         return False
 
     def _reports_on(self, path: Path) -> bool:

@@ -28,7 +28,7 @@ _AWAITS_RULES = "is not sent until a .willowignore that may cover it has arrived
 
 
 class RuleMemory:
-    """Owns what this process remembers of the rules from one scan to the next. It needs the worker's lock.
+    """Owns what this process remembers of the rules from one scan to the next. It needs the engine's lock.
 
     Rules that have just gone hold until they are let lapse, because an editor empties a file before it saves.
     """
@@ -62,7 +62,7 @@ class RuleMemory:
 
 
 class Scope:
-    """Owns the ignore files as one scan or batch read them. It needs the worker's lock.
+    """Owns the ignore files as one scan or batch read them. It needs the engine's lock.
 
     What any known version of an ignore file covers is ignored, because a wrong guess here is a leak.
     """
@@ -95,7 +95,7 @@ class Scope:
         if self._kept and any(path[: end + 1] in self._kept for end in range(len(path))):
             return True
         is_ignored = self.ignores.ignores(path, is_directory=is_directory)
-        if is_ignored and self._is_first_sync and self._tree.stamp(path):
+        if is_ignored and self._is_first_sync and self._tree.stat(path):
             # The user has begun to rely on the rules, however long the first sync may still take.
             self._is_first_sync = self._memory.in_first_sync[self._tree.folder] = False
         if is_ignored or repositories.is_temporary(self._tree, path):
@@ -110,7 +110,7 @@ class Scope:
             return True
         winner = self._catalogue.at(path).winner
         with suppress(Damaged):
-            if winner and self._tree.stamp(path) is None and (copy := self._store.copies.get(winner.copy)):
+            if winner and self._tree.stat(path) is None and (copy := self._store.copies.get(winner.copy)):
                 return databases.begins_like_side_file(
                     path, next(self._store.chunks.read(copy, winner.content))
                 )
@@ -127,8 +127,8 @@ class Scope:
         if not self._uncovering.remembers_anything:
             return None
         try:
-            stamp = self._tree.stamp(path)
-            kinds = [stamp.is_directory] if stamp else [False, True]
+            file_stat = self._tree.stat(path)
+            kinds = [file_stat.is_directory] if file_stat else [False, True]
             is_held = any(self._uncovering.holds(path, is_directory=kind) for kind in kinds)
         except OSError as error:
             return f"cannot be read: {describe(error)}"
@@ -144,8 +144,10 @@ class Scope:
 
     def agree_to_send(self, paths: Iterable[Path], below: Path) -> None:
         """Lets uncovered paths go out, as `Uncovering.agree` does."""
-        stamps = {path: self._tree.stamp(path) for path in paths}
-        self._uncovering.agree({path: stamp.is_directory for path, stamp in stamps.items() if stamp}, below)
+        file_stats = {path: self._tree.stat(path) for path in paths}
+        self._uncovering.agree(
+            {path: file_stat.is_directory for path, file_stat in file_stats.items() if file_stat}, below
+        )
 
     @property
     def fingerprint(self) -> bytes:
@@ -188,7 +190,7 @@ class Scope:
         versions = self._catalogue.at(path).versions
         latest = [v for v in versions if not any(dominates(other.vector, v.vector) for other in versions)]
         return bool(latest) and all(
-            all(held.id in table.signed_here for held in version.sources)
+            all(entry.id in table.signed_here for entry in version.sources)
             and (old is None or dominates(version.vector, old.record.vector))
             for version in latest
         )

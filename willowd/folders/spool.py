@@ -78,7 +78,7 @@ def _recover_displaced(store: Store, folder: Folder, copy_id: int) -> None:
             if manifest is not None and manifest.content.size:
                 store.copies.add(copy, manifest, copy.record.meta, folder, name)
         for path in {copy.path, copy.place}:
-            store.entries.unsettled.add(copy.namespace, path)
+            store.entries.dirty_paths.add(copy.namespace, path)
 
 
 def _survey(folder: Folder, copy: Copy) -> Manifest | None:

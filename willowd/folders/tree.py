@@ -13,7 +13,7 @@ from capabilities.sealing import FileKey
 from store import fs
 from store.fs import Directory, Name, file_use
 from store.fs.permissions import privacy_of
-from store.index.files import Stamp
+from store.index.files import FileStat
 from store.model import disk_names
 from store.model.content import Manifest
 from store.model.sealed import survey
@@ -49,10 +49,10 @@ class Use(Enum):
     LOCKED = auto()  # It is locked for writing, so its content may be half changed.
 
 
-class Sighting(Struct, frozen=True):
+class ScannedFile(Struct, frozen=True):
     """What a file held when it was read."""
 
-    stamp: Stamp
+    stat: FileStat
     version: Version
     manifest: Manifest | None = None
     use: Use = Use.NONE
@@ -60,10 +60,10 @@ class Sighting(Struct, frozen=True):
     snapshot: str | None = None  # The content is not the file's own, and lies in the spool under this name.
     sure: bool = True  # Any later change will show in the stamp.
 
-    def stands_for(self, stamp: Stamp) -> bool:
+    def stands_for(self, file_stat: FileStat) -> bool:
         """Returns True if this is the file with that stamp, or the beginning of it."""
-        has_grown = self.is_prefix and stamp.inode == self.stamp.inode and stamp.size >= self.stamp.size
-        return has_grown or stamp == self.stamp
+        has_grown = self.is_prefix and file_stat.inode == self.stat.inode and file_stat.size >= self.stat.size
+        return has_grown or file_stat == self.stat
 
 
 class Tree:
@@ -88,16 +88,16 @@ class Tree:
         """Valid until the next call for another directory."""
         return self.directory(path[:-1]).child(disk_names.on_disk(path))
 
-    def stamp(self, path: Path) -> Stamp | None:
+    def stat(self, path: Path) -> FileStat | None:
         try:
-            return stamp_of(self.name(path))
+            return stat_of(self.name(path))
         except (FileNotFoundError, NotADirectoryError):
             return None
 
-    def find(self, path: Path) -> Stamp | None:
+    def find(self, path: Path) -> FileStat | None:
         """The stamp of something syncable of exactly this name, also where `a` would open `A`."""
-        stamp = self.stamp(path)
-        if stamp is None or not is_syncable(stamp):
+        file_stat = self.stat(path)
+        if file_stat is None or not is_syncable(file_stat):
             return None
         for length in range(len(self.folder.path), len(path)) if self.names.confuses_names else ():
             parent = path[:length]
@@ -105,7 +105,7 @@ class Tree:
                 self._spellings[parent] = set(map(self.names.spelling, self.children(parent)))
             if self.names.spelling(path[length]) not in self._spellings[parent]:
                 return None
-        return stamp
+        return file_stat
 
     def children(self, path: Path) -> list[bytes]:
         names = self.directory(path).names()
@@ -115,58 +115,58 @@ class Tree:
 
     def read(self, path: Path, limit: int) -> bytes:
         """The start of a regular file, or nothing if there is none."""
-        stamp = self.stamp(path)
-        if stamp is None or not stat.S_ISREG(stamp.mode):
+        file_stat = self.stat(path)
+        if file_stat is None or not stat.S_ISREG(file_stat.mode):
             return b""
-        return fs.read_at(self.name(path), 0, min(limit, stamp.size + 1))
+        return fs.read_at(self.name(path), 0, min(limit, file_stat.size + 1))
 
     def is_mount_point(self, path: Path) -> bool:
         return fs.is_mount_point(self.directory(path[:-1]), path[-1])
 
     def use_of(self, path: Path) -> Use:
-        stamp = self.stamp(path)
-        return use_of(self.name(path)) if stamp and stat.S_ISREG(stamp.mode) else Use.NONE
+        file_stat = self.stat(path)
+        return use_of(self.name(path)) if file_stat and stat.S_ISREG(file_stat.mode) else Use.NONE
 
     def look(
-        self, path: Path, stamp: Stamp, key: FileKey | None = None, *, may_grow: bool = False
-    ) -> Sighting:
+        self, path: Path, file_stat: FileStat, key: FileKey | None = None, *, may_grow: bool = False
+    ) -> ScannedFile:
         """Reads what `stamp` was taken of, and raises `Changed` if that is gone. A key seals it as well.
 
         If the file `may_grow`, what is appended meanwhile is left out.
         """
-        if stamp.is_directory:
-            return Sighting(stamp, Version(meta_of(stamp)))
+        if file_stat.is_directory:
+            return ScannedFile(file_stat, Version(meta_of(file_stat)))
         try:
-            if stat.S_ISLNK(stamp.mode):
+            if stat.S_ISLNK(file_stat.mode):
                 name = self.name(path)
                 target = os.readlink(name.name, dir_fd=name.directory)
-                sighting = Sighting(stamp, Version(replace(meta_of(stamp), detail=target)))
+                scanned = ScannedFile(file_stat, Version(replace(meta_of(file_stat), detail=target)))
             else:
-                sighting = self._chunk(path, stamp, key)
-            if (now := self.stamp(path)) == stamp:
-                return sighting
+                scanned = self._chunk(path, file_stat, key)
+            if (now := self.stat(path)) == file_stat:
+                return scanned
             # Two readings that agree show that the beginning was not rewritten during the first.
-            has_grown = may_grow and now and now.inode == stamp.inode and now.size > stamp.size
-            if has_grown and self._chunk(path, stamp, key).version.content == sighting.version.content:
-                return replace(sighting, is_prefix=True)
+            has_grown = may_grow and now and now.inode == file_stat.inode and now.size > file_stat.size
+            if has_grown and self._chunk(path, file_stat, key).version.content == scanned.version.content:
+                return replace(scanned, is_prefix=True)
         except OSError:
-            if self.stamp(path) == stamp:  # Otherwise something else has taken its place.
+            if self.stat(path) == file_stat:  # Otherwise something else has taken its place.
                 raise
         raise Changed
 
-    def _chunk(self, path: Path, stamp: Stamp, key: FileKey | None) -> Sighting:
+    def _chunk(self, path: Path, file_stat: FileStat, key: FileKey | None) -> ScannedFile:
         descriptor = fs.open_to_read(self.name(path))
         try:
             # Asked first, because a program that has the file mapped can change it and leave no trace.
-            use = _use(descriptor, may_be_locked=stamp.size % DATABASE_PAGE == 0)
-            if stamp.size <= _SMALL:
-                manifest = survey(fs.read_up_to(descriptor, stamp.size), self.folder.namespace, key)
+            use = _use(descriptor, may_be_locked=file_stat.size % DATABASE_PAGE == 0)
+            if file_stat.size <= _SMALL:
+                manifest = survey(fs.read_up_to(descriptor, file_stat.size), self.folder.namespace, key)
             else:
-                manifest = survey(beginning_of(descriptor, stamp.size), self.folder.namespace, key)
+                manifest = survey(beginning_of(descriptor, file_stat.size), self.folder.namespace, key)
         finally:
             os.close(descriptor)
-        return Sighting(
-            stamp, Version(meta_of(stamp), manifest.content, sealed=manifest.sealed), manifest, use
+        return ScannedFile(
+            file_stat, Version(meta_of(file_stat), manifest.content, sealed=manifest.sealed), manifest, use
         )
 
     def directory(self, path: Path) -> Directory:
@@ -184,10 +184,12 @@ class Tree:
         return self._open[-1][1]
 
 
-def meta_of(stamp: Stamp) -> Meta:
-    seconds, nanoseconds = divmod(stamp.mtime, 10**9)
-    kind = Kind.DIRECTORY if stamp.is_directory else Kind.LINK if stat.S_ISLNK(stamp.mode) else Kind.FILE
-    return Meta(kind, is_executable(stamp), seconds, nanoseconds).with_privacy(privacy_of(stamp.mode))
+def meta_of(file_stat: FileStat) -> Meta:
+    seconds, nanoseconds = divmod(file_stat.mtime, 10**9)
+    kind = (
+        Kind.DIRECTORY if file_stat.is_directory else Kind.LINK if stat.S_ISLNK(file_stat.mode) else Kind.FILE
+    )
+    return Meta(kind, is_executable(file_stat), seconds, nanoseconds).with_privacy(privacy_of(file_stat.mode))
 
 
 def use_of(file: Name) -> Use:
@@ -201,23 +203,23 @@ def _use(descriptor: int, *, may_be_locked: bool = True) -> Use:
     return Use.LOCKED if file_use.is_locked(descriptor, for_writing=True) else Use.OPEN
 
 
-def stamp_of(name: Name) -> Stamp:
-    return Stamp.of(fs.status(name))
+def stat_of(name: Name) -> FileStat:
+    return FileStat.of(fs.status(name))
 
 
-def is_executable(stamp: Stamp) -> bool:
-    return stat.S_ISREG(stamp.mode) and bool(stamp.mode & stat.S_IXUSR)
+def is_executable(file_stat: FileStat) -> bool:
+    return stat.S_ISREG(file_stat.mode) and bool(file_stat.mode & stat.S_IXUSR)
 
 
-def is_syncable(stamp: Stamp) -> bool:
-    return stamp.is_directory or stat.S_ISREG(stamp.mode) or stat.S_ISLNK(stamp.mode)
+def is_syncable(file_stat: FileStat) -> bool:
+    return file_stat.is_directory or stat.S_ISREG(file_stat.mode) or stat.S_ISLNK(file_stat.mode)
 
 
-def is_sure(stamp: Stamp, now_ns: int) -> bool:
-    return abs(now_ns - stamp.mtime) > _TIME_GRAIN_NS
+def is_sure(file_stat: FileStat, now_ns: int) -> bool:
+    return abs(now_ns - file_stat.mtime) > _TIME_GRAIN_NS
 
 
-def is_touched(old: Stamp, new: Stamp) -> bool:
+def is_touched(old: FileStat, new: FileStat) -> bool:
     """For the same content. A copy is no touch, nor is a time that an archive has rounded."""
     is_rounded = new.mtime % 10**9 == 0 and abs(old.mtime - new.mtime) < _TIME_GRAIN_NS
     return old.mtime != new.mtime and old.inode == new.inode and not is_rounded

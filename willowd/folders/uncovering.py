@@ -38,7 +38,7 @@ class TooManyRules(Exception):
 
 
 class Uncovering:
-    """Owns a view of the present and the remembered rules, for one scan or batch under the worker's lock."""
+    """Owns a view of the present and the remembered rules, for one scan or batch under the engine's lock."""
 
     def __init__(
         self,

@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from capabilities.paths import Path
 from capabilities.timestamps import SECOND, Clock
-from store.index.files import Stamp
+from store.index.files import FileStat
 from store.state.spaces import Folder
 from willowd.folders import databases, repositories
 from willowd.folders.tree import Tree, Use
@@ -22,9 +22,9 @@ _COPY_BYTES_A_SECOND = 8 * 1024 * 1024
 class Signs(Struct, frozen=True):
     """These change when a program writes a file, its journal or its lock, or lets go of it."""
 
-    stamp: Stamp | None
+    stat: FileStat | None
     use: Use
-    related: tuple[Stamp | None, ...]
+    related: tuple[FileStat | None, ...]
 
 
 class _File(Struct):
@@ -39,7 +39,7 @@ class _File(Struct):
 class UnfinishedFiles:
     """Owns the list of such files, in memory. A full scan finds them again after a restart.
 
-    Hold the worker's lock, except for `is_log` and `is_empty`.
+    Hold the engine's lock, except for `is_log` and `is_empty`.
     """
 
     def __init__(self, clock: Clock) -> None:
@@ -55,7 +55,7 @@ class UnfinishedFiles:
         self,
         folder: Folder,
         path: Path,
-        stamp: Stamp,
+        file_stat: FileStat,
         signs: Signs | None,
         *,
         began: int,
@@ -64,7 +64,7 @@ class UnfinishedFiles:
         is_indexed: bool = False,
     ) -> None:
         """Records an attempt to read the file, which `began` just after these signs were taken."""
-        now, file = self._clock(), self._file(folder, path, stamp)
+        now, file = self._clock(), self._file(folder, path, file_stat)
         file.signs, file.problem, file.is_indexed = signs, problem, is_indexed
         file.not_before = now + max(least_pause, _PAUSE_FACTOR * (now - began))
 
@@ -83,12 +83,12 @@ class UnfinishedFiles:
         file = self._files.get((folder, path))
         return file.problem if file else None
 
-    def is_log(self, folder: Folder, path: Path, stamp: Stamp, *, start: bool = False) -> bool:
+    def is_log(self, folder: Folder, path: Path, file_stat: FileStat, *, start: bool = False) -> bool:
         """Returns True if the file has been growing slowly for a while. `start` begins to measure that."""
-        file = self._file(folder, path, stamp) if start else self._files.get((folder, path))
+        file = self._file(folder, path, file_stat) if start else self._files.get((folder, path))
         if file is None or (age := self._clock() - file.since) < _LOG_AFTER:
             return False
-        return (stamp.size - file.size) * SECOND < _COPY_BYTES_A_SECOND * age
+        return (file_stat.size - file.size) * SECOND < _COPY_BYTES_A_SECOND * age
 
     def is_pausing(self, folder: Folder, path: Path) -> bool:
         file = self._files.get((folder, path)) if self._files else None
@@ -109,7 +109,7 @@ class UnfinishedFiles:
             signs = signs_of_work(tree, path) if tree else None
             if signs != self._files[folder, path].signs and not self.is_pausing(folder, path):
                 changed.add(path)
-            if signs is None or signs.stamp is None:
+            if signs is None or signs.stat is None:
                 self.forget(folder, path)
         for path in [path for within, path in self._updates if within == folder]:
             if tree is None or self._updates[folder, path] != signs_of_work(tree, path):
@@ -117,8 +117,8 @@ class UnfinishedFiles:
                 updates.add(path)
         return changed, updates
 
-    def _file(self, folder: Folder, path: Path, stamp: Stamp) -> _File:
-        return self._files.setdefault((folder, path), _File(self._clock(), stamp.size))
+    def _file(self, folder: Folder, path: Path, file_stat: FileStat) -> _File:
+        return self._files.setdefault((folder, path), _File(self._clock(), file_stat.size))
 
 
 def signs_of_work(tree: Tree, path: Path) -> Signs:
@@ -126,10 +126,10 @@ def signs_of_work(tree: Tree, path: Path) -> Signs:
     use = Use.NONE
     with suppress(OSError):
         use = tree.use_of(path)
-    return Signs(_stamp(tree, path), use, tuple(_stamp(tree, other) for other in related))
+    return Signs(_decode_stat(tree, path), use, tuple(_decode_stat(tree, other) for other in related))
 
 
-def _stamp(tree: Tree, path: Path) -> Stamp | None:
+def _decode_stat(tree: Tree, path: Path) -> FileStat | None:
     with suppress(OSError):
-        return tree.stamp(path)
+        return tree.stat(path)
     return None

@@ -18,11 +18,11 @@ from capabilities.paths import Path
 from store import fs
 from store.fs import Directory, Name, permissions
 from store.fs.permissions import Permissions
-from store.index.files import Indexed, Stamp, State
+from store.index.files import FileStat, Indexed, State
 from store.model import disk_names
 from willowd.folders import databases, repositories, spool
 from willowd.folders.inheritance import Inheritance
-from willowd.folders.tree import Changed, InUse, Tree, Use, stamp_of, use_of
+from willowd.folders.tree import Changed, InUse, Tree, Use, stat_of, use_of
 from willowd.merging.meta import Kind, Meta
 from willowd.merging.versions import Version
 
@@ -32,7 +32,7 @@ class ChangedUnseen(Changed):
 
 
 class Writer:
-    """Makes the changes of one batch. Hold the worker's lock."""
+    """Makes the changes of one batch. Hold the engine's lock."""
 
     def __init__(self, tree: Tree) -> None:
         self._tree = tree
@@ -53,9 +53,9 @@ class Writer:
         if self._touched:
             fs.flush(folder.spool, [folder.locate(path) for path in self._touched])
 
-    def spooled_stamp(self, name: str) -> Stamp | None:
+    def spooled_stat(self, name: str) -> FileStat | None:
         try:
-            return stamp_of(self._spooled(name))
+            return stat_of(self._spooled(name))
         except FileNotFoundError:
             return None
 
@@ -71,8 +71,8 @@ class Writer:
         """Removes a link or an empty file from the spool."""
         spooled = self._spooled(name)
         with suppress(FileNotFoundError):
-            stamp = stamp_of(spooled)
-            if stamp.size == 0 or stat.S_ISLNK(stamp.mode):
+            file_stat = stat_of(spooled)
+            if file_stat.size == 0 or stat.S_ISLNK(file_stat.mode):
                 os.unlink(spooled.name, dir_fd=spooled.directory)
 
     def restrict(self, name: str, withheld_from: Callable[[int], int]) -> None:
@@ -82,29 +82,29 @@ class Writer:
             if withheld := withheld_from(status.st_gid):
                 fs.change_mode(self._spooled(name), stat.S_IMODE(status.st_mode) & ~withheld)
 
-    def add(self, path: Path, name: str, meta: Meta | None, like: Inheritance | None = None) -> Stamp:
+    def add(self, path: Path, name: str, meta: Meta | None, like: Inheritance | None = None) -> FileStat:
         """Moves a spooled file to a path that holds nothing.
 
         Without `meta` it stays as it is. Otherwise it gets the permissions `like`, or those of a new file.
         """
         new = self._spooled(name)
-        placed = stamp_of(new) if meta is None else self._dress_new(new, path, meta, like)
+        placed = stat_of(new) if meta is None else self._dress_new(new, path, meta, like)
         self._check_no_work(path, placed)
         try:
             fs.rename_new(new, self._target(path))
         except FileExistsError:
             raise Changed from None
-        return self._stamp_after(path, placed)
+        return self._stat_after(path, placed)
 
-    def replace(self, old: Indexed, aside_name: str, name: str, meta: Meta) -> Stamp:
+    def replace(self, old: Indexed, aside_name: str, name: str, meta: Meta) -> FileStat:
         """Puts a spooled file in the place of `old`, which goes to the spool as `aside_name`."""
         self._expect(old)
         new, aside = self._spooled(name), self._spooled(aside_name)
-        if old.stamp.is_file and meta.kind is Kind.FILE:
+        if old.stat.is_file and meta.kind is Kind.FILE:
             kept = permissions.of_file(self._tree.name(old.path))
             permissions.give(new, replace(kept, mode=_updated_mode(kept.mode, old, meta)))
             fs.change_time(new, meta.mtime)
-            placed = stamp_of(new)
+            placed = stat_of(new)
         else:
             placed = self._dress_new(new, old.path, meta, None)
         target = self._target(old.path)
@@ -125,9 +125,9 @@ class Writer:
                 raise
         if _is_undisturbed(old, aside):
             self._unlink_from_other_names(aside_name)
-            return self._stamp_after(old.path, placed)
+            return self._stat_after(old.path, placed)
         fs.exchange(aside, target)
-        if placed.lasting == stamp_of(aside).lasting:
+        if placed.lasting == stat_of(aside).lasting:
             fs.rename_new(aside, new)
         else:  # A second save has landed on ours, and is the user's latest.
             fs.exchange(aside, target)
@@ -136,7 +136,7 @@ class Writer:
     def remove(self, old: Indexed, aside_name: str, litter: Iterable[Path] = ()) -> None:
         """Removes a file to the spool, or a directory that holds nothing but `litter`, which goes there."""
         self._expect(old)
-        if not old.stamp.is_directory:
+        if not old.stat.is_directory:
             self._move_aside(old, aside_name)
             return
         for number, path in enumerate(litter):
@@ -144,35 +144,35 @@ class Writer:
         target = self._target(old.path)
         os.rmdir(target.name, dir_fd=target.directory)
 
-    def add_directory(self, path: Path, withheld: int = 0) -> Stamp:
+    def add_directory(self, path: Path, withheld: int = 0) -> FileStat:
         """Makes a directory, or finds it made, and takes the `withheld` bits from its mode."""
         target = self._target(path)
         with suppress(FileExistsError):
             os.mkdir(target.name, 0o777 & ~withheld, dir_fd=target.directory)
-        stamp = stamp_of(target)
-        if not stamp.is_directory:
+        file_stat = stat_of(target)
+        if not file_stat.is_directory:
             raise Changed
-        if stamp.mode & withheld:
-            fs.change_mode(target, stat.S_IMODE(stamp.mode) & ~withheld)
-            return stamp_of(target)
-        return stamp
+        if file_stat.mode & withheld:
+            fs.change_mode(target, stat.S_IMODE(file_stat.mode) & ~withheld)
+            return stat_of(target)
+        return file_stat
 
     def has_other_names(self, path: Path) -> bool:
         with suppress(OSError):
             return fs.status(self._tree.name(path)).st_nlink > 1
         return False
 
-    def retouch(self, old: Indexed, meta: Meta) -> Stamp:
+    def retouch(self, old: Indexed, meta: Meta) -> FileStat:
         """Sets the time and mode of a file whose content stays."""
         self._expect(old, keeps_content=True)
         target = self._target(old.path)
         if (
-            old.stamp.is_file
-            and (mode := _updated_mode(old.stamp.mode & 0o777, old, meta)) != old.stamp.mode & 0o777
+            old.stat.is_file
+            and (mode := _updated_mode(old.stat.mode & 0o777, old, meta)) != old.stat.mode & 0o777
         ):
             fs.change_mode(target, mode)
         fs.change_time(target, meta.mtime)
-        return stamp_of(target)
+        return stat_of(target)
 
     def respell(self, directory: Path) -> None:
         """Gives the conflict copies among a repository's refs the names that git can read.
@@ -187,11 +187,11 @@ class Writer:
 
     def _expect(self, old: Indexed, *, keeps_content: bool = False) -> None:
         """Reads all of a file that is to go, since a write through a memory map may leave its stamp alone."""
-        if old.local or self._tree.stamp(old.path) != old.stamp:
+        if old.local or self._tree.stat(old.path) != old.stat:
             raise Changed
-        if old.stamp.is_directory:
+        if old.stat.is_directory:
             return
-        self._check_no_work(old.path, old.stamp)
+        self._check_no_work(old.path, old.stat)
         if self._tree.use_of(old.path) is not Use.NONE:
             raise InUse("a program has it open")
         if old.copy is None and old.record.content.size and old.state is State.SYNCED:
@@ -199,7 +199,7 @@ class Writer:
         if keeps_content and old.sure:
             return
         try:
-            found = self._tree.look(old.path, old.stamp).version
+            found = self._tree.look(old.path, old.stat).version
         except OSError as error:
             if error.errno != errno.EIO:
                 raise
@@ -209,11 +209,11 @@ class Writer:
         if found.identity != Version.of_record(old.record).identity:
             raise ChangedUnseen if old.sure and old.state is State.SYNCED else Changed
 
-    def _check_no_work(self, path: Path, stamp: Stamp) -> None:
-        if stamp.is_file and databases.journal_of(self._tree, path, stamp.size):
+    def _check_no_work(self, path: Path, file_stat: FileStat) -> None:
+        if file_stat.is_file and databases.journal_of(self._tree, path, file_stat.size):
             raise InUse("a program has it open as a database, or has crashed and left its journal")
         for lock in repositories.locks_of(self._tree.folder, path):
-            if self._tree.stamp(lock):
+            if self._tree.stat(lock):
                 raise InUse(f"git is at work there, or has crashed and left {os.fsdecode(lock[-1])}")
 
     def _move_aside(self, old: Indexed, aside_name: str) -> None:
@@ -242,12 +242,12 @@ class Writer:
         except OSError:  # There is no room for it in the history, and its other name keeps the content.
             os.unlink(file)
 
-    def _dress_new(self, file: Name, path: Path, meta: Meta, like: Inheritance | None) -> Stamp:
+    def _dress_new(self, file: Name, path: Path, meta: Meta, like: Inheritance | None) -> FileStat:
         """Gives a spooled file its time, and the permissions that it should have at `path`."""
         fs.change_time(file, meta.mtime)
-        stamp = stamp_of(file)
+        file_stat = stat_of(file)
         if meta.kind is not Kind.FILE:
-            return stamp
+            return file_stat
         wanted = self._of_new_file_in(path[:-1])
         if like and like.is_moved:
             wanted = permissions.moved_into(self._tree.directory(path[:-1]), like.permissions)
@@ -257,11 +257,11 @@ class Writer:
         self._as_spooled = self._as_spooled or permissions.of_new_file_in(self._spool)
         if wanted != self._as_spooled or wanted.attributes:
             permissions.give(file, replace(wanted, mode=mode))
-        elif mode != stat.S_IMODE(stamp.mode):
+        elif mode != stat.S_IMODE(file_stat.mode):
             fs.change_mode(file, mode)
         else:
-            return stamp
-        return stamp_of(file)
+            return file_stat
+        return stat_of(file)
 
     def _of_new_file_in(self, directory: Path) -> Permissions:
         if directory not in self._as_created:
@@ -271,9 +271,9 @@ class Writer:
                 raise Changed from None
         return self._as_created[directory]
 
-    def _stamp_after(self, path: Path, placed: Stamp) -> Stamp:
+    def _stat_after(self, path: Path, placed: FileStat) -> FileStat:
         """Returns a stamp that matches only as long as the file is the one that was placed."""
-        now = self._tree.stamp(path)
+        now = self._tree.stat(path)
         return now if now is not None and placed.lasting == now.lasting else placed
 
     def _target(self, path: Path) -> Name:
@@ -308,8 +308,8 @@ def _with_executable(mode: int, executable: bool) -> int:
 
 def _is_undisturbed(old: Indexed, aside: Name) -> bool:
     """Returns True if no program has saved or opened a file in the moment before it was moved aside."""
-    if old.stamp.lasting != stamp_of(aside).lasting:
+    if old.stat.lasting != stat_of(aside).lasting:
         return False
     with suppress(OSError):
-        return not old.stamp.is_file or use_of(aside) is Use.NONE
+        return not old.stat.is_file or use_of(aside) is Use.NONE
     return True

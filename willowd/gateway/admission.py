@@ -6,12 +6,12 @@ from capabilities.meadowcap import is_sealed
 from capabilities.paths import MAX_PATH_BYTES
 from capabilities.proofs import ProvedGrant
 from capabilities.timestamps import SECOND
-from store.peer.audit_writer import Trail
+from store.peer.audit_writer import AuditWriter
 from store.peer.view import View
 from store.state.links import link_name
 from store.state.spaces import Space
-from willowd.device import Device
-from willowd.gateway.request_view import Visit
+from willowd.device import LocalDevice
+from willowd.gateway.request_view import RequestView
 from willowd.tokens import ucan
 from willowd.tokens.base import MAX_TOKEN, Refused, Right, Token, grant_id
 from willowd.tokens.detect import read_token
@@ -26,18 +26,21 @@ class _Ended(Refused):
 
 
 class Admission:
-    def __init__(self, device: Device, domains: Collection[str]) -> None:
+    def __init__(self, device: LocalDevice, domains: Collection[str]) -> None:
         self._store = device.store
         self._key = device.key.public
         self._clock = device.clock
         self._domains = domains
 
-    def admit(self, text: str, host: str) -> Visit:
+    def admit(self, text: str, host: str) -> RequestView:
         """Raises `Refused`, and logs that."""
-        trail = Trail(self._store, host, self._clock)
+        audit_writer = AuditWriter(self._store, host, self._clock)
         try:
             token = read_token(text, self._key, self._domains, self._clock())
-            view, opened = View(self._store, trail, self._clock), list(self._honoured(token, trail))
+            view, opened = (
+                View(self._store, audit_writer, self._clock),
+                list(self._honoured(token, audit_writer)),
+            )
             space = opened[0][0]
             if any(other.namespace != space.namespace for other, _, _ in opened):
                 raise Refused("the token names more than one space")
@@ -51,17 +54,17 @@ class Admission:
             if not view.areas():
                 raise Refused("the token names a path outside its issuer's grant, or outside this gateway's")
         except Refused as refusal:
-            trail.refused(str(refusal), refusal.namespace if isinstance(refusal, _Ended) else None)
+            audit_writer.refused(str(refusal), refusal.namespace if isinstance(refusal, _Ended) else None)
             raise
         finally:
-            trail.flush()
-        return Visit(view, trail, space, token, self._watch(text, host))
+            audit_writer.flush()
+        return RequestView(view, audit_writer, space, token, self._watch(text, host))
 
     def take_revocation(self, body: bytes) -> None:
         """From whoever holds a grant; or from anyone who shows a UCAN of theirs that rests on one."""
         step, shown = ucan.read_revocation(body)
         assert step.signer is not None
-        now, access = self._clock(), self._store.ledger.access
+        now, access = self._clock(), self._store.access_store.access
         sources = [
             (read.origin, b"")
             for space in self._store.spaces.all()
@@ -81,13 +84,15 @@ class Admission:
         if not self._store.links.end_as_told(step.id, step.signer, *sources[0]):
             raise Refused("too many revocations have come under this grant; have it revoked")
 
-    def _honoured(self, token: Token, trail: Trail) -> Iterator[tuple[Space, ProvedGrant, Right]]:
+    def _honoured(
+        self, token: Token, audit_writer: AuditWriter
+    ) -> Iterator[tuple[Space, ProvedGrant, Right]]:
         """At least one."""
         refusal, found = Refused(_NO_GRANT), False
         for right in token.rights:
             if (grant := self._grant_of(right)) is None:
                 continue
-            trail.link = trail.link if found else link_name(right.steps[0].id)
+            audit_writer.link = audit_writer.link if found else link_name(right.steps[0].id)
             if ending := self._ending(right, grant[1]):
                 refusal = _Ended(ending, grant[0].namespace)
             else:
@@ -98,7 +103,7 @@ class Admission:
 
     def _grant_of(self, right: Right) -> tuple[Space, ProvedGrant] | None:
         """Live or not, so long as it is the issuer's."""
-        access, is_own = self._store.ledger.access, right.issuer == self._key
+        access, is_own = self._store.access_store.access, right.issuer == self._key
         for space in self._store.spaces.all() if right.resource.gateway == self._key else ():
             # A mirror's grant is as good as a member's, and must not get it the content in clear.
             if is_sealed(space.namespace) and not (is_own and space.keyring):
@@ -116,7 +121,7 @@ class Admission:
 
     def _ending(self, right: Right, proved: ProvedGrant) -> str | None:
         links, now = self._store.links, self._clock()
-        if (lapse := proved.lapse(self._store.ledger.access, now)) is not None:
+        if (lapse := proved.lapse(self._store.access_store.access, now)) is not None:
             return lapse.text
         for count, step in enumerate(right.steps, 1):
             if links.has_ended(step.id, [earlier.signer for earlier in right.steps[:count]]):
@@ -124,11 +129,11 @@ class Admission:
         link = links.get(link_name(right.steps[0].id))
         return "the link has expired" if link and link.end <= now else None
 
-    def _watch(self, text: str, host: str) -> Callable[[], Visit | None]:
+    def _watch(self, text: str, host: str) -> Callable[[], RequestView | None]:
         """For long answers: admits the token anew whenever the verdict may have changed."""
         last = self._clock(), self._store.links.revision
 
-        def again() -> Visit | None:
+        def again() -> RequestView | None:
             nonlocal last
             now = self._clock(), self._store.links.revision
             if now[1] == last[1] and abs(now[0] - last[0]) < 2 * SECOND:

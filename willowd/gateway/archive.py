@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from willowd.gateway.request_view import Item, Visit
+from willowd.gateway.request_view import Item, RequestView
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
@@ -30,7 +30,7 @@ class _Sink(io.RawIOBase):
         return data
 
 
-def stream(visit: Visit, directory: Item, items: list[Item]) -> Iterator[bytes]:
+def stream(request_view: RequestView, directory: Item, items: list[Item]) -> Iterator[bytes]:
     sink, left_out = _Sink(), []
     with zipfile.ZipFile(sink, "w") as archive:
         for item in items:
@@ -47,7 +47,7 @@ def stream(visit: Visit, directory: Item, items: list[Item]) -> Iterator[bytes]:
                 left_out.append(name)
             else:
                 with archive.open(_info(name, item), "w") as file:
-                    for piece in visit.read(item, 0, item.version.content.size):
+                    for piece in request_view.read(item, 0, item.version.content.size):
                         file.write(piece)
                         if len(sink.data) >= _BLOCK:
                             yield sink.take()

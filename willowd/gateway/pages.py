@@ -86,13 +86,13 @@ class Pages:
 
     def _frame(self, item: Item, summary: str, body: str) -> str:
         above = [item.path[:length] for length in range(len(item.path))]
-        trail = "".join(
+        audit_writer = "".join(
             f'<a href="{escape(self._base + url_path(path))}/"><bdi>{self._name(path)}</bdi></a> / '
             for path in above
             if any(is_prefix(root, path) for root in self._roots)
         )
         name = self._name(item.path)
-        return _page(name, f'<nav>{trail}</nav><h1>{name}</h1><p class="bar">{summary}</p>{body}')
+        return _page(name, f'<nav>{audit_writer}</nav><h1>{name}</h1><p class="bar">{summary}</p>{body}')
 
     def _button(self, item: Item, query: str, label: str) -> str:
         return f'<a class="button" href="{self._url(item, query)}">{label}</a>'

@@ -6,7 +6,7 @@ from itertools import chain, compress
 from msgspec import Struct
 
 from capabilities.paths import Path, is_prefix
-from store.peer.audit_writer import Trail
+from store.peer.audit_writer import AuditWriter
 from store.peer.view import View
 from store.state.spaces import Space
 from willowd.folders.names import NameRules
@@ -32,12 +32,17 @@ class Item(Struct, frozen=True):
         return self.version.kind is Kind.FILE and self.version.is_here
 
 
-class Visit:
+class RequestView:
     def __init__(
-        self, view: View, trail: Trail, space: Space, token: Token, again: Callable[[], "Visit | None"]
+        self,
+        view: View,
+        audit_writer: AuditWriter,
+        space: Space,
+        token: Token,
+        again: Callable[[], "RequestView | None"],
     ) -> None:
         self._view = view
-        self._trail = trail
+        self._audit_writer = audit_writer
         self._token = token
         self._again = again
         self._latest = self  # as the token was last admitted
@@ -66,20 +71,20 @@ class Visit:
 
     def note_listed(self, items: Iterable[Item]) -> None:
         for item in items:
-            for held in item.version.sources[:1]:
-                self._trail.listed(held)
-        self._trail.flush()
+            for entry in item.version.sources[:1]:
+                self._audit_writer.listed(entry)
+        self._audit_writer.flush()
 
     def read(self, item: Item, start: int, stop: int) -> Iterator[bytes]:
         """Raises `Refused` if access ends meanwhile, and `Damaged` if the file changes."""
         checked = self
-        held = next((held for held in item.version.sources if held.copy), None)
-        for piece in self._view.read(held, start, stop) if held and start < stop else ():
+        entry = next((entry for entry in item.version.sources if entry.copy), None)
+        for piece in self._view.read(entry, start, stop) if entry and start < stop else ():
             self._latest = self._again() or self._latest
             if self._latest is not checked and not self._latest._allowed([item]):
                 raise Refused("the token no longer opens this")
             checked = self._latest
-            self._trail.flush()
+            self._audit_writer.flush()
             yield piece
 
     def _is_inside(self, path: Path) -> bool:

@@ -16,7 +16,7 @@ from willowd.commands.files import file_report
 from willowd.formats.text import decode_typed
 from willowd.gateway import archive, pages
 from willowd.gateway.admission import Admission
-from willowd.gateway.request_view import Item, Visit
+from willowd.gateway.request_view import Item, RequestView
 from willowd.merging.meta import Kind
 from willowd.tokens.base import Busy, Refused, parse_url_path
 
@@ -77,22 +77,22 @@ class Site:
             return failure(
                 request, 401, "Give a token, as 'Authorization: Bearer TOKEN'.", www_authenticate="Bearer"
             )
-        visit, path = self._admission.admit(token, request.host), parse_url_path(match[3] or b"")
-        if path is None or (item := visit.find(path)) is None or item.version.kind is Kind.LINK:
+        request_view, path = self._admission.admit(token, request.host), parse_url_path(match[3] or b"")
+        if path is None or (item := request_view.find(path)) is None or item.version.kind is Kind.LINK:
             return failure(request, 404, _ABSENT)
         query = parse_qs((match[4] or b"").decode("latin-1"), keep_blank_values=True)
-        made = pages.Pages(match[1].decode(), visit.name, visit.roots)
+        made = pages.Pages(match[1].decode(), request_view.name, request_view.roots)
         if item.is_directory:
             return (
-                _zip(visit, item)
+                _zip(request_view, item)
                 if "zip" in query
-                else _listing(request, visit, item, made, query.get("page"))
+                else _listing(request, request_view, item, made, query.get("page"))
             )
         if not item.is_readable:
             return failure(request, 503, "This file is not on the device that serves it, or not yet.")
         if request.wants_page and not {"raw", "download"} & query.keys():
-            return _preview(visit, item, made)
-        return _file(request, visit, item, save="download" in query)
+            return _preview(request_view, item, made)
+        return _file(request, request_view, item, save="download" in query)
 
 
 def failure(request: Request, status: int, text: str, **headers: str) -> Response:
@@ -108,39 +108,39 @@ def _html(page: str, status: int = 200, more: Mapping[str, str] | None = None) -
 
 
 def _listing(
-    request: Request, visit: Visit, directory: Item, made: pages.Pages, page: list[str] | None
+    request: Request, request_view: RequestView, directory: Item, made: pages.Pages, page: list[str] | None
 ) -> Response:
-    items = visit.children(directory)
+    items = request_view.children(directory)
     if not request.wants_page:
-        visit.note_listed(items)
+        request_view.note_listed(items)
         files = [file_report(item.path, item.version) for item in items]
         return Response(200, {"content-type": "application/json"}, json.dumps(files, default=asdict).encode())
     number = int(page[0]) if page and re.fullmatch("[1-9][0-9]{0,8}", page[0]) else 1
-    visit.note_listed(shown := items[(number - 1) * pages.PAGE_ITEMS : number * pages.PAGE_ITEMS])
+    request_view.note_listed(shown := items[(number - 1) * pages.PAGE_ITEMS : number * pages.PAGE_ITEMS])
     return _html(made.listing(directory, shown, number, len(items)))
 
 
-def _preview(visit: Visit, item: Item, made: pages.Pages) -> Response:
+def _preview(request_view: RequestView, item: Item, made: pages.Pages) -> Response:
     size, text = item.version.content.size, None
     if pages.media_type(item) is None:
-        start = b"".join(visit.read(item, 0, min(size, _PREVIEW_BYTES)))
+        start = b"".join(request_view.read(item, 0, min(size, _PREVIEW_BYTES)))
         if b"\0" not in start or start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
             text = decode_typed(start)
-    visit.note_listed([item])
+    request_view.note_listed([item])
     return _html(made.file(item, text, is_cut=size > _PREVIEW_BYTES))
 
 
-def _zip(visit: Visit, directory: Item) -> Response:
-    visit.note_listed(items := visit.below(directory))
-    name = directory.path[-1] if directory.path else visit.name.encode()
+def _zip(request_view: RequestView, directory: Item) -> Response:
+    request_view.note_listed(items := request_view.below(directory))
+    name = directory.path[-1] if directory.path else request_view.name.encode()
     headers = {
         "content-type": "application/zip",
         "content-disposition": _disposition("attachment", name + b".zip"),
     }
-    return Response(200, headers, archive.stream(visit, directory, items))
+    return Response(200, headers, archive.stream(request_view, directory, items))
 
 
-def _file(request: Request, visit: Visit, item: Item, *, save: bool) -> Response:
+def _file(request: Request, request_view: RequestView, item: Item, *, save: bool) -> Response:
     size, tag, kind = (
         item.version.content.size,
         f'"{item.version.identity[:16].hex()}"',
@@ -154,7 +154,7 @@ def _file(request: Request, visit: Visit, item: Item, *, save: bool) -> Response
         "content-type": kind or "application/octet-stream",
         "content-disposition": _disposition("inline" if is_shown else "attachment", item.path[-1]),
     }
-    visit.note_listed([item])
+    request_view.note_listed([item])
     if {tag, "*"} & {
         known.strip().removeprefix("W/") for known in request.headers.get("if-none-match", "").split(",")
     }:
@@ -171,7 +171,7 @@ def _file(request: Request, visit: Visit, item: Item, *, save: bool) -> Response
     part = wanted or range(size)
     headers |= {"content-range": f"bytes {part.start}-{part.stop - 1}/{size}"} if wanted else {}
     headers["content-length"] = str(len(part))
-    pieces = visit.read(item, part.start, part.stop if request.method == "GET" else 0)
+    pieces = request_view.read(item, part.start, part.stop if request.method == "GET" else 0)
     first = list(islice(pieces, 1))  # while a failure can still be the answer
     return Response(206 if wanted else 200, headers, chain(first, pieces))
 

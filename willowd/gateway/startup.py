@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 import trio
 
-from willowd.device import Device
+from willowd.device import LocalDevice
 from willowd.errors import FAILURES, UserError
 from willowd.formats.addresses import Address, Web
 from willowd.gateway.admission import Admission
@@ -27,7 +27,7 @@ PLAIN_WARNING = (
 )
 
 
-async def serve(device: Device, web: Web, task_status: trio.TaskStatus[GatewayReport]) -> None:
+async def serve(device: LocalDevice, web: Web, task_status: trio.TaskStatus[GatewayReport]) -> None:
     assert web.address is not None
     tls, listeners = _tls(web), await listener.listen(web.address, "--http")
     address = listener.address_of(listeners[0])

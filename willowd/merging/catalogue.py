@@ -63,9 +63,9 @@ class Catalogue:
 
     def _recorded(self, path: Path) -> list[Version]:
         versions = []
-        for held in self._entries.at(self._namespace, path):
+        for entry in self._entries.at(self._namespace, path):
             with suppress(Malformed):  # a record that cannot be understood must replace nothing
-                versions.append(Version.of_entry(held))
+                versions.append(Version.of_entry(entry))
         return versions
 
     def _has_children(self, path: Path) -> bool:

@@ -18,15 +18,15 @@ class ChangeFeed:
 
     def take(self) -> list[tuple[Path, bool]]:
         """Each path that has come to rest, and whether it is deleted."""
-        for held in self._entries.since(self._seen):
-            self._seen = held.seq
-            if held.namespace == self._namespace and is_prefix(self._prefix, held.path):
-                self._pending[held.path] = None
+        for entry in self._entries.since(self._seen):
+            self._seen = entry.seq
+            if entry.namespace == self._namespace and is_prefix(self._prefix, entry.path):
+                self._pending[entry.path] = None
         found = []
         for path in list(self._pending):
-            if self._entries.wanted.has_any_at(self._namespace, path) or not self._entries.unsettled.is_clear(
+            if self._entries.wanted.has_any_at(
                 self._namespace, path
-            ):
+            ) or not self._entries.dirty_paths.is_clear(self._namespace, path):
                 continue
             del self._pending[path]
             winner = self._catalogue.at(path).winner

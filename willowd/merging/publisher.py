@@ -22,7 +22,7 @@ from store.index.files import State
 from store.model.content import Content, Sealed
 from store.model.records import MAX_EARLIER, Record, covers, join_vectors, record_path
 from store.model.sealed import seal_record
-from store.model.stored_entry import Held
+from store.model.stored_entry import StoredEntry
 from store.state.spaces import Space
 from store.store import Store
 from willowd.formats.text import path_text
@@ -67,11 +67,11 @@ class Publisher:
 
     def capability_for(self, path: Path) -> Capability | None:
         """The one that lasts longest."""
-        now, ledger = self._author.clock(), self._store.ledger
+        now, access_store = self._author.clock(), self._store.access_store
         space = self._store.spaces.get(self._space.namespace) or self._space
-        if self._known is not (known := ledger.known) or self._keyring is not space.keyring:
+        if self._known is not (known := access_store.known) or self._keyring is not space.keyring:
             writes = sorted(
-                ledger.writes(self._space.grants),
+                access_store.writes(self._space.grants),
                 key=lambda c: (-(c.area.end or MAX_NUMBER), len(c.area.path)),
             )
             self._writes = [(at, w) for w in writes if (at := space.clear_path(w.area.path)) is not None]
@@ -90,8 +90,8 @@ class Publisher:
         found = self._keys_for(path)
         return found and found[0].file_key(found[1], path)
 
-    def wrote(self, held: Held) -> bool:
-        return held.subspace == self._author.key.public
+    def wrote(self, entry: StoredEntry) -> bool:
+        return entry.subspace == self._author.key.public
 
     def delete(self, path: Path, base: Version) -> None:
         original = self._original_of_unrecordable(path)
@@ -315,11 +315,11 @@ class Publisher:
             version = replace(version, vector=join_vectors([version.vector, ((key.public, counter),)]))
         earlier = (*own.record.earlier, *(() if disown else (own.timestamp,)))[-MAX_EARLIER:] if own else ()
         entry = self._entry(capability, path, timestamp, version.record(earlier), version.sealed)
-        held = self._store.entries.insert(entry)
-        assert held is not None, "its timestamp is above the last one there"
+        stored = self._store.entries.insert(entry)
+        assert stored is not None, "its timestamp is above the last one there"
         if path and is_rule_file(path[-1]):
-            self._store.spaces.earlier_rules.signed_here.add(held.id)
-        return replace(version, timestamp=timestamp, ids=(held.id,), sources=(held,))
+            self._store.spaces.earlier_rules.signed_here.add(stored.id)
+        return replace(version, timestamp=timestamp, ids=(stored.id,), sources=(stored,))
 
     def _entry(
         self, capability: Capability, path: Path, timestamp: int, record: Record, sealed: Sealed | None
@@ -355,7 +355,7 @@ class Publisher:
         if space is None or space.keyring is None:
             return None
         return space.keyring.for_writing(
-            path, partial(self._store.ledger.access.is_live, now=self._author.clock())
+            path, partial(self._store.access_store.access.is_live, now=self._author.clock())
         )
 
     def _need_capability(self, path: Path) -> Capability:
@@ -363,7 +363,7 @@ class Publisher:
             raise Unauthorised("this device may not write there")
         return capability
 
-    def _own_entry(self, path: Path) -> Held | None:
+    def _own_entry(self, path: Path) -> StoredEntry | None:
         return next(filter(self.wrote, self._store.entries.at(self._space.namespace, path)), None)
 
     def _is_own(self, version: Version) -> bool:

@@ -10,7 +10,7 @@ from capabilities import cbor
 from capabilities.keys import digest
 from store.model.content import EMPTY, Content, Sealed
 from store.model.records import Record, Vector, dominates, join_vectors
-from store.model.stored_entry import Held
+from store.model.stored_entry import StoredEntry
 from willowd.merging.meta import PAST_SIZE, Kind, Meta, decode_meta
 
 
@@ -21,7 +21,7 @@ class Version(Struct, frozen=True, dict=True):
     timestamp: int = 0
     # Concurrent records of the same content merge into one version. The newest comes first.
     ids: tuple[bytes, ...] = ()
-    sources: tuple[Held, ...] = ()
+    sources: tuple[StoredEntry, ...] = ()
     sealed: Sealed | None = None  # of a file that has just been read
 
     @classmethod
@@ -29,10 +29,10 @@ class Version(Struct, frozen=True, dict=True):
         return cls(decode_meta(record.meta, record.content), record.content, record.vector)
 
     @classmethod
-    def of_entry(cls, held: Held) -> "Version":
-        record = held.record
+    def of_entry(cls, entry: StoredEntry) -> "Version":
+        record = entry.record
         meta = decode_meta(record.meta, record.content)
-        return cls(meta, record.content, record.vector, held.timestamp, (held.id,), (held,))
+        return cls(meta, record.content, record.vector, entry.timestamp, (entry.id,), (entry,))
 
     def record(self, earlier: tuple[int, ...] = ()) -> Record:
         return Record(self.vector, earlier, self.content, cbor.encode(self.meta))
@@ -52,7 +52,7 @@ class Version(Struct, frozen=True, dict=True):
 
     @property
     def copy(self) -> int | None:
-        return next((held.copy for held in self.sources if held.copy), None)
+        return next((entry.copy for entry in self.sources if entry.copy), None)
 
     @property
     def is_here(self) -> bool:

@@ -8,9 +8,9 @@ from weakref import WeakValueDictionary
 
 import trio
 
-from protocol.errors import Dismissed, Parted, PeerError
+from protocol.errors import Disconnected, Dismissed, PeerError
 from willowd.formats.addresses import Address
-from willowd.net.notifier import Bell
+from willowd.net.notifier import Notifier
 from willowd.net.throttle import Throttle
 from willowd.platform.interfaces import has_lost_its_address
 from willowd.replication.exchange import TURN_BYTES, Exchange
@@ -50,7 +50,7 @@ _TURNS_AT_ONCE = 4
 _TURNS_FOR_ONE_GRANT = 2
 
 
-class Crowd:
+class ConnectionBudget:
     """What the connections share, so that memory does not grow with their number."""
 
     def __init__(self) -> None:
@@ -97,7 +97,9 @@ class Crowd:
 
 
 class Connection:
-    def __init__(self, stream: trio.SocketStream, exchange: Exchange, address: Address, crowd: Crowd) -> None:
+    def __init__(
+        self, stream: trio.SocketStream, exchange: Exchange, address: Address, budget: ConnectionBudget
+    ) -> None:
         self.exchange = exchange
         self.address = address
         self.opened = trio.current_time()
@@ -105,25 +107,25 @@ class Connection:
         self.bytes_sent = 0
         self.bytes_received = 0
         self._stream = stream
-        self._crowd = crowd
-        self._bell = Bell()
+        self._budget = budget
+        self._notifier = Notifier()
         self._into_inbox, self._inbox = trio.open_memory_channel[bytes](_MAX_UNREAD)
         self._into_outbox, self._outbox = trio.open_memory_channel[bytes](math.inf)
         self._unsent = 0
         self._is_held_up = False
-        self._ending: Parted | PeerError | None = None
+        self._ending: Disconnected | PeerError | None = None
 
     def wake(self) -> None:
-        self._bell.ring()
+        self._notifier.notify()
 
-    def end(self, reason: Parted | PeerError) -> None:
+    def end(self, reason: Disconnected | PeerError) -> None:
         self._ending = reason
         self.wake()
 
     async def run(self, after_turn: Callable[[], None]) -> Exception:
         """Returns why it ended."""
         ending: Exception
-        self._crowd.size += 1
+        self._budget.size += 1
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._read)
@@ -139,7 +141,7 @@ class Connection:
                 async for _ in self._inbox:
                     pass
         finally:
-            self._crowd.forget(self)
+            self._budget.forget(self)
             self.exchange.close()
         return ending
 
@@ -147,23 +149,23 @@ class Connection:
         heard = pinged = retried = self.opened
         trickled = 0
         while True:
-            ring, now = self._bell.next_ring, trio.current_time()
+            notified, now = self._notifier.next_event, trio.current_time()
             data, closed = self._drain_inbox()
             if self._ending is not None:
                 raise self._ending
             may_send = not self._is_backed_up or closed
             if now - pinged >= PING_SECONDS and may_send:
                 if has_lost_its_address(self._stream.socket.family, self._stream.socket.getsockname()):
-                    raise Parted("this device's address has changed")
+                    raise Disconnected("this device's address has changed")
                 self.exchange.keep_alive()
                 pinged = now
             if now - retried >= RETRY_SECONDS:
                 self.exchange.retry()
                 retried = now
-            room, self._is_held_up = self._crowd.turn_bytes * may_send, not may_send
-            self.exchange.limit_line(self._crowd.line_room(self))
+            room, self._is_held_up = self._budget.turn_bytes * may_send, not may_send
+            self.exchange.limit_line(self._budget.line_room(self))
             output = await self._in_thread(self.exchange.turn, data, room)
-            self._crowd.note_held(self, self.exchange.held_bytes)
+            self._budget.note_held(self, self.exchange.held_bytes)
             trickled += len(data)
             if self.exchange.has_heard or trickled >= LEAST_BYTES:
                 heard, trickled = now, 0
@@ -177,32 +179,34 @@ class Connection:
                 raise Dismissed("")
             if trio.current_time() >= (deadline := self._deadline(heard)):
                 raise (
-                    Parted("the peer has gone silent")
+                    Disconnected("the peer has gone silent")
                     if self.exchange.peer
                     else PeerError("no grant was proved in time")
                 )
             del data, output
             if not self.exchange.has_more or self._is_backed_up:
                 with trio.move_on_at(min(deadline, trio.current_time() + PING_SECONDS)):
-                    await ring.wait()
+                    await notified.wait()
 
     @property
     def _is_backed_up(self) -> bool:
         """One turn's output may be on its way while the next is made."""
-        return self._unsent >= 1.5 * self._crowd.turn_bytes
+        return self._unsent >= 1.5 * self._budget.turn_bytes
 
     @property
     def _read_size(self) -> int:
-        return self._crowd.download.piece(self._crowd.read_bytes if self.exchange.peer else _LEAST_READ_BYTES)
+        return self._budget.download.piece(
+            self._budget.read_bytes if self.exchange.peer else _LEAST_READ_BYTES
+        )
 
     def _deadline(self, heard: float) -> float:
         return heard + SILENCE_SECONDS if self.exchange.peer else self.opened + PROOF_SECONDS
 
     async def _in_thread(self, work: Callable[..., bytes], *arguments: object) -> bytes:
         if not self.exchange.peer:
-            return await trio.to_thread.run_sync(work, *arguments, limiter=self._crowd.first_turns)
-        async with self._crowd.turns_for(self.exchange.source):
-            return await trio.to_thread.run_sync(work, *arguments, limiter=self._crowd.turns)
+            return await trio.to_thread.run_sync(work, *arguments, limiter=self._budget.first_turns)
+        async with self._budget.turns_for(self.exchange.source):
+            return await trio.to_thread.run_sync(work, *arguments, limiter=self._budget.turns)
 
     def _drain_inbox(self) -> tuple[bytes, bool]:
         """What has been read, and whether that is all there will be."""
@@ -219,18 +223,18 @@ class Connection:
                 self.bytes_received += len(data)
                 await self._into_inbox.send(data)
                 self.wake()
-                await self._crowd.download.pay(len(data))
+                await self._budget.download.pay(len(data))
         self.wake()
 
     async def _write(self) -> None:
         try:
             async for data in self._outbox:
                 rest = memoryview(data)
-                while piece := rest[: self._crowd.upload.piece(len(rest))]:
+                while piece := rest[: self._budget.upload.piece(len(rest))]:
                     with trio.fail_after(STALL_SECONDS):
                         sent = await self._stream.socket.send(piece)
                     self.bytes_sent, rest = self.bytes_sent + sent, rest[sent:]
-                    await self._crowd.upload.pay(sent)
+                    await self._budget.upload.pay(sent)
                 self._unsent -= len(data)
                 if self.exchange.has_more or self._is_held_up:
                     self.wake()

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Sequence
 import trio
 from msgspec import Struct
 
-from protocol.errors import Strangers
+from protocol.errors import NoSharedSpace
 from willowd.formats.addresses import Address
-from willowd.net.notifier import Bell
-from willowd.net.peers import Peers, Visit
+from willowd.net.notifier import Notifier
+from willowd.net.peers import ConnectionResult, Peers
 from willowd.platform.shell import command
 
 # Announcements cost nothing to forge.
@@ -37,7 +37,7 @@ class Dialler:
         self._discovered: dict[str, Target] = {}
         self._remembered: set[Target] = set()
         self._dialling: dict[Target, trio.CancelScope] = {}
-        self._hurry = Bell()
+        self._hurry = Notifier()
         self._is_closed = False
         # Where this daemon would reach itself. Another machine may have such an address too, as with Docker.
         self.own_addresses: set[Address] = set()
@@ -52,7 +52,7 @@ class Dialler:
 
     def hurry(self) -> None:
         """Cuts every pause short, for when a stranger may have become a peer."""
-        self._hurry.ring()
+        self._hurry.notify()
 
     def add(self, addresses: Iterable[Address]) -> None:
         self._given.update(addresses)
@@ -78,13 +78,13 @@ class Dialler:
         """Cancelling this leaves an open connection open."""
         pause, peer = _FIRST_PAUSE, target.device
         while True:
-            hurry, began = self._hurry.next_ring, trio.current_time()
+            hurry, began = self._hurry.next_event, trio.current_time()
             met = peer in self._peers.connected
             is_due = not met and not self._peers.is_shut_out
             if is_due and (reached := await self._dial(target.addresses, named=target.named)):
                 met, peer = True, reached
             while peer in self._peers.connected:
-                await self._peers.changed.next_ring.wait()
+                await self._peers.changed.next_event.wait()
             if met and trio.current_time() - began > _LONGEST_PAUSE:
                 pause = _FIRST_PAUSE
             with trio.move_on_after(pause):
@@ -124,18 +124,18 @@ class Dialler:
                         str(address), f"cannot be reached ({_cause(error)}); check that willowd runs there"
                     )
                 continue
-            visit = await self._visit(stream, address)
-            if named and isinstance(visit.ending, Strangers):
+            result = await self._connect(stream, address)
+            if named and isinstance(result.ending, NoSharedSpace):
                 self._peers.note_trouble(
                     str(address),
                     f"shares no space with this device; check the grants in {command('status')} on both",
                 )
-            if visit.peer not in (None, self._peers.own_key):
-                return visit.peer
+            if result.peer not in (None, self._peers.own_key):
+                return result.peer
         return None
 
-    async def _visit(self, stream: trio.SocketStream, address: Address) -> Visit:
-        report, result = trio.open_memory_channel[Visit](1)
+    async def _connect(self, stream: trio.SocketStream, address: Address) -> ConnectionResult:
+        report, result = trio.open_memory_channel[ConnectionResult](1)
 
         async def serve() -> None:
             report.send_nowait(await self._peers.serve(stream, address, dialler=True))

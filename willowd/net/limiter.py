@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import trio
 
 
-class Lobby:
+class ConnectionLimiter:
     """When it is full, the oldest of whoever has the most makes way."""
 
     def __init__(self, room: int, room_each: int | None = None) -> None:

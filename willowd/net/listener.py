@@ -10,7 +10,7 @@ import trio
 from willowd.errors import UserError
 from willowd.formats.addresses import DEFAULT_PORT, Address, Network
 from willowd.net.connection import PROOF_SECONDS
-from willowd.net.limiter import Lobby, machine_of
+from willowd.net.limiter import ConnectionLimiter, machine_of
 from willowd.net.peers import MAX_UNPROVED, Peers
 
 # No Noise handshake begins with this byte. It stands for the first version of pairing.
@@ -40,7 +40,7 @@ def address_of(listener: trio.SocketListener) -> Address:
 async def accept(
     listeners: list[trio.SocketListener], peers: Peers, pair: Callable[[trio.SocketStream], Awaitable[None]]
 ) -> None:
-    silent, pairing = Lobby(MAX_UNPROVED), Lobby(MAX_PAIRING)
+    silent, pairing = ConnectionLimiter(MAX_UNPROVED), ConnectionLimiter(MAX_PAIRING)
 
     async def greet(stream: trio.SocketStream) -> None:
         opening = b""

@@ -7,15 +7,15 @@ from functools import partial
 import trio
 
 
-class Bell:
+class Notifier:
     """Take `next_ring` before looking at the state, and no ring is missed."""
 
     def __init__(self) -> None:
-        self.next_ring = trio.Event()
+        self.next_event = trio.Event()
 
-    def ring(self) -> None:
-        rung, self.next_ring = self.next_ring, trio.Event()
-        rung.set()
+    def notify(self) -> None:
+        event, self.next_event = self.next_event, trio.Event()
+        event.set()
 
 
 def from_any_thread(function: Callable[[], None]) -> Callable[[], None]:

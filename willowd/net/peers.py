@@ -10,14 +10,14 @@ from functools import partial
 import trio
 from msgspec import Struct
 
-from protocol.errors import Dismissed, Parted, PeerError
-from willowd.device import Device
+from protocol.errors import Disconnected, Dismissed, PeerError
+from willowd.device import LocalDevice
 from willowd.errors import FAILURES, explain
 from willowd.formats import ids
 from willowd.formats.addresses import Address
-from willowd.net.connection import FAREWELL_SECONDS, Connection, Crowd
-from willowd.net.limiter import Lobby, machine_of
-from willowd.net.notifier import Bell
+from willowd.net.connection import FAREWELL_SECONDS, Connection, ConnectionBudget
+from willowd.net.limiter import ConnectionLimiter, machine_of
+from willowd.net.notifier import Notifier
 from willowd.replication.factory import open_exchange
 
 log = logging.getLogger("willowd")
@@ -36,7 +36,7 @@ _TROUBLE_SECONDS = 120
 _TWIN = "runs a copy of this home, so the two cannot sync; give it a home and a ticket of its own"
 
 
-class Visit(Struct, frozen=True):
+class ConnectionResult(Struct, frozen=True):
     """How a connection went."""
 
     peer: bytes | None
@@ -44,17 +44,20 @@ class Visit(Struct, frozen=True):
 
 
 class Peers:
-    def __init__(self, device: Device, port: int) -> None:
+    def __init__(self, device: LocalDevice, port: int) -> None:
         self._device = device
         self._port = port
         self.own_key = device.key.public
-        self.crowd = Crowd()
-        self._unproved, self._proved = Lobby(MAX_UNPROVED), Lobby(MAX_PEERS, MAX_PEERS_EACH)
+        self.budget = ConnectionBudget()
+        self._unproved, self._proved = (
+            ConnectionLimiter(MAX_UNPROVED),
+            ConnectionLimiter(MAX_PEERS, MAX_PEERS_EACH),
+        )
         self._own_loops: deque[bytes] = deque(maxlen=16)
         self._open: set[Connection] = set()
         self.connected: dict[bytes, Connection] = {}
         self._troubles: dict[str, tuple[str, float]] = {}  # the last one with each address or peer, and when
-        self.changed = Bell()
+        self.changed = Notifier()
         self.on_change: Callable[[], None] = lambda: None  # a peer has come or gone
         # When a connection was last level: with all stored on both sides (True), and without.
         self.last_level = {True: -math.inf, False: -math.inf}
@@ -72,14 +75,14 @@ class Peers:
         for connection in self._open:
             connection.wake()
 
-    async def serve(self, stream: trio.SocketStream, address: Address, *, dialler: bool) -> Visit:
+    async def serve(self, stream: trio.SocketStream, address: Address, *, dialler: bool) -> ConnectionResult:
         connection, ending = None, None
         async with stream:
             with self._unproved.stay(machine_of(address.host)) as scope:
                 make = partial(open_exchange, self._device, address.host, dialler=dialler)
-                exchange = await trio.to_thread.run_sync(make, limiter=self.crowd.first_turns)
+                exchange = await trio.to_thread.run_sync(make, limiter=self.budget.first_turns)
                 exchange.own_port = self._port
-                self._open.add(connection := Connection(stream, exchange, address, self.crowd))
+                self._open.add(connection := Connection(stream, exchange, address, self.budget))
                 try:
                     async with trio.open_nursery() as nursery:
                         nursery.start_soon(self._keep_in_mind, connection)
@@ -89,19 +92,19 @@ class Peers:
                     self._proved.leave(scope)
                     self._forget(connection)
         if connection is None or ending is None:
-            return Visit(None, Parted("there are too many connections"))
+            return ConnectionResult(None, Disconnected("there are too many connections"))
         self._report(connection, ending, dialler=dialler)
         if exchange.peer is not None:
             self.on_change()
-        return Visit(exchange.peer, ending)
+        return ConnectionResult(exchange.peer, ending)
 
     async def part(self) -> None:
         """Lets what has been said arrive, so that a peer that is level learns that it is."""
         with trio.move_on_after(FAREWELL_SECONDS):
             while self._open:
                 for connection in self._open:
-                    connection.end(Parted("this device is stopping"))
-                await self.changed.next_ring.wait()
+                    connection.end(Disconnected("this device is stopping"))
+                await self.changed.next_event.wait()
 
     def note_trouble(self, source: str, message: str) -> None:
         if self._troubles.pop(source, ("",))[0] != message:
@@ -118,12 +121,12 @@ class Peers:
         """Notes where the peer listens, and again now and then that it was seen."""
         exchange = connection.exchange
         while not (exchange.peer_port and self.connected.get(exchange.peer or b"") is connection):
-            await self.changed.next_ring.wait()
+            await self.changed.next_event.wait()
         addresses = [str(Address(connection.address.host, exchange.peer_port))]
 
         def note() -> None:
             with suppress(*FAILURES):  # whatever else needs the disk reports it
-                self._device.store.acquaintances.note(exchange.peer or b"", addresses, self._device.clock())
+                self._device.store.address_book.note(exchange.peer or b"", addresses, self._device.clock())
 
         try:
             while True:
@@ -143,12 +146,12 @@ class Peers:
             whole = connection.exchange.whole
             self.last_level[whole] = max(self.last_level[whole], connection.level_since)
         if peer is not None:
-            self.changed.ring()
+            self.changed.notify()
 
     def _admit(self, peer: bytes, new: Connection) -> None:
         if peer == self.own_key:
             self._note_same_key(new)
-            raise Parted("that is this device")
+            raise Disconnected("that is this device")
         old = self.connected.get(peer)
         if old is None:
             log.info("connected to %s at %s", ids.to_text(peer), new.address)
@@ -156,9 +159,9 @@ class Peers:
         elif abs(new.opened - old.opened) < _CROSSING_SECONDS and (
             old.exchange.handshake_hash < new.exchange.handshake_hash
         ):
-            raise Parted("already connected")
+            raise Disconnected("already connected")
         else:
-            old.end(Parted("already connected"))
+            old.end(Disconnected("already connected"))
         self.connected[peer] = new
         for source in (str(new.address), ids.to_text(peer)):
             self._troubles.pop(source, None)
@@ -179,7 +182,7 @@ class Peers:
         if peer is not None and self.connected.get(peer) is connection:
             del self.connected[peer]
             log.info("disconnected from %s", ids.to_text(peer))
-        self.changed.ring()
+        self.changed.notify()
 
     def _report(self, connection: Connection, ending: Exception, *, dialler: bool) -> None:
         peer = connection.exchange.peer
@@ -187,7 +190,7 @@ class Peers:
             message = f"was refused: {ending}"
         elif isinstance(ending, Dismissed) and str(ending):
             message = f"refused this device: {ending}"
-        elif isinstance(ending, Parted):
+        elif isinstance(ending, Disconnected):
             return
         elif isinstance(ending, FAILURES):
             message = f"could not be served: {explain(ending)}"

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from capabilities.paths import Path, encode_path
 from protocol.briefing import Accounts, Briefing
 from protocol.messages import Account, Known, News, SyncMessage
-from store.peer.access_intake import Newsdesk
+from store.peer.access_intake import AccessIntake
 from store.peer.view import View
 
 
-class Briefer:
-    def __init__(self, view: View, newsdesk: Newsdesk) -> None:
+class AccessSync:
+    def __init__(self, view: View, access_intake: AccessIntake) -> None:
         self._view = view
-        self._newsdesk = newsdesk
+        self._access_intake = access_intake
         self._briefing = Briefing()
         self._told: object = None
         # The peer's accounts become this device's once it has pulled all that the peer had by then.
@@ -26,23 +26,23 @@ class Briefer:
     def take(self, message: SyncMessage) -> None:
         """Every sync message, before anything else is done with it."""
         if notices := self._briefing.take(message):
-            self._newsdesk.take_news(notices)
+            self._access_intake.take_news(notices)
         for account in message.accounts if isinstance(message, News) else ():
             self._claimed.add(account)
         if isinstance(message, Known | News):
-            self._newsdesk.note_heard(self._briefing.peer_knows)
+            self._access_intake.note_heard(self._briefing.peer_knows)
 
     def messages(self) -> Iterator[Known | News]:
         if self._told != (revision := (self._view.revision(), self._briefing.has_peers_list)):
             self._told = revision
-            self._newsdesk.note_heard(self._briefing.peer_knows)
+            self._access_intake.note_heard(self._briefing.peer_knows)
             accounts = dict.fromkeys(Account(key, encode_path(path)) for key, path in self._view.accounts())
             yield from self._briefing.messages(self._view.notices(), self._view.own_to_peer(), accounts)
 
     def note_reconciled(self) -> bool:
         """Whether to reconcile once more."""
         if self._pulling:
-            self._newsdesk.add_accounts(self._pulling)
-        self._pulling = {claim for claim in self._claimed.paths if self._newsdesk.lacks_account(*claim)}
+            self._access_intake.add_accounts(self._pulling)
+        self._pulling = {claim for claim in self._claimed.paths if self._access_intake.lacks_account(*claim)}
         self._claimed = Accounts()
         return bool(self._pulling)

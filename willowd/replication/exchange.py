@@ -7,7 +7,7 @@ from capabilities.access import Lapse
 from capabilities.errors import Invalid
 from capabilities.proofs import LapsedGrant
 from capabilities.timestamps import Clock
-from protocol.errors import Parted, PeerError, Strangers
+from protocol.errors import Disconnected, NoSharedSpace, PeerError
 from protocol.level import Tally
 from protocol.messages import (
     Answer,
@@ -26,11 +26,11 @@ from protocol.overlap import Shared
 from protocol.reconcile import Puller, Responder
 from protocol.session import Denied, Event, Session, State
 from protocol.transfer import Backlog
-from store.peer.access_intake import Newsdesk
-from store.peer.audit_writer import Trail
-from store.peer.entry_intake import Intake
+from store.peer.access_intake import AccessIntake
+from store.peer.audit_writer import AuditWriter
+from store.peer.entry_intake import EntryIntake
 from store.peer.view import View
-from willowd.replication.access_sync import Briefer
+from willowd.replication.access_sync import AccessSync
 from willowd.replication.fetcher import Fetcher
 
 # What one turn may produce before it looks for input again.
@@ -44,14 +44,20 @@ class Exchange:
     """Its methods block, and must be called from one thread at a time."""
 
     def __init__(
-        self, session: Session, view: View, intake: Intake, newsdesk: Newsdesk, trail: Trail, clock: Clock
+        self,
+        session: Session,
+        view: View,
+        intake: EntryIntake,
+        access_intake: AccessIntake,
+        audit_writer: AuditWriter,
+        clock: Clock,
     ) -> None:
         self._session = session
         self._view = view
         self._intake = intake
-        self._newsdesk = newsdesk
-        self._trail = trail
-        self._briefer = Briefer(view, newsdesk)
+        self._access_intake = access_intake
+        self._audit_writer = audit_writer
+        self._access_sync = AccessSync(view, access_intake)
         self._puller = Puller(view)
         self._responder = Responder(view)
         self._backlog = Backlog()
@@ -86,7 +92,9 @@ class Exchange:
     @property
     def held_bytes(self) -> int:
         """Roughly, what the peer has said and this side must still keep in memory."""
-        return sum(part.held_bytes for part in (self._session, self._briefer, self._puller, self._responder))
+        return sum(
+            part.held_bytes for part in (self._session, self._access_sync, self._puller, self._responder)
+        )
 
     @property
     def line_bytes(self) -> int:
@@ -97,10 +105,10 @@ class Exchange:
         self._fetcher.line_room = size
 
     def served_since(self, time: int) -> set[bytes]:
-        return {namespace for namespace, last in list(self._trail.last_served.items()) if last >= time}
+        return {namespace for namespace, last in list(self._audit_writer.last_served.items()) if last >= time}
 
     def turn(self, data: bytes, room: int = TURN_BYTES) -> bytes:
-        """Says about `room` bytes at most. Raises `PeerError` or `Parted` when the connection is over."""
+        """Returns about `room` bytes at most to send. Raises `PeerError` or `Disconnected` at the end."""
         self.has_more = self.level = self.has_heard = False
         try:
             self._follow_grants()
@@ -112,7 +120,7 @@ class Exchange:
             raise PeerError(str(error)) from None
         if self._session.state is State.SHARING and room > 0:
             self._speak(room)
-        self._trail.flush()
+        self._audit_writer.flush()
         return self._session.data_to_send()
 
     def keep_alive(self) -> None:
@@ -126,11 +134,11 @@ class Exchange:
     def farewell(self, ending: Exception) -> bytes:
         """The peer hears of its own faults. Our troubles could name paths that it may not know."""
         self._drop_unfinished()
-        if isinstance(ending, PeerError | Strangers):
-            self._trail.refused(str(ending))
-        if not isinstance(ending, Parted):
+        if isinstance(ending, PeerError | NoSharedSpace):
+            self._audit_writer.refused(str(ending))
+        if not isinstance(ending, Disconnected):
             self._session.say_bye(str(ending) if isinstance(ending, PeerError) else "trouble on this device")
-        self._trail.flush()
+        self._audit_writer.flush()
         return self._session.data_to_send()
 
     def close(self) -> None:
@@ -140,7 +148,7 @@ class Exchange:
     def _drop_unfinished(self) -> None:
         """At once: the error that ended a connection keeps it alive until the next collection."""
         self._responder.close()
-        self._briefer, self._puller = Briefer(self._view, self._newsdesk), Puller(self._view)
+        self._access_sync, self._puller = AccessSync(self._view, self._access_intake), Puller(self._view)
 
     @property
     def _is_owed_answers(self) -> bool:
@@ -150,15 +158,15 @@ class Exchange:
         """Any loss of access ends the connection. The next one proves what is left."""
         for lapsed in (all_lapsed := self._view.lapsed()):
             self._session.deny(lapsed)
-            self._trail.denied(lapsed)
+            self._audit_writer.denied(lapsed)
         if all_lapsed:
-            raise Parted(all_lapsed[0].lapse.text)
-        if self._membership not in (None, self._newsdesk.membership()):
-            raise Parted("a group has changed")
-        grants, offered = self._newsdesk.live_grants(), self._session.grants
+            raise Disconnected(all_lapsed[0].lapse.text)
+        if self._membership not in (None, self._access_intake.membership()):
+            raise Disconnected("a group has changed")
+        grants, offered = self._access_intake.live_grants(), self._session.grants
         if grants != offered:
             if not {grant.read for grant in offered} <= {grant.read for grant in grants}:
-                raise Parted("a grant has ended")
+                raise Disconnected("a grant has ended")
             for shared in self._session.offer(grants):
                 self._take(shared)
 
@@ -167,24 +175,24 @@ class Exchange:
             self._take_sync_message(event)
             return
         if isinstance(event, LapsedGrant | Denied) and event.lapse is Lapse.NOT_IN_GROUP:
-            self._membership = self._membership or self._newsdesk.membership()
+            self._membership = self._membership or self._access_intake.membership()
         match event:
             case Shared(own, proved):
                 self.source = self.source or proved.capability.origin
-                self._newsdesk.note_shared(own, proved)
+                self._access_intake.note_shared(own, proved)
                 if area := self._view.widen(own, proved):
                     self._puller.start(own.namespace, area)
             case LapsedGrant():
-                self._trail.denied(event)
+                self._audit_writer.denied(event)
             case Denied(grant, lapse, revocation, within):
-                self._newsdesk.note_denied(grant, lapse, revocation, within)
+                self._access_intake.note_denied(grant, lapse, revocation, within)
             case Ping(clock, port):
                 self.peer_port = port
-                self._newsdesk.note_clock(clock)
+                self._access_intake.note_clock(clock)
 
     def _take_sync_message(self, event: SyncMessage) -> None:
         self._tally.count_received(event)
-        self._briefer.take(event)
+        self._access_sync.take(event)
         match event:
             case Chunk() | Missing():
                 self._fetcher.take_reply(event)
@@ -210,7 +218,7 @@ class Exchange:
         # In the order that work flows, so that none can slip from a later check to an earlier one.
         self._fetcher.review()
         settled = self._intake.is_settled()
-        for briefing in self._briefer.messages():
+        for briefing in self._access_sync.messages():
             self._send(briefing)
         for query in self._puller.queries():
             self._send(query)
@@ -218,8 +226,8 @@ class Exchange:
             self._send(fetch)
         for message in self._replies(room):
             self._send(message)
-            if isinstance(message, Entries):  # The log would otherwise hold every path of this turn, decoded.
-                self._trail.flush()
+            if isinstance(message, Entries):  # The log would otherwise hold every path of this turn.
+                self._audit_writer.flush()
             if self._session.queued_bytes >= room:
                 self.has_more = True
                 return
@@ -228,11 +236,11 @@ class Exchange:
             self._report_idle()
 
     def _should_pull_again(self) -> bool:
-        self._newsdesk.note_reconciled()
+        self._access_intake.note_reconciled()
         if self._intake.has_passed_over:
             return self._intake.may_take_more()
         self._intake.note_reconciled()
-        return self._briefer.note_reconciled()
+        return self._access_sync.note_reconciled()
 
     def _replies(self, room: int) -> Iterator[SyncMessage]:
         """The small and urgent first."""

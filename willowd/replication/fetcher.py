@@ -13,8 +13,8 @@ from protocol.messages import Chunk, Fetch, Missing
 from protocol.transfer import Window
 from store.blobs.download import Download, Step
 from store.model.content import MAX_CHUNK
-from store.model.stored_entry import EntryRef, Held
-from store.peer.entry_intake import Intake
+from store.model.stored_entry import EntryRef, StoredEntry
+from store.peer.entry_intake import EntryIntake
 from store.peer.view import View
 from willowd.replication.holder_checks import Check, HolderChecks
 
@@ -25,7 +25,7 @@ MAX_LINE_BYTES = 16 * 1024 * 1024
 # What a file in line and each component of its path cost in memory, besides their bytes.
 _JOB_BYTES, _COMPONENT_BYTES = 1024, 48
 # What those that wait in memory may add up to.
-_MAX_LANDING_BYTES = 8 * 1024 * 1024
+_MAX_UNCOMMITTED_BYTES = 8 * 1024 * 1024
 # Chunks copied locally in one turn, so that the connection is not held up.
 _MAX_FILLS = 64
 
@@ -40,7 +40,7 @@ class _Job(Struct):
     """A file is claimed only when its turn comes, so that other peers can be asked for the rest."""
 
     seq: int
-    held: Held
+    entry: StoredEntry
     download: Download | None = None
     asked: set[bytes] = field(default_factory=set)
     over: bool = False
@@ -49,25 +49,25 @@ class _Job(Struct):
 
     @property
     def ref(self) -> EntryRef:
-        return EntryRef(self.held.seq, self.held.id)
+        return EntryRef(self.entry.seq, self.entry.id)
 
 
-def _urgency(held: Held) -> int:
+def _urgency(entry: StoredEntry) -> int:
     """A small edit overtakes a bulk transfer. Small files keep their order, and so come by directory."""
-    return held.record.content.size // 2**20
+    return entry.record.content.size // 2**20
 
 
-def _memory_for(held: Held) -> int:
+def _memory_for(stored: StoredEntry) -> int:
     """Estimates what a file in line costs. One of a single chunk waits in memory until it lands."""
-    signed, size = held.signed, held.record.content.size
+    signed, size = stored.signed, stored.record.content.size
     entry = (
-        len(signed.capability) + len(signed.entry) + len(signed.payload) + _COMPONENT_BYTES * len(held.path)
+        len(signed.capability) + len(signed.entry) + len(signed.payload) + _COMPONENT_BYTES * len(stored.path)
     )
-    return _JOB_BYTES + entry * (2 if held.opened else 1) + (size if size <= MAX_CHUNK else 0)
+    return _JOB_BYTES + entry * (2 if stored.opened else 1) + (size if size <= MAX_CHUNK else 0)
 
 
 class Fetcher:
-    def __init__(self, view: View, intake: Intake, clock: Clock) -> None:
+    def __init__(self, view: View, intake: EntryIntake, clock: Clock) -> None:
         self._clock = clock
         self._busy_at = clock()
         self._view = view
@@ -76,14 +76,14 @@ class Fetcher:
         self._unanswered = 0
         self._checks = HolderChecks(view, intake)
         self._cursor = 0  # in the feed of wanted entries
-        self._feed: Iterator[tuple[int, Held | None]] | None = None
+        self._feed: Iterator[tuple[int, StoredEntry | None]] | None = None
         self._jobs: dict[int, _Job] = {}
         self._runnable: list[tuple[int, int]] = []
         self._waiting: set[int] = set()
         self._elsewhere: dict[int, EntryRef] = {}  # being fetched by another connection
         self._overdue: set[int] = set()  # left to another connection for too long
-        self._landing: deque[tuple[_Job, int]] = deque()
-        self._landing_bytes = 0
+        self._uncommitted: deque[tuple[_Job, int]] = deque()
+        self._uncommitted_bytes = 0
         self._lacking: dict[bytes, int] = {}  # the peer does not have them
         self._failed: dict[int, EntryRef] = {}  # this device could not store them
         self._concerns_others = False
@@ -93,7 +93,7 @@ class Fetcher:
 
     @property
     def idle(self) -> bool:
-        has_files = self._jobs or self._elsewhere or self._landing or self._feed
+        has_files = self._jobs or self._elsewhere or self._uncommitted or self._feed
         return self._window.empty and self._checks.idle and not has_files
 
     @property
@@ -112,8 +112,8 @@ class Fetcher:
         if not isinstance(job, _Job) or job.over or job.download is None:
             return
         if isinstance(reply, Missing):
-            self._lacking[job.held.id] = job.seq
-            self._intake.note_denied(job.held)
+            self._lacking[job.entry.id] = job.seq
+            self._intake.note_denied(job.entry)
             self._give_up(job)
             return
         try:
@@ -144,15 +144,15 @@ class Fetcher:
         """Takes note of what others have done with the files that this connection was waiting for."""
         self._checks.store_answers()
         is_claimed, is_wanted = self._intake.is_claimed, self._intake.is_wanted
-        while self._landing and not is_claimed(self._landing[0][0].held):
-            job, size = self._landing.popleft()
-            self._landing_bytes -= size
+        while self._uncommitted and not is_claimed(self._uncommitted[0][0].entry):
+            job, size = self._uncommitted.popleft()
+            self._uncommitted_bytes -= size
             self.line_bytes -= job.memory
-            if job.download and not job.download.has_landed and is_wanted(job.held):
+            if job.download and not job.download.is_committed and is_wanted(job.entry):
                 self._failed[job.seq] = job.ref
-        for seq, held in [item for item in self._elsewhere.items() if not is_claimed(item[1])]:
+        for seq, entry in [item for item in self._elsewhere.items() if not is_claimed(item[1])]:
             del self._elsewhere[seq]
-            if is_wanted(held):
+            if is_wanted(entry):
                 self._rewind(seq)
         if self.is_owed_chunks or not (self._elsewhere or self._waiting):
             self._busy_at = self._clock()
@@ -197,20 +197,20 @@ class Fetcher:
 
     def _enqueue(self, job: _Job) -> None:
         self._jobs[job.seq] = job
-        heapq.heappush(self._runnable, (_urgency(job.held), job.seq))
+        heapq.heappush(self._runnable, (_urgency(job.entry), job.seq))
 
     def _must_wait(self, job: _Job | None) -> bool:
-        if job is None or job.download or job.held.record.content.size < _HUGE:
+        if job is None or job.download or job.entry.record.content.size < _HUGE:
             return False
         return any(
-            other.download and other.held.record.content.size >= _HUGE for other in self._jobs.values()
+            other.download and other.entry.record.content.size >= _HUGE for other in self._jobs.values()
         )
 
     def _is_full(self) -> bool:
-        return len(self._jobs) + len(self._landing) >= _MAX_FILES or self.line_bytes >= self.line_room
+        return len(self._jobs) + len(self._uncommitted) >= _MAX_FILES or self.line_bytes >= self.line_room
 
     def _has_room(self) -> bool:
-        return self._window.has_room and self._landing_bytes < _MAX_LANDING_BYTES
+        return self._window.has_room and self._uncommitted_bytes < _MAX_UNCOMMITTED_BYTES
 
     def _admit(self) -> None:
         self._feed = self._feed or self._view.wanted(self._cursor)
@@ -225,11 +225,16 @@ class Fetcher:
                     return
                 fresh = True
                 continue
-            seq, held = item
+            seq, entry = item
             self._cursor = seq
-            if held is None or seq in self._jobs or seq in self._failed or self._lacking.get(held.id) == seq:
+            if (
+                entry is None
+                or seq in self._jobs
+                or seq in self._failed
+                or self._lacking.get(entry.id) == seq
+            ):
                 continue
-            self._enqueue(job := _Job(seq, held, insists=seq in self._overdue, memory=_memory_for(held)))
+            self._enqueue(job := _Job(seq, entry, insists=seq in self._overdue, memory=_memory_for(entry)))
             self._overdue.discard(seq)
             self.line_bytes += job.memory
 
@@ -238,14 +243,14 @@ class Fetcher:
         if job is None or job.seq in self._waiting:
             heapq.heappop(self._runnable)
             return False
-        job.download = job.download or self._intake.begin(job.held, insist=job.insists)
+        job.download = job.download or self._intake.begin(job.entry, insist=job.insists)
         try:
             step = job.download.step(self._view.local_chunk) if job.download else Step.BROKEN
         except (OSError, Malformed) as error:
             self._give_up(job, error)
             return False
         if isinstance(step, tuple):
-            self._window.ask(job.held.id, *step, job)
+            self._window.ask(job.entry.id, *step, job)
             job.asked.add(step[0])
             if job.download and job.download.is_small:
                 heapq.heappop(self._runnable)
@@ -266,8 +271,8 @@ class Fetcher:
         assert job.download is not None
         self._end(job)
         size = len(job.download.data or b"")
-        self._landing.append((job, size))
-        self._landing_bytes += size
+        self._uncommitted.append((job, size))
+        self._uncommitted_bytes += size
         self._intake.finish(job.download)
 
     def _give_up(self, job: _Job, error: Exception | None = None) -> None:

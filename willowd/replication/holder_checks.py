@@ -8,8 +8,8 @@ from protocol.messages import Chunk, Missing
 from protocol.transfer import T, Window
 from store.index.handovers import CHECK_MARK
 from store.model.content import REF
-from store.model.stored_entry import Held
-from store.peer.entry_intake import Intake
+from store.model.stored_entry import StoredEntry
+from store.peer.entry_intake import EntryIntake
 from store.peer.view import View
 
 # Checks under way on one connection. Each keeps a record of up to 32 KiB in memory.
@@ -20,7 +20,7 @@ class Check(Struct, frozen=True):
     """One request about the handover with the number `seq`. At depth 0 it is for a chunk of the file."""
 
     seq: int
-    held: Held
+    entry: StoredEntry
     depth: int
 
 
@@ -31,7 +31,7 @@ class HolderChecks:
     in its index, so a check follows them down to a chunk that has to be read from the file.
     """
 
-    def __init__(self, view: View, intake: Intake) -> None:
+    def __init__(self, view: View, intake: EntryIntake) -> None:
         self._view = view
         self._intake = intake
         self._cursor = 0  # This is the number of the last handover that was looked at.
@@ -51,24 +51,24 @@ class HolderChecks:
         while self._due and free_requests >= 2 and window.has_room:
             check, refs = self._due.pop()
             chunk_hash, length = REF.unpack(refs[-REF.size :])  # The last chunk tends to be the shortest.
-            window.ask(check.held.id, CHECK_MARK, 0, None)
-            window.ask(check.held.id, chunk_hash, length, check)
+            window.ask(check.entry.id, CHECK_MARK, 0, None)
+            window.ask(check.entry.id, chunk_hash, length, check)
             free_requests -= 2
 
     def take_reply(self, check: Check, reply: Chunk | Missing) -> None:
         if isinstance(reply, Chunk) and check.depth and reply.data and len(reply.data) % REF.size == 0:
-            self._due.append((Check(check.seq, check.held, check.depth - 1), reply.data))
+            self._due.append((Check(check.seq, check.entry, check.depth - 1), reply.data))
             return
         self._open.remove(check.seq)
         if isinstance(reply, Chunk) and not check.depth:
             self._confirmed.append(check)
         else:
-            self._refused[check.held.id] = check.seq
+            self._refused[check.entry.id] = check.seq
 
     def store_answers(self) -> None:
         confirmed, self._confirmed = self._confirmed, []
         if confirmed:
-            self._intake.note_held_by_peer({check.seq: check.held for check in confirmed})
+            self._intake.note_held_by_peer({check.seq: check.entry for check in confirmed})
 
     def ask_again(self, entry_ids: Iterable[bytes] | None = None) -> None:
         """Repeats the checks of these entries, or of all, that the peer has refused."""
@@ -78,16 +78,16 @@ class HolderChecks:
 
     def _admit(self) -> None:
         self._is_behind = True
-        for seq, held in self._view.handovers(self._cursor):
+        for seq, entry in self._view.handovers(self._cursor):
             if len(self._open) >= _MAX_OPEN:
                 return
             self._cursor = seq
             if (
-                held
-                and held.sent_content.refs
+                entry
+                and entry.sent_content.refs
                 and seq not in self._open
-                and self._refused.get(held.id) != seq
+                and self._refused.get(entry.id) != seq
             ):
                 self._open.add(seq)
-                self._due.append((Check(seq, held, held.sent_content.depth), held.sent_content.refs))
+                self._due.append((Check(seq, entry, entry.sent_content.depth), entry.sent_content.refs))
         self._is_behind = False

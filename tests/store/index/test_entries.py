@@ -77,7 +77,7 @@ def test_the_store_agrees_with_a_naive_model(operations):
                     if (e := kept.entry).namespace == namespace
                     and asked.includes(e.subspace, e.path, e.timestamp)
                 )
-                assert [held.signed for held in store.entries.within(namespace, asked)] == [
+                assert [entry.signed for entry in store.entries.within(namespace, asked)] == [
                     x[3] for x in expected
                 ]
                 if expected:

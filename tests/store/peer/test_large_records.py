@@ -43,7 +43,7 @@ def test_a_paused_listing_holds_few_large_rows_and_misses_none(world):
     listing = entries.since(before)
     size, first = kept_by(lambda: next(listing))
     assert size < 10 * MAX_RECORD
-    assert [held.seq for held in (first, *listing)] == list(range(before + 1, before + 61))
+    assert [entry.seq for entry in (first, *listing)] == list(range(before + 1, before + 61))
 
 
 def test_the_cache_of_records_is_bounded_by_bytes():
@@ -71,7 +71,7 @@ def test_large_records_and_deep_paths_are_settled_in_smaller_batches(
 ):
     alice = world.owner()
     add(alice, [(*parent, b"%d" % number) for number in range(count)], payload)
-    batch = alice.store.entries.unsettled.oldest(1000)
+    batch = alice.store.entries.dirty_paths.oldest(1000)
     assert batch
     assert (len(batch) == count) == is_one_batch
 
@@ -86,7 +86,7 @@ def test_keys_below_one_grant_share_the_room_at_a_path_and_take_none_from_others
         return sign_entry(key, capability, record_path((path,)), timestamp, payload).signed
 
     def authors(path):
-        return {held.subspace: held.timestamp for held in alice.store.entries.at(grant.namespace, (path,))}
+        return {entry.subspace: entry.timestamp for entry in alice.store.entries.at(grant.namespace, (path,))}
 
     rogue.push(*(write(number, b"a", world.now, large(0)) for number in range(20)))
     assert 12 < len(authors(b"a")) < 17

@@ -14,7 +14,7 @@ from capabilities.grants import Grant, root_grant
 from capabilities.keys import digest
 from capabilities.meadowcap import Capability, Delegation, Mode, new_owned_namespace
 from capabilities.tokens import SignedEntry
-from protocol.errors import Parted, PeerError, Strangers
+from protocol.errors import Disconnected, NoSharedSpace, PeerError
 from protocol.messages import (
     Bye,
     Chunk,
@@ -75,7 +75,7 @@ def assert_gets_nothing(rogue, reason):
     """It was cut off for this reason, and asking all the same yields no entry, count or chunk."""
     alice = rogue.node
     rogue.list(alice.space.namespace, RECIPES)
-    rogue.say(Fetch((Request(alice.held("recipes/soup")[0].id, digest(SOUP)),)))
+    rogue.say(Fetch((Request(alice.entries_at("recipes/soup")[0].id, digest(SOUP)),)))
     assert isinstance(rogue.ending, PeerError)
     assert reason in str(rogue.ending)
     assert rogue.sync_messages == []
@@ -84,9 +84,9 @@ def assert_gets_nothing(rogue, reason):
 
 def test_an_honest_reader_gets_its_area_and_nothing_else(alice, bob, rogue):
     rogue.enter(bob.key, granted(alice, bob)).list(alice.space.namespace, RECIPES)
-    expected = [alice.held(name)[0].signed for name in ("recipes", "recipes/soup", "recipes/tea")]
+    expected = [alice.entries_at(name)[0].signed for name in ("recipes", "recipes/soup", "recipes/tea")]
     assert rogue.entries == expected
-    assert rogue.fetch(alice.held("recipes/soup")[0].id, digest(SOUP)) == SOUP
+    assert rogue.fetch(alice.entries_at("recipes/soup")[0].id, digest(SOUP)) == SOUP
     assert b"diary" not in rogue.plaintext
     assert b"recipes2" not in rogue.plaintext
     assert SOUP not in rogue.wire
@@ -95,7 +95,7 @@ def test_an_honest_reader_gets_its_area_and_nothing_else(alice, bob, rogue):
 def test_a_peer_with_no_grant_sees_no_id_namespace_or_path(alice, rogue):
     rogue.draw().offer()
     rogue.say(NoMatch())
-    assert isinstance(rogue.ending, Strangers)
+    assert isinstance(rogue.ending, NoSharedSpace)
     assert [type(message) for message in rogue.heard] == [Hello, Reveal, Offer, NoMatch]
     assert len(rogue.last(Offer).hashes) == 64
     for known in (alice.key.public, alice.space.namespace, b"notes", b"recipes"):
@@ -190,11 +190,11 @@ def test_an_expired_capability_opens_nothing_not_even_older_entries(world, alice
 
 def test_expiry_ends_a_connection_that_is_open(world, alice, bob, rogue):
     rogue.enter(bob.key, granted(alice, bob, lifetime=DAY))
-    request = Request(alice.held("recipes/soup")[0].id, digest(SOUP))
+    request = Request(alice.entries_at("recipes/soup")[0].id, digest(SOUP))
     assert Chunk(SOUP) in rogue.say(Fetch((request,)))
     world.now += DAY
     assert rogue.say(Fetch((request,))) == [Denial(ANY, Lapse.EXPIRED, None)]
-    assert isinstance(rogue.ending, Parted)
+    assert isinstance(rogue.ending, Disconnected)
 
 
 def test_a_capability_for_a_namespace_of_ones_own_opens_nothing(alice, bob, mallory, rogue):
@@ -210,7 +210,7 @@ def test_a_capability_for_another_space_of_the_same_device_opens_that_space_alon
     rogue.enter(bob.key, public).list(alice.space.namespace, RECIPES)
     alice.put("notes/recipes/later", "news")
     rogue.pump()
-    assert rogue.fetch(alice.held("recipes/soup")[0].id, digest(SOUP)) is None
+    assert rogue.fetch(alice.entries_at("recipes/soup")[0].id, digest(SOUP)) is None
     assert rogue.exchange.namespaces == {public.namespace}
     assert alice.space.namespace not in rogue.plaintext
 
@@ -292,18 +292,18 @@ def test_changes_outside_the_area_are_not_pushed(alice, bob, rogue):
     assert rogue.heard[before:] == []
     alice.put("notes/recipes/new", "bread")
     rogue.pump()
-    assert rogue.entries == [alice.held("recipes/new")[0].signed]
+    assert rogue.entries == [alice.entries_at("recipes/new")[0].signed]
 
 
 def test_a_chunk_asked_for_under_an_entry_outside_the_area_is_not_served(alice, bob, rogue):
     rogue.enter(bob.key, granted(alice, bob))
-    assert rogue.fetch(alice.held("diary")[0].id, digest(SECRET)) is None
+    assert rogue.fetch(alice.entries_at("diary")[0].id, digest(SECRET)) is None
 
 
 @pytest.mark.parametrize("data", [SECRET, b"hot"], ids=["outside the area", "inside"])
 def test_a_chunk_asked_for_under_an_entry_that_does_not_list_it_is_not_served(alice, bob, rogue, data):
     rogue.enter(bob.key, granted(alice, bob))
-    assert rogue.fetch(alice.held("recipes/soup")[0].id, digest(data)) is None
+    assert rogue.fetch(alice.entries_at("recipes/soup")[0].id, digest(data)) is None
 
 
 @pytest.mark.parametrize("reads", ["notes/recipes", "notes"])
@@ -334,7 +334,7 @@ def test_a_record_that_lists_an_outside_hash_is_not_filled_through_a_third_devic
     rogue.push(bait.signed)
     rogue.say(Missing())
     meet(alice, carol)
-    assert carol.held("recipes/bait") and carol.files()["diary"] == SECRET.decode()
+    assert carol.entries_at("recipes/bait") and carol.files()["diary"] == SECRET.decode()
     for holder in (alice, carol):
         assert Rogue(holder).enter(bob.key, grant).fetch(bait.id, digest(SECRET)) is None
 
@@ -408,7 +408,7 @@ def test_an_entry_outside_what_the_two_share_is_dropped_however_well_signed(worl
     elsewhere = granted(alice, bob, "notes/other", write=True)
     rogue.enter(bob.key, granted(alice, bob))
     rogue.push(authored(bob.key, elsewhere.write, (b"other", b"x"), world.now).signed)
-    assert alice.held("other/x") == []
+    assert alice.entries_at("other/x") == []
 
 
 def test_a_wrong_chunk_ends_the_connection_and_reaches_no_file(world, alice, bob, rogue):

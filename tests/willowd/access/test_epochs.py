@@ -23,18 +23,18 @@ def world(sealed_world):
 
 def readable(node, mirror):
     """What a device's keys open, when a mirror hands over all that it holds: news, records and chunks."""
-    node.store.learn(list(mirror.store.ledger.known.key_notices.values()))
+    node.store.learn(list(mirror.store.access_store.known.key_notices.values()))
     keyring = Keyring(
-        node.key, node.space.grants, node.store.ledger.known.key_news(node.space.namespace), None
+        node.key, node.space.grants, node.store.access_store.known.key_news(node.space.namespace), None
     )
     found = set()
-    for held, holding in itertools.product(
+    for entry, holding in itertools.product(
         mirror.store.entries.within(node.space.namespace, Area()), keyring.holdings
     ):
-        for epoch in holding.epoch_keys if held.copy else ():
-            [chunk] = mirror.store.chunks.read(mirror.store.copies.get(held.copy), held.record.content)
+        for epoch in holding.epoch_keys if entry.copy else ():
+            [chunk] = mirror.store.chunks.read(mirror.store.copies.get(entry.copy), entry.record.content)
             with suppress(Malformed):
-                found.add(holding.file_key(epoch, holding.open_path(held.path)).open_chunk(chunk).decode())
+                found.add(holding.file_key(epoch, holding.open_path(entry.path)).open_chunk(chunk).decode())
     return found
 
 
@@ -101,9 +101,9 @@ def test_a_mirror_that_hides_a_revocation_from_a_granter_gets_the_revoked_device
     alice.revoke(eve)
     alice.write("after", "after")
     visit(mirror, alice)
-    bob.store.learn(list(mirror.store.ledger.known.key_notices.values()))
+    bob.store.learn(list(mirror.store.access_store.known.key_notices.values()))
     bob.work()
-    mirror.store.learn(list(bob.store.ledger.known.key_notices.values()))
+    mirror.store.learn(list(bob.store.access_store.known.key_notices.values()))
     assert (readable(eve, mirror), readable(bob, mirror)) == (set(), {"after"})
 
 
@@ -116,11 +116,12 @@ def test_a_revoked_granter_cannot_choose_the_key_that_a_writer_uses(world):
     news, [old] = alice.space.keyring.news, eve.space.keyring.holdings
     false = replace(old, epoch_keys={news.newest: old.epoch_keys[FIRST_EPOCH]})
     note = false.note_for(eve.key, bob.space.grants[0].read, bob.key.public, [], news.newest)
-    bob.store.learn([note, *alice.store.ledger.known.key_notices.values()])
+    bob.store.learn([note, *alice.store.access_store.known.key_notices.values()])
     bob.write("after", "after")
     bob.scan()
     assert (
-        bob.held("after")[0].opened.secret == alice.device.publisher(alice.space).key_for((b"after",)).secret
+        bob.entries_at("after")[0].opened.secret
+        == alice.device.publisher(alice.space).key_for((b"after",)).secret
     )
     visit(mirror, bob)
     assert readable(eve, mirror) == set()
@@ -152,7 +153,10 @@ def test_a_mirror_cannot_force_epochs(world):
     mirror = world.mirror(bob)
     mirror.revoke(world.mirror(mirror, "second"))
     visit(mirror, bob, alice)
-    assert (len(alice.store.ledger.access.revocations.by_id), alice.space.keyring.news.epochs) == (1, {})
+    assert (len(alice.store.access_store.access.revocations.by_id), alice.space.keyring.news.epochs) == (
+        1,
+        {},
+    )
 
 
 @pytest.mark.parametrize("write", [False, True])
@@ -207,9 +211,11 @@ def test_the_owner_needs_no_word_from_an_absent_granter_of_an_expiry_or_a_remova
     remove(alice, "team", fred)
     alice.write("after", "after")
     visit(mirror, alice)
-    bob.store.learn(list(mirror.store.ledger.known.key_notices.values()))  # and not the group's new version
+    bob.store.learn(
+        list(mirror.store.access_store.known.key_notices.values())
+    )  # and not the group's new version
     bob.work()
-    mirror.store.learn(list(bob.store.ledger.known.key_notices.values()))
+    mirror.store.learn(list(bob.store.access_store.known.key_notices.values()))
     assert [readable(node, mirror) for node in (eve, fred, bob)] == [set(), set(), {"after"}]
 
 
@@ -231,6 +237,6 @@ def test_a_mirror_gets_no_key_from_a_ticket_that_was_never_sent_or_through_a_gro
     add(alice, "team", mirror)
     teams = parse_ticket(alice.grant("notes", group)).grant
     visit(mirror, alice)
-    news = mirror.store.ledger.known.key_news(forgotten.namespace)
+    news = mirror.store.access_store.known.key_news(forgotten.namespace)
     assert mirror.key.public in [note.holder for note in news.notes]
     assert Keyring(mirror.key, [forgotten, teams], news, None).holdings == []

@@ -109,7 +109,7 @@ def test_a_removed_device_is_out_wherever_that_is_known_whatever_version_it_show
     meet(owner, friend)
     friend.restart()
     for server in (desktop, owner, friend):
-        rogue = Rogue(server).enter(laptop.key, laptop.space.grants[0], laptop.store.ledger.access)
+        rogue = Rogue(server).enter(laptop.key, laptop.space.grants[0], laptop.store.access_store.access)
         rogue.list(owner.space.namespace, Area())
         assert rogue.sync_messages == []
     assert not is_served(laptop, owner)
@@ -129,7 +129,7 @@ def test_a_removal_ends_a_connection_that_is_open(family):
 
 def test_a_removed_members_work_stays_and_its_writing_ends_when_the_granter_hears(world, family):
     owner, desktop, laptop, _ = family
-    [seat] = laptop.store.ledger.writes(laptop.space.grants)
+    [seat] = laptop.store.access_store.writes(laptop.space.grants)
     laptop.write("early", "laptop's")
     meet(laptop, owner)
     meet(desktop, owner)
@@ -153,7 +153,7 @@ def test_a_removal_leaves_a_devices_own_grant_and_its_other_groups_alone(family)
     remove(desktop, "ann", laptop)
     meet(desktop, owner)
     meet(laptop, owner)
-    assert len(laptop.store.ledger.writes(laptop.space.grants)) == 2
+    assert len(laptop.store.access_store.writes(laptop.space.grants)) == 2
 
 
 def test_revoking_a_group_ends_its_reading_and_writing_even_from_further_up(world):
@@ -163,9 +163,9 @@ def test_revoking_a_group_ends_its_reading_and_writing_even_from_further_up(worl
     joined(middle.grant("notes", group, write=True), member)
     meet(owner, middle)
     meet(member, middle)
-    [seat] = member.store.ledger.writes(member.space.grants)
+    [seat] = member.store.access_store.writes(member.space.grants)
     owner.revoke(group)
-    assert owner.store.ledger.access.revocations.kills(seat)
+    assert owner.store.access_store.access.revocations.kills(seat)
     assert not is_served(member, owner)
     meet(owner, middle)
     member.join(middle.grant("notes", group, write=True))
@@ -209,7 +209,7 @@ def test_the_same_change_by_two_signers_is_a_fork_on_every_device(world):
     hand_over(one, "g", other)
     hand_over(other, "g", one)
     assert groups.show(one.device, "g") == groups.show(other.device, "g")
-    assert len(list(one.store.ledger.access.groups)) == 6
+    assert len(list(one.store.access_store.access.groups)) == 6
 
 
 def test_a_group_that_is_full_can_still_remove(world, monkeypatch):
@@ -258,7 +258,7 @@ def test_a_team_is_a_group_of_groups(world):
     meet(lead, owner)
     assert [is_served(node, owner) for node in (ann, laptop, ben)] == [False, False, True]
     assert groups.show(ben.device, "team").id == team
-    assert "private" not in {version.body.name for version in owner.store.ledger.access.groups}
+    assert "private" not in {version.body.name for version in owner.store.access_store.access.groups}
 
 
 def test_a_group_that_no_grant_leads_to_is_neither_sent_nor_kept(world):
@@ -266,9 +266,9 @@ def test_a_group_that_no_grant_leads_to_is_neither_sent_nor_kept(world):
     create(alice, "private")
     create(bob, "junk")
     rogue = Rogue(alice).enter(bob.key, bob.space.grants[0])
-    rogue.say(News(tuple(version.signed for version in bob.store.ledger.access.groups)))
+    rogue.say(News(tuple(version.signed for version in bob.store.access_store.access.groups)))
     assert b"private" not in rogue.plaintext
-    assert len(list(alice.store.ledger.access.groups)) == 1
+    assert len(list(alice.store.access_store.access.groups)) == 1
 
 
 @pytest.fixture
@@ -307,11 +307,11 @@ def test_an_outsider_needs_two_approvals_that_name_it(world, board):
     assert is_served(guest, owner)
     with pytest.raises(UserError, match="another device's"):
         take(other, sign(c, request))
-    other.store.ledger.add_approvals(guest.store.ledger.access.approvals, world.now)
+    other.store.access_store.add_approvals(guest.store.access_store.access.approvals, world.now)
     assert not is_served(other, owner)
     petition = Petition(ids.parse_id(groups.show(a.device, "board").id), other.key.public, world.now + HOUR)
     forged = Approval(petition, b.key.public, approve(other.key, petition).signature)
-    other.store.ledger.add_approvals([approve(a.key, petition), forged], world.now)
+    other.store.access_store.add_approvals([approve(a.key, petition), forged], world.now)
     hand_over(a, "board", other)
     with pytest.raises(PeerError, match="wrong signature"):
         is_served(other, owner)
@@ -443,6 +443,6 @@ def test_a_bad_group_file_or_a_taken_name_changes_nothing(world):
     ]:
         with pytest.raises(UserError, match=reason):
             take(other, bad)
-    assert len(list(other.store.ledger.access.groups)) == 1
+    assert len(list(other.store.access_store.access.groups)) == 1
     take(other, text, "other-ann")
     assert [groups.show(other.device, name).id for name in ("ann", "other-ann")] == [mine, theirs]

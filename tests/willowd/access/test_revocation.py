@@ -95,8 +95,8 @@ def test_revocation_ends_a_transfer_that_is_under_way(world, server):
 def test_a_view_closes_at_the_moment_of_revocation(world):
     alice, bob = world.pair(FILES)
     rogue = Rogue(alice).enter(bob.key, grant_of(bob))
-    view, [held] = rogue.exchange._view, alice.held("a")
-    replies = view.chunks([(held.id, digest(b"alice's"))] * 2)
+    view, [entry] = rogue.exchange._view, alice.entries_at("a")
+    replies = view.chunks([(entry.id, digest(b"alice's"))] * 2)
     assert next(replies)
     alice.revoke(bob)
     assert next(replies) is None
@@ -104,7 +104,7 @@ def test_a_view_closes_at_the_moment_of_revocation(world):
 
 def test_revoking_does_not_wait_for_a_scan(world):
     alice, bob = world.pair(FILES)
-    with ThreadPoolExecutor() as pool, alice.device.worker.lock():
+    with ThreadPoolExecutor() as pool, alice.device.engine.lock():
         pool.submit(alice.revoke, bob).result(timeout=60)
     assert alice.grants()[1].state == "revoked"
 
@@ -173,7 +173,7 @@ def test_news_is_not_taken_from_a_stranger_nor_a_denial_about_another_grant(worl
         rogue.offer(grant_of(bob))
         rogue.say(message)
         assert isinstance(rogue.ending, PeerError)
-    assert not carol.store.ledger.access.revocations.by_id
+    assert not carol.store.access_store.access.revocations.by_id
 
 
 def test_news_goes_only_to_peers_whose_area_it_touches(world):
@@ -268,7 +268,7 @@ def test_no_later_change_is_accepted_even_backdated_and_relayed(world, bobs_work
         rogue.push(replace(late[0], countersignature=countersign(signer.key, digest(late[0].entry))))
         assert isinstance(rogue.ending, PeerError)
     rogue = Rogue(alice).enter(carol.key, grant_of(carol))
-    rogue.push(replace(late[0], countersignature=alice.held("b")[0].signed.countersignature))
+    rogue.push(replace(late[0], countersignature=alice.entries_at("b")[0].signed.countersignature))
     assert isinstance(rogue.ending, PeerError)
     assert alice.files() == files
 
@@ -361,9 +361,9 @@ def test_the_last_whole_version_outlives_an_edit_that_was_cut_off(world):
 
 def test_a_revocation_outlives_the_index_and_a_crash_before_the_index_knew(world, bobs_work):
     alice, bob, carol, _ = bobs_work
-    carol.store.ledger.learn([revocation.revoke(alice.key, grant_of(bob).write)])
+    carol.store.access_store.learn([revocation.revoke(alice.key, grant_of(bob).write)])
     carol.restart()
-    assert all(held.doubted for held in carol.held("b"))
+    assert all(entry.quarantined for entry in carol.entries_at("b"))
     alice.revoke(bob)
     alice.lose_index()
     assert Rogue(alice).enter(bob.key, grant_of(bob)).sync_messages == []
@@ -382,7 +382,7 @@ def test_a_revoker_that_has_lost_its_index_undoes_no_earlier_work(world, bobs_wo
 
 
 def signed_at(node, *names):
-    return [(held.signed, held.doubted) for name in names for held in node.held(name)]
+    return [(entry.signed, entry.quarantined) for name in names for entry in node.entries_at(name)]
 
 
 @pytest.mark.parametrize("order", list(itertools.permutations(range(4))), ids=str)
@@ -434,7 +434,7 @@ def test_a_granter_that_has_lost_its_index_makes_no_expiry_final_before_it_has_c
     world.now += 2 * DAY
     settle_all(alice, carol)
     assert alice.files() == carol.files() == {"recipes/soup": "leeks"}
-    assert carol.store.ledger.access.revocations.kills(grant_of(bob).write)
+    assert carol.store.access_store.access.revocations.kills(grant_of(bob).write)
 
 
 def test_a_longer_grant_carries_on_the_work_of_one_that_expires(world):
@@ -485,8 +485,8 @@ def test_a_doubted_entry_is_shown_to_no_peer_and_no_link(world, bobs_work):
     alice, bob, carol, _ = bobs_work
     dave = world.member("dave", alice)
     revoke_by_a_narrow_way(alice, bob, carol)
-    [doubted] = carol.held("b")
+    [quarantined] = carol.entries_at("b")
     rogue = Rogue(carol).enter(dave.key, grant_of(dave))
     rogue.list(carol.space.namespace, Area())
-    assert doubted.doubted and rogue.entries and doubted.signed not in rogue.entries
+    assert quarantined.quarantined and rogue.entries and quarantined.signed not in rogue.entries
     assert "b" not in listed(carol, link(carol, "notes"), "/")

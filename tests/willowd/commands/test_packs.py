@@ -46,8 +46,8 @@ def test_packs_carry_changes_both_ways_and_only_what_the_receiver_may_read(world
     file = pack(alice, bob)
     assert b"recipe" not in file.read_bytes()
     said = b"".join(m.data if isinstance(m, Chunk) else cbor.encode(m) for m in read(bob, file))
-    assert alice.held("private")[0].signed.signature not in said
-    assert alice.held("shared/recipe.txt")[0].signed.signature in said
+    assert alice.entries_at("private")[0].signed.signature not in said
+    assert alice.entries_at("shared/recipe.txt")[0].signed.signature in said
     unpack(bob, file)
     (bob.folder / "recipe.txt").unlink()
     unpack(alice, pack(bob, alice))
@@ -136,8 +136,8 @@ def test_a_pack_passes_the_checks_that_a_peers_messages_do(world):
         world.root / "forged",
         packs.Writer(alice.key.public, os.urandom),
     )
-    [held] = alice.held("a")
-    forged = replace(held.signed, entry=held.signed.entry[:-40] + bytes(1) + held.signed.entry[-39:])
+    [entry] = alice.entries_at("a")
+    forged = replace(entry.signed, entry=entry.signed.entry[:-40] + bytes(1) + entry.signed.entry[-39:])
     cover = packs.Cover((claim(bob.key, grant.read, writer.binding, Access(), 0),), encode_path(()))
     file.write_bytes(b"".join(writer.pieces(cover, pack_entries([forged]))))
     with pytest.raises(UserError, match="wrong signature"):

@@ -24,7 +24,7 @@ def deselect(node):
 
 
 def holds(node, name):
-    return any(held.copy for held in node.held(name))
+    return any(entry.copy for entry in node.entries_at(name))
 
 
 def told(node):
@@ -219,7 +219,7 @@ def test_another_devices_file_that_peers_lack_is_reported_after_a_while_and_neve
     assert told(bob) == ""
     world.now += 8 * DAY
     meet(alice, bob)
-    bob.device.worker.sweep()
+    bob.device.engine.sweep()
     assert "willowd rm notes/d/a" in told(bob)
     with pytest.raises(UserError):
         questions.confirm(bob.device, "notes", undo=False)

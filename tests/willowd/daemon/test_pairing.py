@@ -9,7 +9,7 @@ from protocol.errors import Dismissed, PeerError
 from protocol.pairing import Pairing, WrongCode
 from willowd.commands import contacts, sharing
 from willowd.daemon import code_client, code_server
-from willowd.daemon.code_server import Invitations
+from willowd.daemon.code_server import CodeServer
 from willowd.errors import UserError
 from willowd.formats import codes
 from willowd.formats.addresses import Address
@@ -57,13 +57,13 @@ def test_a_guest_with_the_code_cannot_give_another_devices_id(world):
         host.meet(replace(introduction, device=other.key.public))
 
 
-async def knock(desk, node, code):
+async def knock(dispatcher, node, code):
     near, far = trio.testing.memory_stream_pair()
 
     async def answer():
         await far.receive_some(1)
         async with far:
-            await desk.answer(far)
+            await dispatcher.answer(far)
 
     async with trio.open_nursery() as nursery:
         nursery.start_soon(answer)
@@ -81,12 +81,12 @@ def wrong(code):
 async def test_a_code_works_once_and_each_side_keeps_the_other(world):
     alice, bob, carol = world.owner({"a": "text"}), world.node("bob"), world.node("carol")
     bob.set('name = "<b>Bob\\u001b[31m</b>"')
-    desk = Invitations(alice.device)
-    offer = await desk.offer("notes", False, None)
-    assert isinstance(await knock(desk, bob, wrong(offer.code)), WrongCode)
-    gift = await knock(desk, bob, offer.code)
+    dispatcher = CodeServer(alice.device)
+    offer = await dispatcher.offer("notes", False, None)
+    assert isinstance(await knock(dispatcher, bob, wrong(offer.code)), WrongCode)
+    gift = await knock(dispatcher, bob, offer.code)
     sharing.accept(bob.device, gift, None, str(world.root), None)
-    assert "has been used" in str(await knock(desk, carol, offer.code))
+    assert "has been used" in str(await knock(dispatcher, carol, offer.code))
     assert "shared notes with b-Bob-31m-b" in (await offer.wait()).hints[0]
     assert [known.id for node in (alice, bob) for known in contacts.contacts(node.device)] == [
         bob.id,
@@ -98,36 +98,36 @@ async def test_a_code_works_once_and_each_side_keeps_the_other(world):
 
 async def test_guesses_made_at_once_are_counted_too_and_end_the_code(world):
     alice, thief = world.owner(), world.node("thief")
-    desk, answers = Invitations(alice.device), []
-    offer = await desk.offer("notes", False, None)
+    dispatcher, answers = CodeServer(alice.device), []
+    offer = await dispatcher.offer("notes", False, None)
 
     async def guess():
-        answers.append(await knock(desk, thief, wrong(offer.code)))
+        answers.append(await knock(dispatcher, thief, wrong(offer.code)))
 
     async with trio.open_nursery() as nursery:
         for _ in range(8):
             nursery.start_soon(guess)
     assert sum(isinstance(answer, WrongCode) for answer in answers) == code_server.MAX_TRIES
-    assert isinstance(await knock(desk, thief, offer.code), Dismissed)
+    assert isinstance(await knock(dispatcher, thief, offer.code), Dismissed)
     with pytest.raises(UserError, match="wrong code was tried"):
         await offer.wait()
 
 
 async def test_a_code_ends_after_ten_minutes(world, mock_clock):
     alice = world.owner()
-    desk = Invitations(alice.device)
-    offer = await desk.offer("notes", False, None)
+    dispatcher = CodeServer(alice.device)
+    offer = await dispatcher.offer("notes", False, None)
     mock_clock.jump(600)
-    assert isinstance(await knock(desk, world.node("bob"), offer.code), Dismissed)
+    assert isinstance(await knock(dispatcher, world.node("bob"), offer.code), Dismissed)
     with pytest.raises(UserError, match="ten minutes"):
         await offer.wait()
 
 
 async def test_a_code_also_ends_while_the_machine_sleeps(world):
-    desk = Invitations(world.owner().device)
-    offer = await desk.offer("notes", False, None)
+    dispatcher = CodeServer(world.owner().device)
+    offer = await dispatcher.offer("notes", False, None)
     offer.made -= 600
-    assert isinstance(await knock(desk, world.node("bob"), offer.code), Dismissed)
+    assert isinstance(await knock(dispatcher, world.node("bob"), offer.code), Dismissed)
 
 
 async def test_impostors_get_few_guesses_at_a_joiners_code_however_many_they_are(world, nursery, monkeypatch):
@@ -146,7 +146,7 @@ async def test_impostors_get_few_guesses_at_a_joiners_code_however_many_they_are
     ]
     addresses = [Address(*listener.socket.getsockname()) for listener in listeners]
     with pytest.raises(UserError, match="code is wrong"):
-        await code_client.Search(me, code, lambda: addresses).run()
+        await code_client.CodeClient(me, code, lambda: addresses).run()
     assert 0 < len(checked) <= code_client.MAX_GUESSES
 
 

@@ -47,7 +47,7 @@ def test_a_whole_directory_comes_back_as_it_was(world):
     (alice.folder / "d/link").symlink_to("a")
     (alice.folder / "d/run").chmod(0o755)
     meet(alice, bob)
-    before, stamp = tree(alice.folder / "d"), (alice.folder / "d/run").stat()
+    before, file_stat = tree(alice.folder / "d"), (alice.folder / "d/run").stat()
     shutil.rmtree(alice.folder / "d")
     (alice.folder / "other").unlink()
     meet(alice, bob)
@@ -55,7 +55,7 @@ def test_a_whole_directory_comes_back_as_it_was(world):
     meet(alice, bob)
     assert tree(alice.folder / "d") == tree(bob.folder / "d") == before
     now = (alice.folder / "d/run").stat()
-    assert (now.st_mode, now.st_mtime_ns) == (stamp.st_mode, stamp.st_mtime_ns)
+    assert (now.st_mode, now.st_mtime_ns) == (file_stat.st_mode, file_stat.st_mtime_ns)
     assert "other" not in alice.files()
 
 
@@ -128,9 +128,9 @@ def test_restore_changes_nothing_on_bad_input_or_a_damaged_version(world):
     alice, bob = world.pair({"a": "first"})
     edit(alice, bob, "a", "second")
     [kept] = (bob.folder / ".willowd/spool").iterdir()
-    stamp = kept.stat()
+    file_stat = kept.stat()
     kept.write_text("FIRST")
-    os.utime(kept, ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
+    os.utime(kept, ns=(file_stat.st_atime_ns, file_stat.st_mtime_ns))
     for target, version, says in [
         ("notes/b", None, "no earlier"),
         ("notes/a", 99, "no version"),

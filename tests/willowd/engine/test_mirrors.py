@@ -70,7 +70,7 @@ def test_no_name_or_content_is_in_a_mirrors_home_or_in_anything_it_is_sent(world
     words = b"tax-returns salary holiday-video shortcut link-target bobs-answer private".split()
     secrets = [*words, video[:32], video[MIB : MIB + 32], holding.name_key, *holding.epoch_keys.values()]
     secrets += [digest(data) for data in (video, video[: 2**18], b"the salary is 5000 a month")]
-    secrets += [held.opened.secret for held in held_by(alice)]
+    secrets += [entry.opened.secret for entry in held_by(alice)]
     home = b"".join(file.read_bytes() for file in mirror.home.rglob("*") if file.is_file())
     assert min(len(home), sum(map(len, said))) > 3 * MIB
     for haystack in (home, b"".join(said), repr((mirror.status(), mirror.log(), mirror.grants())).encode()):
@@ -82,7 +82,7 @@ def test_equal_files_share_neither_a_hash_nor_a_pattern_of_lengths(world):
     alice = world.owner({"one": data, "other": data})
     mirror = world.mirror(alice)
     meet(alice, mirror)
-    lists = [*(held.record.content.refs for held in held_by(mirror)), chunk(data).leaves]
+    lists = [*(entry.record.content.refs for entry in held_by(mirror)), chunk(data).leaves]
     hashes = [found for refs in lists for found, _ in REF.iter_unpack(refs)]
     lengths = [
         length - CHUNK_OVERHEAD * (refs is not lists[-1])
@@ -96,10 +96,10 @@ def test_equal_files_share_neither_a_hash_nor_a_pattern_of_lengths(world):
 def test_a_mirror_cannot_confirm_a_guess_by_asking_for_a_hash_in_clear(world):
     data = noise(10 * MIB)
     alice = world.owner({"large": data})
-    mirror, [held] = world.mirror(alice), alice.held("large")
-    rogue, guess = Rogue(alice).enter(mirror.key, mirror.space.grants[0]), survey(data, held.namespace)
-    assert rogue.fetch(held.id, held.sent_content.refs[:32])
-    assert [rogue.fetch(held.id, found) for found in (next(iter(guess.lists)), guess.leaves[:32])] == [
+    mirror, [entry] = world.mirror(alice), alice.entries_at("large")
+    rogue, guess = Rogue(alice).enter(mirror.key, mirror.space.grants[0]), survey(data, entry.namespace)
+    assert rogue.fetch(entry.id, entry.sent_content.refs[:32])
+    assert [rogue.fetch(entry.id, found) for found in (next(iter(guess.lists)), guess.leaves[:32])] == [
         None,
         None,
     ]
@@ -109,7 +109,7 @@ def test_a_mirror_serves_only_a_holders_own_area_and_honours_revocations(world):
     alice = world.owner(FILES)
     mirror, bob = world.mirror(alice), world.member("bob", alice, "notes/tax-returns")
     meet(alice, mirror)
-    [grant], [video] = bob.space.grants, alice.held("holiday-video.mov")
+    [grant], [video] = bob.space.grants, alice.entries_at("holiday-video.mov")
     rogue = Rogue(mirror).enter(bob.key, grant)
     rogue.list(grant.namespace, grant.area)
     assert (len(rogue.entries), rogue.fetch(video.id, video.sent_content.refs[:32])) == (2, None)
@@ -221,7 +221,7 @@ def test_a_mirror_that_replays_its_past_undoes_nothing(world):
     alice, bob = world.pair({"edited": "old", "deleted": "old"})
     mirror = world.mirror(alice)
     meet(alice, mirror)
-    go_back, old = mirror.back_up(mirror.home), [held.signed for held in held_by(mirror)]
+    go_back, old = mirror.back_up(mirror.home), [entry.signed for entry in held_by(mirror)]
     alice.write("edited", "new")
     (alice.folder / "deleted").unlink()
     meet(alice, mirror)
@@ -280,6 +280,6 @@ def test_a_mirror_that_loses_its_index_keeps_nothing_twice(world):
     alice = world.owner({"a": noise(MIB)})
     meet(alice, mirror := world.mirror(alice))
     mirror.lose_index()
-    mirror.device.worker.sweep()
+    mirror.device.engine.sweep()
     meet(alice, mirror)
     assert MIB < stored(mirror) < 1.1 * MIB

@@ -231,7 +231,7 @@ def test_records_alone_do_not_fill_the_disk_of_the_home_and_deletions_still_arri
     bob.set('min_free_space = "1 MiB"')
     with simulated_disk(bob.home, 400 * KIB):
         meeting = send(alice, bob, {"gone": None, "new": ""})
-        assert (bob.held("new"), bob.files(), meeting.exchanges[0].whole) == ([], {}, False)
+        assert (bob.entries_at("new"), bob.files(), meeting.exchanges[0].whole) == ([], {}, False)
         assert "is nearly full" in bob.problems()[None]
     meet(alice, bob)
     assert (bob.files(), bob.problems()) == ({"new": ""}, {})
@@ -313,7 +313,7 @@ def test_a_log_that_grows_faster_than_it_is_sent_still_arrives(any_world, betwee
         if between == "a restart":
             meeting.close()
             bob.restart()
-            bob.device.worker.sweep()
+            bob.device.engine.sweep()
             meeting = Meeting(alice, bob)
     assert log.startswith((bob.folder / "log").read_bytes())
 
@@ -333,7 +333,7 @@ def test_a_stalled_download_of_a_superseded_version_cannot_spoil_its_successor(w
 def test_a_download_that_is_superseded_just_before_it_lands_is_not_fetched_again(world, monkeypatch):
     alice, bob = world.pair()
     with monkeypatch.context() as patch:
-        patch.setattr(bob.store.landing, "land", lambda: False)
+        patch.setattr(bob.store.downloads, "commit", lambda: False)
         alice.write("log", LOG)
         meeting = cut_short(alice, bob, MIB).run(6)
         alice.write("log", LOG + b"a line")

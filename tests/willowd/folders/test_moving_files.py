@@ -34,13 +34,13 @@ def test_saving_by_rename_many_times_is_no_conflict_and_the_peer_never_lacks_the
 def test_a_file_that_an_editor_moves_aside_for_a_moment_is_not_deleted(world):
     alice, bob = world.pair({"doc": "old"})
     told = []
-    alice.device.worker.on_missing, alice.is_quiet = lambda: told.append(True), False
+    alice.device.engine.on_missing, alice.is_quiet = lambda: told.append(True), False
     (alice.folder / "doc").rename(alice.folder / "doc~")
     alice.scan()
     meet(alice, bob, turns=30, scan=False)
     assert (told, bob.files()) == ([True], {"doc": "old"})
     alice.write("doc", "new")
-    alice.device.worker.release_deletions(*alice.space.folders)
+    alice.device.engine.release_deletions(*alice.space.folders)
     meet(alice, bob)
     assert bob.files() == {"doc": "new"}
     assert [past.event for past in bob.history()] == ["replaced"]
@@ -50,15 +50,15 @@ def test_a_directory_that_is_a_file_for_a_moment_makes_no_conflict(world, monkey
     alice, bob = world.pair({"s/f": "1"})
     shutil.rmtree(alice.folder / "s")
     alice.write("s", "for a moment")
-    release = alice.device.worker.release_deletions
+    release = alice.device.engine.release_deletions
 
     def change_back_first(folder):
-        monkeypatch.setattr(alice.device.worker, "release_deletions", release)
+        monkeypatch.setattr(alice.device.engine, "release_deletions", release)
         (alice.folder / "s").unlink()
         alice.write("s/f", "2")
         release(folder)
 
-    monkeypatch.setattr(alice.device.worker, "release_deletions", change_back_first)
+    monkeypatch.setattr(alice.device.engine, "release_deletions", change_back_first)
     alice.scan()
     meet(alice, bob)
     assert alice.files() == bob.files() == {"s/f": "2"}
@@ -120,7 +120,7 @@ def test_no_content_crosses_the_network_again(world, who, act):
     if act == "rename, cut short":
         meeting = Meeting(*nodes)
         nodes[who].scan()
-        while not nodes[1 - who].held("z"):
+        while not nodes[1 - who].entries_at("z"):
             meeting.turn()
         meeting.close()
         world.now += DAY

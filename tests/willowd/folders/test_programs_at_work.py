@@ -111,7 +111,7 @@ def test_a_log_that_a_peer_sends_is_not_written_beside_a_database(world, monkeyp
         with monkeypatch.context() as patch:  # as the first release does
             patch.setattr(scope.Scope, "_is_side_file", lambda *_: False)
             alice.scan()
-        assert alice.held("db-wal")
+        assert alice.entries_at("db-wal")
         meet(alice, bob, scan=False)
         assert (list(tree(bob.folder)), rows_in(bob.folder / "db")) == (["db"], 1)
 
@@ -179,7 +179,7 @@ def change_unseen(node, monkeypatch, between):
     [folder] = node.space.folders
     with Tree(folder, None) as opened:  # Whether the second write moves a time depends on the file system.
         row = node.store.files.get(folder, (b"a",))
-        node.store.files.put(folder, replace(row, stamp=opened.stamp((b"a",))))
+        node.store.files.put(folder, replace(row, stat=opened.stat((b"a",))))
 
 
 @pytest.mark.parametrize("author", ["itself", "a peer whose clock is ahead"])

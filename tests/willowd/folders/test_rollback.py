@@ -77,7 +77,7 @@ def test_a_restore_that_the_daemon_watches_file_by_file_undoes_nothing(world, ma
     for step in steps:
         step()
         alice.scan()
-    alice.device.worker.release_deletions(alice.space.folders[0])
+    alice.device.engine.release_deletions(alice.space.folders[0])
     meet(alice, bob)
     assert bob.files() == NEW
 

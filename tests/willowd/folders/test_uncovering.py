@@ -246,8 +246,8 @@ def test_the_outer_folders_rules_and_questions_apply_in_a_folder_inside_it(world
     exchange(alice, bob)
     [outer] = alice.space.folders
     inner = Folder("inner", outer.namespace, (b"d",), outer.locate((b"d",)))
-    with alice.device.worker.opened(outer) as (space, tree), Tree(inner, tree.names) as inner_tree:
-        source = alice.device.worker.scope(space, tree).source
+    with alice.device.engine.opened(outer) as (space, tree), Tree(inner, tree.names) as inner_tree:
+        source = alice.device.engine.scope(space, tree).source
         scope = Scope(alice.store, space, inner_tree, RuleMemory(), source)
         assert scope.excludes((b"d", b"a.key"), is_directory=False)
         assert [bool(scope.obstacle((b"d", name))) for name in (b".env", b"other")] == [True, False]
@@ -269,7 +269,7 @@ def test_a_home_that_has_forgotten_the_earlier_rules_learns_them_from_the_folder
         bob.join(alice.grant("notes", bob, write=True), bob.folder)
     for _ in range(2):
         meet(alice, bob)
-    assert (alice.held(".env"), ".env" in bob.problems()) == ([], True)
+    assert (alice.entries_at(".env"), ".env" in bob.problems()) == ([], True)
 
 
 @pytest.mark.parametrize("is_refused", [False, True])

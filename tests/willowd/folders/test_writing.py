@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from capabilities.timestamps import to_unix_ns
 from store import fs
 from store.fs import file_use
-from store.index.files import Stamp
+from store.index.files import FileStat
 from tests.support.rogue import Rogue, authored
 from tests.support.world import meet, tree
 from willowd.folders.writer import Writer
@@ -61,13 +61,13 @@ def test_an_edit_that_keeps_size_and_time_survives(world):
 
 @pytest.mark.parametrize("scanned", [True, False])
 def test_an_edit_within_one_tick_of_a_coarse_file_system_survives(world, monkeypatch, scanned):
-    of, tick = Stamp.of, to_unix_ns(world.now)
+    of, tick = FileStat.of, to_unix_ns(world.now)
 
     def coarse(status):
-        stamp = of(status)
-        return stamp if stamp.is_directory else replace(stamp, mtime=tick, ctime=0)
+        file_stat = of(status)
+        return file_stat if file_stat.is_directory else replace(file_stat, mtime=tick, ctime=0)
 
-    monkeypatch.setattr(Stamp, "of", coarse)
+    monkeypatch.setattr(FileStat, "of", coarse)
     alice, bob = world.pair({"a": "old"})
     bob.write("a", "new")
     alice.write("a", "alice's")

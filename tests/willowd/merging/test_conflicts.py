@@ -184,7 +184,7 @@ def test_a_device_that_returns_after_months_brings_nothing_back_and_keeps_its_ed
     move_on(alice)
     alice.scan()
     world.now += 200 * DAY
-    alice.device.worker.sweep()
+    alice.device.engine.sweep()
     bob.write("own", "bob's")
     assert all_meet(alice, bob) == {**MOVED_ON, "own": "bob's"}
 
@@ -273,7 +273,7 @@ def test_a_record_whose_content_a_restore_wiped_is_given_up_and_kept_if_it_turns
     for _ in range(2):
         meet(alice, bob)
         assert [node.status().spaces[0].files_to_fetch for node in (alice, bob)] == [1, 1]
-        bob.device.worker.sweep()
+        bob.device.engine.sweep()
         world.now += repair.PATIENCE + SECOND
     assert all_meet(alice, bob) == {"a": "old"}
     assert [node.status().spaces[0].files_to_fetch for node in (alice, bob)] == [0, 0]

@@ -29,7 +29,7 @@ async def test_whoever_answers_at_one_announced_address_does_not_hide_the_next(w
         seeker.dialler.discover("name", [itself if first == "itself" else stranger.address, wanted.address])
         with trio.fail_after(60):  # This only keeps a failure from hanging.
             while alice.key.public not in seeker.peers.connected:
-                await seeker.peers.changed.next_ring.wait()
+                await seeker.peers.changed.next_event.wait()
 
 
 async def test_a_code_is_not_tried_at_the_devices_own_address(world):
@@ -41,8 +41,8 @@ async def test_a_code_is_not_tried_at_the_devices_own_address(world):
 
 
 def test_a_ticket_full_of_addresses_does_not_push_out_the_one_that_worked(world):
-    acquaintances, granter = world.owner().store.acquaintances, bytes(32)
+    address_book, granter = world.owner().store.address_book, bytes(32)
     listed = [f"10.1.{number}.1:7733" for number in range(8)]
-    acquaintances.note(granter, ["10.7.0.1:7733"], world.now)
-    acquaintances.note(granter, listed, None)
-    assert acquaintances.addresses()[granter] == ["10.7.0.1:7733", *listed[:7]]
+    address_book.note(granter, ["10.7.0.1:7733"], world.now)
+    address_book.note(granter, listed, None)
+    assert address_book.addresses()[granter] == ["10.7.0.1:7733", *listed[:7]]

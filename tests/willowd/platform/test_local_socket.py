@@ -33,8 +33,10 @@ async def test_a_command_of_another_release_is_refused_but_can_stop_the_daemon(w
         with connection:
             client.Client(connection, secret).call(command, {})
 
-    async with serving(alice.device, Network(Address("127.0.0.1", 0), discovery=False), watch=False) as desk:
+    async with serving(
+        alice.device, Network(Address("127.0.0.1", 0), discovery=False), watch=False
+    ) as dispatcher:
         with pytest.raises(UserError, match="willowd stop"):
             await trio.to_thread.run_sync(call, "status")
         await trio.to_thread.run_sync(call, "stop")
-        assert desk.stopped.is_set()
+        assert dispatcher.stopped.is_set()

@@ -74,10 +74,10 @@ def test_text_is_compressed_on_the_wire(world):
 @pytest.mark.parametrize("content", [noise(200_000), bytes(200_000)], ids=["noise", "zeros"])
 def test_a_turn_keeps_to_its_room_however_much_is_asked_and_however_well_it_compresses(world, content):
     alice, bob = world.pair({"a": content})
-    rogue, [held] = Rogue(alice).enter(bob.key, bob.space.grants[0]), alice.held("a")
-    rogue.list(held.namespace, Area())
-    first, _ = next(REF.iter_unpack(held.record.content.refs))
-    rogue.channel.send(rogue.frames(Fetch((Request(held.id, first),) * 1000)))
+    rogue, [entry] = Rogue(alice).enter(bob.key, bob.space.grants[0]), alice.entries_at("a")
+    rogue.list(entry.namespace, Area())
+    first, _ = next(REF.iter_unpack(entry.record.content.refs))
+    rogue.channel.send(rogue.frames(Fetch((Request(entry.id, first),) * 1000)))
     rogue.exchange.turn(rogue.channel.data_to_send(), room=100_000)
     assert rogue.exchange.has_more and len(rogue.exchange._backlog.upcoming(1000)) > 990
 
@@ -102,14 +102,14 @@ def test_a_large_file_is_read_outside_the_scan_and_only_once(world, read, monkey
     alice.write_all({"new/large": noise(2000), "ignored": noise(2000), "small": "edit"})
     [folder], paths, large = alice.space.folders, {(b"new",), (b"ignored",), (b"small",)}, (b"new", b"large")
     read.clear()
-    assert alice.device.worker.scan_quickly(folder, paths) == {large}
-    assert alice.held("small") and not alice.held("new/large")
+    assert alice.device.engine.scan_quickly(folder, paths) == {large}
+    assert alice.entries_at("small") and not alice.entries_at("new/large")
     os.utime(alice.folder / "new/large", ns=(0, to_unix_ns(world.now)))
-    assert not alice.device.worker.read_large(folder, large)  # it may still be growing
+    assert not alice.device.engine.read_large(folder, large)  # it may still be growing
     world.now += 3 * SECOND
-    assert alice.device.worker.read_large(folder, large)
-    assert alice.device.worker.scan_quickly(folder, paths) == set()
-    assert alice.held("new/large") and read == [b"small", b"large"]
+    assert alice.device.engine.read_large(folder, large)
+    assert alice.device.engine.scan_quickly(folder, paths) == set()
+    assert alice.entries_at("new/large") and read == [b"small", b"large"]
 
 
 def test_a_download_outlives_the_revocation_of_its_writer(world, monkeypatch):
@@ -129,7 +129,7 @@ def test_a_download_outlives_the_revocation_of_its_writer(world, monkeypatch):
 def test_what_was_read_ahead_is_not_published_if_the_file_has_changed_since(world):
     alice, bob = world.pair()
     alice.write("a", "first")
-    alice.device.worker.read_large(alice.space.folders[0], (b"a",))
+    alice.device.engine.read_large(alice.space.folders[0], (b"a",))
     alice.write("a", "later")
     os.utime(alice.folder / "a", (1, 1))
     meet(alice, bob)

@@ -63,7 +63,7 @@ def transcript(inside_files, before, during):
             reader.say(Compare(reader.span(namespace, area), bytes(32)))
             reader.list(namespace, area)
         # It knows every hash, and the id of an outside entry if there is one.
-        outside_id = next((held.id for held in alice.held("zz")), bytes(32))
+        outside_id = next((entry.id for entry in alice.entries_at("zz")), bytes(32))
         for entry_id in [outside_id, *(digest(signed.entry) for signed in reader.entries[:2])]:
             for content in CONTENTS:
                 reader.fetch(entry_id, digest(content))
@@ -73,7 +73,7 @@ def transcript(inside_files, before, during):
         world.now = START + 3 * DAY
         alice.put("notes/recipes/live", "bread")
         reader.pump()
-        reader.fetch(alice.held("recipes/live")[0].id, digest(b"bread"))
+        reader.fetch(alice.entries_at("recipes/live")[0].id, digest(b"bread"))
         assert reader.ending is None
         assert {Chunk, Missing, Ready} <= {type(message) for message in reader.heard}
         return reader.wire

@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from capabilities.areas import Area
-from protocol.errors import Strangers
+from protocol.errors import NoSharedSpace
 from tests.support.world import DAY, Meeting, meet, noise, tree
 from willowd.commands import files, leaving, spaces
 from willowd.errors import UserError
@@ -58,14 +58,14 @@ def test_any_holder_serves_other_holders_while_the_owner_is_away(world, bind):
     for pair in [(alice, bob), (bob, carol), (dave, carol)]:
         meet(*pair)
     assert tree(dave.folder) == tree(alice.folder / "recipes")
-    assert carol.held("diary") == []
+    assert carol.entries_at("diary") == []
 
 
 def test_content_that_a_relay_lacked_follows_as_soon_as_it_has_it(world):
     alice = world.owner({"big": noise(12 * MIB)})
     bob, carol = world.member("bob", alice), world.member("carol", alice)
     upstream = Meeting(alice, bob)
-    while not bob.held("big"):
+    while not bob.entries_at("big"):
         upstream.turn()
     downstream = Meeting(bob, carol).run(40)
     assert carol.status().spaces[0].files_to_fetch == 1
@@ -79,7 +79,7 @@ def test_content_that_a_relay_lacked_follows_as_soon_as_it_has_it(world):
 def test_holders_of_separate_folders_are_strangers(world):
     alice = world.owner({"a/x": "1", "b/x": "2"})
     bob, carol = world.member("bob", alice, "notes/a"), world.member("carol", alice, "notes/b")
-    assert isinstance(meet(bob, carol).ending, Strangers)
+    assert isinstance(meet(bob, carol).ending, NoSharedSpace)
 
 
 def test_several_spaces_and_grants_share_one_connection_and_join_it_while_it_is_open(world):
@@ -129,7 +129,7 @@ def test_three_stores_that_meet_in_random_order_converge(world, seed):
     for one, other in [(0, 1), (1, 2), (0, 1)]:
         meet(nodes[one], nodes[other])
     stores = [
-        [held.signed for held in node.store.entries.within(node.space.namespace, Area())] for node in nodes
+        [entry.signed for entry in node.store.entries.within(node.space.namespace, Area())] for node in nodes
     ]
     shown = [{name: node.cat(f"notes/{name}").decode() for name in node.ls()} for node in nodes]
     assert stores[0] == stores[1] == stores[2] != []
@@ -193,7 +193,7 @@ def test_content_that_nothing_needs_is_dropped(world):
     meet(alice, bob)
     for days in (30, 1):
         world.now += days * DAY
-        bob.device.worker.sweep()
+        bob.device.engine.sweep()
     assert [file.read_text() for file in (bob.home / "spool").iterdir()] == ["second"]
 
 
@@ -212,7 +212,7 @@ def test_after_expiry_the_files_stay_and_nothing_more_comes(world):
     meet(alice, bob)
     world.now += DAY
     alice.write("b", "2")
-    assert isinstance(meet(alice, bob).ending, Strangers)
+    assert isinstance(meet(alice, bob).ending, NoSharedSpace)
     assert bob.files() == {"a": "1"}
     assert "expired" in bob.problems()[""]
 
