@@ -14,7 +14,7 @@ from capabilities.sealing import CHUNK_OVERHEAD
 from capabilities.timestamps import SECOND
 from store import fs
 from store.database import PAGE, Database, Row
-from store.fs import disks, file_use
+from store.fs import disks
 from store.index.entries import Entries
 from store.model.content import REF, Content, Manifest, Sealed
 from store.model.records import Record, stored_record
@@ -255,7 +255,7 @@ class Copies:
         with suppress(OSError):  # A file that cannot be opened is judged by its time alone.
             descriptor = fs.open_to_read(fs.Name(None, file))
             try:
-                if file_use.is_open_for_writing(descriptor):
+                if fs.is_open_for_writing(descriptor):
                     return False
             finally:
                 os.close(descriptor)

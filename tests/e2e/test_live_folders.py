@@ -25,7 +25,7 @@ real = watchfiles.watch
 main()
 """
 # This has Linux watch as the other systems do.
-PORTABLE = "watcher._batches = watcher._from_watchfiles\n"
+PORTABLE = "watcher.file_events.batches = watcher.file_events.from_watchfiles\n"
 FAULTS = {
     "out of watches": "def watch(*a, **k): raise OSError('watch limit reached')\nwatchfiles.watch = watch",
     "overflowing": (

@@ -8,11 +8,12 @@ import os
 from store import fs
 from tests.model.simulation import Simulation
 from tests.support.world import World
+from willowd.platform import process
 
 
 def run(root, seed, steps, *, sealed=False):
     """Returns the finished simulation, or raises with its log as a note."""
-    fs.allow_many_files()
+    process.allow_many_files()
     with World(root, sealed=sealed) as world:
         world.callback(os.umask, os.umask(0o022))
         simulation = Simulation(world, seed)

@@ -11,6 +11,7 @@ import subprocess
 import pytest
 
 from store import fs
+from store.fs import posix
 from tests.stress.forms import scale
 from tests.support.faults import rot, small_disk
 from tests.support.people import QUIET, eventually
@@ -33,7 +34,7 @@ class Disk:
         self.flush()
         for module, name, then in [
             (os, "fsync", lambda descriptor: self.flush(os.fstat(descriptor).st_ino)),
-            (fs._libc, "syncfs", lambda _: self.flush()),
+            (posix.libc, "syncfs", lambda _: self.flush()),
             (fs, "rename_new", self.cut),
             (fs, "exchange", self.cut),
         ]:

@@ -7,7 +7,6 @@ from functools import partial
 
 import trio
 
-from store import fs
 from willowd.cli.output import say
 from willowd.commands.status import status
 from willowd.config.home import Home
@@ -17,6 +16,7 @@ from willowd.device import LocalDevice
 from willowd.errors import IndexDamaged, UserError
 from willowd.formats import ids
 from willowd.formats.addresses import Network
+from willowd.platform import process
 from willowd.reports import DaemonReport, StatusReport
 
 Task = Callable[[Daemon], Awaitable[None]]
@@ -49,8 +49,8 @@ def sync(home: Home, network: Network, seconds: float) -> StatusReport:
 
 
 def _serve(home: Home, network: Network, task: Task, *, watch: bool) -> bool:
-    fs.keep_freed_memory()
-    fs.allow_many_files()
+    process.keep_freed_memory()
+    process.allow_many_files()
     while True:
         try:
             with LocalDevice(home) as device:

@@ -18,7 +18,7 @@ from willowd.device import LocalDevice
 from willowd.folders import marker
 from willowd.formats.addresses import DEFAULT_PORT, Address
 from willowd.formats.text import count_text, size_text, time_text
-from willowd.platform import shell
+from willowd.platform import shell, sockets
 from willowd.platform.interfaces import interfaces
 from willowd.reports import CheckReport, DaemonReport
 
@@ -50,7 +50,7 @@ def _port(device: LocalDevice, daemon: DaemonReport) -> Iterator[Finding]:
     address = chosen or Address(device.settings.interface or "0.0.0.0", DEFAULT_PORT)
     try:
         with socket.socket(socket.AF_INET6 if ":" in address.host else socket.AF_INET) as probe:
-            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, not fs.WINDOWS)
+            sockets.reuse_address(probe)
             probe.bind((address.host, address.port))
         yield "ok", f"{address.port} is free; no daemon is running, so start one with 'willowd run'"
     except OSError as error:
@@ -84,7 +84,7 @@ def _multicast(device: LocalDevice, daemon: DaemonReport) -> Iterator[Finding]:
 def _hears_itself(address: str) -> bool:
     """With a time to live of 0, the packet does not leave this machine."""
     with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-        probe.bind(("" if fs.WINDOWS else _MDNS_GROUP, 0))
+        probe.bind((sockets.multicast_bind_host(_MDNS_GROUP), 0))
         probe.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 0)
         probe.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(address))
         probe.setsockopt(
@@ -161,7 +161,7 @@ def _watches(device: LocalDevice) -> Iterator[Finding]:
 
 def _permissions(device: LocalDevice) -> Iterator[Finding]:
     problems, key = [], device.home.path / "key"
-    if not fs.WINDOWS and key.stat().st_mode & 0o077:
+    if fs.HAS_MODES and key.stat().st_mode & 0o077:
         problems.append(f"{key} is open to other users; run 'chmod 600' on it")
     for folder in device.store.spaces.folders():
         place = os.fsdecode(folder.directory)

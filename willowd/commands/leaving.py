@@ -41,7 +41,7 @@ class _Keepsakes:
     def __init__(self, device: LocalDevice, space: Space) -> None:
         self._device = device
         self._space = space
-        self._names = NameRules(windows=fs.WINDOWS)
+        self._names = NameRules(windows=fs.HAS_WINDOWS_NAMES)
         self._written: set[bytes] = set()
 
     def save(self) -> list[str]:

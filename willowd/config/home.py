@@ -27,7 +27,7 @@ class Home:
         try:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
             found = self._read_format()
-            if self.path.stat().st_mode & 0o077 and not fs.WINDOWS:
+            if fs.HAS_MODES and self.path.stat().st_mode & 0o077:
                 self._make_private()
             self.key = self._load_key()
             if found is None:

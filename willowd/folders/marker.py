@@ -148,7 +148,7 @@ def probe(folder: Folder) -> NameRules:
         ignores_case=exists(composed.lower()),
         ignores_form=exists(decomposed),
         rewrites_form=decomposed in os.listdir(directory),
-        windows=fs.WINDOWS or not (can_make(b"a:b") and can_make(b"dot.")) or exists(b"dot"),
+        windows=fs.HAS_WINDOWS_NAMES or not (can_make(b"a:b") and can_make(b"dot.")) or exists(b"dot"),
     )
     shutil.rmtree(directory, ignore_errors=True)  # such names would trouble a backup of the folder
     return rules

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from capabilities.paths import Path, is_prefix
 from capabilities.sealing import FileKey
 from store import fs
-from store.fs import Directory, Name, file_use
+from store.fs import Directory, Name
 from store.fs.permissions import privacy_of
 from store.index.files import FileStat
 from store.model import disk_names
@@ -72,7 +72,7 @@ class Tree:
     def __init__(self, folder: Folder, names: NameRules) -> None:
         self.folder = folder
         self.names = names
-        self._root = Directory.open(folder.directory)
+        self._root = fs.open_directory(folder.directory)
         self._open: list[tuple[Path, Directory]] = []  # These are the last directory and a few above it.
         self._spellings: dict[Path, set[str]] = {}
 
@@ -177,7 +177,7 @@ class Tree:
             while self._open and not is_prefix(self._open[-1][0], path):
                 self._open.pop()[1].close()
             for length in range(len(self._open[-1][0] if self._open else self.folder.path), len(path)):
-                directory = (self._open[-1][1] if self._open else self._root).enter(path[length])
+                directory = fs.enter(self._open[-1][1] if self._open else self._root, path[length])
                 if self._open and length % _KEPT_OPEN_EVERY:
                     self._open.pop()[1].close()
                 self._open.append((path[: length + 1], directory))
@@ -198,9 +198,9 @@ def use_of(file: Name) -> Use:
 
 
 def _use(descriptor: int, *, may_be_locked: bool = True) -> Use:
-    if not (file_use.is_open_for_writing(descriptor) or (may_be_locked and file_use.is_locked(descriptor))):
+    if not (fs.is_open_for_writing(descriptor) or (may_be_locked and fs.is_locked(descriptor))):
         return Use.NONE
-    return Use.LOCKED if file_use.is_locked(descriptor, for_writing=True) else Use.OPEN
+    return Use.LOCKED if fs.is_locked(descriptor, for_writing=True) else Use.OPEN
 
 
 def stat_of(name: Name) -> FileStat:

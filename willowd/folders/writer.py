@@ -16,7 +16,7 @@ from msgspec.structs import replace
 
 from capabilities.paths import Path
 from store import fs
-from store.fs import Directory, Name, permissions
+from store.fs import Name, permissions
 from store.fs.permissions import Permissions
 from store.index.files import FileStat, Indexed, State
 from store.model import disk_names
@@ -36,7 +36,7 @@ class Writer:
 
     def __init__(self, tree: Tree) -> None:
         self._tree = tree
-        self._spool = Directory.open(tree.folder.spool)
+        self._spool = fs.open_directory(tree.folder.spool)
         self._touched: set[Path] = set()
         self._as_spooled: Permissions | None = None
         self._as_created: dict[Path, Permissions] = {}

@@ -1,8 +1,6 @@
 """Finding peers by mDNS, with one socket and one random name on each link."""
 
 import socket
-import struct
-import sys
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 
@@ -11,6 +9,7 @@ import trio
 from willowd.formats.addresses import Address
 from willowd.net.mdns import GROUP, Found, Packet, Participant
 from willowd.platform.interfaces import Link
+from willowd.platform.sockets import join_on_one_link
 
 # Each link takes a socket. The likeliest links come first, so only bridges and tunnels are left out.
 MAX_LINKS = 128
@@ -21,8 +20,6 @@ _RETRY_SECONDS = 5
 _MAX_PACKET = 9000
 # After each packet a link rests this many times as long as it worked, so a flood gets a fifth of the time.
 _REST_FACTOR = 4
-# Unless this option is turned off, Linux gives a socket the packets of links that only others have joined.
-_IP_MULTICAST_ALL = 49
 
 
 class Discovery:
@@ -106,22 +103,10 @@ class Discovery:
 
 def _open_socket(link: Link) -> socket.socket:
     """Returns a socket that sends multicast on this link alone, and hears it from there alone."""
-    membership = socket.inet_aton(GROUP.host) + link.addresses[0].ip.packed
-    outgoing = link.addresses[0].ip.packed
     with ExitStack() as on_failure:
         opened = on_failure.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
         opened.setblocking(False)
-        opened.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        if sys.platform == "linux":
-            # With SO_REUSEPORT, Linux may hand a link's packets to the socket of another link.
-            opened.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
-            # The index tells apart two links that have the same address.
-            membership = outgoing = membership + struct.pack("i", link.index)
-        elif sys.platform != "win32":
-            opened.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
-        opened.bind(("", GROUP.port))
-        opened.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
-        opened.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, outgoing)
+        join_on_one_link(opened, GROUP.host, GROUP.port, str(link.addresses[0].ip), link.index)
         opened.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 255)
         opened.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, 255)
         on_failure.pop_all()

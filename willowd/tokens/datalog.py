@@ -3,11 +3,13 @@
 import json
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import biscuit_auth
+
+from willowd.platform.process import limit_resources
 
 ED25519: Any = biscuit_auth.Algorithm.Ed25519
 
@@ -16,6 +18,8 @@ _MAX_TIME = timedelta(seconds=5)
 _MAX_FACTS = 1000
 _MAX_ITERATIONS = 100
 _MAX_MEMORY = 512 * 1024 * 1024
+# This ends the check even if the daemon is killed meanwhile.
+_MAX_CPU_SECONDS = 60
 _POLICY = 'resource({path}); operation("read"); time({now}); allow if true;'
 
 
@@ -61,12 +65,7 @@ def _failing_quietly() -> Iterator[None]:
 
 
 def main() -> None:
-    if sys.platform != "win32":
-        import resource
-
-        with suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_CPU, (60, 60))  # should the daemon be killed meanwhile
-            resource.setrlimit(resource.RLIMIT_AS, (_MAX_MEMORY, _MAX_MEMORY))
+    limit_resources(_MAX_CPU_SECONDS, _MAX_MEMORY)
     data, issuer, *question = json.load(sys.stdin)
     token = verified(bytes.fromhex(data), bytes.fromhex(issuer))
     assert token is not None

@@ -11,7 +11,6 @@ from msgspec.structs import replace
 
 from capabilities.timestamps import SECOND
 from store import fs
-from store.fs import file_use
 from tests.support.programs import Sqlite, rows_in
 from tests.support.world import Meeting, World, meet, noise, tree
 from tests.willowd.merging.test_conflicts import all_meet, plain
@@ -174,7 +173,7 @@ def test_a_write_through_a_memory_map_goes_out_when_the_program_lets_go(any_worl
 
 
 def change_unseen(node, monkeypatch, between):
-    monkeypatch.setattr(file_use, "is_open_for_writing", lambda _: False)  # as where the system cannot tell
+    monkeypatch.setattr(fs, "is_open_for_writing", lambda _: False)  # as where the system cannot tell
     write_twice_through_a_map(node, between)
     [folder] = node.space.folders
     with Tree(folder, None) as opened:  # Whether the second write moves a time depends on the file system.

@@ -8,7 +8,6 @@ from msgspec.structs import replace
 
 from capabilities.timestamps import to_unix_ns
 from store import fs
-from store.fs import file_use
 from store.index.files import FileStat
 from tests.support.rogue import Rogue, authored
 from tests.support.world import meet, tree
@@ -20,9 +19,9 @@ from willowd.merging.meta import Kind, Meta
 @pytest.fixture(params=["with exchange", "with plain renames", "by whole paths"], autouse=True)
 def each_kind_of_system(request, monkeypatch):
     if request.param == "with plain renames":
-        monkeypatch.setattr(fs, "_rename", None)
+        monkeypatch.setattr(fs.system, "_rename", None)
     if request.param == "by whole paths":
-        monkeypatch.setattr(fs, "HAS_DESCRIPTORS", False)
+        monkeypatch.setattr(fs.system, "has_descriptors", False)
 
 
 def without_scanning(sender, receiver):
@@ -98,7 +97,7 @@ def test_a_save_between_the_last_check_and_the_rename_survives(world, monkeypatc
 @pytest.mark.parametrize("old", ["old ", ""])
 @pytest.mark.parametrize("update", ["edit", "deletion"])
 def test_a_save_through_a_file_that_was_open_during_the_update_survives(world, monkeypatch, update, old):
-    monkeypatch.setattr(file_use, "is_open_for_writing", lambda _: False)  # as where the system cannot tell
+    monkeypatch.setattr(fs, "is_open_for_writing", lambda _: False)  # as where the system cannot tell
     alice, bob = world.pair({"d/log": old})
     with (bob.folder / "d/log").open("a", buffering=1) as log:
         alice.write("d/log", "alice's") if update == "edit" else shutil.rmtree(alice.folder / "d")

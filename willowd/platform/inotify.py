@@ -6,7 +6,7 @@ import re
 import select
 import sys
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Self
@@ -14,7 +14,6 @@ from typing import Self
 from inotify_simple import INotify, flags
 
 from store.index.problems import describe
-from willowd.folders import names
 from willowd.platform import shell
 
 assert sys.platform == "linux"
@@ -48,7 +47,9 @@ class Inotify:
     would keep a drive from being unmounted.
     """
 
-    def __init__(self, root: bytes, stop: threading.Event) -> None:
+    def __init__(self, root: bytes, stop: threading.Event, is_skipped: Callable[[bytes], bool]) -> None:
+        """Names for which `is_skipped` is true are neither watched nor reported."""
+        self._is_skipped = is_skipped
         self._root = os.path.join(os.path.realpath(root), b"")
         self._stop = stop
         self._watched: dict[int, bytes] = {}
@@ -99,7 +100,7 @@ class Inotify:
             directory, name = self._watched.get(watch), os.fsencode(text)
             if mask & _WATCH_ENDED:
                 self._watched.pop(watch, None)
-            elif directory is not None and name and not names.is_marker(name):
+            elif directory is not None and name and not self._is_skipped(name):
                 changed.add(path := directory + name)
                 if mask & _IS_DIRECTORY:
                     path += b"/"
@@ -147,7 +148,7 @@ class Inotify:
                 found = [os.fsencode(entry.name) for entry in entries if entry.is_dir(follow_symlinks=False)]
         finally:
             os.close(descriptor)
-        return [directory + name + b"/" for name in found if not names.is_marker(name)]
+        return [directory + name + b"/" for name in found if not self._is_skipped(name)]
 
     def _leads_to(self, directory: bytes, descriptor: int) -> bool:
         with suppress(OSError):
