@@ -4,13 +4,14 @@ import marshal
 import pathlib
 import sqlite3
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from functools import partial
 from itertools import chain
 from typing import Any
 
 from store.errors import NewerFormat
+from store.signals import Signal
 
 Row = tuple[Any, ...]
 
@@ -36,7 +37,7 @@ class Database:
         """
         self._lock = threading.RLock()
         self._connection = _connect(path)
-        self.on_change: Callable[[], None] = lambda: None
+        self.changed = Signal()
         self.damaged = False
         self._writer: int | None = None  # the thread that is in a transaction
         try:
@@ -95,7 +96,7 @@ class Database:
                 self._writer = None
             changed = self._connection.total_changes != before
         if changed:
-            self.on_change()
+            self.changed.emit()
 
     def rows(self, sql: str, *parameters: object) -> list[Row]:
         with self._lock:
@@ -175,7 +176,7 @@ class Database:
     def _note(self, error: BaseException) -> None:
         if is_damage(error):
             self.damaged = True
-            self.on_change()
+            self.changed.emit()
 
 
 def _connect(path: pathlib.Path) -> sqlite3.Connection:

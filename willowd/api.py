@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import partial
 from typing import TypeVar
 
 from willowd import device as core
@@ -23,7 +24,7 @@ from willowd.formats.addresses import Network, need_address
 from willowd.formats.text import path_text
 from willowd.formats.tickets import parse_ticket
 from willowd.merging.changes import ChangeFeed
-from willowd.net.notifier import Notifier, from_any_thread
+from willowd.net.notifier import Notifier, check_cancelled, from_any_thread
 
 T = TypeVar("T")
 
@@ -73,7 +74,6 @@ class Device:
         self._changed = Notifier()
         self._is_open = True
         self._is_serving = False
-        device.store.index.on_change = from_any_thread(self._changed.notify)
 
     @property
     def id(self) -> str:
@@ -201,7 +201,9 @@ async def open_home(path: Directory) -> AsyncIterator[Device]:
                 raise Error(
                     f"{home.path} is in use; end its daemon with 'willowd stop', or open another home"
                 )
-            device = Device(stack.enter_context(await in_own_thread(core.LocalDevice, home)))
+            local = await in_own_thread(partial(core.LocalDevice, home, check_cancelled=check_cancelled))
+            device = Device(stack.enter_context(local))
+        stack.enter_context(local.store.index.changed.subscribe(from_any_thread(device._changed.notify)))
         stack.callback(setattr, device, "_is_open", False)
         yield device
 

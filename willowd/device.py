@@ -5,6 +5,7 @@ import platform
 import re
 import sqlite3
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Self
 
@@ -32,7 +33,14 @@ def system_clock() -> int:
 class LocalDevice:
     """Every method blocks, and may be called from any thread. Hold the home's lock while it is open."""
 
-    def __init__(self, home: Home, clock: Clock = system_clock, random: Random = os.urandom) -> None:
+    def __init__(
+        self,
+        home: Home,
+        clock: Clock = system_clock,
+        random: Random = os.urandom,
+        check_cancelled: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`check_cancelled` is called during long work, and may raise to stop it."""
         home.check_store()
         home.raise_format()
         self.home = home
@@ -52,7 +60,9 @@ class LocalDevice:
         label = re.sub(r"[^A-Za-z0-9-]", "", platform.node().split(".")[0])[:MAX_LABEL]
         self._author = Author(home.key, label, clock)
         self.grant_manager = GrantManager(self.store, home.key, clock, self.publisher)
-        self.engine = SyncEngine(self.store, self.grant_manager, clock, self.publisher, lambda: self.settings)
+        self.engine = SyncEngine(
+            self.store, self.grant_manager, clock, self.publisher, lambda: self.settings, check_cancelled
+        )
         with suppress(sqlite3.DatabaseError):  # a full or damaged index is reported by what needs it
             self.engine.check_progress()
             self.store.quarantine.review()

@@ -84,7 +84,7 @@ class Chunks:
             return None
         if data is None:
             self.suspects[copy.id] = Suspect(copy.id, extent, chunk_hash, key)
-            self._db.on_change()
+            self._db.changed.emit()
         return data
 
     def is_damaged(self, copy: Copy, suspect: Suspect) -> bool:

@@ -105,7 +105,7 @@ class DownloadManager:
                 for download in finished:
                     self._end(download)
         if finished:
-            self._db.on_change()
+            self._db.changed.emit()
         return bool(finished)
 
     def _take_file(self, download: Download) -> bool:

@@ -42,7 +42,7 @@ class Phases:
     def ask_for_scan(self, folder: Folder) -> None:
         """No peer is told that this device is idle until a scan has begun after this, and ended."""
         self._scans_asked[folder.id] = object()
-        self._db.on_change()
+        self._db.changed.emit()
 
     def awaits_scan(self, folder: Folder) -> bool:
         """True as well of a folder that this process has not scanned yet."""
@@ -55,4 +55,4 @@ class Phases:
         yield
         self._scans_done[folder.id] = asked
         if awaited:
-            self._db.on_change()
+            self._db.changed.emit()

@@ -114,7 +114,7 @@ class EntryIntake:
                 self._store.entries.wanted.note_first_denied(denied, self._clock())
                 for entry in (entry for entry in denied if entry.subspace == self._own_key):
                     self._store.entries.wanted.note_denied(entry, self._clock())
-        self._store.index.on_change()
+        self._store.index.changed.emit()
 
     def note_reconciled(self) -> None:
         phases = self._store.phases

@@ -2,7 +2,7 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -18,6 +18,7 @@ from capabilities.keys import is_group
 from capabilities.meadowcap import Capability, decode_capability, verified_capability
 from capabilities.revocation import Revocation, Revocations, SignedRevocation
 from store.database import Database
+from store.signals import Signal
 from store.state.access_quota import SHARE, AccessQuota
 
 _decode_notice: cbor.Decoder[Notice] = cbor.Decoder(Notice)
@@ -52,7 +53,7 @@ class AccessStore:
         self._db = database
         self._device = device
         self._lock = threading.Lock()
-        self.on_change: Callable[[], None] = lambda: None
+        self.changed = Signal()
         notices = [_decode_notice(row) for (row,) in database.rows("SELECT notice FROM news ORDER BY rowid")]
         groups = Groups.trusting(notice for notice in notices if isinstance(notice, SignedVersion))
         approvals = tuple(_decode_approval(row) for (row,) in database.rows("SELECT * FROM approvals"))
@@ -105,7 +106,7 @@ class AccessStore:
                 )
             self._shares = shares
             self.known = _with(grown, (), known.access.groups.extended(versions))
-        self.on_change()
+        self.changed.emit()
         return True
 
     def stir(self) -> None:
@@ -145,7 +146,7 @@ class AccessStore:
                 self._db.run("DELETE FROM approvals")
                 self._db.run_many("INSERT INTO approvals VALUES (?)", [(cbor.encode(a),) for a in kept])
             self.known = replace(self.known, access=replace(self.access, approvals=kept))
-        self.on_change()
+        self.changed.emit()
 
     def note_within(self, group: bytes, inner: Iterable[bytes]) -> None:
         """The next proof of the group brings these along. Not stored: a peer says it again."""
@@ -154,7 +155,7 @@ class AccessStore:
             if within == self.access.within:
                 return
             self.known = replace(self.known, access=replace(self.access, within=within))
-        self.on_change()
+        self.changed.emit()
 
     def note_denial(self, read: Capability, lapse: Lapse | None) -> None:
         """What the last peer to see one of this device's grants said of it. That is hearsay."""

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import pathlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 from msgspec import Struct
@@ -17,6 +17,7 @@ from capabilities.meadowcap import Capability, decode_capability, is_sealed
 from capabilities.paths import Path, decode_path, encode_path, is_prefix
 from store.database import Database, Row
 from store.model import disk_names
+from store.signals import Signal
 from store.state.access_store import AccessStore
 from store.state.earlier_rules import EarlierRules
 
@@ -185,7 +186,7 @@ class Spaces:
         self._access_store = access_store
         self._key = key
         self.earlier_rules = EarlierRules(database, key.public)
-        self.on_change: Callable[[], None] = lambda: None
+        self.changed = Signal()
         self.reload()
 
     def all(self) -> list[Space]:
@@ -285,7 +286,7 @@ class Spaces:
             folders = [folder for space in spaces.values() for folder in space.folders]
             self._folders = {f.id: f for f in sorted(folders, key=lambda folder: -len(folder.path))}
             self._spaces = spaces
-        self.on_change()
+        self.changed.emit()
 
     def _read_space(self, namespace: bytes, name: str, mirror: int) -> Space:
         def rows(columns: str, table: str) -> list[Row]:

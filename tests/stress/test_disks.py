@@ -101,7 +101,7 @@ def test_a_power_cut_at_any_commit_or_rename_leaves_each_file_old_or_new(tmp_pat
         restore_alice = alice.back_up(alice.home)
         with monkeypatch.context() as patch:
             disk = Disk(root / "bob", tmp_path / "pictures", patch)
-            bob.store.index.on_change = disk.cut
+            patch.setattr(bob.store.index.changed, "emit", disk.cut)
             meet(alice, bob)
             bob.put("notes/put", "confirmed")
             disk.note = "confirmed"
@@ -130,7 +130,7 @@ def test_a_power_cut_while_the_history_is_compacted_loses_no_version(tmp_path, m
         alice.write("log", versions[-1])
         with monkeypatch.context() as patch:
             disk = Disk(root / "bob", tmp_path / "pictures", patch)
-            bob.store.index.on_change = disk.cut
+            patch.setattr(bob.store.index.changed, "emit", disk.cut)
             meet(alice, bob)
         assert list((bob.folder / ".willowd/history").iterdir())
         for picture, _ in disk.restarts(bob):
@@ -211,7 +211,7 @@ def test_a_power_cut_while_a_conflict_copy_is_made_loses_neither_version(tmp_pat
             node.scan()
         with monkeypatch.context() as patch:
             disk = Disk(root / "bob", tmp_path / "pictures", patch)
-            bob.store.index.on_change = disk.cut
+            patch.setattr(bob.store.index.changed, "emit", disk.cut)
             meet(alice, bob)
         for _ in disk.restarts(bob):
             assert set(bob.files().values()) <= {"alice", "bob"}

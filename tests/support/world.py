@@ -128,8 +128,8 @@ class Node:
     def hint(self, folder, paths):
         """As the daemon does with the paths that its watcher reports."""
         engine = self.device.engine
-        large = engine.scan_quickly(folder, set(paths))
-        engine.scan_quickly(folder, {path for path in large if engine.read_large(folder, path)})
+        large = engine.scan(folder, paths, quick=True).left_unread
+        engine.scan(folder, [path for path in large if engine.read_large(folder, path)], quick=True)
 
     def confirm(self, path="", *, undo=False):
         return questions.confirm(self.device, "notes", undo, path).hints

@@ -113,7 +113,7 @@ class GrantManager:
             if self._access_store.known is known:
                 if self._access_store.acted_on is not known:
                     self._access_store.acted_on = known
-                    self._store.index.on_change()
+                    self._store.index.changed.emit()
                 return
 
     def _has_expiries(self) -> bool:

@@ -54,7 +54,7 @@ def join(device: LocalDevice, ticket: str, directory: str | None, name: str | No
         add_grant(device, replace(parsed, name=name), directory)
         if granted.read.delegations:
             device.store.address_book.note(granted.read.parent.receiver, parsed.addresses, None)
-            device.store.spaces.on_change()
+            device.store.spaces.changed.emit()
     rights = (
         "mirror it, with no key" if parsed.is_for_a_mirror else "read and write" if granted.write else "read"
     )

@@ -11,6 +11,7 @@ from willowd.formats.addresses import Address
 from willowd.formats.codes import Code
 from willowd.net import pairing
 from willowd.net.pairing import Line, Self
+from willowd.net.transport import Transport
 from willowd.platform.shell import command
 
 SEARCH_SECONDS = 20
@@ -23,7 +24,10 @@ _SECOND_THOUGHTS = 2
 
 
 class CodeClient:
-    def __init__(self, me: Self, code: Code, candidates: Callable[[], Iterable[Address]]) -> None:
+    def __init__(
+        self, me: Self, code: Code, candidates: Callable[[], Iterable[Address]], transport: Transport
+    ) -> None:
+        self._transport = transport
         self._me = me
         self._code = code
         self._candidates = candidates
@@ -51,7 +55,7 @@ class CodeClient:
         line = None
         try:
             with trio.fail_after(pairing.SECONDS):
-                async with await trio.open_tcp_stream(address.host, address.port) as stream:
+                async with await self._transport.dial(address) as stream:
                     line = Line(stream, self._me, host=False)
                     self._found = await line.ask(self._code, self._may_guess), address
             search.cancel()

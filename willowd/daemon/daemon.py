@@ -1,9 +1,8 @@
 """A device on the network."""
 
 import logging
-from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager, suppress
-from functools import partial
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
 from typing import TYPE_CHECKING
 
 import trio
@@ -16,11 +15,12 @@ from willowd.device import LocalDevice
 from willowd.errors import FAILURES, UserError
 from willowd.formats import ids
 from willowd.formats.addresses import Address, Network, Web, parse_address
-from willowd.net import listener
+from willowd.net import listener, tcp
 from willowd.net.dialler import Dialler, Target
 from willowd.net.link_watcher import watch_links
 from willowd.net.notifier import from_any_thread
 from willowd.net.peers import Peers
+from willowd.net.tcp import TcpTransport
 from willowd.platform.interfaces import Link, check_interface, may_dial, own_addresses, reachable_at
 from willowd.platform.shell import command
 from willowd.reports import DaemonReport, PeerReport
@@ -43,13 +43,20 @@ NOT_WHOLE = (
 
 class Daemon:
     def __init__(
-        self, device: LocalDevice, network: Network, address: Address, nursery: trio.Nursery, *, watch: bool
+        self,
+        device: LocalDevice,
+        network: Network,
+        transport: TcpTransport,
+        nursery: trio.Nursery,
+        *,
+        watch: bool,
     ) -> None:
         """`network` is as the user gave it, with the interface that is in use."""
         self.device = device
-        self.address = address
+        self.transport = transport
+        self.address = address = transport.address
         self.peers = Peers(device, address.port)
-        self.dialler = Dialler(self.peers, nursery)
+        self.dialler = Dialler(self.peers, transport, nursery)
         self.scheduler = Scheduler(device, self.follow_settings, watch=watch)
         self.code_server = CodeServer(device, self.search)
         self._network = network
@@ -59,6 +66,19 @@ class Daemon:
         self._unmet: set[bytes] = set()  # granters that are known from a ticket only
         self._is_lasting = watch
         self.dialler.own_addresses = own_addresses(address)
+
+    @contextmanager
+    def subscribed(self) -> Iterator[None]:
+        """Has the daemon react to the device's changes, whichever thread makes them, until the block ends."""
+        store, follow_spaces = self.device.store, from_any_thread(self.follow_spaces)
+        with (
+            store.index.changed.subscribe(from_any_thread(self.wake)),
+            store.spaces.changed.subscribe(follow_spaces),
+            store.access_store.changed.subscribe(follow_spaces),
+            self.device.engine.files_missing.subscribe(from_any_thread(self.scheduler.note_missing)),
+            self.peers.came_or_went.subscribe(self.follow_settings),
+        ):
+            yield
 
     async def follow_network(self) -> None:
         """Looks for peers on each link, and again after a change or a sleep. Runs until cancelled."""
@@ -202,7 +222,7 @@ class Daemon:
 @asynccontextmanager
 async def open_daemon(device: LocalDevice, network: Network, *, watch: bool) -> AsyncIterator[Daemon]:
     """Without `watch`, a change made meanwhile is seen only at the next full scan."""
-    settings, store = device.settings, device.store
+    settings = device.settings
     network = replace(
         network, listen=network.listen or settings.listen, interface=network.interface or settings.interface
     )
@@ -217,24 +237,20 @@ async def open_daemon(device: LocalDevice, network: Network, *, watch: bool) -> 
         raise UserError("the gateway is off without an address; give --http HOST:PORT as well")
     if network.interface is not None:
         check_interface(network.interface)
-    listeners = await listener.open_listeners(network)
-    address = listener.address_of(listeners[0])
+    transport = TcpTransport(await tcp.open_listeners(network))
+    address = transport.address
     if network.interface is None and address.host not in ("0.0.0.0", "::"):
         network = replace(
             network, interface=address.host
         )  # announcing elsewhere invites connections that fail
-    device.listening, on_change = address, store.index.on_change
+    device.listening = address
+    subscriptions = ExitStack()
     try:
         async with trio.open_nursery() as nursery:
-            daemon = Daemon(device, network, address, nursery, watch=watch)
-            wake = from_any_thread(daemon.wake)
-            device.engine.checkpoint = _check_cancelled
-            device.engine.on_missing = from_any_thread(daemon.scheduler.note_missing)
-            store.index.on_change = partial(_call_each, on_change, wake)
-            store.spaces.on_change = store.access_store.on_change = from_any_thread(daemon.follow_spaces)
-            daemon.peers.on_change = daemon.follow_settings
+            daemon = Daemon(device, network, transport, nursery, watch=watch)
+            subscriptions.enter_context(daemon.subscribed())
             nursery.start_soon(daemon.scheduler.run)
-            nursery.start_soon(listener.accept, listeners, daemon.peers, daemon.code_server.answer)
+            nursery.start_soon(listener.accept, transport, daemon.peers, daemon.code_server.answer)
             daemon.dialler.add(network.peers)
             daemon.follow_settings()
             nursery.start_soon(daemon.follow_network)
@@ -250,17 +266,5 @@ async def open_daemon(device: LocalDevice, network: Network, *, watch: bool) -> 
             nursery.cancel_scope.cancel()
     finally:
         device.listening = device.gateway = None
-        device.engine.on_missing = lambda: None
-        store.index.on_change = store.spaces.on_change = store.access_store.on_change = on_change
-        for opened in listeners:
-            opened.socket.close()
-
-
-def _call_each(*functions: Callable[[], None]) -> None:
-    for function in functions:
-        function()
-
-
-def _check_cancelled() -> None:
-    with suppress(RuntimeError):  # not one of trio's threads
-        trio.from_thread.check_cancelled()
+        subscriptions.close()
+        transport.close()

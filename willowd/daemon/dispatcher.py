@@ -108,7 +108,10 @@ class Dispatcher:
         await in_own_thread(sharing.check_destination, device, directory, parent, name)
         named = [Address(*peer) for peer in peers]
         gift, address = await CodeClient(
-            sharing.introduction(device), parsed, lambda: [*named, *dialler.addresses()]
+            sharing.introduction(device),
+            parsed,
+            lambda: [*named, *dialler.addresses()],
+            self.daemon.transport,
         ).run()
         with trio.CancelScope(shield=True):  # the code is spent
             joined: JoinReport = await in_own_thread(sharing.accept, device, gift, directory, parent, name)

@@ -161,8 +161,8 @@ class Scheduler:
                 watch.scanned_at = trio.current_time()
                 watch.scan_seconds = watch.scanned_at - began
             elif changed:
-                large = await in_thread(device.engine.scan_quickly, folder, changed)
-                for path in large - watch.reading.keys():
+                found = await in_thread(partial(device.engine.scan, folder, changed, quick=True))
+                for path in found.left_unread - watch.reading.keys():
                     watch.reading[path] = True
                     nursery.start_soon(self._read_ahead, folder, watch, path)
             if self._first_missing < math.inf and await in_thread(device.store.files.has_gone_back, folder):

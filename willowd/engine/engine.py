@@ -6,10 +6,13 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 
+from msgspec import Struct
+
 from capabilities.paths import Path
 from capabilities.timestamps import Clock
 from store.index.phases import Phase
 from store.index.problems import Stage, describe
+from store.signals import Signal
 from store.state.spaces import Folder, Space
 from store.store import Store
 from willowd.access.grant_manager import GrantManager
@@ -38,6 +41,13 @@ from willowd.merging.publisher import Publisher
 _BATCH = 1000
 
 
+class ScanResult(Struct, frozen=True):
+    """What a scan has left for later."""
+
+    found_missing: bool = False  # Deletions, or rules that have gone, wait for `release_deletions`.
+    left_unread: frozenset[Path] = frozenset()  # These large files wait for `read_large`.
+
+
 class SyncEngine:
     """Every method blocks, and may be called from any thread."""
 
@@ -48,7 +58,9 @@ class SyncEngine:
         clock: Clock,
         publisher: Callable[[Space], Publisher],
         settings: Callable[[], Settings],
+        check_cancelled: Callable[[], None],
     ) -> None:
+        """`check_cancelled` is called during long work, and may raise to stop it."""
         self._store = store
         self._grant_manager = grant_manager
         self._clock = clock
@@ -61,9 +73,9 @@ class SyncEngine:
         self._rules_copied: dict[Folder, int] = {}  # This is the revision that each marker has.
         self.housekeeping = Housekeeping(store, clock, settings)
         self._lock = threading.RLock()
-        self.checkpoint: Callable[[], None] = lambda: None  # may raise, to stop long work
-        # It is told when files have gone missing. They stay so until `release_deletions` is called.
-        self.on_missing: Callable[[], None] = lambda: None
+        self._check_cancelled = check_cancelled
+        # Commands and updates scan too, so the scheduler cannot learn this from its own scans alone.
+        self.files_missing = Signal()
 
     @contextmanager
     def lock(self) -> Iterator[None]:
@@ -121,24 +133,18 @@ class SyncEngine:
 
     def settle(self) -> None:
         while self._settle_batch():
-            self.checkpoint()
+            self._check_cancelled()
 
-    def scan(self, folder: Folder, paths: Iterable[Path] | None = None) -> None:
-        """Publishes what has changed at and below `paths`, or in the whole folder."""
+    def scan(self, folder: Folder, paths: Iterable[Path] | None = None, *, quick: bool = False) -> ScanResult:
+        """Publishes what has changed at and below `paths`, or in the whole folder. Deletions wait.
+
+        A `quick` scan of some paths leaves out the large files that have not been read ahead.
+        """
         with self.lock():
             if paths is not None and self._store.phases.of(folder) is Phase.READY:
-                self._scan(folder, list(paths))
-            else:
-                with self._store.phases.full_scan(folder):
-                    self._scan(folder, [folder.path])
-
-    def scan_quickly(self, folder: Folder, paths: set[Path]) -> set[Path]:
-        """Leaves out the large files that have not been read ahead, and returns them."""
-        with self.lock():
-            if self._store.phases.of(folder) is Phase.READY:
-                return self._scan(folder, list(paths), quick=True)
-            self.scan(folder)
-        return set()
+                return self._scan(folder, list(paths), quick=quick)
+            with self._store.phases.full_scan(folder):
+                return self._scan(folder, [folder.path])
 
     def poll_unfinished(self) -> dict[Folder, set[Path]]:
         """Has waiting updates tried again where a program has let go. Returns the files to scan again."""
@@ -218,14 +224,14 @@ class SyncEngine:
             for space in store.spaces.all():
                 repair.withdraw_lost(store, space, self._publisher(space))
 
-    def _scan(self, folder: Folder, paths: list[Path], *, quick: bool = False) -> set[Path]:
+    def _scan(self, folder: Folder, paths: list[Path], *, quick: bool = False) -> ScanResult:
         store, phase, is_full = self._store, self._store.phases.of(folder), paths == [folder.path]
         with self.opened(folder) as (space, tree):
             if space is None or tree is None:
-                return set()
+                return ScanResult()
             if phase is Phase.JOINING:
                 store.problems.note(folder.namespace, Stage.SCAN, folder.path, None)
-                return set()
+                return ScanResult()
             if phase is not Phase.READY:  # what arrived meanwhile has been passed over
                 store.entries.dirty_paths.add_below(folder.namespace, folder.path)
             if phase is Phase.RECONCILED and (rules := marker.earlier_rules(folder)):
@@ -247,7 +253,7 @@ class SyncEngine:
             indexer = Indexer(
                 store, tree, scope, publisher, reader, self._clock, joining=phase is Phase.RECONCILED
             )
-            scanner = Scanner(store, space, tree, scope, indexer, self.checkpoint)
+            scanner = Scanner(store, space, tree, scope, indexer, self._check_cancelled)
             scanner.scan(paths)
             for path in scanner.mount_points:
                 drives.adopt_or_report(store, tree, path)
@@ -269,11 +275,14 @@ class SyncEngine:
         is_newly_suspect = is_full and indexer.suspicion is not None and not indexer.suspicion.is_scanned
         if scanner.replaced_a_directory or is_newly_suspect:
             self.release_deletions(folder)
-        elif indexer.found_missing or self._rule_memory.is_lapsing(folder):
-            self.on_missing()
+            found_missing = False
+        else:
+            found_missing = indexer.found_missing or self._rule_memory.is_lapsing(folder)
+        if found_missing:
+            self.files_missing.emit()
         if is_full:
             rollback.note_scanned(store, folder, indexer.suspicion, self._clock())
-        return reader.left_unread
+        return ScanResult(found_missing, frozenset(reader.left_unread))
 
     def _copy_earlier_rules(self, folder: Folder) -> None:
         table = self._store.spaces.earlier_rules
@@ -328,4 +337,4 @@ class SyncEngine:
                 if planner.changes:
                     self.place(planner.tree, planner.changes)
                 if self._rule_memory.is_lapsing(planner.folder):
-                    self.on_missing()
+                    self.files_missing.emit()

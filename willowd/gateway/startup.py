@@ -14,7 +14,7 @@ from willowd.formats.addresses import Address, Web
 from willowd.gateway.admission import Admission
 from willowd.gateway.server import Server
 from willowd.gateway.site import Site
-from willowd.net import listener
+from willowd.net import tcp
 from willowd.platform.interfaces import reachable_at
 from willowd.reports import GatewayReport
 from willowd.tokens.base import did_of
@@ -29,8 +29,8 @@ PLAIN_WARNING = (
 
 async def serve(device: LocalDevice, web: Web, task_status: trio.TaskStatus[GatewayReport]) -> None:
     assert web.address is not None
-    tls, listeners = _tls(web), await listener.listen(web.address, "--http")
-    address = listener.address_of(listeners[0])
+    tls, listeners = _tls(web), await tcp.listen(web.address, "--http")
+    address = tcp.address_of(listeners[0])
     named = [Address(web.address.host, address.port)] if web.address.host != address.host else []
     urls = (
         [web.url] if web.url else [f"http{'s' * bool(tls)}://{a}" for a in (*named, *reachable_at(address))]

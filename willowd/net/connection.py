@@ -9,10 +9,9 @@ from weakref import WeakValueDictionary
 import trio
 
 from protocol.errors import Disconnected, Dismissed, PeerError
-from willowd.formats.addresses import Address
 from willowd.net.notifier import Notifier
 from willowd.net.throttle import Throttle
-from willowd.platform.interfaces import has_lost_its_address
+from willowd.net.transport import Stream
 from willowd.replication.exchange import TURN_BYTES, Exchange
 from willowd.replication.fetcher import MAX_LINE_BYTES
 
@@ -97,11 +96,9 @@ class ConnectionBudget:
 
 
 class Connection:
-    def __init__(
-        self, stream: trio.SocketStream, exchange: Exchange, address: Address, budget: ConnectionBudget
-    ) -> None:
+    def __init__(self, stream: Stream, exchange: Exchange, budget: ConnectionBudget) -> None:
         self.exchange = exchange
-        self.address = address
+        self.address = stream.peer_address
         self.opened = trio.current_time()
         self.level_since: float | None = None  # when the last turn began, if it ended level
         self.bytes_sent = 0
@@ -155,7 +152,7 @@ class Connection:
                 raise self._ending
             may_send = not self._is_backed_up or closed
             if now - pinged >= PING_SECONDS and may_send:
-                if has_lost_its_address(self._stream.socket.family, self._stream.socket.getsockname()):
+                if self._stream.has_lost_its_address():
                     raise Disconnected("this device's address has changed")
                 self.exchange.keep_alive()
                 pinged = now
@@ -232,7 +229,7 @@ class Connection:
                 rest = memoryview(data)
                 while piece := rest[: self._budget.upload.piece(len(rest))]:
                     with trio.fail_after(STALL_SECONDS):
-                        sent = await self._stream.socket.send(piece)
+                        sent = await self._stream.send_some(piece)
                     self.bytes_sent, rest = self.bytes_sent + sent, rest[sent:]
                     await self._budget.upload.pay(sent)
                 self._unsent -= len(data)

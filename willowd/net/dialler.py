@@ -11,6 +11,7 @@ from protocol.errors import NoSharedSpace
 from willowd.formats.addresses import Address
 from willowd.net.notifier import Notifier
 from willowd.net.peers import ConnectionResult, Peers
+from willowd.net.transport import Stream, Transport
 from willowd.platform.shell import command
 
 # Announcements cost nothing to forge.
@@ -30,7 +31,8 @@ class Target(Struct, frozen=True):
 
 
 class Dialler:
-    def __init__(self, peers: Peers, nursery: trio.Nursery) -> None:
+    def __init__(self, peers: Peers, transport: Transport, nursery: trio.Nursery) -> None:
+        self._transport = transport
         self._peers = peers
         self._nursery = nursery
         self._given: set[Address] = set()
@@ -117,14 +119,14 @@ class Dialler:
                 continue
             try:
                 with trio.fail_after(_CONNECT_SECONDS):
-                    stream = await trio.open_tcp_stream(address.host, address.port)
+                    stream = await self._transport.dial(address)
             except (OSError, UnicodeError, trio.TooSlowError) as error:
                 if named:
                     self._peers.note_trouble(
                         str(address), f"cannot be reached ({_cause(error)}); check that willowd runs there"
                     )
                 continue
-            result = await self._connect(stream, address)
+            result = await self._serve(stream)
             if named and isinstance(result.ending, NoSharedSpace):
                 self._peers.note_trouble(
                     str(address),
@@ -134,11 +136,11 @@ class Dialler:
                 return result.peer
         return None
 
-    async def _connect(self, stream: trio.SocketStream, address: Address) -> ConnectionResult:
+    async def _serve(self, stream: Stream) -> ConnectionResult:
         report, result = trio.open_memory_channel[ConnectionResult](1)
 
         async def serve() -> None:
-            report.send_nowait(await self._peers.serve(stream, address, dialler=True))
+            report.send_nowait(await self._peers.serve(stream, dialler=True))
 
         self._nursery.start_soon(serve)
         return await result.receive()

@@ -1,6 +1,5 @@
 """A cap on connections that a flood cannot use to shut others out."""
 
-import ipaddress
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterator
@@ -38,8 +37,3 @@ class ConnectionLimiter:
                 yield scope
             finally:
                 self.leave(scope)
-
-
-def machine_of(host: str) -> str:
-    """One machine can have all of an IPv6 network."""
-    return str(ipaddress.ip_network((host.partition("%")[0], 64), strict=False)) if ":" in host else host

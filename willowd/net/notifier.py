@@ -27,3 +27,9 @@ def from_any_thread(function: Callable[[], None]) -> Callable[[], None]:
             call_soon()
 
     return call
+
+
+def check_cancelled() -> None:
+    """Raises `trio.Cancelled` in a worker thread whose task has been cancelled. Elsewhere it does nothing."""
+    with suppress(RuntimeError):
+        trio.from_thread.check_cancelled()

@@ -3,7 +3,6 @@
 import logging
 import math
 from collections import deque
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -11,13 +10,15 @@ import trio
 from msgspec import Struct
 
 from protocol.errors import Disconnected, Dismissed, PeerError
+from store.signals import Signal
 from willowd.device import LocalDevice
 from willowd.errors import FAILURES, explain
 from willowd.formats import ids
 from willowd.formats.addresses import Address
 from willowd.net.connection import FAREWELL_SECONDS, Connection, ConnectionBudget
-from willowd.net.limiter import ConnectionLimiter, machine_of
+from willowd.net.limiter import ConnectionLimiter
 from willowd.net.notifier import Notifier
+from willowd.net.transport import Stream
 from willowd.replication.factory import open_exchange
 
 log = logging.getLogger("willowd")
@@ -58,7 +59,7 @@ class Peers:
         self.connected: dict[bytes, Connection] = {}
         self._troubles: dict[str, tuple[str, float]] = {}  # the last one with each address or peer, and when
         self.changed = Notifier()
-        self.on_change: Callable[[], None] = lambda: None  # a peer has come or gone
+        self.came_or_went = Signal()
         # When a connection was last level: with all stored on both sides (True), and without.
         self.last_level = {True: -math.inf, False: -math.inf}
 
@@ -75,14 +76,14 @@ class Peers:
         for connection in self._open:
             connection.wake()
 
-    async def serve(self, stream: trio.SocketStream, address: Address, *, dialler: bool) -> ConnectionResult:
+    async def serve(self, stream: Stream, *, dialler: bool) -> ConnectionResult:
         connection, ending = None, None
         async with stream:
-            with self._unproved.stay(machine_of(address.host)) as scope:
-                make = partial(open_exchange, self._device, address.host, dialler=dialler)
+            with self._unproved.stay(stream.rate_key) as scope:
+                make = partial(open_exchange, self._device, stream.peer_address.host, dialler=dialler)
                 exchange = await trio.to_thread.run_sync(make, limiter=self.budget.first_turns)
                 exchange.own_port = self._port
-                self._open.add(connection := Connection(stream, exchange, address, self.budget))
+                self._open.add(connection := Connection(stream, exchange, self.budget))
                 try:
                     async with trio.open_nursery() as nursery:
                         nursery.start_soon(self._keep_in_mind, connection)
@@ -95,7 +96,7 @@ class Peers:
             return ConnectionResult(None, Disconnected("there are too many connections"))
         self._report(connection, ending, dialler=dialler)
         if exchange.peer is not None:
-            self.on_change()
+            self.came_or_went.emit()
         return ConnectionResult(exchange.peer, ending)
 
     async def part(self) -> None:
@@ -131,7 +132,7 @@ class Peers:
         try:
             while True:
                 await trio.to_thread.run_sync(note)
-                self.on_change()
+                self.came_or_went.emit()
                 await trio.sleep(_NOTE_SECONDS)
         finally:
             with trio.CancelScope(shield=True):

@@ -15,6 +15,7 @@ from willowd.formats import codes
 from willowd.formats.addresses import Address
 from willowd.formats.codes import Code, looks_like_code, parse_code
 from willowd.net.pairing import Line
+from willowd.net.tcp import TcpTransport
 from willowd.net.throttle import Throttle
 
 
@@ -146,7 +147,7 @@ async def test_impostors_get_few_guesses_at_a_joiners_code_however_many_they_are
     ]
     addresses = [Address(*listener.socket.getsockname()) for listener in listeners]
     with pytest.raises(UserError, match="code is wrong"):
-        await code_client.CodeClient(me, code, lambda: addresses).run()
+        await code_client.CodeClient(me, code, lambda: addresses, TcpTransport()).run()
     assert 0 < len(checked) <= code_client.MAX_GUESSES
 
 

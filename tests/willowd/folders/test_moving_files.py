@@ -34,9 +34,10 @@ def test_saving_by_rename_many_times_is_no_conflict_and_the_peer_never_lacks_the
 def test_a_file_that_an_editor_moves_aside_for_a_moment_is_not_deleted(world):
     alice, bob = world.pair({"doc": "old"})
     told = []
-    alice.device.engine.on_missing, alice.is_quiet = lambda: told.append(True), False
+    world.enter_context(alice.device.engine.files_missing.subscribe(lambda: told.append(True)))
+    alice.is_quiet = False
     (alice.folder / "doc").rename(alice.folder / "doc~")
-    alice.scan()
+    assert alice.device.engine.scan(*alice.space.folders).found_missing
     meet(alice, bob, turns=30, scan=False)
     assert (told, bob.files()) == ([True], {"doc": "old"})
     alice.write("doc", "new")

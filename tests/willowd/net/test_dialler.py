@@ -5,10 +5,14 @@ from willowd.daemon.daemon import open_daemon
 from willowd.formats.addresses import Address, Network
 from willowd.net.dialler import Dialler
 from willowd.net.peers import Peers
+from willowd.net.tcp import TcpTransport
 
 
 async def test_forged_announcements_are_capped_and_push_out_only_their_own_host(world, nursery):
-    dialler, honest = Dialler(Peers(world.owner().device, 0), nursery), Address("127.0.0.1", 1)
+    dialler, honest = (
+        Dialler(Peers(world.owner().device, 0), TcpTransport(), nursery),
+        Address("127.0.0.1", 1),
+    )
     dialler.discover("honest", [honest])
     for number in range(1000):
         dialler.discover(str(number), [Address("127.0.0.2", 1024 + number)])
