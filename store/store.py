@@ -2,11 +2,8 @@
 
 import os
 import pathlib
-from collections.abc import Iterable, Sequence
 
-from capabilities.access import Notice
 from capabilities.grants import Grant
-from capabilities.key_news import KeyNotice
 from capabilities.keys import Random, SecretKey
 from capabilities.meadowcap import Capability, Mode
 from capabilities.timestamps import Clock
@@ -28,8 +25,9 @@ from store.index.entries import Entries
 from store.index.files import Files
 from store.index.forks import Forks
 from store.index.markers import Markers
+from store.index.news import NewsApplier
 from store.index.notices import Notices
-from store.index.phases import Phase, Phases
+from store.index.phases import Phases
 from store.index.problems import Problems
 from store.index.quarantine import Quarantine
 from store.index.quota import Quota
@@ -50,7 +48,6 @@ class Store:
         self.spaces = Spaces(lasting, self.access_store, key, self.directory)
         self.address_book = AddressBook(lasting)
         self.links = Links(lasting)
-        self._is_review_due = self._are_keys_due = False
         self.meter = Meter()
         self.audit = AuditLog(directory / "log.db")
         self._index_file = directory / "index.db"
@@ -63,13 +60,14 @@ class Store:
         self.quarantine = Quarantine(
             self.index, self.spaces, self.access_store, self.entries, self.rejected, clock
         )
+        self.news = NewsApplier(self.index, self.access_store, self.spaces, self.quarantine)
         self.clocks = Clocks(self.index)
         self.copies = Copies(self.index, self.entries, self.spaces, os.fsencode(spool), random)
         self.chunks = Chunks(self.index, self.copies)
         self.files = Files(self.index)
         self.phases = Phases(self.index)
         self.markers = Markers(self.index)
-        self.deferred = Deferred(self.index)
+        self.deferred = Deferred(self.index, self.entries.dirty_paths)
         self.quota = Quota(self.index, self.spaces)
         self.history = History(
             self.index, self.copies, self.chunks, HistoryChunks(self.index, self.spaces, self.copies)
@@ -91,64 +89,41 @@ class Store:
         self.audit.close()
         self.spaces.database.close()
 
-    def learn(
-        self, notices: Sequence[Notice], groups: Iterable[bytes] = (), dropped: list[Capability] | None = None
-    ) -> None:
-        """As `AccessStore.learn`. No entry is read or stored before the news has had its effect."""
-        with self.index.exclusive():
-            if notices and self.access_store.learn(notices, groups, dropped):
-                self._is_review_due = True
-                self._are_keys_due |= any(isinstance(notice, KeyNotice) for notice in notices)
-            self.apply_news()
-
-    def apply_news(self) -> None:
-        """The ledger and the index commit apart, so this is owed until it has succeeded."""
-        with self.index.exclusive():
-            if self._are_keys_due:
-                self.spaces.reload()
-            if self._is_review_due:
-                self.quarantine.review()
-            self._is_review_due = self._are_keys_due = False
-
     def live_grants(self, now: int) -> list[Grant]:
         """A group's is among them whoever is in the group: a peer may know a newer version."""
-        return [grant for grant in self.spaces.grants() if self.access_store.access.is_live(grant.read, now)]
+        return [grant for grant in self.spaces.grants() if self.access_store.is_live(grant.read, now)]
 
     def reads(self, space: Space) -> list[Capability]:
         """Every read capability that this device knows of, live or not."""
         known = self.access_store.known.capabilities()
         return [space.root, *(c for c in known if (c.mode, c.namespace) == (Mode.READ, space.namespace))]
 
-    def is_rebuilding(self, namespace: bytes) -> bool:
-        space = self.spaces.get(namespace)
-        return any(self.phases.of(folder) is Phase.JOINING for folder in space.folders) if space else False
-
     def forget(self, space: Space) -> None:
         """Drops a space and its spooled content. Files in its folders stay."""
-        spooled = [self.copies.location(copy) for copy in self.copies.spooled(space.namespace)]
+        spooled = self.copies.spooled(space.namespace)
         # One transaction keeps out entries that a connection is still delivering.
         with self.index.transaction():
-            self.history.forget(space.namespace)
-            for table in (
-                "entries",
-                "copies",
-                "unsettled",
-                "deferred",
-                "problems",
-                "notices",
-                "forks",
-                "twins",
-                "aside",
-                "accounts",
+            for part in (
+                self.history,
+                self.entries,
+                self.copies,
+                self.entries.dirty_paths,
+                self.deferred,
+                self.problems,
+                self.notices,
+                self.forks,
+                self.rejected,
+                self.quarantine,
             ):
-                self.index.run(f"DELETE FROM {table} WHERE namespace = ?", space.namespace)
-            for table in ("files", "phases", "markers"):
-                self.index.run_many(
-                    f"DELETE FROM {table} WHERE folder = ?", [(f.id,) for f in space.folders + space.unnamed]
-                )
+                part.forget_space(space.namespace)
+            for folder in space.folders + space.unnamed:
+                self.files.forget_folder(folder)
+                self.phases.forget_folder(folder)
+                self.markers.forget_folder(folder)
             for link in self.links.of(space.namespace):
                 self.links.end(link.id)
+            blobs = self.copies.blobs_of(spooled)
             self.spaces.remove(space.namespace)
             self.quota.note_freed()
-        for file in spooled:
-            pathlib.Path(os.fsdecode(file)).unlink(missing_ok=True)
+        for backend, name in blobs:
+            backend.delete(name)

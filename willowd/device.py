@@ -7,6 +7,7 @@ import sqlite3
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Self
 
 from capabilities.keys import Random
@@ -16,7 +17,7 @@ from store.state.spaces import Space
 from store.store import Store
 from willowd.access.grant_manager import GrantManager
 from willowd.config.home import RESTORE_SPACES, Home
-from willowd.engine import mirror
+from willowd.engine import mirror, repair
 from willowd.engine.engine import SyncEngine
 from willowd.errors import FAILURES, IndexDamaged, UserError
 from willowd.formats.addresses import DEFAULT_PORT, Address, parse_address
@@ -49,7 +50,7 @@ class LocalDevice:
         self.random = random
         self.settings = home.settings()
         try:
-            self.store = Store(home.path, home.key, clock, random)
+            self.store = store = Store(home.path, home.key, clock, random)
         except sqlite3.DatabaseError as error:
             if is_damage(error):  # the other two would have been replaced
                 raise UserError(f"{home.path / 'spaces.db'} is damaged; {RESTORE_SPACES}") from None
@@ -59,7 +60,17 @@ class LocalDevice:
         self.gateway: GatewayReport | None = None
         label = re.sub(r"[^A-Za-z0-9-]", "", platform.node().split(".")[0])[:MAX_LABEL]
         self._author = Author(home.key, label, clock)
-        self.grant_manager = GrantManager(self.store, home.key, clock, self.publisher)
+        self.grant_manager = GrantManager(
+            store.index,
+            store.access_store,
+            store.spaces,
+            store.news,
+            store.quarantine,
+            store.phases,
+            home.key,
+            clock,
+            partial(repair.keep_last_whole, store, self.publisher),
+        )
         self.engine = SyncEngine(
             self.store, self.grant_manager, clock, self.publisher, lambda: self.settings, check_cancelled
         )

@@ -8,7 +8,6 @@ from msgspec import Struct
 
 from capabilities.keys import digest
 from capabilities.sealing import FileKey
-from store import fs
 from store.blobs.copies import Copies, Copy
 from store.database import Database
 from store.errors import Damaged
@@ -111,9 +110,7 @@ class Chunks:
         self, copy: Copy, extent: Extent, chunk_hash: bytes, key: FileKey | None
     ) -> bytes | None:
         try:
-            data = extent.piece or fs.read_at(
-                fs.Name(None, self._copies.location(copy)), extent.offset, extent.length
-            )
+            data = extent.piece or self._copies.read(copy, extent.offset, extent.length)
         except OSError as error:
             if error.errno != errno.EIO:
                 raise

@@ -13,9 +13,12 @@ from capabilities.paths import Path, path_key, path_of_key
 from capabilities.sealing import CHUNK_OVERHEAD
 from capabilities.timestamps import SECOND
 from store import fs
+from store.blobs.backends.base import BlobBackend
+from store.blobs.backends.local import LocalBackend
 from store.database import PAGE, Database, Row
 from store.fs import disks
 from store.index.entries import Entries
+from store.index.history import HistoryRows
 from store.model.content import REF, Content, Manifest, Sealed
 from store.model.records import Record, stored_record
 from store.model.stored_entry import Origin, StoredEntry
@@ -65,13 +68,19 @@ class Copies:
     ) -> None:
         self._db = database
         self._entries = entries
+        self._history_rows = HistoryRows(database)
         self._spaces = spaces
         self._home_spool = home_spool
         self._random = random
         self.drafts: set[str] = set()  # names in a spool that commands are still writing
         self.retirements = 0  # This rises whenever a copy is retired, or is needed again.
 
+    def backend(self, folder: Folder | None) -> BlobBackend:
+        """Returns what keeps the spooled copies of a folder, or of the home."""
+        return LocalBackend(self.spool(folder))
+
     def spool(self, folder: Folder | None) -> bytes:
+        """Returns the local directory in which the downloads of a folder, or of the home, grow."""
         return folder.spool if folder else self._home_spool
 
     def new_name(self) -> str:
@@ -135,7 +144,14 @@ class Copies:
         sql = "SELECT id, name FROM copies WHERE id > ? AND folder = ? AND place IS NOT NULL"
         return {name: copy for copy, name in self._db.pages(sql, 0, folder.id) if name in names}
 
+    def read(self, copy: Copy, offset: int, length: int) -> bytes:
+        """Returns a range of a copy, unchecked, from its folder or from its backend."""
+        if copy.place is not None:
+            return fs.read_at(fs.Name(None, self.location(copy)), offset, length)
+        return self._backend_of(copy).read(copy.name, offset, length)
+
     def location(self, copy: Copy) -> bytes:
+        """Returns the file of a copy on this disk, for looking at its times, permissions and holes."""
         folder = self._spaces.folder(copy.folder) if copy.folder else None
         if folder is not None and copy.place is not None:
             return folder.locate(copy.place)
@@ -202,7 +218,7 @@ class Copies:
                 entry.timestamp.to_bytes(8),
                 copy.id,
             )
-            self._db.run("DELETE FROM history WHERE copy = ?", copy.id)
+            self._history_rows.remove_by_copy(copy.id)
             self.retirements += copy.retired is not None
             self._entries.link(entry, copy.id)
 
@@ -226,7 +242,7 @@ class Copies:
         with self._db.transaction():
             if copy.place or copy.retired or any(entry.live for entry in self._entries.using(copy.id)):
                 return False
-            self._db.run("UPDATE entries SET copy = NULL WHERE copy = ?", copy.id)
+            self._entries.unlink_copy(copy.id)
             sql = "UPDATE copies SET retired = ?, retired_seq = ? WHERE id = ?"
             self._db.run(sql, now, self._entries.last_seq(), copy.id)
             self.retirements += 1
@@ -275,10 +291,24 @@ class Copies:
 
     def delete(self, copy: Copy) -> None:
         """Only for a copy in a spool: a file in a folder is the user's."""
-        assert copy.place is None
-        with suppress(FileNotFoundError):
-            os.unlink(self.location(copy))
+        self.delete_content([copy])
         self.forget(copy.id)
+
+    def delete_content(self, copies: Sequence[Copy]) -> None:
+        """Deletes spooled copies from their backends, and leaves the index alone."""
+        for backend, name in self.blobs_of(copies):
+            backend.delete(name)
+
+    def blobs_of(self, copies: Sequence[Copy]) -> list[tuple[BlobBackend, str]]:
+        """Returns the backend and the name of each spooled copy."""
+        assert all(copy.place is None for copy in copies), "a file in a folder is the user's"
+        return [(self._backend_of(copy), copy.name) for copy in copies]
+
+    def forget_space(self, namespace: bytes) -> None:
+        self._db.run("DELETE FROM copies WHERE namespace = ?", namespace)
+
+    def _backend_of(self, copy: Copy) -> BlobBackend:
+        return self.backend(self._spaces.folder(copy.folder) if copy.folder else None)
 
     def _insert_chunks(self, chunks: Iterator[Row]) -> None:
         while rows := list(islice(chunks, PAGE)):

@@ -1,22 +1,20 @@
 """Shares downloads out among connections, and makes finished ones durable in batches."""
 
-import os
 import threading
 from collections import Counter, defaultdict
 from contextlib import suppress
 
-from store import fs
+from store.blobs.backends.base import BlobBackend, LocalFile
 from store.blobs.copies import Copies, NewCopy
 from store.blobs.download import Download
 from store.blobs.partials import Partials
 from store.blobs.room import Room
 from store.database import Database
-from store.fs import sparse
 from store.fs.disks import in_blocks
 from store.index.entries import Entries
 from store.index.problems import Problems, Stage, describe
 from store.model.stored_entry import StoredEntry
-from store.state.spaces import Folder, Spaces
+from store.state.spaces import Spaces
 
 # From this size on, several connections work on one file.
 SHARED_SIZE = 16 * 1024 * 1024
@@ -130,55 +128,55 @@ class DownloadManager:
             self._partials.end_use(download.file)
 
     def _commit(self, spool: bytes, downloads: list[Download]) -> None:
-        folder: Folder | None = next((f for f in self._spaces.folders() if f.spool == spool), None)
+        folder = next((folder for folder in self._spaces.folders() if folder.spool == spool), None)
+        if spool != self._copies.spool(folder):
+            return  # Its folder has been left or moved.
+        backend = self._copies.backend(folder)
         mirrored = {space.namespace for space in self._spaces.all() if space.is_mirror}
-        names = {d: self._copies.new_name() + MIRRORED * (d.entry.namespace in mirrored) for d in downloads}
-        files = {download: b"%s/%s" % (spool, name.encode()) for download, name in names.items()}
+        names = {
+            download: self._copies.new_name() + (MIRRORED if download.entry.namespace in mirrored else "")
+            for download in downloads
+        }
+        # A large download that has been superseded stays where it is, and the next version resumes from it.
+        wanted = self._entries.wanted.among([d.entry.id for d in downloads if not d.is_small])
+        names = {d: name for d, name in names.items() if d.is_small or d.entry.id in wanted}
+        failed = self._put_durably(backend, spool, names)
+        with self._db.transaction():
+            # Entries are looked up by id, because one that gains a countersignature meanwhile is stored anew.
+            wanted = self._entries.wanted.among([download.entry.id for download in names])
+            committed = [d for d in names if d.entry.id in wanted and d not in failed]
+            new = [NewCopy(d.entry, d.manifest, d.entry.record.meta, folder, names[d]) for d in committed]
+            self._entries.link_all([wanted[d.entry.id] for d in committed], self._copies.add_all(new))
+            self._entries.dirty_paths.add_each([(d.entry.namespace, d.entry.path) for d in committed])
+            for download, cause in failed.items():
+                entry = download.entry
+                self._problems.note(entry.namespace, Stage.FETCH, entry.path, describe(cause))
+        for download in committed:
+            download.is_committed = True
+        for download, name in names.items():
+            if not download.is_committed:
+                with suppress(OSError):
+                    backend.delete(name)
+
+    def _put_durably(
+        self, backend: BlobBackend, spool: bytes, names: dict[Download, str]
+    ) -> dict[Download, OSError]:
+        """Stores the downloads with one flush, and returns those that failed."""
         failed: dict[Download, OSError] = {}
-        sizes = {download: in_blocks(len(download.data or b"")) for download in downloads}
+        sizes = {download: in_blocks(len(download.data or b"")) for download in names}
         try:
             all_fit = self._room.is_free(spool, sum(sizes.values()), len(sizes))
         except OSError:  # The spool has gone, which each file reports below.
             all_fit = True
-        for download, file in files.items():
+        for download, name in names.items():
             try:
                 if sizes[download] and not all_fit:
                     self._room.make(spool, sizes[download], (download.entry.namespace, download.entry.path))
-                _put(download, file)
+                backend.put(name, LocalFile(download.file) if download.data is None else [download.data])
             except OSError as error:
                 failed[download] = error
         try:
-            fs.flush(spool, [file for download, file in files.items() if download not in failed])
+            backend.flush([name for download, name in names.items() if download not in failed])
         except OSError as error:
-            failed = dict.fromkeys(downloads, error)
-        with self._db.transaction():
-            # By id: an entry that gains a countersignature meanwhile is stored anew.
-            wanted = self._entries.wanted.among([download.entry.id for download in downloads])
-            committed = [d for d in downloads if d.entry.id in wanted and d not in failed]
-            new = [NewCopy(d.entry, d.manifest, d.entry.record.meta, folder, names[d]) for d in committed]
-            self._entries.link_all(
-                [wanted[download.entry.id] for download in committed], self._copies.add_all(new)
-            )
-            self._entries.dirty_paths.add_each(
-                [(download.entry.namespace, download.entry.path) for download in committed]
-            )
-            for download, cause in failed.items():
-                self._problems.note(
-                    download.entry.namespace, Stage.FETCH, download.entry.path, describe(cause)
-                )
-        for download in committed:
-            download.is_committed = True
-        for download, file in files.items():
-            if not download.is_committed:
-                with suppress(OSError):
-                    if download.is_small or download in failed:
-                        os.unlink(file)
-                    else:  # It has been superseded, and the next version resumes from it.
-                        os.rename(file, download.file)
-
-
-def _put(download: Download, file: bytes) -> None:
-    if download.data is None:
-        os.rename(download.file, file)
-    else:
-        sparse.write_new(file, [download.data])
+            return dict.fromkeys(names, error)
+        return failed

@@ -8,7 +8,6 @@ from contextlib import contextmanager, suppress
 
 from msgspec import Struct
 
-from capabilities import cbor
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from capabilities.timestamps import SECOND
 from store.blobs.chunks import Chunks
@@ -17,6 +16,7 @@ from store.blobs.history_chunks import HistoryChunks, chunk_names
 from store.database import Database, Row
 from store.errors import Damaged
 from store.fs.disks import bytes_taken
+from store.index.history import HistoryRows
 from store.model.records import Record, stored_record
 
 # A version that was replaced within this time of being written belongs to a busy file.
@@ -49,10 +49,11 @@ class Stored(Struct, frozen=True):
 
 
 class History:
-    """Owns the table `history`. Any thread may call it, and the index's lock guards its state."""
+    """Owns the kept versions. Any thread may call it, and the index's lock guards its state."""
 
     def __init__(self, database: Database, copies: Copies, chunks: Chunks, shared: HistoryChunks) -> None:
         self._db = database
+        self._rows = HistoryRows(database)
         self._copies = copies
         self._chunks = chunks
         self.shared = shared
@@ -64,8 +65,7 @@ class History:
     ) -> None:
         whole = self._copies.get(copy)
         disk = (self._copies.bytes_taken(whole) or None) if whole and record.content.size else 0
-        row = (namespace, path_key(path), cbor.encode(record), record.content.size, copy, now, deleted, disk)
-        self._db.run("INSERT INTO history VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", *row)
+        self._rows.add(namespace, path, record, copy, now, deleted, disk)
         self.has_grown = True
 
     def get(self, version: int) -> Past | None:
@@ -134,7 +134,7 @@ class History:
                 return False
             self.shared.retain(folder, chunk_names(past.namespace, leaves))
             self._db.run("INSERT INTO history_lists VALUES (?, ?, ?)", past.id, folder, leaves)
-            self._db.run("UPDATE history SET copy = NULL, disk = ? WHERE id = ?", len(leaves), past.id)
+            self._rows.unlink_copy(past.id, len(leaves))
         return True
 
     def remove(self, version: int) -> int:
@@ -142,10 +142,10 @@ class History:
         sql = "SELECT namespace, folder, leaves FROM history JOIN history_lists ON version = id WHERE id = ?"
         with self._db.transaction():
             lists = self._db.rows(sql, version)
-            self._db.run("DELETE FROM history WHERE id = ?", version)
+            self._rows.remove(version)
             return sum(self.shared.release(folder, chunk_names(ns, leaves)) for ns, folder, leaves in lists)
 
-    def forget(self, namespace: bytes) -> None:
+    def forget_space(self, namespace: bytes) -> None:
         """Drops all the versions of a space."""
         self._remove_where("namespace = ?", namespace)
 
@@ -216,7 +216,7 @@ class History:
                     (bytes_taken(self._copies.location(copies[copy])) if copy in copies else 0, version)
                 )
         if sizes:
-            self._db.run_many("UPDATE history SET disk = ? WHERE id = ? AND disk IS NULL", sizes)
+            self._rows.note_measured(sizes)
 
     def _chunk_list(self, past: Past) -> tuple[str, bytes]:
         rows = self._db.rows("SELECT folder, leaves FROM history_lists WHERE version = ?", past.id)

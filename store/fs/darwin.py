@@ -1,5 +1,6 @@
 """The file calls that only macOS has."""
 
+import fcntl
 import os
 import struct
 import sys
@@ -8,9 +9,7 @@ from contextlib import suppress
 
 assert sys.platform == "darwin"
 
-import fcntl
-
-from store.fs.posix import Posix, libc
+from store.fs.posix import Posix, libc  # noqa: E402
 
 
 class Darwin(Posix):

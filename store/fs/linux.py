@@ -2,6 +2,7 @@
 
 import ctypes
 import errno
+import fcntl
 import os
 import signal
 import sys
@@ -11,9 +12,7 @@ from store.fs.base import ACCESS_LIST, Directory
 
 assert sys.platform == "linux"
 
-import fcntl
-
-from store.fs.posix import Posix, last_error, libc, succeeds, unless_refused
+from store.fs.posix import Posix, last_error, libc, succeeds, unless_refused  # noqa: E402
 
 # These calls keep the interpreter's lock, so that a lease holds up a writer for microseconds only.
 _libc_with_lock = ctypes.PyDLL(None, use_errno=True)

@@ -2,6 +2,7 @@
 
 import ctypes
 import errno
+import fcntl
 import os
 import stat
 import struct
@@ -12,8 +13,6 @@ from contextlib import contextmanager, suppress
 from store.fs.base import ACCESS_LIST, UNLIMITED_FILES, Capacity, Name, System
 
 assert sys.platform != "win32"
-
-import fcntl
 
 libc = ctypes.CDLL(None, use_errno=True)
 

@@ -1,5 +1,6 @@
 """The file calls of Windows."""
 
+import msvcrt
 import os
 import shutil
 import stat
@@ -9,8 +10,6 @@ from collections.abc import Collection, Mapping
 from store.fs.base import Capacity, Name, System
 
 assert sys.platform == "win32"
-
-import msvcrt
 
 
 class Windows(System):

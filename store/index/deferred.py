@@ -2,12 +2,14 @@
 
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from store.database import Database
+from store.index.dirty_paths import DirtyPaths
 
 
 class Deferred:
     """Owns the table `deferred`. A group is named by the directory that holds all its files."""
 
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, dirty_paths: DirtyPaths) -> None:
+        self._dirty_paths = dirty_paths
         self._db = database
 
     def add(self, namespace: bytes, group: Path, path: Path) -> None:
@@ -18,11 +20,12 @@ class Deferred:
         return [path_of_key(key) for (key,) in rows]
 
     def resume(self, namespace: bytes, group: Path) -> None:
-        """Marks the group's paths as unsettled."""
-        rows = "FROM deferred WHERE namespace = ? AND directory = ?"
+        """Marks the group's paths as dirty, and defers them no longer."""
+        rows, where = "FROM deferred WHERE namespace = ? AND directory = ?", (namespace, path_key(group))
         with self._db.transaction():
-            for start in ("INSERT INTO unsettled (namespace, key) SELECT namespace, key", "DELETE"):
-                self._db.run(f"{start} {rows}", namespace, path_key(group))
+            keys = self._db.rows(f"SELECT key {rows}", *where)
+            self._dirty_paths.add_each([(namespace, path_of_key(key)) for (key,) in keys])
+            self._db.run(f"DELETE {rows}", *where)
 
     def has_more_coming(self, namespace: bytes, group: Path, last_mark: int) -> bool:
         """Returns True if content is wanted in the group, or may be once the marks after this are settled."""
@@ -38,3 +41,6 @@ class Deferred:
             )
         """
         return bool(self._db.value(sql, namespace, *key_range(group), last_mark))
+
+    def forget_space(self, namespace: bytes) -> None:
+        self._db.run("DELETE FROM deferred WHERE namespace = ?", namespace)

@@ -62,3 +62,6 @@ class DirtyPaths:
     def is_clear(self, namespace: bytes, prefix: Path) -> bool:
         sql = "SELECT 1 FROM unsettled WHERE namespace = ? AND key >= ? AND key < ? LIMIT 1"
         return not self._db.value(sql, namespace, *key_range(prefix))
+
+    def forget_space(self, namespace: bytes) -> None:
+        self._db.run("DELETE FROM unsettled WHERE namespace = ?", namespace)

@@ -212,7 +212,7 @@ class Entries:
         with self._db.transaction():
             sql = "UPDATE entries SET copy = column2 FROM (VALUES {}) WHERE seq = column1"
             self._db.with_rows(sql, list(zip(seqs, copies, strict=True)))
-            self._db.among("DELETE FROM wanted WHERE entry IN ({})", seqs)
+            self.wanted.remove_all(seqs)
             self.note_arrivals(copies)
 
     def note_arrivals(self, copies: Sequence[int]) -> None:
@@ -221,6 +221,28 @@ class Entries:
 
     def unlink(self, entry: StoredEntry) -> None:
         self._db.run("UPDATE entries SET copy = NULL WHERE seq = ?", entry.seq)
+
+    def unlink_copy(self, copy: int) -> None:
+        """Stops serving a copy for any entry."""
+        self._db.run("UPDATE entries SET copy = NULL WHERE copy = ?", copy)
+
+    def add_countersignature(self, entry: StoredEntry, countersignature: bytes, rank: int) -> None:
+        """Stores a countersignature unless the entry has a better one. It may end the entry's quarantine."""
+        sql = """
+            UPDATE entries SET countersignature = ?1, rank = ?2,
+                doubted = doubted AND ?2 > (SELECT needed FROM capabilities WHERE id = capability)
+            WHERE seq = ?3 AND rank > ?2
+        """
+        self._db.run(sql, countersignature, rank, entry.seq)
+
+    def set_needed_rank(self, capability: int, needed: int) -> None:
+        """Quarantines just those entries under a capability whose countersigner ranks worse than this."""
+        with self._db.transaction():
+            self._db.run("UPDATE capabilities SET needed = ? WHERE id = ?", needed, capability)
+            self._db.run("UPDATE entries SET doubted = rank > ? WHERE capability = ?", needed, capability)
+
+    def forget_space(self, namespace: bytes) -> None:
+        self._db.run("DELETE FROM entries WHERE namespace = ?", namespace)
 
     def using(self, copy: int) -> list[StoredEntry]:
         return self._select("e.copy = ?", copy)

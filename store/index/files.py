@@ -143,6 +143,9 @@ class Files:
     def awaits_answer(self, folder: Folder) -> bool:
         return self._has_row(folder, State.HELD) or self._has_row(folder, State.LOCAL, Hold.ASKED)
 
+    def forget_folder(self, folder: Folder) -> None:
+        self._db.run("DELETE FROM files WHERE folder = ?", folder.id)
+
     def _has_row(self, folder: Folder, state: State, hold: Hold = Hold.NONE) -> bool:
         sql = "SELECT 1 FROM files WHERE folder = ? AND state != 0 AND state = ? AND hold = ? LIMIT 1"
         return bool(self._db.value(sql, folder.id, state.value, hold.value))

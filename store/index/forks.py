@@ -61,3 +61,7 @@ class Forks:
     def twin_seen(self, namespace: bytes) -> int | None:
         seen: int | None = self._db.value("SELECT seen FROM twins WHERE namespace = ?", namespace)
         return seen
+
+    def forget_space(self, namespace: bytes) -> None:
+        self._db.run("DELETE FROM forks WHERE namespace = ?", namespace)
+        self._db.run("DELETE FROM twins WHERE namespace = ?", namespace)

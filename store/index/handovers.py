@@ -2,15 +2,10 @@
 
 from collections.abc import Collection, Iterator, Sequence
 
-from capabilities.keys import digest
 from capabilities.paths import Path, path_of_key
 from store.database import Database
 from store.index.entry_rows import COLUMNS, POSITION_TAIL, entry_of
 from store.model.stored_entry import StoredEntry
-
-# A request for this hash, which no chunk has, says that the next request is a check and not a download. A
-# peer that is giving up the version itself then refuses that one. Older peers only answer that it is missing.
-CHECK_MARK = digest(b"willowd: do you keep this version?")
 
 
 class Handovers:

@@ -47,6 +47,9 @@ class Markers:
     def set_suspicion(self, folder: Folder, suspicion: Suspicion | None) -> None:
         self._set(folder, "doubt", suspicion and json.encode(suspicion))
 
+    def forget_folder(self, folder: Folder) -> None:
+        self._db.run("DELETE FROM markers WHERE folder = ?", folder.id)
+
     def _set(self, folder: Folder, column: str, value: object) -> None:
         sql = (
             f"INSERT INTO markers (folder, {column}) VALUES (?1, ?2)"

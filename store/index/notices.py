@@ -27,3 +27,6 @@ class Notices:
         sql = "SELECT key, message FROM notices WHERE namespace = ? AND time > ? ORDER BY time"
         rows = self._db.rows(sql, namespace, self._clock() - SHOWN_FOR)
         return [(path_of_key(key), message) for key, message in rows]
+
+    def forget_space(self, namespace: bytes) -> None:
+        self._db.run("DELETE FROM notices WHERE namespace = ?", namespace)

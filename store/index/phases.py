@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from enum import StrEnum
 
 from store.database import Database
-from store.state.spaces import Folder
+from store.state.spaces import Folder, Space
 
 
 class Phase(StrEnum):
@@ -26,6 +26,10 @@ class Phases:
 
     def of(self, folder: Folder) -> Phase:
         return Phase(self._db.value("SELECT phase FROM phases WHERE folder = ?", folder.id) or Phase.JOINING)
+
+    def is_joining(self, space: Space | None) -> bool:
+        """Returns True while the index may lack entries that this device has had, as after a restore."""
+        return space is not None and any(self.of(folder) is Phase.JOINING for folder in space.folders)
 
     def set(self, folder: Folder, phase: Phase) -> None:
         self._db.run("INSERT OR REPLACE INTO phases VALUES (?, ?, NULL)", folder.id, phase.value)
@@ -56,3 +60,6 @@ class Phases:
         self._scans_done[folder.id] = asked
         if awaited:
             self._db.changed.emit()
+
+    def forget_folder(self, folder: Folder) -> None:
+        self._db.run("DELETE FROM phases WHERE folder = ?", folder.id)

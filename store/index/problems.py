@@ -47,6 +47,9 @@ class Problems:
         rows = self._db.rows(sql, namespace, stage.value, *key_range(prefix))
         return {path_of_key(key): message for key, message in rows}
 
+    def forget_space(self, namespace: bytes) -> None:
+        self._db.run("DELETE FROM problems WHERE namespace = ?", namespace)
+
 
 def describe(error: Exception) -> str:
     """The cause alone: a problem already names its path."""

@@ -58,35 +58,27 @@ class Quarantine:
             self._add_account(revocation, revocation.capability.area.path)
             for number, capability in self.capabilities().items():
                 for entry in self._entries.under(number) if kills(capability) else ():
-                    self._db.run(
-                        "UPDATE entries SET countersignature = ?1, rank = ?2, doubted = doubted AND"
-                        " ?2 > (SELECT needed FROM capabilities WHERE id = capability)"
-                        " WHERE seq = ?3 AND rank > ?2",
-                        countersign(key, entry.id),
-                        revocation.rank,
-                        entry.seq,
-                    )
+                    self._entries.add_countersignature(entry, countersign(key, entry.id), revocation.rank)
                     if entry.live and entry.copy is None and entry.record.content.size:
                         lacking.append(entry)
         return lacking
 
     def review(self) -> None:
         """Brings the index into line with the ledger."""
-        revocations = self._access_store.access.revocations
+        revocations = self._access_store.revocations
         if not revocations.by_id:
             return
         with self._db.transaction():
             noted: dict[int, int | None] = dict(self._db.rows("SELECT id, needed FROM capabilities"))
             for number, capability in self.capabilities().items():
                 if (needed := revocations.needed_rank(capability)) != noted[number]:
-                    self._db.run("UPDATE capabilities SET needed = ? WHERE id = ?", needed, number)
-                    self._db.run("UPDATE entries SET doubted = rank > ? WHERE capability = ?", needed, number)
+                    self._entries.set_needed_rank(number, needed)
                 if needed != UNRANKED:
                     self._decide(number, capability)
 
     def accounts(self) -> Iterator[tuple[Revocation, Path]]:
         """The paths in which this device has all that a revoker countersigned."""
-        known = self._access_store.access.revocations.by_id
+        known = self._access_store.revocations.by_id
         rows = self._db.rows("SELECT revocation, path FROM accounts ORDER BY rowid")
         return ((known[revocation], decode_path(path)) for revocation, path in rows if revocation in known)
 
@@ -106,9 +98,12 @@ class Quarantine:
         )
         return count
 
+    def forget_space(self, namespace: bytes) -> None:
+        self._db.run("DELETE FROM accounts WHERE namespace = ?", namespace)
+
     def _decide(self, number: int, capability: Capability) -> None:
         space = self._spaces.get(capability.namespace)
-        deciding = self._access_store.access.revocations.deciding(capability)
+        deciding = self._access_store.revocations.deciding(capability)
         accounted = [path for revocation in deciding for path in self._accounted(revocation)]
         renewals = [
             write

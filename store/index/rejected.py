@@ -40,3 +40,6 @@ class RejectedEntries:
             time,
         )
         return [SetAside(path_of_key(key), when) for key, when in rows]
+
+    def forget_space(self, namespace: bytes) -> None:
+        self._db.run("DELETE FROM aside WHERE namespace = ?", namespace)

@@ -2,6 +2,17 @@
 
 A `key` is a file's path as `path_key` gives it. Timestamps are 8 big-endian bytes, since SQLite's
 integers are signed. A table with AUTOINCREMENT is also a feed: readers keep the last number they saw.
+
+A file's record is stored up to three times. The three are equal at rest, and differ during a sync:
+
+- `entries.record` is what its author signed, and what peers are sent. It changes when an entry arrives.
+- `copies.record` is what the bytes of a copy were checked against. It never changes, so a copy can outlive
+  its entry in the history. An entry is linked only to a copy with the same content.
+- `files.record` is the version that the folder last showed, and so the one that an edit starts from. It
+  changes when a file is placed or scanned. Its `copy`, if any, lies at that path and has that content.
+
+The comments in a released script keep that release's words: `unsettled` holds the dirty paths, `doubted`
+marks an entry in quarantine, `aside` holds the rejected entries, and `stamp` is a `FileStat`.
 """
 
 # What the name of every conflict copy holds.

@@ -34,6 +34,9 @@ class Wanted:
     def add_all(self, entries: Sequence[StoredEntry]) -> None:
         self._db.insert("wanted (entry)", [(entry.seq,) for entry in entries], "ON CONFLICT DO NOTHING")
 
+    def remove_all(self, seqs: Sequence[int]) -> None:
+        self._db.among("DELETE FROM wanted WHERE entry IN ({})", seqs)
+
     def has_any(self, namespace: bytes) -> bool:
         sql = "SELECT 1 FROM wanted CROSS JOIN entries e ON e.seq = entry WHERE namespace = ? LIMIT 1"
         return bool(self._db.value(sql, namespace))

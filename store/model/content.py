@@ -28,6 +28,10 @@ _MAX_LIST_REFS = 1024
 # A hole of this size is passed over unread. That changes no chunk.
 _LARGE_HOLE = 16 * MAX_CHUNK
 
+# A request for this hash, which no chunk has, says that the next request is a check and not a download. A
+# peer that is giving up the version itself then refuses that one. Older peers only answer that it is missing.
+CHECK_MARK = digest(b"willowd: do you keep this version?")
+
 Run = tuple[bytes | memoryview, int]
 """A chunk, and how often it stands in a row. Only zeros are counted more than once."""
 

@@ -73,14 +73,14 @@ class AccessIntake:
         )
 
     def note_heard(self, known_to_peer: set[bytes]) -> None:
-        new = (self._access_store.access.revocations.by_id.keys() & known_to_peer) - self._heard
+        new = (self._access_store.revocations.by_id.keys() & known_to_peer) - self._heard
         if new and self._peer is not None and self._peer != self._own_key:
             self._access_store.note_heard(new, self._peer)
             self._heard |= new
 
     def lacks_account(self, revocation_id: bytes, path: Path) -> bool:
         """Whether a reconciliation with this peer could give one."""
-        revocation = self._access_store.access.revocations.by_id.get(revocation_id)
+        revocation = self._access_store.revocations.by_id.get(revocation_id)
         return (
             revocation is not None
             and revocation.capability.touches(revocation.capability.namespace, path)
@@ -92,14 +92,14 @@ class AccessIntake:
         )
 
     def add_accounts(self, accounts: Iterable[tuple[bytes, Path]]) -> None:
-        known = self._access_store.access.revocations.by_id
+        known = self._access_store.revocations.by_id
         self._store.quarantine.add_accounts(
             [(known[key], path) for key, path in accounts if self.lacks_account(key, path)]
         )
 
     def _learn(self, notices: Sequence[Notice]) -> None:
         dropped: list[Capability] = []
-        self._store.learn(notices, dropped=dropped)
+        self._store.news.learn(notices, dropped=dropped)
         self._excess += sum(payer.route in self._holds for payer in dropped)
         if self._excess > MAX_EXCESS:
             raise Unauthorised("its grant has made too much access news")

@@ -36,7 +36,7 @@ class AuditWriter:
     def denied(self, lapsed: LapsedGrant) -> None:
         capability, self._has_denied = lapsed.capability, True
         # Anyone who has seen a group's ticket can show it.
-        is_stranger = capability.receiver != lapsed.device and not self._access_store.access.groups.has_named(
+        is_stranger = capability.receiver != lapsed.device and not self._access_store.groups.has_named(
             capability.receiver, lapsed.device
         )
         pool, source = (

@@ -7,7 +7,7 @@ from capabilities.keys import digest
 from capabilities.paths import is_prefix
 from capabilities.timestamps import Clock
 from capabilities.tokens import AuthorisedEntry, SignedEntry, authorise
-from store.blobs.download import Download
+from store.blobs.download import Download, Step
 from store.index.clocks import TOLERANCE
 from store.index.phases import Phase
 from store.index.problems import Stage, describe
@@ -18,6 +18,9 @@ from store.peer.crowding import without_crowding
 from store.peer.view import View
 from store.state.spaces import Folder
 from store.store import Store
+
+# A connection gets its downloads from here, and so needs no other part of the store.
+__all__ = ["Download", "EntryIntake", "Step"]
 
 
 class EntryIntake:
@@ -197,7 +200,7 @@ class EntryIntake:
         space = store.spaces.get(capability.namespace)
         if space is None or bool(space.keyring) != bool(authorised.opened):  # it was left just now
             return False
-        if authorised.rank > store.access_store.access.revocations.needed_rank(capability):
+        if authorised.rank > store.access_store.revocations.needed_rank(capability):
             return False
         # This device is about to revoke a grant of its own that has expired, and would countersign this.
         overdue = capability.area.has_ended(now) and any(
@@ -206,7 +209,7 @@ class EntryIntake:
         return (
             not overdue
             or authorised.rank <= capability.rank_of(self._own_key)
-            or store.is_rebuilding(capability.namespace)
+            or store.phases.is_joining(space)
         )
 
     def _folders(self) -> Iterator[Folder]:

@@ -24,8 +24,7 @@ from capabilities.tokens import SignedEntry
 from store import fs
 from store.blobs.copies import Copy
 from store.errors import Damaged
-from store.index.handovers import CHECK_MARK
-from store.model.content import MIN_CHUNK
+from store.model.content import CHECK_MARK, MIN_CHUNK
 from store.model.stored_entry import StoredEntry
 from store.peer.audit_writer import AuditWriter
 from store.store import Store

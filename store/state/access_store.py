@@ -70,6 +70,22 @@ class AccessStore:
     def access(self) -> Access:
         return self.known.access
 
+    @property
+    def groups(self) -> Groups:
+        return self.known.access.groups
+
+    @property
+    def revocations(self) -> Revocations:
+        return self.known.access.revocations
+
+    def is_revoked(self, capability: Capability) -> bool:
+        """Returns True if the capability, or one that it was delegated from, has been revoked."""
+        return self.revocations.kills(capability)
+
+    def is_live(self, capability: Capability, now: int) -> bool:
+        """Returns True if the capability has neither expired nor been revoked."""
+        return self.known.access.is_live(capability, now)
+
     def learn(
         self, notices: Sequence[Notice], groups: Iterable[bytes] = (), dropped: list[Capability] | None = None
     ) -> bool:

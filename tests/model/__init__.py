@@ -5,7 +5,6 @@ Odd seeds are run on a sealed space. A run that fails prints its log if COUNT is
 
 import os
 
-from store import fs
 from tests.model.simulation import Simulation
 from tests.support.world import World
 from willowd.platform import process

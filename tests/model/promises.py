@@ -28,6 +28,23 @@ class Secret:
     rules: set  # These have covered it, and its device's user has not lifted them.
 
 
+def check_stored_records(computer, *, at_rest=False):
+    """Checks what `schema.py` says of the three records of a file."""
+    store, folder, space = computer.node.store, computer.binding, computer.node.space
+    for entry in store.entries.since(0):
+        if copy := store.copies.get(entry.copy):
+            assert copy.record.content == entry.record.content, f"the copy of {entry.path} is another's"
+    for path in store.files.below(folder, ()):
+        row = store.files.get(folder, path)
+        if (copy := store.copies.get(row.copy)) and copy.place:
+            assert (copy.place, copy.record.content) == (path, row.record.content), (
+                f"the row of {path} is wrong"
+            )
+        if at_rest:
+            winner = computer.node.device.publisher(space).catalogue.at(path).winner
+            assert winner.identity == Version.of_record(row.record).identity, f"{path} is not in step"
+
+
 class Promises:
     """Owns the account of every content: who made it, who may have it, and why it may be gone."""
 
@@ -67,6 +84,7 @@ class Promises:
                 assert not new.mode & ~old.mode & 0o066, f"{name} made {path} more readable"
             self._put_back[computer].pop(path, None)
         self._check_records(computer)
+        check_stored_records(computer)
 
     def check_nothing_is_lost(self, computer):
         lost = self._owed - contents(computer.items)
@@ -176,8 +194,12 @@ class Promises:
         guarded = self._put_back[computer] = {}
         # An ignored file is not asked about. If it is sent later, the newer one must merely not be lost.
         rules = rules_in(before) | rules_in(after)
+        elsewhere = [other.held() for other in self._computers if other is not computer]
         for path in (path for path in indexed if is_rule_file(path) or not rules_covering(path, rules)):
             old, new = after.get(path), before[path]
+            # If no other device has the newer version, its author gives it up in the end, and that is right.
+            if not any(os.fsencode(new.content or "") in held for held in elsewhere):
+                continue
             if new.content and (old is None or (old.content and old.content != new.content)):
                 guarded[path] = old and os.fsencode(old.content), seq
         self.counts["newer files put back"] += len(guarded)

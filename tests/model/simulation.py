@@ -11,7 +11,7 @@ from capabilities.timestamps import SECOND, from_unix_ns
 from store.index.files import State
 from tests.model.computer import Computer, contents, folder_path, is_rule_file, space_path
 from tests.model.people import People
-from tests.model.promises import Promises
+from tests.model.promises import Promises, check_stored_records
 from tests.support.disks import simulated_disk, used
 from tests.support.world import DAY, Meeting, meet
 from willowd.commands import questions
@@ -320,6 +320,7 @@ class Simulation:
         for computer, tree in zip(self.computers, trees, strict=True):
             different = {path for path, _ in tree.items() ^ trees[0].items()}
             assert not different, f"the folders of 0 and {computer.name} differ at {sorted(different)}"
+            check_stored_records(computer, at_rest=True)
         self.promises.check_nothing_is_lost(self.computers[0])
         problems = [
             problem for node in self.nodes for problem in node.store.problems.of(node.space.namespace)

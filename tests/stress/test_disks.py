@@ -330,8 +330,8 @@ def test_a_revocation_takes_effect_on_held_entries_once_the_index_can_be_written
     alice.revoke(eve)
     with monkeypatch.context() as patch, pytest.raises(sqlite3.OperationalError):
         patch.setattr(bob.store.quarantine, "review", lambda: bob.store.index.run("full"))
-        bob.store.learn(
-            [revocation.signed for revocation in alice.store.access_store.access.revocations.by_id.values()]
+        bob.store.news.learn(
+            [revocation.signed for revocation in alice.store.access_store.revocations.by_id.values()]
         )
     bob.work()
     assert [entry.quarantined for entry in bob.entries_at("eve's")] == [True]

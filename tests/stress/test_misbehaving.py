@@ -406,14 +406,14 @@ def test_a_flood_below_a_granter_leaves_it_room_to_revoke(world, monkeypatch):
     meet(eve, alice)
     bob.revoke(eve)
     meet(bob, alice)
-    assert len(alice.store.access_store.access.revocations.by_id) == 8 + 1
-    assert alice.store.access_store.access.revocations.kills(eve.space.grants[0].read)
+    assert len(alice.store.access_store.revocations.by_id) == 8 + 1
+    assert alice.store.access_store.is_revoked(eve.space.grants[0].read)
 
 
 def test_few_accounts_are_kept_of_a_revocation_and_none_outside_what_it_ended(world):
     alice, bob = world.pair({"d/a": "text"})
     alice.revoke(world.member("eve", alice, "notes/d"))
-    carol, revocations = world.member("carol", alice), alice.store.access_store.access.revocations.by_id
+    carol, revocations = world.member("carol", alice), alice.store.access_store.revocations.by_id
     [revocation] = revocations.values()
     paths = [path for number in range(200) for path in ((b"%d" % number,), (b"d", b"%d" % number))]
     rogue = Rogue(carol).enter(bob.key, bob.space.grants[0])

@@ -15,26 +15,42 @@ from capabilities.keys import SecretKey, is_group
 from capabilities.meadowcap import Capability, Mode
 from capabilities.revocation import Revocation, Revocations, revoke
 from capabilities.timestamps import Clock
+from store.database import Database
+from store.index.news import NewsApplier
+from store.index.phases import Phases
+from store.index.quarantine import Quarantine
 from store.model.stored_entry import StoredEntry
-from store.state.spaces import Space
-from store.store import Store
+from store.state.access_store import AccessStore
+from store.state.spaces import Space, Spaces
 from willowd.access.key_manager import KeyManager
-from willowd.merging.publisher import Publisher
-from willowd.merging.versions import Version
 
 
 class GrantManager:
     """It has a lock of its own, so that a revocation never waits for a scan."""
 
     def __init__(
-        self, store: Store, key: SecretKey, clock: Clock, publisher: Callable[[Space], Publisher]
+        self,
+        index: Database,
+        access_store: AccessStore,
+        spaces: Spaces,
+        news: NewsApplier,
+        quarantine: Quarantine,
+        phases: Phases,
+        key: SecretKey,
+        clock: Clock,
+        keep_last_whole: Callable[[StoredEntry], bool],
     ) -> None:
+        """`keep_last_whole` is called for each entry of a revoked writer whose content has not arrived."""
         self.lock = threading.RLock()
-        self._store = store
-        self._access_store = store.access_store
+        self._index = index
+        self._access_store = access_store
+        self._spaces = spaces
+        self._news = news
+        self._quarantine = quarantine
+        self._phases = phases
+        self._keep_last_whole = keep_last_whole
         self._key = key
         self._clock = clock
-        self._publisher = publisher
         self._ends: list[int] = []  # of the grants that this device must act on when they end
         self._powers: dict[bytes, object] = {}  # what this device may write, and with which keys
 
@@ -45,36 +61,34 @@ class GrantManager:
 
     def known(self, namespace: bytes) -> list[Capability]:
         """Every delegation in a space that this device has come across, each after its parent."""
-        seen = (*self._access_store.known.capabilities(), *self._store.quarantine.capabilities().values())
+        seen = (*self._access_store.known.capabilities(), *self._quarantine.capabilities().values())
         links = {link.id: link for found in seen if found.namespace == namespace for link in found.lineage}
         return list(links.values())
 
-    def pass_on(self, entry: Grant, area: Area, receiver: bytes, *, write: bool) -> Grant:
+    def pass_on(self, own: Grant, area: Area, receiver: bytes, *, write: bool) -> Grant:
         """Call it with the lock held."""
-        routes = {known.route: known.receiver for known in self.known(entry.namespace)}
+        routes = {known.route: known.receiver for known in self.known(own.namespace)}
         groups = set(filter(is_group, routes.values()))
-        ended = self._access_store.known.key_news(entry.namespace).ends
+        ended = self._access_store.known.key_news(own.namespace).ends
         for shifted in _shifts(area):
-            passed = entry.pass_on(self._key, shifted, receiver, write=write)
+            passed = own.pass_on(self._key, shifted, receiver, write=write)
             made = list(passed.capabilities)
             if passed.write and is_group(receiver):
                 made.append(passed.write.parent.delegate(self._key, shifted, self._key.public))
             # Two groups with one area would have one bench, and revoking either would end it.
             rivals = {
-                entry.read.route_to(shifted, other) for other in groups - {receiver} if is_group(receiver)
+                own.read.route_to(shifted, other) for other in groups - {receiver} if is_group(receiver)
             }
-            is_dead = (
-                any(map(self._access_store.access.revocations.kills, made)) or mark_of(passed.read) in ended
-            )
+            is_dead = any(map(self._access_store.is_revoked, made)) or mark_of(passed.read) in ended
             if rivals.isdisjoint(routes) and not is_dead:
                 break
-        self._store.learn([Delegated(capability.encoded) for capability in made])
+        self._news.learn([Delegated(capability.encoded) for capability in made])
         self.keep_up()
         return passed
 
     def key_keeper(self, namespace: bytes) -> KeyManager | None:
-        with self._store.index.exclusive():  # so that the keyring is that of the ledger
-            space = self._store.spaces.get(namespace)
+        with self._index.exclusive():  # so that the keyring is that of the ledger
+            space = self._spaces.get(namespace)
             return (
                 KeyManager(self._key, space, self._access_store.known, self._clock())
                 if space and space.keyring
@@ -83,19 +97,16 @@ class GrantManager:
 
     def revoke(self, capabilities: Iterable[Capability]) -> list[StoredEntry]:
         """Returns the entries that stay, but whose content has not arrived."""
-        store, lacking = self._store, []
+        lacking = []
         # No entry comes between the countersigning and the revocation, and a crash there harms nothing.
-        with self.lock, store.index.exclusive():
+        with self.lock, self._index.exclusive():
             made: list[Revocation] = []
             for capability in sorted(capabilities, key=lambda capability: len(capability.links)):
-                if not (
-                    self._access_store.access.revocations.kills(capability)
-                    or Revocations(made).kills(capability)
-                ):
+                if not (self._access_store.is_revoked(capability) or Revocations(made).kills(capability)):
                     made.append(Revocation.trusting(revoke(self._key, capability)))
-                    lacking += store.quarantine.countersign(self._key, made[-1])
-            store.learn([revocation.signed for revocation in made])
-            with store.index.transaction():
+                    lacking += self._quarantine.countersign(self._key, made[-1])
+            self._news.learn([revocation.signed for revocation in made])
+            with self._index.transaction():
                 return [entry for entry in lacking if self._keep_last_whole(entry)]
 
     def keep_up(self) -> None:
@@ -106,14 +117,14 @@ class GrantManager:
     def _keep_up(self) -> None:
         while (known := self._access_store.known) is not self._access_store.acted_on or self._has_expiries():
             self._ends = []
-            with self._store.index.exclusive():  # news is not half taken in
-                spaces = self._store.spaces.all()
+            with self._index.exclusive():  # news is not half taken in
+                spaces = self._spaces.all()
             for space in spaces:
                 self._keep_up_with(space)
             if self._access_store.known is known:
                 if self._access_store.acted_on is not known:
                     self._access_store.acted_on = known
-                    self._store.index.changed.emit()
+                    self._index.changed.emit()
                 return
 
     def _has_expiries(self) -> bool:
@@ -134,23 +145,23 @@ class GrantManager:
         for bench in filter(is_bench, mine):
             if bench not in ending:
                 ending += self._seat_members(bench, mine)
-        if self._store.is_rebuilding(space.namespace):  # it would countersign nothing
+        if self._phases.is_joining(space):  # it would countersign nothing
             self._ends += [now] * bool(ending)
         elif ending:
             self.revoke(ending)
         self._ends += [c.area.end for c in mine if c.area.end is not None and c not in ending]
         if keeper := self.key_keeper(space.namespace):
-            self._store.learn(keeper.news_due(self._store.spaces.secret(space.namespace)))
+            self._news.learn(keeper.news_due(self._spaces.secret(space.namespace)))
             self._ends += keeper.ends()
         powers = self._access_store.writes(space.grants), space.keyring and space.keyring.size
         if self._powers.setdefault(space.namespace, powers) != powers:
             self._powers[space.namespace] = powers
             for folder in space.folders:  # edits that could not be sent may be now
-                self._store.phases.ask_for_scan(folder)
+                self._phases.ask_for_scan(folder)
 
     def _seat_members(self, bench: Capability, mine: list[Capability]) -> list[Capability]:
         """Returns the seats of those who have gone."""
-        groups, kills = self._access_store.access.groups, self._access_store.access.revocations.kills
+        groups, kills = self._access_store.groups, self._access_store.is_revoked
         served = [write.receiver for write in mine if is_bench_for(bench, write)]
         members = {member for group in served for member in groups.members(group)} - {self._key.public}
         seats = [seat for seat in mine if is_seat(seat) and seat.parent == bench]
@@ -159,22 +170,8 @@ class GrantManager:
             with suppress(Invalid):  # the chain is too long; the member's status shows the wait
                 candidates = (bench.delegate(self._key, area, member) for area in _shifts(bench.area))
                 new.append(next(seat for seat in candidates if not kills(seat)))
-        self._store.learn([Delegated(seat.encoded) for seat in new])
+        self._news.learn([Delegated(seat.encoded) for seat in new])
         return [seat for seat in seats if seat.receiver not in members]
-
-    def _keep_last_whole(self, entry: StoredEntry) -> bool:
-        """Its content may never come, so the version before it gets a record again. Whether it is lacking."""
-        store, space = self._store, self._store.spaces.get(entry.namespace)
-        copies = [copy for copy in store.copies.of_path(entry.namespace, entry.path) if copy.retired is None]
-        if space is None or any(copy.record.content == entry.record.content for copy in copies):
-            return False
-        publisher = self._publisher(space)
-        shown = publisher.catalogue.at(entry.path).shown
-        if copies and any(entry.id in version.ids for version in shown) and not any(v.is_here for v in shown):
-            with suppress(Invalid):
-                last = Version.of_record(copies[-1].record)
-                store.copies.adopt(copies[-1], publisher.write(entry.path, last, last).sources[0])
-        return store.entries.wanted.has(entry)
 
 
 def _shifts(area: Area) -> Iterator[Area]:

@@ -16,6 +16,7 @@ from willowd.device import LocalDevice
 from willowd.errors import IndexDamaged, UserError
 from willowd.formats import ids
 from willowd.formats.addresses import Network
+from willowd.net.notifier import check_cancelled
 from willowd.platform import process
 from willowd.reports import DaemonReport, StatusReport
 
@@ -53,7 +54,7 @@ def _serve(home: Home, network: Network, task: Task, *, watch: bool) -> bool:
     process.allow_many_files()
     while True:
         try:
-            with LocalDevice(home) as device:
+            with LocalDevice(home, check_cancelled=check_cancelled) as device:
                 return trio.run(_serve_until, device, network, task, watch)
         except IndexDamaged:
             say("the index was damaged; rebuilding it from the folders and the peers")

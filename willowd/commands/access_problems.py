@@ -23,7 +23,7 @@ _LATE_SHOWN = 100
 
 def of_device(device: LocalDevice) -> Iterator[str]:
     store = device.store
-    groups = store.access_store.access.groups
+    groups = store.access_store.groups
     for group in dict.fromkeys(version.group for version in groups):
         name = party_text(device, group)
         if not (branches := groups.branches(group)):
@@ -55,9 +55,7 @@ def of_space(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
         if trouble and not any(is_prefix(grant.area.path, path) for grant in sound):
             yield space.shown_path(path), trouble
     for flood in device.store.access_store.floods.values():
-        if flood.namespace == space.namespace and not device.store.access_store.access.revocations.kills(
-            flood
-        ):
+        if flood.namespace == space.namespace and not device.store.access_store.is_revoked(flood):
             who = party_text(device, flood.receiver)
             yield (
                 (),
@@ -139,9 +137,7 @@ def _dated_too_late(device: LocalDevice, space: Space) -> Iterator[tuple[Path, s
     """An entry dated past a grant's end is outside it, and its author's next there is later still."""
     store, now = device.store, device.clock()
     areas = [
-        read.area
-        for read in store.reads(space)
-        if read.area.end and store.access_store.access.is_live(read, now)
+        read.area for read in store.reads(space) if read.area.end and store.access_store.is_live(read, now)
     ]
     first_end = min((area.end for area in areas if area.end), default=None)
     for entry in store.entries.dated_from(space.namespace, first_end, _LATE_SHOWN) if first_end else ():

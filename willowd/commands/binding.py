@@ -39,7 +39,7 @@ def add_grant(
         if secret is not None or is_empty:
             store.phases.set(folder, Phase.UNSCANNED)
     store.forks.begin_watching(grant.namespace, device.clock())
-    store.learn([*(Delegated(c.encoded) for c in grant.capabilities if c.delegations), *ticket.keys])
+    store.news.learn([*(Delegated(c.encoded) for c in grant.capabilities if c.delegations), *ticket.keys])
     store.spaces.add(ticket.name, grant, folder, secret, mirror=ticket.is_for_a_mirror)
     store.access_store.stir()
     store.quarantine.review()

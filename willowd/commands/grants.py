@@ -77,17 +77,13 @@ def revoke(device: LocalDevice, name: str, receiver: str, force: bool = False) -
     with device.grant_manager.lock:
         known, kills = (
             device.grant_manager.known(space.namespace),
-            device.store.access_store.access.revocations.kills,
+            device.store.access_store.is_revoked,
         )
         theirs = [
             c for c in known if c.receiver == key and not is_bench(c) and not _is_in_use(device, c, known)
         ]
         mine = [c for c in theirs if device.key.public in c.keys[:-1] and not kills(c)]
-        if (
-            not force
-            and device.store.is_rebuilding(space.namespace)
-            and any(c.mode is Mode.WRITE for c in mine)
-        ):
+        if not force and device.store.phases.is_joining(space) and any(c.mode is Mode.WRITE for c in mine):
             raise UserError(
                 f"this device has not caught up with {space.name}, so revoking a writer now would undo its "
                 "earlier work everywhere; sync with another device first, or add --force"
@@ -196,7 +192,7 @@ def _keys_for(device: LocalDevice, passed: Grant) -> tuple[Epoch | KeyNote, ...]
     if keeper is None or is_group(read.receiver):
         return ()
     if not keeper.has_keys(read):
-        device.store.learn(keeper.for_ticket(read, locked=True))
+        device.store.news.learn(keeper.for_ticket(read, locked=True))
     return keeper.for_ticket(read)
 
 

@@ -51,7 +51,7 @@ def import_(device: LocalDevice, name: str | None, body: Iterable[bytes]) -> Don
             if file.petition.device != device.key.public:
                 raise UserError("this request is another device's; sign it with 'willowd approve FILE'")
         adopt(device, file.group, [*file.versions, *filter(None, [file.proposal])], name)
-        groups = device.store.access_store.access.groups
+        groups = device.store.access_store.groups
         hints = [f"the group {name} is at version {max(head.number for head in groups.heads(file.group))}"]
         if file.petition:
             hints.append(_take_approvals(device, file.petition, file.approvals))
@@ -82,7 +82,7 @@ def approve(device: LocalDevice, body: Iterable[bytes]) -> Done:
         assert file.proposal is not None
         proposal = file.proposal.signed_by(device.key)
         adopt(device, file.group, [proposal])
-    if proposal.id in device.store.access_store.access.groups:
+    if proposal.id in device.store.access_store.groups:
         hints.append(
             "signed, and the change is made; it spreads by sync, or by 'willowd group import' of the output"
         )
@@ -94,7 +94,7 @@ def approve(device: LocalDevice, body: Iterable[bytes]) -> Done:
 def adopt(
     device: LocalDevice, group: bytes, versions: Sequence[SignedVersion], name: str | None = None
 ) -> None:
-    device.store.learn(versions, [group])
+    device.store.news.learn(versions, [group])
     if name is not None:
         device.store.access_store.set_name(group, name)
     device.grant_manager.keep_up()
@@ -108,7 +108,7 @@ def group_file(
     petition: Petition | None = None,
     signed: tuple[Approval, ...] = (),
 ) -> GroupFile:
-    groups = device.store.access_store.access.groups
+    groups = device.store.access_store.groups
     named = map(identifier_of, groups.place(proposal).named()) if proposal else ()
     versions = tuple(version.signed for version in groups.closure([group, *named]))
     name = name_of(device, group) or groups.chain(group)[0].body.name
@@ -134,7 +134,7 @@ def _read(body: Iterable[bytes]) -> GroupFile:
 
 
 def _groups_with(device: LocalDevice, file: GroupFile) -> Groups:
-    groups = device.store.access_store.access.groups.extended(file.versions)
+    groups = device.store.access_store.groups.extended(file.versions)
     try:
         for signed in file.versions:
             if signed.id not in groups:

@@ -57,7 +57,7 @@ def add(device: LocalDevice, name: str, member: str, roles: list[str]) -> Done:
                     "use 'willowd group rule'"
                 )
             draft.add(rule, member_of(party))
-        if is_group(party) and not device.store.access_store.access.groups.chain(party):
+        if is_group(party) and not device.store.access_store.groups.chain(party):
             hints.append("this device does not know that group yet; import it to see its members")
         return _change(device, group, draft, f"added {who} to {name}", hints)
 
@@ -66,7 +66,7 @@ def remove(device: LocalDevice, name: str, member: str) -> Done:
     with device.grant_manager.lock:
         group, party = find_group(device, name), find_party(device, member)
         groups, draft, who = (
-            device.store.access_store.access.groups,
+            device.store.access_store.groups,
             _draft(device, group),
             party_text(device, party),
         )
@@ -103,7 +103,7 @@ def rule(device: LocalDevice, name: str, which: str, expression: str) -> Done:
 
 
 def show(device: LocalDevice, name: str) -> GroupReport:
-    group, groups = find_group(device, name), device.store.access_store.access.groups
+    group, groups = find_group(device, name), device.store.access_store.groups
     draft, branches = Draft(groups, group), groups.branches(group)
     members = []
     for member in dict.fromkeys(
@@ -131,7 +131,7 @@ def show(device: LocalDevice, name: str) -> GroupReport:
 
 
 def _draft(device: LocalDevice, group: bytes) -> Draft:
-    groups = device.store.access_store.access.groups
+    groups = device.store.access_store.groups
     if not groups.branches(group):
         raise UserError(
             "this group has outgrown its limits, and admits nobody; make a new one, and grant to that"
@@ -148,7 +148,7 @@ def _check_not_removed(device: LocalDevice, draft: Draft, members: Iterable[str]
 
 
 def _change(device: LocalDevice, group: bytes, draft: Draft, done: str, hints: list[str]) -> Done:
-    groups, me = device.store.access_store.access.groups, device.key.public
+    groups, me = device.store.access_store.groups, device.key.public
     branches = groups.branches(group)
     if len(branches) == 1 and not draft.removes and draft.rules == dict(branches[0].body.rules):
         return Done(hints=["the group is like that already"])

@@ -52,7 +52,7 @@ def _key_of_did(did: str) -> bytes:
 def find_group(device: LocalDevice, typed: str) -> bytes:
     """Also one that came with a sync, under its maker's name for it."""
     access_store = device.store.access_store
-    groups, names = access_store.access.groups, access_store.names()
+    groups, names = access_store.groups, access_store.names()
     if typed in names and groups.chain(names[typed]):
         return names[typed]
     key = ids.from_text(ids.tidy(typed))

@@ -62,7 +62,7 @@ def join(device: LocalDevice, ticket: str, directory: str | None, name: str | No
         f"joined {target_text(name, find_space(device, name).shown_path(granted.area.path))}, to {rights}"
     )
     hints = [f"{joined}; it fills while both devices run 'willowd run'"]
-    if is_group(group := granted.read.receiver) and not device.store.access_store.access.groups.admits(
+    if is_group(group := granted.read.receiver) and not device.store.access_store.groups.admits(
         group, device.key.public
     ):
         hints.append(
@@ -90,9 +90,7 @@ def _check_role(ticket: Ticket, known: Space | None, directory: str | None) -> N
 def _check_joinable(device: LocalDevice, granted: Grant) -> None:
     if granted.read.receiver != device.key.public and not is_group(granted.read.receiver):
         raise UserError("this ticket is for another device; send the granter the output of 'willowd id'")
-    if device.store.access_store.access.revocations.kills(granted.read) and not granted.area.has_ended(
-        device.clock()
-    ):
+    if device.store.access_store.is_revoked(granted.read) and not granted.area.has_ended(device.clock()):
         raise UserError("this ticket was revoked; ask the granter for a new one")
     if granted.area.end is not None and granted.area.has_ended(device.clock()):
         raise UserError(

@@ -90,7 +90,7 @@ def _space(device: LocalDevice, space: Space) -> SpaceReport:
     now, entries, kills = (
         device.clock(),
         device.store.entries,
-        device.store.access_store.access.revocations.kills,
+        device.store.access_store.is_revoked,
     )
     grants = [
         GrantReport(

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 
 from capabilities.timestamps import SECOND
-from store.blobs.copies import Copy
-from store.index.files import Indexed, State
+from store.blobs.copies import Copies, Copy
+from store.index.entries import Entries
+from store.index.files import Files, Indexed, State
 from store.index.problems import describe
 from store.model.content import Content
 from store.model.stored_entry import StoredEntry
 from store.state.spaces import Space
-from store.store import Store
 from willowd.folders.planner import Planner, Refused
 from willowd.merging.meta import Kind
 from willowd.merging.publisher import Publisher
@@ -27,12 +27,16 @@ class Deselection:
     all that has replaced it. Empty files, links and directories are whole in their records, which stay.
     """
 
-    def __init__(self, store: Store, space: Space, publisher: Publisher, now: int) -> None:
-        self._store = store
+    def __init__(
+        self, entries: Entries, copies: Copies, files: Files, space: Space, publisher: Publisher, now: int
+    ) -> None:
+        self._entries = entries
+        self._copies = copies
+        self._files = files
         self._space = space
         self._publisher = publisher
         self._now = now
-        self._handovers = store.entries.wanted.handovers
+        self._handovers = entries.wanted.handovers
         # Both hold the numbers of entries.
         self._settled: set[int] = set()
         self._needed: set[int] = set()
@@ -53,7 +57,7 @@ class Deselection:
 
     def release(self, copy: Copy) -> bool:
         """Parts a spooled copy from its entries if it may go, and returns whether it did."""
-        users = self._store.entries.using(copy.id)
+        users = self._entries.using(copy.id)
         if self._wrote_any([entry for entry in users if entry.live]):
             return False
         awaited = self._awaited(copy.record.content, self._publisher.catalogue.at(copy.path))
@@ -63,7 +67,7 @@ class Deselection:
             self._need(awaited)
             return False
         for entry in users:
-            self._store.entries.unlink(entry)
+            self._entries.unlink(entry)
         return True
 
     def note_settled(self, outcome: Outcome) -> None:
@@ -82,9 +86,9 @@ class Deselection:
         except OSError as error:
             raise Refused(f"is left out by 'only', but cannot be read: {describe(error)}") from None
         if file_stat is None:
-            self._store.files.remove(planner.folder, old.path)
+            self._files.remove(planner.folder, old.path)
             if old.copy:
-                self._store.copies.forget(old.copy)
+                self._copies.forget(old.copy)
         elif file_stat.lasting != old.stat.lasting and not (file_stat.is_directory and old.stat.is_directory):
             raise Refused(
                 "was changed after 'only' left it out, so it is kept and not sent; move it away, or select "

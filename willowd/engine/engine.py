@@ -109,7 +109,7 @@ class SyncEngine:
 
     def work_a_little(self) -> bool:
         """Does the scans that were asked for, and one batch of the rest. Whether there may be more."""
-        self._store.apply_news()
+        self._store.news.apply()
         self._grant_manager.keep_up()
         self.examine_suspects()
         for folder in self._store.spaces.folders():
@@ -240,19 +240,8 @@ class SyncEngine:
             if is_full:
                 with suppress(OSError):  # no spool; whatever needs it next reports that
                     late_saves.bring_back(store, tree, self._clock())
-            scope, publisher = self.scope(space, tree), self._publisher(space)
-            reader = Reader(
-                store,
-                tree,
-                self._read_ahead,
-                self.unfinished,
-                publisher.capability_for,
-                self._clock,
-                quick=quick,
-            )
-            indexer = Indexer(
-                store, tree, scope, publisher, reader, self._clock, joining=phase is Phase.RECONCILED
-            )
+            scope = self.scope(space, tree)
+            indexer = self._indexer(space, tree, scope, joining=phase is Phase.RECONCILED, quick=quick)
             scanner = Scanner(store, space, tree, scope, indexer, self._check_cancelled)
             scanner.scan(paths)
             for path in scanner.mount_points:
@@ -282,7 +271,27 @@ class SyncEngine:
             self.files_missing.emit()
         if is_full:
             rollback.note_scanned(store, folder, indexer.suspicion, self._clock())
-        return ScanResult(found_missing, frozenset(reader.left_unread))
+        return ScanResult(found_missing, frozenset(indexer.left_unread))
+
+    def _indexer(self, space: Space, tree: Tree, scope: Scope, *, joining: bool, quick: bool) -> Indexer:
+        store, folder, clock, publisher = self._store, tree.folder, self._clock, self._publisher(space)
+        may_send = publisher.capability_for
+        reader = Reader(store, tree, self._read_ahead, self.unfinished, may_send, clock, quick=quick)
+        return Indexer(
+            store.index,
+            store.entries,
+            store.copies,
+            store.files,
+            store.notices,
+            folder,
+            scope,
+            publisher,
+            reader,
+            clock,
+            joining=joining,
+            suspicion=store.markers.suspicion(folder),
+            note_change=lambda: rollback.note_change(store, folder, clock()),
+        )
 
     def _copy_earlier_rules(self, folder: Folder) -> None:
         table = self._store.spaces.earlier_rules
@@ -316,8 +325,7 @@ class SyncEngine:
     def _settle_paths(self, space: Space, paths: list[Path], last_mark: int) -> None:
         store, publisher = self._store, self._publisher(space)
         if space.is_mirror:
-            with store.index.transaction():
-                mirror.settle(store, space.namespace, paths)
+            mirror.settle(store, space.namespace, paths)
             return
         with ExitStack() as stack:
             ready = [folder for folder in space.folders if store.phases.of(folder) is Phase.READY]
@@ -326,7 +334,19 @@ class SyncEngine:
             with store.index.transaction():
                 paths += repair.keep_forks(store, space, publisher, planners)
                 lone = store.entries.lone(space.namespace, last_mark)
-                MergePlanner(store, space, publisher, planners, self._clock()).plan(paths, lone)
+                merge_planner = MergePlanner(
+                    store.entries,
+                    store.copies,
+                    store.files,
+                    store.history,
+                    store.problems,
+                    store.rejected,
+                    space,
+                    publisher,
+                    planners,
+                    self._clock(),
+                )
+                merge_planner.plan(paths, lone)
                 for planner in planners.values():
                     arrivals = Arrivals(store, planner.folder, last_mark)
                     planner.changes = [

@@ -5,12 +5,15 @@ from contextlib import suppress
 
 from capabilities.errors import Malformed
 from capabilities.paths import Path
-from store.index.files import Indexed, State
-from store.index.problems import Stage
+from store.blobs.copies import Copies
+from store.blobs.history import History
+from store.index.entries import Entries
+from store.index.files import Files, Indexed, State
+from store.index.problems import Problems, Stage
+from store.index.rejected import RejectedEntries
 from store.model.records import covers
 from store.model.stored_entry import StoredEntry
 from store.state.spaces import Folder, Space
-from store.store import Store
 from willowd.engine.deselection import Deselection
 from willowd.folders.names import MAX_DEPTH
 from willowd.folders.planner import AwaitsRules, Planner, Refused
@@ -30,17 +33,31 @@ class MergePlanner:
     """Plans one batch of one space. Call it inside a transaction of the index."""
 
     def __init__(
-        self, store: Store, space: Space, publisher: Publisher, planners: Mapping[Folder, Planner], now: int
+        self,
+        entries: Entries,
+        copies: Copies,
+        files: Files,
+        history: History,
+        problems: Problems,
+        rejected: RejectedEntries,
+        space: Space,
+        publisher: Publisher,
+        planners: Mapping[Folder, Planner],
+        now: int,
     ) -> None:
         """There is a planner for each folder that is ready."""
-        self._store = store
+        self._entries = entries
+        self._copies = copies
+        self._files = files
+        self._history = history
+        self._problems = problems
+        self._rejected = rejected
         self._space = space
-        self._publisher = publisher
         self._catalogue = publisher.catalogue
         self._planners = planners
         self._now = now
-        self._deselection = Deselection(store, space, publisher, now)
-        self._troubled = {(p.stage, p.path) for p in store.problems.of(space.namespace)}
+        self._deselection = Deselection(entries, copies, files, space, publisher, now)
+        self._troubled = {(p.stage, p.path) for p in self._problems.of(space.namespace)}
 
     def plan(self, changed: Iterable[Path], lone: Sequence[StoredEntry]) -> None:
         """`lone` are the entries at changed paths that have no other at or below them."""
@@ -67,12 +84,12 @@ class MergePlanner:
 
     def _plan_new_files(self, lone: Sequence[StoredEntry]) -> set[Path]:
         """With nothing to merge, replace or retire, these go together. The rest is left to `_settle`."""
-        store, space = self._store, self._space
-        marked = store.entries.marked(space.namespace) if lone else []
+        space = self._space
+        marked = self._entries.marked(space.namespace) if lone else []
         unusual = {path for _, path in self._troubled}
         for folder in self._planners if lone else ():
-            marked += store.files.marked(folder)
-            unusual |= store.files.among(folder, [entry.path for entry in lone])
+            marked += self._files.marked(folder)
+            unusual |= self._files.among(folder, [entry.path for entry in lone])
         near_conflicts = {
             path[:length] for path in marked for length, name in enumerate(path) if original_of(name)
         }
@@ -86,19 +103,30 @@ class MergePlanner:
                 with suppress(Malformed, Refused):
                     if self._plan_new_file(entry):
                         plain.append(entry)
-        store.entries.wanted.add_all(
+        self._entries.wanted.add_all(
             [entry for entry in plain if entry.copy is None and entry.record.content.size]
         )
         return {entry.path for entry in plain}
 
     def _plan_new_file(self, entry: StoredEntry) -> bool:
+        """Plans a file that has one record and no past. Returns False to leave it to `_settle`."""
         version, folder = Version.of_entry(entry), self._space.folder_for(entry.path)
-        if version.kind is not Kind.FILE or folder is None:
-            return version.kind is Kind.FILE
-        planner = self._planners.get(folder)
-        if planner is None or planner.excludes(entry.path, None, version):
+        if version.kind is not Kind.FILE or (folder is not None and folder not in self._planners):
             return False
-        planner.plan(entry.path, None, version)
+        planner = self._planners[folder] if folder else None
+        return self._plan_selected(planner, entry.path, None, Outcome([version], version))
+
+    def _plan_selected(
+        self, planner: Planner | None, path: Path, old: Indexed | None, outcome: Outcome
+    ) -> bool:
+        """Plans the change at a selected path, or raises `Refused`. Returns True to fetch its content."""
+        if planner is None:
+            return True
+        if planner.excludes(path, old, outcome.winner):
+            return False
+        if old and self._was_set_aside(old, outcome):
+            raise Refused(_SET_ASIDE)
+        planner.plan(path, old, outcome.winner)
         return True
 
     def _settle(self, path: Path, planner: Planner | None) -> Outcome:
@@ -109,21 +137,16 @@ class MergePlanner:
         if any(adopted):
             outcome = self._catalogue.at(path)
             if outcome.losers:  # their conflict copies may have had their turn in this batch
-                self._store.entries.dirty_paths.add(self._space.namespace, path)
+                self._entries.dirty_paths.add(self._space.namespace, path)
         self._clear_problem(Stage.WRITE, path)
         self._clear_problem(Stage.WAIT, path)
         try:
-            if planner and not selected:
-                if old and not self._was_set_aside(old, outcome):
-                    self._deselection.plan_eviction(planner, old, outcome)
-            elif planner and planner.excludes(path, old, outcome.winner):
-                wanted = False
-            elif old and self._was_set_aside(old, outcome):
-                raise Refused(_SET_ASIDE)
-            elif planner:
-                planner.plan(path, old, outcome.winner)
+            if selected:
+                wanted = self._plan_selected(planner, path, old, outcome)
+            elif planner and old and not self._was_set_aside(old, outcome):
+                self._deselection.plan_eviction(planner, old, outcome)
         except Refused as refusal:
-            self._store.problems.note(self._space.namespace, Stage.WAIT, path, str(refusal))
+            self._problems.note(self._space.namespace, Stage.WAIT, path, str(refusal))
             wanted = selected and not isinstance(refusal, AwaitsRules)
         self._mark(path, outcome, wanted=wanted)
         self._deselection.note_settled(outcome)
@@ -136,9 +159,9 @@ class MergePlanner:
         for version in outcome.versions:
             for entry in version.sources:
                 if entry.path == path:
-                    self._store.entries.set_live(entry, entry.id in live)
+                    self._entries.set_live(entry, entry.id in live)
                     if entry.copy is None:
-                        self._store.entries.wanted.set_to(entry, entry.id in lacking)
+                        self._entries.wanted.set_to(entry, entry.id in lacking)
         if not lacking:
             self._clear_problem(Stage.FETCH, path)
 
@@ -147,7 +170,7 @@ class MergePlanner:
         lacking = [entry for entry in version.sources if entry.copy is None]
         if not lacking or version.content.size == 0:
             return False
-        copies = self._store.copies
+        copies = self._copies
         near = [copies.get(old.copy if old else None), *copies.of_path(self._space.namespace, path)]
         equal = [copy for copy in near if copy and copy.record.content == version.content]
         adopted = False
@@ -162,19 +185,19 @@ class MergePlanner:
         yield from (conflict_path(path, loser) for loser in outcome.losers)
         yield from self._catalogue.originals(path)
         if folder is not None:
-            yield from self._store.files.beginning(folder, path[:-1], start_of_copies(path[-1]))
+            yield from self._files.beginning(folder, path[:-1], start_of_copies(path[-1]))
 
     def _retire(self, path: Path, *, deleted: bool) -> None:
         """A file's last whole version stays until its successor is whole."""
-        store, namespace = self._store, self._space.namespace
-        spooled = [c for c in store.copies.of_path(namespace, path) if c.place is None and c.retired is None]
-        if not spooled or store.entries.wanted.has_any_at(namespace, path):
+        namespace = self._space.namespace
+        spooled = [c for c in self._copies.of_path(namespace, path) if c.place is None and c.retired is None]
+        if not spooled or self._entries.wanted.has_any_at(namespace, path):
             return
         for copy in spooled:
             if not is_selected(self._space, path) and not self._deselection.release(copy):
                 continue
-            if store.copies.retire_if_unused(copy, self._now):
-                store.history.add(namespace, path, copy.record, copy.id, self._now, deleted=deleted)
+            if self._copies.retire_if_unused(copy, self._now):
+                self._history.add(namespace, path, copy.record, copy.id, self._now, deleted=deleted)
 
     def _was_set_aside(self, old: Indexed, outcome: Outcome) -> bool:
         """Whether a file has lost its record to a revocation. Nobody has deleted it, so it stays."""
@@ -183,9 +206,9 @@ class MergePlanner:
             and old.state in (State.SYNCED, State.EXCLUDED)
             and not old.stat.is_directory
             and not any(covers(version.vector, old.record.vector) for version in outcome.versions)
-            and self._store.rejected.explains(self._space.namespace, old.path, old.record)
+            and self._rejected.explains(self._space.namespace, old.path, old.record)
         )
 
     def _clear_problem(self, stage: Stage, path: Path) -> None:
         if (stage, path) in self._troubled:
-            self._store.problems.note(self._space.namespace, stage, path, None)
+            self._problems.note(self._space.namespace, stage, path, None)

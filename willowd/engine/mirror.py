@@ -12,11 +12,19 @@ NO_ROOM = "does not fit in this mirror's quota"
 
 
 def settle(store: Store, namespace: bytes, paths: Iterable[Path]) -> None:
-    """Call it inside a transaction of the index."""
+    """Decides what to fetch and what to drop at these paths. Do not hold the index's lock."""
+    dropped: list[Copy] = []
+    with store.index.transaction():
+        _settle_paths(store, namespace, paths, dropped)
+    # A backend may be slow, so it is never called under that lock. After a crash, `spool.tidy` does this.
+    store.copies.delete_content(dropped)
+
+
+def _settle_paths(store: Store, namespace: bytes, paths: Iterable[Path], dropped: list[Copy]) -> None:
     waiting, gains = store.problems.below(namespace, Stage.WRITE, ()), store.quota.gains
     store.quota.note_change()
     for path in paths:
-        fits = _settle_path(store, namespace, path)
+        fits = _settle_path(store, namespace, path, dropped)
         if fits == (path in waiting):
             store.problems.note(namespace, Stage.WRITE, path, None if fits else NO_ROOM)
     for fork in store.forks.of(namespace):  # only a member can make a conflict copy of one
@@ -32,7 +40,7 @@ def try_again(store: Store) -> None:
         store.entries.dirty_paths.add_each([(space.namespace, path) for path in waiting])
 
 
-def _settle_path(store: Store, namespace: bytes, path: Path) -> bool:
+def _settle_path(store: Store, namespace: bytes, path: Path, dropped: list[Copy]) -> bool:
     """Whether all that is current there fits."""
     entries = store.entries.at(namespace, path)
     standing = [entry.record.vector for entry in entries if not entry.quarantined]
@@ -49,17 +57,18 @@ def _settle_path(store: Store, namespace: bytes, path: Path) -> bool:
         if store.entries.wanted.has(entry) or store.quota.take(size):
             store.entries.wanted.set_to(entry, True)
         elif stale and store.quota.take(size - sum(copy.record.content.size for copy in stale)):
-            _drop(store, stale)
+            _drop(store, stale, dropped)
             store.entries.wanted.set_to(entry, True)
         else:
             fits = False
     if not lacking:  # until then the old version spares fetching the chunks that stay
-        _drop(store, stale)
+        _drop(store, stale, dropped)
         store.problems.note(namespace, Stage.FETCH, path, None)
     return fits
 
 
-def _drop(store: Store, copies: list[Copy]) -> None:
+def _drop(store: Store, copies: list[Copy], dropped: list[Copy]) -> None:
     while copies:
-        store.copies.delete(copies.pop())
+        dropped.append(copies.pop())
+        store.copies.forget(dropped[-1].id)
         store.quota.note_freed()

@@ -1,6 +1,6 @@
 """Making up for a home that was restored from a backup, or copied."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 
 from msgspec.structs import replace
@@ -118,3 +118,22 @@ def withdraw(store: Store, space: Space, publisher: Publisher, lost: Iterable[St
                 store.copies.adopt(copy, written.sources[0])
             count += 1
     return count
+
+
+def keep_last_whole(store: Store, publisher_for: Callable[[Space], Publisher], entry: StoredEntry) -> bool:
+    """Publishes the version before a revoked writer's entry again, since that one's content may never come.
+
+    Returns True if the entry's content is still wanted. Call it inside a transaction of the index.
+    """
+    space = store.spaces.get(entry.namespace)
+    copies = [copy for copy in store.copies.of_path(entry.namespace, entry.path) if copy.retired is None]
+    if space is None or any(copy.record.content == entry.record.content for copy in copies):
+        return False
+    publisher = publisher_for(space)
+    shown = publisher.catalogue.at(entry.path).shown
+    is_shown = any(entry.id in version.ids for version in shown)
+    if copies and is_shown and not any(version.is_here for version in shown):
+        with suppress(Invalid):
+            last = Version.of_record(copies[-1].record)
+            store.copies.adopt(copies[-1], publisher.write(entry.path, last, last).sources[0])
+    return store.entries.wanted.has(entry)

@@ -1,7 +1,7 @@
 """Turning what a scan finds into index rows and records, a batch at a time."""
 
 import errno
-import os
+from collections.abc import Callable
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -10,15 +10,20 @@ from capabilities.errors import Invalid
 from capabilities.meadowcap import is_sealed
 from capabilities.paths import Path
 from capabilities.timestamps import Clock
-from store.blobs.copies import NewCopy
+from store.blobs.copies import Copies, NewCopy
+from store.database import Database
 from store.fs.permissions import privacy_of
-from store.index.files import FileStat, Hold, Indexed, State
+from store.index.entries import Entries
+from store.index.files import Files, FileStat, Hold, Indexed, State
+from store.index.markers import Suspicion
+from store.index.notices import Notices
+from store.model.records import Record
 from store.model.stored_entry import Origin
-from store.store import Store
+from store.state.spaces import Folder
 from willowd.folders import corruption, databases, repositories, rollback
 from willowd.folders.reader import Reader
 from willowd.folders.scope import Scope
-from willowd.folders.tree import ScannedFile, Tree, Use, is_executable, is_touched
+from willowd.folders.tree import ScannedFile, Use, is_executable, is_touched
 from willowd.merging.conflict_names import original_of
 from willowd.merging.meta import Kind
 from willowd.merging.publisher import Publisher
@@ -46,17 +51,29 @@ class Indexer:
 
     def __init__(
         self,
-        store: Store,
-        tree: Tree,
+        index: Database,
+        entries: Entries,
+        copies: Copies,
+        files: Files,
+        notices: Notices,
+        folder: Folder,
         scope: Scope,
         publisher: Publisher,
         reader: Reader,
         clock: Clock,
         *,
         joining: bool,
+        suspicion: Suspicion | None,
+        note_change: Callable[[], None],
     ) -> None:
-        self._store = store
-        self._folder = tree.folder
+        """`note_change` is called inside each transaction that changes the folder's rows."""
+        self._db = index
+        self._entries = entries
+        self._copies = copies
+        self._files = files
+        self._notices = notices
+        self._folder = folder
+        self._note_change = note_change
         self._scope = scope
         self._publisher = publisher
         self._reader = reader
@@ -65,15 +82,20 @@ class Indexer:
         self._batch: list[_Found] = []
         self._batch_bytes = 0
         self._after_objects: list[_Found] = []  # A repository's refs are published last.
-        self.suspicion = store.markers.suspicion(tree.folder)
+        self.suspicion = suspicion
         self.problems: dict[Path, str] = {}
         self.found_changes = False
         self.found_missing = False
         self.rules_changed = False
 
+    @property
+    def left_unread(self) -> set[Path]:
+        """The large files that a quick scan has left to be read ahead."""
+        return self._reader.left_unread
+
     def examine(self, path: Path, file_stat: FileStat, *, indexed: bool, has_journal: bool = False) -> None:
         """Reads the file if it may differ from its row. A database can change in its journal alone."""
-        old = self._store.files.get(self._folder, path) if indexed else None
+        old = self._files.get(self._folder, path) if indexed else None
         if old and old.stat == file_stat and old.sure and not has_journal and self._needs_no_reading(old):
             return
         try:
@@ -121,36 +143,26 @@ class Indexer:
         batch, self._batch, self._batch_bytes = self._batch, [], 0
         if not batch:
             return
-        with self._store.index.transaction():
-            revision = self._store.index.revision
-            new = [
-                found.path
-                for found in batch
-                if not (
-                    found.old
-                    or found.scanned.snapshot
-                    or original_of(found.path[-1])
-                    or self._obstacle(found.path)
-                )
-            ]
-            first = set(new) - self._store.entries.occupied(self._folder.namespace, new)
+        with self._db.transaction():
+            revision = self._db.revision
+            first = self._without_past(batch)
             # These go first, or a directory would be taken as known because of its new children.
             for found in (found for found in batch if found.path not in first):
                 try:
                     self._index(found.path, found.scanned, found.old)
                 except Invalid as error:
-                    self.problems[found.path] = f"cannot be sent: {error}"
+                    self._note_unsendable(found.path, error)
                 finally:
                     if found.scanned.snapshot or (found.old and found.old.copy is None):
                         self._drop_unused_snapshots(found)
             self._index_first_versions([found for found in batch if found.path in first])
-            if self._store.index.revision != revision:
-                rollback.note_change(self._store, self._folder, self._clock())
+            if self._db.revision != revision:
+                self._note_change()
 
     def note_vanished(self, paths: list[Path]) -> None:
         """A deletion waits to be published. Where it is not this device's to make, the file comes back."""
-        files = self._store.files
-        with self._store.index.transaction():
+        files = self._files
+        with self._db.transaction():
             for path in paths:
                 old = files.get(self._folder, path)
                 if old is None or old.state is State.HELD:
@@ -169,41 +181,47 @@ class Indexer:
         What a backup may have put there is not looked at, so no question names it. Its rows go, so that
         it is in conflict with the newer version if it is ever sent, and does not replace that.
         """
-        files = self._store.files
+        files = self._files
         if not (self.suspicion and self.suspicion.is_likely):
             files.exclude(self._folder, path)
             return
-        with self._store.index.transaction():
+        with self._db.transaction():
             for below in (path, *files.below(self._folder, path)):
                 if (old := files.get(self._folder, below)) and not old.hold:
                     files.remove(self._folder, below)
                     self._supersede(below, old)
 
-    def _index_first_versions(self, found: list[_Found]) -> None:
-        """Where nothing was ever recorded there is nothing to merge or settle, so these go in together."""
-        store, folder = self._store, self._folder
-        entries, copies, rows = [], [], []
-        for path, scanned, _ in found:
+    def _without_past(self, batch: list[_Found]) -> set[Path]:
+        """Returns the paths at which nothing was ever recorded, and which may simply be published."""
+        new = [
+            path
+            for path, scanned, old in batch
+            if not (old or scanned.snapshot or original_of(path[-1]) or self._obstacle(path))
+        ]
+        return set(new) - self._entries.occupied(self._folder.namespace, new)
+
+    def _index_first_versions(self, batch: list[_Found]) -> None:
+        """Does what `_index` would for files without a past, but with one statement for each table."""
+        signed, new_copies = [], []
+        for path, scanned, _ in batch:
             try:
                 authorised, record = self._publisher.sign_first(path, scanned.version)
             except Invalid as error:
-                self.problems[path] = f"cannot be sent: {error}"
+                self._note_unsendable(path, error)
                 continue
-            entries.append(authorised)
-            rows.append(Indexed(path, scanned.stat, record, None, scanned.sure))
-            if scanned.manifest and record.content.size:
-                origin = Origin(folder.namespace, path, authorised.entry.subspace, authorised.entry.timestamp)
-                copies.append(
-                    NewCopy(origin, scanned.manifest, record.meta, folder, store.copies.new_name(), path)
-                )
-            self.found_changes = True
-            self.rules_changed |= is_rule_file(path[-1])
-        numbers = dict(zip((copy.place for copy in copies), store.copies.add_all(copies), strict=True))
-        rows = [replace(row, copy=numbers.get(row.path)) for row in rows]
-        store.entries.append(
-            [(e, row.record.content.size, row.copy) for e, row in zip(entries, rows, strict=True)]
+            signed.append((path, scanned, authorised, record))
+            origin = Origin(
+                self._folder.namespace, path, authorised.entry.subspace, authorised.entry.timestamp
+            )
+            if new_copy := self._new_copy(origin, scanned, record):
+                new_copies.append(new_copy)
+            self._note_found(path)
+        ids = dict(zip((copy.place for copy in new_copies), self._copies.add_all(new_copies), strict=True))
+        self._entries.append(
+            [(entry, record.content.size, ids.get(path)) for path, _, entry, record in signed]
         )
-        store.files.put_all(folder, rows)
+        rows = [_row(path, scanned, record, ids.get(path)) for path, scanned, _, record in signed]
+        self._files.put_all(self._folder, rows)
 
     def _index(self, path: Path, scanned: ScannedFile, old: Indexed | None) -> None:
         file_stat, sure, obstacle = scanned.stat, scanned.sure, self._obstacle(path)
@@ -270,7 +288,7 @@ class Indexer:
         # A mirror would drop this device's earlier version, and cannot make a conflict copy of it.
         is_own = earlier is not None and any(map(self._publisher.wrote, earlier.sources))
         if earlier and is_own and not earlier.is_here and is_sealed(self._folder.namespace):
-            self._store.files.put(self._folder, replace(old, stat=scanned.stat))
+            self._files.put(self._folder, replace(old, stat=scanned.stat))
             self.problems[path] = corruption.AWAITS_EARLIER
             return
         if obstacle:
@@ -279,14 +297,14 @@ class Indexer:
         else:
             self._store_row(path, scanned, old, self._publisher.write(path, scanned.version, None, wins=True))
         if obstacle != _READ_ONLY:  # A reader's change is never sent, so it makes no conflict copy.
-            self._store.notices.add(self._folder.namespace, "changed unseen", path, corruption.BOTH_KEPT)
+            self._notices.add(self._folder.namespace, "changed unseen", path, corruption.BOTH_KEPT)
 
     def _keep_unsent(self, path: Path, scanned: ScannedFile, old: Indexed | None, hold: Hold) -> None:
         """Indexes a change that is not published, with the version that it began from."""
         record, identity = old.record if old else NOTHING.record(), scanned.version.identity
         row = Indexed(path, scanned.stat, record, None, scanned.sure, State.LOCAL, identity, hold)
         if row != old:
-            self._store.files.put(self._folder, row)
+            self._files.put(self._folder, row)
         # Reading a file again is no change, or an update that waits for it would be tried for ever.
         if old is None or row != replace(old, sure=row.sure):
             self._supersede(path, old)
@@ -295,10 +313,7 @@ class Indexer:
     def _store_row(self, path: Path, scanned: ScannedFile, old: Indexed | None, version: Version) -> None:
         self._supersede(path, old)
         copy = self._note_copy(path, scanned, version)
-        own_copy = None if scanned.snapshot else copy
-        self._store.files.put(
-            self._folder, Indexed(path, scanned.stat, version.record(), own_copy, scanned.sure)
-        )
+        self._files.put(self._folder, _row(path, scanned, version.record(), copy))
 
     def _has_new_privacy(self, old: Indexed, base: Version, found: Version, outcome: Outcome) -> bool:
         if base.meta.privacy is not None:
@@ -310,14 +325,14 @@ class Indexer:
 
     def _drop_unused_snapshots(self, found: _Found) -> None:
         """Deletes the snapshot that was just made if nothing needs it, and the one that it has replaced."""
-        store, name = self._store, found.scanned.snapshot
-        copies = store.copies.of_path(self._folder.namespace, found.path)
+        name = found.scanned.snapshot
+        copies = self._copies.of_path(self._folder.namespace, found.path)
         if name and all(copy.name != name for copy in copies):
-            os.unlink(os.path.join(self._folder.spool, name.encode()))
+            self._copies.backend(self._folder).delete(name)
         for copy in copies:
             is_snapshot = copy.name.endswith(databases.SNAPSHOT) and copy.place is None and copy.pristine
-            if is_snapshot and not store.entries.using(copy.id):
-                store.copies.delete(copy)
+            if is_snapshot and not self._entries.using(copy.id):
+                self._copies.delete(copy)
 
     def _obstacle(self, path: Path) -> str | None:
         """Why nothing is published at this path."""
@@ -330,9 +345,9 @@ class Indexer:
         if old.state is not State.SYNCED:
             self._supersede(old.path, None)
         if old != (row := replace(now, state=State.SYNCED)):
-            self._store.files.put(self._folder, row)
+            self._files.put(self._folder, row)
         if row.copy and (old.state is not State.SYNCED or old.stat != row.stat):
-            self._store.entries.note_arrivals([row.copy])  # A peer may have asked while it was away.
+            self._entries.note_arrivals([row.copy])  # A peer may have asked while it was away.
 
     def _recognise(self, found: Version, outcome: Outcome, reverted_to: Version | None) -> Version | None:
         """The known version that this file is, in which case there is nothing to publish."""
@@ -345,29 +360,49 @@ class Indexer:
                 return found
         return None
 
-    def _note_copy(self, path: Path, scanned: ScannedFile, version: Version) -> int | None:
-        if scanned.manifest is None or version.content.size == 0:
+    def _new_copy(self, origin: Origin, scanned: ScannedFile, record: Record) -> NewCopy | None:
+        """Returns the copy that a scanned file is, or None if it has no content."""
+        if scanned.manifest is None or record.content.size == 0:
             return None
+        if scanned.snapshot:
+            return NewCopy(origin, scanned.manifest, record.meta, self._folder, scanned.snapshot)
+        return NewCopy(
+            origin, scanned.manifest, record.meta, self._folder, self._copies.new_name(), origin.path
+        )
+
+    def _note_copy(self, path: Path, scanned: ScannedFile, version: Version) -> int | None:
+        """Stores a scanned file as a copy, and serves it for the version's entries. Returns its id."""
         entry = next((entry for entry in version.sources if entry.path == path), None)
         origin = entry or Origin(self._folder.namespace, path, b"", self._clock())
-        copies = self._store.copies
-        name, place = (scanned.snapshot, None) if scanned.snapshot else (copies.new_name(), path)
-        copy = copies.add(origin, scanned.manifest, version.record().meta, self._folder, name, place)
+        if (new_copy := self._new_copy(origin, scanned, version.record())) is None:
+            return None
+        [copy] = self._copies.add_all([new_copy])
         for source in version.sources:
-            linked = copies.get(source.copy)
+            linked = self._copies.get(source.copy)
             is_snapshot = (
                 linked is not None and linked.place is None and linked.name.endswith(databases.SNAPSHOT)
             )
             if (linked is None or is_snapshot) and origin.lies_in(source.author_area):
-                self._store.entries.link(source, copy)
+                self._entries.link(source, copy)
         return copy
 
-    def _supersede(self, path: Path, old: Indexed | None) -> None:
+    def _note_unsendable(self, path: Path, error: Invalid) -> None:
+        self.problems[path] = f"cannot be sent: {error}"
+
+    def _note_found(self, path: Path) -> None:
         self.found_changes = True
         self.rules_changed |= is_rule_file(path[-1])
-        self._store.entries.dirty_paths.add(self._folder.namespace, path)
+
+    def _supersede(self, path: Path, old: Indexed | None) -> None:
+        self._note_found(path)
+        self._entries.dirty_paths.add(self._folder.namespace, path)
         if old and old.copy:
-            self._store.copies.forget(old.copy)
+            self._copies.forget(old.copy)
+
+
+def _row(path: Path, scanned: ScannedFile, record: Record, copy: int | None) -> Indexed:
+    """Returns the row of a file that is in step. A snapshot is not the file itself, so it is not named."""
+    return Indexed(path, scanned.stat, record, None if scanned.snapshot else copy, scanned.sure)
 
 
 def _with_unchanged_modes(scanned: ScannedFile, old: Indexed | None, base: Version | None) -> Version:

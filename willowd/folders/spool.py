@@ -39,7 +39,7 @@ def tidy(store: Store, folder: Folder | None, now: int) -> None:
     """Makes the index agree with a spool after a crash, and clears out what is of no more use."""
     spool = store.copies.spool(folder)
     os.makedirs(spool, mode=0o700, exist_ok=True)
-    present = set(map(os.fsdecode, os.listdir(spool)))
+    present = store.copies.backend(folder).list()
     spooled = store.copies.spooled_names(folder)
     for name in spooled.keys() - present:
         store.copies.forget(spooled[name])

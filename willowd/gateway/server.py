@@ -13,7 +13,7 @@ import trio
 
 from willowd.errors import FAILURES
 from willowd.gateway.site import Request, Response, Site, failure
-from willowd.net.limiter import machine_of
+from willowd.net.tcp import machine_of
 from willowd.tokens.base import MAX_TOKEN, Refused
 
 log = logging.getLogger("willowd")

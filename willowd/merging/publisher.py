@@ -150,12 +150,9 @@ class Publisher:
         )
 
     def sign_first(self, path: Path, new: Version) -> tuple[AuthorisedEntry, Record]:
-        """What `write` comes to at a path with no records. It is not stored yet."""
-        capability, key = self._need_capability(path), self._author.key
-        timestamp = max(_FIRST_TIMESTAMP, capability.area.start, self._author.clock())
-        meta = cbor.encode(replace(new.meta, label=self._author.label))
-        record = Record(((key.public, timestamp),), (), new.content, meta)
-        return self._entry(capability, path, timestamp, record, new.sealed), record
+        """Returns the entry that `write` would make at a path with no records, and does not store it."""
+        labelled = replace(new, meta=replace(new.meta, label=self._author.label))
+        return self._prepare(path, labelled, None)
 
     def withdraw(self, path: Path, instead: Version) -> Version:
         """Replaces this device's record as if it had never known of it."""
@@ -303,23 +300,45 @@ class Publisher:
         after: int = 0,
     ) -> Version:
         """`disown` leaves the pruned record unlisted, so that whoever has its content keeps it as a fork."""
-        capability = self._need_capability(path)
-        key, own = self._author.key, self._own_entry(path)
-        now = self._author.clock()
+        own = self._own_entry(path)
+        authorised, record = self._prepare(
+            path, version, own, count=count, disown=disown, before=before, after=after
+        )
+        stored = self._store.entries.insert(authorised)
+        assert stored is not None, "its timestamp is above the last one there"
+        if path and is_rule_file(path[-1]):
+            self._store.spaces.earlier_rules.signed_here.add(stored.id)
+        return replace(
+            version, vector=record.vector, timestamp=stored.timestamp, ids=(stored.id,), sources=(stored,)
+        )
+
+    def _prepare(
+        self,
+        path: Path,
+        version: Version,
+        own: StoredEntry | None,
+        *,
+        count: bool = True,
+        disown: bool = False,
+        before: int | None = None,
+        after: int = 0,
+    ) -> tuple[AuthorisedEntry, Record]:
+        """Dates and signs a version that will replace `own`, this device's present entry at the path."""
+        capability, now = self._need_capability(path), self._author.clock()
         earliest = max(_FIRST_TIMESTAMP, capability.area.start, own.timestamp + 1 if own else 0)
         if after and not capability.area.has_ended(after + 1):
             earliest = max(earliest, min(after + 1, MAX_NUMBER))
         timestamp = max(earliest, now if before is None else min(now, before - 1))
+        vector = version.vector
         if count:
-            counter = min(max(now, timestamp, dict(version.vector).get(key.public, -1) + 1), MAX_NUMBER)
-            version = replace(version, vector=join_vectors([version.vector, ((key.public, counter),)]))
-        earlier = (*own.record.earlier, *(() if disown else (own.timestamp,)))[-MAX_EARLIER:] if own else ()
-        entry = self._entry(capability, path, timestamp, version.record(earlier), version.sealed)
-        stored = self._store.entries.insert(entry)
-        assert stored is not None, "its timestamp is above the last one there"
-        if path and is_rule_file(path[-1]):
-            self._store.spaces.earlier_rules.signed_here.add(stored.id)
-        return replace(version, timestamp=timestamp, ids=(stored.id,), sources=(stored,))
+            counter = min(max(now, timestamp, dict(vector).get(self.device, -1) + 1), MAX_NUMBER)
+            counted = ((self.device, counter),)
+            vector = join_vectors([vector, counted]) if vector else counted
+        earlier: tuple[int, ...] = ()
+        if own:
+            earlier = own.record.earlier if disown else (*own.record.earlier, own.timestamp)
+        record = Record(vector, earlier[-MAX_EARLIER:], version.content, cbor.encode(version.meta))
+        return self._entry(capability, path, timestamp, record, version.sealed), record
 
     def _entry(
         self, capability: Capability, path: Path, timestamp: int, record: Record, sealed: Sealed | None
@@ -355,7 +374,7 @@ class Publisher:
         if space is None or space.keyring is None:
             return None
         return space.keyring.for_writing(
-            path, partial(self._store.access_store.access.is_live, now=self._author.clock())
+            path, partial(self._store.access_store.is_live, now=self._author.clock())
         )
 
     def _need_capability(self, path: Path) -> Capability:

@@ -23,6 +23,10 @@ class Stream(trio.abc.HalfCloseableStream):
         """Waits until some of the data can be sent, and returns how many bytes were."""
 
     @abstractmethod
+    async def receive_some(self, max_bytes: int | None = None) -> bytes:
+        """Waits for some bytes and returns them, or returns none at the end of the stream."""
+
+    @abstractmethod
     async def peek(self) -> bytes:
         """Returns the next byte without taking it, or no bytes at the end of the stream."""
 

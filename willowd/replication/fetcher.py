@@ -11,10 +11,9 @@ from capabilities.timestamps import SECOND, Clock
 from protocol.limits import MAX_REQUESTS
 from protocol.messages import Chunk, Fetch, Missing
 from protocol.transfer import Window
-from store.blobs.download import Download, Step
 from store.model.content import MAX_CHUNK
 from store.model.stored_entry import EntryRef, StoredEntry
-from store.peer.entry_intake import EntryIntake
+from store.peer.entry_intake import Download, EntryIntake, Step
 from store.peer.view import View
 from willowd.replication.holder_checks import Check, HolderChecks
 

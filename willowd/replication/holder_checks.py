@@ -6,8 +6,7 @@ from msgspec import Struct
 
 from protocol.messages import Chunk, Missing
 from protocol.transfer import T, Window
-from store.index.handovers import CHECK_MARK
-from store.model.content import REF
+from store.model.content import CHECK_MARK, REF
 from store.model.stored_entry import StoredEntry
 from store.peer.entry_intake import EntryIntake
 from store.peer.view import View

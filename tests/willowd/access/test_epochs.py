@@ -23,7 +23,7 @@ def world(sealed_world):
 
 def readable(node, mirror):
     """What a device's keys open, when a mirror hands over all that it holds: news, records and chunks."""
-    node.store.learn(list(mirror.store.access_store.known.key_notices.values()))
+    node.store.news.learn(list(mirror.store.access_store.known.key_notices.values()))
     keyring = Keyring(
         node.key, node.space.grants, node.store.access_store.known.key_news(node.space.namespace), None
     )
@@ -101,9 +101,9 @@ def test_a_mirror_that_hides_a_revocation_from_a_granter_gets_the_revoked_device
     alice.revoke(eve)
     alice.write("after", "after")
     visit(mirror, alice)
-    bob.store.learn(list(mirror.store.access_store.known.key_notices.values()))
+    bob.store.news.learn(list(mirror.store.access_store.known.key_notices.values()))
     bob.work()
-    mirror.store.learn(list(bob.store.access_store.known.key_notices.values()))
+    mirror.store.news.learn(list(bob.store.access_store.known.key_notices.values()))
     assert (readable(eve, mirror), readable(bob, mirror)) == (set(), {"after"})
 
 
@@ -116,7 +116,7 @@ def test_a_revoked_granter_cannot_choose_the_key_that_a_writer_uses(world):
     news, [old] = alice.space.keyring.news, eve.space.keyring.holdings
     false = replace(old, epoch_keys={news.newest: old.epoch_keys[FIRST_EPOCH]})
     note = false.note_for(eve.key, bob.space.grants[0].read, bob.key.public, [], news.newest)
-    bob.store.learn([note, *alice.store.access_store.known.key_notices.values()])
+    bob.store.news.learn([note, *alice.store.access_store.known.key_notices.values()])
     bob.write("after", "after")
     bob.scan()
     assert (
@@ -153,7 +153,7 @@ def test_a_mirror_cannot_force_epochs(world):
     mirror = world.mirror(bob)
     mirror.revoke(world.mirror(mirror, "second"))
     visit(mirror, bob, alice)
-    assert (len(alice.store.access_store.access.revocations.by_id), alice.space.keyring.news.epochs) == (
+    assert (len(alice.store.access_store.revocations.by_id), alice.space.keyring.news.epochs) == (
         1,
         {},
     )
@@ -211,11 +211,11 @@ def test_the_owner_needs_no_word_from_an_absent_granter_of_an_expiry_or_a_remova
     remove(alice, "team", fred)
     alice.write("after", "after")
     visit(mirror, alice)
-    bob.store.learn(
+    bob.store.news.learn(
         list(mirror.store.access_store.known.key_notices.values())
     )  # and not the group's new version
     bob.work()
-    mirror.store.learn(list(bob.store.access_store.known.key_notices.values()))
+    mirror.store.news.learn(list(bob.store.access_store.known.key_notices.values()))
     assert [readable(node, mirror) for node in (eve, fred, bob)] == [set(), set(), {"after"}]
 
 

@@ -165,7 +165,7 @@ def test_revoking_a_group_ends_its_reading_and_writing_even_from_further_up(worl
     meet(member, middle)
     [seat] = member.store.access_store.writes(member.space.grants)
     owner.revoke(group)
-    assert owner.store.access_store.access.revocations.kills(seat)
+    assert owner.store.access_store.is_revoked(seat)
     assert not is_served(member, owner)
     meet(owner, middle)
     member.join(middle.grant("notes", group, write=True))
@@ -209,7 +209,7 @@ def test_the_same_change_by_two_signers_is_a_fork_on_every_device(world):
     hand_over(one, "g", other)
     hand_over(other, "g", one)
     assert groups.show(one.device, "g") == groups.show(other.device, "g")
-    assert len(list(one.store.access_store.access.groups)) == 6
+    assert len(list(one.store.access_store.groups)) == 6
 
 
 def test_a_group_that_is_full_can_still_remove(world, monkeypatch):
@@ -258,7 +258,7 @@ def test_a_team_is_a_group_of_groups(world):
     meet(lead, owner)
     assert [is_served(node, owner) for node in (ann, laptop, ben)] == [False, False, True]
     assert groups.show(ben.device, "team").id == team
-    assert "private" not in {version.body.name for version in owner.store.access_store.access.groups}
+    assert "private" not in {version.body.name for version in owner.store.access_store.groups}
 
 
 def test_a_group_that_no_grant_leads_to_is_neither_sent_nor_kept(world):
@@ -266,9 +266,9 @@ def test_a_group_that_no_grant_leads_to_is_neither_sent_nor_kept(world):
     create(alice, "private")
     create(bob, "junk")
     rogue = Rogue(alice).enter(bob.key, bob.space.grants[0])
-    rogue.say(News(tuple(version.signed for version in bob.store.access_store.access.groups)))
+    rogue.say(News(tuple(version.signed for version in bob.store.access_store.groups)))
     assert b"private" not in rogue.plaintext
-    assert len(list(alice.store.access_store.access.groups)) == 1
+    assert len(list(alice.store.access_store.groups)) == 1
 
 
 @pytest.fixture
@@ -443,6 +443,6 @@ def test_a_bad_group_file_or_a_taken_name_changes_nothing(world):
     ]:
         with pytest.raises(UserError, match=reason):
             take(other, bad)
-    assert len(list(other.store.access_store.access.groups)) == 1
+    assert len(list(other.store.access_store.groups)) == 1
     take(other, text, "other-ann")
     assert [groups.show(other.device, name).id for name in ("ann", "other-ann")] == [mine, theirs]

@@ -173,7 +173,7 @@ def test_news_is_not_taken_from_a_stranger_nor_a_denial_about_another_grant(worl
         rogue.offer(grant_of(bob))
         rogue.say(message)
         assert isinstance(rogue.ending, PeerError)
-    assert not carol.store.access_store.access.revocations.by_id
+    assert not carol.store.access_store.revocations.by_id
 
 
 def test_news_goes_only_to_peers_whose_area_it_touches(world):
@@ -434,7 +434,7 @@ def test_a_granter_that_has_lost_its_index_makes_no_expiry_final_before_it_has_c
     world.now += 2 * DAY
     settle_all(alice, carol)
     assert alice.files() == carol.files() == {"recipes/soup": "leeks"}
-    assert carol.store.access_store.access.revocations.kills(grant_of(bob).write)
+    assert carol.store.access_store.is_revoked(grant_of(bob).write)
 
 
 def test_a_longer_grant_carries_on_the_work_of_one_that_expires(world):

@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 
 from tests import model
+from willowd.engine.merge_planner import MergePlanner
+from willowd.folders.indexer import Indexer
 
 # This prints the fingerprints of a plain and a sealed run, with the wall clock moved by some hours.
 REPLAY = """
@@ -41,3 +43,15 @@ def test_a_seed_gives_the_same_records_files_and_log_in_another_process_at_anoth
     first = replay(1)
     assert first.count("records") == 2
     assert replay(2) == first
+
+
+@pytest.mark.parametrize("seed", [20, 21])
+def test_handling_new_files_in_batches_changes_neither_the_folders_nor_the_index(tmp_path, monkeypatch, seed):
+    def run(name):
+        return model.run(tmp_path / name, seed, steps=80, sealed=seed % 2 == 1).fingerprint
+
+    batched, batches = run("batched"), []
+    monkeypatch.setattr(Indexer, "_without_past", lambda _, batch: batches.append(batch) or set())
+    monkeypatch.setattr(MergePlanner, "_plan_new_files", lambda *_: set())
+    assert run("one by one") == batched
+    assert batches

@@ -102,13 +102,13 @@ def test_a_large_file_is_read_outside_the_scan_and_only_once(world, read, monkey
     alice.write_all({"new/large": noise(2000), "ignored": noise(2000), "small": "edit"})
     [folder], paths, large = alice.space.folders, {(b"new",), (b"ignored",), (b"small",)}, (b"new", b"large")
     read.clear()
-    assert alice.device.engine.scan_quickly(folder, paths) == {large}
+    assert alice.device.engine.scan(folder, paths, quick=True).left_unread == {large}
     assert alice.entries_at("small") and not alice.entries_at("new/large")
     os.utime(alice.folder / "new/large", ns=(0, to_unix_ns(world.now)))
     assert not alice.device.engine.read_large(folder, large)  # it may still be growing
     world.now += 3 * SECOND
     assert alice.device.engine.read_large(folder, large)
-    assert alice.device.engine.scan_quickly(folder, paths) == set()
+    assert alice.device.engine.scan(folder, paths, quick=True).left_unread == set()
     assert alice.entries_at("new/large") and read == [b"small", b"large"]
 
 

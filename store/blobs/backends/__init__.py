@@ -1,0 +1,1 @@
+"""The places where spooled content can be kept."""

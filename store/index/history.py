@@ -1,0 +1,42 @@
+"""The rows of the history. `store.blobs.history` decides what is kept, and reads the content."""
+
+from collections.abc import Iterable
+
+from capabilities import cbor
+from capabilities.paths import Path, path_key
+from store.database import Database
+from store.model.records import Record
+
+
+class HistoryRows:
+    """Makes all changes to the table `history`. Any thread may call it."""
+
+    def __init__(self, database: Database) -> None:
+        self._db = database
+
+    def add(
+        self,
+        namespace: bytes,
+        path: Path,
+        record: Record,
+        copy: int | None,
+        now: int,
+        deleted: bool,
+        disk: int | None,
+    ) -> None:
+        row = (namespace, path_key(path), cbor.encode(record), record.content.size, copy, now, deleted, disk)
+        self._db.run("INSERT INTO history VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", *row)
+
+    def unlink_copy(self, version: int, disk: int) -> None:
+        """Notes that a version is no longer kept whole, and now takes this much room of its own."""
+        self._db.run("UPDATE history SET copy = NULL, disk = ? WHERE id = ?", disk, version)
+
+    def note_measured(self, sizes: Iterable[tuple[int, int]]) -> None:
+        """Stores the room that versions take. Each pair is a size and a version."""
+        self._db.run_many("UPDATE history SET disk = ? WHERE id = ? AND disk IS NULL", sizes)
+
+    def remove(self, version: int) -> None:
+        self._db.run("DELETE FROM history WHERE id = ?", version)
+
+    def remove_by_copy(self, copy: int) -> None:
+        self._db.run("DELETE FROM history WHERE copy = ?", copy)
