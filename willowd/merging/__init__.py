@@ -1,1 +1,1 @@
-"""From records to what a path shows, and from an edit to a record. No files, no network."""
+"""Merges records into what a path shows, and turns edits into records. It uses no folder and no network."""

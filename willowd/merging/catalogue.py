@@ -1,4 +1,4 @@
-"""What a space shows: its stored records, merged."""
+"""The files that a space shows, found by merging its stored records."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -11,24 +11,36 @@ from store.peer.view import View
 from willowd.merging.conflict_names import conflict_path, original_of, start_of_copies
 from willowd.merging.versions import Outcome, Version, heads, merge
 
-# A conflict copy can itself lose to a record under its name. Following that further has no use.
+# A conflict copy can itself lose a conflict. Copies of copies are followed only to this depth.
 _MAX_NESTING = 2
 
 
 class Catalogue:
+    """Looks up what the paths of one space show.
+
+    It caches nothing and takes no lock. Use a transaction where several answers must agree.
+    """
+
     def __init__(self, entries: Entries | View, namespace: bytes) -> None:
         self._entries = entries
         self._namespace = namespace
 
     def at(self, path: Path, nesting: int = _MAX_NESTING) -> Outcome:
+        """Merges the records at a path with the losers of conflicts whose copies belong at that path."""
         versions = self._recorded(path)
-        for original in self.originals(path) if nesting else ():
-            losers = self.at(original, nesting - 1).losers
-            versions += [v.as_conflict_copy() for v in losers if conflict_path(original, v) == path]
-        return merge(versions, lambda: self._has_children(path), lambda vs: self._copied_aside(path, vs))
+        if nesting:
+            for original in self.originals(path):
+                losers = self.at(original, nesting - 1).losers
+                versions += [v.as_conflict_copy() for v in losers if conflict_path(original, v) == path]
+        return merge(
+            versions, lambda: self._has_children(path), lambda current: self._copied_aside(path, current)
+        )
 
     def below(self, prefix: Path) -> Iterator[tuple[Path, Outcome]]:
-        """Every path at or below `prefix` that shows something."""
+        """Yields the paths at or below `prefix` that show something, conflict copies included.
+
+        A directory below `prefix` that has no record of its own is left out.
+        """
         recorded = set(self._entries.live_paths(self._namespace, *key_range(prefix)))
         paths = sorted({*recorded, prefix} - {()}, reverse=True)
         while paths:
@@ -40,18 +52,22 @@ class Catalogue:
                 paths += {conflict_path(path, loser) for loser in outcome.losers} - recorded
 
     def children(self, parent: Path) -> Iterator[tuple[Path, Version]]:
-        """What a directory shows, without looking into its directories."""
-        names, lower, upper = set(), key_range(record_path(parent))[1], key_range(parent)[1]
-        while below := next(self._entries.live_paths(self._namespace, lower, upper), None):
-            names.add(child := below[: len(parent) + 1])
-            lower = key_range(child)[1]
-        outcomes = {path: self.at(path) for path in names}
-        aside = {conflict_path(path, loser) for path, outcome in outcomes.items() for loser in outcome.losers}
-        outcomes |= {path: self.at(path) for path in aside}
+        """Returns the path and the winning version of each direct child of a directory."""
+        children = set()
+        lower, upper = _keys_below(parent)
+        while descendant := next(self._entries.live_paths(self._namespace, lower, upper), None):
+            child = descendant[: len(parent) + 1]
+            children.add(child)
+            lower = key_range(child)[1]  # This skips everything below the child.
+        outcomes = {path: self.at(path) for path in children}
+        copies = {
+            conflict_path(path, loser) for path, outcome in outcomes.items() for loser in outcome.losers
+        }
+        outcomes |= {path: self.at(path) for path in copies}
         return ((path, outcome.winner) for path, outcome in outcomes.items() if outcome.winner)
 
     def originals(self, path: Path) -> list[Path]:
-        """The paths that this one may be a conflict copy of."""
+        """Returns the paths that `path` may be a conflict copy of, judging by its name."""
         found = original_of(path[-1])
         if found is None:
             return []
@@ -64,20 +80,26 @@ class Catalogue:
     def _recorded(self, path: Path) -> list[Version]:
         versions = []
         for entry in self._entries.at(self._namespace, path):
-            with suppress(Malformed):  # a record that cannot be understood must replace nothing
+            with suppress(Malformed):  # A record that cannot be understood must replace nothing.
                 versions.append(Version.of_entry(entry))
         return versions
 
     def _has_children(self, path: Path) -> bool:
-        lower, upper = key_range(record_path(path))[1], key_range(path)[1]
+        lower, upper = _keys_below(path)
         for child in self._entries.live_paths(self._namespace, lower, upper):
-            standing = heads(self._recorded(child))
-            if {version.ids[0] for version in standing} - self._copied_aside(child, standing):
+            current = heads(self._recorded(child))
+            if {version.ids[0] for version in current} - self._copied_aside(child, current):
                 return True
         return False
 
     def _copied_aside(self, path: Path, versions: Sequence[Version]) -> set[bytes]:
+        """Returns the ids that the records at these versions' conflict copies name in their vectors."""
         if not versions or not self._entries.has_names(self._namespace, path[:-1], start_of_copies(path[-1])):
             return set()
         copies = (copy for version in versions for copy in self._recorded(conflict_path(path, version)))
         return {entry_id for copy in copies for entry_id, _ in copy.vector}
+
+
+def _keys_below(path: Path) -> tuple[bytes, bytes]:
+    """Returns the range of keys below a path, without the path's own records."""
+    return key_range(record_path(path))[1], key_range(path)[1]

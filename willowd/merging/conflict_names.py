@@ -1,4 +1,4 @@
-"""The names of conflict copies. Each follows from the losing entry alone."""
+"""The names of conflict copies. Each depends only on the losing entry, so all devices agree on it."""
 
 import os
 import re
@@ -13,7 +13,7 @@ from willowd.merging.versions import Version
 # With the longest mark and extension, a name stays under the usual 255 bytes.
 _MAX_STEM = 150
 _MAX_EXTENSION = 16
-_MAX_CHARACTER = 4
+_MAX_CHARACTER = 4  # A character takes at most this many bytes in UTF-8.
 # A name of one letter has 16 substitutes, and this many tries reach nearly all of them.
 _SHORT_NAME_TRIES = 64
 
@@ -21,6 +21,7 @@ _PATTERN = re.compile(rb"(.*) \(conflict [0-9-]{10} [A-Za-z0-9 -]+\)(\.[^.]*)?",
 
 
 def conflict_path(path: Path, loser: Version) -> Path:
+    """Returns the path at which a version that lost a conflict at `path` is shown."""
     stem, extension = _split(path[-1])
     # The id tells apart two conflicts that one device loses on one day.
     words = (f"{date_of(loser.timestamp):%Y-%m-%d}", loser.meta.label, loser.ids[0][:3].hex())
@@ -28,12 +29,15 @@ def conflict_path(path: Path, loser: Version) -> Path:
 
 
 def start_of_copies(name: bytes) -> bytes:
-    """How the name of every conflict copy of `name` begins."""
+    """Returns the bytes with which the name of every conflict copy of `name` begins."""
     return _split(name)[0] + CONFLICT_MARK
 
 
 def original_of(name: bytes) -> tuple[bytes, bool] | None:
-    """The name that this would be a conflict copy of, and whether that is only its beginning."""
+    """Returns the name that `name` would be a conflict copy of, or None if it is no such name.
+
+    The second value is True if the original may have been shortened, so that only its beginning is known.
+    """
     match = _PATTERN.fullmatch(name) if CONFLICT_MARK in name else None
     if match is None:
         return None
@@ -43,7 +47,7 @@ def original_of(name: bytes) -> tuple[bytes, bool] | None:
 
 
 def short_names(name: bytes, copy: bytes) -> Iterator[bytes]:
-    """Gives names for a conflict copy of `name` whose usual name, `copy`, makes its path too long.
+    """Yields names for a conflict copy of `name` whose usual name, `copy`, makes its path too long.
 
     Every second one is no longer than `name`, and so fits wherever that does.
     """
@@ -52,14 +56,16 @@ def short_names(name: bytes, copy: bytes) -> Iterator[bytes]:
         mark = b"_" + digest(copy + bytes([attempt]))[:3].hex().encode()
         yield stem + mark + extension
         start = stem[: -len(mark)].decode(errors="ignore").encode()
-        yield (start + mark if start else mark[1 : 1 + len(stem)]) + extension
+        short_stem = start + mark if start else mark[1 : 1 + len(stem)]
+        yield short_stem + extension
 
 
 def _split(name: bytes) -> tuple[bytes, bytes]:
+    """Returns a name's stem, cut to at most `_MAX_STEM` bytes, and its extension."""
     stem, extension = os.path.splitext(name)
     if len(extension) > _MAX_EXTENSION:
         stem, extension = name, b""
     end = _MAX_STEM
     while end > _MAX_STEM - _MAX_CHARACTER + 1 and len(stem) > end and stem[end] & 0xC0 == 0x80:
-        end -= 1  # not inside a UTF-8 character
+        end -= 1  # The cut must not fall inside a UTF-8 character.
     return stem[:end], extension

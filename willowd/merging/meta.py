@@ -1,4 +1,4 @@
-"""The part of a record that the store does not look into."""
+"""A record's metadata, such as kind, time and mode, which the store keeps as opaque bytes."""
 
 from enum import IntEnum
 from typing import Annotated
@@ -14,9 +14,9 @@ MAX_LABEL = 20
 # A record remembers this many versions before it, by this many bytes of their identities.
 MAX_PAST = 16
 PAST_SIZE = 8
-# Directories and deletions have no time, so their `seconds` hold this bit and its privacy.
+# Directories and deletions have no time, so their `seconds` field carries this flag and their privacy bits.
 _HAS_PRIVACY = 0o100
-# This many bytes stay decoded, which is enough for some thousands of usual records.
+# This many bytes of metadata are cached in decoded form, which is enough for thousands of usual records.
 _CACHE_BYTES = 2 * 1024 * 1024
 
 
@@ -31,16 +31,18 @@ _TIMELESS = (Kind.DIRECTORY, Kind.DELETED)
 
 
 class Meta(cbor.Shape, frozen=True):
+    """The metadata of one version. The order of the fields is part of the stored and the wire format."""
+
     kind: Kind
     executable: bool = False
-    # The modification time, since 1970. In two parts, because nanoseconds alone can overflow 64 bits.
+    # The modification time counts from 1970. It is split, because nanoseconds alone can overflow 64 bits.
     seconds: Annotated[int, msgspec.Meta(ge=-(2**40), le=2**40)] = 0
     nanoseconds: Annotated[int, msgspec.Meta(ge=0, lt=10**9)] = 0
-    # A link's target; for a deletion, the identity of what it deleted; for a file, its `privacy`.
+    # This holds a link's target, the identity of what a deletion deleted, or a file's `privacy`.
     detail: Annotated[bytes, msgspec.Meta(max_length=4096)] = b""
-    # The author's host name, for the names of conflict copies.
+    # This is the author's host name, which appears in the names of conflict copies.
     label: Annotated[str, msgspec.Meta(pattern=rf"\A[A-Za-z0-9-]{{0,{MAX_LABEL}}}\Z")] = ""
-    # So that a device that joins with an old copy of the file knows it for that.
+    # This holds the shortened identities of earlier versions, by which an old copy of the file is recognised.
     past: Annotated[bytes, msgspec.Meta(max_length=MAX_PAST * PAST_SIZE)] = b""
 
     @property
@@ -49,10 +51,10 @@ class Meta(cbor.Shape, frozen=True):
 
     @property
     def privacy(self) -> int | None:
-        """The mode bits of the classes that may not read it: 0o070, 0o007, both or none.
+        """Returns the mode bits of the classes that may not read the file: 0o070, 0o007, both or none.
 
-        A deletion has the privacy of what it deleted. It is None if the record does not say.
-        The first release passes over the fields that carry it.
+        Returns None if the record does not say. A deletion has the privacy of what it deleted.
+        The first release ignores the fields that carry these bits.
         """
         if self.kind is Kind.FILE and len(self.detail) == 1:
             return self.detail[0] & 0o077
@@ -61,6 +63,7 @@ class Meta(cbor.Shape, frozen=True):
         return None
 
     def with_privacy(self, privacy: int | None) -> "Meta":
+        """Returns metadata with these privacy bits. It is unchanged for a link, or if `privacy` is None."""
         if privacy is not None and self.kind is Kind.FILE:
             return msgspec.structs.replace(self, detail=bytes([privacy]))
         if privacy is not None and self.kind in _TIMELESS:
@@ -73,6 +76,7 @@ _decoded: SizedCache[bytes, Meta] = SizedCache(_decode, len, _CACHE_BYTES)
 
 
 def decode_meta(data: bytes, content: Content) -> Meta:
+    """Decodes a record's metadata. Raises `Malformed` if it is invalid or does not suit the content."""
     meta = _decoded[data]
     if meta.kind is not Kind.FILE and content != EMPTY:
         raise Malformed("only a file has content")

@@ -1,4 +1,4 @@
-"""Merging: what a path shows, as a pure function of the records there."""
+"""Pure functions that merge the records at a path into what the path shows."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
@@ -15,6 +15,8 @@ from willowd.merging.meta import PAST_SIZE, Kind, Meta, decode_meta
 
 
 class Version(Struct, frozen=True, dict=True):
+    """One version of a file, directory or link, or a deletion, with the entries that record it."""
+
     meta: Meta
     content: Content = EMPTY
     vector: Vector = ()
@@ -22,7 +24,7 @@ class Version(Struct, frozen=True, dict=True):
     # Concurrent records of the same content merge into one version. The newest comes first.
     ids: tuple[bytes, ...] = ()
     sources: tuple[StoredEntry, ...] = ()
-    sealed: Sealed | None = None  # of a file that has just been read
+    sealed: Sealed | None = None  # This is set only for a file that has just been read and sealed.
 
     @classmethod
     def of_record(cls, record: Record) -> "Version":
@@ -47,26 +49,31 @@ class Version(Struct, frozen=True, dict=True):
 
     @cached_property
     def identity(self) -> bytes:
-        """Equal for versions that differ at most in time and mode."""
+        """Returns a hash of the kind and the content, which ignores the time and the mode."""
         return digest(bytes([self.kind]) + (self.content.id if self.kind is Kind.FILE else self.meta.detail))
 
     @property
     def copy(self) -> int | None:
+        """Returns the id of a local copy of the content, or None if no source entry has one."""
         return next((entry.copy for entry in self.sources if entry.copy), None)
 
     @property
     def is_here(self) -> bool:
+        """Returns True if the content is on this device, or there is none to fetch."""
         return self.content.size == 0 or self.copy is not None
 
     def succeeds(self, other: "Version") -> bool:
-        """Whether this is known to have come after content like the other's. It remembers only so far."""
+        """Returns True if `other` has the identity of one of the last `MAX_PAST` versions before this one."""
         past = self.meta.past
         return any(
             other.identity.startswith(past[at : at + PAST_SIZE]) for at in range(0, len(past), PAST_SIZE)
         )
 
     def as_conflict_copy(self) -> "Version":
-        """Its vector counts entries in place of devices, so every device derives the same one."""
+        """Returns this version as it appears at the path of its conflict copy.
+
+        The new vector counts entries in place of devices, so every device derives the same one.
+        """
         vector = tuple((entry_id, 1) for entry_id in sorted(self.ids))
         return replace(self, vector=vector, ids=(digest(b"conflict" + self.ids[0]),))
 
@@ -76,7 +83,10 @@ NOTHING = Version(Meta(Kind.DELETED))
 
 
 class Outcome(Struct, frozen=True):
-    """The winner keeps the name; each loser is shown as a conflict copy; the rest is history."""
+    """The result of a merge at one path.
+
+    The winner keeps the name, each loser is shown as a conflict copy, and the other versions are history.
+    """
 
     versions: Sequence[Version]
     winner: Version | None = None
@@ -88,7 +98,7 @@ class Outcome(Struct, frozen=True):
 
 
 def heads(versions: Sequence[Version]) -> list[Version]:
-    """The versions that nobody has replaced or deleted, newest first."""
+    """Returns the versions that nobody has replaced or deleted, newest first."""
     undominated = [v for v in versions if not any(dominates(other.vector, v.vector) for other in versions)]
     deleted = {v.meta.detail for v in undominated if v.kind is Kind.DELETED}
     alive = [v for v in undominated if v.kind is not Kind.DELETED and not (deleted and v.identity in deleted)]
@@ -100,22 +110,29 @@ def merge(
     has_children: Callable[[], bool],
     copied_aside: Callable[[Sequence[Version]], set[bytes]],
 ) -> Outcome:
-    """`copied_aside` gives the ids among these heads whose conflict copies have records of their own."""
-    standing = heads(versions)
-    gone = copied_aside(standing)
-    standing = _merge_equal([v for v in standing if v.ids[0] not in gone])
-    occupied = all(v.kind is not Kind.DIRECTORY for v in standing) and has_children()
-    # A directory keeps the name: its children could not follow it to another.
-    directory = next(
-        (v for v in standing if v.kind is Kind.DIRECTORY), IMPLIED_DIRECTORY if occupied else None
-    )
-    winner = directory or next(iter(standing), None)
-    losers = [_with_known_privacy(v, versions) for v in standing if v is not winner]
-    return Outcome(versions, winner and _with_known_privacy(winner, versions), losers)
+    """Decides which version keeps a path's name, and which become conflict copies.
+
+    `has_children` tells whether anything exists below the path. `copied_aside` takes the heads, and returns
+    the ids of those whose conflict copies have records of their own.
+    """
+    current = heads(versions)
+    moved = copied_aside(current)
+    current = _merge_equal([v for v in current if v.ids[0] not in moved])
+    # A directory keeps the name, because its children could not follow it to another.
+    if directories := [v for v in current if v.kind is Kind.DIRECTORY]:
+        winner = directories[0]
+    elif has_children():
+        winner = IMPLIED_DIRECTORY
+    elif current:
+        winner = current[0]
+    else:
+        return Outcome(versions, None, [])
+    losers = [_with_known_privacy(v, versions) for v in current if v is not winner]
+    return Outcome(versions, _with_known_privacy(winner, versions), losers)
 
 
 def _with_known_privacy(version: Version, versions: Sequence[Version]) -> Version:
-    """Gives a version that records no privacy that of the newest one which does.
+    """Returns the version, with the privacy of the newest version that records one if it has none itself.
 
     An edit by the first release records none, and nor does a directory that only its children imply.
     """
@@ -129,9 +146,11 @@ def _with_known_privacy(version: Version, versions: Sequence[Version]) -> Versio
 
 
 def _merge_equal(newest_first: Iterable[Version]) -> list[Version]:
+    """Combines versions of the same identity into one, which has the metadata of the newest."""
     merged: dict[bytes, Version] = {}
     for version in newest_first:
-        if (newer := merged.setdefault(version.identity, version)) is not version:
+        newer = merged.setdefault(version.identity, version)
+        if newer is not version:
             merged[version.identity] = replace(
                 newer,
                 vector=join_vectors((newer.vector, version.vector)),
