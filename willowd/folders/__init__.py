@@ -1,1 +1,1 @@
-"""Keeping bound folders and the store in step."""
+"""Reads and writes the user's folders, to keep them in step with the store."""

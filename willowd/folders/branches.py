@@ -1,4 +1,4 @@
-"""Keeping commits reachable when two devices have changed one git repository while apart.
+"""Keeps commits reachable when two devices have changed one git repository while apart.
 
 The conflict copy of a ref is a branch by itself. But a commit may be named only in `packed-refs`, in a
 detached `HEAD` or in a reflog, and git does not read conflict copies of those.
@@ -21,28 +21,28 @@ from willowd.merging.publisher import Publisher
 _ID = rb"[0-9a-f]{40}(?:[0-9a-f]{24})?"
 _PACKED_REF = re.compile(rb"^(%s) (refs/\S+)$" % _ID, re.MULTILINE)
 _LOGGED_CHANGE = re.compile(rb"^%s (%s) " % (_ID, _ID), re.MULTILINE)
-# This is room for half a million refs, or changes of one.
+# A file of this size has room for about half a million refs or reflog lines.
 _MAX_FILE = 64 * 1024 * 1024
 _BLOCK = 1024 * 1024
-# A peer wrote these names. One of this form is safe as a path and valid for git; any other is replaced.
+# Ref names come from peers. One of this form is safe as a path and valid for git; any other is replaced.
 _PLAIN_NAME = re.compile(rb"refs/(heads|tags)(/\w(\.(?!lock\b)\w|[\w+-]){0,99}){1,8}")
 _DETACHED, _STASH = b"detached", b"stash"
 
+# A ref is a pair of its name and the id of its commit.
 _Ref = tuple[bytes, bytes]
-"""A ref's name and the id of its commit."""
 
 
 def keep_reachable(store: Store, tree: Tree, publisher: Publisher, placed: Iterable[Path]) -> list[Path]:
-    """Adds a ref for each commit that the conflicts among these paths leave without one, and returns them.
+    """Adds a ref for each commit that conflicts among `placed` leave without one. Returns the refs' paths.
 
-    Only a device that took part in a conflict does so, or one that joins later would revive old branches.
+    Only a device that took part in a conflict does so, since one that joins later would revive old branches.
     """
     contested: dict[Path, set[_Ref]] = {}
     for copy in sorted(placed):
         for original in publisher.catalogue.originals(copy):
             repository = repository_of(tree.folder, copy)
-            authors = (entry for v in publisher.catalogue.at(original).shown for entry in v.sources)
-            if repository is not None and any(map(publisher.wrote, authors)):
+            entries = (entry for v in publisher.catalogue.at(original).shown for entry in v.sources)
+            if repository is not None and any(map(publisher.wrote, entries)):
                 with suppress(OSError):
                     found = _contested(tree, original[len(repository) :], original, copy)
                     contested.setdefault(repository, set()).update(found)
@@ -60,11 +60,12 @@ def keep_reachable(store: Store, tree: Tree, publisher: Publisher, placed: Itera
 
 
 def _contested(tree: Tree, inside: Path, original: Path, copy: Path) -> set[_Ref]:
-    """Returns the refs on which the two versions of a file differ."""
+    """Returns the refs on which two versions of a file differ. `inside` is its path in the repository."""
     if inside == (b"packed-refs",):
         one, other = (set(_PACKED_REF.findall(tree.read(path, _MAX_FILE))) for path in (original, copy))
         return {(name, commit) for commit, name in one ^ other if not name.startswith(b"refs/remotes/")}
-    if inside[-1] == b"HEAD" and inside[0] in (b"HEAD", b"worktrees") and b"logs" not in inside:
+    is_head = inside[-1] == b"HEAD" and inside[0] in (b"HEAD", b"worktrees") and b"logs" not in inside
+    if is_head:
         texts = (tree.read(path, _MAX_FILE).strip() for path in (original, copy))
         return {(_DETACHED, text) for text in texts if re.fullmatch(_ID, text)}
     if inside[:2] != (b"logs", b"refs"):
@@ -76,7 +77,10 @@ def _contested(tree: Tree, inside: Path, original: Path, copy: Path) -> set[_Ref
 
 
 def _path_for(name: bytes, commit: bytes, present: dict[bytes, bytes]) -> Path | None:
-    """Returns the ref to add, if any. Both devices of a conflict come to the same one."""
+    """Returns the path in the repository of the ref to add, or None if none is needed.
+
+    Both devices of a conflict choose the same path.
+    """
     is_taken = any(
         (other + b"/").startswith(name + b"/") or name.startswith(other + b"/") for other in present
     )
@@ -91,12 +95,14 @@ def _path_for(name: bytes, commit: bytes, present: dict[bytes, bytes]) -> Path |
 
 
 def _refs(tree: Tree, repository: Path) -> dict[bytes, bytes]:
-    """Returns each ref's id by its name. A loose ref counts in the place of a packed one."""
+    """Returns each ref's commit id by its name. A loose ref overrides a packed one."""
     packed = _PACKED_REF.findall(tree.read((*repository, b"packed-refs"), _MAX_FILE))
     refs = {ref: commit for commit, ref in packed}
     pending = [(*repository, b"refs")]
     while pending:
-        if (file_stat := tree.stat(path := pending.pop())) and file_stat.is_directory:
+        path = pending.pop()
+        file_stat = tree.stat(path)
+        if file_stat and file_stat.is_directory:
             pending += [(*path, name) for name in tree.children(path)]
         else:
             refs[b"/".join(path[len(repository) :])] = tree.read(path, _MAX_FILE).strip()
@@ -104,11 +110,12 @@ def _refs(tree: Tree, repository: Path) -> dict[bytes, bytes]:
 
 
 def _has_object(tree: Tree, repository: Path, commit: bytes) -> bool:
-    """Git fails on a ref to an object that it lacks. A pack's index lists its objects' ids as bytes."""
+    """Returns True if the repository has the commit. Git fails on a ref to an object that it lacks."""
     objects, wanted = (*repository, b"objects"), bytes.fromhex(commit.decode())
     if tree.stat((*objects, commit[:2], commit[2:])):
         return True
     packs = tree.children((*objects, b"pack")) if tree.stat((*objects, b"pack")) else []
+    # A pack's index lists the ids of its objects as raw bytes.
     indexes = [(*objects, b"pack", name) for name in packs if name.endswith(b".idx")]
     return any(
         wanted in block for index in indexes for block in _overlapping_blocks(tree, index, len(wanted))

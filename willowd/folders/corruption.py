@@ -1,8 +1,8 @@
-"""Files whose bytes have changed while their times have not.
+"""Handles files whose bytes have changed while their times have not.
 
-That is damage by the disk, or a write through a memory map, and nothing tells the two apart. So the bytes on
-disk keep the name, and the version before them becomes a conflict copy. Only a file that the disk refuses to
-read is replaced from a peer.
+The cause is damage by the disk or a write through a memory map, and nothing tells the two apart. So the bytes
+on disk keep the name, and the version before them becomes a conflict copy. Only a file that the disk refuses
+to read is replaced from a peer.
 """
 
 from msgspec.structs import replace
@@ -30,12 +30,15 @@ BOTH_KEPT = (
 
 
 def confirm(store: Store, suspect: Suspect, tree: Tree | None) -> Path | None:
-    """Reads a chunk that did not match again, and returns the path of a file that must now be scanned.
+    """Reads a chunk that failed its hash check again, and returns the path of a file to scan, if any.
 
-    Hold the engine's lock. `tree` is that of the copy's folder, if it has one.
+    Hold the engine's lock. `tree` is the tree of the copy's folder, or None if there is no such open folder.
     """
     copy = store.copies.get(suspect.copy)
-    if copy is None or (copy.folder and tree is None) or not store.chunks.is_damaged(copy, suspect):
+    if copy is None:
+        return None
+    is_folder_unavailable = bool(copy.folder) and tree is None
+    if is_folder_unavailable or not store.chunks.is_damaged(copy, suspect):
         return None
     if tree is None or copy.place is None:
         store.copies.forget(copy.id)
@@ -43,14 +46,14 @@ def confirm(store: Store, suspect: Suspect, tree: Tree | None) -> Path | None:
     old = store.files.get(tree.folder, copy.place)
     if old is None or old.state is not State.SYNCED or tree.stat(old.path) != old.stat:
         return None
-    # A save changes the stamp, unless it came within one tick of the last, or the file was open.
+    # A save changes the stat, unless it came within one clock tick of the last, or the file was open.
     if old.sure:
         mark(store, tree.folder, old)
     return copy.place
 
 
 def mark(store: Store, folder: Folder, old: Indexed) -> None:
-    """Notes that a file is not the version that its stamp stands for, which is then fetched again."""
+    """Marks a file as damaged and forgets its copy, so that the indexed version is fetched again."""
     with store.index.transaction():
         store.files.put(folder, replace(old, copy=None, state=State.DAMAGED))
         store.copies.forget(old.copy or 0)

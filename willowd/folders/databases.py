@@ -1,7 +1,7 @@
-"""SQLite databases, which are whole only together with the journal that lies beside them.
+"""Handles SQLite databases, which are consistent only together with the journal beside them.
 
-A journal never travels. A database travels alone when it has none, and otherwise as a snapshot that
-includes what the journal has committed.
+A journal is never synced. A database with no journal is sent as it is. One with a write-ahead log is sent as
+a snapshot that includes what the log has committed. One with a rollback journal waits.
 """
 
 import os
@@ -18,7 +18,7 @@ from willowd.folders.tree import DATABASE_PAGE, Changed, InUse, Tree
 WRITE_AHEAD_LOG, ROLLBACK_JOURNAL = b"-wal", b"-journal"
 # This ends the name of a snapshot in the spool.
 SNAPSHOT = ".snapshot"
-# How each side file begins when it is in effect. The third is the index of the write-ahead log.
+# A side file that is in effect begins with these bytes. The third is the index of the write-ahead log.
 _BEGINNINGS = {
     WRITE_AHEAD_LOG: (b"\x37\x7f\x06\x82", b"\x37\x7f\x06\x83"),
     ROLLBACK_JOURNAL: (b"\xd9\xd5\x05\xf9\x20\xa1\x63\xd7",),
@@ -31,13 +31,15 @@ _LOG_HEADER = 32
 
 
 def database_for(path: Path) -> Path | None:
-    """Returns the database that a file of this name would belong to."""
-    if not path[-1].endswith(_SUFFIXES) or not (name := path[-1].rpartition(b"-")[0]):
+    """Returns the database that a side file of this name would belong to, or None for any other name."""
+    if not path[-1].endswith(_SUFFIXES):
         return None
-    return (*path[:-1], name)
+    name = path[-1].rpartition(b"-")[0]
+    return (*path[:-1], name) if name else None
 
 
 def side_files(path: Path) -> list[Path]:
+    """Returns the paths of a database's write-ahead log, rollback journal and log index, in that order."""
     return [(*path[:-1], path[-1] + suffix) for suffix in _SUFFIXES]
 
 
@@ -46,7 +48,10 @@ def begins_like_side_file(path: Path, data: bytes) -> bool:
 
 
 def is_side_file(tree: Tree, path: Path) -> bool:
-    """Tells by the bytes on disk, so that a user's `travel-journal` is synced like any other file."""
+    """Returns True if the file is a database's journal or log index.
+
+    The bytes on disk decide, so that a user's `travel-journal` is synced like any other file.
+    """
     database = database_for(path)
     return database is not None and (
         _beginning(tree, database).startswith(_DATABASE_BEGINNING)
@@ -56,20 +61,25 @@ def is_side_file(tree: Tree, path: Path) -> bool:
 
 def journal_of(tree: Tree, path: Path, size: int) -> bytes | None:
     """Returns the suffix of the journal without which the file at `path` is not whole, if it has one."""
-    for suffix in (ROLLBACK_JOURNAL, WRITE_AHEAD_LOG) if size % DATABASE_PAGE == 0 else ():
+    if size % DATABASE_PAGE != 0:
+        return None
+    for suffix in (ROLLBACK_JOURNAL, WRITE_AHEAD_LOG):
         if _beginning(tree, (*path[:-1], path[-1] + suffix)).startswith(_BEGINNINGS[suffix]):
             return suffix
     return None
 
 
 def write_snapshot(tree: Tree, path: Path, name: str) -> bytes:
-    """Writes the database with its committed log into the spool, flushed, and returns the file.
+    """Writes the database with its committed log into the spool, flushes it, and returns the file's path.
 
-    SQLite only ever sees a private copy, so the program at work meets no lock of ours. A page that it moves
-    into the database meanwhile is in the log too, unless the log has started again.
+    SQLite opens only a private copy, so this takes no lock that could block the database's program. A page
+    that the program moves into the database meanwhile is in the log too, unless the log has started again.
+    Raises `Changed` in that case, and `InUse` if SQLite cannot read the copy.
     """
-    log, scratch = (*path[:-1], path[-1] + WRITE_AHEAD_LOG), _scratch(tree.folder)
-    copy, snapshot = os.path.join(scratch, b"database"), os.path.join(tree.folder.spool, name.encode())
+    log = (*path[:-1], path[-1] + WRITE_AHEAD_LOG)
+    scratch = _scratch(tree.folder)
+    copy = os.path.join(scratch, b"database")
+    snapshot = os.path.join(tree.folder.spool, name.encode())
     discard_unfinished(tree.folder)
     os.mkdir(scratch)
     try:
@@ -92,6 +102,7 @@ def write_snapshot(tree: Tree, path: Path, name: str) -> bytes:
 
 
 def discard_unfinished(folder: Folder) -> None:
+    """Deletes the working files of a snapshot, which a crash may have left behind."""
     shutil.rmtree(_scratch(folder), ignore_errors=True)
 
 

@@ -1,4 +1,4 @@
-"""Publishing the deletions that scans have found, unless there are suspiciously many."""
+"""Publishes the deletions that scans have found, or holds them if they look like an accident."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,7 +15,7 @@ from willowd.folders.tree import Tree
 from willowd.merging.publisher import Publisher
 from willowd.merging.versions import Version
 
-# More files than this, if also more than half of the folder's, are held for the user's word.
+# If more files than this vanish, and they outnumber those that remain, the user must confirm the deletions.
 MASS_DELETION = 100
 _BATCH = 500
 
@@ -31,30 +31,36 @@ class Deletions:
         self._now = now
 
     def release(self, *, guard: bool) -> None:
+        """Publishes the deletions of the missing files, or holds them for the user to confirm.
+
+        They are held if the folder may be a restored backup, or if `guard` is set and there are too many.
+        """
         store, folder = self._store, self._folder
-        missing, suspicion = store.files.in_state(folder, State.MISSING), store.markers.suspicion(folder)
+        missing = store.files.in_state(folder, State.MISSING)
+        suspicion = store.markers.suspicion(folder)
         is_mass_deletion = guard and self._is_mass_deletion(missing)
         holds_all = is_mass_deletion or rollback.holds_all(store, folder, suspicion)
 
+        def must_hold(path: Path) -> bool:
+            if holds_all:
+                return self._publisher.catalogue.at(path).winner is not None
+            if suspicion is None or not suspicion.is_likely:
+                return False
+            outcome = self._publisher.catalogue.at(path)
+            return outcome.winner is not None and rollback.is_newer_than_backup(outcome, suspicion)
+
         def hold_or_send(old: Indexed) -> None:
-            outcome = self._publisher.catalogue.at(old.path) if holds_all or suspicion else None
-            is_suspect = (
-                outcome
-                and suspicion
-                and suspicion.is_likely
-                and rollback.is_newer_than_backup(outcome, suspicion)
-            )
-            if outcome and outcome.winner and (holds_all or is_suspect):
+            if must_hold(old.path):
                 store.files.set_state(folder, old.path, State.HELD)
             else:
                 self._drop(old, publish=True)
 
-        self._each(missing, hold_or_send)
+        self._for_each_row(missing, hold_or_send)
 
     def confirm(self, below: Path, *, undo: bool) -> int:
-        """Sends or forgets the held deletions at and below a path, and returns how many there were."""
+        """Sends the held deletions at and below a path, or undoes them. Returns how many there were."""
         held = [row for row in held_in(self._store, self._folder) if is_prefix(below, row.path)]
-        self._each([row.path for row in held], partial(self._drop, publish=not undo))
+        self._for_each_row([row.path for row in held], partial(self._drop, publish=not undo))
         return rollback.count_files(held)
 
     def _is_mass_deletion(self, missing: list[Path]) -> bool:
@@ -69,11 +75,13 @@ class Deletions:
         ]
         # A file that was only renamed has not vanished, and nor has one that git has packed.
         still_here = set(present)
-        rows = (store.files.get(folder, path) for path in set(missing) - packed_away(store, folder, missing))
+        not_packed = set(missing) - packed_away(store, folder, missing)
+        rows = (store.files.get(folder, path) for path in not_packed)
         gone = sum(not row.stat.is_directory and row.stat.lasting not in still_here for row in rows if row)
         return gone > max(MASS_DELETION, len(present))
 
-    def _each(self, paths: list[Path], act: Callable[[Indexed], None]) -> None:
+    def _for_each_row(self, paths: list[Path], act: Callable[[Indexed], None]) -> None:
+        """Calls `act` on each path's row, children before their directories, in batched transactions."""
         paths.sort(reverse=True)
         for start in range(0, len(paths), _BATCH):
             with self._store.index.transaction():
@@ -83,12 +91,13 @@ class Deletions:
                         act(old)
 
     def _drop(self, old: Indexed, *, publish: bool) -> None:
+        """Removes the row of a file that is gone. Without `publish`, the file is then synced back."""
         store, path = self._store, old.path
         try:
             is_gone = self._tree.find(path) is None
         except OSError:
             is_gone = False
-        if not is_gone:  # an editor had moved it aside for a moment
+        if not is_gone:  # An editor may have moved it aside for a moment.
             store.files.set_state(self._folder, path, State.SYNCED)
             return
         try:
@@ -107,9 +116,9 @@ class Deletions:
 
 
 def held_in(store: Store, folder: Folder) -> list[Indexed]:
-    return list(
-        filter(None, (store.files.get(folder, path) for path in store.files.in_state(folder, State.HELD)))
-    )
+    """Returns the rows of the files whose deletions wait for the user's answer."""
+    rows = (store.files.get(folder, path) for path in store.files.in_state(folder, State.HELD))
+    return [row for row in rows if row]
 
 
 def count_held(store: Store, folder: Folder) -> int:

@@ -1,4 +1,4 @@
-"""File systems that are mounted inside a folder.
+"""Handles drives, which are file systems mounted inside a folder.
 
 Each becomes a folder of its own, with a marker and a spool. So it pauses when it is unmounted, and files
 reach it by a rename on its own file system.
@@ -22,6 +22,7 @@ HIDES_FILES = "is not synced, because something is mounted over the files that w
 
 
 def adopt_or_report(store: Store, tree: Tree, path: Path) -> None:
+    """Begins to sync the drive at `path`, or records a problem that says why it cannot be synced."""
     try:
         problem = None if adopt(store, tree, path) else HIDES_FILES
     except OSError as error:
@@ -30,15 +31,16 @@ def adopt_or_report(store: Store, tree: Tree, path: Path) -> None:
 
 
 def adopt(store: Store, tree: Tree, path: Path, *, insist: bool = False) -> bool:
-    """Begins to sync the drive at `path`, unless it hides synced files. Returns whether it did.
+    """Begins to sync the drive at `path`, unless it hides synced files. Returns True if it did.
 
-    To `insist` is to forget the hidden files, which are then fetched onto the drive.
+    With `insist`, the hidden files are forgotten, and are then fetched onto the drive.
     """
     outer = tree.folder
     rows = list(filter(None, (store.files.get(outer, below) for below in store.files.below(outer, path))))
     # An earlier release indexed the files of a drive as the folder's own.
     present = [row for row in rows if _is_on_disk(tree, row.path, row.stat)]
-    if not insist and any(row.state is State.SYNCED for row in set(rows) - set(present)):
+    hides_synced_files = any(row.state is State.SYNCED for row in set(rows) - set(present))
+    if hides_synced_files and not insist:
         return False
     drive = Folder(
         store.copies.new_name(), outer.namespace, path, outer.locate(path), outer=outer.outer or outer.id
@@ -48,6 +50,7 @@ def adopt(store: Store, tree: Tree, path: Path, *, insist: bool = False) -> bool
             raise PermissionError
         marker.create(drive, store.directory)
     except OSError:
+        # No marker can go on the drive, so it is kept in the home and the drive is only read.
         drive = store.spaces.as_read_only(drive)
         marker.create(drive, store.directory)
     # With no rows, the drive's first scan takes each file for the version that it equals, or for a new one.
@@ -75,7 +78,10 @@ def rules_above(store: Store, space: Space, tree: Tree) -> RuleSource | None:
 
 
 def give_up(store: Store, drive: Folder, publisher: Publisher, *, delete: bool) -> int:
-    """Stops waiting for a drive, and returns how many files it had. They are deleted, or fetched again."""
+    """Stops waiting for a drive, and returns how many files it had.
+
+    With `delete`, their deletions are published. Otherwise they are fetched again into the outer folder.
+    """
     rows = list(filter(None, (store.files.get(drive, path) for path in store.files.below(drive, drive.path))))
     with store.index.transaction():
         for row in sorted(rows, key=lambda row: row.path, reverse=True):
@@ -98,7 +104,10 @@ def _is_on_disk(tree: Tree, path: Path, known: FileStat) -> bool:
 
 
 def _has_marker_of_another(store: Store, drive: Folder) -> bool:
-    """A marker that some folder still relies on must not be replaced. One of a drive that has moved may."""
+    """Returns True if the drive has a marker that another folder or home may still rely on.
+
+    Such a marker must not be replaced. The marker of one of this home's drives that has moved may be.
+    """
     folder_id, home = marker.owner(drive)
     known = store.spaces.folder(folder_id)
     if known is not None:

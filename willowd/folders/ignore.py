@@ -1,4 +1,4 @@
-"""Which paths the ignore files of a tree cover."""
+"""Decides which paths the ignore files of a tree cover."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
@@ -10,7 +10,7 @@ from capabilities.paths import Path, encode_path
 from willowd.folders.rules import Rules, RuleVersion, parse_rules
 from willowd.merging.rule_names import IGNORE_FILE, is_rule_file
 
-# Editors' and systems' litter. A rule such as `!*~` takes one back.
+# These files of editors and operating systems are ignored by default. A rule such as `!*~` overrides that.
 _DEFAULTS = rb"""
 *.swp
 .*.sw[a-px]
@@ -43,16 +43,18 @@ _DEFAULT_RULES = Rules(_DEFAULTS)
 
 
 class _Directory(Struct):
+    """The rules that apply inside one directory."""
+
     is_ignored: bool
     # For each ignore file at or above it, deepest first, this has its depth and its versions.
     levels: list[tuple[int, list[Rules]]]
 
 
 class Ignores:
-    """As in git, the deepest file decides, and in it the last rule. An ignored directory is not entered.
+    """Owns the ignore files below one root, each as it was first read. Use it from one thread.
 
+    As in git, the deepest file decides, and in it the last rule. An ignored directory is not entered.
     Where a file has several versions, a path is ignored if it would be with any one of them.
-    An object keeps each file as it first read it, and is for one thread.
     """
 
     def __init__(self, root: Path, read: Callable[[Path], Sequence[RuleVersion]]) -> None:
@@ -63,7 +65,7 @@ class Ignores:
         self._directories: dict[Path, _Directory] = {}
 
     def ignores(self, path: Path, *, is_directory: bool) -> bool:
-        """Raises `RulesUnusable` if the answer depends on rules that are beyond a limit."""
+        """Returns True if the path is ignored. Raises `RulesUnusable` if that depends on unusable rules."""
         if len(path) <= len(self._root):
             return False
         parent = self._directories.get(path[:-1]) or self._enter(path[:-1])
@@ -71,7 +73,7 @@ class Ignores:
 
     @property
     def fingerprint(self) -> bytes:
-        """Changes with any of the files that have been read."""
+        """Returns a hash of all the ignore files that have been read so far."""
         parts = (
             encode_path(at) + digest(version if isinstance(version, bytes) else version.reason.encode())
             for at, versions in self._files.items()
@@ -80,12 +82,13 @@ class Ignores:
         return digest(b"".join(sorted(parts)))
 
     def warnings(self) -> Iterator[tuple[Path, str]]:
-        """Tells of the files read so far that cannot be used, or may not mean what their authors did."""
+        """Yields a path and a message for each ignore file read so far that is unusable or may be misread."""
         for directory, versions in self._files.items():
             refusals = [
                 f"holds back its directory, because it {r.refusal}" for r in versions.values() if r.refusal
             ]
-            if messages := refusals or [rules.warning for rules in versions.values() if rules.warning]:
+            messages = refusals or [rules.warning for rules in versions.values() if rules.warning]
+            if messages:
                 yield (*directory, IGNORE_FILE), messages[0]
 
     def _enter(self, directory: Path) -> _Directory:
@@ -108,7 +111,8 @@ class Ignores:
 def _is_ignored(parent: _Directory, path: Path, *, is_directory: bool) -> bool:
     if parent.is_ignored:
         return True
-    if is_rule_file(path[-1]):  # Otherwise the devices' rules would drift apart, and could not be mended.
+    # Ignore files are always synced. Otherwise the devices' rules would drift apart, and could not be mended.
+    if is_rule_file(path[-1]):
         return False
     for depth, versions in parent.levels:
         relative = b"/".join(path[depth:])
@@ -117,9 +121,9 @@ def _is_ignored(parent: _Directory, path: Path, *, is_directory: bool) -> bool:
             return True
         if all(found):
             return False
-    return _is_litter(path[-1], is_directory)
+    return _is_ignored_by_default(path[-1], is_directory)
 
 
-@lru_cache(maxsize=4096)  # A file that arrives is asked about before and after its download.
-def _is_litter(name: bytes, is_directory: bool) -> bool:
+@lru_cache(maxsize=4096)  # A file that arrives is checked both before and after its download.
+def _is_ignored_by_default(name: bytes, is_directory: bool) -> bool:
     return _DEFAULT_RULES.match(name, is_directory=is_directory) is not None

@@ -1,6 +1,6 @@
-"""Finding the permissions for a file that is new at its path, but not on this device.
+"""Finds the permissions for a file that is new at its path, but not on this device.
 
-A file that was moved, brought back or set beside another in a conflict is no more readable than before.
+A file that was moved, restored or made a conflict copy must be no more readable than it was before.
 """
 
 import os
@@ -22,13 +22,15 @@ from willowd.folders.tree import Tree
 from willowd.merging.conflict_names import original_of
 from willowd.merging.versions import Version
 
-# Of the files with equal content, so many are looked at for one that also has the same time.
+# At most this many files with equal content are searched for one that also has the same time.
 _MAX_CANDIDATES = 16
-# Of the deleted files, so many of the last are looked at for one that a new file succeeds.
-_MAX_DEPARTED = 256
+# At most this many recently deleted files are searched for an earlier version of a new file.
+_MAX_DELETED = 256
 
 
 class Inheritance(Struct, frozen=True):
+    """The permissions that a new file takes over from its predecessor."""
+
     permissions: Permissions
     is_moved: bool  # The file comes from another directory.
 
@@ -36,11 +38,11 @@ class Inheritance(Struct, frozen=True):
 def inherited(
     store: Store, tree: Tree, new_files: Mapping[Path, Version], removed: Iterable[Indexed]
 ) -> dict[Path, Inheritance]:
-    """Returns permissions for those of the new files that have a predecessor. Call it before any moves."""
+    """Returns permissions for the new files that have a predecessor. Call it before any file is moved."""
     folder = tree.folder
     familiar = store.copies.familiar(folder.namespace, {path: new.content for path, new in new_files.items()})
     equals: dict[object, list[Copy]] = {}
-    departed = cache(partial(_departed, store, tree, removed))
+    deleted = cache(partial(_recently_deleted, store, tree, removed))
     found = {}
     for path, new in new_files.items():
         sources: list[tuple[Path, bytes]] = []
@@ -52,41 +54,43 @@ def inherited(
                 c for c in equals[new.content] if Version.of_record(c.record).meta.mtime == new.meta.mtime
             )
             earlier = reversed(store.copies.of_path(folder.namespace, path))
-            sources += _where(store, tree, (*moved, *earlier))
+            sources += _locations(store, tree, (*moved, *earlier))
         elif new.meta.past:  # It may have been renamed, and then edited.
-            sources += _where(store, tree, (copy for copy, version in departed() if new.succeeds(version)))
+            predecessors = (copy for copy, version in deleted() if new.succeeds(version))
+            sources += _locations(store, tree, predecessors)
         if original := original_of(path[-1]):
-            sources.append((beside := (*path[:-1], original[0]), folder.locate(beside)))
+            original_path = (*path[:-1], original[0])
+            sources.append((original_path, folder.locate(original_path)))
         for source, file in sources:
             with suppress(OSError):
                 if FileStat.of(os.lstat(file)).is_file:
                     before = permissions.of_file(Name(None, file))
                     is_moved = source[:-1] != path[:-1]
-                    hidden = withheld_above(store, folder, source, before.group, path) if is_moved else 0
-                    found[path] = Inheritance(before.without(hidden), is_moved)
+                    withheld = withheld_above(store, folder, source, before.group, path) if is_moved else 0
+                    found[path] = Inheritance(before.without(withheld), is_moved)
                     break
     return found
 
 
-def _departed(store: Store, tree: Tree, removed: Iterable[Indexed]) -> list[tuple[Copy, Version]]:
+def _recently_deleted(store: Store, tree: Tree, removed: Iterable[Indexed]) -> list[tuple[Copy, Version]]:
     """Returns the files that this batch removes, and those that were last deleted from the folder."""
-    deleted = store.history.last_deleted(tree.folder.namespace, _MAX_DEPARTED)
+    deleted = store.history.last_deleted(tree.folder.namespace, _MAX_DELETED)
     ids = [row.copy for row in removed] + [past.copy for past in deleted]
     copies = store.copies.get_all([*filter(None, ids)])
     return [(copy, Version.of_record(copy.record)) for copy in copies.values()]
 
 
-def _where(store: Store, tree: Tree, copies: Iterable[Copy]) -> Iterator[tuple[Path, bytes]]:
-    """Yields the path and the file of each copy that is in this folder, or once was."""
+def _locations(store: Store, tree: Tree, copies: Iterable[Copy]) -> Iterator[tuple[Path, bytes]]:
+    """Yields the path in the space and the location on disk of each copy that is or was in this folder."""
     for copy in copies:
         if not copy.pristine and copy.folder == tree.folder.id:
             yield copy.place or copy.path, store.copies.location(copy)
 
 
 def withheld_above(store: Store, folder: Folder, path: Path, group: int, target: Path = ()) -> int:
-    """Returns the bits of the classes that the directories above a file keep out on this device alone.
+    """Returns the mode bits of the classes that a file's parent directories keep out on this device alone.
 
-    The file is in this `group`. Directories that are above `target` too are left out.
+    `group` is the file's group id. Directories that are above `target` too are left out.
     """
     withheld = 0
     for length in range(len(folder.path) + 1, len(path)):

@@ -1,4 +1,4 @@
-"""Saves through a file that a program had open when a sync displaced it. They land in the spool."""
+"""Recovers saves to a file that a program still had open when a sync moved it to the spool."""
 
 from contextlib import suppress
 
@@ -15,23 +15,28 @@ from willowd.merging.versions import Version
 
 
 def bring_back(store: Store, tree: Tree, now: int) -> list[Path]:
-    """Each returns to the folder as a conflict copy. It is the very file, so the program can write on."""
-    folder, returned = tree.folder, []
+    """Moves each replaced file that has changed in the spool back into the folder, and returns their paths.
+
+    Each becomes a conflict copy. It is renamed and not copied, so the program can go on writing to it.
+    """
+    folder = tree.folder
+    returned = []
     with Writer(tree) as writer:
         for copy_id, name, size, mtime in store.copies.shelved(folder):
             file_stat = writer.spooled_stat(name)
-            if (
-                file_stat is None
-                or (file_stat.size, file_stat.mtime) == (size, mtime)
-                or not (copy := store.copies.get(copy_id))
-            ):
+            if file_stat is None or (file_stat.size, file_stat.mtime) == (size, mtime):
                 continue
-            if file_stat.size == size and spool.is_intact(folder, copy):  # a backup has only lost its time
+            copy = store.copies.get(copy_id)
+            if copy is None:
+                continue
+            if file_stat.size == size and spool.is_intact(folder, copy):
+                # Only the time differs, as it may after a restore from a backup.
                 store.copies.note_shelved(copy_id, size, file_stat.mtime)
                 continue
             saved = replace(Version.of_record(copy.record), timestamp=now, ids=(digest(name.encode()),))
             beside = conflict_path(copy.path, saved)
-            for path in (beside, (*folder.path, beside[-1])):  # its directory may have gone
+            # The folder's root is the second choice, because the file's directory may have gone.
+            for path in (beside, (*folder.path, beside[-1])):
                 with suppress(Changed, OSError):
                     writer.add(path, name, None)
                     writer.flush()

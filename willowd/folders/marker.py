@@ -1,4 +1,4 @@
-"""The `.willowd` directory, which tells an emptied folder from one that is not there."""
+"""The marker: a folder's `.willowd` directory, which tells an emptied folder from one that is not there."""
 
 import errno
 import os
@@ -21,13 +21,15 @@ _MAX_PADDING = 4001
 
 
 def create(folder: Folder, home: bytes) -> None:
+    """Makes the folder's marker and spool. `home` is the directory of the home that binds the folder."""
     if not folder.is_read_only:
         os.makedirs(folder.directory, permissions.mode_for_new_folder(folder.directory), exist_ok=True)
     for directory in (folder.marker, folder.spool):
         os.makedirs(directory, mode=0o700, exist_ok=True)
-    with open(draft := _id_file(folder) + b".new", "wb") as file:
+    draft = _id_file(folder) + b".new"
+    with open(draft, "wb") as file:
         file.write(b"\0".join((_FORMAT, folder.id.encode(), folder.directory, home)))
-    # Or a repository at the folder's root would take one device's marker to the others.
+    # Without this file, a git repository at the folder's root would carry one device's marker to the others.
     with open(_file(folder, _GITIGNORE), "w") as ignore:
         ignore.write("*\n")
     note_progress(folder, 0)
@@ -42,7 +44,10 @@ def create(folder: Folder, home: bytes) -> None:
 
 
 def is_present(folder: Folder) -> bool:
-    """A marker in the home counts only while the directory is on the medium that it was made for."""
+    """Returns True if the folder's own marker is there.
+
+    A read-only folder's marker is in the home, and counts only while the same medium is mounted.
+    """
     if _fields(folder)[:2] != [_FORMAT, folder.id.encode()]:
         return False
     with suppress(OSError):
@@ -56,12 +61,12 @@ def may_be_renewed(folder: Folder) -> bool:
 
 
 def identity_of(directory: bytes) -> bytes:
-    """Returns what tells a directory from another that is later found under its name."""
+    """Returns the file system's id and the inode, which tell a directory from a later one of its name."""
     return b"%d %d" % (fs.file_system_id(directory), os.stat(directory).st_ino)
 
 
 def owner(folder: Folder) -> tuple[str, bytes]:
-    """Returns the ids of the folder and the home that the marker in this directory names, or empty ones."""
+    """Returns the folder id and the home directory that the marker names. Both are empty if it names none."""
     with suppress(ValueError):
         _, folder_id, _, home = _fields(folder)
         return folder_id.decode(), home
@@ -69,12 +74,16 @@ def owner(folder: Folder) -> tuple[str, bytes]:
 
 
 def is_newer(folder: Folder) -> bool:
+    """Returns True if the marker has a format that only a later release of willowd writes."""
     found = _fields(folder)[0]
     return found.startswith(_NAME) and found != _FORMAT
 
 
 def home_using(folder: Folder) -> bytes | None:
-    """The home that bound this very directory. A copy of a folder names another directory."""
+    """Returns the home that has bound this very directory, or None.
+
+    The marker in a copy of a folder names another directory, and so does not count.
+    """
     with suppress(ValueError):
         _, _, directory, home = _fields(folder)
         return home if directory == folder.directory else None
@@ -87,16 +96,18 @@ def note_progress(folder: Folder, seq: int) -> None:
 
 
 def progress(folder: Folder) -> int:
+    """Returns the number that `note_progress` stored, or 0 if it or the marker is missing."""
     return _read_number(_file(folder, _PROGRESS)) if is_present(folder) else 0
 
 
 def note_changes(folder: Folder, count: int) -> bool:
-    """Notes how often the folder has changed, and returns whether that could be written."""
+    """Stores the folder's change count in the marker, and returns False if it could not be written."""
     # The size varies, because rsync does not restore a file whose size and second are as in the backup.
     return _write_number(_file(folder, _CHANGES), count, padding=1 + count % _MAX_PADDING)
 
 
 def changes(folder: Folder) -> int:
+    """Returns the change count in the marker, or 0 if it cannot be read."""
     return _read_number(_file(folder, _CHANGES))
 
 
@@ -106,7 +117,8 @@ def note_earlier_rules(folder: Folder, data: bytes) -> None:
     if data == earlier_rules(folder):
         return
     with suppress(OSError):
-        with open(draft := file + b".new", "wb") as stream:
+        draft = file + b".new"
+        with open(draft, "wb") as stream:
             stream.write(data)
         fs.flush(folder.marker, [draft])
         os.replace(draft, file)
@@ -119,9 +131,9 @@ def earlier_rules(folder: Folder) -> bytes:
 
 
 def probe(folder: Folder) -> NameRules:
-    """Finds out how the folder's file system treats names, from empty files in the marker.
+    """Returns how the folder's file system treats names, which it tests with empty files in the marker.
 
-    Where nothing can be written, the folder is still read, and no rule matters.
+    A read-only file system gets the default rules, since no name will be written there.
     """
     directory = _file(folder, b"probe")
     try:
@@ -144,18 +156,19 @@ def probe(folder: Folder) -> NameRules:
         return exists(name)
 
     can_make(composed)
+    has_windows_names = fs.WINDOWS or not (can_make(b"a:b") and can_make(b"dot.")) or exists(b"dot")
     rules = NameRules(
         ignores_case=exists(composed.lower()),
         ignores_form=exists(decomposed),
         rewrites_form=decomposed in os.listdir(directory),
-        windows=fs.WINDOWS or not (can_make(b"a:b") and can_make(b"dot.")) or exists(b"dot"),
+        windows=has_windows_names,
     )
-    shutil.rmtree(directory, ignore_errors=True)  # such names would trouble a backup of the folder
+    shutil.rmtree(directory, ignore_errors=True)  # Such names would trouble a backup of the folder.
     return rules
 
 
 def remove(folder: Folder) -> None:
-    """Leaves behind whatever in it could be a user's data."""
+    """Removes the folder's own marker, but leaves behind anything in it that could be a user's data."""
     if _fields(folder)[:2] == [_FORMAT, folder.id.encode()]:
         for name in (_PROGRESS, _CHANGES, _MEDIUM):
             with suppress(OSError):
@@ -171,14 +184,17 @@ def remove(folder: Folder) -> None:
 
 
 def _medium(folder: Folder) -> bytes:
-    """Discs and FAT volumes take their id from the drive, so there the root's time must tell them apart."""
+    """Returns bytes that identify the medium on which a read-only folder lies.
+
+    Discs and FAT volumes take their id from the drive, so there the root's time must tell them apart.
+    """
     is_id_weak = fs.file_system_id(folder.directory) < 2**32
     time = os.stat(folder.directory).st_mtime_ns if is_id_weak else 0
     return b"%s %d" % (identity_of(folder.directory), time)
 
 
 def _fields(folder: Folder) -> list[bytes]:
-    """Returns one empty field if the id cannot be read."""
+    """Returns the id file's format, folder id, directory and home, or one empty field if it is unreadable."""
     with suppress(OSError):
         return _read(_id_file(folder)).split(b"\0")
     return [b""]

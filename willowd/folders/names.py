@@ -1,4 +1,4 @@
-"""Which names a file system can hold, and which it takes for one another. Pure."""
+"""Pure functions that tell which names a file system can hold, and which it treats as the same."""
 
 import re
 import unicodedata
@@ -19,27 +19,30 @@ MAX_DEPTH = 512
 
 
 class NameRules(Struct, frozen=True):
+    """How one file system treats names."""
+
     ignores_case: bool = False
-    ignores_form: bool = False  # takes a composed and a decomposed accent for the same
-    rewrites_form: bool = False  # and lists a name in its own form, not as it was made
-    windows: bool = False
+    ignores_form: bool = False  # It treats a composed and a decomposed accent as the same.
+    rewrites_form: bool = False  # It lists a name in its own Unicode form, not as it was created.
+    windows: bool = False  # It forbids the names that Windows forbids.
 
     @property
     def confuses_names(self) -> bool:
         return self.ignores_case or self.ignores_form
 
     def fold(self, name: bytes) -> str:
-        """Equal for names that cannot stand in one directory."""
+        """Returns a key that is equal for names that cannot both exist in one directory."""
         text = _text(name)
-        text = unicodedata.normalize("NFD", text) if self.ignores_form else text
+        if self.ignores_form:
+            text = unicodedata.normalize("NFD", text)
         return text.casefold() if self.ignores_case else text
 
     def spelling(self, name: bytes) -> str:
-        """Equal for a name that was written and the name that is then listed."""
+        """Returns a key that is equal for a name as it was written and as the file system then lists it."""
         return unicodedata.normalize("NFD", _text(name)) if self.rewrites_form else _text(name)
 
     def refusal(self, name: bytes) -> str | None:
-        """Why no file of this name is written, if there is a reason."""
+        """Returns the reason why no file of this name may be written, or None if one may."""
         if name in (b".", b"..") or b"/" in name or b"\0" in name:
             return "its name would lead out of the folder"
         if is_marker(name) or (self.windows and _WINDOWS_MARKER.fullmatch(_text(name))):
@@ -50,7 +53,10 @@ class NameRules(Struct, frozen=True):
 
 
 def is_marker(name: bytes) -> bool:
-    """Some systems ignore case, and HFS+ invisible characters. A folder can be copied to any."""
+    """Returns True if any file system could take this name for the marker's.
+
+    Some ignore case, and HFS+ ignores invisible characters. A folder can be copied to any of them.
+    """
     if name.isascii():
         return name.lower() == MARKER
     visible = "".join(character for character in _text(name) if unicodedata.category(character) != "Cf")

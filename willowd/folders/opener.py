@@ -1,4 +1,4 @@
-"""Opening folders, and pausing those that are not there: all their files would look deleted."""
+"""Opens folders, and pauses those that are not there, because all their files would look deleted."""
 
 import os
 from contextlib import suppress
@@ -20,7 +20,10 @@ _MARKER_GRACE = 2 * SECOND
 
 
 class FolderOpener:
-    """Remembers which folders have been checked since they were last in doubt. Hold the engine's lock."""
+    """Owns the name rules of the folders that it has checked, and the times at which markers went missing.
+
+    Hold the engine's lock.
+    """
 
     def __init__(self, store: Store, clock: Clock) -> None:
         self._store = store
@@ -29,13 +32,14 @@ class FolderOpener:
         self._lost_at: dict[Folder, int] = {}
 
     def open(self, folder: Folder) -> Tree | None:
-        """Returns None if the folder is paused."""
+        """Returns the folder's tree, or pauses the folder and returns None if it cannot be used."""
         try:
-            is_renewed = not marker.is_present(folder)
-            if is_renewed and not self._renew_marker(folder):
+            lacked_marker = not marker.is_present(folder)
+            if lacked_marker and not self._renew_marker(folder):
                 self.pause(folder, absence(folder))
                 return None
-            if rollback.check(self._store, folder, self._clock()) or is_renewed:
+            is_restored = rollback.check(self._store, folder, self._clock())
+            if is_restored or lacked_marker:
                 self._checked.pop(folder, None)
                 self._tidy_and_report_losses(folder)
             if folder not in self._checked:
@@ -46,10 +50,11 @@ class FolderOpener:
             return None
 
     def distrust(self) -> None:
-        """Has every folder checked again, for when files may have moved without the index hearing of it."""
+        """Has every folder checked again. Call it when files may have moved and the index does not know."""
         self._checked.clear()
 
     def pause(self, folder: Folder, cause: str) -> None:
+        """Pauses the folder if it was ready, and records the cause as a problem."""
         store, message = self._store, pause_message(folder, cause)
         self._checked.pop(folder, None)
         with store.index.transaction():
@@ -59,6 +64,7 @@ class FolderOpener:
                 store.problems.note(folder.namespace, Stage.SCAN, folder.path, message)
 
     def _check(self, folder: Folder) -> None:
+        """Cleans up after a possible crash, and finds out how the folder's file system treats names."""
         if os.path.isdir(folder.spool):
             spool.tidy(self._store, folder, self._clock())
         else:
@@ -72,7 +78,8 @@ class FolderOpener:
         store = self._store
         before = len(store.history.below(folder.namespace, folder.path))
         spool.tidy(store, folder, self._clock())
-        if (lost := before - len(store.history.below(folder.namespace, folder.path))) > 0:
+        lost = before - len(store.history.below(folder.namespace, folder.path))
+        if lost > 0:
             message = (
                 f"has lost {count_text(lost, 'earlier version')} from its history, because "
                 f"{os.fsdecode(folder.marker)} was removed or put back; other devices keep their own"
@@ -84,7 +91,8 @@ class FolderOpener:
         store, now = self._store, self._clock()
         if folder in self._checked:
             self._lost_at[folder] = now
-        if not marker.may_be_renewed(folder) or 0 <= now - self._lost_at.get(folder, 0) < _MARKER_GRACE:
+        was_just_lost = 0 <= now - self._lost_at.get(folder, 0) < _MARKER_GRACE
+        if not marker.may_be_renewed(folder) or was_just_lost:
             return False
         is_untouched = self._has_a_file(folder, exactly=True)
         if not (is_untouched or self._looks_the_same(folder)):
@@ -97,14 +105,15 @@ class FolderOpener:
         return True
 
     def _looks_the_same(self, folder: Folder) -> bool:
-        """A read-only medium may get another identity each time that it is mounted."""
+        """Returns True if this seems to be the same directory, with an indexed file in it if it had any."""
         is_same_directory = self._store.markers.root(folder) == marker.identity_of(folder.directory)
+        # A read-only medium may get another identity each time that it is mounted.
         if (is_same_directory or folder.is_read_only) and self._has_a_file(folder, exactly=False):
             return True
         return is_same_directory and not self._store.files.has_files(folder)
 
     def _has_a_file(self, folder: Folder, *, exactly: bool) -> bool:
-        """Returns True if some indexed file is there: that very file, or one of its size and time."""
+        """Returns True if some indexed file has the same size and time, or with `exactly` the same stat."""
 
         def traits(file_stat: FileStat) -> object:
             return file_stat if exactly else (file_stat.size, file_stat.mtime)
@@ -116,9 +125,11 @@ class FolderOpener:
                 with suppress(OSError):
                     for path in [(*directory, name) for name in tree.children(directory)]:
                         known, found = self._store.files.get(folder, path), tree.stat(path)
-                        if known and found and found.is_directory:
+                        if known is None or found is None:
+                            continue
+                        if found.is_directory:
                             pending.append(path)
-                        elif known and found and traits(found) == traits(known.stat):
+                        elif traits(found) == traits(known.stat):
                             return True
         return False
 

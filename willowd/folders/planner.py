@@ -1,4 +1,4 @@
-"""Deciding what a folder must do to show a version at a path."""
+"""Decides which changes a folder needs in order to show a version at a path."""
 
 from msgspec.structs import replace
 
@@ -20,15 +20,15 @@ from willowd.platform.shell import command
 
 
 class Refused(Exception):
-    """A version has no place in this folder. Its content stays in the spool."""
+    """A change cannot be made in this folder, and the text says why. Any content stays in the spool."""
 
 
 class AwaitsRules(Refused):
-    """Nor is its content fetched yet."""
+    """A change waits for an ignore file that may cover it. Its content is not fetched meanwhile."""
 
 
 class Planner:
-    """Good for one batch of one folder."""
+    """Owns the changes that are planned for one batch in one folder. Hold the engine's lock."""
 
     def __init__(self, store: Store, tree: Tree, scope: Scope) -> None:
         self._store = store
@@ -44,24 +44,38 @@ class Planner:
         return self._store.files.get(self.folder, path) if path != self.folder.path else None
 
     def excludes(self, path: Path, old: Indexed | None, new: Version | None) -> bool:
-        """Raises `Refused` for a path that must not even be looked up on disk."""
+        """Returns True if the path is left out of this folder. Call it before `plan`.
+
+        Raises `Refused` for a path that must not even be looked up on disk, or whose rules are unusable.
+        """
         if len(path) > MAX_DEPTH:
             if new and not new.is_directory:
                 raise Refused(f"is not written, because it is over {MAX_DEPTH} levels deep; move it higher")
             return True
-        for name in path[len(self.folder.path) :] if new or old else ():
+        if old is None and new is None:
+            return False
+        for name in path[len(self.folder.path) :]:
             if name not in self._allowed and (reason := self._names.refusal(name)):
                 raise Refused(f"is not written, because {reason}")
             self._allowed.add(name)
+        # A rule may cover only directories, so both the old and the new kind are checked.
+        kinds = set()
+        if old:
+            kinds.add(old.stat.is_directory)
+        if new:
+            kinds.add(new.is_directory)
         try:
-            kinds = {old and old.stat.is_directory, new and new.kind is Kind.DIRECTORY} - {None}
-            return any(self._scope.excludes(path, is_directory=bool(kind)) for kind in kinds)
+            return any(self._scope.excludes(path, is_directory=kind) for kind in kinds)
         except OSError as error:
             raise _without_rules(error) from None
 
     def plan(self, path: Path, old: Indexed | None, new: Version | None) -> None:
+        """Plans the change from `old` to `new`, if one is needed and its content is here.
+
+        Raises `Refused` if the folder cannot take the change.
+        """
         if old is not None and old.state in (State.MISSING, State.HELD):
-            return  # settled again once its deletion has gone out, or been undone
+            return  # The path is planned again once its deletion has been sent or undone.
         if self.folder.is_read_only:
             on_disk = Version.of_record(old.record).identity if old else None
             if path != self.folder.path and on_disk != (new.identity if new else None):
@@ -82,20 +96,21 @@ class Planner:
         elif (
             old
             and old.state is not State.DAMAGED
-            and (had := Version.of_record(old.record)).identity == new.identity
+            and (current := Version.of_record(old.record)).identity == new.identity
         ):
-            self._plan_same_content(old, had, new)
+            self._plan_same_content(old, current, new)
         else:
             self._claim_name(path)
             if new.is_here:
                 self._add(Change(path, old, new, new.copy))
 
     def evict(self, old: Indexed) -> None:
+        """Plans to remove a file that is not selected, unless it has a local edit or a pending deletion."""
         if not (old.local or self.folder.is_read_only) and old.state not in (State.MISSING, State.HELD):
             self._add(Change(old.path, old, None, purpose=Purpose.EVICT))
 
     def _add(self, change: Change) -> None:
-        """An ignore file is changed only once the rules that it holds are safely remembered."""
+        """Adds a change to the plan. Before an ignore file is changed, its present rules are remembered."""
         name, fold = change.path[-1], self._names.fold
         if is_rule_file(name):
             try:
@@ -108,17 +123,22 @@ class Planner:
             raise Refused("is not changed, because this file system takes it for a .willowignore; rename it")
         self.changes.append(change)
 
-    def _plan_same_content(self, old: Indexed, had: Version, new: Version) -> None:
+    def _plan_same_content(self, old: Indexed, current: Version, new: Version) -> None:
         if old.local:
             return
-        if _modes_and_time(had) != _modes_and_time(new):
+        if _modes_and_time(current) != _modes_and_time(new):
             self.changes.append(Change(old.path, old, new))
         elif old.record != new.record():
             self._store.files.put(self.folder, replace(old, record=new.record()))
 
     def _claim_name(self, path: Path) -> None:
-        """Where two names cannot both stand, the one that is there keeps its place."""
-        for length in range(len(self.folder.path), len(path)) if self._names.confuses_names else ():
+        """Reserves a path's names, or raises `Refused` if the file system takes one for a sibling's.
+
+        The name that was indexed or planned first keeps its place.
+        """
+        if not self._names.confuses_names:
+            return
+        for length in range(len(self.folder.path), len(path)):
             parent, name = path[:length], path[length]
             if parent not in self._siblings:
                 indexed = self._store.files.stats_in(self.folder, parent)

@@ -1,4 +1,4 @@
-"""Reading a changed file for a scan, in a way that suits what programs are doing with it."""
+"""Reads a changed file for a scan, taking into account what other programs are doing with it."""
 
 import errno
 import os
@@ -31,7 +31,7 @@ _BEING_WRITTEN = (
 
 
 class Reader:
-    """Reads the files of one scan. Hold the engine's lock."""
+    """Reads the files of one scan, and owns the set of those left to read ahead. Hold the engine's lock."""
 
     def __init__(
         self,
@@ -44,7 +44,7 @@ class Reader:
         *,
         quick: bool,
     ) -> None:
-        """A `quick` scan leaves large files to be read ahead, and gives busy ones their pause."""
+        """A `quick` scan leaves large files to be read ahead, and skips busy ones during their pause."""
         self._store = store
         self._tree = tree
         self._folder = tree.folder
@@ -58,7 +58,10 @@ class Reader:
     def read(
         self, path: Path, file_stat: FileStat, old: Indexed | None, key: FileKey | None
     ) -> ScannedFile | None:
-        """Returns None if there is nothing to index now. `problem` then says if the user should know."""
+        """Returns what the file holds, or None if there is nothing to index now.
+
+        After None, `problem` gives the message for the user, if there is one.
+        """
         if not file_stat.is_file:
             return self._tree.look(path, file_stat)
         unfinished, began = self._unfinished, self._clock()
@@ -111,7 +114,7 @@ class Reader:
         signs = self._signs_while_read(path, scanned, signs)
         pause = _FOLLOW_PAUSE if is_followed else 0
         unfinished.note(self._folder, path, file_stat, signs, began=began, least_pause=pause, is_indexed=True)
-        return scanned and replace(scanned, sure=False)
+        return replace(scanned, sure=False) if scanned else None
 
     def problem(self, path: Path) -> str | None:
         return self._unfinished.problem(self._folder, path)
@@ -119,14 +122,20 @@ class Reader:
     def _signs_while_read(
         self, path: Path, scanned: ScannedFile | None, before: Signs | None
     ) -> Signs | None:
-        """Returns None if the program has moved on since, so that the next poll finds a difference."""
+        """Returns the file's signs of work as they were when it was read.
+
+        Returns None if they have changed since, so that the next poll finds a difference.
+        """
         if scanned is None or scanned.snapshot:
             return before
         signs = signs_of_work(self._tree, path)
         return signs if (signs.stat, signs.use) == (scanned.stat, scanned.use) else None
 
     def _should_read_ahead(self, path: Path, file_stat: FileStat) -> bool:
-        """A repository's pack is read at once, so that it is not sent after the refs that need it."""
+        """Returns True if the file is left to be read outside the engine's lock.
+
+        A repository's pack is read at once, so that it is not sent after the refs that need it.
+        """
         return (
             self._quick
             and self._ahead.is_needed(self._folder, path, file_stat)
@@ -137,11 +146,12 @@ class Reader:
         self, path: Path, file_stat: FileStat, old: Indexed | None, key: FileKey | None
     ) -> tuple[ScannedFile, int]:
         """Returns what was read, and when the reading began."""
-        began, may_grow = self._clock(), self._unfinished.is_log(self._folder, path, file_stat)
-        scanned, began = self._ahead.take(self._folder, path, file_stat, key) or (
-            self._tree.look(path, file_stat, key, may_grow=may_grow),
-            began,
-        )
+        began = self._clock()
+        may_grow = self._unfinished.is_log(self._folder, path, file_stat)
+        if already_read := self._ahead.take(self._folder, path, file_stat, key):
+            scanned, began = already_read
+        else:
+            scanned = self._tree.look(path, file_stat, key, may_grow=may_grow)
         if scanned.use is Use.LOCKED:
             raise InUse("a program has locked it for writing")
         if scanned.use is Use.OPEN and databases.journal_of(self._tree, path, file_stat.size):
@@ -162,6 +172,7 @@ class Reader:
         return scanned.manifest.leaves.startswith(earlier[: -REF.size])
 
     def _read_database(self, path: Path, file_stat: FileStat, key: FileKey | None) -> ScannedFile:
+        """Writes a snapshot of an open database into the spool, and returns that as the file's content."""
         log = self._tree.stat(databases.side_files(path)[0]) or file_stat
         name = self._store.copies.new_name() + databases.SNAPSHOT
         try:

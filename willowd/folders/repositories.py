@@ -1,4 +1,4 @@
-"""Git repositories, whose files make sense only together: a ref must never come before its objects."""
+"""Handles git repositories, whose files belong together: a ref must never arrive before its objects."""
 
 import re
 
@@ -14,7 +14,7 @@ _LOOSE_OBJECT = re.compile(rb"objects/[0-9a-f]{2}/[0-9a-f]{38,}")
 
 
 def repository_of(folder: Folder, path: Path) -> Path | None:
-    """Returns the `.git` or `NAME.git` directory that the path lies in."""
+    """Returns the `.git` or `NAME.git` directory that the path lies in, or None."""
     if folder.directory.endswith(b".git"):
         return folder.path
     for length in range(len(folder.path), len(path) - 1):
@@ -29,10 +29,14 @@ def is_object(repository: Path, path: Path) -> bool:
 
 
 def is_temporary(tree: Tree, path: Path) -> bool:
+    """Returns True for a lock or temporary file that git has made inside a repository."""
     repository = repository_of(tree.folder, path) if _TEMPORARY.fullmatch(path[-1]) else None
     if repository is None:
         return False
-    return repository[-1:] == (b".git",) or all(tree.stat((*repository, n)) for n in (b"HEAD", b"objects"))
+    if repository[-1:] == (b".git",):
+        return True
+    # A directory called `NAME.git` counts only if it looks like a bare repository.
+    return all(tree.stat((*repository, name)) for name in (b"HEAD", b"objects"))
 
 
 def locks_of(folder: Folder, path: Path) -> list[Path]:
@@ -54,7 +58,8 @@ def packed_away(store: Store, folder: Folder, missing: list[Path]) -> set[Path]:
     found = set()
     for path in missing:
         if _LOOSE_OBJECT.fullmatch(b"/".join(path[-3:])):
-            if (packs := (*path[:-2], b"pack")) not in has_pack:
+            packs = (*path[:-2], b"pack")
+            if packs not in has_pack:
                 has_pack[packs] = any(map(is_here, store.files.below(folder, packs)))
             if has_pack[packs]:
                 found.add(path)
@@ -64,9 +69,13 @@ def packed_away(store: Store, folder: Folder, missing: list[Path]) -> set[Path]:
 
 
 class Arrivals:
-    """Tells which repositories of a folder still wait for files. It is good for one batch."""
+    """Defers changes to the repositories of a folder that still wait for files.
+
+    It caches which repositories those are, so use it for one batch, under the engine's lock.
+    """
 
     def __init__(self, store: Store, folder: Folder, last_mark: int) -> None:
+        """`last_mark` is the sequence number of the last dirty path that this batch covers."""
         self._store = store
         self._folder = folder
         self._last_mark = last_mark
@@ -82,7 +91,7 @@ class Arrivals:
         return self._is_incomplete(repository)
 
     def resume(self) -> None:
-        """Has the deferred changes of each repository that is now complete settled again."""
+        """Marks the deferred paths of each repository that is now complete as dirty, to be planned again."""
         store, namespace = self._store, self._folder.namespace
         for repository in store.deferred.groups(namespace):
             if is_prefix(self._folder.path, repository) and not self._is_incomplete(repository):

@@ -1,7 +1,8 @@
-"""Noticing that a folder was put back from a backup, so that its old files undo nothing unasked.
+"""Notices that a folder was restored from a backup, so that its old files do not undo newer work.
 
-Every change to a folder raises a count in its marker and in the index. A marker that is behind came from a
-backup. Files that have gone back are then held, and so are deletions, until the user answers.
+Every change to a folder raises a count in its marker and in the index. A marker whose count is behind came
+from a backup. Deletions, and files that have gone back to an earlier version, are then held until the user
+answers.
 """
 
 import re
@@ -25,10 +26,11 @@ from willowd.platform.shell import command
 SUSPICION_LASTS = 3600 * SECOND
 # If more files than this go back to earlier versions at once, the user is asked whatever the marker says.
 MASS_REVERSION = 10
-# What this device undid this shortly before it saw the old marker is reported, among so many last entries.
-_SHORTLY = 600 * SECOND
+# Deletions and reversions that were sent this shortly before an old marker was noticed are reported.
+_REPORT_WINDOW = 600 * SECOND
+# At most this many of the newest entries are searched for them.
 _LAST_ENTRIES = 1000
-# This is the name under which rsync writes a file until it is whole. Six small letters are likelier a suffix.
+# rsync writes a file under such a name until it is whole. Six lower-case letters are likelier an extension.
 _RSYNC_DRAFT = re.compile(rb"\..+\.(?![a-z]{6})[A-Za-z0-9]{6}", re.DOTALL)
 
 _SENT_TOO_SOON = (
@@ -38,54 +40,64 @@ _SENT_TOO_SOON = (
 
 
 def is_being_copied(path: Path) -> bool:
-    """Returns True for a file that shows a restore at work which may have begun with its deletions."""
+    """Returns True for a temporary file of rsync, which is a sign that a restore may be under way.
+
+    Such a restore may have begun with its deletions.
+    """
     return bool(path and _RSYNC_DRAFT.fullmatch(path[-1]))
 
 
 def check(store: Store, folder: Folder, now: int) -> bool:
-    """Returns True, and begins to doubt the folder, if its marker is older than the index."""
-    if (found := marker.changes(folder)) >= store.markers.changes(folder):
+    """Returns True, and marks the folder as a likely backup, if its marker is older than the index."""
+    found = marker.changes(folder)
+    if found >= store.markers.changes(folder):
         return False
     with store.index.transaction():
         begin_suspicion(store, folder, now, marker.progress(folder), is_likely=True)
         store.markers.set_changes(folder, found)
-        _report_what_went_out(store, folder, now)
+        _report_already_sent(store, folder, now)
     return True
 
 
-def _report_what_went_out(store: Store, folder: Folder, now: int) -> None:
+def _report_already_sent(store: Store, folder: Folder, now: int) -> None:
+    """Adds a notice for each deletion or reversion that was sent just before the restore was noticed."""
     first = max(marker.progress(folder), store.entries.last_seq() - _LAST_ENTRIES)
     for entry in store.entries.since(first):
-        is_own = entry.subspace == store.spaces.earlier_rules.device and entry.timestamp > now - _SHORTLY
-        if is_own and store.spaces.folder_for(entry.namespace, entry.path) == folder:
+        is_own = entry.subspace == store.spaces.earlier_rules.device
+        is_recent = entry.timestamp > now - _REPORT_WINDOW
+        if is_own and is_recent and store.spaces.folder_for(entry.namespace, entry.path) == folder:
             with suppress(Malformed):
                 version = Version.of_entry(entry)
-                is_deletion = version.kind is Kind.DELETED
-                if is_deletion or version.succeeds(version):
+                is_reversion = version.succeeds(version)  # Its content appears in its own past.
+                if version.kind is Kind.DELETED or is_reversion:
                     store.notices.add(folder.namespace, "sent too soon", entry.path, _SENT_TOO_SOON)
 
 
 def begin_suspicion(store: Store, folder: Folder, now: int, backup_seq: int, *, is_likely: bool) -> None:
+    """Records that the folder may be a backup without the entries after `backup_seq`, and asks for a scan."""
     if earlier := store.markers.suspicion(folder):
-        backup_seq, is_likely = min(backup_seq, earlier.backup_seq), is_likely or earlier.is_likely
+        backup_seq = min(backup_seq, earlier.backup_seq)
+        is_likely = is_likely or earlier.is_likely
     store.markers.set_suspicion(folder, Suspicion(now, backup_seq, store.entries.last_seq(), is_likely))
     store.phases.ask_for_scan(folder)
 
 
 def note_change(store: Store, folder: Folder, now: int) -> None:
-    """Raises the count. Call it in the transaction that changes the folder's rows, so the marker is first.
+    """Raises the folder's change count, in the marker and in the index.
 
-    The count jumps to the time, so that it passes every earlier backup's even after the home was restored.
+    Call it in the transaction that changes the folder's rows, so that the marker is written first. The count
+    jumps to the time, so that it passes every earlier backup's even after the home was restored.
     """
     found, known = marker.changes(folder), store.markers.changes(folder)
     if found < known:
         check(store, folder, now)
-    if marker.note_changes(folder, count := max(found + 1, known + 1, now)):
+    count = max(found + 1, known + 1, now)
+    if marker.note_changes(folder, count):
         store.markers.set_changes(folder, count)
 
 
 def note_scanned(store: Store, folder: Folder, suspicion: Suspicion | None, now: int) -> None:
-    """Call it after a full scan that began under this doubt."""
+    """Records a finished full scan that began under `suspicion`, and ends the suspicion if it is over."""
     if suspicion is None or suspicion != store.markers.suspicion(folder):
         return
     is_over = not suspicion.is_likely or abs(now - suspicion.since) > SUSPICION_LASTS
@@ -101,6 +113,7 @@ def holds_all(store: Store, folder: Folder, suspicion: Suspicion | None) -> bool
 
 
 def is_newer_than_backup(outcome: Outcome, suspicion: Suspicion) -> bool:
+    """Returns True if the path has an entry that was stored after the backup and before the suspicion."""
     entries = (entry for version in outcome.versions for entry in version.sources)
     return any(suspicion.backup_seq < entry.seq <= suspicion.last_seq for entry in entries)
 
@@ -108,9 +121,9 @@ def is_newer_than_backup(outcome: Outcome, suspicion: Suspicion) -> bool:
 def hold_for(
     found: Version, old: Indexed | None, outcome: Outcome, suspicion: Suspicion | None, *, is_fresh: bool
 ) -> Hold:
-    """Decides whether a change that a scan has found may be sent at once.
+    """Returns how a change that a scan has found is held, or `Hold.NONE` if it may be sent at once.
 
-    A file `is_fresh` if it was modified within the last moments.
+    `is_fresh` says that the file was modified within the last moments.
     """
     if old and old.hold is Hold.DISCARD and found.identity != old.local_identity:
         return Hold.ASKED  # It was saved again after the answer, which was about other content.
@@ -124,14 +137,19 @@ def hold_for(
         is_suspect = is_dated_earlier or has_returned or not suspicion.is_scanned
         # Whoever fills a name that the backup lacked has not seen the newer file there.
         is_suspect |= old is not None and old.state in (State.MISSING, State.HELD)
-        if is_suspect if suspicion.is_likely else is_dated_earlier:
+        must_ask = is_suspect if suspicion.is_likely else is_dated_earlier
+        if must_ask:
             return Hold.ASKED
     # A restore that is under way may not have come to the marker yet.
-    return Hold.PENDING if has_returned or (was_seen_before and is_dated_earlier) else Hold.NONE
+    has_gone_back = has_returned or (was_seen_before and is_dated_earlier)
+    return Hold.PENDING if has_gone_back else Hold.NONE
 
 
 def release(store: Store, folder: Folder, now: int, *, guard: bool) -> list[Path]:
-    """Decides on the files that have gone back, once no more follow. Returns those to scan and send."""
+    """Asks the user about the files that have gone back to earlier versions, or lets them be sent.
+
+    Call it once no more such files turn up. Returns the paths to scan and send.
+    """
     pending = store.files.with_hold(folder, Hold.PENDING)
     if not pending:
         return []
@@ -143,9 +161,8 @@ def release(store: Store, folder: Folder, now: int, *, guard: bool) -> list[Path
     with store.index.transaction():
         if is_mass_reversion and suspicion is None:
             begin_suspicion(store, folder, now, 0, is_likely=False)
-        store.files.put_all(
-            folder, [replace(row, hold=Hold.ASKED if is_asked else Hold.SEND) for row in pending]
-        )
+        hold = Hold.ASKED if is_asked else Hold.SEND
+        store.files.put_all(folder, [replace(row, hold=hold) for row in pending])
     return [] if is_asked else [row.path for row in pending]
 
 
@@ -160,5 +177,8 @@ def answer(store: Store, folder: Folder, below: Path, *, undo: bool) -> int:
 
 
 def count_files(rows: list[Indexed]) -> int:
-    """Directories count only if there is nothing else, so that a question about them is still asked."""
+    """Returns the number of files among the rows.
+
+    Directories count only if there is nothing else, so that a question about them is still asked.
+    """
     return sum(not row.stat.is_directory for row in rows) or len(rows)

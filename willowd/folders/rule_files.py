@@ -1,4 +1,4 @@
-"""Finding the versions of a directory's ignore file, on disk and among the records."""
+"""Finds the versions of a directory's ignore file, on disk and among the records."""
 
 import stat
 from collections.abc import Callable
@@ -27,15 +27,15 @@ _TOO_MANY = Unreadable(f"has more than the limit of {MAX_VERSIONS} versions in c
 
 
 class RuleVersions(Struct, frozen=True):
-    """What is known of the ignore file in one directory."""
+    """The known versions of the ignore file in one directory."""
 
     on_disk: dict[bytes, RuleVersion]  # This has the file and its conflict copies, by name.
-    others: list[RuleVersion]  # These hold as well, though the folder does not show them yet.
+    others: list[RuleVersion]  # These apply as well, though the folder does not show them yet.
     is_awaited: bool  # A further version is on its way.
 
 
 class RuleSource(Struct, frozen=True):
-    """Where ignore files come from. Those in `root` and below it apply."""
+    """A function that reads a directory's ignore files, and the root at and below which they apply."""
 
     root: Path
     read: Callable[[Path], RuleVersions]
@@ -67,7 +67,7 @@ class RuleFiles:
         return RuleVersions(on_disk, others, is_awaited)
 
     def content(self, version: Version) -> RuleVersion:
-        """Raises `Damaged` if the content is not on this device."""
+        """Returns a version's bytes or an `Unreadable`. Raises `Damaged` if they are not on this device."""
         if version.kind is Kind.LINK:
             return _NOT_A_FILE
         if version.content.size > MAX_FILE_SIZE:
@@ -79,7 +79,10 @@ class RuleFiles:
         return b"".join(self._store.chunks.read(copy, version.content))
 
     def _copies_in(self, directory: Path) -> list[bytes]:
-        """The index spares a single save the listing of every directory above it."""
+        """Returns the names of the conflict copies of a directory's ignore file.
+
+        The index is used where possible, so that a single save does not list every directory above it.
+        """
         names = []
         if self._is_indexed:
             names = [path[-1] for path in self._store.files.beginning(self._tree.folder, directory, _COPIES)]
@@ -97,6 +100,7 @@ class RuleFiles:
         return TOO_LARGE if file_stat.size > MAX_FILE_SIZE else self._tree.read(path, MAX_FILE_SIZE + 1)
 
     def _unwritten(self, path: Path) -> list[Version]:
+        """Returns the versions that the space shows for a path, except the one that is indexed."""
         if not (shown := self._catalogue.at(path).shown):
             return []
         old = self._store.files.get(self._tree.folder, path)

@@ -1,4 +1,4 @@
-"""Reading the lines of an ignore file, which several programs may have written in different encodings.
+"""Decodes the lines of an ignore file, which several programs may have written in different encodings.
 
 In Windows PowerShell, `>>` adds UTF-16 to a UTF-8 file, and other shells add UTF-8 to a UTF-16 file.
 Here UTF-16 and UTF-32 are called wide, and UTF-8 and the code pages narrow.
@@ -11,7 +11,7 @@ from functools import cache
 
 from msgspec import Struct
 
-# The byte-order marks. That of UTF-32 comes first, because it begins like that of UTF-16.
+# Among the byte-order marks, that of UTF-32 comes first, because it begins like that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -24,7 +24,7 @@ _MARK = b"(?:%s)" % b"|".join(map(re.escape, _MARKS))
 # `Icon[\r]` is a common rule for macOS, so a carriage return before a bracket ends no line.
 _LINE_END = re.compile(rb"\r\n|\r(?!\])|\n|\xef\xbb\xbf|\x1a\Z")
 _UTF8 = rb"(?:[\t -~]|[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3})"
-# Narrow text also decodes as UTF-16, mostly as Chinese. These bytes give it away.
+# Narrow text also decodes as UTF-16, mostly as Chinese. These patterns show that it is narrow.
 _NARROW_SIGN = re.compile(rb"(?:%s{3}|[\r\n]\0%s{1,2})(?:[\r\n](?!\0)|\Z)|\r\n|[^\0]\n\Z" % (_UTF8, _UTF8))
 _NARROW_WORD = re.compile(rb"[\t -~]{5}|[\r\n]{2}")
 # Bytes that may be either narrow or wide are read both ways, up to this length. No name is longer.
@@ -36,13 +36,15 @@ class Undecodable(Exception):
 
 
 class RuleText(Struct, frozen=True):
+    """The decoded lines of an ignore file."""
+
     lines: list[bytes]  # These are in UTF-8, unless they were in a code page.
     guesses: list[bytes] = []  # These are second readings of bytes that may be either narrow or wide.
     unsure: list[int] = []  # These are the numbers of the lines in which the encoding may change.
 
 
 class _Forms(Struct, frozen=True):
-    """Each expression matches one way in which a file may go on, given its wide encoding."""
+    """Patterns for the ways in which a file in a given wide encoding may continue."""
 
     latin_line: re.Pattern[bytes]
     narrow_lines: re.Pattern[bytes]
@@ -56,13 +58,16 @@ def is_utf8(text: bytes) -> bool:
 
 
 def decode_rules(data: bytes) -> RuleText:
+    """Splits an ignore file into lines. Raises `Undecodable` if no encoding or mix of encodings fits."""
     marked = _mark_at(data, 0)
-    if marked is None and b"\0" not in data and not re.search(_MARK + rb".?[\x01-\x08]", data):
+    looks_wide = marked is not None or b"\0" in data or re.search(_MARK + rb".?[\x01-\x08]", data)
+    if not looks_wide:
         return _decode_narrow(data)
     if marked and not _NARROW_SIGN.search(data) and (text := _to_utf8(data, _MARKS[marked])):
         return RuleText(_LINE_END.split(text.removeprefix(codecs.BOM_UTF8)))
     readings = []
-    for encoding in [_MARKS[marked]] if marked else _WIDE:
+    encodings = [_MARKS[marked]] if marked else _WIDE
+    for encoding in encodings:
         with suppress(Undecodable):
             readings.append(_decode_mixed(data, encoding))
             if not readings[-1].unsure:
@@ -78,7 +83,10 @@ def decode_rules(data: bytes) -> RuleText:
 
 
 def _decode_narrow(data: bytes) -> RuleText:
-    """A wide line end has a NUL, so only an unfinished last line can be wide here."""
+    """Splits a file that has no NUL byte.
+
+    A wide line end has a NUL, so only an unfinished last line can be wide here.
+    """
     text = RuleText(_LINE_END.split(data), [], [])
     last_line = text.lines[-1]
     control = re.search(rb"[\x01-\x08]", last_line)  # Greek, Cyrillic and Arabic letters have such a byte.
@@ -90,7 +98,7 @@ def _decode_narrow(data: bytes) -> RuleText:
 
 
 def _decode_mixed(data: bytes, encoding: str) -> RuleText:
-    """Reads line by line. A change of encoding also ends a line, since it is where a program appended."""
+    """Decodes a file line by line. A change of encoding ends a line too, since a program appended there."""
     text, at = RuleText([], [], []), 0
     while at < len(data):
         forms = _forms(encoding)
@@ -112,8 +120,10 @@ def _decode_mixed(data: bytes, encoding: str) -> RuleText:
             _guess_wide(text, data, {at}, encoding)
         else:
             found = forms.wide_line.match(data, at)
-            line = found and not _NARROW_WORD.search(found[0]) and _to_utf8(found["wide"], encoding)
-            if not found or not line or _is_swapped(line.decode()):
+            if found is None or _NARROW_WORD.search(found[0]):
+                raise Undecodable
+            line = _to_utf8(found["wide"], encoding)
+            if not line or _is_swapped(line.decode()):
                 raise Undecodable
             text.lines.append(line)
             if _NARROW_SIGN.search(found["wide"]) or re.match(_UTF8 + b"{2}", found["wide"]):
@@ -123,7 +133,7 @@ def _decode_mixed(data: bytes, encoding: str) -> RuleText:
 
 
 def _guess_wide(text: RuleText, data: bytes, starts: set[int], encoding: str) -> None:
-    """Adds the wide readings of lines that were taken for narrow. A wrong one names no real file."""
+    """Adds the wide readings of lines that were taken for narrow. A wrong guess matches no real file."""
     for start in sorted(starts):
         found = _forms(encoding).wide_line.match(data[start : start + _MAX_SECOND_READING])
         if found and (line := _to_utf8(found["wide"], encoding)):
@@ -131,7 +141,7 @@ def _guess_wide(text: RuleText, data: bytes, starts: set[int], encoding: str) ->
 
 
 def _is_swapped(line: str) -> bool:
-    """Tells whether this is Latin text that was read in the wrong byte order."""
+    """Returns True if this is Latin text that was read in the wrong byte order."""
     return sum(ord(character) % 256 == 0 for character in line) > len(line) / 2
 
 
@@ -140,12 +150,12 @@ def _mark_at(data: bytes, at: int) -> bytes | None:
 
 
 def _to_utf8(data: bytes, encoding: str) -> bytes | None:
-    """Returns None unless the bytes are text in this encoding."""
+    """Returns the bytes converted to UTF-8, or None if they are not text in this encoding."""
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
         return None
-    # The last three are a line end and a byte-order mark whose bytes were paired wrongly.
+    # The last three are line ends and a byte-order mark whose bytes were paired wrongly.
     return None if re.search("[\0\u0a00\u0d00\ufffe]", text) else text.encode()
 
 

@@ -1,4 +1,4 @@
-"""The rules of one version of an ignore file, and which of them decides on a path."""
+"""Parses one version of an ignore file, and finds the rule that decides on a path."""
 
 import re
 import unicodedata
@@ -32,7 +32,7 @@ _UNKNOWN_TEXT = re.compile(rb"[*?\[\\\x80-\xff].*[\]\x80-\xff][0-9@-~]?|[\x80-\x
 
 
 class Unreadable(Struct, frozen=True):
-    """Stands for a version of an ignore file that cannot be read whole, and so may cover anything."""
+    """A version of an ignore file that cannot be read whole, and so may cover anything."""
 
     reason: str  # It follows the file's name in a sentence, and ends with the next step.
 
@@ -47,6 +47,8 @@ class RulesUnusable(OSError):
 
 
 class Rule(Struct, frozen=True, gc=False):
+    """One rule of an ignore file, with its line number and its line as written."""
+
     number: int
     line: bytes
     pattern: bytes
@@ -63,7 +65,7 @@ class Rules:
 
     def __init__(self, version: RuleVersion) -> None:
         self.lines: list[bytes] = []  # These are the rules alone, without comments.
-        self.warning: str | None = None  # This tells of the first rule that may not mean what its author did.
+        self.warning: str | None = None  # This describes the first rule that may be misread.
         self.refusal: str | None = None  # If it is set, the file has not been read whole.
         self._by_name, self._by_path = _Table(), _Table()
         if isinstance(version, Unreadable):
@@ -76,11 +78,15 @@ class Rules:
             self.lines = []
 
     def match(self, path: bytes, *, is_directory: bool) -> Rule | None:
-        """Returns the last rule that matches a path, which counts from the ignore file's directory."""
+        """Returns the last rule that matches a path, which is relative to the ignore file's directory.
+
+        Raises `RulesUnusable` if the file could not be read whole, or matching would take too long.
+        """
         if self.refusal:
             raise RulesUnusable(f"a .willowignore that may cover it {self.refusal}")
         best = None
-        for spelling in (path,) if path.isascii() else {path, _composed(path)}:
+        spellings = (path,) if path.isascii() else {path, _composed(path)}
+        for spelling in spellings:
             best = self._by_name.match(spelling[spelling.rfind(b"/") + 1 :], is_directory, best)
             best = self._by_path.match(spelling, is_directory, best)
         return best
@@ -92,18 +98,18 @@ class Rules:
         except Undecodable:
             return "has NUL bytes or mixes encodings, so its lines cannot be told apart; save it as UTF-8"
         if text.unsure:
-            self._note_doubt(f"may change its encoding within line {text.unsure[0]}; save it as UTF-8")
+            self._warn(f"may change its encoding within line {text.unsure[0]}; save it as UTF-8")
         for number, line in enumerate(text.lines, start=1):
             if line.startswith(b"#"):
                 continue
-            if excess := _excess(line):
-                return f"has more than the limit of {excess} in line {number}; shorten that rule"
+            if limit := _exceeded_limit(line):
+                return f"has more than the limit of {limit} in line {number}; shorten that rule"
             try:
                 self._add_line(number, line)
             except BadPattern as fault:
-                self._note_doubt(f"has a rule in line {number} that {fault}, and matches nothing; correct it")
+                self._warn(f"has a rule in line {number} that {fault}, and matches nothing; correct it")
         for line in text.guesses:
-            if not line.startswith((b"#", b"!")) and not _excess(line):
+            if not line.startswith((b"#", b"!")) and not _exceeded_limit(line):
                 with suppress(BadPattern):
                     self._add(len(text.lines) + 1, line, line)
                     self.lines.append(line)
@@ -112,19 +118,21 @@ class Rules:
     def _add_line(self, number: int, line: bytes) -> None:
         if line.endswith(b" "):  # Spaces at the end do not count, except one that a backslash escapes.
             line = line.rstrip(b" ")
-            line += b" " * ((len(line) - len(line.rstrip(b"\\"))) % 2)
+            backslashes = len(line) - len(line.rstrip(b"\\"))
+            if backslashes % 2:
+                line += b" "
         if not line:
             return
         self.lines.append(line)
         if control := _CONTROL.search(line):
-            self._note_doubt(f"has a control character in line {number}, so that rule may miss; remove it")
+            self._warn(f"has a control character in line {number}, so that rule may miss; remove it")
             if not line.startswith(b"!"):  # It may begin with a rule that had no line end.
                 for end in range(max(1, control.start() - 1), control.start() + 1):
                     with suppress(BadPattern):
                         self._add(number, line, line[:end])
         if not line.isascii():
             if not is_utf8(line):
-                self._note_doubt(f"is not UTF-8 in line {number}, so that rule is a guess; save it as UTF-8")
+                self._warn(f"is not UTF-8 in line {number}, so that rule is a guess; save it as UTF-8")
                 if not line.startswith(b"!"):
                     self._add(number, line, b"/".join(map(_widened, line.split(b"/"))))
             elif (composed := _composed(line)) != line:
@@ -136,12 +144,16 @@ class Rules:
         table = self._by_path if b"/" in pattern else self._by_name
         table.add(number, line, pattern.removeprefix(b"/"), only_directories=spelling.endswith(b"/"))
 
-    def _note_doubt(self, warning: str) -> None:
+    def _warn(self, warning: str) -> None:
+        """Keeps the warning, unless there is an earlier one."""
         self.warning = self.warning or warning
 
 
 class _Table:
-    """Owns rules, filed by their plain text so that only the few that may match a path are tried on it."""
+    """Owns rules, indexed by their plain text so that only the few that may match a path are tried on it.
+
+    It does not change once its `Rules` has been built, so it needs no lock.
+    """
 
     def __init__(self) -> None:
         self._plain: dict[tuple[bytes, bool], Rule] = {}
@@ -170,8 +182,10 @@ class _Table:
         plain = self._plain.get((text, is_directory))
         if plain and (best is None or plain.number > best.number):
             best = plain
+        if not self._wild:
+            return best
         tried = 0
-        for rule in self._candidates(text) if self._wild else ():
+        for rule in self._candidates(text):
             is_later = best is None or rule.number > best.number
             if is_later and (is_directory or not rule.only_directories) and rule.plain_part in text:
                 tried += len(rule.pattern) * (1 + len(text) // _LONG_PATH)
@@ -202,8 +216,8 @@ def _compiled(pattern: bytes) -> re.Pattern[bytes]:
     return re.compile(translate(pattern))
 
 
-def _excess(line: bytes) -> str | None:
-    """Names the limit that a rule exceeds."""
+def _exceeded_limit(line: bytes) -> str | None:
+    """Returns the limit that a rule exceeds, in words, or None."""
     if len(line) > MAX_RULE_LENGTH:
         return f"{MAX_RULE_LENGTH:,} bytes"
     if len(line) > MAX_WILDCARDS and sum(map(line.count, b"*?[")) > MAX_WILDCARDS:

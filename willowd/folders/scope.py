@@ -1,4 +1,4 @@
-"""Which paths of a folder this device syncs: those that are selected, and not ignored."""
+"""Decides which paths of a folder this device syncs: those that are selected and not ignored."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -30,7 +30,8 @@ _AWAITS_RULES = "is not sent until a .willowignore that may cover it has arrived
 class RuleMemory:
     """Owns what this process remembers of the rules from one scan to the next. It needs the engine's lock.
 
-    Rules that have just gone hold until they are let lapse, because an editor empties a file before it saves.
+    Rules that have just gone still apply until `let_lapse` is called, because an editor may empty a file
+    before it saves it. Such rules are said to be lapsing.
     """
 
     def __init__(self) -> None:
@@ -39,8 +40,10 @@ class RuleMemory:
         self.in_first_sync: dict[Folder, bool] = {}
 
     def recall(self, folder: Folder, directory: Path, found: Iterable[RuleVersion]) -> list[RuleVersion]:
+        """Remembers the versions `found` in a directory, and returns them with any that are lapsing."""
         key, current = (folder, directory), frozenset(filter(None, found))
-        if rules := current | self._rules.get(key, frozenset()):
+        rules = current | self._rules.get(key, frozenset())
+        if rules:
             self._rules[key] = rules
         if rules != current:
             self._lapsing.add(key)
@@ -89,10 +92,14 @@ class Scope:
         self._is_first_sync = self._follow_first_sync()
 
     def excludes(self, path: Path, *, is_directory: bool) -> bool:
-        """Raises `OSError` if an ignore file cannot be read, since what it covers must not go out."""
+        """Returns True if the path is not synced on this device.
+
+        Raises `OSError` if an ignore file cannot be read, since what it covers must not be sent.
+        """
         if not is_selected(self._space, path):
             return True
-        if self._kept and any(path[: end + 1] in self._kept for end in range(len(path))):
+        is_kept_here = bool(self._kept) and any(path[: end + 1] in self._kept for end in range(len(path)))
+        if is_kept_here:
             return True
         is_ignored = self.ignores.ignores(path, is_directory=is_directory)
         if is_ignored and self._is_first_sync and self._tree.stat(path):
@@ -103,7 +110,10 @@ class Scope:
         return not is_directory and self._is_side_file(path)
 
     def _is_side_file(self, path: Path) -> bool:
-        """A peer of the first release sends a database's journal, and it may come before the database."""
+        """Returns True if the path is a database's journal or log index, on disk or among the records.
+
+        A peer of the first release sends journals, and one may arrive before its database.
+        """
         if path == self._tree.folder.path or databases.database_for(path) is None:
             return False
         if databases.is_side_file(self._tree, path):
@@ -111,17 +121,16 @@ class Scope:
         winner = self._catalogue.at(path).winner
         with suppress(Damaged):
             if winner and self._tree.stat(path) is None and (copy := self._store.copies.get(winner.copy)):
-                return databases.begins_like_side_file(
-                    path, next(self._store.chunks.read(copy, winner.content))
-                )
+                beginning = next(self._store.chunks.read(copy, winner.content))
+                return databases.begins_like_side_file(path, beginning)
         return False
 
     def awaits_rules(self, path: Path) -> bool:
-        """Tells whether an ignore file that may cover the path is still on its way. Ask after `excludes`."""
+        """Returns True if an ignore file that may cover the path is on its way. Call `excludes` first."""
         return path[-1] != IGNORE_FILE and any(is_prefix(directory, path[:-1]) for directory in self.awaited)
 
     def obstacle(self, path: Path) -> str | None:
-        """Says why a change at a path that is not excluded must not be published yet."""
+        """Returns why a change at a path that is not excluded must not be published yet, or None."""
         if self.awaits_rules(path):
             return _AWAITS_RULES
         if not self._uncovering.remembers_anything:
@@ -143,7 +152,10 @@ class Scope:
             self._uncovering.remember(path, rules, was_own=was_own, is_first_sync=self._is_first_sync)
 
     def agree_to_send(self, paths: Iterable[Path], below: Path) -> None:
-        """Lets uncovered paths go out, as `Uncovering.agree` does."""
+        """Records the user's consent to send these uncovered paths.
+
+        The rule changes at and below `below` that uncovered them are accepted for good.
+        """
         file_stats = {path: self._tree.stat(path) for path in paths}
         self._uncovering.agree(
             {path: file_stat.is_directory for path, file_stat in file_stats.items() if file_stat}, below
@@ -151,7 +163,7 @@ class Scope:
 
     @property
     def fingerprint(self) -> bytes:
-        """After a full scan, this changes with any of the rules in force."""
+        """Returns a hash of the selection and the rules read so far. A full scan reads all the rules."""
         return digest(self.ignores.fingerprint + b"".join(map(encode_path, self._space.only)))
 
     def _read(self, directory: Path) -> RuleVersions:
@@ -165,12 +177,15 @@ class Scope:
         return self._found[directory]
 
     def _in_force(self, directory: Path) -> list[RuleVersion]:
+        """Returns all the versions of a directory's ignore file that apply now."""
         found = self._read(directory)
         if found.is_awaited:
             self.awaited.add(directory)
         versions = self._memory.recall(self._tree.folder, directory, [*found.on_disk.values(), *found.others])
         # Having no rules is a version too, so an exception counts only once the ignore file itself has it.
-        return [*versions, b""] if versions and not found.on_disk.get(IGNORE_FILE) else versions
+        if versions and not found.on_disk.get(IGNORE_FILE):
+            return [*versions, b""]
+        return versions
 
     def _is_lapsing_in(self, directory: Path) -> bool:
         self._in_force(directory)
@@ -183,7 +198,7 @@ class Scope:
         return None
 
     def _is_own_change(self, path: Path, old: Indexed | None) -> bool:
-        """Tells whether the change comes from a command on this device, such as `put` or `rm`."""
+        """Returns True if the change comes from a command on this device, such as `put` or `rm`."""
         table, namespace = self._store.spaces.earlier_rules, self._space.namespace
         if old is None and (path[-1] != IGNORE_FILE or path[:-1] in table.sizes(namespace)):
             return False  # It may be a peer's version that this device has only signed anew.
@@ -196,7 +211,10 @@ class Scope:
         )
 
     def _follow_first_sync(self) -> bool:
-        """Tells whether a folder that was joined empty is being filled. Its user has had no other rules."""
+        """Returns True while a folder that was joined empty is being filled, and notes when that ends.
+
+        Until then, its user has relied on no earlier rules.
+        """
         store, folder, in_first_sync = self._store, self._tree.folder, self._memory.in_first_sync
         if folder not in in_first_sync:
             is_member = self._outer is None and store.spaces.secret(folder.namespace) is None
@@ -215,7 +233,10 @@ class Scope:
 
 
 def is_selected(space: Space, path: Path) -> bool:
-    """The way to a selected path counts too, with its ignore files, and so do the path's conflict copies."""
+    """Returns True if the space's selection includes the path.
+
+    It includes the directories above a selected path, their ignore files, and the path's conflict copies.
+    """
     return not space.only or any(
         is_prefix(chosen, path)
         or is_prefix(path, chosen)

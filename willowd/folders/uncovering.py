@@ -1,8 +1,8 @@
-"""Holding back what a peer's change of the ignore rules uncovers, until this device's user has answered.
+"""Holds back the files that a peer's change of the ignore rules uncovers, until the user has answered.
 
 Before a sync changes an ignore file, the version on disk is remembered. A path is uncovered if a remembered
 version ignores it and the present rules do not. The user's own edits are carried over to the remembered
-versions rule by rule, so they need no question and answer none about another rule.
+versions rule by rule. So they raise no question, and do not count as an answer about another rule.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -21,7 +21,7 @@ from willowd.merging.rule_names import IGNORE_FILE
 
 # A writer can change ignore files without end. With this much remembered in a space, further changes wait.
 MAX_REMEMBERED = 8 * 1024 * 1024
-# Every remembered version is matched against every changed path, so beyond these the oldest are merged.
+# Every remembered version is matched against every changed path, so beyond this many the oldest merge.
 MAX_EARLIER_VERSIONS = 8
 
 UNCOVERED = "was ignored until another device changed the rules, so it is not sent unless you confirm that"
@@ -64,7 +64,7 @@ class Uncovering:
         return bool(self._table.sizes(self._namespace))
 
     def holds(self, path: Path, *, is_directory: bool) -> bool:
-        """Tells whether a path that the present rules do not ignore waits for an answer."""
+        """Returns True if a path that the present rules do not ignore waits for the user's answer."""
         try:
             was_ignored = self._ignores.ignores(path, is_directory=is_directory)
         except RulesUnusable:
@@ -72,23 +72,30 @@ class Uncovering:
         return was_ignored and not self._table.may_send(self._namespace, path)
 
     def follow_rename(self, directory: Path) -> None:
-        """Has the remembered rules go with a directory that the user has moved, as its ignore file does."""
-        if not self.remembers_anything or (inode := self._inode_of(directory)) is None:
+        """Carries the remembered rules along with a directory that the user has moved, found by its inode."""
+        if not self.remembers_anything:
+            return
+        inode = self._inode_of(directory)
+        if inode is None:
             return
         here = self._table.get(self._namespace, directory)
         if here and inode in here.inodes:
             return
         moved = self._table.with_inode(self._namespace, inode)
-        if earlier := moved or here:
-            versions = earlier.versions
-            for lines in here.versions if here and moved else ():
+        earlier = moved or here
+        if earlier is None:
+            return
+        versions = earlier.versions
+        if here and moved:
+            for lines in here.versions:
                 versions = _with_version(versions, lines)
-            inodes = (*(here.inodes[-1:] if here else ()), inode)
-            self._table.put(self._namespace, directory, replace(earlier, versions=versions, inodes=inodes))
+        inodes = (*here.inodes[-1:], inode) if here else (inode,)
+        self._table.put(self._namespace, directory, replace(earlier, versions=versions, inodes=inodes))
 
     def note_placed(self, directory: Path) -> None:
         """Notes which of the changes that were planned have reached the disk."""
-        if (earlier := self._table.get(self._namespace, directory)) and earlier.unplaced:
+        earlier = self._table.get(self._namespace, directory)
+        if earlier and earlier.unplaced:
             on_disk = self._on_disk(directory)
             unplaced = {
                 name for name in earlier.unplaced if on_disk.get(name, []) != earlier.synced.get(name, [])
@@ -97,16 +104,18 @@ class Uncovering:
                 self._table.put(self._namespace, directory, replace(earlier, unplaced=frozenset(unplaced)))
 
     def remember(self, path: Path, new: RuleVersion | None, *, was_own: bool, is_first_sync: bool) -> None:
-        """Call it before a sync writes `new` to an ignore file or a conflict copy of one, or removes it.
+        """Remembers the rules in an ignore file, or a conflict copy of one, that a sync is about to change.
 
-        `was_own` says that the version on disk was written on this device.
+        `new` is None if the file is to be removed. `was_own` says that the version on disk was written on
+        this device. Raises `TooManyRules` if there is no room.
         """
         directory, name = path[:-1], path[-1]
         on_disk, stored = self._on_disk(directory), self._table.get(self._namespace, directory)
         earlier = self._planned.get(directory) or self._with_own_edits(
             directory, stored or Earlier([], on_disk)
         )
-        before, after = on_disk.get(name, []), [] if new is None else _lines(new)
+        before = on_disk.get(name, [])
+        after = [] if new is None else _lines(new)
         if before is None:
             # The user may have meant an unreadable file to cover anything. A peer's took the place of
             # rules that are remembered already.
@@ -114,21 +123,22 @@ class Uncovering:
         if name not in on_disk and (name != IGNORE_FILE or is_first_sync):
             uncovers = False
         else:
-            uncovers = (new is None and name != IGNORE_FILE) or not _covers(after or [], before)
+            removes_conflict_copy = new is None and name != IGNORE_FILE
+            uncovers = removes_conflict_copy or not _covers(after or [], before)
         synced = {**earlier.synced, name: after}
         if new is None:
             del synced[name]
         versions = _with_version(earlier.versions, before) if uncovers else earlier.versions
         inodes = tuple(filter(None, [self._inode_of(directory)]))
         earlier = Earlier(versions, synced, earlier.unplaced | {name}, inodes)
-        if uncovers:  # An earlier yes was no answer to this change.
+        if uncovers:  # The user's earlier consent does not extend to this change.
             self._table.withdraw_consent(self._namespace, directory)
         if (stored or uncovers) and not self._table.put(self._namespace, directory, earlier, MAX_REMEMBERED):
             raise TooManyRules(_FULL)
         self._planned[directory] = earlier
 
     def agree(self, paths: dict[Path, bool], below: Path) -> None:
-        """Lets paths go out. Each comes with whether it is a directory.
+        """Records the user's consent to send the paths, each of which maps to whether it is a directory.
 
         In the ignore files at and below `below`, the changes that uncovered them are accepted for good.
         """
@@ -158,7 +168,7 @@ class Uncovering:
         return [*(self._in_force(directory) or [b""]), *map(b"\n".join, earlier.versions)]
 
     def _with_own_edits(self, directory: Path, earlier: Earlier) -> Earlier:
-        """Takes out of each version the rules that the user removed, and adds the user's new exceptions."""
+        """Returns `earlier` without the rules that the user removed, and with the user's new exceptions."""
         if self._is_being_saved(directory):  # An editor may have emptied the file for a moment.
             return earlier
         on_disk = self._on_disk(directory)
@@ -186,7 +196,7 @@ def uncovered_paths(store: Store, namespace: bytes, below: Path) -> list[Path]:
 
 
 def is_full(store: Store, namespace: bytes) -> bool:
-    """Tells whether a change of an ignore file waits for room."""
+    """Returns True if a change of an ignore file waits because no more rules can be remembered."""
     return _FULL in store.problems.below(namespace, Stage.WAIT, ()).values()
 
 
@@ -200,6 +210,7 @@ def outermost(paths: Iterable[Path]) -> list[Path]:
 
 
 def _lines(version: RuleVersion) -> Lines | None:
+    """Returns the rules of a version, or None if it cannot be read whole."""
     rules = parse_rules(version)
     return None if rules.refusal else rules.lines
 
@@ -209,7 +220,7 @@ def _all_lines(files: dict[bytes, Lines | None]) -> set[bytes]:
 
 
 def _covers(new: Lines, old: Lines) -> bool:
-    """Tells whether `new` is `old` with only ignoring rules added, and so ignores all that `old` does."""
+    """Returns True if `new` is `old` with only ignoring rules added, and so ignores all that `old` does."""
     found = 0
     for line in new:
         if found < len(old) and line == old[found]:
@@ -220,6 +231,7 @@ def _covers(new: Lines, old: Lines) -> bool:
 
 
 def _with_version(versions: list[Lines], added: Lines) -> list[Lines]:
+    """Returns the versions with one added, leaving out any that another covers."""
     if any(_covers(lines, added) for lines in versions):
         return versions
     versions = [*(lines for lines in versions if not _covers(added, lines)), added]
@@ -237,7 +249,7 @@ def _accepting(lines: Lines, present: Lines, paths: set[tuple[bytes, bool]]) -> 
         matches = (now.match(path, is_directory=is_directory) for path, is_directory in paths)
         exceptions = {rule.line for rule in matches if rule and not rule.ignores}
         lines = [line for line in lines if line not in exceptions] + sorted(exceptions)
-        # Each round removes one of the rules that match a path. What is left after these needs its own yes.
+        # Each round removes one of the rules that match a path. A path still ignored needs its own consent.
         for _ in range(MAX_EARLIER_VERSIONS):
             rules = parse_rules(b"\n".join(lines))
             matches = (rules.match(path, is_directory=is_directory) for path, is_directory in paths)
@@ -245,5 +257,5 @@ def _accepting(lines: Lines, present: Lines, paths: set[tuple[bytes, bool]]) -> 
                 break
             lines = [line for line in lines if line not in gone]
     except RulesUnusable:
-        pass  # The paths get a yes of their own.
+        pass  # The caller records consent for each path instead.
     return lines

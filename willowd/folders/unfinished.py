@@ -1,4 +1,4 @@
-"""Files that a program is still at work on. No event tells when it is done, so they are polled."""
+"""Tracks files that a program is still working on. No event tells when it is done, so they are polled."""
 
 from contextlib import suppress
 
@@ -12,7 +12,7 @@ from willowd.folders import databases, repositories
 from willowd.folders.tree import Tree, Use
 
 POLL_SECONDS = 1
-# A file that keeps changing is read for at most one part in so many of the time.
+# After a busy file is read, the next read waits this many times as long as that one took.
 _PAUSE_FACTOR = 10
 # A file that has grown for this long is a log and not a save, unless it grows as fast as a copy does.
 _LOG_AFTER = SECOND
@@ -20,7 +20,7 @@ _COPY_BYTES_A_SECOND = 8 * 1024 * 1024
 
 
 class Signs(Struct, frozen=True):
-    """These change when a program writes a file, its journal or its lock, or lets go of it."""
+    """Signs of work on a file, which change when a program writes or closes it, its journal or its lock."""
 
     stat: FileStat | None
     use: Use
@@ -28,6 +28,8 @@ class Signs(Struct, frozen=True):
 
 
 class _File(Struct):
+    """The state of one unfinished file."""
+
     since: int  # This is when it was first found unfinished, and `size` is how large it was then.
     size: int
     signs: Signs | None = None
@@ -37,7 +39,7 @@ class _File(Struct):
 
 
 class UnfinishedFiles:
-    """Owns the list of such files, in memory. A full scan finds them again after a restart.
+    """Owns the list of unfinished files, in memory. A full scan finds them again after a restart.
 
     Hold the engine's lock, except for `is_log` and `is_empty`.
     """
@@ -63,12 +65,13 @@ class UnfinishedFiles:
         problem: str | None = None,
         is_indexed: bool = False,
     ) -> None:
-        """Records an attempt to read the file, which `began` just after these signs were taken."""
+        """Records an attempt to read the file that started at `began`, and sets the pause before the next."""
         now, file = self._clock(), self._file(folder, path, file_stat)
         file.signs, file.problem, file.is_indexed = signs, problem, is_indexed
         file.not_before = now + max(least_pause, _PAUSE_FACTOR * (now - began))
 
     def note_update(self, tree: Tree, path: Path) -> None:
+        """Records that a peer's version of the file waits for a program to finish with it."""
         self._updates[tree.folder, path] = signs_of_work(tree, path)
 
     def forget(self, folder: Folder, path: Path) -> None:
@@ -76,6 +79,7 @@ class UnfinishedFiles:
             self._files.pop((folder, path), None)
 
     def age(self, folder: Folder, path: Path) -> int:
+        """Returns how long the file has been unfinished, or 0 if it is not."""
         file = self._files.get((folder, path))
         return self._clock() - file.since if file else 0
 
@@ -86,16 +90,21 @@ class UnfinishedFiles:
     def is_log(self, folder: Folder, path: Path, file_stat: FileStat, *, start: bool = False) -> bool:
         """Returns True if the file has been growing slowly for a while. `start` begins to measure that."""
         file = self._file(folder, path, file_stat) if start else self._files.get((folder, path))
-        if file is None or (age := self._clock() - file.since) < _LOG_AFTER:
+        if file is None:
+            return False
+        age = self._clock() - file.since
+        if age < _LOG_AFTER:
             return False
         return (file_stat.size - file.size) * SECOND < _COPY_BYTES_A_SECOND * age
 
     def is_pausing(self, folder: Folder, path: Path) -> bool:
+        """Returns True if it is too soon to read the file again."""
         file = self._files.get((folder, path)) if self._files else None
-        # The second comparison fails when the clock has been set back.
+        # The comparison with `since` fails when the clock has been set back.
         return file is not None and file.since <= self._clock() < file.not_before
 
     def is_as_indexed(self, tree: Tree, path: Path) -> bool:
+        """Returns True if an unfinished file was indexed, and shows no sign of work since."""
         file = self._files.get((tree.folder, path)) if self._files else None
         return file is not None and file.is_indexed and file.signs == signs_of_work(tree, path)
 
@@ -105,13 +114,13 @@ class UnfinishedFiles:
     def poll(self, folder: Folder, tree: Tree | None) -> tuple[set[Path], set[Path]]:
         """Returns the files to scan again, and those whose update is worth trying again."""
         changed, updates = set(), set()
-        for path in [path for within, path in list(self._files) if within == folder]:
+        for path in [path for owner, path in list(self._files) if owner == folder]:
             signs = signs_of_work(tree, path) if tree else None
             if signs != self._files[folder, path].signs and not self.is_pausing(folder, path):
                 changed.add(path)
             if signs is None or signs.stat is None:
                 self.forget(folder, path)
-        for path in [path for within, path in self._updates if within == folder]:
+        for path in [path for owner, path in self._updates if owner == folder]:
             if tree is None or self._updates[folder, path] != signs_of_work(tree, path):
                 del self._updates[folder, path]
                 updates.add(path)
@@ -126,10 +135,10 @@ def signs_of_work(tree: Tree, path: Path) -> Signs:
     use = Use.NONE
     with suppress(OSError):
         use = tree.use_of(path)
-    return Signs(_decode_stat(tree, path), use, tuple(_decode_stat(tree, other) for other in related))
+    return Signs(_stat_or_none(tree, path), use, tuple(_stat_or_none(tree, other) for other in related))
 
 
-def _decode_stat(tree: Tree, path: Path) -> FileStat | None:
+def _stat_or_none(tree: Tree, path: Path) -> FileStat | None:
     with suppress(OSError):
         return tree.stat(path)
     return None

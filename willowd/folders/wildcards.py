@@ -1,4 +1,4 @@
-"""Translating a gitignore pattern to a regular expression over bytes, which is how git compares names.
+"""Translates a gitignore pattern to a regular expression over bytes, which is how git compares names.
 
 The expression commits to the earliest place for each part between two stars, which is always the best
 place. So a match takes at most the pattern's length times the path's, however many stars there are.
@@ -30,7 +30,7 @@ _MEMBER = re.compile(rb"\[:(?P<name>[^\]]*):\]|(?P<low>\\.|[^\\])(?:-(?P<high>\\
 
 
 class BadPattern(Exception):
-    """git matches nothing with this pattern. The text says what is wrong with it."""
+    """The pattern is malformed, so git would match nothing with it. The text says what is wrong."""
 
 
 class _Gap(Enum):
@@ -39,7 +39,7 @@ class _Gap(Enum):
 
 
 def translate(pattern: bytes) -> bytes:
-    """Returns an expression for `match`. The pattern has lost its `!` and its outer slashes."""
+    """Returns an expression for `re.match`. Strip the pattern's `!` and its outer slashes first."""
     parts: list[list[bytes]] = [[b""]]  # `**/` divides the parts, and `*` the pieces of each.
     for token in _tokens(pattern):
         if token is _Gap.DIRECTORIES:
@@ -99,4 +99,5 @@ def _read_set(pattern: bytes, at: int, *, negated: bool) -> tuple[bytes, int]:
             members += re.escape(_CLASSES[found["name"]].encode())
         else:
             raise BadPattern("names an unknown class of characters")
-    return b"(?!/)[%s%s]" % (b"^" * negated, members), at + 1
+    negation = b"^" if negated else b""
+    return b"(?!/)[%s%s]" % (negation, members), at + 1

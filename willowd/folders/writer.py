@@ -1,4 +1,4 @@
-"""The one place that changes a user's files.
+"""The only code that changes a user's files.
 
 Nothing is written in place and no user's file is unlinked: new content is renamed in from the spool, and
 what it displaces is renamed out to there. Each change first checks that the path holds what the index
@@ -28,11 +28,15 @@ from willowd.merging.versions import Version
 
 
 class ChangedUnseen(Changed):
-    """The file's bytes are not what the index says, although its stamp is."""
+    """The file's bytes are not what the index says, although its stat is."""
 
 
 class Writer:
-    """Makes the changes of one batch. Hold the engine's lock."""
+    """Makes the changes of one batch, and owns the open spool and the set of directories to flush.
+
+    Hold the engine's lock. A change raises `Changed` if the path does not hold what was expected, and `InUse`
+    if a program is at work on it.
+    """
 
     def __init__(self, tree: Tree) -> None:
         self._tree = tree
@@ -76,19 +80,20 @@ class Writer:
                 os.unlink(spooled.name, dir_fd=spooled.directory)
 
     def restrict(self, name: str, withheld_from: Callable[[int], int]) -> None:
-        """Takes from the mode of a file in the spool the bits that the function gives for its group."""
+        """Removes from a spooled file's mode the bits that `withheld_from` returns for the file's group."""
         with suppress(OSError):
             status = fs.status(self._spooled(name))
             if withheld := withheld_from(status.st_gid):
                 fs.change_mode(self._spooled(name), stat.S_IMODE(status.st_mode) & ~withheld)
 
     def add(self, path: Path, name: str, meta: Meta | None, like: Inheritance | None = None) -> FileStat:
-        """Moves a spooled file to a path that holds nothing.
+        """Moves a spooled file to a path that holds nothing, and returns its stat.
 
-        Without `meta` it stays as it is. Otherwise it gets the permissions `like`, or those of a new file.
+        Without `meta` the file keeps its time and mode. With `meta` it gets the permissions in `like`, or
+        else those of a new file.
         """
         new = self._spooled(name)
-        placed = stat_of(new) if meta is None else self._dress_new(new, path, meta, like)
+        placed = stat_of(new) if meta is None else self._set_new_metadata(new, path, meta, like)
         self._check_no_work(path, placed)
         try:
             fs.rename_new(new, self._target(path))
@@ -106,9 +111,9 @@ class Writer:
             fs.change_time(new, meta.mtime)
             placed = stat_of(new)
         else:
-            placed = self._dress_new(new, old.path, meta, None)
+            placed = self._set_new_metadata(new, old.path, meta, None)
         target = self._target(old.path)
-        # Renamed first, so that after a crash the old file is found under its own name.
+        # The new file is renamed first, so that after a crash the old one is found under `aside_name`.
         fs.rename_new(new, aside)
         swapped = False
         try:
@@ -124,17 +129,18 @@ class Writer:
                 fs.rename_new(aside, self._target(old.path))
                 raise
         if _is_undisturbed(old, aside):
-            self._unlink_from_other_names(aside_name)
+            self._break_hard_links(aside_name)
             return self._stat_after(old.path, placed)
+        # A program saved or opened the old file at the last moment, so it is put back.
         fs.exchange(aside, target)
         if placed.lasting == stat_of(aside).lasting:
             fs.rename_new(aside, new)
-        else:  # A second save has landed on ours, and is the user's latest.
+        else:  # A second save has changed the new file, and is the user's latest.
             fs.exchange(aside, target)
         raise Changed
 
     def remove(self, old: Indexed, aside_name: str, litter: Iterable[Path] = ()) -> None:
-        """Removes a file to the spool, or a directory that holds nothing but `litter`, which goes there."""
+        """Moves a file to the spool, or removes a directory after moving the `litter` in it to the spool."""
         self._expect(old)
         if not old.stat.is_directory:
             self._move_aside(old, aside_name)
@@ -145,7 +151,7 @@ class Writer:
         os.rmdir(target.name, dir_fd=target.directory)
 
     def add_directory(self, path: Path, withheld: int = 0) -> FileStat:
-        """Makes a directory, or finds it made, and takes the `withheld` bits from its mode."""
+        """Makes a directory unless it exists, and removes the `withheld` bits from its mode."""
         target = self._target(path)
         with suppress(FileExistsError):
             os.mkdir(target.name, 0o777 & ~withheld, dir_fd=target.directory)
@@ -158,6 +164,7 @@ class Writer:
         return file_stat
 
     def has_other_names(self, path: Path) -> bool:
+        """Returns True if the file has more than one hard link."""
         with suppress(OSError):
             return fs.status(self._tree.name(path)).st_nlink > 1
         return False
@@ -166,11 +173,10 @@ class Writer:
         """Sets the time and mode of a file whose content stays."""
         self._expect(old, keeps_content=True)
         target = self._target(old.path)
-        if (
-            old.stat.is_file
-            and (mode := _updated_mode(old.stat.mode & 0o777, old, meta)) != old.stat.mode & 0o777
-        ):
-            fs.change_mode(target, mode)
+        old_mode = old.stat.mode & 0o777
+        new_mode = _updated_mode(old_mode, old, meta)
+        if old.stat.is_file and new_mode != old_mode:
+            fs.change_mode(target, new_mode)
         fs.change_time(target, meta.mtime)
         return stat_of(target)
 
@@ -186,7 +192,10 @@ class Writer:
                     fs.rename_new(opened.child(name), opened.child(wanted))
 
     def _expect(self, old: Indexed, *, keeps_content: bool = False) -> None:
-        """Reads all of a file that is to go, since a write through a memory map may leave its stamp alone."""
+        """Raises `Changed` or `InUse` unless the path holds what `old` says and no program is using it.
+
+        A file that is to go is read whole, since a write through a memory map may leave its stat unchanged.
+        """
         if old.local or self._tree.stat(old.path) != old.stat:
             raise Changed
         if old.stat.is_directory:
@@ -207,9 +216,12 @@ class Writer:
                 return
             raise ChangedUnseen from None
         if found.identity != Version.of_record(old.record).identity:
-            raise ChangedUnseen if old.sure and old.state is State.SYNCED else Changed
+            if old.sure and old.state is State.SYNCED:
+                raise ChangedUnseen
+            raise Changed
 
     def _check_no_work(self, path: Path, file_stat: FileStat) -> None:
+        """Raises `InUse` if a database journal or a git lock shows that a program is at work on the path."""
         if file_stat.is_file and databases.journal_of(self._tree, path, file_stat.size):
             raise InUse("a program has it open as a database, or has crashed and left its journal")
         for lock in repositories.locks_of(self._tree.folder, path):
@@ -223,9 +235,9 @@ class Writer:
             with suppress(FileExistsError):
                 fs.rename_new(aside, target)
             raise Changed
-        self._unlink_from_other_names(aside_name)
+        self._break_hard_links(aside_name)
 
-    def _unlink_from_other_names(self, name: str) -> None:
+    def _break_hard_links(self, name: str) -> None:
         """Replaces a displaced file by a copy if it has hard links, or a later edit of one would alter it."""
         shared = self._spooled(name)
         status = fs.status(shared)
@@ -242,7 +254,7 @@ class Writer:
         except OSError:  # There is no room for it in the history, and its other name keeps the content.
             os.unlink(file)
 
-    def _dress_new(self, file: Name, path: Path, meta: Meta, like: Inheritance | None) -> FileStat:
+    def _set_new_metadata(self, file: Name, path: Path, meta: Meta, like: Inheritance | None) -> FileStat:
         """Gives a spooled file its time, and the permissions that it should have at `path`."""
         fs.change_time(file, meta.mtime)
         file_stat = stat_of(file)
@@ -272,11 +284,12 @@ class Writer:
         return self._as_created[directory]
 
     def _stat_after(self, path: Path, placed: FileStat) -> FileStat:
-        """Returns a stamp that matches only as long as the file is the one that was placed."""
+        """Returns a stat that matches only as long as the file is the one that was placed."""
         now = self._tree.stat(path)
         return now if now is not None and placed.lasting == now.lasting else placed
 
     def _target(self, path: Path) -> Name:
+        """Returns the name by which to change a path, and notes that its directory must be flushed."""
         self._touched.add(path[:-1])
         try:
             return self._tree.name(path)
@@ -303,7 +316,9 @@ def _updated_mode(mode: int, old: Indexed, meta: Meta) -> int:
 def _with_executable(mode: int, executable: bool) -> int:
     if executable == bool(mode & stat.S_IXUSR):
         return mode
-    return mode | (mode & 0o444) >> 2 if executable else mode & ~0o111
+    if executable:
+        return mode | (mode & 0o444) >> 2  # Each class that may read the file may also execute it.
+    return mode & ~0o111
 
 
 def _is_undisturbed(old: Indexed, aside: Name) -> bool:
