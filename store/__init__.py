@@ -1,1 +1,1 @@
-"""What a device keeps: entries, chunks and grants, in SQLite and files. No network."""
+"""A device's entries, content and grants, kept in SQLite and in files. Nothing here uses the network."""

@@ -33,45 +33,50 @@ CREATE TABLE events (
 CREATE INDEX shares ON events (pool, source, seq, size)
 """
 
-# Equal events within one such span share a row.
+# Equal events within one span of this length share a row.
 _SPAN = 3600 * SECOND
-# What a row costs besides its path and reason.
+# A row counts as this many bytes, besides its path and reason.
 _ROW_BYTES = 240
 
 
 class Kind(StrEnum):
+    """What an audit event reports."""
+
     CONNECTED = "connected"
     REFUSED = "refused"
-    LISTED = "listed"  # a file's record: its name, size and hashes
-    SENT = "sent"  # its content, or some of it
+    LISTED = "listed"  # A file's record was sent: its name, size and hashes.
+    SENT = "sent"  # Some or all of a file's content was sent.
 
 
 class Pool(IntEnum):
-    """Each has its own room, so that no flood of one kind pushes out another."""
+    """A part of the log with its own size limit, so that a flood of one kind cannot push out another."""
 
-    STRANGERS = 0
+    STRANGERS = 0  # These are refusals of peers that are not known to have held a grant.
     REFUSALS = 1
     CONNECTIONS = 2
     PATHS = 3
 
 
+# Each pool may hold this many bytes.
 ROOM = {Pool.STRANGERS: 2**18, Pool.REFUSALS: 2**21, Pool.CONNECTIONS: 2**22, Pool.PATHS: 2**26}
 
 
 class Event(Struct, frozen=True):
+    """One line of the audit log, which stands for `count` equal events."""
+
     kind: Kind
     peer: bytes | None
     host: str
     namespace: bytes | None
     path: Path | None
     reason: str | None
-    link: str | None  # the token that it came with
-    time: int  # of the latest
+    link: str | None  # This names the token that a gateway request came with.
+    time: int  # This is the time of the latest of the events.
     count: int = 1
 
 
 class Charge(Struct, frozen=True):
-    """An event, and whose share of a pool it uses up."""
+    """An event, with the pool that stores it and the source whose share of that pool it uses."""
 
     event: Event
     pool: Pool
@@ -79,11 +84,13 @@ class Charge(Struct, frozen=True):
 
 
 class AuditLog:
+    """Owns `log.db`. Any thread may call it, and that database's lock guards its state."""
+
     def __init__(self, file: pathlib.Path) -> None:
         self._file = file
         self._db: Database = open_or_replace(file, [_SCHEMA], durable=False)
-        self._used: Counter[int] | None = None  # at most, for each pool
-        self.trouble: sqlite3.Error | None = None
+        self._used: Counter[int] | None = None  # This is an upper bound on the bytes in each pool.
+        self.trouble: sqlite3.Error | None = None  # This is set while writing to the log fails.
 
     def close(self) -> None:
         self._db.close()
@@ -91,7 +98,11 @@ class AuditLog:
             set_aside(self._file)
 
     def record(self, charges: Sequence[Charge]) -> None:
-        """A full disk does not stop a sync, which may be carrying the only copy off it."""
+        """Stores events, and trims any pool that is over its limit.
+
+        A database error is kept in `trouble` and not raised. A full disk must not stop a sync, which may be
+        carrying the only copy of a file off that disk.
+        """
         rows = list(map(_row, charges))
         try:
             with self._db.transaction():
@@ -104,8 +115,8 @@ class AuditLog:
                     rows,
                     "ON CONFLICT (likeness) DO UPDATE SET time = excluded.time, count = count + 1",
                 )
-                for row in rows:
-                    self._used[row[2]] += row[4]
+                for _seq, _likeness, pool, _source, size, *_ in rows:
+                    self._used[pool] += size
                 for pool, room in ROOM.items():
                     if self._used[pool] > room:
                         self._used[pool] = self._trim(pool, room * 3 // 4)
@@ -115,26 +126,27 @@ class AuditLog:
             self.trouble = None
 
     def events(self, namespace: bytes | None) -> Iterator[Event]:
-        """Oldest first."""
+        """Yields the events of one space, or all events if `namespace` is None, oldest first."""
         rows = self._db.rows(
             "SELECT kind, peer, host, namespace, key, reason, link, time, count FROM events"
             " WHERE ?1 IS NULL OR namespace = ?1 ORDER BY time, seq",
             namespace,
         )
         for kind, peer, host, space, key, *rest in rows:
-            yield Event(Kind(kind), peer, host, space, key and path_of_key(key), *rest)
+            path = path_of_key(key) if key else None
+            yield Event(Kind(kind), peer, host, space, path, *rest)
 
     def _trim(self, pool: Pool, goal: int) -> int:
-        """Drops the oldest events of whoever has the most, and returns what is left."""
+        """Drops the oldest events of the largest sources in a pool, and returns the bytes that remain."""
         sql = "SELECT source, sum(size) FROM events WHERE pool = ? GROUP BY source ORDER BY 2"
         shares, left = self._db.rows(sql, int(pool)), goal
         for number, (source, size) in enumerate(shares):
-            # The small take what they need, and the large share the rest alike.
+            # Small sources keep all their events, and large ones share the rest equally.
             allowed = min(size, left // (len(shares) - number))
             left -= allowed
             if allowed < size:
                 self._drop_oldest("pool = ?2 AND source = ?3", size - allowed, int(pool), source)
-        # Sources too many for a row each.
+        # With very many sources, a share is less than one row and nothing was dropped above.
         used = int(self._db.value("SELECT total(size) FROM events WHERE pool = ?", int(pool)))
         if used > (goal + ROOM[pool]) // 2:
             self._drop_oldest("pool = ?2", used - goal, int(pool))
@@ -142,6 +154,7 @@ class AuditLog:
         return used
 
     def _drop_oldest(self, condition: str, most_bytes: int, *parameters: object) -> None:
+        """Deletes the oldest matching events, up to `most_bytes`. The condition's parameters start at ?2."""
         self._db.run(
             f"DELETE FROM events WHERE {condition} AND seq <= (SELECT max(seq) FROM (SELECT seq,"
             f" sum(size) OVER (ORDER BY seq) AS older FROM events WHERE {condition}) WHERE older <= ?1)",

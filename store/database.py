@@ -15,7 +15,7 @@ from store.signals import Signal
 
 Row = tuple[Any, ...]
 
-# Rows read at a time, so that a long listing holds neither the lock nor much memory.
+# A listing reads this many rows at a time, so that it holds neither the lock for long nor much memory.
 PAGE = 500
 # A page also ends once it passes this size, because a peer chooses how large some rows are.
 PAGE_BYTES = 128 * 1024
@@ -27,6 +27,12 @@ _JOINED = nullcontext()
 
 
 class Database:
+    """Owns one SQLite connection and its re-entrant lock. Any thread may call it.
+
+    `changed` is emitted after each transaction that changed a row. `damaged` is set once SQLite has reported
+    the file as corrupt.
+    """
+
     def __init__(
         self, path: pathlib.Path, migrations: Sequence[str], *, durable: bool = True, log_pages: int = 8000
     ) -> None:
@@ -39,7 +45,7 @@ class Database:
         self._connection = _connect(path)
         self.changed = Signal()
         self.damaged = False
-        self._writer: int | None = None  # the thread that is in a transaction
+        self._writer: int | None = None  # This is the id of the thread that is in a transaction.
         try:
             found = self.value("PRAGMA user_version")
             if found > len(migrations):
@@ -50,7 +56,8 @@ class Database:
                 f"PRAGMA wal_autocheckpoint = {log_pages}; PRAGMA journal_size_limit = 4000000;"
                 f"PRAGMA cache_size = {-16000 if durable else -4000};"
             )
-            if due := migrations[found:]:  # One transaction, so that a crash leaves the old version whole.
+            if due := migrations[found:]:
+                # All steps share one transaction, so that a crash leaves the old version whole.
                 steps = "\n;".join(due)
                 self._connection.executescript(
                     f"BEGIN; {steps}\n; PRAGMA user_version = {len(migrations)}; COMMIT;"
@@ -65,12 +72,12 @@ class Database:
 
     @contextmanager
     def exclusive(self) -> Iterator[None]:
-        """Keeps other threads out across several transactions."""
+        """Holds the lock without starting a transaction, to keep other threads out across several."""
         with self._lock:
             yield
 
     def transaction(self) -> AbstractContextManager[None]:
-        """Also keeps other threads out. An inner transaction joins the outer one."""
+        """Returns a context that holds the lock and a transaction. An inner one joins the outer one."""
         return _JOINED if self._writer == threading.get_ident() else self._transaction()
 
     @contextmanager
@@ -84,12 +91,10 @@ class Database:
                 self._connection.commit()
             except BaseException as error:
                 self._connection.rollback()
-                self._note(error)
-                if getattr(error, "sqlite_errorcode", 0) & 0xFF in (
-                    sqlite3.SQLITE_FULL,
-                    sqlite3.SQLITE_IOERR,
-                ):
-                    with suppress(sqlite3.Error):  # a log that cannot grow can be used again from its start
+                self._note_damage(error)
+                if _result_code(error) in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
+                    # After a checkpoint, a write-ahead log that cannot grow is used again from its start.
+                    with suppress(sqlite3.Error):
                         self._connection.execute("PRAGMA wal_checkpoint(RESTART)")
                 raise
             finally:
@@ -103,15 +108,19 @@ class Database:
             try:
                 return self._connection.execute(sql, parameters).fetchall()
             except sqlite3.DatabaseError as error:
-                self._note(error)
+                self._note_damage(error)
                 raise
 
     def value(self, sql: str, *parameters: object) -> Any:
+        """Returns the first column of a query's first row, or None if there is no row."""
         rows = self.rows(sql, *parameters)
         return rows[0][0] if rows else None
 
     def pages(self, sql: str, after: object, *parameters: object) -> Iterator[Row]:
-        """Rows in order of their first column. `sql` takes the last value seen as parameter 1."""
+        """Yields a query's rows in order of their first column, and releases the lock between pages.
+
+        `sql` takes the last value seen as parameter 1, which starts as `after`.
+        """
         while True:
             page, is_last = self._page(f"{sql} ORDER BY 1 LIMIT {PAGE}", (after, *parameters))
             yield from page
@@ -120,13 +129,14 @@ class Database:
             after = page[-1][0]
 
     def with_rows(self, sql: str, rows: Sequence[Row], *leading: object) -> list[Row]:
-        """Runs `sql` with `(?, ...), ...` for its `{}`, after any `leading` parameters.
+        """Runs `sql` with `(?, ...), ...` in place of its `{}`, and returns the resulting rows.
 
-        Each statement lets go of the interpreter, and has to wait for it again. So it takes many rows.
+        The `leading` parameters come before those of `rows`. One statement takes many rows, because each
+        statement releases the GIL and has to wait for it again.
         """
         found, done = [], 0
         while done < len(rows):
-            # Few sizes, so that the statements stay compiled.
+            # Batches come in few sizes, so that their statements stay in the cache.
             count = next(size for size in _BATCH_SIZES if size <= len(rows) - done)
             values = ",".join([f"({','.join('?' * len(rows[0]))})"] * count)
             found += self.rows(sql.format(values), *leading, *chain.from_iterable(rows[done : done + count]))
@@ -134,23 +144,25 @@ class Database:
         return found
 
     def among(self, sql: str, values: Sequence[object], *leading: object) -> list[Row]:
-        """The same for `IN ({})`."""
+        """Runs `sql` with batches of `values` in its `IN ({})`, and returns the resulting rows."""
         return self.with_rows(sql, [(value,) for value in values], *leading)
 
     def insert(self, table: str, rows: Sequence[Row], ending: str = "") -> None:
+        """Inserts rows in one transaction. `ending` is added to the statement, as for `ON CONFLICT`."""
         with self.transaction():
             self.with_rows(f"INSERT INTO {table} VALUES {{}} {ending}", rows)
 
     @property
     def revision(self) -> int:
+        """Returns a number that rises whenever a row is changed."""
         return self._connection.total_changes
 
     def last_id(self, table: str) -> int:
-        """For a table with AUTOINCREMENT."""
+        """Returns the highest id that a table with AUTOINCREMENT has ever had, or 0."""
         return self.value("SELECT seq FROM sqlite_sequence WHERE name = ?", table) or 0
 
     def run(self, sql: str, *parameters: object) -> int:
-        """Returns the id of the last row inserted."""
+        """Runs one statement in a transaction, and returns the id of the last row inserted."""
         with self.transaction():
             return self._connection.execute(sql, parameters).lastrowid or 0
 
@@ -169,11 +181,11 @@ class Database:
                         page += rows
                         size += len(marshal.dumps(rows, 2))  # This is far quicker than adding up the columns.
             except sqlite3.DatabaseError as error:
-                self._note(error)
+                self._note_damage(error)
                 raise
         return page, size < PAGE_BYTES and len(page) < PAGE
 
-    def _note(self, error: BaseException) -> None:
+    def _note_damage(self, error: BaseException) -> None:
         if is_damage(error):
             self.damaged = True
             self.changed.emit()
@@ -190,13 +202,14 @@ def _connect(path: pathlib.Path) -> sqlite3.Connection:
         connection.close()
         if error.sqlite_errorcode != sqlite3.SQLITE_IOERR_SHMSIZE:
             raise
-        # The disk is too full for the file through which connections share a log. One alone needs none.
-        (connection := connect()).execute("PRAGMA locking_mode = EXCLUSIVE")
+        # The disk is too full for SQLite's shared-memory file. An exclusive connection does not need one.
+        connection = connect()
+        connection.execute("PRAGMA locking_mode = EXCLUSIVE")
     return connection
 
 
 def open_or_replace(path: pathlib.Path, migrations: Sequence[str], *, durable: bool = True) -> Database:
-    """For what a device can do without: a damaged file is set aside, and an empty one takes its place."""
+    """Opens a database that the device can do without. A damaged file is replaced by an empty one."""
     try:
         return Database(path, migrations, durable=durable)
     except sqlite3.DatabaseError as error:
@@ -207,10 +220,17 @@ def open_or_replace(path: pathlib.Path, migrations: Sequence[str], *, durable: b
 
 
 def set_aside(path: pathlib.Path) -> None:
+    """Renames a closed database to `*.damaged`, and deletes its write-ahead log."""
     for suffix in ("-wal", "-shm"):
         pathlib.Path(f"{path}{suffix}").unlink(missing_ok=True)
     path.replace(path.with_suffix(".damaged"))
 
 
 def is_damage(error: BaseException) -> bool:
-    return getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+    """Returns True if SQLite has found a file to be corrupt, or not to be a database."""
+    return _result_code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+def _result_code(error: BaseException) -> int:
+    """Returns SQLite's primary result code, or 0 for an error that is not from SQLite."""
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF

@@ -1,4 +1,4 @@
-"""Trouble with what is stored. Trouble with the disk itself is an `OSError`."""
+"""Errors in stored data. A failure of the disk itself is a plain `OSError`."""
 
 
 class NewerFormat(Exception):

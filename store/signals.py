@@ -1,4 +1,4 @@
-"""Telling other parts of the program that something has changed."""
+"""A signal, by which one part of the program tells others that something has changed."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -17,7 +17,7 @@ class Signal:
 
     @contextmanager
     def subscribe(self, subscriber: Callable[[], None]) -> Iterator[None]:
-        """Has `subscriber` called at each `emit` until the block ends."""
+        """Calls `subscriber` at each `emit` until the `with` block ends."""
         key = object()
         # The dictionary is replaced and never changed, so that `emit` needs no lock.
         with self._lock:

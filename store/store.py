@@ -39,15 +39,18 @@ from store.state.spaces import Space, Spaces, open_database
 
 
 class Store:
-    """One process at a time may open a directory; its threads may share the result."""
+    """Owns the three databases of a home, and the parts that work on them.
+
+    Only one process at a time may open a directory. Its threads may share the store.
+    """
 
     def __init__(self, directory: pathlib.Path, key: SecretKey, clock: Clock, random: Random) -> None:
         self.directory = os.fsencode(directory.resolve())
-        lasting = open_database(directory / "spaces.db")
-        self.access_store = AccessStore(lasting, key.public)
-        self.spaces = Spaces(lasting, self.access_store, key, self.directory)
-        self.address_book = AddressBook(lasting)
-        self.links = Links(lasting)
+        spaces_db = open_database(directory / "spaces.db")
+        self.access_store = AccessStore(spaces_db, key.public)
+        self.spaces = Spaces(spaces_db, self.access_store, key, self.directory)
+        self.address_book = AddressBook(spaces_db)
+        self.links = Links(spaces_db)
         self.meter = Meter()
         self.audit = AuditLog(directory / "log.db")
         self._index_file = directory / "index.db"
@@ -90,11 +93,15 @@ class Store:
         self.spaces.database.close()
 
     def live_grants(self, now: int) -> list[Grant]:
-        """A group's is among them whoever is in the group: a peer may know a newer version."""
+        """Returns this device's grants that have neither expired nor been revoked.
+
+        A group's grant is included even if this device seems not to be a member, since a peer may know a
+        newer version of the group.
+        """
         return [grant for grant in self.spaces.grants() if self.access_store.is_live(grant.read, now)]
 
     def reads(self, space: Space) -> list[Capability]:
-        """Every read capability that this device knows of, live or not."""
+        """Returns every read capability for a space that this device knows of, live or not."""
         known = self.access_store.known.capabilities()
         return [space.root, *(c for c in known if (c.mode, c.namespace) == (Mode.READ, space.namespace))]
 

@@ -1,4 +1,4 @@
-"""The file calls of this operating system, which is chosen once, here. `base.System` documents each."""
+"""The file calls of this operating system, chosen once at import. `base.System` documents each."""
 
 import sys
 

@@ -17,23 +17,26 @@ _DEFAULT_LIST = "system.posix_acl_default"
 _LIST_ENTRY = struct.Struct("<HHI")
 _OWNER, _NAMED_USER, _GROUP, _NAMED_GROUP, _MASK, _OTHERS = 0x01, 0x02, 0x04, 0x08, 0x10, 0x20
 
-# The mask can only be read by setting it, which is safe while the program has one thread.
+# The umask can only be read by setting it, which is safe while the program has one thread.
 _UMASK = os.umask(0o077)
 os.umask(_UMASK)
 
 
 class Permissions(Struct, frozen=True):
+    """A file's permission bits, owner, group and extended attributes."""
+
     mode: int
     user: int
     group: int
     attributes: Mapping[str, bytes] = field(default_factory=dict)  # On Linux the ACL is one of them.
 
     def without(self, bits: int) -> "Permissions":
+        """Returns these permissions with some mode bits cleared."""
         return replace(self, mode=self.mode & ~bits)
 
 
 def privacy_of(mode: int) -> int:
-    """Returns the bits of those classes, group and others, that may not read this file or directory."""
+    """Returns a mask with all bits of the group, and of others, if they may not read under this mode."""
     needed = 0o5 if stat.S_ISDIR(mode) else 0o4
     return sum(0o7 << shift for shift in (0, 3) if mode >> shift & needed != needed)
 
@@ -47,7 +50,7 @@ def of_file(name: Name) -> Permissions:
 
 
 def kept_out(directory: bytes, group: int) -> int:
-    """Returns the bits that a file of this group must lose to be no more readable outside a directory."""
+    """Returns the mode bits that a file must lose when it leaves a directory, so that nobody new reads it."""
     status = os.lstat(directory)
     withheld = privacy_of(fs.mode_of(status))
     for tag, rights in _entries(fs.attributes(directory).get(ACCESS_LIST, b"")):
@@ -58,7 +61,7 @@ def kept_out(directory: bytes, group: int) -> int:
 
 
 def moved_into(directory: fs.Directory, before: Permissions) -> Permissions:
-    """Returns permissions in the directory's group and under its default ACL, that let nobody new read."""
+    """Returns a file's permissions under a directory's group and default ACL. They add no reader."""
     usual = of_new_file_in(directory)
     if ACCESS_LIST in usual.attributes and ACCESS_LIST not in before.attributes:
         mode = before.mode & 0o700 | usual.mode & 0o077
@@ -67,11 +70,12 @@ def moved_into(directory: fs.Directory, before: Permissions) -> Permissions:
         return before
     else:
         after = before
-    return replace(after, group=usual.group).without(0o077 if privacy_of(before.mode) else 0)
+    after = replace(after, group=usual.group)
+    return after.without(0o077) if privacy_of(before.mode) else after
 
 
 def of_new_file_in(directory: fs.Directory) -> Permissions:
-    """Returns what a file would get if this program created it in the directory."""
+    """Returns the permissions that a file would get if this program created it in the directory."""
     if not fs.HAS_MODES:
         return Permissions(0o666, 0, 0)
     place = directory.path if directory.descriptor is None else directory.descriptor
@@ -82,7 +86,10 @@ def of_new_file_in(directory: fs.Directory) -> Permissions:
 
 
 def mode_for_new_folder(directory: bytes) -> int:
-    """Returns a private mode, since the granter's folder may be private, unless the parent sets rules."""
+    """Returns the mode for a new folder, which is private because the granter's folder may be.
+
+    If the parent is setgid or has a default ACL, the mode leaves the choice to those rules.
+    """
     parent = os.path.dirname(directory)
     has_rules = os.path.isdir(parent) and (
         os.stat(parent).st_mode & stat.S_ISGID or _DEFAULT_LIST in fs.attributes(parent)
@@ -102,4 +109,5 @@ def _mode_of_list(access_list: bytes) -> int:
 
 
 def _entries(access_list: bytes) -> list[tuple[int, int]]:
+    """Returns the tag and the rights of each entry of an ACL."""
     return [(tag, rights) for tag, rights, _ in _LIST_ENTRY.iter_unpack(access_list[4:])]

@@ -23,12 +23,14 @@ def runs(offset: int, data: bytes, present: bytes = b"") -> list[Run]:
     for edge in range(-(offset % BLOCK), len(data), BLOCK):
         start, end = max(0, edge), min(len(data), edge + BLOCK)
         if data[start:end] != present[start:end]:
-            spans.append((spans.pop()[0] if spans and spans[-1][1] == start else start, end))
+            if spans and spans[-1][1] == start:  # This block continues the last span.
+                start = spans.pop()[0]
+            spans.append((start, end))
     return [(offset + start, data[start:end]) for start, end in spans]
 
 
 def write_runs(descriptor: int, parts: Iterable[Run], position: int = 0) -> int:
-    """Writes to a descriptor that stands at `position`, and returns where it stands afterwards."""
+    """Writes runs to a descriptor whose file offset is `position`, and returns the new offset."""
     for offset, data in parts:
         if offset != position:
             os.lseek(descriptor, offset, os.SEEK_SET)
@@ -39,10 +41,10 @@ def write_runs(descriptor: int, parts: Iterable[Run], position: int = 0) -> int:
 
 def write_new(file: bytes, pieces: Iterable[bytes], mode: int = 0o666) -> None:
     """Creates a file from its pieces, and does not flush it. After an error no file is left."""
-    descriptor, size = os.open(file, fs.WRITE_FLAGS | os.O_EXCL, mode), 0
+    descriptor = os.open(file, fs.WRITE_FLAGS | os.O_EXCL, mode)
     try:
         try:
-            position = 0
+            position = size = 0
             for piece in pieces:
                 position = write_runs(descriptor, runs(size, piece), position)
                 size += len(piece)

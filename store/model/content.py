@@ -18,14 +18,14 @@ MIN_CHUNK = 16 * 1024
 AVERAGE_CHUNK = 64 * 1024
 MAX_CHUNK = 256 * 1024
 
-# A reference to a chunk: its hash and length. A chunk list is these, end to end.
+# A reference to a chunk is its hash and its length. A chunk list is a concatenation of references.
 REF = struct.Struct(">32sI")
 
 # A list longer than this is cut into chunks itself, so that records stay small.
 MAX_INLINE_REFS = 32
 _MIN_LIST_REFS = 16
 _MAX_LIST_REFS = 1024
-# A hole of this size is passed over unread. That changes no chunk.
+# A hole larger than this is skipped without being read. The chunks come out the same.
 _LARGE_HOLE = 16 * MAX_CHUNK
 
 # A request for this hash, which no chunk has, says that the next request is a check and not a download. A
@@ -33,11 +33,14 @@ _LARGE_HOLE = 16 * MAX_CHUNK
 CHECK_MARK = digest(b"willowd: do you keep this version?")
 
 Run = tuple[bytes | memoryview, int]
-"""A chunk, and how often it stands in a row. Only zeros are counted more than once."""
+"""A chunk, and how many times in a row it occurs. Only a chunk of zeros has a count above one."""
 
 
 class Content(Shape, frozen=True):
-    """At depth 0 `refs` lists the file's chunks; at depth n, the pieces of the list of depth n - 1."""
+    """The size of a file and the root of its tree of chunks.
+
+    At depth 0, `refs` lists the file's chunks. At depth n, it lists the pieces of the list of depth n - 1.
+    """
 
     size: Annotated[int, Meta(ge=0, le=2**56)]
     depth: Annotated[int, Meta(ge=0, le=12)]
@@ -48,10 +51,14 @@ class Content(Shape, frozen=True):
         return digest(cbor.encode(self))
 
     def check(self) -> None:
+        """Raises `Malformed` unless the root list fits the declared size."""
         self.check_level(self.refs, self.depth)
 
     def check_level(self, refs: bytes, depth: int) -> None:
-        """Bounds what a list can make us fetch by the size that the record declares."""
+        """Raises `Malformed` unless one level's list fits the declared size.
+
+        This bounds how much a peer's list can make this device fetch.
+        """
         if len(refs) % REF.size:
             raise Malformed("a chunk list is cut short")
         lengths = [length for _, length in REF.iter_unpack(refs)]
@@ -69,7 +76,7 @@ EMPTY = Content(0, 0, b"")
 
 
 class Manifest(Struct, frozen=True):
-    """Content with its tree spelled out: the list of the file's chunks, and each piece of a list."""
+    """Content with its whole tree: `leaves` lists the file's chunks, and `lists` has the pieces by hash."""
 
     content: Content
     leaves: bytes
@@ -78,13 +85,14 @@ class Manifest(Struct, frozen=True):
 
 
 class Sealed(Struct, frozen=True):
-    """Content as it travels in a sealed space."""
+    """The encrypted form in which content travels in a sealed space, and its key."""
 
     key: FileKey
     manifest: Manifest
 
 
 def chunk(source: bytes | BinaryIO) -> Manifest:
+    """Cuts content into chunks, and returns its manifest."""
     leaves, size = bytearray(), 0
     for data, count in cut(source):
         leaves += REF.pack(digest(data), len(data)) * count
@@ -93,7 +101,7 @@ def chunk(source: bytes | BinaryIO) -> Manifest:
 
 
 def cut(source: bytes | BinaryIO, seed: int = 0, longest: int = MAX_CHUNK) -> Iterable[Run]:
-    """Returns the chunks of some content. Each is valid until the next is taken."""
+    """Returns the chunks of some content. A chunk's buffer is valid only until the next one is taken."""
     if isinstance(source, bytes) and len(source) <= MIN_CHUNK:
         return [(source, 1)] if source else []
     cutter = FastCDC(AVERAGE_CHUNK, min_size=MIN_CHUNK, max_size=longest, normalized_chunking=1, seed=seed)
@@ -111,17 +119,21 @@ def _cut_around_holes(cutter: FastCDC, file: Beginning, longest: int) -> Iterato
         for piece in cutter.cut_stream(cast(BinaryIO, file)):
             yield piece.data, 1
             offset += piece.length
-            if piece.data[-64:] == bytes(64) and (hole := file.hole_at(offset)) > _LARGE_HOLE:
+            ends_in_zeros = piece.data[-64:] == bytes(64)
+            if ends_in_zeros and (hole := file.hole_at(offset)) > _LARGE_HOLE:
                 break
         else:
             return
-        zeros = bytes(next(iter(cutter.cut_buf(bytes(longest)))).length)
+        # All chunks within a hole are alike, so cutting one gives the length of the rest.
+        first_in_hole = next(iter(cutter.cut_buf(bytes(longest))))
+        zeros = bytes(first_in_hole.length)
         count = (hole - longest) // len(zeros)
         yield zeros, count
         offset += len(zeros) * count
 
 
 def manifest_of(leaves: bytes, size: int) -> Manifest:
+    """Builds the tree above a file's chunk list, and returns the manifest."""
     lists: dict[bytes, bytes] = {}
     refs, depth = leaves, 0
     while len(refs) > MAX_INLINE_REFS * REF.size:
@@ -133,7 +145,7 @@ def manifest_of(leaves: bytes, size: int) -> Manifest:
 
 
 def _cut_list(refs: bytes) -> Iterator[bytes]:
-    """Cuts after a hash that begins with a zero byte, so an edit changes one piece."""
+    """Yields the pieces of a list. Cuts follow hashes that begin with a zero byte, so edits stay local."""
     start = 0
     for end in range(REF.size, len(refs) + 1, REF.size):
         count = (end - start) // REF.size

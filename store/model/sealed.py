@@ -20,11 +20,11 @@ from store.model.records import Record, decode_record, file_path
 
 
 class NoKey(Exception):
-    """An entry may well be sound, and this device's key for it has yet to come."""
+    """An entry may be valid, but this device has not yet received the key that opens it."""
 
 
 class _Inside(cbor.Shape, frozen=True):
-    """What a sealed record's `meta` hides."""
+    """The clear content and metadata that are encrypted in a sealed record's `meta`."""
 
     content: Content
     meta: bytes
@@ -34,9 +34,9 @@ _decode_inside: cbor.Decoder[_Inside] = cbor.Decoder(_Inside)
 
 
 class Blocks:
-    """The clear content of a sealed file, in blocks of one size.
+    """Hashes the clear content of a sealed file in blocks of one size. It is for one thread.
 
-    They never travel. They make a file's identity the same at any path and in any epoch.
+    The blocks are never sent. They give a file the same identity at any path and in any epoch.
     """
 
     def __init__(self) -> None:
@@ -48,7 +48,8 @@ class Blocks:
         rest = memoryview(data)
         while piece := rest[: MAX_CHUNK - self._size % MAX_CHUNK]:
             self._hasher.update(piece)
-            self._size, rest = self._size + len(piece), rest[len(piece) :]
+            self._size += len(piece)
+            rest = rest[len(piece) :]
             if self._size % MAX_CHUNK == 0:
                 self._leaves += REF.pack(self._hasher.digest(), MAX_CHUNK)
                 self._hasher.reset()
@@ -66,19 +67,23 @@ class Blocks:
         self.add(bytes(rest))
 
     def manifest(self) -> Manifest:
-        last = self._size % MAX_CHUNK
-        return manifest_of(
-            bytes(self._leaves) + REF.pack(self._hasher.digest(), last) * bool(last), self._size
-        )
+        leaves = bytes(self._leaves)
+        if last_length := self._size % MAX_CHUNK:
+            leaves += REF.pack(self._hasher.digest(), last_length)
+        return manifest_of(leaves, self._size)
 
 
 def survey(source: bytes | BinaryIO, namespace: bytes, key: FileKey | None = None) -> Manifest:
-    """A file's manifest in any space. With a key, it comes with the sealed one, from the same reading."""
+    """Reads content once, and returns its manifest for a plain or a sealed space.
+
+    In a sealed space, passing a key adds the manifest of the sealed content.
+    """
     if not is_sealed(namespace):
         return chunk(source)
     blocks, leaves, size = Blocks(), bytearray(), 0
     if key is None:
-        for data, count in [(source, 1)] if isinstance(source, bytes) else cut(source):
+        runs = [(source, 1)] if isinstance(source, bytes) else cut(source)
+        for data, count in runs:
             blocks.add_run(data, count)
         return blocks.manifest()
     for data, count in cut(source, key.cut_seed, MAX_CHUNK - CHUNK_OVERHEAD):
@@ -90,25 +95,29 @@ def survey(source: bytes | BinaryIO, namespace: bytes, key: FileKey | None = Non
 
 
 def seal_record(record: Record, epoch: bytes, key: FileKey, content: Content) -> bytes:
-    """`content` is the record's, sealed with that key."""
+    """Returns the sealed payload for a record. `content` must be the record's content, sealed with `key`."""
     inside = key.seal_meta(cbor.encode(_Inside(record.content, record.meta)), _context(record.vector))
     return cbor.encode(Record(record.vector, record.earlier, content, epoch + inside))
 
 
 def open_entry(keyring: Keyring, authorised: AuthorisedEntry) -> AuthorisedEntry | None:
-    """None if no key will ever open it. Raises `NoKey`, and `Invalid` for what is no record at all."""
+    """Returns a sealed entry with its path and record decrypted, or None if no key will ever open it.
+
+    Raises `NoKey` if the key may still arrive, and `Invalid` if the entry does not hold a record.
+    """
     sealed_path, record = file_path(authorised.entry.path), decode_record(authorised.signed.payload)
     epoch, holdings = record.meta[:MARK_SIZE], list(keyring.covering(sealed_path))
-    able = [holding for holding in holdings if epoch in holding.epoch_keys]
-    if not holdings or (not able and keyring.news.knows(epoch)):
+    with_key = [holding for holding in holdings if epoch in holding.epoch_keys]
+    if not holdings or (not with_key and keyring.news.knows(epoch)):
         raise NoKey
-    for holding in able:
+    for holding in with_key:
         with suppress(Malformed):
             path = holding.open_path(sealed_path)
             key = holding.file_key(epoch, path)
             inside = _decode_inside(key.open_meta(record.meta[MARK_SIZE:], _context(record.vector)))
             inside.content.check()
-            if inside.content.size > record.content.size or (record.content.size and not inside.content.size):
+            clear_size, sealed_size = inside.content.size, record.content.size
+            if clear_size > sealed_size or (sealed_size > 0 and clear_size == 0):
                 raise Malformed("a sealed record's two sizes do not fit")
             payload = cbor.encode(Record(record.vector, record.earlier, inside.content, inside.meta))
             return replace(authorised, opened=Opened(path, payload, key.secret))
@@ -116,4 +125,5 @@ def open_entry(keyring: Keyring, authorised: AuthorisedEntry) -> AuthorisedEntry
 
 
 def _context(vector: Iterable[tuple[bytes, int]]) -> bytes:
+    """Returns the bytes that bind a record's encrypted metadata to its vector."""
     return b"".join(device + counter.to_bytes(8) for device, counter in vector)

@@ -15,7 +15,7 @@ from store.model.records import Record, record_path, stored_record
 
 
 class Origin(Struct, frozen=True):
-    """Where a version stands. `path` is the file's, without the record's empty last component."""
+    """The space, path, author and time of a version. `path` is the file's, with no empty last component."""
 
     namespace: bytes
     path: Path
@@ -23,26 +23,27 @@ class Origin(Struct, frozen=True):
     timestamp: int
 
     def lies_in(self, area: Area) -> bool:
+        """Returns True if the area includes this version, judged by `path` and not by any sealed path."""
         return area.includes(self.subspace, record_path(self.path), self.timestamp)
 
 
 class EntryRef(Struct, frozen=True):
-    """Names an admitted entry without keeping its record in memory."""
+    """A reference to a stored entry that does not keep its record in memory."""
 
     seq: int
     id: bytes
 
 
 class StoredEntry(Origin, frozen=True):
-    """An admitted entry."""
+    """An authorised entry in the index, with what this device knows about it."""
 
     seq: int
     id: bytes
-    live: bool
-    copy: int | None
+    live: bool  # This is False once the entry is known not to be shown.
+    copy: int | None  # This is the id of the copy that holds its verified content.
     signed: SignedEntry
     quarantined: bool = False
-    # On a member of a sealed space, where `path` and `record` are in clear.
+    # These two are set on a member of a sealed space, where `path` and `record` are in clear.
     opened: Opened | None = None
     sealed_path: Path | None = None
 
@@ -56,24 +57,27 @@ class StoredEntry(Origin, frozen=True):
 
     @property
     def key(self) -> FileKey | None:
+        """Returns the key that seals the content, or None unless this device has decrypted the entry."""
         return FileKey(self.opened.secret) if self.opened else None
 
     @property
     def sent_content(self) -> Content:
+        """Returns the content as peers exchange it, which in a sealed space is the encrypted form."""
         return stored_record(self.signed.payload).content
 
     @property
     def entry_path(self) -> Path:
-        """As it is signed, and as capabilities name it."""
+        """Returns the path as it was signed and as capabilities name it."""
         return record_path(self.sealed_path or self.path)
 
     def is_covered_by(self, area: Area) -> bool:
+        """Returns True if the area of a capability includes this entry, judged by its signed path."""
         return area.includes(self.subspace, self.entry_path, self.timestamp)
 
     @property
     def author_area(self) -> Area:
-        """With its path in clear."""
+        """Returns the area of the author's capability, with its path in clear if the entry is decrypted."""
         area = verified_capability(self.signed.capability).area
-        return (
-            dataclasses.replace(area, path=record_path(self.path)[: len(area.path)]) if self.opened else area
-        )
+        if not self.opened:
+            return area
+        return dataclasses.replace(area, path=record_path(self.path)[: len(area.path)])

@@ -1,4 +1,4 @@
-"""Files to read from, made of pieces or of the beginning of another."""
+"""Readable streams over a series of byte strings, or over the first bytes of a file."""
 
 import errno
 import io
@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
 
 class _Pieces(io.RawIOBase):
+    """Reads from an iterator of byte strings, which it owns. It is for one thread."""
+
     def __init__(self, pieces: Iterator[bytes]) -> None:
         self._pieces = pieces
         self._rest = memoryview(b"")
@@ -19,14 +21,20 @@ class _Pieces(io.RawIOBase):
         return True
 
     def readinto(self, buffer: "WriteableBuffer") -> int:
-        target, self._rest = memoryview(buffer), self._rest or memoryview(next(self._pieces, b""))
+        if not self._rest:
+            self._rest = memoryview(next(self._pieces, b""))
+        target = memoryview(buffer)
         count = min(len(target), len(self._rest))
-        target[:count], self._rest = self._rest[:count], self._rest[count:]
+        target[:count] = self._rest[:count]
+        self._rest = self._rest[count:]
         return count
 
 
 class Beginning(io.RawIOBase):
-    """Reads a file up to a length, even if it grows. It does not own the descriptor."""
+    """Reads a file up to a length, even if it grows.
+
+    It is for one thread, and never closes the descriptor.
+    """
 
     def __init__(self, descriptor: int, length: int) -> None:
         self._file = io.FileIO(descriptor, closefd=False)
@@ -58,4 +66,5 @@ def beginning_of(descriptor: int, length: int) -> BinaryIO:
 
 
 def stream_of(pieces: Iterator[bytes]) -> BinaryIO:
+    """Returns a stream of the pieces, end to end. An empty piece is read as the end of the stream."""
     return io.BufferedReader(_Pieces(pieces))
