@@ -1,27 +1,33 @@
-"""Clocks that are wrong: those of other devices, and this one's own."""
+"""Detection of wrong clocks, both other devices' and this one's."""
 
 from msgspec import Struct
 
 from capabilities.timestamps import SECOND
 from store.database import Database
 
+# Clocks that differ by no more than this count as agreeing.
 TOLERANCE = 600 * SECOND
 
 _HOUR = 3600 * SECOND
 _DAY = 24 * _HOUR
-_NOTICE = 7 * _DAY
+_SKEW_SHOWN_FOR = 7 * _DAY
 
 
 class Skew(Struct, frozen=True):
+    """The difference between another device's clock and this one's."""
+
     device: bytes
-    seconds: int  # how far it is ahead of this device
+    seconds: int  # This is positive if the other device is ahead.
 
 
 class Clocks:
+    """Owns the tables `clocks` and `believed`. Any thread may call it."""
+
     def __init__(self, database: Database) -> None:
         self._db = database
 
     def note(self, device: bytes, theirs: int, now: int) -> None:
+        """Stores a device's skew, at most once an hour, or clears it if the clocks agree."""
         sql = "SELECT seen FROM clocks WHERE device = ?"
         seen = self._db.value(sql, device)
         if abs(theirs - now) <= TOLERANCE:
@@ -33,20 +39,25 @@ class Clocks:
             )
 
     def believed(self, now: int) -> int:
-        """The time by which to drop what is old. A leap of the clock counts once it has lasted a day."""
+        """Returns the time to use when dropping old data.
+
+        If the clock leaps ahead by more than two days, the new time counts only once it has lasted a day.
+        """
         with self._db.transaction():
-            [noted] = self._db.rows("SELECT time, leap FROM believed") or [(None, None)]
-            time, leap = now if noted[0] is None else noted[0], noted[1]
+            rows = self._db.rows("SELECT time, leap FROM believed")
+            stored_time, stored_leap = rows[0] if rows else (now, None)
+            time, leap = stored_time, stored_leap
             if leap is not None and now >= leap + _DAY:
                 time, leap = leap, None
             if now <= time + 2 * _DAY:
                 time, leap = now, None
             elif leap is None or now < leap:
                 leap = now
-            if noted[0] is None or leap != noted[1] or abs(time - noted[0]) > _HOUR:
+            if not rows or leap != stored_leap or abs(time - stored_time) > _HOUR:
                 self._db.run("INSERT OR REPLACE INTO believed VALUES (0, ?, ?)", time, leap)
         return int(time)
 
     def skews(self, now: int) -> list[Skew]:
+        """Returns the skews that were seen in the last week."""
         sql = "SELECT device, seconds FROM clocks WHERE seen BETWEEN ? AND ?"
-        return [Skew(*row) for row in self._db.rows(sql, now - _NOTICE, now + TOLERANCE)]
+        return [Skew(*row) for row in self._db.rows(sql, now - _SKEW_SHOWN_FOR, now + TOLERANCE)]

@@ -6,7 +6,10 @@ from store.index.dirty_paths import DirtyPaths
 
 
 class Deferred:
-    """Owns the table `deferred`. A group is named by the directory that holds all its files."""
+    """Owns the table `deferred`. Any thread may call it.
+
+    A group is named by the directory that holds all its files.
+    """
 
     def __init__(self, database: Database, dirty_paths: DirtyPaths) -> None:
         self._dirty_paths = dirty_paths
@@ -21,14 +24,15 @@ class Deferred:
 
     def resume(self, namespace: bytes, group: Path) -> None:
         """Marks the group's paths as dirty, and defers them no longer."""
-        rows, where = "FROM deferred WHERE namespace = ? AND directory = ?", (namespace, path_key(group))
+        in_group = "FROM deferred WHERE namespace = ? AND directory = ?"
+        parameters = (namespace, path_key(group))
         with self._db.transaction():
-            keys = self._db.rows(f"SELECT key {rows}", *where)
+            keys = self._db.rows(f"SELECT key {in_group}", *parameters)
             self._dirty_paths.add_each([(namespace, path_of_key(key)) for (key,) in keys])
-            self._db.run(f"DELETE {rows}", *where)
+            self._db.run(f"DELETE {in_group}", *parameters)
 
     def has_more_coming(self, namespace: bytes, group: Path, last_mark: int) -> bool:
-        """Returns True if content is wanted in the group, or may be once the marks after this are settled."""
+        """Returns True if content is wanted in the group, or may be for a dirty mark after `last_mark`."""
         sql = """
             SELECT EXISTS (
                 SELECT 1 FROM wanted CROSS JOIN entries e ON e.seq = entry

@@ -8,7 +8,7 @@ from capabilities.paths import Path, key_range, path_key, path_of_key
 from store.database import Database
 from store.index.entry_rows import POSITION_TAIL
 
-# A batch ends once its records and paths pass this size. All of them are held, decoded, while it is settled.
+# A batch ends once its records and paths pass this size, since all stay in memory while it is merged.
 BATCH_BYTES = 2 * 1024 * 1024
 
 # The positions at a path begin with its key and an empty component, which is 00 01.
@@ -23,6 +23,11 @@ _MARKS = """
 
 
 class DirtyPaths:
+    """Owns the queue of dirty paths, which is the table `unsettled`. Any thread may call it.
+
+    Each row is a numbered mark. Marking a path again moves it to the end of the queue.
+    """
+
     def __init__(self, database: Database) -> None:
         self._db = database
 
@@ -35,6 +40,7 @@ class DirtyPaths:
         )
 
     def add_below(self, namespace: bytes, prefix: Path) -> None:
+        """Marks every path at or below `prefix` that has an entry."""
         self._db.run(
             f"INSERT INTO unsettled (namespace, key) SELECT namespace, substr(position, 1, length(position)"
             f" - {POSITION_TAIL}) FROM entries WHERE namespace = ? AND position > ? AND position < ?",
@@ -43,15 +49,16 @@ class DirtyPaths:
         )
 
     def oldest(self, limit: int) -> list[tuple[int, bytes, Path]]:
-        """Returns the oldest marks, each with its namespace and path. Large records make them fewer."""
+        """Returns the number, namespace and path of the oldest marks, up to `limit` or `BATCH_BYTES`."""
         marks, size = [], 0
         last: Path = ()
         for seq, namespace, key, record_bytes in islice(self._db.pages(_MARKS, 0), limit):
             path = path_of_key(key)
             marks.append((seq, namespace, path))
-            # The path of each ancestor is held too, but those that the last path had count only once.
+            # Each ancestor's path is kept in memory too, but those shared with the last path count once.
             shared = sum(takewhile(bool, map(eq, last, path)))
-            size, last = size + record_bytes + len(path) ** 2 - shared**2, path
+            size += record_bytes + len(path) ** 2 - shared**2
+            last = path
             if size >= BATCH_BYTES:
                 break
         return marks
@@ -60,6 +67,7 @@ class DirtyPaths:
         self._db.run("DELETE FROM unsettled WHERE seq <= ?", seq)
 
     def is_clear(self, namespace: bytes, prefix: Path) -> bool:
+        """Returns True if no path at or below `prefix` is dirty."""
         sql = "SELECT 1 FROM unsettled WHERE namespace = ? AND key >= ? AND key < ? LIMIT 1"
         return not self._db.value(sql, namespace, *key_range(prefix))
 

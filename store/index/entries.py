@@ -20,7 +20,7 @@ from store.index.wanted import Wanted
 from store.model.records import Record, decode_record, record_path, stored_record
 from store.model.stored_entry import StoredEntry
 
-# Parameter 1 is the position after which to go on.
+# Parameter 1 is the position after which the listing continues.
 _IN_AREA = (
     "FROM entries e WHERE e.{order} > ? AND e.{order} < ? AND e.namespace = ?"
     f" AND e.timestamp BETWEEN ? AND ? AND (?6 IS NULL OR substr(e.position, -{KEY_SIZE}) = ?6)"
@@ -28,6 +28,11 @@ _IN_AREA = (
 
 
 class Entries:
+    """Owns the tables `entries`, `capabilities` and `arrivals`. Any thread may call it.
+
+    A slot is a namespace and a position, that is, one author's place at one path. It holds one entry.
+    """
+
     def __init__(self, database: Database, forks: Forks, rejected: RejectedEntries) -> None:
         self._db = database
         self._forks = forks
@@ -36,13 +41,14 @@ class Entries:
         self.dirty_paths = DirtyPaths(database)
 
     def insert(self, authorised: AuthorisedEntry) -> StoredEntry | None:
+        """Stores one entry and returns it, or returns None if it or a newer one is stored already."""
         return next(iter(self.insert_all([authorised])), None)
 
     def insert_all(self, entries: Sequence[AuthorisedEntry]) -> list[StoredEntry]:
-        """Admits each entry, unless it or a newer one is held already.
+        """Stores each entry unless it or a newer one is stored already, and returns those that it stored.
 
-        No record's path is a prefix of another's, so Willow's pruning comes down to one entry for
-        each subspace and path. A doubted entry prunes nothing.
+        No record's path is a prefix of another's, so Willow's pruning comes down to one entry for each
+        subspace and path. An entry in quarantine prunes nothing. The paths of the new entries become dirty.
         """
         admitted: list[StoredEntry] = []
         with self._db.transaction():
@@ -53,10 +59,11 @@ class Entries:
                     if authorised.capability.receiver != authorised.entry.subspace:
                         raise Unauthorised("an entry is not in its author's subspace")
                     opened, old = authorised.opened, slots.get(slot)
-                    record = (
-                        stored_record(opened.payload) if opened else decode_record(authorised.signed.payload)
-                    )
-                    if old is None or self._make_room(old, authorised, record):
+                    if opened:
+                        record = stored_record(opened.payload)
+                    else:
+                        record = decode_record(authorised.signed.payload)
+                    if old is None or self._prune(old, authorised, record):
                         copy = old.copy if old and old.id == authorised.id else None
                         new.append((authorised, record.content.size, copy))
                 admitted += self.append(new)
@@ -64,7 +71,10 @@ class Entries:
         return admitted
 
     def append(self, entries: Sequence[tuple[AuthorisedEntry, int, int | None]]) -> list[StoredEntry]:
-        """Into slots that are known to be free. Each comes with its content's size, and any copy."""
+        """Stores entries in slots that the caller knows to be free, and marks no path as dirty.
+
+        Each entry comes with the size of its content and the id of its copy, if it has one.
+        """
         with self._db.transaction():
             encodings = {authorised.signed.capability for authorised, _, _ in entries}
             numbers = {encoded: self._capability_id(encoded) for encoded in encodings}
@@ -76,6 +86,7 @@ class Entries:
         return added
 
     def standing_among(self, ids: Sequence[bytes]) -> set[bytes]:
+        """Returns those of the ids whose entries are stored and not in quarantine."""
         return {
             found
             for (found,) in self._db.among("SELECT id FROM entries WHERE id IN ({}) AND NOT doubted", ids)
@@ -87,8 +98,11 @@ class Entries:
             self.dirty_paths.add(entry.namespace, entry.path)
 
     def under(self, capability: int, *, quarantined: bool = False) -> Iterator[StoredEntry]:
+        """Yields the entries written under the capability with this row id, or only those in quarantine."""
         sql = f"SELECT {COLUMNS} FROM entries e WHERE e.seq > ? AND e.capability = ?"
-        return map(entry_of, self._db.pages(sql + " AND e.doubted" * quarantined, 0, capability))
+        if quarantined:
+            sql += " AND e.doubted"
+        return map(entry_of, self._db.pages(sql, 0, capability))
 
     def by_id(self, entry_id: bytes) -> StoredEntry | None:
         return next(iter(self._select("e.id = ?", entry_id)), None)
@@ -100,6 +114,7 @@ class Entries:
         }
 
     def at(self, namespace: bytes, path: Path) -> list[StoredEntry]:
+        """Returns every author's entry for the file at a path."""
         return self._select(
             "e.namespace = ? AND e.position > ? AND e.position < ?", namespace, *key_range(record_path(path))
         )
@@ -113,20 +128,24 @@ class Entries:
             WHERE namespace = column3 AND position > column1 AND position < column2
         """
         rows = self._db.with_rows(sql, [(*key_range(record_path(path)), namespace) for path in paths])
-        return [(path_of_key(at[:-POSITION_TAIL]), at[-KEY_SIZE:], under, size) for at, under, size in rows]
+        return [
+            (path_of_key(position[:-POSITION_TAIL]), position[-KEY_SIZE:], capability, size)
+            for position, capability, size in rows
+        ]
 
     def within(
         self, namespace: bytes, area: Area, lower: bytes = b"", upper: bytes = b"\xff"
     ) -> Iterator[StoredEntry]:
+        """Yields the entries in an area, in order, from position `lower` up to but excluding `upper`."""
         return (entry_of(row[1:]) for row in self._in_area(COLUMNS, namespace, area, lower, upper))
 
     def ids(self, namespace: bytes, area: Area, lower: bytes, upper: bytes) -> Iterator[tuple[bytes, bytes]]:
-        """Leaves out the doubted."""
+        """Yields the position and id of each entry in a range of an area, except those in quarantine."""
         rows = self._in_area("e.id, e.doubted", namespace, area, lower, upper)
         return ((position, entry_id) for position, entry_id, quarantined in rows if not quarantined)
 
     def live_paths(self, namespace: bytes, lower: bytes, upper: bytes) -> Iterator[Path]:
-        """Paths with keys in this range that may hold something, each once. Cheap to stop early."""
+        """Yields each path in a range of keys that has a live entry. It reads one path at a time."""
         while position := self._db.value(
             "SELECT position FROM entries WHERE namespace = ? AND position > ? AND position < ? AND live"
             " ORDER BY position LIMIT 1",
@@ -139,7 +158,7 @@ class Entries:
             lower = key_range(record_path(path))[1]
 
     def occupied(self, namespace: bytes, paths: Sequence[Path]) -> set[Path]:
-        """Those with any entry at or below them."""
+        """Returns those of the paths that have an entry at or below them."""
         sql = (
             "SELECT column1 FROM (VALUES {}) WHERE EXISTS (SELECT 1 FROM entries"
             " WHERE namespace = column3 AND position > column1 AND position < column2)"
@@ -148,7 +167,11 @@ class Entries:
         return {path_of_key(key) for (key,) in self._db.with_rows(sql, rows)}
 
     def lone(self, namespace: bytes, up_to: int) -> list[StoredEntry]:
-        """Entries at unsettled paths that have no other at or below them, and no spare copy there."""
+        """Returns the live entries at dirty paths that have no other entry at or below them.
+
+        It looks at the dirty marks numbered up to `up_to`, and skips a path that has any copy but the entry's
+        own.
+        """
         sql = f"""
             SELECT {COLUMNS} FROM unsettled u CROSS JOIN entries e ON e.seq = (
                 SELECT seq FROM entries f
@@ -166,7 +189,7 @@ class Entries:
         return [entry_of(row) for row in self._db.rows(sql, up_to, namespace)]
 
     def marked(self, namespace: bytes) -> list[Path]:
-        """Paths with a name in them like a conflict copy's."""
+        """Returns the path of each entry that has a component named like a conflict copy."""
         sql = (
             "SELECT position FROM entries INDEXED BY marked_entries"
             f" WHERE {is_marked('position')} AND namespace = ?"
@@ -174,6 +197,7 @@ class Entries:
         return [path_of_key(position[:-POSITION_TAIL]) for (position,) in self._db.rows(sql, namespace)]
 
     def dated_from(self, namespace: bytes, time: int, limit: int) -> list[StoredEntry]:
+        """Returns up to `limit` live entries whose timestamp is `time` or later."""
         sql = (
             f"SELECT {COLUMNS} FROM entries e INDEXED BY entries_by_time"
             " WHERE e.timestamp >= ? AND e.namespace = ? AND e.live LIMIT ?"
@@ -184,18 +208,21 @@ class Entries:
         return bool(self._db.value("SELECT 1 FROM entries WHERE namespace = ? LIMIT 1", namespace))
 
     def has_names(self, namespace: bytes, parent: Path, beginning: bytes) -> bool:
+        """Returns True if there is an entry under a name in `parent` that starts with `beginning`."""
         return self._has_between(namespace, *name_range(parent, beginning))
 
     def last_seq(self) -> int:
         return self._db.last_id("entries")
 
     def since(self, seq: int) -> Iterator[StoredEntry]:
+        """Yields the entries that were stored after the one numbered `seq`."""
         return map(entry_of, self._db.pages(f"SELECT {COLUMNS} FROM entries e WHERE e.seq > ?", seq))
 
     def last_arrival(self) -> int:
         return self._db.last_id("arrivals")
 
     def arrived_since(self, seq: int) -> Iterator[tuple[int, StoredEntry]]:
+        """Yields the entries whose content became readable after arrival `seq`, with the arrival's number."""
         for arrival, copy in self._db.pages("SELECT seq, copy FROM arrivals WHERE seq > ?", seq):
             for entry in self._select("e.copy = ?", copy):
                 yield arrival, entry
@@ -208,7 +235,7 @@ class Entries:
         self.link_all([entry.seq], [copy])
 
     def link_all(self, seqs: Sequence[int], copies: Sequence[int]) -> None:
-        """Declares each copy to be its entry's verified content. From here on it is served."""
+        """Records each copy as the verified content of its entry. From then on it is served to peers."""
         with self._db.transaction():
             sql = "UPDATE entries SET copy = column2 FROM (VALUES {}) WHERE seq = column1"
             self._db.with_rows(sql, list(zip(seqs, copies, strict=True)))
@@ -236,7 +263,7 @@ class Entries:
         self._db.run(sql, countersignature, rank, entry.seq)
 
     def set_needed_rank(self, capability: int, needed: int) -> None:
-        """Quarantines just those entries under a capability whose countersigner ranks worse than this."""
+        """Quarantines the entries under a capability whose rank is above `needed`, and releases the rest."""
         with self._db.transaction():
             self._db.run("UPDATE capabilities SET needed = ? WHERE id = ?", needed, capability)
             self._db.run("UPDATE entries SET doubted = rank > ? WHERE capability = ?", needed, capability)
@@ -245,9 +272,15 @@ class Entries:
         self._db.run("DELETE FROM entries WHERE namespace = ?", namespace)
 
     def using(self, copy: int) -> list[StoredEntry]:
+        """Returns the entries that are linked to a copy."""
         return self._select("e.copy = ?", copy)
 
-    def _make_room(self, old: StoredEntry, new: AuthorisedEntry, record: Record) -> bool:
+    def _prune(self, old: StoredEntry, new: AuthorisedEntry, record: Record) -> bool:
+        """Deletes the old entry of a slot if the new one replaces it, and returns True if it did.
+
+        An old entry that the new record does not know of is kept as a fork. One in quarantine is always
+        replaced, and is noted as rejected if an older entry replaces it.
+        """
         is_newer = new.entry.is_newer_than(decode_entry(old.signed.entry))
         if not old.quarantined:
             if not is_newer:
@@ -262,9 +295,8 @@ class Entries:
     def _at_positions(self, slots: Collection[tuple[bytes, bytes]]) -> Iterator[StoredEntry]:
         for namespace in {namespace for namespace, _ in slots}:
             sql = f"SELECT {COLUMNS} FROM entries e WHERE e.namespace = ? AND e.position IN ({{}})"
-            yield from map(
-                entry_of, self._db.among(sql, [at for within, at in slots if within == namespace], namespace)
-            )
+            positions = [position for space, position in slots if space == namespace]
+            yield from map(entry_of, self._db.among(sql, positions, namespace))
 
     def _has_between(self, namespace: bytes, lower: bytes, upper: bytes) -> bool:
         sql = "SELECT 1 FROM entries WHERE namespace = ? AND position > ? AND position < ? LIMIT 1"
@@ -277,9 +309,9 @@ class Entries:
         lower, upper = max(lower, first), min(upper, last)
         latest = MAX_NUMBER if area.end is None else area.end - 1
         parameters = (upper, namespace, area.start.to_bytes(8), latest.to_bytes(8), area.subspace)
-        # The lower bound is inclusive, where each later page starts after a position.
         order = "sealed_position" if is_sealed(namespace) else "position"
         sql = f"SELECT e.{order}, {columns} {_IN_AREA.format(order=order)}"
+        # Pages start after a position, but the lower bound is inclusive. So it gets a query of its own.
         yield from self._db.rows(sql.replace("position > ?", "position = ?"), lower, *parameters)
         yield from self._db.pages(sql, lower, *parameters)
 
@@ -290,6 +322,7 @@ class Entries:
         ]
 
     def _capability_id(self, encoded: bytes) -> int:
+        """Returns the row id of a capability, and stores the capability if it is new."""
         known = self._db.value("SELECT id FROM capabilities WHERE encoded = ?", encoded)
         return known or self._db.run("INSERT INTO capabilities (encoded) VALUES (?)", encoded)
 
@@ -297,7 +330,7 @@ class Entries:
 def _without_repeats(
     entries: Sequence[AuthorisedEntry],
 ) -> Iterator[dict[tuple[bytes, bytes], AuthorisedEntry]]:
-    """Runs in which no slot comes twice."""
+    """Splits entries, in order, into batches in which no slot occurs twice."""
     batch: dict[tuple[bytes, bytes], AuthorisedEntry] = {}
     for authorised in entries:
         slot = authorised.entry.namespace, stored_position(authorised)

@@ -1,4 +1,4 @@
-"""Entries as rows of the index."""
+"""Conversions between entries and rows of the table `entries`."""
 
 from capabilities.entries import position_of
 from capabilities.keys import KEY_SIZE
@@ -9,7 +9,7 @@ from store.database import Row
 from store.model.records import file_path, record_path
 from store.model.stored_entry import StoredEntry
 
-# What follows a file's key in its entry's position: the empty component, two zeros, the subspace.
+# In a position, this many bytes follow the file's key: the empty component, two zeros and the subspace.
 POSITION_TAIL = 2 + 2 + KEY_SIZE
 
 COLUMNS = (
@@ -20,6 +20,7 @@ COLUMNS = (
 
 
 def entry_of(row: Row) -> StoredEntry:
+    """Returns the entry for a row that was selected with `COLUMNS`."""
     (
         seq,
         entry_id,
@@ -46,12 +47,13 @@ def entry_of(row: Row) -> StoredEntry:
         copy,
         SignedEntry(*signed),
         bool(quarantined),
-        opened and Opened(path, opened, secret),
-        opened and path_of_key(sealed[:-POSITION_TAIL]),
+        Opened(path, opened, secret) if opened else None,
+        path_of_key(sealed[:-POSITION_TAIL]) if opened else None,
     )
 
 
 def newly_stored(authorised: AuthorisedEntry, seq: int, copy: int | None) -> StoredEntry:
+    """Returns an entry as it would be read back just after being stored, without a query."""
     entry, opened, path = authorised.entry, authorised.opened, file_path(authorised.entry.path)
     origin = entry.namespace, opened.path if opened else path, entry.subspace, entry.timestamp
     sealed_path = path if opened else None
@@ -59,6 +61,7 @@ def newly_stored(authorised: AuthorisedEntry, seq: int, copy: int | None) -> Sto
 
 
 def row_of(authorised: AuthorisedEntry, seq: int, capability: int, size: int, copy: int | None) -> Row:
+    """Returns the row to insert for an entry, which is live and not in quarantine."""
     entry, signed, opened = authorised.entry, authorised.signed, authorised.opened
     place = seq, authorised.id, entry.namespace, stored_position(authorised), entry.timestamp.to_bytes(8)
     token = capability, signed.entry, signed.signature, signed.payload, signed.countersignature
@@ -68,6 +71,6 @@ def row_of(authorised: AuthorisedEntry, seq: int, capability: int, size: int, co
 
 
 def stored_position(authorised: AuthorisedEntry) -> bytes:
-    """By the path in clear, where this device has it."""
+    """Returns the position that an entry is indexed by, which uses the clear path if that is known."""
     entry, opened = authorised.entry, authorised.opened
     return position_of(record_path(opened.path), entry.subspace) if opened else entry.position

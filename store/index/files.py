@@ -1,4 +1,4 @@
-"""What each folder held when it was last looked at."""
+"""What each folder held when it was last scanned or written."""
 
 import os
 import stat
@@ -18,7 +18,7 @@ from store.state.spaces import Folder
 
 
 class FileStat(Struct, frozen=True):
-    """While this stays the same, a file is taken to be unchanged."""
+    """The part of a file's `stat` that is compared. While it is the same, the file counts as unchanged."""
 
     mode: int
     size: int
@@ -29,7 +29,7 @@ class FileStat(Struct, frozen=True):
     @classmethod
     def of(cls, status: os.stat_result) -> "FileStat":
         mode = fs.mode_of(status)
-        if stat.S_ISDIR(mode):  # the rest changes with its children
+        if stat.S_ISDIR(mode):  # A directory's size and times change with its children.
             return cls(mode, 0, 0, 0, 0)
         return cls(mode, status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
 
@@ -43,21 +43,23 @@ class FileStat(Struct, frozen=True):
 
     @property
     def lasting(self) -> "FileStat":
-        """The part that a rename leaves as it is."""
+        """Returns this without `ctime`, which is the one field that a rename changes."""
         return FileStat(self.mode, self.size, self.mtime, 0, self.inode)
 
 
 class State(IntEnum):
+    """How a file in a folder relates to its record."""
+
     SYNCED = 0
-    LOCAL = 1  # holds an edit that this device may not publish
-    EXCLUDED = 2  # ignored or not selected, so its going is no deletion
-    MISSING = 3  # gone, and its deletion is about to be published
-    HELD = 4  # gone with so many others that the user must confirm
-    DAMAGED = 5  # its bytes have changed and its stamp has not
+    LOCAL = 1  # The file holds an edit that this device may not publish, or is holding back.
+    EXCLUDED = 2  # The file is ignored or not selected, so removing it is not a deletion.
+    MISSING = 3  # The file is gone, and its deletion is about to be published.
+    HELD = 4  # The file is gone, with so many others that the user must confirm the deletion.
+    DAMAGED = 5  # The file's bytes have changed although its `FileStat` has not.
 
 
 class Hold(IntEnum):
-    """How a local file stands that looks like an older copy of what was there."""
+    """What is to happen to a local file that looks like an older version put back."""
 
     NONE = 0
     PENDING = 1  # It waits a moment, to see whether a whole folder is being put back.
@@ -67,11 +69,13 @@ class Hold(IntEnum):
 
 
 class Indexed(Struct, frozen=True):
+    """What the index remembers of one file or directory in a folder."""
+
     path: Path
     stat: FileStat
-    record: Record  # the version that was on disk; for a local edit, the one that it began from
+    record: Record  # This is the version that was on disk, or the one that a local edit began from.
     copy: int | None = None
-    sure: bool = True  # false if it was so fresh that a further edit might keep the stamp
+    sure: bool = True  # This is False if the file was so fresh that a further edit might not change `stat`.
     state: State = State.SYNCED
     local_identity: bytes | None = None
     hold: Hold = Hold.NONE
@@ -82,6 +86,8 @@ class Indexed(Struct, frozen=True):
 
 
 class Files:
+    """Owns the table `files`. Any thread may call it."""
+
     def __init__(self, database: Database) -> None:
         self._db = database
 
@@ -90,13 +96,14 @@ class Files:
         return next(map(_indexed, self._db.rows(sql, folder.id, path_key(path[:-1]), path[-1])), None)
 
     def stats_in(self, folder: Folder, parent: Path) -> dict[bytes, FileStat | None]:
-        """None for a file that must be looked at whatever its stamp."""
+        """Returns the `FileStat` of each child by name, or None for one that a scan must examine anyway."""
         sql = "SELECT name, stamp, sure AND state = 0 FROM files WHERE folder = ? AND parent = ?"
         rows = self._db.rows(sql, folder.id, path_key(parent))
         return {name: _decode_stat(file_stat) if trusted else None for name, file_stat, trusted in rows}
 
     def has_files(self, folder: Folder) -> bool:
-        """Returns True if the folder holds anything but directories. A stamp begins with the mode."""
+        """Returns True if the folder holds anything but directories."""
+        # The cast gives the mode, which is the first number in the column.
         sql = "SELECT 1 FROM files WHERE folder = ? AND CAST(stamp AS INTEGER) & ? = 0 LIMIT 1"
         return bool(self._db.value(sql, folder.id, stat.S_IFDIR))
 
@@ -105,16 +112,17 @@ class Files:
         return ((_decode_stat(file_stat), State(state)) for file_stat, state in rows)
 
     def beginning(self, folder: Folder, parent: Path, start: bytes) -> list[Path]:
-        """The children of `parent` whose names begin with `start`, and go on in ASCII."""
+        """Returns the children of `parent` whose names begin with `start`, followed by an ASCII byte."""
         return self._paths(
             folder, "parent = ? AND name > ? AND name < ?", path_key(parent), start, start + b"\x80"
         )
 
     def marked(self, folder: Folder) -> list[Path]:
-        """Those with a name like a conflict copy's."""
+        """Returns the paths whose last component is named like a conflict copy."""
         return self._paths(folder, is_marked("name"), index="INDEXED BY marked_files")
 
     def among(self, folder: Folder, paths: Sequence[Path]) -> set[Path]:
+        """Returns those of the paths that the index has a row for."""
         sql = (
             "SELECT parent, name FROM (VALUES {}) CROSS JOIN files "
             "WHERE (folder, parent, name) = (column1, column2, column3)"
@@ -123,9 +131,11 @@ class Files:
         return {(*path_of_key(parent), name) for parent, name in rows}
 
     def below(self, folder: Folder, path: Path) -> list[Path]:
+        """Returns the paths at any depth below a directory, without the directory itself."""
         return self._paths(folder, "parent >= ? AND parent < ?", *key_range(path))
 
     def in_state(self, folder: Folder, state: State) -> list[Path]:
+        """Returns the paths in a state, which must not be `SYNCED`."""
         return self._paths(folder, "state != 0 AND state = ?", state.value)
 
     def with_hold(self, folder: Folder, hold: Hold) -> list[Indexed]:
@@ -133,14 +143,15 @@ class Files:
         return list(map(_indexed, self._db.rows(sql, folder.id, State.LOCAL.value, hold.value)))
 
     def has_missing(self, folder: Folder) -> bool:
-        """Returns True if a deletion, or a file that has gone back, is about to be sent or held."""
+        """Returns True if a deletion, or a file that reverted to an earlier version, awaits a decision."""
         return self._has_row(folder, State.MISSING) or self.has_gone_back(folder)
 
     def has_gone_back(self, folder: Folder) -> bool:
-        """Returns True if a file that has gone back to an earlier version is about to be sent or held."""
+        """Returns True if a file that reverted to an earlier version is about to be sent or held back."""
         return self._has_row(folder, State.LOCAL, Hold.PENDING)
 
     def awaits_answer(self, folder: Folder) -> bool:
+        """Returns True if the user has yet to confirm deletions, or files that reverted."""
         return self._has_row(folder, State.HELD) or self._has_row(folder, State.LOCAL, Hold.ASKED)
 
     def forget_folder(self, folder: Folder) -> None:
@@ -161,7 +172,7 @@ class Files:
         self._db.run(sql, state.value, folder.id, path_key(path[:-1]), path[-1])
 
     def exclude(self, folder: Folder, path: Path) -> None:
-        """The path and all below it."""
+        """Marks a path and all below it as excluded, except for local edits and damaged files."""
         sql = (
             f"UPDATE files SET state = {State.EXCLUDED} "
             f"WHERE state NOT IN ({State.LOCAL}, {State.EXCLUDED}, {State.DAMAGED})"
@@ -184,9 +195,8 @@ class Files:
 
 
 def _row(file: Indexed) -> Row:
-    file_stat = " ".join(
-        map(str, astuple(file.stat))
-    )  # as text, because a time may overflow SQLite's integers
+    # The numbers are stored as text, because a time may overflow SQLite's integers.
+    file_stat = " ".join(map(str, astuple(file.stat)))
     place = path_key(file.path[:-1]), file.path[-1]
     return (
         *place,

@@ -1,4 +1,4 @@
-"""Signs that a device's key has had two pasts: its home was restored from a backup, or copied."""
+"""Signs that a device's key has two histories, because its home was restored from a backup or copied."""
 
 from collections.abc import Iterator
 
@@ -17,12 +17,17 @@ class Fork(Origin, frozen=True):
 
 
 def is_unaware_of(newer: Record, timestamp: int) -> bool:
-    """Whether the record should list this earlier timestamp of its author's, and does not."""
+    """Returns True if a record should list this earlier timestamp of its author's, but does not."""
     reaches_back = len(newer.earlier) < MAX_EARLIER or timestamp > newer.earlier[0]
     return reaches_back and timestamp not in newer.earlier
 
 
 class Forks:
+    """Owns the tables `forks` and `twins`. Any thread may call it.
+
+    A twin is another installation that uses this device's key.
+    """
+
     def __init__(self, database: Database) -> None:
         self._db = database
 
@@ -50,15 +55,16 @@ class Forks:
         self._db.run("DELETE FROM forks WHERE id = ?", fork.id)
 
     def begin_watching(self, namespace: bytes, now: int) -> None:
-        """From now on the index should know of every entry that this device's key signs there."""
+        """Notes that from `now` on, the index should know every entry that this key signs in a space."""
         self._db.run("INSERT OR IGNORE INTO twins VALUES (?, ?, NULL)", namespace, now)
 
     def note_twin(self, namespace: bytes, acted: int, now: int) -> None:
-        """This device's key did something at the time `acted` that this device did not."""
+        """Notes that a twin used this device's key at the time `acted`, unless watching began later."""
         sql = "UPDATE twins SET seen = ? WHERE namespace = ? AND since <= ?"
         self._db.run(sql, now, namespace, min(acted, 2**63 - 1))
 
     def twin_seen(self, namespace: bytes) -> int | None:
+        """Returns when a twin was last noticed in a space, or None if none has been."""
         seen: int | None = self._db.value("SELECT seen FROM twins WHERE namespace = ?", namespace)
         return seen
 

@@ -9,10 +9,10 @@ from store.model.stored_entry import StoredEntry
 
 
 class Handovers:
-    """Owns the table `handovers`.
+    """Owns the table `handovers`. Any thread may call it.
 
-    A device asks about a version only after it has a row for it, and confirms none that it has a row for.
-    So of any devices that give up one version, the last to begin cannot count on the others.
+    A device asks about a version only after it has a row for it, and confirms none that it has a row for. So
+    of any devices that give up one version, the last to begin cannot count on the others.
     """
 
     def __init__(self, database: Database) -> None:
@@ -37,11 +37,16 @@ class Handovers:
         return self._db.value("SELECT confirmed FROM handovers WHERE entry = ?", entry.seq) or None
 
     def confirm(self, seqs: Sequence[int], now: int) -> None:
-        """Takes the rows' own numbers, so that a late answer never counts for a handover that began later."""
+        """Marks handovers as confirmed by a peer.
+
+        `seqs` are the numbers of the handovers and not of their entries, so that a late answer never counts
+        for a handover that began later.
+        """
         with self._db.transaction():
             self._db.among("UPDATE handovers SET confirmed = ? WHERE seq IN ({})", seqs, now)
 
     def unconfirmed_since(self, seq: int) -> Iterator[tuple[int, StoredEntry]]:
+        """Yields the number and the entry of each unconfirmed handover after number `seq`."""
         sql = (
             f"SELECT h.seq, {COLUMNS} FROM handovers h CROSS JOIN entries e ON e.seq = h.entry"
             " WHERE h.seq > ? AND NOT h.confirmed"

@@ -28,7 +28,7 @@ class HistoryRows:
         self._db.run("INSERT INTO history VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", *row)
 
     def unlink_copy(self, version: int, disk: int) -> None:
-        """Notes that a version is no longer kept whole, and now takes this much room of its own."""
+        """Notes that a version is no longer kept whole, and now takes `disk` bytes of its own."""
         self._db.run("UPDATE history SET copy = NULL, disk = ? WHERE id = ?", disk, version)
 
     def note_measured(self, sizes: Iterable[tuple[int, int]]) -> None:

@@ -1,4 +1,4 @@
-"""What the index knows of each folder's marker, by which it tells a folder that was put back or replaced."""
+"""What the index knows of each folder's marker, which reveals a folder that was restored or replaced."""
 
 from msgspec import Struct, json
 
@@ -7,7 +7,7 @@ from store.state.spaces import Folder
 
 
 class Suspicion(Struct, frozen=True):
-    """A folder may be an older copy of itself."""
+    """The evidence that a folder may be an older copy of itself."""
 
     since: int
     # The copy may lack the entries whose `seq` is above the first of these, and up to the second.
@@ -19,7 +19,7 @@ class Suspicion(Struct, frozen=True):
 
 
 class Markers:
-    """Owns the table `markers`."""
+    """Owns the table `markers`. Any thread may call it."""
 
     def __init__(self, database: Database) -> None:
         self._db = database
@@ -45,7 +45,7 @@ class Markers:
         return None if encoded is None else json.decode(encoded, type=Suspicion)
 
     def set_suspicion(self, folder: Folder, suspicion: Suspicion | None) -> None:
-        self._set(folder, "doubt", suspicion and json.encode(suspicion))
+        self._set(folder, "doubt", None if suspicion is None else json.encode(suspicion))
 
     def forget_folder(self, folder: Folder) -> None:
         self._db.run("DELETE FROM markers WHERE folder = ?", folder.id)

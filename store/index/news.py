@@ -12,7 +12,7 @@ from store.state.spaces import Spaces
 
 
 class NewsApplier:
-    """Owns the note of which news has yet to take effect. It takes the index's lock itself."""
+    """Owns the flags that say which news has yet to take effect. It takes the index's lock itself."""
 
     def __init__(
         self, index: Database, access_store: AccessStore, spaces: Spaces, quarantine: Quarantine
@@ -38,7 +38,10 @@ class NewsApplier:
             self.apply()
 
     def apply(self) -> None:
-        """Applies the news that is due. The databases commit apart, so it stays due until this succeeds."""
+        """Applies the news that has not taken effect yet.
+
+        The two databases commit separately, so stored news stays due until a call succeeds.
+        """
         with self._index.exclusive():
             if self._are_keys_due:
                 self._spaces.reload()

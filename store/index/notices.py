@@ -1,4 +1,4 @@
-"""Things that the daemon did unasked, which `status` tells of for a while. None needs an answer."""
+"""Notices of what the daemon did on its own. `status` shows them for a week, and none needs an answer."""
 
 from capabilities.paths import Path, path_key, path_of_key
 from capabilities.timestamps import SECOND, Clock
@@ -8,7 +8,7 @@ SHOWN_FOR = 7 * 86400 * SECOND
 
 
 class Notices:
-    """Owns the table `notices`."""
+    """Owns the table `notices`. Any thread may call it."""
 
     def __init__(self, database: Database, clock: Clock) -> None:
         self._db = database
@@ -24,6 +24,7 @@ class Notices:
             )
 
     def recent(self, namespace: bytes) -> list[tuple[Path, str]]:
+        """Returns the path and message of each notice that is still shown, oldest first."""
         sql = "SELECT key, message FROM notices WHERE namespace = ? AND time > ? ORDER BY time"
         rows = self._db.rows(sql, namespace, self._clock() - SHOWN_FOR)
         return [(path_of_key(key), message) for key, message in rows]

@@ -1,4 +1,4 @@
-"""How far each folder has come."""
+"""The phase of each folder on its way from joining to ready, and the full scans that are due."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,18 +9,24 @@ from store.state.spaces import Folder, Space
 
 
 class Phase(StrEnum):
-    """Nothing is fetched for a folder, or written to it, unless it is ready."""
+    """The stage that a folder has reached. Nothing is fetched for it or written to it unless it is ready."""
 
-    JOINING = "joining"  # must reconcile with a peer before it publishes
-    RECONCILED = "reconciled"  # has, and its first scan must tell old copies from new work
-    UNSCANNED = "unscanned"  # began as a new space or an empty directory
+    JOINING = "joining"  # It must reconcile with a peer before it publishes.
+    RECONCILED = "reconciled"  # It has reconciled, and its first scan must tell old copies from new work.
+    UNSCANNED = "unscanned"  # It began as a new space or an empty directory, and awaits its first scan.
     READY = "ready"
-    PAUSED = "paused"  # was ready, and its marker is missing
+    PAUSED = "paused"  # It was ready, but its marker is missing.
 
 
 class Phases:
+    """Owns the table `phases`, and the requests for full scans, which are kept in memory.
+
+    Any thread may call it, but `full_scan` needs the engine's lock.
+    """
+
     def __init__(self, database: Database) -> None:
         self._db = database
+        # Each request is a new object. A scan is due until the latest one is also in `_scans_done`.
         self._scans_asked: dict[str, object] = {}
         self._scans_done: dict[str, object] = {}
 
@@ -35,7 +41,7 @@ class Phases:
         self._db.run("INSERT OR REPLACE INTO phases VALUES (?, ?, NULL)", folder.id, phase.value)
 
     def note_rules(self, folder: Folder, fingerprint: bytes) -> bool:
-        """Whether the rules on what to leave out differ from the last noted."""
+        """Stores the fingerprint of the rules on what to leave out, and returns True if it has changed."""
         changed = bool(
             self._db.value("SELECT rules IS NOT ? FROM phases WHERE folder = ?", fingerprint, folder.id)
         )
@@ -44,16 +50,17 @@ class Phases:
         return changed
 
     def ask_for_scan(self, folder: Folder) -> None:
-        """No peer is told that this device is idle until a scan has begun after this, and ended."""
+        """Requests a full scan. No peer is told that this device is idle until a later scan has ended."""
         self._scans_asked[folder.id] = object()
         self._db.changed.emit()
 
     def awaits_scan(self, folder: Folder) -> bool:
-        """True as well of a folder that this process has not scanned yet."""
+        """Returns True if a full scan has been requested, or this process has not scanned the folder yet."""
         return self._scans_done.get(folder.id) is not self._scans_asked.setdefault(folder.id, object())
 
     @contextmanager
     def full_scan(self, folder: Folder) -> Iterator[None]:
+        """Wraps a full scan. If the scan succeeds, it satisfies the requests made before it began."""
         awaited = self.awaits_scan(folder)
         asked = self._scans_asked[folder.id]
         yield

@@ -1,4 +1,4 @@
-"""Troubles with single paths. Each stays on record until its stage succeeds there."""
+"""Problems with single paths. Each stays on record until its stage succeeds at that path."""
 
 from collections.abc import Mapping
 from enum import StrEnum
@@ -10,19 +10,25 @@ from store.database import Database
 
 
 class Stage(StrEnum):
+    """The step of a sync at which a problem arose."""
+
     SCAN = "scan"
     FETCH = "fetch"
-    WRITE = "write"  # the disk refused
-    WAIT = "wait"  # not written, to protect what is there or because it never can be
+    WRITE = "write"  # The disk refused the write.
+    WAIT = "wait"  # The file was not written, to protect what is there or because it never can be.
 
 
 class Problem(Struct, frozen=True):
+    """What went wrong at one path, in words for the user."""
+
     stage: Stage
     path: Path
     message: str
 
 
 class Problems:
+    """Owns the table `problems`. Any thread may call it."""
+
     def __init__(self, database: Database) -> None:
         self._db = database
 
@@ -34,6 +40,7 @@ class Problems:
         ]
 
     def note(self, namespace: bytes, stage: Stage, path: Path, message: str | None) -> None:
+        """Stores the problem of a stage at a path, or clears it if `message` is None."""
         where = (namespace, stage.value, path_key(path))
         if message is None:
             self._db.run("DELETE FROM problems WHERE namespace = ? AND stage = ? AND key = ?", *where)
@@ -52,5 +59,5 @@ class Problems:
 
 
 def describe(error: Exception) -> str:
-    """The cause alone: a problem already names its path."""
+    """Returns an error's cause without the file name, since a problem already names its path."""
     return error.strerror if isinstance(error, OSError) and error.strerror else str(error)

@@ -4,25 +4,33 @@ from store.database import Database
 from store.model.records import MAX_RECORD
 from store.state.spaces import Spaces
 
-# What an entry costs in the index, besides its record.
+# An entry counts as this many bytes in the index, besides its record.
 ENTRY_BYTES = 1024
-# How far beyond the quota the records of known paths may go. Or a full mirror could hear of no deletion.
+# Records at known paths may exceed the quota by this share, so that a full mirror still learns of deletions.
 MARGIN = 0.1
 
 
 class Quota:
-    """Counts records, stored content and content that is being fetched."""
+    """Counts the bytes of mirrored records, stored content and wanted content against a limit.
+
+    It owns a cached total. Call `take` inside a transaction of the index, whose lock guards that total.
+    """
 
     def __init__(self, database: Database, spaces: Spaces) -> None:
         self._db = database
         self._spaces = spaces
         self.limit = 0
-        self._used: int | None = None  # at most, since counting takes a pass over the index
+        # This is a cached upper bound, since counting takes a pass over the index.
+        self._used: int | None = None
         self._is_exact = False
-        self.gains = 0  # how often room has been made
+        self.gains = 0  # This rises each time that room is freed.
 
     def take(self, size: int, margin: float = 0) -> bool:
-        """Call it inside a transaction of the index, and store what it allows before the next call."""
+        """Counts `size` more bytes and returns True, or returns False if they do not fit.
+
+        Call it inside a transaction of the index, and store what it allows before the next call. `margin` is
+        the share by which the limit may be exceeded.
+        """
         if self._used is None or (self._used + size > self.limit and not self._is_exact):
             self._used, self._is_exact = self.used(), True
         if self._used + size > self.limit * (1 + margin):
@@ -32,11 +40,11 @@ class Quota:
 
     @property
     def is_short(self) -> bool:
-        """Whether one more record may not fit."""
+        """Returns True if one more record might not fit."""
         return self.used() + ENTRY_BYTES + MAX_RECORD > self.limit
 
     def note_change(self) -> None:
-        """What was counted may have been replaced since."""
+        """Notes that the cached total may be too high, so that `take` counts again before it refuses."""
         self._is_exact = False
 
     def note_freed(self) -> None:

@@ -1,4 +1,4 @@
-"""What is remembered of a revoked writer's entries that were set aside."""
+"""What is remembered of a revoked writer's entries that were rejected because nobody countersigned them."""
 
 from msgspec import Struct
 
@@ -10,11 +10,15 @@ from store.model.stored_entry import StoredEntry
 
 
 class SetAside(Struct, frozen=True):
+    """A path at which an entry was rejected, and when."""
+
     path: Path
     time: int
 
 
 class RejectedEntries:
+    """Owns the table `aside`, which lists the rejected entries. Any thread may call it."""
+
     def __init__(self, database: Database, clock: Clock) -> None:
         self._db = database
         self._clock = clock
@@ -24,14 +28,18 @@ class RejectedEntries:
         self._db.run("INSERT OR REPLACE INTO aside VALUES (?, ?, ?, ?, ?, ?)", *row, self._clock())
 
     def explains(self, namespace: bytes, path: Path, record: Record) -> bool:
-        """Whether a file may have come from such an entry: at its path, or as its conflict copy."""
+        """Returns True if a file may have come from a rejected entry, at its path or as its conflict copy."""
         sql = "SELECT 1 FROM aside WHERE namespace = ? AND key = ?"
-        return bool(self._db.value(sql, namespace, path_key(path))) or any(
-            self._db.value("SELECT 1 FROM aside WHERE id = ?", key) for key, _ in record.vector
-        )
+        if self._db.value(sql, namespace, path_key(path)):
+            return True
+        return any(self._db.value("SELECT 1 FROM aside WHERE id = ?", key) for key, _ in record.vector)
 
     def since(self, namespace: bytes, time: int) -> list[SetAside]:
-        """Leaves out those whose author has since been let in again with the same or a later one."""
+        """Returns the paths at which entries were rejected at or after `time`.
+
+        It leaves out an entry if the same one, or a later one by its author, has since been stored at that
+        path.
+        """
         rows = self._db.rows(
             "SELECT key, max(time) FROM aside a WHERE namespace = ? AND time >= ? AND NOT EXISTS ("
             " SELECT 1 FROM entries e WHERE e.namespace = a.namespace AND e.position = a.position"

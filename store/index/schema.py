@@ -1,4 +1,4 @@
-"""The index: all that can be rebuilt from the folders and the peers.
+"""The schema of `index.db`, which holds all that can be rebuilt from the folders and the peers.
 
 A `key` is a file's path as `path_key` gives it. Timestamps are 8 big-endian bytes, since SQLite's
 integers are signed. A table with AUTOINCREMENT is also a feed: readers keep the last number they saw.
@@ -15,11 +15,12 @@ The comments in a released script keep that release's words: `unsettled` holds t
 marks an entry in quarantine, `aside` holds the rejected entries, and `stamp` is a `FileStat`.
 """
 
-# What the name of every conflict copy holds.
+# The name of every conflict copy contains these bytes.
 CONFLICT_MARK = b" (conflict "
 
 
 def is_marked(column: str) -> str:
+    """Returns an SQL condition that is true if the column contains `CONFLICT_MARK`."""
     return f"instr({column}, x'{CONFLICT_MARK.hex()}')"
 
 

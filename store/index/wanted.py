@@ -12,11 +12,17 @@ from store.model.stored_entry import EntryRef, StoredEntry
 
 
 class Wanted:
+    """Owns the table `wanted`. Any thread may call it.
+
+    An entry is denied when a peer that is asked for its content answers that it lacks it.
+    """
+
     def __init__(self, database: Database) -> None:
         self._db = database
         self.handovers = Handovers(database)
 
     def since(self, seq: int) -> Iterator[tuple[int, StoredEntry]]:
+        """Yields the entries that became wanted after row `seq`, each with its row's number."""
         sql = f"SELECT w.seq, {COLUMNS} FROM wanted w JOIN entries e ON e.seq = w.entry WHERE w.seq > ?"
         return ((row[0], entry_of(row[1:])) for row in self._db.pages(sql, seq))
 
@@ -24,7 +30,7 @@ class Wanted:
         return bool(self._db.value("SELECT 1 FROM wanted WHERE entry = ?", entry.seq))
 
     def among(self, ids: Sequence[bytes]) -> dict[bytes, int]:
-        """Their `seq`, by id."""
+        """Returns the `seq` of each of these entries that is wanted, by entry id."""
         return dict(
             self._db.among(
                 "SELECT id, e.seq FROM entries e CROSS JOIN wanted ON entry = e.seq WHERE id IN ({})", ids
@@ -49,23 +55,27 @@ class Wanted:
         return bool(self._db.value(sql, namespace, *key_range(record_path(path))))
 
     def note_denied(self, entry: StoredEntry, now: int) -> None:
+        """Stores `now` as the time of an entry's last denial, and of its first if it had none."""
         sql = "UPDATE wanted SET first_denied = coalesce(first_denied, ?1), last_denied = ?1 WHERE entry = ?2"
         self._db.run(sql, now, entry.seq)
 
     def note_first_denied(self, entries: Sequence[StoredEntry], now: int) -> None:
-        """Writes nothing when a denial is only repeated."""
+        """Stores `now` as the first denial of the entries that had none. A repeat writes nothing."""
         sql = "UPDATE wanted SET first_denied = ? WHERE first_denied IS NULL AND entry IN ({})"
         self._db.among(sql, [entry.seq for entry in entries], now)
 
     def denied_before(self, namespace: bytes, time: int | None) -> list[StoredEntry]:
-        """Returns the entries that a peer first lacked before that time. With no time, it returns all."""
+        """Returns the entries that were first denied before `time`, or all wanted entries if it is None."""
         return self._select(namespace, "(?2 IS NULL OR first_denied < ?2)", time)
 
     def written_by(self, namespace: bytes, author: bytes, *, only_denied: bool) -> list[StoredEntry]:
-        condition = f"substr(position, -{KEY_SIZE}) = ?" + " AND first_denied NOT NULL" * only_denied
+        condition = f"substr(position, -{KEY_SIZE}) = ?"
+        if only_denied:
+            condition += " AND first_denied NOT NULL"
         return self._select(namespace, condition, author)
 
     def denied_for(self, namespace: bytes, span: int) -> list[StoredEntry]:
+        """Returns the entries whose first and last denials lie at least `span` apart."""
         denied = "SELECT entry FROM wanted WHERE last_denied - first_denied >= ?"
         sql = f"SELECT {COLUMNS} FROM entries e WHERE e.seq IN ({denied}) AND +e.namespace = ?"
         return list(map(entry_of, self._db.rows(sql, span, namespace)))
@@ -77,7 +87,7 @@ class Wanted:
             self._db.run("DELETE FROM wanted WHERE entry = ?", entry.seq)
 
     def amount(self, namespace: bytes) -> tuple[int, int]:
-        """How many files, and how many bytes."""
+        """Returns the number of wanted files in a space, and their total size in bytes."""
         [(count, size)] = self._db.rows(
             "SELECT count(*), total(size) FROM wanted CROSS JOIN entries e ON e.seq = entry"
             " WHERE namespace = ?",

@@ -8,7 +8,8 @@ from capabilities.key_news import Epoch, KeyNotice, KeyWish, Receipt
 from capabilities.meadowcap import Capability, decode_capability
 from capabilities.revocation import SignedRevocation
 
-# For a grant from the owner, with all below it. A further step has half, so it cannot use that up.
+# A grant from the owner has this many bytes, for itself and all grants below it. Each further delegation has
+# half as many, so that it cannot use up its parent's share.
 SHARE = 8 * 1024 * 1024
 LEAST_SHARE = 512 * 1024
 _LEAST_COST = 1024
@@ -17,6 +18,8 @@ Charged = Delegated | SignedRevocation | KeyNotice
 
 
 class AccessQuota:
+    """Owns the count of bytes that each grant has used. The lock of its `AccessStore` guards it."""
+
     def __init__(self) -> None:
         self._used: Counter[tuple[bytes, bool]] = Counter()
 
@@ -26,8 +29,13 @@ class AccessQuota:
         return other
 
     def take(self, notice: Charged, *, force: bool = False) -> Capability | None:
-        """Returns the grant whose share is used up, if there is one. Revocations are counted apart."""
-        cost, payers = max(_LEAST_COST, len(cbor.encode(notice))), _payers(notice)
+        """Charges a notice to every grant in its maker's chain, and returns None if it fits.
+
+        Otherwise it charges nothing, and returns the grant whose share is used up. With `force` every notice
+        fits. Revocations are counted apart from other news.
+        """
+        cost = max(_LEAST_COST, len(cbor.encode(notice)))
+        payers = _payers(notice)
         keys = [(payer.route, isinstance(notice, SignedRevocation)) for payer in payers]
         for depth, key in reversed(list(enumerate(keys))):
             if not force and self._used[key] + cost > max(LEAST_SHARE, SHARE >> depth):
@@ -37,7 +45,7 @@ class AccessQuota:
 
 
 def _payers(notice: Charged) -> list[Capability]:
-    """The chain down to whoever made it."""
+    """Returns the grants that a notice is charged to, from the owner's down to that of its maker."""
     if isinstance(notice, Epoch):
         return []
     capability = decode_capability(notice.capability)

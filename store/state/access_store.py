@@ -26,7 +26,7 @@ _decode_approval: cbor.Decoder[Approval] = cbor.Decoder(Approval)
 
 
 class Knowledge(Struct, frozen=True, eq=False):
-    """The ledger at one moment. Each change makes a new one, so readers need no lock."""
+    """A snapshot of the access store. Each change makes a new one, so readers need no lock."""
 
     access: Access
     delegated: dict[bytes, Capability]
@@ -41,7 +41,7 @@ class Knowledge(Struct, frozen=True, eq=False):
         return KeyNews(notice for notice in self.key_notices.values() if notice.namespace == namespace)
 
     def capabilities(self) -> list[Capability]:
-        """Every delegation that the news mentions."""
+        """Returns every delegation that the news mentions, including each step of its chain."""
         revoked = (revocation.capability for revocation in self.access.revocations.by_id.values())
         keyed = (notice.read for notice in self.key_notices.values() if isinstance(notice, KeyNote))
         named = (*self.delegated.values(), *revoked, *keyed)
@@ -49,6 +49,11 @@ class Knowledge(Struct, frozen=True, eq=False):
 
 
 class AccessStore:
+    """Owns the access tables of `spaces.db`, and the snapshot `known`.
+
+    Any thread may call it. Changes to the snapshot take its own lock, and then the database's.
+    """
+
     def __init__(self, database: Database, device: bytes) -> None:
         self._db = database
         self._device = device
@@ -57,13 +62,14 @@ class AccessStore:
         notices = [_decode_notice(row) for (row,) in database.rows("SELECT notice FROM news ORDER BY rowid")]
         groups = Groups.trusting(notice for notice in notices if isinstance(notice, SignedVersion))
         approvals = tuple(_decode_approval(row) for (row,) in database.rows("SELECT * FROM approvals"))
-        self.known = _with(Knowledge(Access(groups=groups, approvals=approvals), {}, {}), notices, groups)
-        self._shares = AccessQuota()
+        self.known = _extended(Knowledge(Access(groups=groups, approvals=approvals), {}, {}), notices, groups)
+        self._quota = AccessQuota()
         for notice in notices:
             if not isinstance(notice, SignedVersion):
-                self._shares.take(notice, force=True)
-        self.floods: dict[bytes, Capability] = {}  # the grants whose news has been dropped, by route
-        # The knowledge that this device has last acted on, as a granter.
+                self._quota.take(notice, force=True)
+        # These are the grants whose news has been dropped, by route.
+        self.floods: dict[bytes, Capability] = {}
+        # This is the snapshot that this device last acted on as a granter.
         self.acted_on: Knowledge | None = None
 
     @property
@@ -89,10 +95,13 @@ class AccessStore:
     def learn(
         self, notices: Sequence[Notice], groups: Iterable[bytes] = (), dropped: list[Capability] | None = None
     ) -> bool:
-        """Whether any was new. Raises `Invalid`, and keeps none, if any but a group's version is false.
+        """Checks and stores news, and returns True if any of it was new.
 
-        A version is kept if it can be verified, and a grant, a name or one of `groups` leads to it. With
-        `dropped`, the news is a peer's: what exceeds a grant's share is left out, and the grant added there.
+        Raises `Invalid`, and stores nothing, if any notice other than a group's version fails its check. A
+        version is kept if it can be verified, and a grant, a name or one of `groups` leads to it.
+
+        Pass `dropped` for news from a peer. Whatever exceeds a grant's share is then left out, and that grant
+        is appended to the list.
         """
         with self._lock:
             known = self.known
@@ -101,18 +110,19 @@ class AccessStore:
                 for notice in {notice.id: notice for notice in notices}.values()
                 if not isinstance(notice, SignedVersion) and not known.has(notice.id)
             ]
-            shares = self._shares.copy() if fresh else self._shares
-            payers = [shares.take(notice, force=dropped is None) for notice in fresh]
-            fresh = [notice for notice, payer in zip(fresh, payers, strict=True) if payer is None]
+            quota = self._quota.copy() if fresh else self._quota
+            over_quota = [quota.take(notice, force=dropped is None) for notice in fresh]
+            fresh = [notice for notice, grant in zip(fresh, over_quota, strict=True) if grant is None]
             if dropped is not None:
-                dropped += filter(None, payers)
-                self.floods = self.floods | {payer.route: payer for payer in filter(None, payers)}
+                flooding = [grant for grant in over_quota if grant is not None]
+                dropped += flooding
+                self.floods = self.floods | {grant.route: grant for grant in flooding}
             for notice in fresh:
                 if isinstance(notice, Delegated):
                     verified_capability(notice.capability)
                 else:
                     notice.verify()
-            grown = _with(known, fresh, known.access.groups)
+            grown = _extended(known, fresh, known.access.groups)
             versions = self._relevant(grown, [n for n in notices if isinstance(n, SignedVersion)], groups)
             if not fresh and not versions:
                 return False
@@ -120,31 +130,36 @@ class AccessStore:
                 self._db.run_many(
                     "INSERT INTO news VALUES (?)", [(cbor.encode(n),) for n in (*fresh, *versions)]
                 )
-            self._shares = shares
-            self.known = _with(grown, (), known.access.groups.extended(versions))
+            self._quota = quota
+            self.known = _extended(grown, (), known.access.groups.extended(versions))
         self.changed.emit()
         return True
 
     def stir(self) -> None:
-        """For when this device's own grants have changed, and with them what the news means to it."""
+        """Replaces the snapshot by an equal one, so that its readers look at the news again.
+
+        Call it when this device's own grants have changed, since the news may then mean something else to it.
+        """
         with self._lock:
             self.known = replace(self.known)
 
     def writes(self, grants: Sequence[Grant]) -> list[Capability]:
-        """The write capabilities that these grants give this device, less the revoked ones."""
+        """Returns the write capabilities that these grants give this device, except the revoked ones."""
         known = self.known
         return [write for grant in grants for write in self._find_writes(known, grant)]
 
     def note_heard(self, revocations: Iterable[bytes], device: bytes) -> None:
+        """Notes that a device knows of the revocations with these ids."""
         self._db.run_many("INSERT OR IGNORE INTO heard VALUES (?, ?)", [(r, device) for r in revocations])
 
     def heard_by(self, revocation: bytes) -> set[bytes]:
+        """Returns the devices that are known to have received a revocation."""
         return {
             device for (device,) in self._db.rows("SELECT device FROM heard WHERE revocation = ?", revocation)
         }
 
     def names(self) -> dict[str, bytes]:
-        """This device's names for devices and groups."""
+        """Returns the ids of the devices and groups that have a name on this device, by name."""
         return dict(self._db.rows("SELECT name, id FROM names ORDER BY name"))
 
     def set_name(self, party: bytes, name: str) -> None:
@@ -154,6 +169,7 @@ class AccessStore:
         self._db.run("DELETE FROM names WHERE name = ?", name)
 
     def add_approvals(self, approvals: Iterable[Approval], now: int) -> None:
+        """Stores approvals, and drops those that have expired."""
         with self._lock:
             kept = tuple(
                 a for a in dict.fromkeys((*self.access.approvals, *approvals)) if now < a.petition.end
@@ -165,7 +181,10 @@ class AccessStore:
         self.changed.emit()
 
     def note_within(self, group: bytes, inner: Iterable[bytes]) -> None:
-        """The next proof of the group brings these along. Not stored: a peer says it again."""
+        """Notes groups that a peer says lie within a group, so that the next proof of it includes them.
+
+        This is kept only in memory, because the peer says it again after a restart.
+        """
         with self._lock:
             within = self.access.within | {(group, found) for found in inner}
             if within == self.access.within:
@@ -174,7 +193,10 @@ class AccessStore:
         self.changed.emit()
 
     def note_denial(self, read: Capability, lapse: Lapse | None) -> None:
-        """What the last peer to see one of this device's grants said of it. That is hearsay."""
+        """Stores why the last peer to see one of this device's grants refused it, or None if it did not.
+
+        The reason is only that peer's claim, and is not verified.
+        """
         if lapse is self.denial(read):
             return
         if lapse is None:
@@ -189,20 +211,29 @@ class AccessStore:
     def _relevant(
         self, known: Knowledge, offered: list[SignedVersion], wanted: Iterable[bytes]
     ) -> list[SignedVersion]:
+        """Returns the offered versions that are new, verified, and of a group that matters here."""
         before = known.access.groups
-        if (after := before.extended(offered)) is before:
+        after = before.extended(offered)
+        if after is before:
             return []
-        roots, below = {*wanted, *self.names().values()}, defaultdict[bytes, set[bytes]](set)
-        for capability in (c for c in known.delegated.values() if is_group(c.receiver)):
-            (below[capability.origin] if len(capability.delegations) > 1 else roots).add(capability.receiver)
-        for granted in below.values():  # groups count towards a share too
+        roots = {*wanted, *self.names().values()}
+        passed_on: defaultdict[bytes, set[bytes]] = defaultdict(set)
+        for capability in known.delegated.values():
+            if not is_group(capability.receiver):
+                continue
+            if len(capability.delegations) > 1:
+                passed_on[capability.origin].add(capability.receiver)
+            else:
+                roots.add(capability.receiver)
+        # The groups that one grant was passed on to must fit in a share too.
+        for granted in passed_on.values():
             if sum(len(version.signed.body) for version in after.closure(granted)) <= SHARE:
                 roots |= granted
         return [version.signed for version in after.closure(roots) if version.id not in before]
 
     def _find_writes(self, known: Knowledge, grant: Grant) -> list[Capability]:
-        kills = known.access.revocations.kills
-        if grant.write is None or kills(grant.write):
+        is_revoked = known.access.revocations.kills
+        if grant.write is None or is_revoked(grant.write):
             return []
         if grant.write.receiver == self._device:
             return [grant.write]
@@ -212,11 +243,12 @@ class AccessStore:
             if seat.receiver == self._device
             and is_seat(seat)
             and is_bench_for(seat.parent, grant.write)
-            and not kills(seat)
+            and not is_revoked(seat)
         ]
 
 
-def _with(known: Knowledge, notices: Sequence[Notice], groups: Groups) -> Knowledge:
+def _extended(known: Knowledge, notices: Sequence[Notice], groups: Groups) -> Knowledge:
+    """Returns a snapshot with these notices added, unchecked, and with `groups` as its groups."""
     revocations = [Revocation.trusting(n) for n in notices if isinstance(n, SignedRevocation)]
     delegated = {n.id: decode_capability(n.capability) for n in notices if isinstance(n, Delegated)}
     access = replace(known.access, groups=groups)

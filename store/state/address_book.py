@@ -5,18 +5,21 @@ from collections.abc import Iterable, Sequence
 from store.database import Database
 
 _ADDRESSES_EACH = 8
-# A holder can make any number of keys.
+# The devices are capped, because the holder of a grant can make any number of keys.
 _MAX_DEVICES = 128
 
 
 class AddressBook:
+    """Owns the tables `peers`, `addresses` and `own_addresses`. Any thread may call it."""
+
     def __init__(self, database: Database) -> None:
         self._db = database
 
     def note(self, device: bytes, addresses: Sequence[str], seen: int | None) -> None:
-        """Takes the likeliest address first. `seen` is None for what is only heard of, as from a ticket.
+        """Stores a device's addresses, given with the likeliest first, and when it was seen.
 
-        What is only heard of never pushes out the address at which the device was last seen.
+        `seen` is None for addresses that are only reported, as by a ticket. Those never rank above the
+        address at which the device was last seen.
         """
         with self._db.transaction():
             if seen is None and self._db.value("SELECT seen FROM peers WHERE device = ?", device):
@@ -48,14 +51,14 @@ class AddressBook:
             self._db.insert("own_addresses", [(address,) for address in addresses])
 
     def own(self) -> list[str]:
-        """Where this device's daemon last listened."""
+        """Returns the addresses at which this device's daemon last listened."""
         return [address for (address,) in self._db.rows("SELECT address FROM own_addresses ORDER BY rowid")]
 
     def last_seen(self) -> dict[bytes, int | None]:
         return dict(self._db.rows("SELECT device, seen FROM peers ORDER BY seen DESC"))
 
     def addresses(self) -> dict[bytes, list[str]]:
-        """The latest first."""
+        """Returns each device's addresses, the likeliest first."""
         found: dict[bytes, list[str]] = {}
         for device, address in self._db.rows("SELECT device, address FROM addresses ORDER BY rowid DESC"):
             found.setdefault(device, []).append(address)

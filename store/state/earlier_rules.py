@@ -20,10 +20,12 @@ class Earlier(Struct, frozen=True):
     # This has each file, by name, as the last sync left it. Whatever differs from it is the user's own edit.
     synced: dict[bytes, list[bytes] | None] = {}  # None stands for a file that cannot be read.
     unplaced: frozenset[bytes] = frozenset()  # These files have not yet been seen on disk as in `synced`.
-    inodes: tuple[int, ...] = ()  # The directory has had these, by which it is known after a rename.
+    inodes: tuple[int, ...] = ()  # The directory has had these inodes, which identify it after a rename.
 
 
 class _Export(Struct, frozen=True):
+    """The remembered rules of one space, and the paths that the user has refused to send."""
+
     rules: list[tuple[Path, Earlier]]
     kept: list[Path]
 
@@ -43,7 +45,7 @@ class EarlierRules:
         self._by_inode: dict[bytes, dict[int, Path]] = {}
 
     def sizes(self, namespace: bytes) -> dict[Path, int]:
-        """Returns the bytes that are stored for each directory that has any."""
+        """Returns how many bytes are stored for each directory that has remembered rules."""
         if namespace not in self._sizes:
             rows = self._db.rows(
                 "SELECT directory, length(rules) FROM earlier_rules WHERE namespace = ?", namespace
@@ -66,8 +68,13 @@ class EarlierRules:
         return None if directory is None else self.get(namespace, directory)
 
     def put(self, namespace: bytes, directory: Path, earlier: Earlier, limit: int | None = None) -> bool:
-        """Stores nothing, and returns False, if the space would grow beyond `limit` bytes."""
-        key, encoded, sizes = path_key(directory), msgpack.encode(earlier), self.sizes(namespace)
+        """Stores a directory's rules.
+
+        Returns False instead if the space's would grow beyond `limit` bytes.
+        """
+        key = path_key(directory)
+        encoded = msgpack.encode(earlier)
+        sizes = self.sizes(namespace)
         size = _size(key, len(encoded))
         growth = size - sizes.get(directory, 0)
         if limit is not None and growth > 0 and sum(sizes.values()) + growth > limit:
@@ -84,36 +91,37 @@ class EarlierRules:
         self.revision += 1
 
     def answer(self, namespace: bytes, paths: Iterable[Path], *, send: bool) -> None:
-        """A yes holds for just these paths. A no also holds for all below them."""
+        """Stores whether the user lets these paths be sent. A refusal also covers all below them."""
         rows = [(namespace, path_key(path), send) for path in paths]
         self._db.run_many("INSERT OR REPLACE INTO uncovered VALUES (?, ?, ?)", rows)
         self._kept.pop(namespace, None)
         self.revision += 1
 
     def may_send(self, namespace: bytes, path: Path) -> bool:
+        """Returns True if the user has agreed to send exactly this path."""
         sql = "SELECT send FROM uncovered WHERE namespace = ? AND key = ?"
         return bool(self._db.value(sql, namespace, path_key(path)))
 
     def withdraw_consent(self, namespace: bytes, directory: Path) -> None:
-        """Drops each yes below a directory."""
+        """Forgets the user's consent to send any path at or below a directory."""
         sql = "DELETE FROM uncovered WHERE namespace = ? AND send AND key >= ? AND key < ?"
         self._db.run(sql, namespace, *key_range(directory))
 
     def kept(self, namespace: bytes) -> frozenset[Path]:
-        """Returns the paths that the user keeps on this device."""
+        """Returns the paths that the user has refused to send."""
         if namespace not in self._kept:
             rows = self._db.rows("SELECT key FROM uncovered WHERE namespace = ? AND NOT send", namespace)
             self._kept[namespace] = frozenset(path_of_key(key) for (key,) in rows)
         return self._kept[namespace]
 
     def export(self, namespace: bytes) -> bytes:
-        """Returns all that keeps a file of the space back, for `take_in`. It is empty if nothing does."""
+        """Returns a space's remembered rules and refusals, encoded for `take_in`, or b"" if it has none."""
         rules = [(at, earlier) for at in self.sizes(namespace) if (earlier := self.get(namespace, at))]
         exported = _Export(rules, sorted(self.kept(namespace)))
         return msgpack.encode(exported) if exported.rules or exported.kept else b""
 
     def take_in(self, namespace: bytes, data: bytes) -> None:
-        """Adds what was exported to what is known, so that no less is kept back than by either."""
+        """Merges in the result of `export`, so that whatever either side kept back is still kept back."""
         with suppress(DecodeError), self._db.transaction():
             exported = msgpack.decode(data, type=_Export)
             for directory, earlier in exported.rules:

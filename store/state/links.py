@@ -9,19 +9,19 @@ from capabilities.keys import digest
 from capabilities.paths import Path, decode_path, encode_path
 from store.database import Database
 
-# Signed revocations that come under one grant from the owner, and under one root token.
+# At most this many signed revocations are stored for one grant from the owner, and for one root token.
 MAX_REVOCATIONS = 50_000
 MAX_REVOCATIONS_EACH = 1000
 _BY_THIS_DEVICE = b""
 
 
 class Link(Struct, frozen=True):
-    """Its token is not kept."""
+    """A link that this device has made. The token itself is not stored."""
 
     name: str
     id: bytes
     namespace: bytes
-    route: bytes  # of the grant that it rests on
+    route: bytes  # This is the route of the grant that the link rests on.
     path: Path
     end: int
 
@@ -31,9 +31,11 @@ def link_name(token_id: bytes) -> str:
 
 
 class Links:
+    """Owns the tables `links`, `ended_tokens` and `gateway`. Any thread may call it."""
+
     def __init__(self, database: Database) -> None:
         self._db = database
-        self.revision = 0  # of the revocations
+        self.revision = 0  # This rises whenever a token is revoked.
 
     def add(self, link: Link) -> None:
         row = link.name, link.id, link.namespace, link.route, encode_path(link.path), link.end
@@ -46,18 +48,23 @@ class Links:
         return self._select("namespace = ?", namespace)
 
     def end(self, token_id: bytes) -> None:
+        """Revokes a token on this device's own authority."""
         self._db.run(
             "INSERT OR IGNORE INTO ended_tokens VALUES (?, ?, NULL, NULL)", token_id, _BY_THIS_DEVICE
         )
         self.revision += 1
 
     def end_as_told(self, token_id: bytes, signer: bytes, origin: bytes, root: bytes) -> bool:
-        """Under that grant, and any root token. False if the grant has used up its share."""
+        """Stores another signer's revocation of a token. Returns False if its grant's share is used up.
+
+        It counts against the owner's grant `origin`, and against the root token `root` unless that is empty.
+        A root token that has used up its share is revoked itself instead.
+        """
         sql = "SELECT count(*), total(root = ?) FROM ended_tokens WHERE origin = ?"
         with self._db.transaction():
             [(of_grant, of_root)] = self._db.rows(sql, root, origin)
             if root and of_root >= MAX_REVOCATIONS_EACH:
-                self.end(root)  # a delegate that floods must not thereby escape being revoked
+                self.end(root)  # A delegate must not escape revocation by flooding its share.
             elif of_grant >= MAX_REVOCATIONS:
                 return False
             else:
@@ -68,7 +75,7 @@ class Links:
         return True
 
     def has_ended(self, token_id: bytes, signers: Iterable[bytes | None] = ()) -> bool:
-        """By the word of this device, or of one of these."""
+        """Returns True if this device, or one of the signers, has revoked the token."""
         sql = "SELECT 1 FROM ended_tokens WHERE id = ? AND signer IN ({})"
         return bool(self._db.among(sql, [_BY_THIS_DEVICE, *signers], token_id))
 
@@ -76,7 +83,7 @@ class Links:
         self._db.run("INSERT OR REPLACE INTO gateway VALUES (0, ?)", url)
 
     def gateway(self) -> str | None:
-        """Where it last ran."""
+        """Returns the URL at which the gateway last ran, if it ever has."""
         url: str | None = self._db.value("SELECT url FROM gateway")
         return url
 

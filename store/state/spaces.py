@@ -1,4 +1,4 @@
-"""What cannot be rebuilt: this device's spaces, their grants and the folders bound to them."""
+"""This device's spaces, their grants and the folders bound to them, with the schema of `spaces.db`."""
 
 import dataclasses
 import os
@@ -97,13 +97,13 @@ CREATE TABLE uncovered (
 
 
 class Folder(Struct, frozen=True, dict=True):
-    """A directory that mirrors one path of a space. Its marker holds `id`."""
+    """A directory that is synced with one path of a space. Its marker holds `id`."""
 
     id: str
     namespace: bytes
     path: Path
     directory: bytes
-    marker_in_home: bytes | None = None  # It is there if the directory cannot be written.
+    marker_in_home: bytes | None = None  # This is the marker's path if the directory cannot be written.
     outer: str | None = None  # For a drive, this is the id of the folder that it is mounted in.
 
     @property
@@ -120,47 +120,56 @@ class Folder(Struct, frozen=True, dict=True):
 
     @cached_property
     def spool(self) -> bytes:
-        """Where content waits: on the folder's own file system, so that a rename puts it in place."""
+        """Returns the directory in which content waits.
+
+        In a writable folder it is on the folder's own file system, so that a rename puts a file in place.
+        """
         return os.path.join(self.marker, b"spool")
 
     def locate(self, path: Path) -> bytes:
+        """Returns where a path of the space is on disk. It must be at or below the folder's path."""
         inside = path[len(self.path) :]
-        return (
-            os.sep.encode().join((self.directory, *inside[:-1], disk_names.on_disk(path)))
-            if inside
-            else self.directory
-        )
+        if not inside:
+            return self.directory
+        return os.sep.encode().join((self.directory, *inside[:-1], disk_names.on_disk(path)))
 
 
 class Space(Struct, frozen=True):
+    """A snapshot of one space as this device has it."""
+
     namespace: bytes
     name: str
     grants: tuple[Grant, ...]
-    folders: tuple[Folder, ...]  # longest path first
-    only: tuple[Path, ...]  # the paths that this device keeps; none means all
+    folders: tuple[Folder, ...]  # The folder with the longest path comes first.
+    only: tuple[Path, ...]  # This device keeps only these paths, or all if there are none.
     is_mirror: bool = False
-    keyring: Keyring | None = None  # on a member of a sealed space
-    unnamed: tuple[Folder, ...] = ()  # bound to sealed paths whose key has yet to come
+    keyring: Keyring | None = None  # Only a member of a sealed space has one.
+    unnamed: tuple[Folder, ...] = ()  # These are bound to sealed paths whose key has not arrived.
 
     @property
     def root(self) -> Capability:
-        """The owner's read capability."""
+        """Returns the owner's read capability."""
         read = self.grants[0].read
         return read.lineage[0].parent if read.delegations else read
 
     def clear_path(self, granted: Path) -> Path | None:
-        """What this device calls a path that a capability names."""
+        """Returns this device's name for a path that a capability names, or None if it lacks the key."""
         return self.keyring.open_path(granted) if self.keyring and granted else granted
 
     def clear_area(self, area: Area) -> Area | None:
+        """Returns an area with its path in clear, or None if this device lacks the key."""
         path = self.clear_path(area.path)
-        return None if path is None else area if path == area.path else dataclasses.replace(area, path=path)
+        if path is None:
+            return None
+        return area if path == area.path else dataclasses.replace(area, path=path)
 
     def shown_path(self, granted: Path) -> Path:
+        """Returns a capability's path for display: in clear if possible, and otherwise as placeholders."""
         path = None if self.is_mirror else self.clear_path(granted)
         return veiled(granted) if path is None else path
 
     def folder_for(self, path: Path) -> Folder | None:
+        """Returns the innermost folder that contains a path, if any does."""
         for folder in self.folders:
             if is_prefix(folder.path, path):
                 return folder
@@ -168,17 +177,21 @@ class Space(Struct, frozen=True):
 
 
 def veiled(sealed: Path) -> Path:
-    """How a sealed path is shown."""
+    """Returns a sealed path with a short placeholder for each component, for display."""
     return tuple(b"sealed-" + name[:4].hex().encode() for name in sealed)
 
 
 def open_database(file: pathlib.Path) -> Database:
-    # Each commit goes on into the file itself, since users back that up without its log.
+    # Each commit is checkpointed at once, since users back up the file without its write-ahead log.
     return Database(file, [_VERSION_1, _VERSION_2], log_pages=1)
 
 
 class Spaces:
-    """Reads come from a snapshot in memory, which each change replaces."""
+    """Owns the tables of spaces, grants and folders, and a snapshot of them in memory.
+
+    Any thread may call it. Each change replaces the snapshot under the database's lock, so readers need no
+    lock.
+    """
 
     def __init__(self, database: Database, access_store: AccessStore, key: SecretKey, home: bytes) -> None:
         self._home = home
@@ -209,6 +222,7 @@ class Spaces:
         return space.folder_for(path) if space else None
 
     def secret(self, namespace: bytes) -> bytes | None:
+        """Returns the seed of a space's secret, if this device created the space."""
         seed: bytes | None = self.database.value("SELECT seed FROM secrets WHERE namespace = ?", namespace)
         return seed
 
@@ -221,7 +235,7 @@ class Spaces:
         *,
         mirror: bool = False,
     ) -> None:
-        """Adds a grant to its space, which is made under `name` if it is new."""
+        """Stores a grant, with any folder and secret. A space that is new is created under `name`."""
         run, namespace = self.database.run, grant.namespace
         with self.database.transaction():
             run(
@@ -235,7 +249,7 @@ class Spaces:
                 " ON CONFLICT (read) DO UPDATE SET write = coalesce(excluded.write, write)",
                 namespace,
                 grant.read.encoded,
-                grant.write and grant.write.encoded,
+                grant.write.encoded if grant.write else None,
             )
             if secret is not None:
                 run("INSERT INTO secrets VALUES (?, ?)", namespace, secret)
@@ -252,6 +266,7 @@ class Spaces:
         self.reload()
 
     def as_read_only(self, folder: Folder) -> Folder:
+        """Returns the folder with its marker in the home. It stores nothing."""
         return replace(folder, marker_in_home=os.path.join(self._home, b"markers", folder.id.encode()))
 
     def add_drive(self, drive: Folder) -> None:
@@ -264,6 +279,7 @@ class Spaces:
         self.reload()
 
     def select(self, namespace: bytes, paths: Iterable[Path]) -> None:
+        """Replaces the paths that this device keeps of a space. With no paths, it keeps all."""
         with self.database.transaction():
             self.database.run("DELETE FROM selections WHERE namespace = ?", namespace)
             self.database.run_many(
@@ -280,6 +296,7 @@ class Spaces:
         self.reload()
 
     def reload(self) -> None:
+        """Rebuilds the snapshot from the database, and emits `changed`."""
         with self.database.exclusive():
             rows = self.database.rows("SELECT namespace, name, mirror FROM spaces ORDER BY name")
             spaces = {row[0]: self._read_space(*row) for row in rows}
@@ -294,7 +311,7 @@ class Spaces:
             return self.database.rows(sql, namespace)
 
         grants = tuple(
-            Grant(decode_capability(read), write and decode_capability(write))
+            Grant(decode_capability(read), decode_capability(write) if write else None)
             for read, write in rows("read, write", "grants")
         )
         keyring = None
@@ -303,10 +320,12 @@ class Spaces:
                 self._key, grants, self._access_store.known.key_news(namespace), self.secret(namespace)
             )
         only = tuple(decode_path(path) for (path,) in rows("path", "selections"))
-        space, folders, unnamed = Space(namespace, name, grants, (), only, bool(mirror), keyring), [], []
+        space = Space(namespace, name, grants, (), only, bool(mirror), keyring)
+        folders, unnamed = [], []
         for folder_id, encoded, directory, is_read_only in rows("id, path, directory, read_only", "folders"):
             folder = Folder(folder_id, namespace, decode_path(encoded), directory)
-            folder = self.as_read_only(folder) if is_read_only else folder
+            if is_read_only:
+                folder = self.as_read_only(folder)
             path = space.clear_path(folder.path)
             if path is None or (keyring and not any(keyring.covering(folder.path))):
                 unnamed.append(folder)
