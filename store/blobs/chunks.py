@@ -1,4 +1,4 @@
-"""Reading chunks out of copies. None leaves here unchecked."""
+"""Reads chunks out of copies, and checks each against its hash before returning it."""
 
 import errno
 from collections.abc import Iterator, Sequence
@@ -17,12 +17,12 @@ from store.model.streams import stream_of
 
 
 class Extent(Struct, frozen=True):
-    """Where a chunk lies. A piece of a chunk list is in no file."""
+    """Where a chunk lies in a copy."""
 
     offset: int
     length: int
-    piece: bytes | None
-    sealing: bytes | None
+    piece: bytes | None  # A piece of a chunk list is in no file, so its bytes are here.
+    sealing: bytes | None  # This is the id of the key under which the bytes have the chunk's hash.
 
 
 class Suspect(Struct, frozen=True):
@@ -35,38 +35,41 @@ class Suspect(Struct, frozen=True):
 
 
 class Chunks:
+    """Reads checked chunks, and owns `suspects`, which the engine empties. Any thread may call it."""
+
     def __init__(self, database: Database, copies: Copies) -> None:
         self._db = database
         self._copies = copies
-        self.suspects: dict[int, Suspect] = {}  # by copy
+        self.suspects: dict[int, Suspect] = {}  # This holds the latest suspect of each copy, by its id.
 
     def read(self, copy: Copy, content: Content, start: int = 0, stop: int = 2**63) -> Iterator[bytes]:
-        """Follows the copy if it moves meanwhile."""
+        """Yields a range of a copy's content, and follows the copy if it moves. Raises `Damaged`."""
         end = 0
         for chunk_hash, length in REF.iter_unpack(self.manifest(copy, content).leaves):
             offset, end = end, end + length
             if start < end and offset < stop:
-                data = self.read_chunk(copy, chunk_hash) or self._need(
-                    self._copies.get(copy.id) or copy, chunk_hash
-                )
+                data = self.read_chunk(copy, chunk_hash)
+                if not data:  # The copy may have moved, so it is looked up again.
+                    data = self._read_or_raise(self._copies.get(copy.id) or copy, chunk_hash)
                 yield data[max(0, start - offset) : stop - offset]
 
     def manifest(self, copy: Copy, content: Content) -> Manifest:
+        """Returns the whole tree of a copy's content. Raises `Damaged` if a piece of a list is missing."""
         lists: dict[bytes, bytes] = {}
         refs = content.refs
         for _ in range(content.depth):
             hashes = [piece_hash for piece_hash, _ in REF.iter_unpack(refs)]
-            lists.update((piece_hash, self._need(copy, piece_hash)) for piece_hash in hashes)
+            lists.update((piece_hash, self._read_or_raise(copy, piece_hash)) for piece_hash in hashes)
             refs = b"".join(lists[piece_hash] for piece_hash in hashes)
         return Manifest(content, refs, lists)
 
     def read_chunk(self, copy: Copy, chunk_hash: bytes, key: FileKey | None = None) -> bytes | None:
-        """None unless the copy lists this chunk and the disk still holds it."""
+        """Returns a chunk, or None unless the copy lists it and the disk still holds it."""
         extent = self.extents([(copy.id, chunk_hash)]).get((copy.id, chunk_hash))
         return None if extent is None else self.read_extent(copy, extent, chunk_hash, key)
 
     def extents(self, chunks: Sequence[tuple[int, bytes]]) -> dict[tuple[int, bytes], Extent]:
-        """By copy and hash."""
+        """Returns the extent of each pair of a copy's id and a hash that the index lists."""
         sql = (
             "SELECT copy, hash, offset, length, list, sealing FROM (VALUES {}) CROSS JOIN chunks "
             "WHERE (copy, hash) = (column1, column2)"
@@ -74,8 +77,10 @@ class Chunks:
         return {(row[0], row[1]): Extent(*row[2:]) for row in self._db.with_rows(sql, chunks)}
 
     def read_extent(self, copy: Copy, extent: Extent, chunk_hash: bytes, key: FileKey | None) -> bytes | None:
-        # Or a mirror could confirm a guess at a sealed file, by asking for a piece of its list in clear.
-        if extent.sealing != (key and key.id):
+        """Returns the chunk at an extent, or None. A chunk that fails its check becomes a suspect."""
+        # The key must be the extent's own. Otherwise a mirror could confirm a guess at a sealed file, by
+        # asking for a piece of its list in clear.
+        if extent.sealing != (key.id if key else None):
             return None
         try:
             data = self._read_checked(copy, extent, chunk_hash, key)
@@ -87,20 +92,23 @@ class Chunks:
         return data
 
     def is_damaged(self, copy: Copy, suspect: Suspect) -> bool:
-        """Or has been changed. One that is merely out of reach is not."""
+        """Reads a suspect chunk again, and returns True if it fails its hash or the disk reports EIO.
+
+        Returns False for other errors, such as an unmounted folder. An edit to the file also fails the hash.
+        """
         with suppress(OSError):
             return self._read_checked(copy, suspect.extent, suspect.chunk_hash, suspect.key) is None
         return False
 
     def seal(self, copy: Copy, key: FileKey) -> Sealed:
-        """Reads all of it, and notes where the chunks lie that this key makes of it. Raises `Damaged`."""
+        """Reads a whole copy, and stores where its chunks lie when sealed with this key. Raises `Damaged`."""
         sealed = survey(stream_of(self.read(copy, copy.record.content)), copy.namespace, key).sealed
         assert sealed is not None
         self._copies.add_sealed(copy, sealed)
         return sealed
 
     def seal_once(self, copy: Copy, key: FileKey) -> bool:
-        """Whether there are new chunks to be found in it."""
+        """Seals a copy with a key unless that was done before, and returns True if it added chunks."""
         if not self._db.value("SELECT 1 FROM chunks WHERE copy = ? AND sealing = ?", copy.id, key.id):
             with suppress(Damaged):
                 return bool(self.seal(copy, key))
@@ -109,16 +117,18 @@ class Chunks:
     def _read_checked(
         self, copy: Copy, extent: Extent, chunk_hash: bytes, key: FileKey | None
     ) -> bytes | None:
+        """Returns a chunk, or None for a wrong hash or EIO. Raises any other `OSError`."""
         try:
             data = extent.piece or self._copies.read(copy, extent.offset, extent.length)
         except OSError as error:
             if error.errno != errno.EIO:
                 raise
             return None
-        data = key.seal_chunk(data) if key and not extent.piece else data
+        if key and not extent.piece:
+            data = key.seal_chunk(data)
         return data if digest(data) == chunk_hash else None
 
-    def _need(self, copy: Copy, chunk_hash: bytes) -> bytes:
+    def _read_or_raise(self, copy: Copy, chunk_hash: bytes) -> bytes:
         data = self.read_chunk(copy, chunk_hash)
         if data is None:
             raise Damaged("the copy on this device has changed or is damaged")

@@ -24,29 +24,32 @@ from store.model.records import Record, stored_record
 from store.model.stored_entry import Origin, StoredEntry
 from store.state.spaces import Folder, Spaces
 
-# How long after its retirement a copy may fill a newly arrived record. Long enough for the two halves of a
-# rename to meet; short, because a writer who knows old hashes could otherwise raise deleted content.
+# A retired copy may fill a newly arrived record for this long. That is long enough for the two halves of a
+# rename to meet. It is short because a writer who knows old hashes could otherwise revive deleted content.
 GRACE = 600 * SECOND
 
 
 class Copy(Origin, frozen=True):
-    """Its origin is the entry that it was last verified for."""
+    """A whole file on this device. Its origin is the entry that it was last verified for."""
 
     id: int
     payload: bytes
     folder: str | None
     name: str
-    place: Path | None
-    pristine: bool
-    retired: int | None
-    retired_seq: int | None
+    place: Path | None  # This is its path in the folder, or None if it is in a spool under `name`.
+    pristine: bool  # A pristine copy has never been where a user could write to it.
+    retired: int | None  # No entry has needed it since this time.
+    retired_seq: int | None  # This is the last entry that had arrived when it was retired.
 
     @property
     def record(self) -> Record:
         return stored_record(self.payload)
 
     def may_fill(self, entry: StoredEntry, now: int) -> bool:
-        """A record gets from this device only what its author could have read anyway."""
+        """Returns True if this copy may supply content for an entry.
+
+        An entry gets from this device only what its author could have read anyway.
+        """
         recent = self.retired is None or now < self.retired + GRACE or entry.seq <= (self.retired_seq or 0)
         return recent and self.namespace == entry.namespace and self.lies_in(entry.author_area)
 
@@ -63,6 +66,8 @@ class NewCopy(Struct, frozen=True):
 
 
 class Copies:
+    """Owns the table `copies`, and writes the table `chunks`. Any thread may call it."""
+
     def __init__(
         self, database: Database, entries: Entries, spaces: Spaces, home_spool: bytes, random: Random
     ) -> None:
@@ -72,11 +77,11 @@ class Copies:
         self._spaces = spaces
         self._home_spool = home_spool
         self._random = random
-        self.drafts: set[str] = set()  # names in a spool that commands are still writing
+        self.drafts: set[str] = set()  # Commands are still writing the spooled files with these names.
         self.retirements = 0  # This rises whenever a copy is retired, or is needed again.
 
     def backend(self, folder: Folder | None) -> BlobBackend:
-        """Returns what keeps the spooled copies of a folder, or of the home."""
+        """Returns the backend that keeps the spooled copies of a folder, or of the home."""
         return LocalBackend(self.spool(folder))
 
     def spool(self, folder: Folder | None) -> bytes:
@@ -98,7 +103,7 @@ class Copies:
         return self.add_all([NewCopy(origin, manifest, meta, folder, name, place)])[0]
 
     def add_all(self, copies: Sequence[NewCopy]) -> range:
-        """Each is served once an entry is linked to it."""
+        """Stores copies and their chunks, and returns their ids. Each is served once an entry links to it."""
         with self._db.transaction():
             first = self._db.last_id("copies") + 1
             self._db.insert("copies", [_row(number, new) for number, new in enumerate(copies, first)])
@@ -108,6 +113,7 @@ class Copies:
         return range(first, first + len(copies))
 
     def add_sealed(self, copy: Copy, sealed: Sealed) -> None:
+        """Stores where the sealed chunks of a copy lie, unless the copy has gone."""
         with self._db.transaction():
             if self.get(copy.id):
                 self._insert_chunks(_chunk_rows(copy.id, sealed.manifest, sealed.key.id))
@@ -122,6 +128,7 @@ class Copies:
         return self._select("namespace = ? AND key = ?", namespace, path_key(path))
 
     def holding(self, chunk_hash: bytes) -> Iterator[Copy]:
+        """Yields the copies that contain a chunk."""
         sql = "SELECT c.* FROM chunks JOIN copies c ON c.id = copy WHERE copy > ? AND hash = ?"
         after = 0
         while rows := self._db.rows(f"{sql} ORDER BY copy LIMIT 16", after, chunk_hash):
@@ -132,15 +139,12 @@ class Copies:
         return self._select("namespace = ? AND place IS NULL", namespace)
 
     def spooled_names(self, folder: Folder | None) -> dict[str, int]:
-        """The id of each copy that should lie in this spool."""
-        return dict(
-            self._db.rows(
-                "SELECT name, id FROM copies WHERE folder IS ? AND place IS NULL", folder and folder.id
-            )
-        )
+        """Returns the id of each copy that should be in the spool of a folder or the home, by name."""
+        sql = "SELECT name, id FROM copies WHERE folder IS ? AND place IS NULL"
+        return dict(self._db.rows(sql, folder.id if folder else None))
 
     def placed_names(self, folder: Folder, names: Container[str]) -> dict[str, int]:
-        """The same for copies in place that would lie there under one of these names."""
+        """Returns the id of each copy in the folder whose spool name is among `names`, by that name."""
         sql = "SELECT id, name FROM copies WHERE id > ? AND folder = ? AND place IS NOT NULL"
         return {name: copy for copy, name in self._db.pages(sql, 0, folder.id) if name in names}
 
@@ -168,7 +172,7 @@ class Copies:
         return (copy for copy in holding if copy.namespace == namespace and copy.record.content == content)
 
     def familiar(self, namespace: bytes, files: Mapping[Path, Content]) -> set[Path]:
-        """Returns the paths that have had a file in a folder, or whose content begins like one that was."""
+        """Returns the paths that have had a file in a folder, or whose content begins like such a file."""
         sql = """
             SELECT column2 FROM (VALUES {}) WHERE EXISTS (
                 SELECT 1 FROM copies WHERE namespace = column1 AND key = column2 AND NOT pristine
@@ -190,10 +194,12 @@ class Copies:
                 "UPDATE copies SET place = column2, pristine = 0, retired = NULL FROM (VALUES {}) "
                 "WHERE id = column1"
             )
-            self._db.with_rows(sql, [(copy, place and path_key(place)) for copy, place in places.items()])
+            rows = [(copy, path_key(place) if place else None) for copy, place in places.items()]
+            self._db.with_rows(sql, rows)
             self._entries.note_arrivals(list(places))
 
     def shelve(self, copy_id: int, size: int, mtime: int) -> None:
+        """Notes that a copy was moved from its folder into the spool, with its size and time then."""
         with self._db.transaction():
             self.move(copy_id, None)
             self.note_shelved(copy_id, size, mtime)
@@ -202,7 +208,7 @@ class Copies:
         self._db.run("UPDATE copies SET shelved = ? WHERE id = ?", f"{size} {mtime}", copy_id)
 
     def shelved(self, folder: Folder) -> Iterator[tuple[int, str, int, int]]:
-        """Each copy's id and name, and the size and time that it should still have."""
+        """Yields each shelved copy's id and name, and the size and time that it should still have."""
         sql = "SELECT id, name, shelved FROM copies WHERE id > ? AND folder = ? AND shelved IS NOT NULL"
         for copy_id, name, file_stat in self._db.pages(sql, 0, folder.id):
             size, mtime = map(int, file_stat.split())
@@ -219,18 +225,22 @@ class Copies:
                 copy.id,
             )
             self._history_rows.remove_by_copy(copy.id)
-            self.retirements += copy.retired is not None
+            if copy.retired is not None:
+                self.retirements += 1
             self._entries.link(entry, copy.id)
 
     def forget(self, copy_id: int) -> None:
-        """For a copy that is gone or changed. Its entries will want their content again."""
+        """Drops a copy that is gone or changed from the index, and marks its entries' paths as dirty."""
         with self._db.transaction():
             for entry in self._entries.using(copy_id):
                 self._entries.dirty_paths.add(entry.namespace, entry.path)
             self._db.run("DELETE FROM copies WHERE id = ?", copy_id)
 
     def forget_outside(self, namespace: bytes, folders: Container[str]) -> None:
-        """Those of any other folder, which the index remembers if `spaces.db` was lost or put back."""
+        """Forgets a space's copies in any folder but these.
+
+        The index still lists such copies if `spaces.db` was lost or restored from a backup.
+        """
         sql = "SELECT id, folder FROM copies WHERE id > ? AND +namespace = ? AND folder IS NOT NULL"
         with self._db.transaction():
             for copy_id, folder in self._db.pages(sql, 0, namespace):
@@ -238,7 +248,10 @@ class Copies:
                     self.forget(copy_id)
 
     def retire_if_unused(self, copy: Copy, now: int) -> bool:
-        """Whether it is retired by this call. It is then served no more."""
+        """Retires a spooled copy that no live entry uses, and returns True if this call did.
+
+        A retired copy is no longer served.
+        """
         with self._db.transaction():
             if copy.place or copy.retired or any(entry.live for entry in self._entries.using(copy.id)):
                 return False
@@ -256,7 +269,7 @@ class Copies:
         )
 
     def awaited(self, copies: Sequence[Copy]) -> set[int]:
-        """Returns the ids of those copies whose whole content a wanted entry has."""
+        """Returns the ids of those retired copies whose content equals that of a wanted entry."""
         rows = self._db.rows(
             "SELECT namespace, coalesce(opened, record) FROM wanted CROSS JOIN entries e ON e.seq = entry"
             " WHERE size IN (SELECT size FROM copies WHERE retired IS NOT NULL)"
@@ -265,7 +278,7 @@ class Copies:
         return {copy.id for copy in copies if (copy.namespace, copy.record.content) in wanted}
 
     def is_untouched(self, copy: Copy) -> bool:
-        """Returns True if a copy is within reach, and no program has saved to it here or is about to."""
+        """Returns True if a copy is reachable, unchanged since any shelving, and not open for writing."""
         shelved = self._db.value("SELECT shelved FROM copies WHERE id = ?", copy.id)
         file = self.location(copy)
         with suppress(OSError):  # A file that cannot be opened is judged by its time alone.
@@ -290,7 +303,7 @@ class Copies:
         return False
 
     def delete(self, copy: Copy) -> None:
-        """Only for a copy in a spool: a file in a folder is the user's."""
+        """Deletes a spooled copy and forgets it. Never pass a copy in a folder, which is the user's file."""
         self.delete_content([copy])
         self.forget(copy.id)
 
@@ -319,34 +332,32 @@ class Copies:
 
 
 def _row(number: int, new: NewCopy) -> Row:
-    origin, record = new.origin, cbor.encode(Record((), (), new.manifest.content, new.meta))
+    origin = new.origin
+    record = cbor.encode(Record((), (), new.manifest.content, new.meta))
     source = origin.namespace, path_key(origin.path), origin.subspace, origin.timestamp.to_bytes(8)
-    where = new.folder and new.folder.id, new.name, new.place and path_key(new.place)
-    return (
-        number,
-        *source,
-        record,
-        *where,
-        int(new.place is None),
-        None,
-        None,
-        None,
-        new.manifest.content.size,
-    )
+    folder = new.folder.id if new.folder else None
+    place = path_key(new.place) if new.place else None
+    pristine = int(new.place is None)
+    retired = retired_seq = shelved = None
+    size = new.manifest.content.size
+    return number, *source, record, folder, new.name, place, pristine, retired, retired_seq, shelved, size
 
 
 def _copy(row: Row) -> Copy:
     copy, namespace, key, subspace, timestamp, record, folder, name, place, *rest, _shelved, _size = row
     origin = namespace, path_of_key(key), subspace, int.from_bytes(timestamp)
-    return Copy(*origin, copy, record, folder, name, place and path_of_key(place), *rest)
+    return Copy(*origin, copy, record, folder, name, path_of_key(place) if place else None, *rest)
 
 
 def _chunk_rows(copy: int, manifest: Manifest, sealing: bytes | None = None) -> Iterator[Row]:
-    offset, overhead, last = 0, CHUNK_OVERHEAD if sealing else 0, None
+    """Yields the rows of `chunks` for a copy. Offsets and lengths refer to the clear file."""
+    overhead = CHUNK_OVERHEAD if sealing else 0
+    offset, last = 0, None
     for chunk_hash, length in REF.iter_unpack(manifest.leaves):
         if chunk_hash != last:  # A sparse file repeats one chunk very often.
             yield chunk_hash, copy, offset, length - overhead, None, sealing
-        offset, last = offset + length - overhead, chunk_hash
+        offset += length - overhead
+        last = chunk_hash
     for piece_hash, piece in manifest.lists.items():
         yield piece_hash, copy, 0, len(piece), piece, sealing
     if manifest.sealed:

@@ -17,24 +17,29 @@ from store.model.content import MAX_CHUNK, REF, Manifest, Sealed
 from store.model.sealed import Blocks, survey
 from store.model.stored_entry import StoredEntry
 
-# The places that one chunk is written to on its arrival. Any more are filled in later steps.
+# A chunk is written to at most this many places on its arrival. Any more are filled in later steps.
 _MAX_REPEATS = 64
 
 LocalChunks = Callable[[StoredEntry, bytes], bytes | None]
 
 
 class Step(Enum):
-    FILLED = auto()  # a chunk was found on this device, or checked
-    WAITING = auto()  # all that can be asked for now has been
-    WHOLE = auto()
-    BROKEN = auto()  # another connection has met an error
+    """The outcome of a step of a download that asks for no chunk."""
+
+    FILLED = auto()  # A chunk was found on this device, or was checked.
+    WAITING = auto()  # Every chunk that can be asked for now has been asked for.
+    WHOLE = auto()  # The file is complete.
+    BROKEN = auto()  # The download has been closed, or an earlier step raised an error.
 
 
 class Download:
-    """Any thread may work on it. A file of one chunk waits in memory; others grow in a spool."""
+    """Owns the state of one file's download. Any thread may call it, and its own lock guards that state.
+
+    A file of one chunk stays in memory, and any other grows in a spool.
+    """
 
     def __init__(self, entry: StoredEntry, spool: bytes, room: Room, estimates: dict[bytes, int]) -> None:
-        """`estimates` is as for `PartialFile`."""
+        """Prepares a download. `estimates` is shared between downloads, as `PartialFile` describes."""
         self.entry = entry
         self.spool = spool
         self.data: bytes | None = None
@@ -43,15 +48,16 @@ class Download:
         self._content = content = entry.sent_content
         self._key = entry.key
         self._overhead = CHUNK_OVERHEAD if self._key else 0
-        self._clear: Manifest | None = None  # of a sealed file, once it is whole
+        self._clear: Manifest | None = None  # This is a sealed file's clear manifest, once the file is whole.
         self.is_small = content.depth == 0 and len(content.refs) == REF.size
         self._lock = threading.Lock()
         self._local: LocalChunks
         self._lists: dict[bytes, bytes] = {}
         self._leaves: bytes | None = None
-        self._awaited: dict[bytes, list[tuple[int, int]]] = {}  # each chunk's offsets and lengths
-        self._returned: list[bytes] = []
-        self._written: dict[bytes, int] = {}
+        # This holds the offsets and lengths at which each awaited chunk belongs.
+        self._awaited: dict[bytes, list[tuple[int, int]]] = {}
+        self._to_ask_again: list[bytes] = []  # These chunks are to be asked for again.
+        self._written: dict[bytes, int] = {}  # This holds an offset at which each chunk is in the file.
         self._room = room
         self._partial = PartialFile(entry, spool, room, estimates)
         self._steps = self._run()
@@ -62,15 +68,16 @@ class Download:
 
     @property
     def manifest(self) -> Manifest:
+        """Returns the manifest of a complete download."""
         assert self._leaves is not None
         sent = Manifest(self._content, self._leaves, self._lists)
         return replace(self._clear, sealed=Sealed(self._key, sent)) if self._clear and self._key else sent
 
     def step(self, local: LocalChunks) -> Step | tuple[bytes, int]:
-        """Does a chunk's worth of work. A hash and a length are a chunk to ask a peer for."""
+        """Does one chunk's worth of work. Returns a `Step`, or the hash and length of a chunk to ask for."""
         with self._lock:
-            while self._returned:
-                if (chunk_hash := self._returned.pop()) in self._awaited:
+            while self._to_ask_again:
+                if (chunk_hash := self._to_ask_again.pop()) in self._awaited:
                     return chunk_hash, self._awaited[chunk_hash][0][1]
             self._local = local
             return next(self._steps, Step.BROKEN)
@@ -82,40 +89,47 @@ class Download:
                 self._store(chunk_hash, data)
 
     def give_back(self, chunk_hash: bytes) -> None:
-        """For a chunk that was asked for and will not come, so that another peer can be asked."""
+        """Notes that a requested chunk will not come, so that another peer can be asked for it."""
         with self._lock:
             if chunk_hash in self._awaited:
-                self._returned.append(chunk_hash)
+                self._to_ask_again.append(chunk_hash)
 
     def ask_again(self) -> None:
         """Lets another peer be asked for all that is awaited. The first answer counts."""
         with self._lock:
-            self._returned = list(self._awaited)
+            self._to_ask_again = list(self._awaited)
 
     def close(self) -> None:
         with self._lock:
-            self.data, self._steps, self._awaited = None, iter(()), {}
+            self.data = None
+            self._steps = iter(())
+            self._awaited = {}
             self._partial.release()
 
     def _store(self, chunk_hash: bytes, data: bytes) -> None:
+        """Puts an awaited chunk wherever it belongs. Until `_leaves` is known, it is a piece of a list."""
         size = len(data)
-        data = self._key.open_chunk(data) if self._key and self._leaves is not None else data
+        is_list_piece = self._leaves is None
+        if self._key and not is_list_piece:
+            data = self._key.open_chunk(data)
         for offset, length in self._awaited[chunk_hash]:
             if size != length:
                 raise Malformed("a chunk is not of the length that its list gives")
-            if self._leaves is None:
+            if is_list_piece:
                 self._lists[chunk_hash] = data
-            elif self.is_small:
+                continue
+            if self.is_small:
                 if self._key:
                     self._check_clear(survey(data, self.entry.namespace))
                 self.data = data
             else:
                 self._partial.write(offset, data)
                 self._written[chunk_hash] = offset
-            self.bytes_done += len(data) * (self._leaves is not None)
+            self.bytes_done += len(data)
         del self._awaited[chunk_hash]
 
     def _run(self) -> Iterator[Step | tuple[bytes, int]]:
+        """Yields the steps of the whole download: the chunk lists from the root down, and then the chunks."""
         size, refs = self._content.size, self._content.refs
         if not self.is_small:
             self._partial.open(size)
@@ -142,7 +156,8 @@ class Download:
             if length == MAX_CHUNK:
                 zeros = zeros or self._hash(bytes(MAX_CHUNK - self._overhead))
                 in_longest += length - self._overhead
-                in_zeros += (length - self._overhead) * (chunk_hash == zeros)
+                if chunk_hash == zeros:
+                    in_zeros += length - self._overhead
         self._partial.reserve(size, size - in_zeros, in_longest)
         yield from self._gather(leaves, zeros)
         self._partial.complete(size)
@@ -154,8 +169,12 @@ class Download:
             self._check_clear(blocks.manifest())
 
     def _gather(self, refs: bytes, zeros: bytes | None = None) -> Iterator[Step | tuple[bytes, int]]:
-        """`zeros` is the hash of a longest chunk of zeros, which is never fetched."""
-        end, resumable = 0, 0 if self._leaves is None else self._partial.resumable
+        """Yields the steps that obtain every chunk of a list, from this device where possible.
+
+        `zeros` is the hash of a longest chunk of zeros, which is never fetched.
+        """
+        end = 0
+        resumable = 0 if self._leaves is None else self._partial.resumable
         for chunk_hash, length in REF.iter_unpack(refs):
             if length <= self._overhead:
                 raise Malformed("a sealed chunk is too short")
@@ -175,10 +194,12 @@ class Download:
                 self._awaited[chunk_hash].append((offset, length))
             else:
                 self._awaited[chunk_hash] = [(offset, length)]
-                repeated = chunk_hash in self._written and self._read(
-                    self._written[chunk_hash], length, chunk_hash
-                )
-                if data := repeated or self._local(self.entry, chunk_hash):
+                data = None
+                if chunk_hash in self._written:
+                    data = self._read(self._written[chunk_hash], length, chunk_hash)
+                if not data:
+                    data = self._local(self.entry, chunk_hash)
+                if data:
                     self._store(chunk_hash, data)
                     yield Step.FILLED
                 else:
@@ -192,6 +213,7 @@ class Download:
         self._clear = found
 
     def _read(self, offset: int, length: int, chunk_hash: bytes) -> bytes | None:
+        """Returns a chunk from the partial file as a peer would send it, or None if its hash differs."""
         data = self._partial.read(offset, length - self._overhead)
         data = self._key.seal_chunk(data) if self._key else data
         return data if digest(data) == chunk_hash else None

@@ -16,16 +16,19 @@ from store.index.problems import Problems, Stage, describe
 from store.model.stored_entry import StoredEntry
 from store.state.spaces import Spaces
 
-# From this size on, several connections work on one file.
+# Several connections may work on one file of at least this size.
 SHARED_SIZE = 16 * 1024 * 1024
 
 
-# Ends the name of a mirror's copy, which is of no use without the index.
+# This suffix ends the name of a mirror's copy, which is of no use without the index.
 MIRRORED = ".sealed"
 
 
 class DownloadManager:
-    """Owns the downloads that are under way. Any thread may call it, but `land` needs the engine's lock."""
+    """Owns the downloads that are under way, and guards them with its own lock.
+
+    Any thread may call it, but `commit` needs the engine's lock.
+    """
 
     def __init__(
         self,
@@ -47,12 +50,17 @@ class DownloadManager:
         self._lock = threading.Lock()
         self._by_file: dict[bytes, Download] = {}
         self._estimates: dict[bytes, int] = {}
-        self._claimed: dict[bytes, Download] = {}  # until it has landed, or the last worker has left
-        self._workers: Counter[Download] = Counter()
+        # A download stays here, by entry id, until it is committed or its last connection has released it.
+        self._claimed: dict[bytes, Download] = {}
+        self._connections: Counter[Download] = Counter()  # This counts the connections that work on each.
         self._finished: list[Download] = []
 
     def claim(self, entry: StoredEntry, *, insist: bool = False) -> Download | None:
-        """None if other connections see to it. To `insist` is to join them in any case."""
+        """Starts or joins an entry's download, or returns None if the caller is not to work on it.
+
+        A connection joins an unfinished download only if the file is large, or with `insist`, which also lets
+        it ask again for every awaited chunk.
+        """
         with self._lock:
             download = self._claimed.get(entry.id)
             if download is None:
@@ -61,35 +69,39 @@ class DownloadManager:
                 if not download.is_small and not self._take_file(download):
                     return None
                 self._claimed[entry.id] = download
-            elif download not in self._workers or not (insist or entry.record.content.size >= SHARED_SIZE):
+            elif download not in self._connections or not (
+                insist or entry.record.content.size >= SHARED_SIZE
+            ):
                 return None
             elif insist:
                 download.ask_again()
-            self._workers[download] += 1
+            self._connections[download] += 1
             return download
 
     def is_claimed(self, entry_id: bytes) -> bool:
         return entry_id in self._claimed
 
     def bytes_done(self, namespace: bytes) -> int:
-        """Of files that have not landed yet."""
+        """Returns the bytes that a space's uncommitted downloads have so far."""
         with self._lock:
             return sum(d.bytes_done for d in self._claimed.values() if d.entry.namespace == namespace)
 
     def release(self, download: Download) -> None:
+        """Takes one connection off a download, which ends if that was the last."""
         with self._lock:
-            if self._workers[download] > 1:
-                self._workers[download] -= 1
-            elif self._workers.pop(download, None):
+            if self._connections[download] > 1:
+                self._connections[download] -= 1
+            elif self._connections.pop(download, None):
                 self._end(download)
 
     def finish(self, download: Download) -> None:
+        """Queues a complete download for `commit`."""
         with self._lock:
-            if self._workers.pop(download, None):
+            if self._connections.pop(download, None):
                 self._finished.append(download)
 
     def commit(self) -> bool:
-        """Whether there was anything to land."""
+        """Stores the finished downloads durably as copies, and returns True if there were any."""
         with self._lock:
             finished, self._finished = self._finished, []
         by_spool = defaultdict(list)
@@ -107,15 +119,18 @@ class DownloadManager:
         return bool(finished)
 
     def _take_file(self, download: Download) -> bool:
-        """Gives a download its partial file, and stops any that is filling it with a superseded version."""
-        if rival := self._by_file.get(download.file):
-            is_committing = rival not in self._workers and rival not in self._finished
+        """Gives a download its partial file, and stops any that is filling it with a superseded version.
+
+        Returns False instead if that other download is being committed, or this one is no longer wanted.
+        """
+        if previous := self._by_file.get(download.file):
+            is_committing = previous not in self._connections and previous not in self._finished
             if is_committing or not self._entries.wanted.has(download.entry):
                 return False
-            if not self._workers.pop(rival, None):
-                self._finished.remove(rival)
-            rival.close()
-            del self._claimed[rival.entry.id]
+            if not self._connections.pop(previous, None):
+                self._finished.remove(previous)
+            previous.close()
+            del self._claimed[previous.entry.id]
         self._by_file[download.file] = download
         self._partials.begin_use(download.file)
         return True

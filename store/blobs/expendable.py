@@ -1,4 +1,4 @@
-"""What gives way when a disk is short of room: first mere caches, and then the history."""
+"""The data that is deleted when a disk is short of room: first caches, and then the history."""
 
 import os
 from collections import deque
@@ -15,13 +15,13 @@ from store.fs import disks
 from store.index.notices import SHOWN_FOR, Notices
 from store.state.spaces import Spaces
 
-# So many dropped files of a space get a notice each. The rest are only counted.
+# This many dropped files of a space get a notice each. The rest are only counted.
 _MAX_NAMED = 10
 _TOPIC = "history dropped"
 
 
-class _Stock(Struct):
-    """The retired copies and the versions on one disk, in the order in which they go."""
+class _Candidates(Struct):
+    """The retired copies and the versions on one disk, in the order in which they are dropped."""
 
     items: deque[Stored]
     size: int
@@ -36,7 +36,10 @@ class _Tally(Struct):
 
 
 class Expendable:
-    """Any thread may call it. The index's lock guards its state."""
+    """Owns the cached lists of what may be deleted from each disk.
+
+    Any thread may call it. The index's lock guards its state.
+    """
 
     def __init__(
         self,
@@ -55,15 +58,15 @@ class Expendable:
         self._partials = partials
         self._notices = notices
         self._clock = clock
-        self._stocks: dict[int, _Stock] = {}  # They are kept by device, since a listing is slow.
-        self._basis: object = None
-        self._refused: set[int] = set()  # These copies could not be deleted.
+        self._candidates: dict[int, _Candidates] = {}  # These are cached by device, since listing is slow.
+        self._basis: object = None  # The cache is dropped when this changes.
+        self._undeletable: set[int] = set()  # These copies could not be deleted.
         self._tallies: dict[bytes, _Tally] = {}
 
     def size(self, device: int) -> int:
         """Returns how many bytes could be freed on a disk."""
         with self._db.exclusive():
-            return sum(size for _, size in self._idle_partials(device)) + self._stock(device).size
+            return sum(size for _, size in self._idle_partials(device)) + self._candidates_on(device).size
 
     def free(self, device: int, wanted: int) -> None:
         """Deletes things from a disk until they add up to `wanted` bytes, or none is left."""
@@ -71,36 +74,38 @@ class Expendable:
             if wanted > 0:
                 wanted -= self._partials.delete(file)
         with self._db.transaction():
-            stock = self._stock(device)
-            while wanted > 0 and stock.items:
-                item = stock.items.popleft()
+            candidates = self._candidates_on(device)
+            while wanted > 0 and candidates.items:
+                item = candidates.items.popleft()
                 freed = self._drop(item)
-                stock.size -= freed if item.copy is None else item.disk
+                candidates.size -= freed if item.copy is None else item.disk
                 wanted -= freed
-            if not stock.items:
-                stock.size = 0
+            if not candidates.items:
+                candidates.size = 0
 
     def look_again(self) -> None:
-        """Forgets what was listed, and which copies could not be deleted."""
+        """Forgets the cached lists, and which copies could not be deleted."""
         with self._db.exclusive():
-            self._stocks.clear()
-            self._refused.clear()
+            self._candidates.clear()
+            self._undeletable.clear()
 
     def _drop(self, item: Stored) -> int:
+        """Deletes a version or a retired copy, and returns the bytes freed."""
         past = self._history.get(item.id)
         if past is not None and past.copy is None:
             freed = self._history.remove(past.id)
         elif item.copy is not None and self._copies.discard(item.copy):
             freed = item.disk
         else:
-            self._refused.add(item.copy or 0)
+            self._undeletable.add(item.copy or 0)
             return 0
         if past is not None:
-            self._tell(past)
+            self._add_notice(past)
         return freed
 
-    def _tell(self, past: Past) -> None:
-        now, tally = self._clock(), self._tallies.get(past.namespace)
+    def _add_notice(self, past: Past) -> None:
+        now = self._clock()
+        tally = self._tallies.get(past.namespace)
         if tally is None or now >= tally.since + SHOWN_FOR:
             tally = self._tallies[past.namespace] = _Tally(now, set())
         ending = "dropped from the history, to make room on the disk"
@@ -116,12 +121,12 @@ class Expendable:
         here = {spool for spool in set(map(os.path.dirname, idle)) if _device_of(spool) == device}
         return [(file, size) for file, size in idle.items() if os.path.dirname(file) in here]
 
-    def _stock(self, device: int) -> _Stock:
+    def _candidates_on(self, device: int) -> _Candidates:
         basis = self._copies.retirements, self._history.pinned
         if basis != self._basis:
             self._basis = basis
-            self._stocks.clear()
-        if device not in self._stocks:
+            self._candidates.clear()
+        if device not in self._candidates:
             spools = {folder.id: folder.spool for folder in self._spaces.folders()}
             spools[""] = self._copies.spool(None)
             here = {folder for folder, spool in spools.items() if _device_of(spool) == device}
@@ -129,12 +134,14 @@ class Expendable:
                 item
                 for item in (*self._retired(), *self._history.in_dropping_order())
                 if item.folder in here
-                and item.copy not in self._refused
+                and item.copy not in self._undeletable
                 and item.id not in self._history.pinned
             )
             shared = sum(size for folder, size in self._history.shared_bytes().items() if folder in here)
-            self._stocks[device] = _Stock(items, shared + sum(item.disk for item in items if item.copy))
-        return self._stocks[device]
+            self._candidates[device] = _Candidates(
+                items, shared + sum(item.disk for item in items if item.copy)
+            )
+        return self._candidates[device]
 
     def _retired(self) -> Iterator[Stored]:
         """Yields the copies that are kept only in case they can fill a download. Their `id` is 0."""

@@ -21,20 +21,22 @@ from store.model.records import Record, stored_record
 
 # A version that was replaced within this time of being written belongs to a busy file.
 _BUSY = 60 * SECOND
-# Rounding up to whole blocks is free of charge up to this in all, so that a tiny limit still keeps something.
+# This many bytes of rounding up to whole blocks are not counted, so that a tiny limit still keeps something.
 _FREE_ROUNDING = 64 * 1024
 
 _PAST = "SELECT id, namespace, key, record, copy, time, deleted FROM history"
 
 
 class Past(Struct, frozen=True):
+    """One earlier version of a file."""
+
     id: int
     namespace: bytes
     path: Path
     record: Record
     copy: int | None  # This is None unless the version is kept whole.
-    time: int  # when it stopped being current here
-    deleted: bool  # nothing took its place
+    time: int  # This is when it stopped being current on this device.
+    deleted: bool  # This is True if no other version took its place.
 
 
 class Stored(Struct, frozen=True):
@@ -63,8 +65,11 @@ class History:
     def add(
         self, namespace: bytes, path: Path, record: Record, copy: int | None, now: int, *, deleted: bool
     ) -> None:
+        """Stores a version that has been replaced or deleted, with the copy that holds it, if any."""
         whole = self._copies.get(copy)
-        disk = (self._copies.bytes_taken(whole) or None) if whole and record.content.size else 0
+        disk: int | None = 0
+        if whole and record.content.size:
+            disk = self._copies.bytes_taken(whole) or None  # None leaves it to be measured later.
         self._rows.add(namespace, path, record, copy, now, deleted, disk)
         self.has_grown = True
 
@@ -86,7 +91,7 @@ class History:
         return list(map(_past, self._db.rows(sql, past.namespace, path_key(past.path), past.id, count)))
 
     def added_after(self, version: int, least_size: int) -> list[Past]:
-        """Returns the later versions of at least this size that follow a whole one at their path."""
+        """Returns the versions after this one, of at least this size, whose predecessor is kept whole."""
         sql = (
             f"{_PAST} h WHERE id > ? AND size >= ? AND (SELECT copy FROM history"
             " WHERE namespace = h.namespace AND key = h.key AND id < h.id ORDER BY id DESC LIMIT 1)"
@@ -127,7 +132,10 @@ class History:
             self.pinned = frozenset()
 
     def keep_as_chunks(self, past: Past, copy: Copy, leaves: bytes) -> bool:
-        """Has a version use durable shared chunks instead of its copy. Returns False if it has gone."""
+        """Switches a version from its copy to shared chunks, which must be durable already.
+
+        Returns False if the version has gone or changed meanwhile.
+        """
         folder = copy.folder or ""
         with self._db.transaction():
             if self.get(past.id) != past:
@@ -179,20 +187,21 @@ class History:
             " deleted, time, c.timestamp FROM history h LEFT JOIN copies c ON c.id = copy"
             " LEFT JOIN history_lists l ON version = h.id WHERE h.size > 0 ORDER BY newer DESC, h.id"
         )
-        return [
-            Stored(
-                number, folder, copy, disk, newer, not deleted and time < int.from_bytes(made or b"") + _BUSY
-            )
-            for number, folder, copy, disk, newer, deleted, time, made in rows
-        ]
+        versions = []
+        for number, folder, copy, disk, newer, deleted, replaced_at, timestamp in rows:
+            written_at = int.from_bytes(timestamp or b"")
+            was_busy = not deleted and replaced_at < written_at + _BUSY
+            versions.append(Stored(number, folder, copy, disk, newer, was_busy))
+        return versions
 
     def trim(self, oldest_time: int, max_bytes: int) -> None:
-        """Drops what is too old, and then more until the rest fits."""
+        """Drops the versions from before `oldest_time`, and then more until the rest fit in `max_bytes`."""
         with self._db.transaction():
             self._measure()
             # A version that could never fit must not push all the others out.
             self._remove_where("time < ? OR min(disk, size) > ?", oldest_time, max_bytes)
             while (excess := self.bytes_used() - max_bytes) > 0:
+                # The latest version of a path goes last, unless its file was busy.
                 versions = sorted(self.in_dropping_order(), key=lambda v: not (v.newer or v.was_busy))
                 if not versions:
                     return
@@ -212,13 +221,13 @@ class History:
         copies = self._copies.get_all([copy for _, copy in rows if copy])
         for version, copy in rows:
             with suppress(OSError):
-                sizes.append(
-                    (bytes_taken(self._copies.location(copies[copy])) if copy in copies else 0, version)
-                )
+                size = bytes_taken(self._copies.location(copies[copy])) if copy in copies else 0
+                sizes.append((size, version))
         if sizes:
             self._rows.note_measured(sizes)
 
     def _chunk_list(self, past: Past) -> tuple[str, bytes]:
+        """Returns the folder and the chunk list of a version that is kept as chunks. Raises `Damaged`."""
         rows = self._db.rows("SELECT folder, leaves FROM history_lists WHERE version = ?", past.id)
         if not rows:
             raise Damaged("this version has gone from the history")

@@ -39,7 +39,7 @@ class HistoryChunks:
         self._copies = copies
 
     def directory(self, folder_id: str) -> bytes:
-        """Raises `Damaged` if this device no longer has the folder."""
+        """Returns the directory of a folder's chunks. Raises `Damaged` if the folder is gone."""
         folder = self._spaces.folder(folder_id)
         if folder_id and folder is None:
             raise Damaged("its folder is no longer on this device")
@@ -62,7 +62,7 @@ class HistoryChunks:
         return bool(self._db.value(sql, folder, name)) and self._read(folder, name, len(data)) == data
 
     def write(self, folder: str, name: str, data: bytes) -> bytes:
-        """Writes a chunk that is not held, and returns its file, which is not flushed yet."""
+        """Writes a chunk, replacing any file of its name, and returns the file, not yet flushed."""
         with suppress(FileExistsError):
             os.mkdir(self.directory(folder), 0o700)
         file = self.file(folder, name)
@@ -80,8 +80,9 @@ class HistoryChunks:
         self._db.insert("history_chunks", rows, "ON CONFLICT DO UPDATE SET uses = uses + 1")
 
     def release(self, folder: str, names: Collection[str]) -> int:
-        """Counts one use less of each chunk, deletes those that have none left, and returns their bytes."""
-        among, listed = "WHERE folder = ? AND name IN ({})", list(names)
+        """Counts one use less of each chunk, deletes the unused ones, and returns the bytes freed."""
+        among = "WHERE folder = ? AND name IN ({})"
+        listed = list(names)
         self._db.among(f"UPDATE history_chunks SET uses = uses - 1 {among}", listed, folder)
         unused = self._db.among(f"SELECT name, disk FROM history_chunks {among} AND uses = 0", listed, folder)
         self._db.among(f"DELETE FROM history_chunks {among} AND uses = 0", listed, folder)

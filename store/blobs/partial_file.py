@@ -12,7 +12,7 @@ from store.fs.disks import BLOCK, bytes_taken
 from store.model.content import MAX_CHUNK, MIN_CHUNK, REF
 from store.model.stored_entry import StoredEntry
 
-# The disk is set to work this often, so that the last flush is short and holds nothing else up.
+# Writeback starts after this many bytes, so that the last flush is short and holds nothing else up.
 _WRITEBACK_BYTES = 16 * 1024 * 1024
 
 # A file's chunk list is held in memory. So a file that is larger than the free space, and can only fit
@@ -31,7 +31,10 @@ class PartialFile:
     """
 
     def __init__(self, entry: StoredEntry, spool: bytes, room: Room, estimates: dict[bytes, int]) -> None:
-        """`estimates` holds, by entry id, how much room earlier attempts found sparse files to need."""
+        """Opens nothing yet.
+
+        `estimates` holds, by entry id, the room that sparse files were found to need.
+        """
         self.resumable = 0  # This is the length of what an earlier attempt left.
         self._entry = entry
         self._spool = spool
@@ -48,7 +51,7 @@ class PartialFile:
         return os.path.join(self._spool, partial_name(self._entry))
 
     def open(self, size: int) -> None:
-        """Takes up what an earlier attempt left, and refuses a size that is out of the question."""
+        """Resumes what an earlier attempt left. Raises `NoRoom` for a huge file that does not fit in full."""
         if size > MAX_CHUNK:
             with suppress(FileNotFoundError):
                 os.rename(os.path.join(self._spool, former_name(self._entry.id)), self.path)
@@ -80,11 +83,13 @@ class PartialFile:
                 raise self._wait_for(error) from None
 
     def read(self, offset: int, length: int) -> bytes:
-        """Reads zeros beyond the end, where a hole has not been closed yet."""
+        """Returns a range of the file, with zeros for any part beyond its present end."""
         return fs.read_at(fs.Name(None, self.path), offset, length).ljust(length, b"\0")
 
     def write(self, offset: int, data: bytes) -> None:
-        runs = sparse.runs(offset, data, self.read(offset, len(data)) if offset < self.resumable else b"")
+        """Writes a chunk at an offset, and leaves holes for its blocks of zeros."""
+        present = self.read(offset, len(data)) if offset < self.resumable else b""
+        runs = sparse.runs(offset, data, present)
         if not runs:
             return
         size = sum(len(run) for _, run in runs)
@@ -100,7 +105,7 @@ class PartialFile:
             os.close(descriptor)
 
     def complete(self, size: int) -> None:
-        """Sets the file's length, which closes a hole at its end and cuts off what a longer version left."""
+        """Sets the file's length, which adds any final hole and cuts off what a longer version left."""
         descriptor = os.open(self.path, fs.WRITE_FLAGS, 0o666)
         try:
             if os.fstat(descriptor).st_size != size:
@@ -122,7 +127,8 @@ class PartialFile:
                 # The rest of the file is taken to be as dense as what has come so far.
                 estimate = self._content_size * self._stored // self._seen
                 self._taken_before += self._stored - size
-                self._estimates[self._entry.id] = estimate = max(estimate, self._taken_before + size)
+                estimate = max(estimate, self._taken_before + size)
+                self._estimates[self._entry.id] = estimate
                 self._reservation = self._room.reserve(self._spool, estimate - self._taken_before)
             if self._reservation is not None:
                 self._room.use(self._reservation, size)

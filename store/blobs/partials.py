@@ -13,7 +13,10 @@ PARTIAL = b".part"
 
 
 def partial_name(entry: StoredEntry) -> bytes:
-    """Returns a name that all of one author's versions of a path share, so that each resumes the last."""
+    """Returns the name of an entry's partial file.
+
+    One author's versions of a path share it, so that each download can resume from the last.
+    """
     return _name(entry.namespace, entry.position)
 
 
@@ -27,7 +30,7 @@ def _name(namespace: bytes, position: bytes) -> bytes:
 
 
 class Partials:
-    """Knows which partial files are in use, and which may be deleted. Any thread may call it."""
+    """Owns the lists of partial files that are in use and idle. Its own lock guards them."""
 
     def __init__(self, database: Database) -> None:
         self._db = database
@@ -46,7 +49,7 @@ class Partials:
         self.note(file)
 
     def note(self, file: bytes) -> None:
-        """Takes note of a partial file that may lie in a spool."""
+        """Lists a partial file as idle, if it exists and no download is using it."""
         with self._lock, suppress(OSError):
             if file not in self._in_use:
                 self._idle[file] = bytes_taken(file)
@@ -70,7 +73,7 @@ class Partials:
         for name in names:
             self.note(os.path.join(spool, name))
         with self._db.exclusive():
-            # An entry that has not been settled yet may turn out to be wanted.
+            # An entry at a dirty path may yet turn out to be wanted.
             if not names or self._db.value("SELECT 1 FROM unsettled LIMIT 1"):
                 return
             wanted = self._db.rows(

@@ -1,4 +1,4 @@
-"""Sharing out free disk space among the writers to the spools, above a floor that stays free."""
+"""Shares out free disk space among the writers to the spools, above a floor that stays free."""
 
 import errno
 import os
@@ -13,9 +13,9 @@ from store.fs import disks
 
 _MIB = 2**20
 
-# Unless the user sets the floor, it is this size, which leaves a system room to work in...
+# Unless the user sets the floor, it is this size, which leaves the system room to work in.
 DEFAULT_FLOOR = 1024 * _MIB
-# ...or this share of the disk if that is less, so that a small disk can still be used.
+# The default floor is at most this share of the disk, so that a small disk can still be used.
 DEFAULT_FLOOR_SHARE = 0.05
 
 # While a disk has this much to spare, a download looks at it again only after `_UNCHECKED` bytes.
@@ -32,7 +32,7 @@ Waiter = tuple[bytes, Path]
 
 
 class NoRoom(OSError):
-    """Something does not fit above the floor, even if all that is expendable gives way."""
+    """Something does not fit above the floor, even if all expendable data is deleted."""
 
     def __init__(self, needed: int, lacking: int, remark: str = "") -> None:
         # Whole mebibytes keep the message the same from one try to the next.
@@ -51,7 +51,7 @@ class Reservation(Struct, eq=False):
     spool: bytes
     device: int = -1
     remaining: int = 0
-    unchecked: int = 0  # So many bytes may be written before the disk is looked at again.
+    unchecked: int = 0  # This many bytes may be written before the disk is measured again.
 
 
 class Room:
@@ -74,7 +74,7 @@ class Room:
     def make(self, spool: bytes, size: int, waiter: Waiter | None = None) -> None:
         """Makes room for `size` bytes that are about to be written to a spool, or raises `NoRoom`.
 
-        Caches and history on that disk give way, but only if that is enough.
+        Caches and history on that disk are deleted, but only if that frees enough.
         """
         with self._lock:
             disk = self.check(spool, size, waiter)
@@ -85,35 +85,37 @@ class Room:
                 self.expendable.free(disk.device, min(size, _FOR_INODES))
 
     def check(self, spool: bytes, size: int, waiter: Waiter | None = None) -> disks.Disk:
-        """Raises `NoRoom` unless `make` could succeed. It deletes nothing."""
+        """Returns the disk if `make` could succeed. Otherwise it lists any waiter and raises `NoRoom`."""
         with self._lock:
             disk = disks.measure(spool)
             lacking = size - self._unreserved(disk)
-            if lacking > 0 and (lacking := lacking - self.expendable.size(disk.device)) > 0:
+            if lacking > 0:
+                lacking -= self.expendable.size(disk.device)
+            if lacking > 0:
                 if waiter is not None:
                     self.wait(waiter, spool, size)
                 raise NoRoom(size, lacking)
             return disk
 
     def is_free(self, spool: bytes, size: int, files: int = 1) -> bool:
-        """Returns True if `size` bytes in so many files fit without anything giving way."""
+        """Returns True if `size` bytes in this many files fit without deleting anything."""
         with self._lock:
             disk = disks.measure(spool)
             return size <= self._unreserved(disk) and files <= disk.files
 
     def is_far_below_floor(self, directory: bytes) -> bool:
-        """Returns True once half of the floor is used up too. It takes no lock."""
+        """Returns True if less than half of the floor is free. It takes no lock."""
         disk = disks.measure(directory)
         return disk.total > 0 and disk.free < self._floor_of(disk) // 2
 
     def obtainable(self, spool: bytes) -> int:
-        """Returns the most that `make` could make room for. It is negative far below the floor."""
+        """Returns the most bytes that `make` could make room for, which may be negative."""
         with self._lock:
             disk = disks.measure(spool)
             return self._unreserved(disk) + self.expendable.size(disk.device)
 
     def reserve(self, spool: bytes, size: int) -> Reservation:
-        """Sets room aside, or raises `NoRoom`. Nothing gives way until the bytes come."""
+        """Sets room aside, or raises `NoRoom`. Nothing is deleted until the bytes arrive."""
         with self._lock:
             reservation = Reservation(spool, self.check(spool, size).device, size)
             self._reservations.add(reservation)
@@ -125,7 +127,7 @@ class Room:
             if size > reservation.unchecked:
                 disk = disks.measure(reservation.spool)
                 if (lacking := size - self._spare(disk)) > 0:
-                    # Another program may have used the room, and then the history would go in vain.
+                    # Another program may have used the room, and then dropping history would not help.
                     needed = max(size, reservation.remaining)
                     if (short := needed - self._spare(disk) - self.expendable.size(disk.device)) > 0:
                         raise NoRoom(needed, short)
@@ -146,7 +148,7 @@ class Room:
             self._waiting[waiter] = spool, size
 
     def take_ready(self) -> list[Waiter]:
-        """Returns the waiting files that now fit together, smallest first. They wait no more."""
+        """Returns the waiting files that now fit together, smallest first, and takes them off the list."""
         with self._lock:
             left: dict[bytes, int] = {}
             ready = []
@@ -154,7 +156,7 @@ class Room:
                 if spool not in left:
                     try:
                         left[spool] = self.obtainable(spool)
-                    except OSError:  # Its folder is away.
+                    except OSError:  # The spool's folder is out of reach.
                         left[spool] = -1
                 if size <= left[spool]:
                     left[spool] -= size
@@ -171,6 +173,7 @@ class Room:
         return min(DEFAULT_FLOOR, int(disk.total * DEFAULT_FLOOR_SHARE)) if self.floor is None else self.floor
 
     def _spare(self, disk: disks.Disk) -> int:
+        """Returns the free bytes above the floor, without regard to reservations."""
         # Some network file systems report no sizes at all. There only a failed write can tell.
         return disk.free - self._floor_of(disk) if disk.total else 2**62
 

@@ -1,4 +1,4 @@
-"""The way in for what one peer says about access."""
+"""The access news that one peer may add to the store."""
 
 from collections.abc import Iterable, Sequence
 
@@ -14,11 +14,16 @@ from capabilities.timestamps import Clock
 from store.peer.view import View
 from store.store import Store
 
-# Notices beyond its own grant's share that a peer may send. Passing on another's flood is no fault.
+# A peer may send this many notices beyond its own grants' shares. Relaying another grant's flood is no fault.
 MAX_EXCESS = 1024
 
 
 class AccessIntake:
+    """Checks and stores what one peer says about access, and owns the record of what it has said.
+
+    It has no lock of its own, so one thread at a time may call it.
+    """
+
     def __init__(self, store: Store, view: View, own_key: bytes, clock: Clock) -> None:
         self._store = store
         self._access_store = store.access_store
@@ -29,25 +34,30 @@ class AccessIntake:
         self._heard: set[bytes] = set()
         self._shown: set[Grant] = set()
         self._denied: set[Grant] = set()
-        self._holds: set[bytes] = set()  # the links of the peer's grants
+        self._peer_routes: set[bytes] = set()  # These are the routes of every step in the peer's grants.
         self._excess = 0
 
     def live_grants(self) -> list[Grant]:
         return self._store.live_grants(self._clock())
 
     def membership(self) -> object:
-        """Differs whenever who proves a group might."""
+        """Returns a value that changes whenever this device's proof of a group might."""
         access = self._access_store.access
         return access.groups, access.approvals, access.within
 
     def note_shared(self, own: Grant, proved: ProvedGrant) -> None:
+        """Notes that the peer has proved a grant that overlaps `own`, and stores that grant as news."""
         self._shown.add(own)
-        self._peer, capability = proved.device, proved.capability
-        self._holds.update(capability.links)
+        self._peer = proved.device
+        capability = proved.capability
+        self._peer_routes.update(capability.links)
         self._learn([Delegated(capability.encoded), *proved.versions] if capability.delegations else [])
 
     def note_reconciled(self) -> None:
-        """The peer has answered, so it has sent any denial that it had to send."""
+        """Clears the stored denial of each own grant that the peer was shown and did not deny.
+
+        The peer has answered by now, so it has sent any denial that it had to send.
+        """
         shown, self._shown = self._shown, set()
         for own in shown - self._denied:
             self._access_store.note_denial(own.read, None)
@@ -55,7 +65,11 @@ class AccessIntake:
     def note_denied(
         self, own: Grant, lapse: Lapse, revocation: SignedRevocation | None, within: Iterable[bytes]
     ) -> None:
-        """The only news that is taken from a peer that may have proved nothing: one piece for each grant."""
+        """Stores the peer's denial of one of this device's grants, with any revocation that proves it.
+
+        This is the only news that is taken from a peer that may have proved nothing: one piece for each
+        grant.
+        """
         self._denied.add(own)
         if revocation is not None:
             self._learn([revocation])
@@ -67,19 +81,20 @@ class AccessIntake:
             self._store.clocks.note(self._peer, theirs, self._clock())
 
     def take_news(self, notices: Sequence[Notice]) -> None:
-        """Raises `Invalid` if any is false. What does not bear on a shared area is dropped."""
+        """Stores the news that bears on a shared area, and drops the rest. Raises `Invalid` for a forgery."""
         self._learn(
             [notice for notice in notices if isinstance(notice, SignedVersion) or self._view.concerns(notice)]
         )
 
     def note_heard(self, known_to_peer: set[bytes]) -> None:
+        """Notes which revocations the peer knows of, given the ids of all the news that it has."""
         new = (self._access_store.revocations.by_id.keys() & known_to_peer) - self._heard
         if new and self._peer is not None and self._peer != self._own_key:
             self._access_store.note_heard(new, self._peer)
             self._heard |= new
 
     def lacks_account(self, revocation_id: bytes, path: Path) -> bool:
-        """Whether a reconciliation with this peer could give one."""
+        """Returns True if this device lacks this account, and reconciling with the peer could give it."""
         revocation = self._access_store.revocations.by_id.get(revocation_id)
         return (
             revocation is not None
@@ -98,8 +113,9 @@ class AccessIntake:
         )
 
     def _learn(self, notices: Sequence[Notice]) -> None:
+        """Stores news. Raises `Unauthorised` once the peer's own grants have sent too much."""
         dropped: list[Capability] = []
         self._store.news.learn(notices, dropped=dropped)
-        self._excess += sum(payer.route in self._holds for payer in dropped)
+        self._excess += sum(payer.route in self._peer_routes for payer in dropped)
         if self._excess > MAX_EXCESS:
             raise Unauthorised("its grant has made too much access news")

@@ -9,45 +9,49 @@ from store.model.stored_entry import StoredEntry
 from store.store import Store
 
 _MAX_REASON = 200
-# Files whose content is remembered to have been logged, so that its further chunks are not.
+# This many files are remembered as logged, so that their further chunks add no events.
 _MAX_REMEMBERED = 8192
 
 
 class AuditWriter:
+    """Owns the events of one connection, pack or request until `flush`. It has no lock of its own."""
+
     def __init__(self, store: Store, host: str, clock: Clock) -> None:
         self._log = store.audit
         self._access_store = store.access_store
         self._host = host
         self._clock = clock
         self._peer: bytes | None = None
-        self._sources: dict[bytes, bytes] = {}  # by namespace
+        self._sources: dict[bytes, bytes] = {}  # This names the grant that is charged, by namespace.
         self._sent: set[bytes] = set()
-        self.last_served: dict[bytes, int] = {}  # by namespace
-        self.link: str | None = None  # at the gateway
+        self.last_served: dict[bytes, int] = {}  # This is when anything was last sent, by namespace.
+        self.link: str | None = None  # This names the token of a request to the gateway.
         self._has_denied = False
         self._charges: list[Charge] = []
 
     def connected(self, proved: ProvedGrant) -> None:
-        namespace, self._peer = proved.capability.namespace, proved.device
+        """Logs that the peer has proved a grant, once for each space."""
+        self._peer = proved.device
+        namespace = proved.capability.namespace
         if namespace not in self._sources:
             source = self._sources[namespace] = proved.capability.origin[:8]
             self._add(Kind.CONNECTED, Pool.CONNECTIONS, source, self._peer, namespace)
 
     def denied(self, lapsed: LapsedGrant) -> None:
-        capability, self._has_denied = lapsed.capability, True
-        # Anyone who has seen a group's ticket can show it.
-        is_stranger = capability.receiver != lapsed.device and not self._access_store.groups.has_named(
-            capability.receiver, lapsed.device
-        )
-        pool, source = (
-            (Pool.STRANGERS, self._host.encode()) if is_stranger else (Pool.REFUSALS, capability.origin[:8])
-        )
-        if lapsed.lapse is Lapse.NOT_IN_GROUP and not is_stranger:
-            source += lapsed.device
+        """Logs that the peer showed a grant that does not hold."""
+        self._has_denied = True
+        capability, groups = lapsed.capability, self._access_store.groups
+        # Anyone who has seen a group's ticket can show it, so only a device that was named is charged to it.
+        if capability.receiver == lapsed.device or groups.has_named(capability.receiver, lapsed.device):
+            pool, source = Pool.REFUSALS, capability.origin[:8]
+            if lapsed.lapse is Lapse.NOT_IN_GROUP:
+                source += lapsed.device
+        else:
+            pool, source = Pool.STRANGERS, self._host.encode()
         self._add(Kind.REFUSED, pool, source, lapsed.device, capability.namespace, reason=lapsed.lapse.text)
 
     def refused(self, reason: str, namespace_asked: bytes | None = None) -> None:
-        """For the connection as a whole."""
+        """Logs that the whole connection was refused, unless it proved nothing and a denial is logged."""
         if self._has_denied and self._peer is None:
             return
         for namespace, source in self._sources.items():
@@ -63,12 +67,14 @@ class AuditWriter:
             )
 
     def listed(self, entry: StoredEntry) -> None:
+        """Logs that an entry's record is being sent."""
         self.last_served[entry.namespace] = self._clock()
         self._add(
             Kind.LISTED, Pool.PATHS, self._sources[entry.namespace], self._peer, entry.namespace, entry.path
         )
 
     def sent(self, entry: StoredEntry) -> None:
+        """Logs that an entry's content is being sent. Further chunks of it usually add no event."""
         self.last_served[entry.namespace] = self._clock()
         if entry.id not in self._sent:
             if len(self._sent) >= _MAX_REMEMBERED:
@@ -79,7 +85,7 @@ class AuditWriter:
             )
 
     def flush(self) -> None:
-        """Call it before the bytes leave."""
+        """Writes the collected events to the log. Call it before the bytes that they describe are sent."""
         charges, self._charges = self._charges, []
         if charges:
             self._log.record(charges)

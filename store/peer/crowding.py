@@ -1,4 +1,4 @@
-"""A cap on the records at one path, which are all held and compared whenever that path is merged.
+"""A cap on the records at one path, which are all loaded and compared whenever that path is merged.
 
 A grant from the owner has one author, but its holder can pass it on to any number of keys. So the cap is
 shared by all who were passed one grant, and takes no room from anybody else.
@@ -31,14 +31,15 @@ def without_crowding(store: Store, entries: Sequence[AuthorisedEntry]) -> list[A
     passed_on = [entry for entry in entries if len(entry.capability.delegations) > 1]
     if not passed_on:
         return list(entries)
-    sizes: dict[tuple[Path, bytes], dict[bytes, int]] = {}  # by path and the owner's grant, then by author
+    # The sizes are kept by path and the owner's grant, and then by author.
+    sizes: dict[tuple[Path, bytes], dict[bytes, int]] = {}
     refused = set()
     for namespace in {entry.entry.namespace for entry in passed_on}:
-        mine = [entry for entry in passed_on if entry.entry.namespace == namespace]
-        for path, author, capability, size in store.entries.sizes_at(namespace, {*map(_path, mine)}):
+        in_space = [entry for entry in passed_on if entry.entry.namespace == namespace]
+        for path, author, capability, size in store.entries.sizes_at(namespace, {*map(_path, in_space)}):
             origin = verified_capability(capability).origin
             sizes.setdefault((path, origin), {})[author] = _RECORD_BYTES + len(capability) + size
-        for entry in mine:
+        for entry in in_space:
             sizes_here = sizes.setdefault((_path(entry), entry.capability.origin), {})
             signed, author = entry.signed, entry.entry.subspace
             size = _RECORD_BYTES + len(signed.capability) + len(signed.entry) + len(signed.payload)

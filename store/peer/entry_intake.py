@@ -1,4 +1,4 @@
-"""The way in: what one peer may add to the store, within its view."""
+"""The entries and content that one peer may add to the store, within its view."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
@@ -24,33 +24,43 @@ __all__ = ["Download", "EntryIntake", "Step"]
 
 
 class EntryIntake:
+    """Checks and stores what one peer sends, and owns the note of what had to be passed over.
+
+    It has no lock of its own, so one thread at a time may call it. It takes the index's lock itself.
+    """
+
     def __init__(self, store: Store, view: View, own_key: bytes, clock: Clock) -> None:
         self._own_key = own_key
         self._clock = clock
         self._denied: list[StoredEntry] = []
         self._store = store
         self._view = view
-        # How things stood when an entry was first passed over, for want of a key or of room.
+        # This holds the `_conditions` under which an entry was first passed over, for lack of a key or of
+        # room.
         self._passed_over: object = None
 
     def accept(self, entries: Iterable[SignedEntry]) -> None:
-        """Raises `Invalid`, and stores none, unless all are authorised.
+        """Checks and stores entries. Raises `Invalid`, and stores none, if a new one is not authorised.
 
-        Those not in view are dropped, and so are a revoked writer's: the peer may not have heard.
+        Entries outside the view are dropped silently. So are a revoked writer's, since the peer may not have
+        heard of the revocation.
         """
-        store, by_id = self._store, {digest(signed.entry): signed for signed in entries}
+        store = self._store
+        by_id = {digest(signed.entry): signed for signed in entries}
         already_stored = store.entries.standing_among(list(by_id))
-        # Checked before the lock is taken, so that other threads go on.
+        # Signatures are checked before the index is locked, so that other threads can go on.
         checked = [authorise(signed) for entry_id, signed in by_id.items() if entry_id not in already_stored]
         checked = [authorised for authorised in checked if self._view.includes(authorised.entry)]
-        outlook = self._outlook()
-        checked = [*filter(None, (self._open(authorised, outlook) for authorised in checked))]
+        conditions = self._conditions()
+        opened = (self._open(authorised, conditions) for authorised in checked)
+        checked = [authorised for authorised in opened if authorised is not None]
         with store.index.transaction():
             before, now = store.entries.last_seq(), self._clock()
-            terms = {(authorised.signed.capability, authorised.rank): authorised for authorised in checked}
-            standing = {key for key, example in terms.items() if self._may_stand(example, now)}
+            # Entries with the same capability and rank stand or fall together, so one of each is tested.
+            examples = {(authorised.signed.capability, authorised.rank): authorised for authorised in checked}
+            standing = {key for key, example in examples.items() if self._may_stand(example, now)}
             admitted = [a for a in checked if (a.signed.capability, a.rank) in standing]
-            admitted = self._within_floor(without_crowding(store, admitted), outlook)
+            admitted = self._within_floor(without_crowding(store, admitted), conditions)
             for entry in chain.from_iterable(map(store.entries.insert_all, self._fitting(admitted))):
                 if entry.subspace == self._own_key and entry.signed.countersignature is None:
                     store.forks.note_twin(entry.namespace, entry.timestamp, now)
@@ -64,20 +74,21 @@ class EntryIntake:
         return self._passed_over is not None
 
     def may_take_more(self) -> bool:
-        """Whether what was passed over is worth asking for again. It is forgotten if so."""
-        if self._passed_over in (None, self._outlook()):
+        """Returns True, once, if a key or room may have come for entries that were passed over."""
+        if self._passed_over in (None, self._conditions()):
             return False
         self._passed_over = None
         return True
 
     def begin(self, entry: StoredEntry, *, insist: bool = False) -> Download | None:
-        """Claims a file, unless it is being fetched already or is no longer wanted."""
+        """Claims an entry's download. Returns None if others are fetching it or it is no longer wanted."""
         download = self._store.downloads.claim(entry, insist=insist)
-        if download is not None and not self.is_wanted(entry):
+        if download is None:
+            return None
+        if not self.is_wanted(entry):
             self._store.downloads.release(download)
             return None
-        if download is not None:
-            self._view.prepare_filling(entry)
+        self._view.prepare_filling(entry)
         return download
 
     def is_claimed(self, entry: StoredEntry | EntryRef) -> bool:
@@ -94,32 +105,36 @@ class EntryIntake:
         self._store.downloads.finish(download)
 
     def give_up(self, download: Download, error: Exception | None = None) -> None:
+        """Releases a download, and records any error as a problem if the file is still wanted."""
         entry = download.entry
         self._store.downloads.release(download)
         if error is not None and self.is_wanted(entry):
             self._store.problems.note(entry.namespace, Stage.FETCH, entry.path, describe(error))
 
     def note_denied(self, entry: StoredEntry) -> None:
+        """Notes that the peer lacks an entry's content. `wake_others` stores the note."""
         self._denied.append(entry)
 
     def note_held_by_peer(self, handovers: Mapping[int, StoredEntry]) -> None:
-        """Notes that the peer has shown that it keeps these entries' content. Keys number the handovers."""
+        """Notes that the peer has shown that it keeps these entries' content, by handover number."""
         entries = self._store.entries
         with self._store.index.transaction():
             entries.wanted.handovers.confirm(list(handovers), self._clock())
             entries.dirty_paths.add_each([(entry.namespace, entry.path) for entry in handovers.values()])
 
     def wake_others(self) -> None:
-        """After files were finished or given up, once for many."""
+        """Stores the pending denials, and signals a change. Call it once after a batch of downloads ends."""
         denied, self._denied = self._denied, []
         if denied:
             with self._store.index.transaction():
                 self._store.entries.wanted.note_first_denied(denied, self._clock())
-                for entry in (entry for entry in denied if entry.subspace == self._own_key):
-                    self._store.entries.wanted.note_denied(entry, self._clock())
+                for entry in denied:
+                    if entry.subspace == self._own_key:
+                        self._store.entries.wanted.note_denied(entry, self._clock())
         self._store.index.changed.emit()
 
     def note_reconciled(self) -> None:
+        """Marks the joining folders in view as reconciled, and requests their first scan."""
         phases = self._store.phases
         for folder in self._folders():
             with self._store.index.transaction():
@@ -128,16 +143,19 @@ class EntryIntake:
                     phases.ask_for_scan(folder)
 
     def is_settled(self) -> bool:
-        """Whether all that is known in view has been scanned and written out, as far as it can be."""
+        """Returns True if no scan, deletion, access news or dirty path in view is waiting for the engine."""
         files, phases, entries = self._store.files, self._store.phases, self._store.entries
         for folder in self._folders():
             if phases.awaits_scan(folder) or (files.has_missing(folder) and phases.of(folder) is Phase.READY):
                 return False
-        return self._store.access_store.acted_on is self._store.access_store.known and all(
+        access_store = self._store.access_store
+        has_acted_on_news = access_store.acted_on is access_store.known
+        return has_acted_on_news and all(
             entries.dirty_paths.is_clear(namespace, area.path) for namespace, area in self._view.clear_areas()
         )
 
     def can_take_all(self) -> bool:
+        """Returns True if nothing was passed over, and in view all folders are ready and no write failed."""
         phases, problems = self._store.phases, self._store.problems
         return (
             not self.has_passed_over
@@ -148,19 +166,23 @@ class EntryIntake:
             )
         )
 
-    def _open(self, authorised: AuthorisedEntry, outlook: object) -> AuthorisedEntry | None:
-        """A member keeps only what it can read, so that no file gives way to one that it cannot."""
+    def _open(self, authorised: AuthorisedEntry, conditions: object) -> AuthorisedEntry | None:
+        """Decrypts an entry on a member of a sealed space, and returns None if it cannot.
+
+        A member keeps only what it can read, so that no file is replaced by an unreadable one. Entries of
+        other spaces are returned as they are.
+        """
         space = self._store.spaces.get(authorised.entry.namespace)
         try:
             return open_entry(space.keyring, authorised) if space and space.keyring else authorised
         except NoKey:
-            self._passed_over = self._passed_over or outlook
+            self._passed_over = self._passed_over or conditions
             return None
 
-    def _within_floor(self, entries: list[AuthorisedEntry], outlook: object) -> list[AuthorisedEntry]:
-        """Passes over what would make the index grow on a disk that is nearly full.
+    def _within_floor(self, entries: list[AuthorisedEntry], conditions: object) -> list[AuthorisedEntry]:
+        """Returns the entries that may be stored: on a nearly full disk, only those at known paths.
 
-        Records at known paths still come in, since a deletion may make room.
+        Those are still taken because a deletion may make room.
         """
         store = self._store
         if not store.room.is_far_below_floor(store.directory):
@@ -170,11 +192,14 @@ class EntryIntake:
             a for a, path in zip(entries, paths, strict=True) if store.entries.at(a.entry.namespace, path)
         ]
         if len(known) < len(entries):
-            self._passed_over = self._passed_over or outlook
+            self._passed_over = self._passed_over or conditions
         return known
 
     def _fitting(self, entries: list[AuthorisedEntry]) -> Iterator[list[AuthorisedEntry]]:
-        """A full mirror takes no new path. It still hears of changes, which may make room."""
+        """Yields batches of the entries that fit in the mirror quota. Store each before taking the next.
+
+        A full mirror takes no new path. It still takes changes at known paths, which may make room.
+        """
         store = self._store
         mirrored = {space.namespace for space in store.spaces.all() if space.is_mirror}
         sizes = [ENTRY_BYTES + len(a.signed.payload) for a in entries if a.entry.namespace in mirrored]
@@ -188,17 +213,19 @@ class EntryIntake:
             if entry.namespace not in mirrored or store.quota.take(size, margin):
                 yield [authorised]
             else:
-                self._passed_over = self._passed_over or self._outlook()
+                self._passed_over = self._passed_over or self._conditions()
 
-    def _outlook(self) -> object:
+    def _conditions(self) -> object:
+        """Returns a value that changes when keys arrive, or when the quota or the room on disk changes."""
         keys = sum(space.keyring.size for space in self._store.spaces.all() if space.keyring)
         is_full = self._store.room.is_far_below_floor(self._store.directory)
         return keys, self._store.quota.limit, self._store.quota.gains, is_full
 
     def _may_stand(self, authorised: AuthorisedEntry, now: int) -> bool:
+        """Returns True unless the entry's space is gone, or a revocation bars it or is about to."""
         store, capability = self._store, authorised.capability
         space = store.spaces.get(capability.namespace)
-        if space is None or bool(space.keyring) != bool(authorised.opened):  # it was left just now
+        if space is None or bool(space.keyring) != bool(authorised.opened):  # The space has just been left.
             return False
         if authorised.rank > store.access_store.revocations.needed_rank(capability):
             return False
@@ -213,6 +240,7 @@ class EntryIntake:
         )
 
     def _folders(self) -> Iterator[Folder]:
+        """Yields the folders that overlap an area in view."""
         areas = self._view.clear_areas()
         for folder in self._store.spaces.folders():
             if any(

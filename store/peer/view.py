@@ -1,4 +1,4 @@
-"""The one gate to peers: the store, seen through the grants that one peer has proved.
+"""The store as one peer may read it, limited by the grants that the peer has proved.
 
 All entries, content and access news that a peer is sent come from a method of `View`, and each of them asks
 `areas` at the time. A new view shows nothing.
@@ -31,6 +31,11 @@ from store.store import Store
 
 
 class View:
+    """Owns the areas that are open to one peer, and its place in the feeds of new entries and content.
+
+    It has no lock of its own, so one thread at a time may call it.
+    """
+
     def __init__(self, store: Store, audit_writer: AuditWriter, clock: Clock) -> None:
         self._entries = store.entries
         self._copies = store.copies
@@ -43,7 +48,7 @@ class View:
         self._clock = clock
         self._opened: list[tuple[Grant, ProvedGrant, Area]] = []
         self._areas: list[tuple[bytes, Area]] = []
-        # What the areas were last worked out from, and the times between which that holds.
+        # `_areas` was computed from this `Access`, and is valid between these two times.
         self._basis: tuple[Access | None, int, float] = (None, 0, 0)
         self._news_seen = store.entries.last_seq()
         self._arrivals_seen = store.entries.last_arrival()
@@ -51,10 +56,14 @@ class View:
         self._checked: bytes | None = None  # The next request for this entry asks whether it is kept here.
 
     def widen(self, own: Grant, proved: ProvedGrant, within: Path = ()) -> Area | None:
-        """Opens what both grants allow, and returns that area unless it was open already."""
+        """Opens the area that both grants allow.
+
+        Returns it, or None if there is none or it was open already.
+        """
         namespace = proved.capability.namespace
         area = own.area.intersection(proved.capability.area)
-        area = area and area.intersection(Area(path=within))
+        if area is not None:
+            area = area.intersection(Area(path=within))
         if area is None or own.namespace != namespace:
             return None
         was_open = self._opens(namespace, area)
@@ -64,7 +73,7 @@ class View:
         return None if was_open else area
 
     def areas(self) -> list[tuple[bytes, Area]]:
-        """A grant that has lapsed opens nothing, older entries included."""
+        """Returns the areas that are open now. A lapsed grant opens nothing, not even older entries."""
         access, now = self._access_store.access, self._clock()
         basis, since, until = self._basis
         if access is not basis or not since <= now < until:
@@ -80,14 +89,14 @@ class View:
         return self._areas
 
     def clear_areas(self) -> list[tuple[bytes, Area]]:
-        """With the paths that this device has for them. One that it has no name for is left out."""
+        """Returns the open areas with their paths in clear, except those whose key this device lacks."""
         found = [(self._spaces.get(namespace), area) for namespace, area in self.areas()]
         return [
             (space.namespace, clear) for space, area in found if space and (clear := space.clear_area(area))
         ]
 
     def lapsed(self) -> list[LapsedGrant]:
-        """The peer's grants that have lapsed since it proved them."""
+        """Returns the peer's grants that have lapsed since it proved them."""
         access, now = self._access_store.access, self._clock()
         proved = {proved.capability: proved for _, proved, _ in self._opened}.values()
         return [
@@ -97,12 +106,13 @@ class View:
         ]
 
     def revision(self) -> object:
-        """Differs whenever `notices` or `accounts` might."""
+        """Returns a value that changes whenever the result of `notices` or `accounts` might."""
         return self._access_store.known, self._quarantine.revision, len(self._opened)
 
     def notices(self) -> dict[bytes, Notice]:
-        """The access news that bears on the shared areas, by id."""
-        known, peers = self._access_store.known, {proved.device for _, proved, _ in self._opened}
+        """Returns the access news that bears on the shared areas, by id."""
+        known = self._access_store.known
+        peers = {proved.device for _, proved, _ in self._opened}
         delegated = [
             capability
             for capability in known.delegated.values()
@@ -118,13 +128,13 @@ class View:
         }
 
     def own_to_peer(self) -> list[bytes]:
-        """The ids of the peer's own grants. It need not send them, and gets them by ticket only."""
+        """Returns the ids of the peer's own grants, which it need not send and gets only by ticket."""
         peers = {proved.device for _, proved, _ in self._opened}
         delegated = self._access_store.known.delegated.values()
         return [c.id for c in delegated if c.receiver in peers and self.touches(c)]
 
     def accounts(self) -> Iterator[tuple[bytes, Path]]:
-        """Each revocation, with the shared paths in which this device has all that stays."""
+        """Yields each revocation's id with each shared path in which this device has all that stays valid."""
         for revocation, path in self._quarantine.accounts():
             for namespace, area in self.areas():
                 shared = area.intersection(Area(path=path))
@@ -132,6 +142,7 @@ class View:
                     yield revocation.id, shared.path
 
     def concerns(self, notice: Delegated | SignedRevocation | KeyNotice) -> bool:
+        """Returns True if a notice bears on an open area."""
         if isinstance(notice, Epoch):
             return any(namespace == notice.namespace for namespace, _ in self.areas())
         return self.touches(verified_capability(notice.capability))
@@ -140,19 +151,23 @@ class View:
         return any(capability.touches(namespace, area.path) for namespace, area in self.areas())
 
     def shows(self, entry: StoredEntry) -> bool:
+        """Returns True if the peer may read a stored entry: it is in an open area and not in quarantine."""
         return not entry.quarantined and self._includes(
             entry.namespace, entry.subspace, entry.entry_path, entry.timestamp
         )
 
     def includes(self, entry: Entry) -> bool:
+        """Returns True if an entry, stored or not, lies in an open area."""
         return self._includes(entry.namespace, entry.subspace, entry.path, entry.timestamp)
 
     def ids(self, namespace: bytes, area: Area, lower: bytes, upper: bytes) -> Iterator[tuple[bytes, bytes]]:
+        """Yields the position and id of each entry in a range, or nothing unless the whole area is open."""
         return self._entries.ids(namespace, area, lower, upper) if self._opens(namespace, area) else iter(())
 
     def entries(
         self, namespace: bytes, area: Area, lower: bytes, upper: bytes, without: frozenset[bytes]
     ) -> Iterator[SignedEntry]:
+        """Yields and logs the entries in a range of an open area, except those with an id in `without`."""
         if self._opens(namespace, area):
             for entry in self._entries.within(namespace, area, lower, upper):
                 if entry.id not in without and self.shows(entry):
@@ -160,32 +175,32 @@ class View:
                     yield entry.signed
 
     def everything(self) -> Iterator[StoredEntry]:
-        """Each entry once."""
+        """Yields and logs each entry in view once, even where areas overlap."""
         areas = self.areas()
         for number, (namespace, area) in enumerate(areas):
+            earlier = [other for space, other in areas[:number] if space == namespace]
             for entry in self._entries.within(namespace, area):
-                if self.shows(entry) and not any(
-                    entry.is_covered_by(a) for n, a in areas[:number] if n == namespace
-                ):
+                if self.shows(entry) and not any(map(entry.is_covered_by, earlier)):
                     self._audit_writer.listed(entry)
                     yield entry
 
     def chunks(self, requests: Sequence[tuple[bytes, bytes]]) -> Iterator[bytes | None]:
-        """For each entry id and hash.
+        """Yields the chunk for each pair of an entry id and a hash, or None if it cannot be served.
 
-        A hash opens nothing: a chunk comes only from the verified content of an entry in view.
+        Knowing a hash gives no access: a chunk comes only from the verified content of an entry in view.
         """
         entries = self._entries.by_ids(list({entry_id for entry_id, _ in requests}))
         copies = self._copies.get_all([entry.copy for entry in entries.values() if entry.copy])
         sources = {entry.id: copies[entry.copy] for entry in entries.values() if entry.copy in copies}
         asked = [(sources[entry_id].id, wanted) for entry_id, wanted in requests if entry_id in sources]
-        extents, keys = self._chunks.extents(asked), {entry.id: entry.key for entry in entries.values()}
+        extents = self._chunks.extents(asked)
+        keys = {entry.id: entry.key for entry in entries.values()}
         for entry_id, chunk_hash in requests:
-            copy, key, data = sources.get(entry_id), keys.get(entry_id), None
-            is_check, self._checked = (
-                self._checked == entry_id,
-                entry_id if chunk_hash == CHECK_MARK else None,
-            )
+            copy, key = sources.get(entry_id), keys.get(entry_id)
+            data = None
+            # A request for `CHECK_MARK` gets no chunk, and makes the next request a check.
+            is_check = self._checked == entry_id
+            self._checked = entry_id if chunk_hash == CHECK_MARK else None
             if self._checked or (is_check and copy and not self._keeps(entries[entry_id], copy)):
                 copy = None
             if copy and self.shows(entries[entry_id]):
@@ -198,20 +213,24 @@ class View:
             yield data
 
     def at(self, namespace: bytes, path: Path) -> list[StoredEntry]:
-        """This and the next two are for a catalogue, and take paths in clear."""
+        """Returns the entries in view at a path, which is given in clear."""
         return list(filter(self.shows, self._entries.at(namespace, path)))
 
     def live_paths(self, namespace: bytes, lower: bytes, upper: bytes) -> Iterator[Path]:
+        """Yields the live paths, in clear, in a range of keys that have an entry in view."""
         return (
             path for path in self._entries.live_paths(namespace, lower, upper) if self.at(namespace, path)
         )
 
     def has_names(self, namespace: bytes, parent: Path, beginning: bytes) -> bool:
-        """Only ever leads to `at`."""
+        """Returns True if there is an entry under a name in `parent` that starts with `beginning`.
+
+        The answer is not limited to the view. Use it only to decide whether to call `at`, which is.
+        """
         return self._entries.has_names(namespace, parent, beginning)
 
     def read(self, entry: StoredEntry, start: int, stop: int) -> Iterator[bytes]:
-        """Part of a file, in clear. Raises `Damaged` if it changes or goes out of view meanwhile."""
+        """Yields part of a file, in clear. Raises `Damaged` if it changes or goes out of view meanwhile."""
         if (copy := self._copies.get(entry.copy)) is None:
             raise Damaged
         for piece in self._chunks.read(copy, entry.record.content, start, stop):
@@ -221,7 +240,7 @@ class View:
             yield piece
 
     def news(self) -> Iterator[SignedEntry]:
-        """Entries stored since the last call, save those that this peer sent."""
+        """Yields the entries in view that were stored since the last call, unless this peer sent them."""
         while self._from_peer and self._from_peer[0].start <= self._news_seen + 1:
             self._news_seen = max(self._news_seen, self._from_peer.popleft()[-1])
         for entry in self._entries.since(self._news_seen):
@@ -231,11 +250,12 @@ class View:
                 yield entry.signed
 
     def skip_news(self, sent_by_peer: range) -> None:
+        """Keeps `news` from sending the entries with these `seq` numbers back to the peer."""
         if sent_by_peer:
             self._from_peer.append(sent_by_peer)
 
     def arrivals(self) -> Iterator[bytes]:
-        """The ids of entries whose content has become readable since the last call."""
+        """Yields the ids of the entries in view whose content has become readable since the last call."""
         for seq, entry in self._entries.arrived_since(self._arrivals_seen):
             self._arrivals_seen = seq
             if self.shows(entry):
@@ -245,24 +265,33 @@ class View:
         self._arrivals_seen = self._entries.last_arrival()
 
     def wanted(self, after: int) -> Iterator[tuple[int, StoredEntry | None]]:
-        """What may be asked of this peer, since to ask for a file is to tell of it."""
+        """Yields the number and entry of each wanted row after `after`, with None for one out of view.
+
+        The peer must not be asked for such an entry, since asking for a file reveals it.
+        """
         for seq, entry in self._entries.wanted.since(after):
             yield seq, entry if self.shows(entry) else None
 
     def handovers(self, after: int) -> Iterator[tuple[int, StoredEntry | None]]:
-        """Gives the handovers that wait, with None for each that this peer may not be asked about."""
+        """Yields the number and entry of each waiting handover, with None for an entry out of view."""
         for seq, entry in self._entries.wanted.handovers.unconfirmed_since(after):
             yield seq, entry if self.shows(entry) else None
 
     def local_chunk(self, entry: StoredEntry, chunk_hash: bytes) -> bytes | None:
-        """A chunk for `held` that need not be fetched. Not asking for it tells the peer that we have it."""
+        """Returns a chunk for an entry from a copy on this device, or None if it must be fetched.
+
+        Only copies in view are used, because not asking for a chunk tells the peer that this device has it.
+        """
         for copy in self._copies.holding(chunk_hash):
             if self._may_fill(copy, entry) and (data := self._chunks.read_chunk(copy, chunk_hash, entry.key)):
                 return data
         return None
 
     def prepare_filling(self, entry: StoredEntry) -> None:
-        """Sealed chunks depend on path and epoch, so a like file here is sealed as this one is."""
+        """Seals a similar local file with the entry's key, so that `local_chunk` can find its chunks.
+
+        Sealed chunks depend on the path and the epoch, so equal content does not otherwise have equal hashes.
+        """
         content = entry.record.content
         if content.size > MIN_CHUNK and (key := entry.key):
             equal = self._copies.with_content(entry.namespace, content)
@@ -271,15 +300,16 @@ class View:
                 self._chunks.seal_once(copy, key)
 
     def _keeps(self, entry: StoredEntry, copy: Copy) -> bool:
-        """Returns whether a peer may count on this copy, and give up its own."""
-        # In this order: a handover's row goes only once its entry has lost the copy.
-        if self._entries.wanted.handovers.has(entry) or entry.id not in {
-            user.id for user in self._entries.using(copy.id)
-        }:
+        """Returns True if a peer may count on this copy, and give up its own."""
+        # The order of these two checks matters: a handover's row goes only once its entry has lost the copy.
+        if self._entries.wanted.handovers.has(entry):
+            return False
+        if all(linked.id != entry.id for linked in self._entries.using(copy.id)):
             return False
         if copy.place is None:
             return True
-        # One chunk does not show a change elsewhere in the file, and no scan sees one in a file left out.
+        # The file's size and time are checked, since one chunk does not reveal a change elsewhere in it, and
+        # no scan looks at an excluded file.
         folder = self._spaces.folder(copy.folder or "")
         indexed = self._files.get(folder, copy.place) if folder else None
         try:
@@ -290,12 +320,12 @@ class View:
             found = os.fstat(descriptor)
         finally:
             os.close(descriptor)
-        return indexed is not None and (found.st_size, found.st_mtime_ns) == (
-            indexed.stat.size,
-            indexed.stat.mtime,
-        )
+        if indexed is None:
+            return False
+        return found.st_size == indexed.stat.size and found.st_mtime_ns == indexed.stat.mtime
 
     def _may_fill(self, copy: Copy, entry: StoredEntry) -> bool:
+        """Returns True if both the entry's author and this peer could have read the copy anyway."""
         return copy.may_fill(entry, self._clock()) and any(
             namespace == entry.namespace and copy.lies_in(area) for namespace, area in self.clear_areas()
         )
@@ -306,4 +336,5 @@ class View:
         )
 
     def _opens(self, namespace: bytes, area: Area) -> bool:
+        """Returns True if one open area contains the whole of this area."""
         return any(namespace == known and opened.contains(area) for known, opened in self.areas())
