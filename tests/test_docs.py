@@ -8,7 +8,7 @@ ROOT = pathlib.Path(__file__).parents[1]
 
 def test_every_test_that_the_docs_name_exists():
     named = {
-        name for page in ROOT.glob("docs/*.md") for name in re.findall(r"`(test_\w+)`", page.read_text())
+        name for page in ROOT.glob("docs/*/*.md") for name in re.findall(r"`(test_\w+)`", page.read_text())
     }
     source = "".join(file.read_text() for file in ROOT.glob("tests/**/test_*.py"))
     assert named
@@ -16,5 +16,5 @@ def test_every_test_that_the_docs_name_exists():
 
 
 def test_every_command_is_in_the_manual():
-    listed = re.findall(r"^\| `([a-z]+)", (ROOT / "docs/commands.md").read_text(), re.MULTILINE)
+    listed = re.findall(r"^\| `([a-z]+)", (ROOT / "docs/reference/commands.md").read_text(), re.MULTILINE)
     assert set(willowd.commands) - set(listed) == set()

@@ -1,4 +1,4 @@
-"""The stories of docs/access.md, with real daemons."""
+"""The stories of docs/guide/access.md, with real daemons."""
 
 from tests.support.people import QUIET, eventually
 

@@ -1,4 +1,4 @@
-"""The stories of docs/sealed.md, with the real command."""
+"""The stories of docs/guide/mirrors.md, with the real command."""
 
 from tests.support.people import QUIET
 from tests.support.world import noise, tree
