@@ -1,1 +1,1 @@
-"""Who may touch what: Willow's data model and Meadowcap. Pure."""
+"""Willow's data model, Meadowcap capabilities, groups and sealing. This package does no I/O."""

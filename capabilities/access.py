@@ -1,4 +1,4 @@
-"""Access news, and what it says about a capability that is valid in itself."""
+"""Decides whether a correctly signed capability still gives access, given revocations and groups."""
 
 from collections.abc import Iterable
 from enum import IntEnum
@@ -16,7 +16,7 @@ from capabilities.revocation import Revocations, SignedRevocation
 
 
 class Delegated(Shape, frozen=True, tag=0):
-    """The news that a capability exists."""
+    """A notice that tells peers that a capability exists."""
 
     capability: bytes
 
@@ -29,7 +29,7 @@ Notice = Delegated | SignedRevocation | SignedVersion | KeyNotice
 
 
 class Lapse(IntEnum):
-    """Why a valid capability opens nothing."""
+    """The reason why a correctly signed capability gives no access."""
 
     EXPIRED = 0
     REVOKED = 1
@@ -45,35 +45,39 @@ class Lapse(IntEnum):
 
 
 class Access(Struct, frozen=True):
-    """What a device knows at one moment."""
+    """An immutable snapshot of the revocations, groups and approvals that a device knows."""
 
     revocations: Revocations = field(default_factory=Revocations)
     groups: Groups = field(default_factory=Groups)
-    approvals: tuple[Approval, ...] = ()  # of this device
-    # Pairs of a group and one that a peer has found within it, where this device may not know of that.
+    approvals: tuple[Approval, ...] = ()  # These are the approvals given to this device.
+    # Each pair is (outer group, nested group), as reported by a peer. This device may lack the version that
+    # nests them.
     within: frozenset[tuple[bytes, bytes]] = frozenset()
 
     def is_live(self, capability: Capability, now: int) -> bool:
+        """Returns True if the capability is neither expired nor revoked. Group membership is not checked."""
         return not capability.area.has_ended(now) and not self.revocations.kills(capability)
 
     def lapse(
         self, capability: Capability, device: bytes, approvals: Iterable[Approval], now: int
     ) -> Lapse | None:
+        """Returns the reason why `device` may not use the capability, or None if it may."""
         if capability.area.has_ended(now):
             return Lapse.EXPIRED
         if self.revocations.kills(capability):
             return Lapse.REVOKED
-        if capability.receiver == device or self.groups.admits(
-            capability.receiver, device, approvers(approvals, device, now)
-        ):
+        if capability.receiver == device:
+            return None
+        if self.groups.admits(capability.receiver, device, approvers(approvals, device, now)):
             return None
         return Lapse.NOT_IN_GROUP
 
 
 def is_bench(capability: Capability) -> bool:
-    """A hash cannot sign, so a group's members write by *seats*, which its granter delegates from a *bench*.
+    """Returns True if the capability is a *bench*: a write capability that its holder delegated to itself.
 
-    That is the granter's delegation to itself of the area that the group may write to.
+    A group's id is a hash and cannot sign. So the granter delegates the group's area to itself, and from that
+    bench delegates a write capability, called a *seat*, to each member.
     """
     return (
         capability.mode is Mode.WRITE
@@ -83,14 +87,17 @@ def is_bench(capability: Capability) -> bool:
 
 
 def is_seat(capability: Capability) -> bool:
+    """Returns True if the capability is a *seat*: a group member's write capability, made from a bench."""
     return bool(capability.delegations) and is_bench(capability.parent)
 
 
 def concerns_a_group(capability: Capability) -> bool:
+    """Returns True if the capability is delegated to a group, or is a bench or a seat."""
     return is_group(capability.receiver) or is_bench(capability) or is_seat(capability)
 
 
 def is_bench_for(bench: Capability, write: Capability) -> bool:
+    """Returns True if `bench` is the bench that belongs to the group's write capability `write`."""
     return (
         is_group(write.receiver)
         and is_bench(bench)

@@ -15,7 +15,11 @@ _END_FROM_START = 0x10
 
 @dataclass(frozen=True, slots=True)
 class Area:
-    """`None` means any subspace, or no end. The default area holds everything."""
+    """A set of entries, selected by subspace, path prefix and the time range [start, end).
+
+    A `subspace` of None means any subspace, and an `end` of None means no end. The default area includes
+    every entry.
+    """
 
     subspace: bytes | None = None
     path: Path = ()
@@ -44,11 +48,13 @@ class Area:
         return self.intersection(inner) == inner
 
     def intersection(self, other: "Area") -> "Area | None":
+        """Returns the area that lies in both areas, or None if they do not overlap."""
         subspaces = {self.subspace, other.subspace} - {None}
         shorter, longer = sorted((self.path, other.path), key=len)
         start = max(self.start, other.start)
         end = min((end for end in (self.end, other.end) if end is not None), default=None)
-        if len(subspaces) > 1 or not is_prefix(shorter, longer) or (end is not None and end <= start):
+        times_overlap = end is None or start < end
+        if len(subspaces) > 1 or not is_prefix(shorter, longer) or not times_overlap:
             return None
         return Area(next(iter(subspaces), None), longer, start, end)
 
@@ -57,18 +63,26 @@ EVERYTHING = Area()
 
 
 def encode_area(area: Area, outer: Area = EVERYTHING) -> bytes:
+    """Encodes `area` relative to `outer`. Raises `Malformed` unless `outer` contains it."""
     if not outer.contains(area):
         raise Malformed("an area is not inside the one before it")
     subspace = area.subspace if area.subspace is not None and outer.subspace is None else b""
     from_start, distance = _distance(area.start, outer)
     tag, start = compact(distance, 2)
-    header = _NEW_SUBSPACE * bool(subspace) | _START_FROM_START * from_start | tag << 2
+    header = tag << 2
+    if subspace:
+        header |= _NEW_SUBSPACE
+    if from_start:
+        header |= _START_FROM_START
     if area.end is None:
-        header, end = header | _OPEN_END, b""
+        header |= _OPEN_END
+        end = b""
     else:
         from_start, distance = _distance(area.end, outer)
         tag, end = compact(distance, 2)
-        header |= _END_FROM_START * from_start | tag
+        header |= tag
+        if from_start:
+            header |= _END_FROM_START
     return bytes([header]) + subspace + start + end + encode_path(area.path[len(outer.path) :])
 
 
@@ -87,12 +101,14 @@ def decode_area(data: bytes, outer: Area = EVERYTHING) -> Area:
 
 
 def _distance(moment: int, outer: Area) -> tuple[bool, int]:
+    """Measures a time from the nearer bound of `outer`. Returns (whether that is the start, distance)."""
     if outer.end is None or moment - outer.start < outer.end - moment:
         return True, moment - outer.start
     return False, outer.end - moment
 
 
 def _moment(from_start: bool, distance: int, outer: Area) -> int:
+    """Returns the time that lies `distance` after the start of `outer`, or before its end."""
     if from_start:
         return outer.start + distance
     if outer.end is None:

@@ -1,4 +1,4 @@
-"""Strict CBOR, checked against a declared shape: for messages, records and tickets."""
+"""Strict CBOR for messages, records and tickets, checked against a declared shape."""
 
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Generic, NoReturn, TypeVar
@@ -8,7 +8,7 @@ import msgspec
 
 from capabilities.errors import Malformed
 
-# No shape of ours nests deeper.
+# No shape in this project nests deeper than this.
 MAX_DEPTH = 8
 
 Bytes32 = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
@@ -19,11 +19,11 @@ T = TypeVar("T")
 
 
 class Shape(msgspec.Struct, frozen=True, array_like=True):
-    """Encoded as an array of its fields, in order."""
+    """The base of structs that are encoded as a CBOR array of their fields. Field order is a format."""
 
 
 class _NoTags(Mapping[int, Any]):
-    """cbor2 asks this mapping before its own tag decoders, so raising here shuts them all."""
+    """A mapping of tag decoders that refuses every CBOR tag. cbor2 consults it before its own decoders."""
 
     def __getitem__(self, tag: int) -> NoReturn:
         raise Malformed("CBOR tags are not allowed")
@@ -43,7 +43,10 @@ def encode(value: Shape) -> bytes:
 
 
 def plain(data: bytes) -> object:
-    """With no tags, no indefinite lengths, no key twice and little depth."""
+    """Decodes CBOR into plain Python values.
+
+    Raises `Malformed` for tags, indefinite lengths, duplicate keys and nesting beyond `MAX_DEPTH`.
+    """
     try:
         return cbor2.loads(
             data,
@@ -58,21 +61,23 @@ def plain(data: bytes) -> object:
 
 
 class Decoder(Generic[T]):
+    """Decodes CBOR into one `Shape` class, or into a union of tagged ones. Any thread may use it."""
+
     def __init__(self, shape: Any) -> None:
-        """`shape` is a `Shape` class, or a union of tagged ones."""
         self._shape = shape
 
     def trusting(self, data: bytes) -> T:
-        """For what has been through `__call__` or `encode`."""
+        """Decodes without the strict checks. `data` must come from `encode` or have passed them before."""
         value: T = msgspec.convert(cbor2.loads(data), self._shape, builtin_types=(bytes,))
         return value
 
     def __call__(self, data: bytes) -> T:
+        """Decodes untrusted bytes. Raises `Malformed` unless they are the canonical encoding of a value."""
         try:
             value = msgspec.convert(plain(data), self._shape, builtin_types=(bytes,))
         except msgspec.ValidationError as error:
             raise Malformed(f"bad CBOR: {error}") from None
-        # Both libraries pass over what follows the part they need.
+        # cbor2 ignores trailing bytes and msgspec ignores extra fields. Encoding again detects both.
         if encode(value) != data:
             raise Malformed("bad CBOR: not canonical")
         checked: T = value

@@ -13,17 +13,22 @@ T = TypeVar("T")
 
 
 def compact(number: int, tag_bits: int) -> tuple[int, bytes]:
-    """The tag of `number` and the bytes that follow it."""
+    """Encodes a number as a tag of `tag_bits` bits and the bytes that follow it, and returns both.
+
+    A small number is its own tag. The four highest tags mean that 1, 2, 4 or 8 bytes follow.
+    """
     if not 0 <= number <= MAX_NUMBER:
         raise Malformed("a number does not fit in 64 bits")
     first_long_tag = (1 << tag_bits) - len(_WIDTHS)
     if number < first_long_tag:
         return number, b""
+    # Each threshold that the number reaches selects the next width.
     step = (number >= 2**8) + (number >= 2**16) + (number >= 2**32)
     return first_long_tag + step, number.to_bytes(_WIDTHS[step])
 
 
 def standalone(number: int) -> bytes:
+    """Encodes a compact number whose tag takes a whole byte."""
     if 0 <= number < _FIRST_LONG_BYTE:
         return number.to_bytes()
     tag, rest = compact(number, 8)
@@ -31,6 +36,8 @@ def standalone(number: int) -> bytes:
 
 
 class Reader:
+    """Owns a read position in a byte string, for use by one thread. Reading too far raises `Malformed`."""
+
     def __init__(self, data: bytes) -> None:
         self._data = data
         self._offset = 0
@@ -56,7 +63,10 @@ class Reader:
 
 
 def decode_exactly(data: bytes, read: Callable[[Reader], T], encode: Callable[[T], bytes]) -> T:
-    """One comparison refuses long forms, stray bits and trailing bytes alike."""
+    """Decodes `data`, and raises `Malformed` unless the value encodes to the same bytes.
+
+    That one comparison refuses overlong forms, stray bits and trailing bytes.
+    """
     value = read(Reader(data))
     if encode(value) != data:
         raise Malformed("the encoding is not canonical")

@@ -8,6 +8,8 @@ from capabilities.paths import Path, encode_path, path_key, read_path
 
 
 class Entry(Struct, frozen=True):
+    """A Willow entry: it names a payload by length and digest, at one path, subspace and time."""
+
     namespace: bytes
     subspace: bytes
     path: Path
@@ -40,7 +42,7 @@ class Entry(Struct, frozen=True):
 
 
 def position_of(path: Path, subspace: bytes) -> bytes:
-    """An entry's place in the order that peers reconcile in: by path, then by subspace."""
+    """Returns an entry's sort key for reconciliation, which orders by path and then by subspace."""
     return path_key(path) + b"\x00\x00" + subspace
 
 

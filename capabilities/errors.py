@@ -1,13 +1,13 @@
-"""What can be wrong with bytes and claims that come from outside."""
+"""The errors raised for bytes and claims that come from outside."""
 
 
 class Invalid(Exception):
-    """Input that must not be used. The caller knows whose fault that is."""
+    """The input must not be used. The caller decides whose fault that is."""
 
 
 class Malformed(Invalid):
-    """Not the one encoding of any value."""
+    """The input is not the canonical encoding of a valid value."""
 
 
 class Unauthorised(Invalid):
-    """Well formed, but the signatures or areas do not allow it."""
+    """The input is well formed, but its signatures or areas do not allow it."""

@@ -15,7 +15,7 @@ from msgspec import Struct
 
 from capabilities.errors import Malformed
 
-# Room for 400 ids of full length.
+# This leaves room for `MAX_IDS` ids of full length.
 MAX_LENGTH = 32 * 1024
 MAX_IDS = 400
 MAX_BRACKETS = 16
@@ -25,7 +25,7 @@ _TOKEN = re.compile(r"[0-9a-z:]+|[^ \t\r\n]")
 
 
 class Gate(Struct, frozen=True):
-    """True if at least `needed` of its parts are."""
+    """An expression that is true if at least `needed` of its parts are true."""
 
     needed: int
     parts: tuple["Expression", ...]
@@ -47,11 +47,13 @@ def parse(text: str) -> Expression:
 
 
 def holds(expression: Expression, is_true: Callable[[str], bool]) -> bool:
+    """Evaluates the expression, calling `is_true` for as many ids as are needed to satisfy it."""
     if isinstance(expression, str):
         return is_true(expression)
     lacking = expression.needed
     for part in expression.parts:
-        lacking -= holds(part, is_true)
+        if holds(part, is_true):
+            lacking -= 1
         if not lacking:
             return True
     return False
@@ -66,22 +68,25 @@ def ids_in(expression: Expression) -> Iterator[str]:
 
 
 def as_list(expression: Expression) -> list[str] | None:
-    """Its ids, if it says no more than "any one of these"."""
-    if isinstance(expression, Gate) and (
-        expression.needed > 1 or any(as_list(part) is None for part in expression.parts)
-    ):
-        return None
+    """Returns the expression's ids if it only means "any one of these", and None otherwise."""
+    if isinstance(expression, Gate):
+        is_plain = expression.needed <= 1 and all(as_list(part) is not None for part in expression.parts)
+        if not is_plain:
+            return None
     return list(dict.fromkeys(ids_in(expression)))
 
 
 class _Parser:
+    """A recursive-descent parser that owns the unread tokens of one expression, for one call of `parse`."""
+
     def __init__(self, text: str) -> None:
-        self._tokens = ["", *reversed(_TOKEN.findall(text))]  # the empty one is the end
+        # The tokens form a stack, with the next one last. The empty token marks the end of the text.
+        self._tokens = ["", *reversed(_TOKEN.findall(text))]
         self._ids = 0
 
     def expr(self, depth: int) -> Expression:
         terms = self._separated("&", lambda: self._term(depth))
-        return Gate(len(terms), terms) if terms[1:] else terms[0]
+        return Gate(len(terms), terms) if len(terms) > 1 else terms[0]
 
     def expect(self, token: str) -> None:
         if not self._take(token):
@@ -89,7 +94,7 @@ class _Parser:
 
     def _term(self, depth: int) -> Expression:
         factors = self._separated("|", lambda: self._factor(depth))
-        return Gate(1, factors) if factors[1:] else factors[0]
+        return Gate(1, factors) if len(factors) > 1 else factors[0]
 
     def _factor(self, depth: int) -> Expression:
         if self._take("["):
@@ -108,7 +113,7 @@ class _Parser:
         self.expect("/")
         if len(set(listed)) < len(listed):
             raise Malformed("a threshold lists one id twice")
-        # 0 would let everyone in.
+        # A threshold of 0 would admit everyone.
         most = min(len(listed), 9)
         if self._tokens[-1] not in map(str, range(1, most + 1)):
             raise self._unexpected(f"a digit from 1 to {most}")
@@ -129,6 +134,7 @@ class _Parser:
         return tuple(parts)
 
     def _take(self, token: str) -> bool:
+        """Consumes the next token if it equals `token`, and returns whether it did."""
         found = self._tokens[-1] == token
         if found:
             self._tokens.pop()

@@ -9,7 +9,7 @@ from capabilities.meadowcap import Capability, Mode, owned_root, verified_capabi
 
 
 class Grant(Struct, frozen=True):
-    """A read capability, and perhaps a write capability for the same receiver and area."""
+    """A read capability, and optionally a write capability for the same receiver and area."""
 
     read: Capability
     write: Capability | None = None
@@ -27,6 +27,7 @@ class Grant(Struct, frozen=True):
         return (self.read, self.write) if self.write else (self.read,)
 
     def pass_on(self, key: SecretKey, area: Area, receiver: bytes, *, write: bool) -> "Grant":
+        """Delegates `area` of this grant to `receiver`. `key` must belong to the grant's own receiver."""
         read = self.read.delegate(key, area, receiver)
         if not write:
             return Grant(read)
@@ -36,10 +37,12 @@ class Grant(Struct, frozen=True):
 
 
 def root_grant(namespace: SecretKey, owner: bytes) -> Grant:
+    """Returns the owner's grant to read and write the whole space."""
     return Grant(owned_root(Mode.READ, namespace, owner), owned_root(Mode.WRITE, namespace, owner))
 
 
 def verified_grant(read: bytes, write: bytes | None) -> Grant:
+    """Decodes and verifies a grant's capabilities. Raises `Invalid` if they are bad or do not match."""
     reading = read_capability(read)
     if write is None:
         return Grant(reading)
@@ -51,6 +54,7 @@ def verified_grant(read: bytes, write: bytes | None) -> Grant:
 
 
 def read_capability(data: bytes) -> Capability:
+    """Decodes and verifies a capability. Raises `Invalid` unless it is a valid read capability."""
     capability = verified_capability(data)
     if capability.mode is not Mode.READ:
         raise Unauthorised("a write capability does not allow reading")

@@ -12,7 +12,10 @@ from capabilities.keys import Random
 
 
 class Draft:
-    """Starts out admitting just those whom the group admits now, so that signing it as it is ends a fork."""
+    """Owns the rules and removals of a group's next version while one thread edits them.
+
+    A new draft admits only those whom every branch admits now, so signing it unchanged ends a fork.
+    """
 
     def __init__(self, groups: Groups, group: bytes) -> None:
         self._groups = groups
@@ -28,7 +31,7 @@ class Draft:
         return parse(self.rules[name]) if name in self.rules else NOBODY
 
     def add(self, name: str, member: str) -> None:
-        """As one who satisfies the rule alone."""
+        """Adds `member` to the rule `name`, so that it satisfies the rule alone."""
         listed = as_list(self.rule(name))
         if holds(self.rule(name), member.__eq__):
             return
@@ -38,7 +41,10 @@ class Draft:
             self._set_list(name, [*listed, member])
 
     def remove(self, member: str) -> None:
-        """Where it stands in a longer expression it stays, and counts as false."""
+        """Marks `member` as removed, and drops it from every rule that is a plain list.
+
+        It stays in the text of a more complex rule, where it counts as false.
+        """
         self.removes.append(member)
         for name in list(self.rules):
             listed = as_list(self.rule(name))
@@ -46,6 +52,7 @@ class Draft:
                 self._set_list(name, [other for other in listed if other != member])
 
     def version(self, under: Rule, random: Random) -> SignedVersion:
+        """Returns the draft as an unsigned version, whose signers must satisfy the rule `under`."""
         parents = tuple(sorted(head.id for head in self._groups.heads(self._group)))
         vouches = tuple(self._groups.to_vouch_for(self._group))
         body = Body(
@@ -54,6 +61,7 @@ class Draft:
         return SignedVersion(cbor.encode(body))
 
     def _set_to_all_of(self, name: str, rules: list[str | None]) -> None:
+        """Sets a rule to require each branch's form of it. It stays unset if any branch lacks it."""
         texts = list(dict.fromkeys(filter(None, rules)))
         lists = [as_list(parse(text)) for text in texts]
         if None in rules:
@@ -61,11 +69,14 @@ class Draft:
         if len(texts) == 1:
             self.rules[name] = texts[0]
         elif None in lists:
-            with suppress(Malformed):  # too long together, so an admin must write it anew
-                parse(joined := " & ".join(texts))
+            joined = " & ".join(texts)
+            # If the joined rule is too long, it stays unset and an admin must write it again.
+            with suppress(Malformed):
+                parse(joined)
                 self.rules[name] = joined
         else:
-            self._set_list(name, (m for m in lists[0] or () if all(m in (other or ()) for other in lists)))
+            first, *others = (members or [] for members in lists)
+            self._set_list(name, (member for member in first if all(member in other for other in others)))
 
     def _set_list(self, name: str, members: Iterable[str]) -> None:
         self.rules[name] = " | ".join(members)

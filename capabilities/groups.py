@@ -17,34 +17,41 @@ from capabilities.group_versions import (
     member_of,
 )
 
-# Groups within groups. Anything deeper counts as false, and so does a cycle.
+# This limits how deeply groups nest. A deeper group counts as false, and so does a cycle.
 MAX_NESTING = 8
-# Ids looked at to answer one question.
+# This limits the ids that one evaluation may look at.
 MAX_STEPS = 100_000
-# A group that outgrows either admits nobody, since a removal might not reach it any more.
+# A group that exceeds either limit admits nobody, because it could no longer accept a removal.
 MAX_VERSIONS = 512
 MAX_GROUP_BYTES = 512 * 1024
 
 
-class _TooIntricate(Unauthorised):
+class _TooManySteps(Unauthorised):
+    """An evaluation looked at more than `MAX_STEPS` ids."""
+
     def __init__(self) -> None:
         super().__init__("the groups' rules are too intricate to check")
 
 
 @dataclass
-class _Question:
-    """Whether some signers satisfy a rule."""
+class _Evaluation:
+    """Owns the step budget and cached answers of one check that signers satisfy a rule, on one thread."""
 
     steps: Iterator[int] = field(default_factory=lambda: iter(range(MAX_STEPS)))
-    device: str | None = None  # for whom they sign
-    approvers: Mapping[bytes, frozenset[str]] = field(default_factory=dict)  # further signers, by group
-    version: bytes = b""  # what they have signed
-    ever: bool = False  # any version of a group within will do, not only the newest
+    device: str | None = None  # This is the device whose membership is being checked.
+    # These approvers count as extra signers, each for one group.
+    approvers: Mapping[bytes, frozenset[str]] = field(default_factory=dict)
+    version: bytes = b""  # This is the id of the version that the signers signed.
+    any_version: bool = False  # If set, any version of a nested group counts, not only its current branches.
     answers: dict[object, bool] = field(default_factory=dict)
 
 
 class Groups:
-    """Does not change once made. It depends on which versions it was given, not on their order."""
+    """Owns a set of group versions, and answers whom each group admits.
+
+    The set does not change once it is built, and the answers do not depend on the order of its versions. Only
+    caches are filled later, so any thread may use it without a lock.
+    """
 
     def __init__(self, versions: Iterable[Version] = ()) -> None:
         self._versions: dict[bytes, Version] = {}
@@ -56,7 +63,7 @@ class Groups:
 
     @classmethod
     def trusting(cls, checked: Iterable[SignedVersion]) -> "Groups":
-        """From versions that were accepted before, in that order."""
+        """Builds the set from versions that were accepted before, in that order. It checks no signature."""
         groups = cls()
         for signed in checked:
             groups._append(groups.place(signed))
@@ -66,11 +73,14 @@ class Groups:
         return version in self._versions
 
     def __iter__(self) -> Iterator[Version]:
-        """Each after those that it rests on."""
+        """Yields each version after the versions that it depends on."""
         return iter(self._versions.values())
 
     def extended(self, offered: Iterable[SignedVersion]) -> "Groups":
-        """With those that can be verified from their base. Each must come after those that it rests on."""
+        """Returns a set that also has the valid offered versions, or this same set if none is new.
+
+        Each version must come after the versions that it depends on. Invalid ones are skipped.
+        """
         fresh = [signed for signed in offered if signed.id not in self]
         grown = Groups(self) if fresh else self
         for signed in fresh:
@@ -80,35 +90,45 @@ class Groups:
         return grown if len(grown._versions) > len(self._versions) else self
 
     def place(self, signed: SignedVersion) -> Version:
+        """Decodes a version and links it to its known parents. It checks no signature and stores nothing."""
         body = decode_body(signed.body)
         if not all(parent in self for parent in body.parents):
             raise Malformed("a version follows one that is not known")
         return follow([self._versions[parent] for parent in body.parents], signed, body)
 
     def check(self, signed: SignedVersion) -> Version:
+        """Returns the decoded version, or raises `Invalid` if it, a signature or a signer's right is bad."""
         version = self.place(signed)
         if self.is_overgrown(version.group):
             raise Unauthorised("the group has too many versions")
         signed.verify()
-        if not self._satisfy(version.parents, version.body.under, version.signers, _Question(ever=True)):
+        if not self._satisfy(
+            version.parents, version.body.under, version.signers, _Evaluation(any_version=True)
+        ):
             raise Unauthorised(f"a version's signers do not satisfy the rule '{version.body.under}'")
         return version
 
     def chain(self, group: bytes) -> Sequence[Version]:
+        """Returns every known version of the group, parents first."""
         return self._chains.get(group, ())
 
     def heads(self, group: bytes) -> list[Version]:
+        """Returns the group's versions that no known version follows."""
         followed = {parent for version in self.chain(group) for parent in version.parents}
         return [version for version in self.chain(group) if version not in followed]
 
     def branches(self, group: bytes) -> list[Version]:
-        """The versions that must all admit a device. More than one is a fork."""
+        """Returns the versions that must all admit a device. More than one means that the group has forked.
+
+        The list is empty if the group is unknown, too large, or too complex to check.
+        """
         try:
-            return self._find_branches(group, 0, _Question())
-        except _TooIntricate:
+            return self._find_branches(group, 0, _Evaluation())
+        except _TooManySteps:
             return []
 
     def fullness(self, group: bytes) -> float:
+        """Returns the fraction that the group uses of its version limit or byte limit, whichever is more."""
         chain = self.chain(group)
         return max(len(chain) / MAX_VERSIONS, sum(len(v.signed.body) for v in chain) / MAX_GROUP_BYTES)
 
@@ -116,23 +136,28 @@ class Groups:
         return self.fullness(group) > 1
 
     def allows(self, group: bytes, rule: Rule, signers: Iterable[bytes]) -> bool:
+        """Returns True if the signers together satisfy `rule` in every branch of the group."""
         branches = self.branches(group)
-        return bool(branches) and self._satisfy(branches, rule, _members(signers), _Question())
+        return bool(branches) and self._satisfy(branches, rule, _members(signers), _Evaluation())
 
     def admits(self, group: bytes, device: bytes, approvers: Mapping[bytes, Iterable[bytes]] = {}) -> bool:
-        """`approvers` are, by group, those who have approved of this device."""
-        # One who needs no second could otherwise pass the group's grants on, as no prover may.
+        """Returns True if the device satisfies the group's `sign` rule, alone or with its approvers.
+
+        `approvers` maps each group to the keys that have approved this device for it.
+        """
+        # An approver that is admitted alone does not count. Otherwise it could pass the group's grants on to
+        # any device, which no member may do.
         counted = {
             approved: _members(key for key in keys if not self.admits(approved, key))
             for approved, keys in approvers.items()
         }
-        question = _Question(device=member_of(device), approvers=counted)
-        with suppress(_TooIntricate):
-            return self._proves(group, _members([device]), frozenset(), 0, question)
+        evaluation = _Evaluation(device=member_of(device), approvers=counted)
+        with suppress(_TooManySteps):
+            return self._proves(group, _members([device]), frozenset(), 0, evaluation)
         return False
 
     def members(self, group: bytes) -> list[bytes]:
-        """The devices that prove it alone."""
+        """Returns the devices that the group admits without approvals."""
         if group not in self._admitted:
             named = self.named_below(group, Rule.SIGN)
             devices = sorted(identifier_of(member) for member in named if not member.startswith("darc:"))
@@ -140,7 +165,7 @@ class Groups:
         return self._admitted[group]
 
     def named_below(self, group: bytes, rule: Rule) -> set[str]:
-        """All ids that have a say in a rule, through any group within."""
+        """Returns the ids that a rule names, directly or through nested groups, except removed ones."""
 
         def named(within: bytes, name: Rule) -> set[str]:
             return {m for branch in self.branches(within) for m in branch.named(name) - branch.removed}
@@ -150,15 +175,18 @@ class Groups:
         return direct.union(*(named(inner, Rule.SIGN) for inner in within))
 
     def has_named(self, group: bytes, device: bytes) -> bool:
-        """In any version, of it or of a group within."""
+        """Returns True if any version of the group, or of a group nested in it, names the device."""
         return any(member_of(device) in version.named() for version in self.closure([group]))
 
     def closure(self, groups: Iterable[bytes]) -> list[Version]:
-        """Every version of these groups, and of all that they have ever named."""
+        """Returns every version of these groups, and of all groups that were ever nested in them."""
         return self._versions_of(groups, lambda version: groups_among(version.named()))
 
     def evidence(self, groups: Sequence[bytes], signers: Iterable[bytes]) -> list[Version]:
-        """The part of the closure that bears on these signers: in a large team, few of its groups."""
+        """Returns the part of the closure that a peer needs in order to check these signers.
+
+        In a large team this leaves out most of the nested groups.
+        """
         wanted = _members(signers)
         closure = self.closure(groups)
         wanted = wanted.union(*(version.signers for version in closure))
@@ -167,21 +195,27 @@ class Groups:
         return self._versions_of(groups, lambda version: groups_among(version.named() & wanted))
 
     def to_vouch_for(self, group: bytes) -> list[bytes]:
-        """Other groups' versions that rest on this one's present members, and must outlast them."""
+        """Returns the ids of the versions that this group's next version must vouch for.
+
+        The group's current members signed them on its behalf in other groups. A vouch keeps such a version in
+        force after its signers have left.
+        """
         branches = self.branches(group)
         heads = self.heads(group)
-        return sorted(
-            version.id
-            for version in self
-            if not all(version.id in head.vouched for head in heads)
-            and (helpers := self._delegates_of(version))
-            and any(inner.group == group for inner in self.closure(helpers))
-            and all(
+
+        def needs_vouch(version: Version) -> bool:
+            if all(version.id in head.vouched for head in heads):
+                return False
+            delegates = self._delegates_of(version)
+            if not delegates or not any(inner.group == group for inner in self.closure(delegates)):
+                return False
+            return all(
                 version.id in branch.vouched
-                or self._satisfy([branch], Rule.SIGN, version.signers, _Question(version=version.id))
+                or self._satisfy([branch], Rule.SIGN, version.signers, _Evaluation(version=version.id))
                 for branch in branches
             )
-        )
+
+        return sorted(version.id for version in self if needs_vouch(version))
 
     def _append(self, version: Version) -> None:
         self._versions[version.id] = version
@@ -190,24 +224,30 @@ class Groups:
     def _versions_of(
         self, groups: Iterable[bytes], within: Callable[[Version], list[bytes]]
     ) -> list[Version]:
+        """Returns the versions of `groups`, and of every group that `within` leads to from them."""
         reached = _reach(groups, lambda group: [inner for v in self.chain(group) for inner in within(v)])
         return [version for version in self if version.group in reached]
 
     def _delegates_of(self, version: Version) -> list[bytes]:
+        """Returns the groups that are named in the rule which the version's signers had to satisfy."""
         return groups_among(m for parent in version.parents for m in parent.named(version.body.under))
 
-    def _find_branches(self, group: bytes, depth: int, question: _Question) -> list[Version]:
-        """A version signed through a group that has since dropped the signer may have been made afterwards.
+    def _find_branches(self, group: bytes, depth: int, evaluation: _Evaluation) -> list[Version]:
+        """Computes and caches the group's branches.
 
-        So it counts as a fork from the one before: whom it adds is not in, and whom it removes is out.
+        If a version was signed through a nested group that has since dropped the signer, it may have been
+        signed after that removal. It therefore counts as a fork from its parent: the members that it adds are
+        not admitted, and those that it removes stay out.
         """
         if (group, depth) not in self._branches:
             as_of: dict[Version, set[Version]] = {}
-            for version in () if self.is_overgrown(group) else self.chain(group):
+            chain = () if self.is_overgrown(group) else self.chain(group)
+            for version in chain:
                 before = set().union(*(as_of[parent] for parent in version.parents))
-                unclouded = before == set(version.parents) and not self._delegates_of(version)
-                asked = _Question(question.steps, version=version.id)
-                if unclouded or self._all_hold(before, version.body.under, version.signers, depth, asked):
+                # With no fork and no nested group, the check that accepted the version still applies.
+                is_direct = before == set(version.parents) and not self._delegates_of(version)
+                recheck = _Evaluation(evaluation.steps, version=version.id)
+                if is_direct or self._all_hold(before, version.body.under, version.signers, depth, recheck):
                     before = set() if version.body.under is Rule.EVOLVE else before - set(version.parents)
                 as_of[version] = before | {version}
             found = set().union(*(as_of.get(head, ()) for head in self.heads(group)))
@@ -215,10 +255,11 @@ class Groups:
         return self._branches[group, depth]
 
     def _satisfy(
-        self, versions: Iterable[Version], rule: Rule, signers: frozenset[str], question: _Question
+        self, versions: Iterable[Version], rule: Rule, signers: frozenset[str], evaluation: _Evaluation
     ) -> bool:
-        with suppress(_TooIntricate):
-            return self._all_hold(versions, rule, signers, 0, question)
+        """Returns True if the signers satisfy `rule` in every version, and False if the steps run out."""
+        with suppress(_TooManySteps):
+            return self._all_hold(versions, rule, signers, 0, evaluation)
         return False
 
     def _all_hold(
@@ -227,9 +268,11 @@ class Groups:
         rule: Rule,
         signers: frozenset[str],
         depth: int,
-        question: _Question,
+        evaluation: _Evaluation,
     ) -> bool:
-        return all(self._holds(version, rule, signers, frozenset(), depth, question) for version in versions)
+        return all(
+            self._holds(version, rule, signers, frozenset(), depth, evaluation) for version in versions
+        )
 
     def _holds(
         self,
@@ -238,39 +281,53 @@ class Groups:
         signers: frozenset[str],
         barred: frozenset[str],
         depth: int,
-        question: _Question,
+        evaluation: _Evaluation,
     ) -> bool:
+        """Returns True if the signers satisfy one version's rule. The ids in `barred` count as false."""
         barred |= version.barred_from(rule)
 
         def is_true(member: str) -> bool:
-            if next(question.steps, None) is None:
-                raise _TooIntricate
-            if member in barred or not member.startswith("darc:"):
-                return member in signers and member not in barred
-            return self._proves(identifier_of(member), signers, barred, depth + 1, question)
+            if next(evaluation.steps, None) is None:
+                raise _TooManySteps
+            if member in barred:
+                return False
+            if not member.startswith("darc:"):
+                return member in signers
+            return self._proves(identifier_of(member), signers, barred, depth + 1, evaluation)
 
-        return question.device not in barred and holds(version.rule(rule), is_true)
+        return evaluation.device not in barred and holds(version.rule(rule), is_true)
 
     def _proves(
-        self, group: bytes, signers: frozenset[str], barred: frozenset[str], depth: int, question: _Question
+        self,
+        group: bytes,
+        signers: frozenset[str],
+        barred: frozenset[str],
+        depth: int,
+        evaluation: _Evaluation,
     ) -> bool:
+        """Returns True if the signers satisfy the `sign` rule of a group that is nested `depth` deep."""
         if depth >= MAX_NESTING:
             return False
-        signers |= question.approvers.get(group, frozenset())
-        if (key := (group, signers, barred, depth)) not in question.answers:
-            versions = (
-                self.chain(group)[::-1] if question.ever else self._find_branches(group, depth, question)
-            )
+        signers |= evaluation.approvers.get(group, frozenset())
+        key = (group, signers, barred, depth)
+        if key not in evaluation.answers:
+            if evaluation.any_version:
+                versions = self.chain(group)[::-1]
+            else:
+                versions = self._find_branches(group, depth, evaluation)
             # A vouch counts only for signers who were members just before it, whoever made it.
             verdicts = (
                 any(
-                    self._holds(then, Rule.SIGN, signers, barred, depth, question)
-                    for then in (version, *version.vouched.get(question.version, ()))
+                    self._holds(then, Rule.SIGN, signers, barred, depth, evaluation)
+                    for then in (version, *version.vouched.get(evaluation.version, ()))
                 )
                 for version in versions
             )
-            question.answers[key] = any(verdicts) if question.ever else bool(versions) and all(verdicts)
-        return question.answers[key]
+            if evaluation.any_version:
+                evaluation.answers[key] = any(verdicts)
+            else:
+                evaluation.answers[key] = bool(versions) and all(verdicts)
+        return evaluation.answers[key]
 
 
 def _members(keys: Iterable[bytes]) -> frozenset[str]:
@@ -278,6 +335,7 @@ def _members(keys: Iterable[bytes]) -> frozenset[str]:
 
 
 def _reach(starts: Iterable[bytes], next_to: Callable[[bytes], Iterable[bytes]]) -> set[bytes]:
+    """Returns `starts` and every group that is reached from them by following `next_to`."""
     reached, pending = set(), list(starts)
     while pending:
         if (group := pending.pop()) not in reached:

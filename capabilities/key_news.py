@@ -1,4 +1,4 @@
-"""The access news of a sealed space: epochs, and keys on their way down the tree of grants."""
+"""The notices of a sealed space: they announce epochs and carry keys from granters to receivers."""
 
 from collections.abc import Iterable
 from functools import cached_property
@@ -17,7 +17,7 @@ from capabilities.meadowcap import Capability, is_sealed
 
 MARK_SIZE = 16
 Mark = Annotated[bytes, Meta(min_length=MARK_SIZE, max_length=MARK_SIZE)]
-"""The start of a hash: of an epoch, a route or a release."""
+"""A mark is the first bytes of the hash that identifies an epoch, a route or a release."""
 
 FIRST_EPOCH = bytes(MARK_SIZE)
 UNSIGNED = bytes(SIGNATURE_SIZE)
@@ -26,6 +26,8 @@ _TAG = b"willowd key news"
 
 
 class _Signed(Shape, frozen=True, dict=True):
+    """The base of key notices. The id covers every field except the signature."""
+
     signature: Bytes64
 
     @cached_property
@@ -41,9 +43,9 @@ class _Signed(Shape, frozen=True, dict=True):
 
 
 class Epoch(_Signed, frozen=True, tag=3):
-    """The owner's word that there is a new content key. It lists all that has ended before it.
+    """The owner's announcement of a new content key, with the marks of all access that ended before it.
 
-    So a granter knows whom not to give the key to, even if a mirror keeps the revocation from it.
+    The list tells a granter who must not get the key, even if a mirror withholds the revocation.
     """
 
     namespace: Bytes32
@@ -58,8 +60,10 @@ class Epoch(_Signed, frozen=True, tag=3):
 
 
 class _AboutHolder(_Signed, frozen=True):
+    """The base of notices about one device's keys under one read capability."""
+
     capability: bytes
-    holder: Bytes32  # its receiver, or a member of the group that is
+    holder: Bytes32  # This is the capability's receiver, or a member if the receiver is a group.
     epoch: Mark
 
     @cached_property
@@ -76,16 +80,17 @@ class _AboutHolder(_Signed, frozen=True):
 
     def verify(self) -> None:
         read = self.read
-        if not read.delegations or not (self.holder == read.receiver or is_group(read.receiver)):
+        may_be_holder = self.holder == read.receiver or is_group(read.receiver)
+        if not read.delegations or not may_be_holder:
             raise Unauthorised("news of keys is about a device that its grant is not for")
         self._check(read.namespace, self.signer)
 
 
 class KeyNote(_AboutHolder, frozen=True, tag=4):
-    """The granter's keys for the grant's path, in a box that only the holder opens."""
+    """The keys for a grant's path, sent by the granter in a box that only the holder can open."""
 
     earlier: tuple[Mark, ...]
-    locked: bool  # with the name key, which the holder has from its ticket
+    locked: bool  # A locked note is also encrypted with the name key, which the holder got from its ticket.
     box: bytes
 
     @property
@@ -94,7 +99,7 @@ class KeyNote(_AboutHolder, frozen=True, tag=4):
 
 
 class Receipt(_AboutHolder, frozen=True, tag=5):
-    """The holder's word that it has an epoch's key."""
+    """The holder's statement that it has an epoch's key."""
 
     @property
     def signer(self) -> bytes:
@@ -102,7 +107,10 @@ class Receipt(_AboutHolder, frozen=True, tag=5):
 
 
 class KeyWish(_AboutHolder, frozen=True, tag=7):
-    """Asks for keys, for a device that proves a group only with approvals. Only it knows of those."""
+    """A request for keys from a device that a group admits only with approvals.
+
+    It carries those approvals, because the granter does not otherwise know of them.
+    """
 
     approvals: Annotated[tuple[Approval, ...], Meta(max_length=MAX_APPROVALS)]
 
@@ -117,19 +125,20 @@ class KeyWish(_AboutHolder, frozen=True, tag=7):
 
 
 class Release(_AboutHolder, frozen=True, tag=6):
-    """The granter's word that a holder of this epoch is out, though nothing was revoked."""
+    """The granter's statement that a holder of this epoch has lost access, although nothing was revoked."""
 
 
 KeyNotice = Epoch | KeyNote | Receipt | Release | KeyWish
 
 
 def mark_of(capability: Capability, member: bytes | None = None) -> bytes:
-    """Of a grant, or of one member's part in a group's."""
-    return (digest(capability.route + member) if member else capability.route)[:MARK_SIZE]
+    """Returns the mark of a grant, or of one member's share in a group's grant."""
+    full = digest(capability.route + member) if member else capability.route
+    return full[:MARK_SIZE]
 
 
 class KeyNews:
-    """All of it for one space, in the order that it was learnt."""
+    """Owns one space's key notices, by kind and in the order they were learnt. It never changes."""
 
     def __init__(self, notices: Iterable[KeyNotice]) -> None:
         known = list(notices)
@@ -145,19 +154,25 @@ class KeyNews:
         return epoch == FIRST_EPOCH or epoch in self.epochs
 
     def newest_of(self, epochs: Iterable[bytes]) -> bytes:
+        """Returns the newest announced epoch among `epochs`, or `FIRST_EPOCH` if none is announced.
+
+        The newest epoch is the one that lists the most ended marks.
+        """
         announced = [epoch for epoch in epochs if epoch in self.epochs]
         return max(announced, key=lambda mark: (len(self.epochs[mark].ends), mark), default=FIRST_EPOCH)
 
     def has_ended(self, capability: Capability, member: bytes | None = None) -> bool:
+        """Returns True if an epoch lists the grant, a grant above it, or the member's share, as ended."""
         return mark_of(capability, member) in self.ends or any(
             link[:MARK_SIZE] in self.ends for link in capability.links
         )
 
     def approvals(self, holder: bytes) -> list[Approval]:
+        """Returns the approvals that `holder` has sent with its requests for keys."""
         return [approval for wish in self.wishes if wish.holder == holder for approval in wish.approvals]
 
     def holders(self) -> dict[tuple[Capability, bytes], set[bytes]]:
-        """The epochs that each has been sent."""
+        """Returns, for each pair of read capability and holder, the epochs whose keys it was sent."""
         sent: dict[tuple[Capability, bytes], set[bytes]] = {}
         for note in self.notes:
             sent.setdefault((note.read, note.holder), set()).update(note.epochs)

@@ -28,7 +28,7 @@ from capabilities.sealing import (
     unpad,
 )
 
-# Files come a directory at a time.
+# These caches pay off because files are handled one directory at a time.
 _narrowed = lru_cache(maxsize=256)(narrow)
 _sealed = lru_cache(maxsize=256)(seal_names)
 _unbox = lru_cache(maxsize=4096)(SecretKey.unbox)
@@ -36,6 +36,8 @@ _opened = lru_cache(maxsize=256)(open_names)
 
 
 class _Box(cbor.Shape, frozen=True):
+    """The content of a `KeyNote`'s box: the grant's path in clear, and the keys for that path."""
+
     padded_path: tuple[bytes, ...]
     name_key: Bytes32
     epoch_keys: tuple[Bytes32, ...]
@@ -45,7 +47,10 @@ _decode_box: cbor.Decoder[_Box] = cbor.Decoder(_Box)
 
 
 class Holding(Struct, frozen=True, eq=False):
-    """The keys that came with one grant. `path` is that grant's, in clear."""
+    """Owns the keys that came with one grant. `path` is that grant's path in clear.
+
+    Its `Keyring` adds epoch keys only while it is being built, so no lock is needed.
+    """
 
     grant: Grant
     path: Path
@@ -53,6 +58,7 @@ class Holding(Struct, frozen=True, eq=False):
     epoch_keys: dict[bytes, bytes]
 
     def seal_path(self, path: Path) -> Path:
+        """Encrypts a clear path, which must lie above, at or below the grant's path."""
         inside = path[len(self.path) :]
         if not inside:
             return self.grant.area.path[: len(path)]
@@ -60,6 +66,7 @@ class Holding(Struct, frozen=True, eq=False):
         return self.grant.area.path + _sealed(self.name_key, inside[:-1]) + seal_names(key, last)
 
     def open_path(self, sealed: Path) -> Path:
+        """Decrypts a sealed path above, at or below the grant's. Raises `Malformed` if it is bad."""
         inside = sealed[len(self.path) :]
         if not inside:
             return self.path[: len(sealed)]
@@ -68,7 +75,8 @@ class Holding(Struct, frozen=True, eq=False):
 
     def file_key(self, epoch: bytes, path: Path) -> FileKey:
         key, inside = self.epoch_keys[epoch], path[len(self.path) :]
-        key = below(_narrowed(key, inside[:-1]), inside[-1]) if inside else key
+        if inside:
+            key = below(_narrowed(key, inside[:-1]), inside[-1])
         return FileKey(derive(key, b"file"))
 
     def note_for(
@@ -81,11 +89,13 @@ class Holding(Struct, frozen=True, eq=False):
         *,
         locked: bool = False,
     ) -> KeyNote:
-        """Narrowed to the path of `read`, which this device has passed on.
+        """Returns a signed note that gives `holder` the keys for the path of `read`, and for no other.
 
-        A `locked` note is of use only with an earlier one. So a ticket that is never sent gives nothing away.
+        This device must have delegated `read`. A `locked` note can be opened only with the name key from an
+        earlier note, so a ticket that is never sent gives nothing away.
         """
-        path, earlier = self.open_path(read.area.path), tuple(sorted({*epochs} - {newest}))
+        path = self.open_path(read.area.path)
+        earlier = tuple(sorted({*epochs} - {newest}))
         inside = path[len(self.path) :]
         keys = tuple(narrow(self.epoch_keys[epoch], inside) for epoch in (*earlier, newest))
         name_key = narrow(self.name_key, inside)
@@ -95,36 +105,47 @@ class Holding(Struct, frozen=True, eq=False):
 
 
 class Keyring:
+    """Owns a device's keys for one sealed space. It does not change once built, so it needs no lock."""
+
     def __init__(self, key: SecretKey, grants: Sequence[Grant], news: KeyNews, seed: bytes | None) -> None:
-        """`seed` is the space's secret key, on the owner's device."""
+        """Collects the keys from the notes in `news`, and on the owner's device derives them from `seed`.
+
+        `seed` is the space's secret key, and is None on every other device.
+        """
         self.news = news
         self.holdings: list[Holding] = []
-        for root in (grant for grant in grants if seed and not grant.read.delegations):
-            assert seed is not None
-            epochs = {mark: derive(seed, b"willowd epoch " + mark) for mark in (FIRST_EPOCH, *news.epochs)}
-            self.holdings.append(Holding(root, (), derive(seed, b"willowd names"), epochs))
+        for grant in grants:
+            if seed and not grant.read.delegations:
+                marks = (FIRST_EPOCH, *news.epochs)
+                epochs = {mark: derive(seed, b"willowd epoch " + mark) for mark in marks}
+                self.holdings.append(Holding(grant, (), derive(seed, b"willowd names"), epochs))
         by_capability = {grant.read.encoded: grant for grant in grants}
+        # Unlocked notes come first, because they carry the name key that opens the locked ones.
         for note in sorted(news.notes, key=lambda note: note.locked):
             if note.holder == key.public and note.capability in by_capability and news.knows(note.epoch):
-                with suppress(Invalid):  # its granter's fault; the holder goes on waiting
-                    self._take(by_capability[note.capability], note, _unbox(key, note.box))
+                # A bad note is the granter's fault. The holder keeps waiting for a good one.
+                with suppress(Invalid):
+                    self._add_note(by_capability[note.capability], note, _unbox(key, note.box))
 
     @property
     def size(self) -> int:
-        """Grows with each key."""
+        """Returns the number of epoch keys, which callers compare to notice that a key has arrived."""
         return sum(len(holding.epoch_keys) for holding in self.holdings)
 
     def of(self, read: Capability) -> Holding | None:
+        """Returns the keys that came with the read capability, or None if none have arrived."""
         return next((holding for holding in self.holdings if holding.grant.read == read), None)
 
     def covering(self, sealed: Path) -> Iterator[Holding]:
+        """Yields the holdings whose grant's path is a prefix of the sealed path."""
         return (holding for holding in self.holdings if is_prefix(holding.grant.area.path, sealed))
 
     def seal_path(self, path: Path) -> Path | None:
-        """None for a path that is neither below nor above one that there is a key for."""
+        """Encrypts a path. Returns None unless it lies above, at or below a path that has keys here."""
         return next((h.seal_path(path) for h in self.holdings if _are_related(h.path, path)), None)
 
     def open_path(self, sealed: Path) -> Path | None:
+        """Decrypts a sealed path. Returns None if no key here opens it."""
         for holding in self.holdings:
             if _are_related(holding.grant.area.path, sealed):
                 with suppress(Malformed):
@@ -132,7 +153,10 @@ class Keyring:
         return None
 
     def for_writing(self, path: Path, is_live: Callable[[Capability], bool]) -> tuple[Holding, bytes] | None:
-        """With the newest epoch. Only whoever lets this device write may choose what it encrypts with."""
+        """Returns the holding and the newest epoch to encrypt `path` with, or None if there is none.
+
+        Only live write grants count, so only a granter that lets this device write can choose its key.
+        """
         usable = [
             holding
             for holding in self.holdings
@@ -144,10 +168,14 @@ class Keyring:
         epoch = self.news.newest_of(mark for holding in usable for mark in holding.epoch_keys)
         return next(((holding, epoch) for holding in usable if epoch in holding.epoch_keys), None)
 
-    def _take(self, grant: Grant, note: KeyNote, content: bytes) -> None:
-        if (earlier := self.of(grant.read)) is None and note.locked:
-            return
-        box = _decode_box(unlock(earlier.name_key, content) if earlier and note.locked else content)
+    def _add_note(self, grant: Grant, note: KeyNote, content: bytes) -> None:
+        """Adds the keys in a note's unboxed content. Raises `Malformed` if they contradict what is known."""
+        earlier = self.of(grant.read)
+        if note.locked:
+            if earlier is None:
+                return
+            content = unlock(earlier.name_key, content)
+        box = _decode_box(content)
         path = tuple(map(unpad, box.padded_path))
         check_path(path)
         if len(box.epoch_keys) != len(note.epochs) or len(path) != len(grant.area.path) or not all(path):
@@ -162,17 +190,19 @@ class Keyring:
 
 
 def _agree(one: Holding, other: Holding) -> bool:
-    """Whether each sealed path has one name under both, and each name one sealed path."""
+    """Returns True if both holdings map clear paths to sealed paths in the same one-to-one way."""
     outer, inner = sorted((one, other), key=lambda holding: len(holding.path))
     if not is_prefix(outer.path, inner.path):
-        return _shared(one.path, other.path) == _shared(one.grant.area.path, other.grant.area.path)
-    return (outer.seal_path(inner.path), narrow(outer.name_key, inner.path[len(outer.path) :])) == (
-        inner.grant.area.path,
-        inner.name_key,
-    )
+        return _common_length(one.path, other.path) == _common_length(
+            one.grant.area.path, other.grant.area.path
+        )
+    same_path = outer.seal_path(inner.path) == inner.grant.area.path
+    same_key = narrow(outer.name_key, inner.path[len(outer.path) :]) == inner.name_key
+    return same_path and same_key
 
 
-def _shared(one: Path, other: Path) -> int:
+def _common_length(one: Path, other: Path) -> int:
+    """Returns the number of leading components that the two paths share."""
     return sum(1 for _ in takewhile(bool, map(bytes.__eq__, one, other)))
 
 

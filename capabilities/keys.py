@@ -16,10 +16,12 @@ SIGNATURE_SIZE = 64
 DIGEST_SIZE = 32
 
 Random = Callable[[int], bytes]
-"""Returns that many unpredictable bytes."""
+"""A source of randomness takes a count and returns that many unpredictable bytes."""
 
 
 class SecretKey:
+    """Owns an Ed25519 key pair. It never changes, so any thread may use it."""
+
     def __init__(self, seed: bytes) -> None:
         self._key = SigningKey(seed)
         self.seed = seed
@@ -29,6 +31,7 @@ class SecretKey:
         return self._key.sign(message).signature
 
     def unbox(self, box: bytes) -> bytes:
+        """Decrypts a box that `box_for` made for this key. Raises `Malformed` for any other."""
         try:
             return SealedBox(self._key.to_curve25519_private_key()).decrypt(box)
         except CryptoError:
@@ -36,7 +39,7 @@ class SecretKey:
 
 
 def box_for(receiver: bytes, message: bytes) -> bytes:
-    """libsodium's sealed box. It does not say who made it."""
+    """Encrypts a message for `receiver` as a libsodium sealed box, which does not identify its sender."""
     try:
         return SealedBox(VerifyKey(receiver).to_curve25519_public_key()).encrypt(message)
     except CryptoError:
@@ -44,17 +47,20 @@ def box_for(receiver: bytes, message: bytes) -> bytes:
 
 
 def verifies(key: bytes, message: bytes, signature: bytes) -> bool:
-    """Strict: libsodium refuses small-order keys and non-canonical signatures."""
+    """Returns True if the signature is valid. Small-order keys and non-canonical signatures are refused."""
     try:
         VerifyKey(key).verify(message, signature)
-    except (BadSignatureError, ValueError):  # ValueError is a wrong length
+    except (BadSignatureError, ValueError):  # ValueError means that a length is wrong.
         return False
     return True
 
 
 @lru_cache(maxsize=4096)
 def is_group(identifier: bytes) -> bool:
-    """A group's id is salted until it is no public key, so the two kinds can be told apart anywhere."""
+    """Returns True if the id is a group's and not a device's.
+
+    A group's id is salted until it is not a valid public key, so telling them apart needs no lookup.
+    """
     return not crypto_core_ed25519_is_valid_point(identifier)
 
 

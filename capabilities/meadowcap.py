@@ -20,11 +20,15 @@ _OWNED = 2
 
 
 class Mode(IntEnum):
+    """The kind of access that a capability gives."""
+
     READ = 0
     WRITE = 1
 
 
 class Delegation(Struct, frozen=True):
+    """One step of a capability's chain, signed by the previous holder."""
+
     area: Area
     receiver: bytes
     signature: bytes
@@ -32,7 +36,10 @@ class Delegation(Struct, frozen=True):
 
 @dataclass(frozen=True)
 class Capability:
-    """A claim, not yet checked. It is owned if it has an initial authorisation, else communal."""
+    """An immutable Meadowcap capability, whose signatures have not necessarily been checked.
+
+    It is *owned* if it has an initial `authorisation` from the namespace's key, and *communal* otherwise.
+    """
 
     mode: Mode
     namespace: bytes
@@ -56,44 +63,57 @@ class Capability:
 
     @cached_property
     def keys(self) -> tuple[bytes, ...]:
-        """All who have held it, the receiver last."""
+        """Returns the key of every holder in the chain, with the receiver last."""
         return (self.user, *(step.receiver for step in self.delegations))
 
     @cached_property
     def parent(self) -> "Capability":
+        """Returns this capability without its last delegation. A root is equal to its own parent."""
         return self._first(len(self.delegations) - 1)
 
     @property
     def lineage(self) -> list["Capability"]:
-        """The chain up to each of its delegations."""
+        """Returns the capability as it was after each delegation, ending with this one."""
         return [*self.parent.lineage, self] if self.delegations else []
 
     @cached_property
     def route(self) -> bytes:
-        """Names who passed what to whom. A grant's read and write capabilities have the same one."""
+        """Returns a hash of who delegated which area to whom.
+
+        A grant's read and write capabilities have the same route.
+        """
         if not self.delegations:
             return digest(self.namespace + self.user)
         return self.parent.route_to(self.area, self.receiver)
 
     def route_to(self, area: Area, receiver: bytes) -> bytes:
+        """Returns the route that a delegation of `area` to `receiver` would have."""
         return digest(self.route + receiver + encode_area(area))
 
     @cached_property
     def links(self) -> tuple[bytes, ...]:
+        """Returns the route after each delegation. Revoking any of them ends this capability."""
         return tuple(capability.route for capability in self.lineage)
 
     @property
     def origin(self) -> bytes:
-        """Names the owner's grant that it descends from, whose holder can make any number of further keys."""
-        return (self.links or (self.route,))[0]
+        """Returns the route of the owner's grant that this capability descends from, or a root's own route.
+
+        Quotas count by origin, because that grant's holder can delegate to any number of new keys.
+        """
+        return self.links[0] if self.links else self.route
 
     def rank_of(self, key: bytes) -> int:
-        """How early in the chain a key stands that has passed this capability on."""
+        """Returns the first position of `key` in the chain, where the first user is 0.
+
+        Raises `Unauthorised` unless the key signed one of the delegations.
+        """
         if key not in self.keys[:-1]:
             raise Unauthorised("the signer is not earlier in the chain")
         return self.keys.index(key)
 
     def touches(self, namespace: bytes, path: Path) -> bool:
+        """Returns True if `path` is in this namespace and lies above, at or below the capability's path."""
         return namespace == self.namespace and (
             is_prefix(path, self.area.path) or is_prefix(self.area.path, path)
         )
@@ -109,7 +129,7 @@ class Capability:
         return replace(self, delegations=(*self.delegations, delegation))
 
     def handover(self, area: Area, receiver: bytes) -> bytes:
-        """What this capability's receiver signs to pass it on."""
+        """Returns the bytes that this capability's receiver signs to delegate `area` to `receiver`."""
         inner = encode_area(area, self.area)
         previous = self.delegations[-1].signature if self.delegations else self.authorisation
         if previous is None:
@@ -117,6 +137,7 @@ class Capability:
         return inner + previous + receiver
 
     def verify(self) -> None:
+        """Raises `Unauthorised` unless the chain is valid. Expiry and revocation are not checked."""
         if is_owned(self.namespace) != (self.authorisation is not None):
             raise Unauthorised("the capability is of the wrong kind for its namespace")
         self.verify_signatures()
@@ -145,6 +166,7 @@ class Capability:
         return b"".join(parts)
 
     def _first(self, count: int) -> "Capability":
+        """Returns this capability with only its first `count` delegations."""
         return replace(self, delegations=self.delegations[:count])
 
 
@@ -153,11 +175,15 @@ def is_owned(namespace: bytes) -> bool:
 
 
 def is_sealed(namespace: bytes) -> bool:
-    """It is written into the space's key, so that no ticket or peer can talk a writer out of encrypting."""
+    """Returns True if the space's content is encrypted.
+
+    The flag is a bit of the space's public key, so no ticket or peer can make a writer skip encryption.
+    """
     return bool(namespace[-1] & 2)
 
 
 def new_owned_namespace(random: Random, *, sealed: bool = False) -> SecretKey:
+    """Generates keys until one has the bits that mark it as owned, and as sealed or not."""
     while True:
         key = SecretKey(random(KEY_SIZE))
         if is_owned(key.public) and is_sealed(key.public) == sealed:
@@ -165,6 +191,7 @@ def new_owned_namespace(random: Random, *, sealed: bool = False) -> SecretKey:
 
 
 def owned_root(mode: Mode, namespace: SecretKey, user: bytes) -> Capability:
+    """Returns the undelegated capability that gives `user` the whole namespace."""
     return Capability(mode, namespace.public, user, namespace.sign(_initial_message(mode, user)))
 
 
@@ -173,7 +200,10 @@ def decode_capability(data: bytes) -> Capability:
 
 
 def verified_capability(data: bytes) -> Capability:
-    """Cached, because thousands of entries come under one capability."""
+    """Decodes and verifies a capability, or raises `Invalid`.
+
+    The result is cached, because thousands of entries share one capability.
+    """
     return _verified[data]
 
 
@@ -183,7 +213,7 @@ def _decode_and_verify(data: bytes) -> Capability:
     return capability
 
 
-# This holds some hundreds of usual capabilities. The longest chains grow a hundredfold when decoded.
+# The cache fits a few hundred typical capabilities. The longest chains grow a hundredfold when decoded.
 _CACHE_BYTES = 256 * 1024
 _verified: SizedCache[bytes, Capability] = SizedCache(_decode_and_verify, len, _CACHE_BYTES)
 

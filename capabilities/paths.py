@@ -5,7 +5,7 @@ from capabilities.errors import Malformed
 
 Path = tuple[bytes, ...]
 
-# Willow'25 fixes both.
+# Willow'25 fixes both limits.
 MAX_COMPONENTS = 4096
 MAX_PATH_BYTES = 4096
 
@@ -47,26 +47,29 @@ def decode_path(data: bytes) -> Path:
 
 
 def path_key(path: Path) -> bytes:
-    """Bytes that sort as the paths do, and begin with the key of each prefix."""
+    """Returns bytes that sort in the same order as paths, and begin with the key of each prefix."""
     key = _SEPARATOR.join((b"", *path, b""))
-    if key.count(0) == len(path) + 1:  # nothing to escape
+    if key.count(0) == len(path) + 1:  # No component has a zero byte to escape.
         return key
     return _SEPARATOR.join((b"", *[part.replace(b"\x00", _ESCAPED_ZERO) for part in path], b""))
 
 
 def path_of_key(key: bytes) -> Path:
+    """Returns the path that `path_key` made this key from."""
     parts = key.split(_SEPARATOR)[1:-1]
-    return tuple([part.replace(_ESCAPED_ZERO, b"\x00") for part in parts] if _ESCAPED_ZERO in key else parts)
+    if _ESCAPED_ZERO in key:
+        parts = [part.replace(_ESCAPED_ZERO, b"\x00") for part in parts]
+    return tuple(parts)
 
 
 def key_range(prefix: Path) -> tuple[bytes, bytes]:
-    """The half-open range that holds the keys of all paths with this prefix."""
+    """Returns the half-open range that holds the keys of all paths with this prefix."""
     key = path_key(prefix)
     return key, key[: -len(_SEPARATOR)] + _ESCAPED_ZERO
 
 
 def name_range(parent: Path, beginning: bytes) -> tuple[bytes, bytes]:
-    """The same for the paths below `parent` whose next component begins with these bytes."""
+    """Returns the half-open key range of the paths below `parent` whose next name starts with `beginning`."""
     start = path_key((*parent, beginning))[: -len(_SEPARATOR)]
     stem = start.rstrip(b"\xff")
     return start, stem[:-1] + bytes([stem[-1] + 1])

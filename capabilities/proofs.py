@@ -1,4 +1,4 @@
-"""Proving, on one connection, that a read capability is this device's to use."""
+"""Proofs, bound to one connection, that a device may use a read capability."""
 
 from typing import Annotated
 
@@ -19,7 +19,7 @@ _TAG = b"willowd read proof"
 
 
 class Membership(Shape, frozen=True):
-    """What a device adds when the capability's receiver is a group."""
+    """The evidence that a device adds to its claim when the capability's receiver is a group."""
 
     device: Bytes32
     versions: tuple[SignedVersion, ...]
@@ -27,13 +27,19 @@ class Membership(Shape, frozen=True):
 
 
 class Claim(Shape, frozen=True):
+    """An encoded read capability, with the device's signature that binds it to one connection or pack."""
+
     capability: bytes
     signature: bytes
     membership: Membership | None = None
 
 
 class ProvedGrant(Struct, frozen=True):
-    """A live read capability that the device at the other end may use. Made only by `check_claim`."""
+    """A read capability together with the device that uses it.
+
+    `check_claim` makes one from a peer's claim. The gateway makes one for a token's issuer, and `pack` for
+    the pack's receiver. Access can end at any time, so ask `lapse` before relying on it.
+    """
 
     capability: Capability
     device: bytes
@@ -41,11 +47,12 @@ class ProvedGrant(Struct, frozen=True):
     approvals: tuple[Approval, ...] = ()
 
     def lapse(self, access: Access, now: int) -> Lapse | None:
+        """Returns the reason why the device may not use the capability now, or None if it may."""
         return access.lapse(self.capability, self.device, self.approvals, now)
 
 
 class LapsedGrant(Struct, frozen=True):
-    """A true claim to a capability that opens nothing. The device need not know that yet."""
+    """A correctly signed claim to a capability that gives no access. The claimant may not know that yet."""
 
     capability: Capability
     device: bytes
@@ -53,35 +60,43 @@ class LapsedGrant(Struct, frozen=True):
 
 
 def claim(key: SecretKey, capability: Capability, binding: bytes, access: Access, now: int) -> Claim:
-    """`binding` is the prover's challenge and the handshake hash."""
+    """Returns this device's claim to a read capability.
+
+    On a connection, `binding` is this side's challenge followed by the handshake hash.
+    """
     membership = None
     if is_group(capability.receiver):
-        roots, approvals = (
-            _roots(capability.receiver, access),
-            approvals_for(capability.receiver, access, now),
-        )
+        roots = _roots(capability.receiver, access)
+        approvals = approvals_for(capability.receiver, access, now)
         evidence = access.groups.evidence(roots, [key.public, *(a.signer for a in approvals)])
         membership = Membership(key.public, tuple(version.signed for version in evidence), approvals)
     return Claim(capability.encoded, key.sign(_TAG + binding), membership)
 
 
 def approvals_for(group: bytes, access: Access, now: int) -> tuple[Approval, ...]:
-    """Those of this device's that bear on the group."""
+    """Returns this device's unexpired approvals for the group and its nested groups.
+
+    If there are more than `MAX_APPROVALS`, those that last longest are kept.
+    """
     within = {version.group for version in access.groups.closure(_roots(group, access))}
     running = [a for a in access.approvals if a.petition.group in within and now < a.petition.end]
     return tuple(sorted(running, key=lambda approval: approval.petition.end)[-MAX_APPROVALS:])
 
 
 def claimed_capability(claimed: Claim, binding: bytes) -> Capability:
+    """Verifies a claim's chain and signature, and returns its capability. Raises `Invalid` otherwise.
+
+    Expiry, revocation and group membership are left to `check_claim`.
+    """
     capability = read_capability(claimed.capability)
-    if (claimed.membership is not None) != is_group(capability.receiver) or not verifies(
-        _claimant(claimed, capability), _TAG + binding, claimed.signature
-    ):
+    fits_receiver = (claimed.membership is not None) == is_group(capability.receiver)
+    if not fits_receiver or not verifies(_claimant(claimed, capability), _TAG + binding, claimed.signature):
         raise Unauthorised("the proof is not the receiver's, for this connection")
     return capability
 
 
 def check_claim(claimed: Claim, binding: bytes, access: Access, now: int) -> ProvedGrant | LapsedGrant:
+    """Checks a claim in full. Raises `Invalid` if it is forged or malformed."""
     capability = claimed_capability(claimed, binding)
     proved = ProvedGrant(capability, _claimant(claimed, capability))
     if claimed.membership and access.is_live(capability, now):
@@ -94,6 +109,7 @@ def check_claim(claimed: Claim, binding: bytes, access: Access, now: int) -> Pro
 
 
 def _roots(group: bytes, access: Access) -> list[bytes]:
+    """Returns the group, and the groups that peers have reported as nested in it."""
     return [group, *(inner for outer, inner in access.within if outer == group)]
 
 

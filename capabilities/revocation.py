@@ -10,7 +10,7 @@ from capabilities.errors import Unauthorised
 from capabilities.keys import KEY_SIZE, SecretKey, digest, is_group, verifies
 from capabilities.meadowcap import MAX_DELEGATIONS, Capability, decode_capability, verified_capability
 
-# The rank of an entry that nobody has countersigned.
+# This is the rank of an entry that nobody has countersigned.
 UNRANKED = MAX_DELEGATIONS + 1
 
 _REVOCATION_TAG = b"willowd revocation"
@@ -18,7 +18,7 @@ _COUNTERSIGNATURE_TAG = b"willowd countersignature"
 
 
 class SignedRevocation(Shape, frozen=True, tag=1):
-    """As it travels: the chain up to the delegation that it ends."""
+    """A revocation as it is sent and stored. `capability` is the chain up to the revoked delegation."""
 
     capability: bytes
     signer: Bytes32
@@ -29,25 +29,32 @@ class SignedRevocation(Shape, frozen=True, tag=1):
         return digest(cbor.encode(self))
 
     def verify(self) -> None:
+        """Raises `Invalid` unless the chain is valid and one of its delegators signed the revocation."""
         verified_capability(self.capability).rank_of(self.signer)
         if not verifies(self.signer, _REVOCATION_TAG + digest(self.capability), self.signature):
             raise Unauthorised("a revocation has a wrong signature")
 
 
 class Revocation(Struct, frozen=True):
+    """A decoded revocation."""
+
     id: bytes
     capability: Capability
-    rank: int  # its signer's
+    rank: int  # This is the signer's position in the capability's chain.
     signed: SignedRevocation
 
     @classmethod
     def trusting(cls, signed: SignedRevocation) -> "Revocation":
+        """Decodes a revocation without checking any signature."""
         capability = decode_capability(signed.capability)
         return cls(signed.id, capability, capability.rank_of(signed.signer), signed)
 
 
 class Revocations:
-    """Each kills by route, so it ends a whole grant even if the revoker had seen only half of it."""
+    """Owns an index of revocations by route. It does not change once built, so it needs no lock.
+
+    Matching by route ends both capabilities of a grant, even if the revoker had seen only one of them.
+    """
 
     def __init__(self, revocations: Iterable[Revocation] = ()) -> None:
         self.by_id = {revocation.id: revocation for revocation in revocations}
@@ -55,39 +62,44 @@ class Revocations:
         for revocation in self.by_id.values():
             ended = revocation.capability
             links = [ended.route]
-            if is_group(ended.receiver):  # its members write through the granter's bench
+            # A group's members write through the granter's bench, so that is revoked too.
+            if is_group(ended.receiver):
                 links.append(ended.parent.route_to(ended.area, ended.parent.receiver))
             for link in links:
                 self._by_link.setdefault(link, []).append(revocation)
 
     def deciding(self, capability: Capability) -> list[Revocation]:
-        """Of those that kill it, the ones whose signer stands earliest in the chain.
+        """Returns those revocations of the capability whose signer is earliest in the chain.
 
-        That signer says which entries stay. Otherwise a revoked writer could wipe out, or let in, the work
-        of those below it by revoking them in turn.
+        That signer decides which entries stay. Otherwise a revoked writer could erase or admit the work of
+        its own delegates by revoking them in turn.
         """
         found = [revocation for link in capability.links for revocation in self._by_link.get(link, ())]
         best = min((revocation.rank for revocation in found), default=None)
         return sorted((r for r in found if r.rank == best), key=lambda revocation: revocation.id)
 
     def kills(self, capability: Capability) -> bool:
+        """Returns True if any delegation in the capability's chain is revoked."""
         return not self._by_link.keys().isdisjoint(capability.links)
 
     def needed_rank(self, capability: Capability) -> int:
-        """An entry under this capability stands if its rank is no greater."""
+        """Returns the highest countersigner's rank with which an entry under the capability stays valid."""
         return self.deciding(capability)[0].rank if self.kills(capability) else UNRANKED
 
 
 def revoke(key: SecretKey, capability: Capability) -> SignedRevocation:
+    """Signs a revocation. Raises `Unauthorised` unless `key` signed one of the capability's delegations."""
     capability.rank_of(key.public)
     return SignedRevocation(capability.encoded, key.public, key.sign(_REVOCATION_TAG + capability.id))
 
 
 def countersign(key: SecretKey, entry_id: bytes) -> bytes:
+    """Returns a countersignature of the entry: the public key followed by its signature."""
     return key.public + key.sign(_COUNTERSIGNATURE_TAG + entry_id)
 
 
 def countersigned_rank(countersignature: bytes | None, entry_id: bytes, capability: Capability) -> int:
+    """Returns the countersigner's rank, or `UNRANKED` if there is none. Raises `Unauthorised` if forged."""
     if countersignature is None:
         return UNRANKED
     signer, signature = countersignature[:KEY_SIZE], countersignature[KEY_SIZE:]

@@ -18,7 +18,7 @@ from capabilities.paths import Path
 _NONCE_SIZE = 12
 CHUNK_OVERHEAD = _NONCE_SIZE + 16
 
-# Lengths are rounded up to these.
+# Names and metadata are padded to multiples of these sizes, to hide their exact lengths.
 _NAME_PADDING = 16
 _META_PADDING = 64
 
@@ -28,26 +28,31 @@ def derive(key: bytes, purpose: bytes, size: int = KEY_SIZE) -> bytes:
 
 
 def below(key: bytes, name: bytes) -> bytes:
+    """Derives the key of the child `name` from its directory's key."""
     return derive(key, b"below " + name)
 
 
 def narrow(key: bytes, path: Path) -> bytes:
+    """Derives the key of a relative path from the key of the directory where it starts."""
     return reduce(below, path, key)
 
 
 def seal_names(key: bytes, names: Path) -> Path:
-    """`key` is the name key of the directory that the first of them is in."""
+    """Encrypts each name of a relative path. `key` is the name key of the directory where it starts."""
     sealed = []
     for depth, name in enumerate(names):
-        key = below(key, names[depth - 1]) if depth else key
+        if depth:
+            key = below(key, names[depth - 1])
         sealed.append(_name_cipher(key).encrypt(pad(name), None))
     return tuple(sealed)
 
 
 def open_names(key: bytes, sealed: Path) -> Path:
+    """Decrypts a path that `seal_names` encrypted with `key`. Raises `Malformed` for any other."""
     names: list[bytes] = []
     for component in sealed:
-        key = below(key, names[-1]) if names else key
+        if names:
+            key = below(key, names[-1])
         names.append(unpad(_decrypt(_name_cipher(key), component, None)))
     if not all(names):
         raise Malformed("a sealed name is empty")
@@ -55,6 +60,7 @@ def open_names(key: bytes, sealed: Path) -> Path:
 
 
 def lock(name_key: bytes, data: bytes) -> bytes:
+    """Encrypts the content of a key note, so that only a holder of the name key can read it."""
     return AESSIV(derive(name_key, b"note", 64)).encrypt(data, None)
 
 
@@ -67,7 +73,7 @@ def pad(data: bytes, step: int = _NAME_PADDING) -> bytes:
 
 
 def unpad(padded: bytes, step: int = _NAME_PADDING) -> bytes:
-    """Takes one form only, or two sealed paths could name one file."""
+    """Removes the padding. Only the canonical form is accepted, or two sealed paths could name one file."""
     data = padded.rstrip(b"\0")[:-1]
     if pad(data, step) != padded:
         raise Malformed("the padding is wrong")
@@ -75,17 +81,20 @@ def unpad(padded: bytes, step: int = _NAME_PADDING) -> bytes:
 
 
 class FileKey:
-    """Seals what is at one path, in one epoch. Equal input gives equal output, so an edit changes little."""
+    """Owns the keys for one path in one epoch. They never change, so any thread may use it.
+
+    Encryption is deterministic, so a small edit changes only a few sealed chunks.
+    """
 
     def __init__(self, secret: bytes) -> None:
         self.secret = secret
         keys = derive(secret, b"content", 80)
         self._chunk_key, self._nonce_key = keys[:32], keys[32:64]
         self.cut_seed = int.from_bytes(keys[64:72]) >> 1 | 1
-        self.id = keys[72:]  # tells a copy's chunks under this key from those under others
+        self.id = keys[72:]  # The id tells a copy's chunks under this key from those under other keys.
 
     def seal_chunk(self, data: bytes | memoryview) -> bytes:
-        """The nonce is a keyed hash of the chunk, so it repeats only with the chunk itself."""
+        """Encrypts a chunk. The nonce is a keyed hash of the chunk, so it repeats only for equal chunks."""
         nonce = blake3(data, key=self._nonce_key).digest(_NONCE_SIZE)
         return nonce + self._chunk_cipher.encrypt(nonce, data, None)
 

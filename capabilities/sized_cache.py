@@ -17,16 +17,17 @@ class SizedCache(dict[K, V]):
     it with no lock: a race only miscounts a few entries until it is next emptied.
     """
 
-    def __init__(self, compute: Callable[[K], V], size_of: Callable[[K], int], room: int) -> None:
+    def __init__(self, compute: Callable[[K], V], size_of: Callable[[K], int], capacity: int) -> None:
         super().__init__()
         self._compute = compute
         self._size_of = size_of
-        self._room = room
+        self._capacity = capacity
         self._used = 0
 
     def __missing__(self, key: K) -> V:
-        value, size = self._compute(key), _ENTRY_BYTES + self._size_of(key)
-        if self._used + size > self._room:
+        value = self._compute(key)
+        size = _ENTRY_BYTES + self._size_of(key)
+        if self._used + size > self._capacity:
             self._used = 0
             self.clear()
         self._used += size

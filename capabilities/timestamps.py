@@ -1,4 +1,4 @@
-"""Willow's time: microseconds of TAI since J2000."""
+"""Willow timestamps, which count microseconds of TAI since J2000."""
 
 from collections.abc import Callable
 
