@@ -1,1 +1,1 @@
-"""What peers say to each other. Bytes in, events out; no I/O."""
+"""The wire protocol between peers. It takes bytes and returns events, and does no I/O."""

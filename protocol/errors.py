@@ -1,12 +1,12 @@
-"""Why a connection ends."""
+"""The exceptions that end a connection."""
 
 
 class PeerError(Exception):
-    """The peer broke the protocol or claimed what it may not. The text may be sent to it."""
+    """The peer broke the protocol or made a false claim. The message may be sent to the peer."""
 
 
 class Disconnected(Exception):
-    """The connection is over, and nobody need be at fault."""
+    """The connection has ended, not necessarily through anyone's fault."""
 
 
 class NoSharedSpace(Disconnected):
@@ -14,4 +14,4 @@ class NoSharedSpace(Disconnected):
 
 
 class Dismissed(Disconnected):
-    """The peer ended the connection. The text is the peer's own, and not to be trusted."""
+    """The peer ended the connection. The message may be the peer's own text, and must not be trusted."""

@@ -6,33 +6,39 @@ from protocol.errors import PeerError
 
 
 def frame(body: bytes, length_size: int = 4) -> list[bytes]:
-    """In pieces, so that the caller joins many frames with one copy."""
+    """Returns the length prefix and the body separately, so that many frames can be joined in one copy."""
     return [len(body).to_bytes(length_size), body]
 
 
 class Unframer:
-    """Copies only a frame that is split between two feeds."""
+    """Splits a byte stream into frames. It owns the unfinished frame, and serves one thread at a time.
+
+    A frame is copied only if it is split across calls of `feed`.
+    """
 
     def __init__(self, length_size: int, limit: int) -> None:
         self._length_size = length_size
-        self._length: int | None = None  # of the body that is being read
-        self._begun = bytearray()
+        # This is the length of the current body, or None while a length prefix is being read.
+        self._length: int | None = None
+        self._partial = bytearray()
         self.limit = limit
 
     @property
     def held_bytes(self) -> int:
-        return len(self._begun)
+        return len(self._partial)
 
     def feed(self, data: bytes) -> Iterator[memoryview]:
+        """Yields the body of each frame that `data` completes. Raises `PeerError` for one above `limit`."""
         rest = memoryview(data)
-        while len(self._begun) + len(rest) >= (
-            needed := self._length_size if self._length is None else self._length
-        ):
-            cut = needed - len(self._begun)
+        while True:
+            needed = self._length_size if self._length is None else self._length
+            cut = needed - len(self._partial)
+            if len(rest) < cut:
+                break
             whole, rest = rest[:cut], rest[cut:]
-            if self._begun:
-                self._begun += whole
-                whole, self._begun = memoryview(self._begun), bytearray()
+            if self._partial:
+                self._partial += whole
+                whole, self._partial = memoryview(self._partial), bytearray()
             if self._length is not None:
                 self._length = None
                 yield whole
@@ -40,4 +46,4 @@ class Unframer:
                 self._length = length
             else:
                 raise PeerError("a frame is too long")
-        self._begun += rest
+        self._partial += rest

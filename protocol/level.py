@@ -1,9 +1,11 @@
-"""Telling when both sides are level: both idle, and nothing on its way in either direction."""
+"""Detects when two peers are *level*: both are idle, and no message is in flight either way."""
 
 from protocol.messages import Level, SyncMessage
 
 
 class Tally:
+    """Owns one connection's message counts and latest idle reports, for use by one thread at a time."""
+
     def __init__(self) -> None:
         self._sent = 0
         self._received = 0
@@ -22,7 +24,7 @@ class Tally:
             self._peer_report = None
 
     def report_idle(self, *, whole: bool) -> Level | None:
-        """The report to send, unless the last one still stands."""
+        """Returns the `Level` to send now that this side is idle, or None if the last one still applies."""
         report = Level(self._received, whole)
         if report == self._own_report:
             return None
@@ -31,6 +33,6 @@ class Tally:
 
     @property
     def peer_report(self) -> Level | None:
-        """The peer's word that it is idle, if it had seen all that was sent to it."""
+        """Returns the peer's idle report if it covers every message sent to the peer, and None otherwise."""
         report = self._peer_report
         return report if report is not None and report.received == self._sent else None

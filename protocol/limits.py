@@ -1,48 +1,48 @@
-"""Caps on what a peer can make this side hold or do. Both sides keep to them."""
+"""Limits on the memory and work that a peer can demand. Both sides keep to them."""
 
-# One message or chunk. Room for a full batch of entries plus the largest single one.
+# A frame holds one message or chunk. It has room for a full batch of entries plus the largest entry.
 MAX_FRAME = 1024 * 1024
-# The largest chunk there is.
+# No chunk is larger than this when it is decompressed.
 MAX_UNPACKED = 256 * 1024
-# A batch of entries is closed once it passes this.
+# A batch of entries or notices is closed once it reaches this size.
 ENTRY_BATCH_BYTES = 128 * 1024
 
-# Grants that one side may prove on a connection; each costs signature checks.
+# One side may prove this many grants on a connection. Each costs signature checks.
 MAX_PROOFS = 256
-# Groups that a denial asks after.
+# A denial lists at most this many nested groups.
 MAX_WITHIN = 1024
-# An offer is padded to a multiple of this, so that its length says little.
+# An offer is padded to a multiple of this many hashes, so that its length reveals little.
 OFFER_PADDING = 64
 MAX_OFFER = 16384
 
-# Ids of notices in one message, and in all that are remembered of a peer.
+# These limit the notice ids in one message, and the total that is remembered for a peer.
 MAX_KNOWN_BATCH = 4096
 MAX_KNOWN = 64 * 1024
-# News is applied once this much has gathered, even if more is to come.
+# Notices are applied once this many bytes have gathered, even if more are to come.
 MAX_NEWS_RUN = 8 * 1024 * 1024
 
-# What a small thing costs in memory, besides its bytes.
+# A small Python object takes about this much memory besides its content.
 OBJECT_BYTES = 200
 
-# Accounts that may wait for one reconciliation: room for several thousand.
+# This limits the accounts that wait for one reconciliation. Several thousand fit.
 MAX_ACCOUNT_BYTES = 4 * 1024 * 1024
 
-# Queries that one side may have unanswered.
+# One side may have this many queries unanswered.
 MAX_QUERIES = 64
 # A range with no more entries than this is listed, not fingerprinted.
 MAX_LISTING = 32
 # A differing range is split this many ways.
 MAX_PARTS = 16
-# Splitting 2**64 entries takes 16 rounds; more is a peer that stalls.
+# Splitting 2**64 entries takes 16 rounds, so a peer that needs more than this is stalling.
 MAX_SPLIT_DEPTH = 24
-# The bounds of the ranges that wait to be asked about, together.
+# This limits the total size of the bounds of the ranges that wait to be queried.
 MAX_DOUBT_BYTES = 32 * 1024 * 1024
-# How often a peer may have this side read through its entries. One reconciliation takes about a dozen.
+# A peer may make this side read through its entries this often. One reconciliation takes about a dozen.
 MAX_READINGS = 256
-# An escaped path of the greatest size, and a subspace.
+# A position has room for the longest escaped path and a subspace.
 MAX_POSITION = 17 * 1024
 
-# Chunks that one side may have asked for and not yet received.
+# One side may have this many chunk requests unanswered.
 MAX_REQUESTS = 4096
-# Their size: enough to fill a fast link, little enough that a small edit waits briefly.
+# The requested chunks total about this much: enough to fill a fast link, yet a small edit waits only briefly.
 WINDOW_BYTES = 8 * 1024 * 1024

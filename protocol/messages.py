@@ -1,4 +1,4 @@
-"""Every message, with its shape. The tag is the first element of its CBOR array."""
+"""The messages of the protocol and their encoding. A message's tag is the first item of its array."""
 
 from collections.abc import Iterable, Iterator
 from functools import reduce
@@ -21,33 +21,43 @@ Position = Annotated[bytes, Meta(max_length=limits.MAX_POSITION)]
 
 
 class Hello(Shape, frozen=True, tag=0):
+    """The sender's protocol versions, and its commitment to a nonce."""
+
     versions: Annotated[tuple[Natural, ...], Meta(max_length=16)]
     commitment: Bytes32
 
 
 class Reveal(Shape, frozen=True, tag=1):
+    """The nonce that the sender committed to in `Hello`."""
+
     nonce: Bytes32
 
 
 class Offer(Shape, frozen=True, tag=2):
+    """Salted hashes of the paths of the sender's grants and of their prefixes, padded with random ones."""
+
     hashes: Annotated[tuple[Bytes32, ...], Meta(max_length=limits.MAX_OFFER)]
 
 
 class NoMatch(Shape, frozen=True, tag=3):
-    pass
+    """The sender has no grant to prove in reply to the first `Offer`."""
 
 
 class Proof(Claim, frozen=True, tag=4):
-    pass
+    """The sender's claim to one read capability."""
 
 
 class Bye(Shape, frozen=True, tag=5):
+    """The sender is closing the connection."""
+
     reason: Annotated[str, Meta(max_length=200)]
 
 
 class Ping(Shape, frozen=True, tag=6):
+    """A keep-alive message that carries the sender's time."""
+
     clock: Natural
-    port: Annotated[int, Meta(ge=0, le=65535)]  # where the sender listens
+    port: Annotated[int, Meta(ge=0, le=65535)]  # The sender listens on this port.
 
 
 class Span(Shape, frozen=True):
@@ -60,25 +70,35 @@ class Span(Shape, frozen=True):
 
 
 class Compare(Shape, frozen=True, tag=7):
+    """A query that asks whether the receiver's entries in a span have this fingerprint."""
+
     span: Span
     fingerprint: Bytes32
 
 
 class Listing(Shape, frozen=True, tag=8):
+    """A query that asks for the entries in a span, except those with the listed ids."""
+
     span: Span
     ids: Annotated[tuple[Bytes32, ...], Meta(max_length=limits.MAX_LISTING)]
 
 
 class Part(Shape, frozen=True):
+    """One part of a split span. It starts where the previous part ends."""
+
     upper: Position
     fingerprint: Bytes32
 
 
 class Answer(Shape, frozen=True, tag=9):
+    """The end of the reply to a query. It has parts if the span was split for further queries."""
+
     parts: Annotated[tuple[Part, ...], Meta(max_length=limits.MAX_PARTS)]
 
 
 class Item(Shape, frozen=True):
+    """One entry of an `Entries` message. `capability` is an index into that message's capabilities."""
+
     capability: Natural
     entry: bytes
     signature: bytes
@@ -87,6 +107,8 @@ class Item(Shape, frozen=True):
 
 
 class Entries(Shape, frozen=True, tag=10):
+    """A batch of signed entries, which lists each of their capabilities once."""
+
     capabilities: tuple[bytes, ...]
     items: tuple[Item, ...]
 
@@ -99,36 +121,49 @@ class Entries(Shape, frozen=True, tag=10):
 
 
 class Request(Shape, frozen=True):
+    """A request for one chunk, by its hash and the id of an entry whose content includes it."""
+
     entry: Bytes32
     chunk: Bytes32
 
 
 class Fetch(Shape, frozen=True, tag=11):
+    """A batch of chunk requests. Each is answered, in order, by `Chunk` or `Missing`."""
+
     requests: Annotated[tuple[Request, ...], Meta(max_length=limits.MAX_REQUESTS)]
 
 
 class Missing(Shape, frozen=True, tag=12):
-    pass
+    """The reply to a chunk request that the sender cannot or may not serve."""
 
 
 class Ready(Shape, frozen=True, tag=13):
+    """The content of the entries with these ids can now be fetched from the sender."""
+
     entries: tuple[Bytes32, ...]
 
 
 class Level(Shape, frozen=True, tag=14):
+    """The sender is idle after `received` sync messages. `whole` says that it could store everything."""
+
     received: Natural
     whole: bool
 
 
 class Denial(Shape, frozen=True, tag=15):
+    """The sender refuses the proved capability with this id, and gives the reason."""
+
     capability: Bytes32
     lapse: Lapse
     revocation: SignedRevocation | None = None
-    # The groups within the receiver, hashed so that only a device that knows one can recognise it.
+    # These are the groups nested in the capability's receiver. They are hashed, so that only a device that
+    # already knows a group can recognise it.
     within: Annotated[tuple[Bytes32, ...], Meta(max_length=limits.MAX_WITHIN)] = ()
 
 
 class Known(Shape, frozen=True, tag=16):
+    """The ids of access notices that the sender already has."""
+
     ids: Annotated[tuple[Bytes32, ...], Meta(max_length=limits.MAX_KNOWN_BATCH)]
 
 
@@ -140,13 +175,15 @@ class Account(Shape, frozen=True):
 
 
 class News(Shape, frozen=True, tag=17):
+    """A batch of access notices and accounts. `more` asks the receiver to wait for the next batch."""
+
     notices: tuple[Notice, ...]
     accounts: tuple[Account, ...] = ()
     more: bool = False
 
 
 class Chunk(Struct, frozen=True):
-    """Travels as a raw frame, not as CBOR."""
+    """The content of one chunk. It is sent as a raw or compressed frame, not as CBOR."""
 
     data: bytes
 
@@ -165,7 +202,10 @@ _decode: cbor.Decoder[Message] = cbor.Decoder(
 
 
 class Codec:
-    """Between messages and frames, for one connection."""
+    """Converts between messages and frame bodies.
+
+    It owns one connection's compression state, and must be used by one thread at a time.
+    """
 
     def __init__(self) -> None:
         self._compressor = Compressor()
@@ -175,7 +215,9 @@ class Codec:
         if not isinstance(message, Chunk):
             return _CBOR_FRAME + cbor.encode(message)
         packed = self._compressor.compress(message.data)
-        return _CHUNK_FRAME + message.data if packed is None else _COMPRESSED_FRAME + packed
+        if packed is None:
+            return _CHUNK_FRAME + message.data
+        return _COMPRESSED_FRAME + packed
 
     def decode(self, body: bytes | memoryview) -> Message:
         kind, rest = body[:1], body[1:]
@@ -189,7 +231,7 @@ class Codec:
 
 
 def pack_entries(entries: Iterable[SignedEntry]) -> Iterator[Entries]:
-    """Batches of bounded size, each naming a capability once."""
+    """Yields the entries in batches of bounded size."""
     capabilities: dict[bytes, int] = {}
     items: list[Item] = []
     size = 0

@@ -1,4 +1,4 @@
-"""The channel: Noise_NN_25519_ChaChaPoly_SHA256 over a byte stream."""
+"""The encrypted channel: Noise_NN_25519_ChaChaPoly_SHA256 over a byte stream."""
 
 import hashlib
 
@@ -12,7 +12,7 @@ from capabilities.keys import Random
 from protocol.errors import PeerError
 from protocol.framing import Unframer, frame
 
-# Exactly 32 bytes, so Noise takes it as the first hash unchanged.
+# The name is exactly 32 bytes long, so Noise uses it unchanged as the first hash.
 NOISE_NAME = b"Noise_NN_25519_ChaChaPoly_SHA256"
 PROLOGUE = b"willowd"
 
@@ -24,6 +24,8 @@ _MAX_PLAINTEXT = _MAX_MESSAGE - _TAG_SIZE
 
 
 class _Cipher:
+    """Owns the key and the nonce counter for one direction, for use by one thread at a time."""
+
     def __init__(self, key: bytes) -> None:
         self._aead = ChaCha20Poly1305(key)
         self._count = 0
@@ -44,50 +46,59 @@ class _Cipher:
 
 
 class Channel:
-    """Encrypts, but proves nobody's identity. That is done inside, bound to `handshake_hash`."""
+    """Owns one connection's handshake, ciphers and buffers, for use by one thread at a time.
+
+    It encrypts but authenticates nobody. Identity is proved inside it, bound to `handshake_hash`.
+    """
 
     def __init__(self, *, dialler: bool, random: Random) -> None:
         self._dialler = dialler
         self._secret = X25519PrivateKey.from_private_bytes(random(_KEY_SIZE))
         self._public = self._secret.public_key().public_bytes_raw()
-        # The exact size of the first message, so that another program is noticed at once.
+        # The first limit is the exact size of the handshake message, so that another protocol fails at once.
         self._incoming = Unframer(_LENGTH_SIZE, _KEY_SIZE + (_TAG_SIZE if dialler else 0))
         self._outgoing = frame(self._public, _LENGTH_SIZE) if dialler else []
-        self._unsealed = bytearray()
+        self._plaintext = bytearray()
         self._sending: _Cipher | None = None
         self._receiving: _Cipher | None = None
         self.handshake_hash: bytes | None = None
 
     def receive(self, data: bytes) -> list[bytes]:
-        """The plaintexts that `data` completes. The handshake's is empty."""
+        """Returns the plaintext of each message that `data` completes. The handshake gives an empty one."""
         plaintexts = []
         for message in self._incoming.feed(data):
             if self._receiving is None:
-                self._shake_hands(bytes(message))
+                self._finish_handshake(bytes(message))
                 plaintexts.append(b"")
             else:
                 plaintexts.append(self._receiving.decrypt(message))
         return plaintexts
 
     def send(self, plaintext: bytes) -> None:
-        """Encrypts as soon as a message is full, while its bytes are still in the processor's cache."""
+        """Queues plaintext for `data_to_send`.
+
+        Each Noise message is encrypted as soon as it is full, while its bytes are still in the CPU cache.
+        """
         rest = memoryview(plaintext)
-        while len(rest) >= (room := _MAX_PLAINTEXT - len(self._unsealed)):
-            self._seal(self._unsealed + rest[:room] if self._unsealed else rest[:room])
-            self._unsealed, rest = bytearray(), rest[room:]
-        self._unsealed += rest
+        while len(rest) >= (room := _MAX_PLAINTEXT - len(self._plaintext)):
+            self._encrypt(self._plaintext + rest[:room] if self._plaintext else rest[:room])
+            self._plaintext, rest = bytearray(), rest[room:]
+        self._plaintext += rest
 
     def data_to_send(self) -> bytes:
-        if self._unsealed:
-            self._seal(self._unsealed)
-        data, self._outgoing, self._unsealed = b"".join(self._outgoing), [], bytearray()
+        """Encrypts any queued plaintext, and returns all the bytes that are waiting to be sent."""
+        if self._plaintext:
+            self._encrypt(self._plaintext)
+            self._plaintext = bytearray()
+        data = b"".join(self._outgoing)
+        self._outgoing = []
         return data
 
-    def _seal(self, plaintext: bytearray | memoryview) -> None:
+    def _encrypt(self, plaintext: bytearray | memoryview) -> None:
         assert self._sending is not None, "the handshake is not finished"
         self._outgoing += frame(self._sending.encrypt(plaintext), _LENGTH_SIZE)
 
-    def _shake_hands(self, message: bytes) -> None:
+    def _finish_handshake(self, message: bytes) -> None:
         theirs, tag = message[:_KEY_SIZE], message[_KEY_SIZE:]
         try:
             shared = self._secret.exchange(X25519PublicKey.from_public_bytes(theirs))

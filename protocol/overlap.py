@@ -1,4 +1,4 @@
-"""Finding overlapping grants, and proving them, without naming any to a stranger."""
+"""Finds and proves the grants that overlap, without revealing any to a peer that does not know them."""
 
 from collections.abc import Iterable, Iterator
 
@@ -26,6 +26,8 @@ class Shared(Struct, frozen=True):
 
 
 class Overlap:
+    """Owns the offers and proofs of one connection, for use by one thread at a time."""
+
     def __init__(self, key: SecretKey, challenges: Challenges, *, dialler: bool) -> None:
         self._key = key
         self._challenges = challenges
@@ -38,13 +40,14 @@ class Overlap:
         self.lapsed: list[LapsedGrant] = []
 
     def offer(self, grants: Iterable[Grant], random: Random) -> Offer:
+        """Stores the grants that this side may prove, and returns the padded offer for them."""
         self._unshown = [grant for grant in grants if grant not in self.shown]
-        hashes = {
-            self._hash(self._challenges.own, grant.namespace, path[:length], whole=length == len(path))
-            for grant in (*self.shown, *self._unshown)
-            for path in [grant.area.path]
-            for length in range(len(path) + 1)
-        }
+        hashes = set()
+        for grant in (*self.shown, *self._unshown):
+            path = grant.area.path
+            for length in range(len(path) + 1):
+                whole = length == len(path)
+                hashes.add(self._hash(self._challenges.own, grant.namespace, path[:length], whole=whole))
         while not hashes or len(hashes) % limits.OFFER_PADDING:
             hashes.add(random(DIGEST_SIZE))
         return Offer(tuple(sorted(hashes)))
@@ -53,7 +56,10 @@ class Overlap:
         self._peer_offer = frozenset(offer.hashes)
 
     def take_proof(self, proof: Proof, access: Access, now: int) -> list[Shared] | LapsedGrant:
-        """One that has lapsed does not cost the peer its other grants."""
+        """Checks a peer's proof, and returns its pairs with the grants that this side has already proved.
+
+        A lapsed grant is returned instead of raising an error, so that the peer keeps its other grants.
+        """
         if len(self.proved) + len(self.lapsed) >= limits.MAX_PROOFS:
             raise PeerError("too many proofs")
         binding = self._challenges.peer + self._challenges.handshake_hash
@@ -71,6 +77,7 @@ class Overlap:
         return [Shared(grant, verdict) for grant in self.shown if _overlap(grant.read, theirs)]
 
     def proofs_due(self, access: Access, now: int) -> Iterator[tuple[Proof, list[Shared]]]:
+        """Yields a proof of each grant that may now be shown, with the pairs that the proof completes."""
         for grant in [grant for grant in self._unshown if self._may_show(grant)]:
             self._unshown.remove(grant)
             self.shown.append(grant)
@@ -80,7 +87,10 @@ class Overlap:
             yield Proof(made.capability, made.signature, made.membership), shared
 
     def _may_show(self, grant: Grant) -> bool:
-        """Only a path that the peer has shown it knows, or has proved it may know."""
+        """Returns True if the peer has shown that it knows the grant's path, or has proved a grant over it.
+
+        When both sides offer the same whole path, the dialler proves first.
+        """
         challenge, namespace, path = self._challenges.peer, grant.namespace, grant.area.path
         return (
             self._hash(challenge, namespace, path, whole=False) in self._peer_offer

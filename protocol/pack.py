@@ -1,6 +1,7 @@
-"""Packs: one side of a sync as a file, encrypted to its receiver.
+"""Packs: one side of a sync, written as a file that is encrypted to its receiver.
 
-magic, the stream's key in a sealed box, the stream's header, then frames: a `Cover`, messages, an empty last
+A pack holds the magic, the stream's key in a sealed box, the stream's header, and then encrypted frames. The
+first frame is a `Cover`, messages follow, and the last frame is empty.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -20,7 +21,7 @@ from protocol.framing import frame
 from protocol.messages import Codec, Message
 
 NAME = b"willowdpack"
-MAGIC = NAME + b"1\n"  # the digit is the format's version
+MAGIC = NAME + b"1\n"  # The digit is the version of the format.
 
 _BOX_SIZE = KEY_SIZE + sodium.crypto_box_SEALBYTES
 _HEADER_SIZE = sodium.crypto_secretstream_xchacha20poly1305_HEADERBYTES
@@ -30,19 +31,19 @@ _LENGTH_SIZE = 4
 
 
 class NotAPack(Malformed):
-    pass
+    """The file does not begin with a pack's magic."""
 
 
 class NewerPack(Malformed):
-    pass
+    """The pack has a newer format than this program reads."""
 
 
 class ForAnother(Malformed):
-    """Or its first bytes are damaged, which looks the same."""
+    """The pack is for another device, or its sealed box is damaged. The two cases look the same."""
 
 
 class Cover(Shape, frozen=True):
-    """The maker's proofs, and the path whose entries follow, as capabilities name it."""
+    """A pack's first frame: its maker's proofs, and the path of its entries as capabilities name it."""
 
     claims: Annotated[tuple[Claim, ...], Meta(min_length=1, max_length=limits.MAX_PROOFS)]
     path: bytes
@@ -52,6 +53,8 @@ _decode_cover: cbor.Decoder[Cover] = cbor.Decoder(Cover)
 
 
 class Writer:
+    """Owns the encryption stream of one pack, for use by one thread. Claims must be signed over `binding`."""
+
     def __init__(self, receiver: bytes, random: Random) -> None:
         key = random(KEY_SIZE)
         self._stream = sodium.crypto_secretstream_xchacha20poly1305_state()
@@ -60,6 +63,7 @@ class Writer:
         self.binding = _binding(receiver, self._opening)
 
     def pieces(self, cover: Cover, messages: Iterable[Message]) -> Iterator[bytes]:
+        """Yields the bytes of the whole pack. It may be called only once."""
         yield self._opening + self._seal(cbor.encode(cover))
         yield from map(self._seal, map(Codec().encode, messages))
         yield self._seal(b"", _FINAL)
@@ -70,17 +74,22 @@ class Writer:
 
 
 class Reader:
-    """Raises `Malformed`, and nothing else, for any fault of the pack."""
+    """Owns the decryption stream of one pack, for use by one thread.
+
+    Every fault in the pack raises `Malformed` or one of its subclasses.
+    """
 
     def __init__(self, key: SecretKey, read: Callable[[int], bytes]) -> None:
-        """`read` returns that many bytes, or fewer at the end."""
+        """Reads the pack up to its cover. `read(n)` must return n bytes, or fewer only at the end."""
         self._read = read
-        if (magic := read(len(MAGIC))) != MAGIC:
-            if magic.startswith(NAME) and magic[len(NAME) :][:1] in tuple(b"%d" % n for n in range(2, 10)):
+        magic = read(len(MAGIC))
+        if magic != MAGIC:
+            version = magic[len(NAME) : len(NAME) + 1]
+            if magic.startswith(NAME) and b"2" <= version <= b"9":
                 raise NewerPack
-            raise (
-                Malformed("it is cut off or altered") if magic and MAGIC.startswith(magic[:8]) else NotAPack()
-            )
+            if magic and MAGIC.startswith(magic[:8]):
+                raise Malformed("it is cut off or altered")
+            raise NotAPack
         box, header = self._take(_BOX_SIZE), self._take(_HEADER_SIZE)
         try:
             secret = key.unbox(box)
@@ -95,6 +104,7 @@ class Reader:
         return map(Codec().decode, iter(self._next, None))
 
     def _next(self) -> bytes | None:
+        """Returns the next frame's plaintext, or None at the final frame."""
         length = int.from_bytes(self._take(_LENGTH_SIZE))
         if not _OVERHEAD <= length <= limits.MAX_FRAME + _OVERHEAD:
             raise Malformed("it is altered")
@@ -113,5 +123,8 @@ class Reader:
 
 
 def _binding(receiver: bytes, opening: bytes) -> bytes:
-    """Stands in a proof where a connection has its challenge and handshake hash, and is shorter than they."""
+    """Returns the value that a pack's claims sign in place of a challenge and a handshake hash.
+
+    It is shorter than those two, so a claim from a pack is never valid on a connection.
+    """
     return digest(receiver + opening)

@@ -2,7 +2,7 @@
 
     guest --Knock--> host --Reply--> guest --Introduction--> host --Gift--> guest
 
-Each side learns from one run only whether the other's code was its own, so a run is one guess.
+A run tells each side only whether the two codes were equal, so an attacker gets one guess for each run.
 """
 
 import hmac
@@ -17,23 +17,29 @@ from capabilities.cbor import Bytes32, Bytes64, Natural, Shape
 from capabilities.keys import Random, SecretKey, verifies
 from protocol.errors import PeerError
 
-# Room for a ticket with the longest chain.
+# A message has room for a ticket with the longest chain.
 MAX_MESSAGE = 64 * 1024
 
 _TAG = b"willowd pairing"
 
 
 class Knock(Shape, frozen=True, tag=0):
-    number: Natural  # the code's first part, which is no secret
+    """The guest's first message, with its SPAKE2 share."""
+
+    number: Natural  # This is the first part of the code, which is not secret.
     share: bytes
 
 
 class Reply(Shape, frozen=True, tag=1):
+    """The host's SPAKE2 share, and its proof that it has derived the key."""
+
     share: bytes
     confirmation: Bytes32
 
 
 class Introduction(Shape, frozen=True, tag=2):
+    """One side's key confirmation, device key and name, with a signature bound to the channel."""
+
     confirmation: Bytes32
     device: Bytes32
     signature: Bytes64
@@ -41,12 +47,14 @@ class Introduction(Shape, frozen=True, tag=2):
 
 
 class Gift(Shape, frozen=True, tag=3):
+    """The host's last message, with its introduction and the guest's ticket."""
+
     host: Introduction
     ticket: str
 
 
 class Refusal(Shape, frozen=True, tag=4):
-    """With no reason, the host has no code of that number."""
+    """The host refuses the guest. An empty reason means that it has no code with that number."""
 
     reason: Annotated[str, Meta(max_length=200)] = ""
 
@@ -57,23 +65,23 @@ decode: cbor.Decoder[Message] = cbor.Decoder(Message)
 
 
 class WrongCode(Exception):
-    pass
+    """The two sides did not use the same code on the same channel."""
 
 
 class Pairing:
-    """One side of one run."""
+    """Owns one side's SPAKE2 state for one pairing attempt, for use by one thread at a time."""
 
     def __init__(self, code: str, handshake_hash: bytes, random: Random, *, host: bool) -> None:
         self._handshake_hash = handshake_hash
         self._own, self._other = (b"host", b"guest") if host else (b"guest", b"host")
-        # With the handshake hash in it, a machine in the middle gives the two sides different keys.
+        # The handshake hash is an input, so a man in the middle leaves the two sides with different keys.
         side = SPAKE2_B if host else SPAKE2_A
         self._spake = side(code.encode(), idA=_TAG, idB=handshake_hash, entropy_f=random)
         self._key = b""
         self.share: bytes = self._spake.start()
 
     def finish(self, share: bytes) -> bytes:
-        """Returns this side's confirmation."""
+        """Derives the key from the other side's share, and returns this side's confirmation."""
         try:
             self._key = self._spake.finish(share)
         except Exception:  # noqa: BLE001 - spake2 raises several kinds, plain Exception among them
@@ -81,6 +89,7 @@ class Pairing:
         return self._confirmation(self._own)
 
     def confirm(self, confirmation: bytes) -> None:
+        """Raises `WrongCode` unless the other side's confirmation shows that it has the same key."""
         if not hmac.compare_digest(confirmation, self._confirmation(self._other)):
             raise WrongCode
 
@@ -89,6 +98,7 @@ class Pairing:
         return Introduction(self._confirmation(self._own), key.public, signature, name)
 
     def meet(self, other: Introduction) -> None:
+        """Checks the other side's introduction. Raises `WrongCode` or `PeerError` if it is false."""
         self.confirm(other.confirmation)
         if not verifies(other.device, _TAG + self._other + self._handshake_hash, other.signature):
             raise PeerError("the introduction is not that device's")

@@ -14,23 +14,24 @@ from protocol import limits
 from protocol.errors import PeerError
 from protocol.messages import Answer, Compare, Entries, Listing, Part, Query, Span, pack_entries
 
-# Every position lies between these.
+# Every position lies between these two bounds.
 _FIRST, _LAST = b"", b"\xff"
 
 
 class EntrySet(Protocol):
-    """Both methods give the area's entries in [lower, upper), in order of position."""
+    """The entries to reconcile. Both methods yield an area's entries in [lower, upper), by position."""
 
     def ids(self, namespace: bytes, area: Area, lower: bytes, upper: bytes) -> Iterator[tuple[bytes, bytes]]:
-        """Each entry's position and id."""
+        """Yields each entry's position and id."""
 
     def entries(
         self, namespace: bytes, area: Area, lower: bytes, upper: bytes, without: frozenset[bytes]
-    ) -> Iterator[SignedEntry]: ...
+    ) -> Iterator[SignedEntry]:
+        """Yields the entries whose ids are not in `without`."""
 
 
-class _Doubt(Struct, frozen=True):
-    """A span in which the peer may hold something new."""
+class _PendingSpan(Struct, frozen=True):
+    """A span in which the peer may have entries that this side lacks."""
 
     span: Span
     peer_fingerprint: bytes | None = None
@@ -38,65 +39,76 @@ class _Doubt(Struct, frozen=True):
 
 
 class Puller:
-    def __init__(self, held: EntrySet) -> None:
-        self._held = held
-        self._doubts: list[_Doubt] = []  # a stack, so that it stays short
-        self._doubt_bytes = 0
-        self._asked: deque[tuple[_Doubt, bool]] = deque()  # and whether it may be split
+    """The asking side of reconciliation. It owns the open spans, and serves one thread at a time."""
+
+    def __init__(self, entries: EntrySet) -> None:
+        self._entries = entries
+        self._pending: list[_PendingSpan] = []  # This is a stack, because going depth first keeps it short.
+        self._bound_bytes = 0
+        # Each queried span is stored with whether the peer may split it.
+        self._asked: deque[tuple[_PendingSpan, bool]] = deque()
 
     @property
     def finished(self) -> bool:
-        return not self._doubts and not self._asked
+        return not self._pending and not self._asked
 
     @property
     def held_bytes(self) -> int:
-        return self._doubt_bytes + limits.OBJECT_BYTES * len(self._doubts)
+        """Returns an estimate of the memory that the pending spans take."""
+        return self._bound_bytes + limits.OBJECT_BYTES * len(self._pending)
 
     def start(self, namespace: bytes, area: Area) -> None:
-        self._doubts.append(_Doubt(Span(namespace, encode_area(area), _FIRST, _LAST)))
+        self._pending.append(_PendingSpan(Span(namespace, encode_area(area), _FIRST, _LAST)))
 
     def queries(self) -> Iterator[Query]:
-        while self._doubts and len(self._asked) < limits.MAX_QUERIES:
-            doubt = self._doubts.pop()
-            self._doubt_bytes -= len(doubt.span.upper) * (doubt.depth > 0)
-            count, fingerprint = _summarise(_ids(self._held, doubt.span))
-            if fingerprint == doubt.peer_fingerprint:
+        """Yields queries for the pending spans, until `MAX_QUERIES` are unanswered."""
+        while self._pending and len(self._asked) < limits.MAX_QUERIES:
+            pending = self._pending.pop()
+            if pending.depth > 0:  # Only the bounds that the peer sent are counted.
+                self._bound_bytes -= len(pending.span.upper)
+            count, fingerprint = _summarise(_ids(self._entries, pending.span))
+            if fingerprint == pending.peer_fingerprint:
                 continue
-            self._asked.append((doubt, count > limits.MAX_LISTING))
-            if count > limits.MAX_LISTING:
-                yield Compare(doubt.span, fingerprint)
+            may_split = count > limits.MAX_LISTING
+            self._asked.append((pending, may_split))
+            if may_split:
+                yield Compare(pending.span, fingerprint)
             else:
-                listed = islice(_ids(self._held, doubt.span), limits.MAX_LISTING)
-                yield Listing(doubt.span, tuple(entry_id for _, entry_id in listed))
+                listed = islice(_ids(self._entries, pending.span), limits.MAX_LISTING)
+                yield Listing(pending.span, tuple(entry_id for _, entry_id in listed))
 
     def take_answer(self, answer: Answer) -> None:
+        """Closes the oldest unanswered query, and queues the parts that the peer split its span into."""
         if not self._asked:
             raise PeerError("an answer came with no query")
-        doubt, may_split = self._asked.popleft()
-        self._doubt_bytes += sum(len(part.upper) for part in answer.parts)
-        may_split &= doubt.depth < limits.MAX_SPLIT_DEPTH and self._doubt_bytes <= limits.MAX_DOUBT_BYTES
-        if answer.parts and not may_split:
+        pending, may_split = self._asked.popleft()
+        self._bound_bytes += sum(len(part.upper) for part in answer.parts)
+        within_limits = pending.depth < limits.MAX_SPLIT_DEPTH and self._bound_bytes <= limits.MAX_DOUBT_BYTES
+        if answer.parts and not (may_split and within_limits):
             raise PeerError("reconciliation does not end")
-        span, lower = doubt.span, doubt.span.lower
-        doubts = []
+        span, lower = pending.span, pending.span.lower
+        parts = []
         for part in answer.parts:
             if not lower < part.upper <= span.upper:
                 raise PeerError("the parts of a range are out of order")
-            doubts.append(
-                _Doubt(Span(span.namespace, span.area, lower, part.upper), part.fingerprint, doubt.depth + 1)
-            )
+            part_span = Span(span.namespace, span.area, lower, part.upper)
+            parts.append(_PendingSpan(part_span, part.fingerprint, pending.depth + 1))
             lower = part.upper
-        self._doubts += reversed(doubts)
+        self._pending += reversed(parts)
 
 
 class Responder:
-    """Answers in order, and only as fast as the answers are taken."""
+    """The answering side of reconciliation. It owns the peer's queries, and serves one thread at a time.
 
-    def __init__(self, held: EntrySet) -> None:
-        self._held = held
+    Replies are made in order, and only when `next_reply` asks for them.
+    """
+
+    def __init__(self, entries: EntrySet) -> None:
+        self._entries = entries
         self._replies: deque[tuple[Span, Iterator[Entries | Answer]]] = deque()
-        self._read = 0
-        self._largest = limits.MAX_QUERIES * limits.MAX_LISTING  # of the spans asked about, or this
+        self._entries_read = 0
+        # This is the most entries read for one query. It starts high enough for small spaces.
+        self._largest = limits.MAX_QUERIES * limits.MAX_LISTING
 
     @property
     def finished(self) -> bool:
@@ -125,34 +137,39 @@ class Responder:
     def _reply(self, query: Query, area: Area) -> Iterator[Entries | Answer]:
         span = query.span
         if isinstance(query, Compare):
-            count, fingerprint = _summarise(_ids(self._held, span))
+            count, fingerprint = _summarise(_ids(self._entries, span))
             self._charge(count)
             if fingerprint == query.fingerprint:
                 yield Answer(())
                 return
             if count > limits.MAX_PARTS:
-                yield Answer(tuple(_split(_ids(self._held, span), count, span.upper)))
+                yield Answer(tuple(_split(_ids(self._entries, span), count, span.upper)))
                 return
         known = frozenset(query.ids if isinstance(query, Listing) else ())
         count = 0
-        for batch in pack_entries(self._held.entries(span.namespace, area, span.lower, span.upper, known)):
+        for batch in pack_entries(self._entries.entries(span.namespace, area, span.lower, span.upper, known)):
             count += len(batch.items)
             yield batch
         self._charge(count)
         yield Answer(())
 
     def _charge(self, count: int) -> None:
-        self._read, self._largest = self._read + max(count, limits.MAX_PARTS), max(self._largest, count)
-        if self._read > limits.MAX_READINGS * self._largest:
+        """Counts the entries read for a query. Raises `PeerError` if the peer causes too many reads."""
+        self._entries_read += max(count, limits.MAX_PARTS)
+        self._largest = max(self._largest, count)
+        if self._entries_read > limits.MAX_READINGS * self._largest:
             raise PeerError("reconciliation does not end")
 
 
-def _ids(held: EntrySet, span: Span) -> Iterator[tuple[bytes, bytes]]:
-    return held.ids(span.namespace, decode_area(span.area), span.lower, span.upper)
+def _ids(entries: EntrySet, span: Span) -> Iterator[tuple[bytes, bytes]]:
+    return entries.ids(span.namespace, decode_area(span.area), span.lower, span.upper)
 
 
 def _summarise(entries: Iterable[tuple[bytes, bytes]]) -> tuple[int, bytes]:
-    """A hash of the ids in order. Unlike a sum, no writer can steer it into a collision."""
+    """Returns the number of entries and their fingerprint, which is a hash of their ids in order.
+
+    Unlike a sum of ids, a hash cannot be steered into a collision by a writer.
+    """
     count, hasher = 0, blake3()
     for _, entry_id in entries:
         hasher.update(entry_id)
@@ -161,7 +178,8 @@ def _summarise(entries: Iterable[tuple[bytes, bytes]]) -> tuple[int, bytes]:
 
 
 def _split(entries: Iterable[tuple[bytes, bytes]], count: int, upper: bytes) -> Iterator[Part]:
-    size = -(-count // limits.MAX_PARTS)
+    """Yields at most `MAX_PARTS` parts, each but the last with the same number of entries."""
+    size = -(-count // limits.MAX_PARTS)  # This division rounds up.
     hasher, previous = blake3(), b""
     for index, (position, entry_id) in enumerate(entries):
         # Entries that arrived since the count was taken go into the last part.
@@ -174,7 +192,7 @@ def _split(entries: Iterable[tuple[bytes, bytes]], count: int, upper: bytes) -> 
 
 
 def _shortest_bound(before: bytes, after: bytes) -> bytes:
-    """The shortest prefix of `after` that sorts above `before`."""
+    """Returns the shortest prefix of `after` that sorts above `before`."""
     length = 1
     while after[:length] <= before:
         length += 1

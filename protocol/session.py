@@ -1,10 +1,10 @@
 """One end of a connection, from the first byte to proved grants.
 
     HANDSHAKE --Noise--> HELLO --Hello--> REVEAL --Reveal--> OFFER --Offer--> PROOF --Proof--> SHARING
-                                                                                `--NoMatch--> strangers
+                                                                                `--NoMatch--> closed
 
-Each arrow is what the peer sends. Offers, proofs and denials may go on in SHARING, and only there do sync
-messages pass, in either direction.
+Each arrow is a message from the peer. `NoMatch` closes the connection only if this side has proved nothing
+either. Offers, proofs and denials may continue in SHARING, the only state in which sync messages pass.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -45,12 +45,13 @@ VERSIONS = (1,)
 
 
 class Denied(Struct, frozen=True):
-    """The peer does not honour one of this side's grants. Only a revocation is more than its word."""
+    """The peer refuses one of this side's grants. Of its reasons, only a revocation can be verified."""
 
     grant: Grant
     lapse: Lapse
     revocation: SignedRevocation | None
-    within: frozenset[bytes]  # groups known here that the peer has found within the grant's
+    # These are the locally known groups that the peer reports as nested in the grant's group.
+    within: frozenset[bytes]
 
 
 AfterProof = Ping | SyncMessage
@@ -58,6 +59,8 @@ Event = Shared | LapsedGrant | Denied | AfterProof
 
 
 class State(Enum):
+    """The stage of a connection. Each state before SHARING is named for what it awaits from the peer."""
+
     HANDSHAKE = auto()
     HELLO = auto()
     REVEAL = auto()
@@ -67,7 +70,12 @@ class State(Enum):
 
 
 class Session:
-    _overlap: Overlap  # from OFFER on
+    """Owns one connection's channel, challenge and proofs, for use by one thread at a time.
+
+    Pass incoming bytes to `receive`, and write out what `data_to_send` returns.
+    """
+
+    _overlap: Overlap  # This is set on entering the OFFER state.
 
     def __init__(
         self,
@@ -100,11 +108,14 @@ class Session:
 
     @property
     def held_bytes(self) -> int:
-        """The size of the message that the peer has begun and not finished."""
+        """Returns the size of the message that the peer has begun and not finished."""
         return self._incoming.held_bytes
 
     def receive(self, data: bytes) -> Iterator[Event]:
-        """Raises `PeerError` or `Disconnected`, after which only `say_bye` and `data_to_send` may be used."""
+        """Takes bytes from the peer, and yields the events that they complete.
+
+        Raises `PeerError` or `Disconnected`, after which only `say_bye` and `data_to_send` may be used.
+        """
         try:
             for plaintext in self._channel.receive(data):
                 if self.state is State.HANDSHAKE:
@@ -116,7 +127,10 @@ class Session:
             raise PeerError(str(error)) from None
 
     def offer(self, grants: Iterable[Grant]) -> list[Shared]:
-        """Offers a grown set of grants. To withdraw one, end the connection."""
+        """Offers a larger set of grants, and returns the newly shared pairs.
+
+        A grant cannot be withdrawn, except by ending the connection.
+        """
         self.grants = list(grants)
         if self.state in (State.HANDSHAKE, State.HELLO, State.REVEAL):
             return []
@@ -131,18 +145,20 @@ class Session:
         self.send(Ping(self._clock(), port))
 
     def deny(self, lapsed: LapsedGrant) -> None:
-        """A revocation of the peer's own chain tells it nothing about anyone else."""
+        """Queues a `Denial` that tells the peer why its grant gives no access.
+
+        Any revocation that is attached concerns the peer's own chain, so it reveals nothing about others.
+        """
         access, capability = self._access(), lapsed.capability
         revocation = next((found.signed for found in access.revocations.deciding(capability)), None)
-        named = (
-            access.groups.named_below(capability.receiver, Rule.SIGN)
-            if lapsed.lapse is Lapse.NOT_IN_GROUP
-            else ()
-        )
-        within = sorted(map(self._veil, groups_among(named)))[: limits.MAX_WITHIN]
+        named: set[str] = set()
+        if lapsed.lapse is Lapse.NOT_IN_GROUP:
+            named = access.groups.named_below(capability.receiver, Rule.SIGN)
+        within = sorted(map(self._hash_group, groups_among(named)))[: limits.MAX_WITHIN]
         self._queue(Denial(capability.id, lapsed.lapse, revocation, tuple(within)))
 
     def say_bye(self, reason: str) -> None:
+        """Queues a `Bye`, unless the handshake is unfinished."""
         if self.handshake_hash:
             self._queue(Bye(reason[:200]))
 
@@ -201,16 +217,20 @@ class Session:
             raise PeerError("a denial rests on the revocation of another grant")
         self._denied.add(grant)
         known = {version.group for version in self._access().groups}
-        yield Denied(
-            grant, denial.lapse, revocation, frozenset(g for g in known if self._veil(g) in denial.within)
-        )
+        within = frozenset(group for group in known if self._hash_group(group) in denial.within)
+        yield Denied(grant, denial.lapse, revocation, within)
         if self._denied.issuperset(self._overlap.shown):
             raise Dismissed(denial.lapse.text)
 
-    def _veil(self, group: bytes) -> bytes:
+    def _hash_group(self, group: bytes) -> bytes:
+        """Hashes a group's id for this connection, so that only a peer that knows the id can recognise it."""
         return digest(b"willowd group within" + self.handshake_hash + group)
 
     def _show_proofs(self, shared: list[Shared]) -> list[Shared]:
+        """Queues the proofs that are due, and returns `shared` with the pairs that they complete.
+
+        The first shared pair moves the session to SHARING.
+        """
         for proof, more in self._overlap.proofs_due(self._access(), self._clock()):
             self._queue(proof)
             shared += more
@@ -223,5 +243,5 @@ class Session:
         body = self._codec.encode(message)
         for piece in frame(body):
             self._channel.send(piece)
-        # A chunk counts in full, or one turn could read gigabytes that compress well.
+        # A chunk counts at its uncompressed size, or one turn could read gigabytes that compress well.
         self.queued_bytes += len(message.data if isinstance(message, Chunk) else body)

@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 class Window(Generic[T]):
-    """The chunks that this side has asked for, each with what it is wanted for."""
+    """Owns the chunk requests that this side awaits, each with its purpose, for one thread at a time."""
 
     def __init__(self) -> None:
         self._awaited: deque[tuple[bytes, int, T]] = deque()
@@ -34,11 +34,12 @@ class Window(Generic[T]):
         self._bytes += length
 
     def next_fetch(self) -> Fetch | None:
+        """Returns the requests that have not been sent yet, or None if there are none."""
         requests, self._unsent = tuple(self._unsent), []
         return Fetch(requests) if requests else None
 
     def take_reply(self, reply: Chunk | Missing) -> tuple[T, bytes]:
-        """The purpose and hash of the chunk that this reply is about."""
+        """Checks a reply against the oldest request, and returns that request's purpose and chunk hash."""
         if not self._awaited:
             raise PeerError("a chunk came unasked")
         chunk_hash, length, purpose = self._awaited.popleft()
@@ -49,7 +50,7 @@ class Window(Generic[T]):
 
 
 class Backlog:
-    """The chunks that the peer has asked for."""
+    """Owns the peer's unanswered chunk requests, for use by one thread at a time."""
 
     def __init__(self) -> None:
         self._requests: deque[Request] = deque()
@@ -64,8 +65,9 @@ class Backlog:
         self._requests += fetch.requests
 
     def upcoming(self, count: int) -> list[tuple[bytes, bytes]]:
-        """The entry id and hash of each of the first so many."""
+        """Returns the entry id and chunk hash of each of the oldest `count` requests."""
         return [(request.entry, request.chunk) for request in islice(self._requests, count)]
 
     def answer_one(self) -> None:
+        """Removes the oldest request, which the caller is answering."""
         self._requests.popleft()
