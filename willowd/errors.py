@@ -9,11 +9,11 @@ from store.errors import NewerFormat
 
 
 class UserError(Exception):
-    """Its text names the cause and the next step."""
+    """A failure whose message tells the user the cause and the next step."""
 
 
 class IndexDamaged(UserError):
-    """It is set aside when the store closes, and the next start rebuilds it."""
+    """The index is damaged. It is set aside when the store closes, and the next start rebuilds it."""
 
     def __init__(self) -> None:
         super().__init__(
@@ -22,10 +22,11 @@ class IndexDamaged(UserError):
 
 
 FAILURES = (UserError, OSError, sqlite3.Error, NewerFormat)
-"""What a command or a round of work can fail with, short of a bug."""
+"""A command or a round of work is expected to fail with these. Any other exception is a bug."""
 
 
 def explain(error: Exception) -> str:
+    """Returns the message that the user sees for one of the `FAILURES`."""
     match error:
         case NewerFormat():
             return f"{error} was written by a newer willowd; upgrade willowd to open this home"
@@ -40,7 +41,10 @@ def explain(error: Exception) -> str:
 
 @contextmanager
 def ungrouped() -> Iterator[None]:
-    """A nursery wraps even a lone error in a group, which the caller's `except` would miss."""
+    """Re-raises the first error of an `ExceptionGroup` by itself.
+
+    A trio nursery wraps even a single error in a group, which the caller's `except` would miss.
+    """
     try:
         yield
     except ExceptionGroup as group:

@@ -1,16 +1,20 @@
-"""What commands return. With --json these are printed as they are, so fields are only ever added."""
+"""The results of commands. `--json` prints them as they are, so fields may only be added."""
 
 from msgspec import Struct, field
 
 
 class FileReport(Struct, frozen=True):
+    """One file, directory or link in a listing."""
+
     path: str
     size: int
     kind: str
-    here: bool  # its content is on this device
+    here: bool  # This is True if the content is on this device.
 
 
 class VersionReport(Struct, frozen=True):
+    """One version in a file's history."""
+
     path: str
     version: int
     size: int
@@ -20,12 +24,16 @@ class VersionReport(Struct, frozen=True):
 
 
 class ConflictReport(Struct, frozen=True):
+    """A path and its conflict copies."""
+
     space: str
     path: str
     copies: list[str]
 
 
 class GrantReport(Struct, frozen=True):
+    """A grant that this device holds."""
+
     path: str
     write: bool
     expires: str | None
@@ -34,6 +42,8 @@ class GrantReport(Struct, frozen=True):
 
 
 class DelegationReport(Struct, frozen=True):
+    """One grant in a space's tree of delegations."""
+
     space: str
     path: str
     receiver: str
@@ -47,10 +57,12 @@ class DelegationReport(Struct, frozen=True):
     state: str = "live"
     heard_by: list[str] = field(default_factory=list)
     not_heard_by: list[str] = field(default_factory=list)
-    id: str | None = None  # as tokens name the grant
+    id: str | None = None  # Tokens name the grant by this id.
 
 
 class EventReport(Struct, frozen=True):
+    """One event in the audit log."""
+
     time: str
     event: str
     peer: str | None
@@ -63,14 +75,18 @@ class EventReport(Struct, frozen=True):
 
 
 class MemberReport(Struct, frozen=True):
+    """A device or nested group that a group's rules name."""
+
     id: str
     name: str | None
     kind: str
     roles: list[str]
-    joint_roles: list[str]  # those that it has only together with others
+    joint_roles: list[str]  # The member has these roles only together with others.
 
 
 class GroupReport(Struct, frozen=True):
+    """A group's current rules and members."""
+
     name: str
     id: str
     version: int
@@ -78,61 +94,76 @@ class GroupReport(Struct, frozen=True):
     rules: dict[str, str]
     members: list[MemberReport]
     removed: list[str]
-    devices: list[str]  # all that prove it alone, through any group within
+    devices: list[str]  # These devices are admitted without approvals, directly or through nested groups.
 
 
 class FolderReport(Struct, frozen=True):
+    """A local directory that is bound to a path in a space."""
+
     path: str
     directory: str
     state: str
 
 
 class ProblemReport(Struct, frozen=True):
+    """A problem or notice for the user. `space` is None if it concerns the whole device."""
+
     space: str | None
     path: str | None
     message: str
 
 
 class MirrorReport(Struct, frozen=True):
+    """The storage that a mirrored space uses."""
+
     bytes_held: int
-    quota: int  # for all mirrored spaces
+    quota: int  # All mirrored spaces share this quota.
 
 
 class SpaceReport(Struct, frozen=True):
+    """The state of one space on this device."""
+
     name: str
     state: str
     grants: list[GrantReport]
     folders: list[FolderReport]
     files_to_fetch: int
     bytes_to_fetch: int
-    rate: int  # bytes a second
-    settled: bool  # all that has arrived has been written out
+    rate: int  # The download rate is in bytes per second.
+    settled: bool  # This is True if everything that has arrived has been written out.
     only: list[str]
-    conflicts: int  # conflict copies in its folders
+    conflicts: int  # This counts the conflict copies in the space's folders.
     held_deletions: int
     sealed: bool
     mirror: MirrorReport | None
-    awaiting_key: list[str]  # devices that this one's grants lead to, and that may lack the newest key
+    # These devices have access through this device's grants, and may lack the newest key.
+    awaiting_key: list[str]
 
 
 class PeerReport(Struct, frozen=True):
+    """A connected peer."""
+
     id: str
     name: str | None
     address: str
     spaces: list[str]
     level: bool
-    sending: list[str]  # the spaces of which it has just been sent something
+    sending: list[str]  # The peer was recently sent content from these spaces.
     bytes_sent: int
     bytes_received: int
 
 
 class GatewayReport(Struct, frozen=True):
+    """The URL and the DID of the running gateway."""
+
     url: str
     did: str
     warning: str | None
 
 
 class DaemonReport(Struct, frozen=True):
+    """The state that only a running daemon knows. The defaults mean that no daemon runs."""
+
     listening: str | None = None
     peers: list[PeerReport] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
@@ -142,12 +173,16 @@ class DaemonReport(Struct, frozen=True):
 
 
 class AbsentReport(Struct, frozen=True):
+    """A known peer that is not connected."""
+
     id: str
     name: str | None
     last_seen: str | None
 
 
 class StatusReport(Struct, frozen=True):
+    """The result of `willowd status`."""
+
     id: str
     running: bool
     listening: str | None
@@ -155,22 +190,28 @@ class StatusReport(Struct, frozen=True):
     peers: list[PeerReport]
     absent: list[AbsentReport]
     problems: list[ProblemReport]
-    revision: int  # differs when anything stored may
+    revision: int  # This number changes whenever the stored state may have changed.
     gateway: GatewayReport | None
 
 
 class ContactReport(Struct, frozen=True):
+    """The local name of another device."""
+
     name: str
     id: str
 
 
 class CheckReport(Struct, frozen=True):
+    """One finding of `willowd doctor`."""
+
     check: str
     result: str
     message: str
 
 
 class InvitationReport(Struct, frozen=True):
+    """A share code that is waiting to be redeemed."""
+
     code: str
     target: str
     addresses: list[str]
@@ -178,18 +219,22 @@ class InvitationReport(Struct, frozen=True):
 
 
 class JoinReport(Struct, frozen=True):
+    """The result of redeeming a share code."""
+
     space: str
     peer: str
     hints: list[str]
 
 
 class PageReport(Struct, frozen=True):
+    """The URLs of the local web page."""
+
     url: str
     single_use_url: str
 
 
 class Done(Struct, frozen=True):
-    """A line for standard output, if there is a result, and hints for standard error."""
+    """A command's outcome: an optional line for standard output, and hints for standard error."""
 
     result: str | None = None
     hints: list[str] = field(default_factory=list)

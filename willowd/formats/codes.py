@@ -13,7 +13,7 @@ NUMBERS = range(1, 100)
 _LENGTH = 3
 _MAX_LETTERS = 40
 
-# One for each value of a byte.
+# The list has 256 words, one for each value of a byte.
 WORDS = re.findall(
     r"\w+",
     """
@@ -41,6 +41,8 @@ WORDS = re.findall(
 
 
 class Code(Struct, frozen=True):
+    """A share code, such as 7-maple-otter-cloud."""
+
     number: int
     words: tuple[str, ...]
 
@@ -53,26 +55,33 @@ def new_code(number: int, random: Random) -> Code:
 
 
 def looks_like_code(typed: str) -> bool:
-    """Perhaps with its number left off. A ticket begins with neither, and an id is longer."""
+    """Returns True if the text seems to be a code, perhaps without its number.
+
+    A ticket begins with neither a number nor a code word, and an id is longer than a code.
+    """
     first, *rest = _parts(typed) or [""]
-    return (first in WORDS or (first.isdigit() and len(first) <= 2)) and len("".join(rest)) <= _MAX_LETTERS
+    is_number = first.isdigit() and len(first) <= 2
+    return (is_number or first in WORDS) and len("".join(rest)) <= _MAX_LETTERS
 
 
 def is_whole(typed: str) -> bool:
+    """Returns True if the text has at least as many parts as a complete code."""
     return len(_parts(typed)) > _LENGTH
 
 
 def parse_code(typed: str) -> Code:
-    """A word that is in no code is refused here, so that a slip costs none of the few tries."""
+    """Parses a typed code, or raises `UserError`.
+
+    Unknown words are refused here, so that a typo does not use up one of the few attempts.
+    """
     number, *words = _parts(typed) or [""]
     if not (looks_like_code(typed) and number.isdigit()) or len(words) != _LENGTH:
         raise UserError("a code is a number and three words, as in 7-maple-otter-cloud; give all of it")
     for word in words:
         if word not in WORDS:
             near = difflib.get_close_matches(word, WORDS, 1)
-            raise UserError(
-                f"no code has the word '{word}'; " + (f"is it '{near[0]}'?" if near else "ask for it again")
-            )
+            advice = f"is it '{near[0]}'?" if near else "ask for it again"
+            raise UserError(f"no code has the word '{word}'; {advice}")
     return Code(int(number), tuple(words))
 
 

@@ -1,4 +1,4 @@
-"""Group files: a group's versions as text, perhaps with something to sign."""
+"""Group files: a group's versions as text, optionally with a proposal or a petition to sign."""
 
 import re
 
@@ -12,14 +12,18 @@ from willowd.formats import ids
 
 MAX_FILE = 16 * 1024 * 1024
 
-# The first digit is the format's version. Base32 has neither, so text around a file does no harm.
-_NAME, _VERSION, _END = "willowdgroup", "1", "0"
+# Base32 uses neither 1 nor 0, so these digits delimit a file even when other text surrounds it.
+_NAME = "willowdgroup"
+_VERSION = "1"
+_END = "0"
 _BLOCK = re.compile(rf"{_NAME}{_VERSION}([a-z2-7]*){_END}")
 _WIDTH = 76
 
 
 class GroupFile(cbor.Shape, frozen=True):
-    name: str  # the writer's name for the group
+    """The content of a group file."""
+
+    name: str  # This is what the file's author calls the group.
     group: Bytes32
     versions: tuple[SignedVersion, ...]
     proposal: SignedVersion | None = None
@@ -35,7 +39,10 @@ _decode: cbor.Decoder[GroupFile] = cbor.Decoder(GroupFile)
 
 
 def parse_group_file(pasted: str) -> GroupFile:
-    """Copies of one file that different people have signed may stand one after another."""
+    """Parses a pasted group file, or raises `UserError`.
+
+    The text may hold several copies of one file, signed by different people. Their signatures are merged.
+    """
     text = ids.tidy(pasted)
     blocks = [ids.from_text(block) for block in _BLOCK.findall(text)]
     if _NAME + _VERSION not in text:
@@ -60,14 +67,21 @@ def parse_group_file(pasted: str) -> GroupFile:
 
 
 def _merge(one: GroupFile, other: GroupFile) -> GroupFile:
-    subjects = {(file.group, file.petition, file.proposal and file.proposal.id) for file in (one, other)}
-    if len(subjects) > 1:
+    if _subject(one) != _subject(other):
         raise UserError("this file holds several group files about different things; give them one at a time")
+    proposal = None
+    if one.proposal and other.proposal:
+        proposal = one.proposal.with_signatures(other.proposal.signatures)
     return GroupFile(
         one.name,
         one.group,
         one.versions + other.versions,
-        one.proposal and other.proposal and one.proposal.with_signatures(other.proposal.signatures),
+        proposal,
         one.petition,
         one.approvals + other.approvals,
     )
+
+
+def _subject(file: GroupFile) -> tuple[bytes, Petition | None, bytes | None]:
+    """Returns the parts that must be equal in all copies of one file."""
+    return file.group, file.petition, file.proposal.id if file.proposal else None

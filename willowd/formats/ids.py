@@ -7,15 +7,17 @@ import unicodedata
 from capabilities.keys import KEY_SIZE, digest
 from willowd.errors import UserError
 
-# Makes an id 35 bytes, which base32 writes as 56 characters with none to spare.
+# With its checksum an id has 35 bytes, which base32 writes as exactly 56 characters.
 _CHECKSUM_SIZE = 3
 
 
 def to_text(data: bytes) -> str:
+    """Returns the bytes and their checksum in lower-case base32 with no padding."""
     return base64.b32encode(data + digest(data)[:_CHECKSUM_SIZE]).decode().rstrip("=").lower()
 
 
 def from_text(text: str) -> bytes | None:
+    """Decodes the output of `to_text`. Returns None for a wrong checksum or any other spelling."""
     try:
         data = base64.b32decode(text + "=" * (-len(text) % 8), casefold=True)[:-_CHECKSUM_SIZE]
     except ValueError:
@@ -24,12 +26,15 @@ def from_text(text: str) -> bytes | None:
 
 
 def rule_text(rule: str) -> str:
-    """With ids as people see them everywhere else."""
+    """Returns a group's rule with each member written as the id that users see elsewhere."""
     return re.sub(r"\w+:(\w+)", lambda member: to_text(bytes.fromhex(member[1])), rule)
 
 
 def tidy(pasted: str) -> str:
-    """Drops what mail programs and chats add: line breaks, quote marks, invisible characters."""
+    """Returns the text in lower case with only its ASCII letters and digits.
+
+    This drops what mail and chat programs add: line breaks, quote marks and invisible characters.
+    """
     return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKC", pasted).lower())
 
 

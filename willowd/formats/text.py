@@ -6,7 +6,6 @@ import re
 import unicodedata
 from collections.abc import Callable
 from datetime import UTC, datetime
-from itertools import count
 
 from capabilities.errors import Malformed
 from capabilities.paths import Path, check_path
@@ -15,12 +14,12 @@ from willowd.errors import UserError
 
 _MAX_NAME = 64
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
-_LAST_PRINTABLE_SECOND = 253_402_300_799  # the end of the year 9999
+_LAST_PRINTABLE_SECOND = 253_402_300_799  # This is the end of the year 9999.
 _BIDI_CONTROLS = frozenset(map(chr, (*range(0x202A, 0x202F), *range(0x2066, 0x206A))))
 
 
 def printable(text: str) -> str:
-    """Escapes what could steer a terminal or pass for another line."""
+    """Escapes the characters that could control a terminal, reorder text or fake a new line."""
     if text.isprintable():
         return text
     return "".join(_escape(character) if _is_unsafe(character) else character for character in text)
@@ -31,7 +30,7 @@ def _is_unsafe(character: str) -> bool:
 
 
 def _escape(character: str) -> str:
-    if 0xDC80 <= ord(character) <= 0xDCFF:  # a byte that is not UTF-8
+    if 0xDC80 <= ord(character) <= 0xDCFF:  # This surrogate stands for a byte that is not UTF-8.
         return f"\\x{ord(character) - 0xDC00:02x}"
     return character.encode("unicode_escape").decode()
 
@@ -46,7 +45,7 @@ def is_space_name(name: str) -> bool:
 
 
 def is_group_name(name: str) -> bool:
-    """Shorter than any id, and one word in a rule."""
+    """Returns True if the name may name a group: it is shorter than any id, and one word in a rule."""
     return bool(re.fullmatch(r"\w[\w.@-]{0,28}", name))
 
 
@@ -59,11 +58,17 @@ def check_space_name(name: str) -> None:
 
 
 def first_free(stem: str, is_taken: Callable[[str], bool]) -> str:
-    return next(name for name in (stem + f"-{n}" * (n > 1) for n in count(1)) if not is_taken(name))
+    """Returns the first of `stem`, `stem-2`, `stem-3` and so on that is not taken."""
+    name = stem
+    number = 1
+    while is_taken(name):
+        number += 1
+        name = f"{stem}-{number}"
+    return name
 
 
 def split_target(target: str) -> tuple[str, Path]:
-    """SPACE[/PATH]"""
+    """Splits SPACE[/PATH] into the space's name and the path. Raises `UserError` for a bad path."""
     name, *parts = target.split("/")
     if ".." in parts or "\0" in target:
         raise UserError(f"'{target}' is not a path in a space; write it from the space's root, without '..'")
@@ -84,41 +89,53 @@ def target_text(name: str, path: Path) -> str:
 
 
 def parse_duration(text: str) -> int | None:
-    """In microseconds."""
+    """Parses a duration such as "7d" into microseconds. Returns None if it is malformed or zero."""
     match = re.fullmatch(r"([0-9]{1,10}) ?([smhdw])", text.strip().lower())
-    return (int(match[1]) * _UNITS[match[2]] * SECOND or None) if match else None
+    if match is None or int(match[1]) == 0:
+        return None
+    return int(match[1]) * _UNITS[match[2]] * SECOND
 
 
 def duration_text(seconds: int) -> str:
-    units = (("day", 86400), ("hour", 3600), ("minute", 60))
-    unit, length = next((unit for unit in units if seconds >= 2 * unit[1]), ("second", 1))
-    return count_text(round(seconds / length), unit)
+    """Returns the duration, rounded to the largest unit that fits into it at least twice."""
+    for unit, length in (("day", 86400), ("hour", 3600), ("minute", 60)):
+        if seconds >= 2 * length:
+            return count_text(round(seconds / length), unit)
+    return count_text(seconds, "second")
 
 
 def parse_size(text: str) -> int | None:
+    """Parses a size such as "500 MB" or "2GiB" into bytes. Returns None if it is malformed."""
     match = re.fullmatch(r"([0-9]{1,18}(?:\.[0-9]+)?) ?(?:([kmgt])(i?))?b?", text.strip().lower())
     if match is None:
         return None
-    unit: int = (1024 if match[3] else 1000) ** ("kmgt".index(match[2]) + 1) if match[2] else 1
-    return min(int(float(match[1]) * unit), 2**62)
+    number, prefix, binary = match.groups()
+    base = 1024 if binary else 1000
+    power = "kmgt".index(prefix) + 1 if prefix else 0
+    return min(int(float(number) * base**power), 2**62)
 
 
 def decode_typed(data: bytes) -> str:
-    """A text file as editors save it: with or without a byte-order mark, UTF-8 or -16, any line ends."""
+    """Decodes a text file as editors save it, and turns every line ending into a newline.
+
+    It reads UTF-8 and UTF-16 with or without a byte-order mark, and UTF-32 with one.
+    """
+    # In UTF-16, mostly ASCII text has a zero in every other byte.
+    even_zeros, odd_zeros = data[0::2].count(0), data[1::2].count(0)
+    looks_like_utf16 = even_zeros != odd_zeros and even_zeros + odd_zeros > len(data) // 4
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         text = data.decode("utf-32", errors="replace")
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = data.decode("utf-16", errors="replace")
-    elif data[0::2].count(0) != data[1::2].count(0) and data.count(0) > len(data) // 4:
-        text = data.decode(
-            "utf-16-be" if data[0::2].count(0) > data[1::2].count(0) else "utf-16-le", "replace"
-        )
+    elif looks_like_utf16:
+        text = data.decode("utf-16-be" if even_zeros > odd_zeros else "utf-16-le", errors="replace")
     else:
         text = data.decode("utf-8-sig", errors="surrogateescape")
     return re.sub(r"\r\n?", "\n", text)
 
 
 def date_of(timestamp: int) -> datetime:
+    """Converts a Willow timestamp to UTC, in whole seconds and no later than the year 9999."""
     return datetime.fromtimestamp(min(to_unix_ns(timestamp) // 10**9, _LAST_PRINTABLE_SECOND), UTC)
 
 
@@ -135,4 +152,5 @@ def size_text(size: float) -> str:
 
 
 def count_text(count: int, noun: str) -> str:
+    """Returns the count with its noun, such as "1 file" or "1,200 files"."""
     return f"{count:,} {noun}" + ("" if count == 1 else "s")

@@ -16,10 +16,12 @@ from willowd.errors import UserError
 from willowd.formats import ids
 
 _NAME = "willowd"
-_PREFIX = _NAME + "1"  # the digit is the format's version
+_PREFIX = _NAME + "1"  # The digit is the version of the format.
 
 
 class _Body(cbor.Shape, frozen=True):
+    """The encoded form of a ticket."""
+
     name: str
     read: bytes
     write: bytes | None
@@ -31,23 +33,25 @@ _decode: cbor.Decoder[_Body] = cbor.Decoder(_Body)
 
 
 class Ticket(Struct, frozen=True):
-    name: str  # the granter's name for the space
+    """A grant, with what its receiver needs in order to find the granter and decrypt the space."""
+
+    name: str  # This is what the granter calls the space.
     grant: Grant
-    addresses: tuple[str, ...] = ()  # the granter's
+    addresses: tuple[str, ...] = ()  # The granter may be reached at these addresses.
     keys: tuple[Epoch | KeyNote, ...] = ()
 
     @property
     def is_for_a_mirror(self) -> bool:
-        """A group's members get their keys as news."""
+        """Returns True if the ticket delegates a sealed space to a device without giving it keys.
+
+        A group's ticket has no keys either, but its members receive theirs later as notices.
+        """
         read = self.grant.read
-        return (
-            is_sealed(read.namespace)
-            and bool(read.delegations)
-            and not (self.keys or is_group(read.receiver))
-        )
+        gets_keys = bool(self.keys) or is_group(read.receiver)
+        return is_sealed(read.namespace) and bool(read.delegations) and not gets_keys
 
     def path(self, key: SecretKey) -> Path | None:
-        """In clear, if the ticket tells this device."""
+        """Returns the granted path in clear, or None if the ticket gives this device no key for it."""
         path = self.grant.area.path
         if not path or not is_sealed(self.grant.namespace):
             return path
@@ -62,10 +66,12 @@ class Ticket(Struct, frozen=True):
 
 
 def is_whole(pasted: str) -> bool:
+    """Returns True if the text has a valid checksum, which shows that no part of the ticket is missing."""
     return ids.from_text(ids.tidy(pasted).removeprefix(_PREFIX)) is not None
 
 
 def parse_ticket(pasted: str) -> Ticket:
+    """Parses a pasted ticket and verifies its signatures, or raises `UserError`."""
     text = ids.tidy(pasted)
     if not text.startswith(_PREFIX):
         if text.startswith(_NAME) and text[len(_NAME) :][:1].isdigit():
@@ -81,9 +87,8 @@ def parse_ticket(pasted: str) -> Ticket:
         grant = verified_grant(body.read, body.write)
         for notice in body.keys:
             notice.verify()
-            if notice.namespace != grant.namespace or (
-                isinstance(notice, KeyNote) and notice.read != grant.read
-            ):
+            is_for_another_grant = isinstance(notice, KeyNote) and notice.read != grant.read
+            if notice.namespace != grant.namespace or is_for_another_grant:
                 raise Unauthorised("its keys are another grant's")
         return Ticket(body.name, grant, body.addresses, body.keys)
     except Invalid as error:

@@ -1,1 +1,1 @@
-"""The read-only HTTP gateway, and the tokens that it takes."""
+"""The read-only HTTP gateway, which serves files to the bearers of tokens."""

@@ -1,4 +1,4 @@
-"""The one rule: a token opens no more than its root issuer's live grant, and only through a view."""
+"""Decides what a token may read: no more than its root issuer's live grant, and only through a `View`."""
 
 from collections.abc import Callable, Collection, Iterator
 
@@ -20,12 +20,19 @@ _NO_GRANT = "the token's issuer holds no grant that this gateway serves under th
 
 
 class _Ended(Refused):
+    """The token's grant or link has ended. `namespace` names the space for the audit log."""
+
     def __init__(self, reason: str, namespace: bytes) -> None:
         super().__init__(reason)
         self.namespace = namespace
 
 
 class Admission:
+    """Checks tokens against the store's grants and revocations.
+
+    It has no changing state of its own. Its methods block, and several worker threads call them at once.
+    """
+
     def __init__(self, device: LocalDevice, domains: Collection[str]) -> None:
         self._store = device.store
         self._key = device.key.public
@@ -33,24 +40,22 @@ class Admission:
         self._domains = domains
 
     def admit(self, text: str, host: str) -> RequestView:
-        """Raises `Refused`, and logs that."""
+        """Returns what the token lets the client at `host` see, or logs and raises `Refused`."""
         audit_writer = AuditWriter(self._store, host, self._clock)
         try:
             token = read_token(text, self._key, self._domains, self._clock())
-            view, opened = (
-                View(self._store, audit_writer, self._clock),
-                list(self._honoured(token, audit_writer)),
-            )
+            view = View(self._store, audit_writer, self._clock)
+            opened = list(self._live_rights(token, audit_writer))
             space = opened[0][0]
             if any(other.namespace != space.namespace for other, _, _ in opened):
                 raise Refused("the token names more than one space")
             for _, proved, right in opened:
                 path = right.resource.path
                 granted = space.keyring.seal_path(path) if space.keyring and path else path
-                for own in (
-                    space.grants if granted is not None and sum(map(len, granted)) <= MAX_PATH_BYTES else ()
-                ):
-                    view.widen(own, proved, granted or ())
+                if granted is None or sum(map(len, granted)) > MAX_PATH_BYTES:
+                    continue
+                for own in space.grants:
+                    view.widen(own, proved, granted)
             if not view.areas():
                 raise Refused("the token names a path outside its issuer's grant, or outside this gateway's")
         except Refused as refusal:
@@ -58,68 +63,80 @@ class Admission:
             raise
         finally:
             audit_writer.flush()
-        return RequestView(view, audit_writer, space, token, self._watch(text, host))
+        return RequestView(view, audit_writer, space, token, self._rechecker(text, host))
 
     def take_revocation(self, body: bytes) -> None:
-        """From whoever holds a grant; or from anyone who shows a UCAN of theirs that rests on one."""
+        """Stores a UCAN revocation, or raises `Refused`.
+
+        The signer must hold a live grant, or attach an unrevoked UCAN that rests on one and has the signer in
+        its chain.
+        """
         step, shown = ucan.read_revocation(body)
         assert step.signer is not None
         now, access = self._clock(), self._store.access_store.access
+        # Each source is the grant's origin and the root token that the revocation's quota is charged to.
         sources = [
             (read.origin, b"")
             for space in self._store.spaces.all()
             for read in self._store.reads(space)
             if access.lapse(read, step.signer, (), now) is None
         ]
-        for right in ucan.rights(ucan.parse(shown)) if shown and len(shown) <= MAX_TOKEN else ():
-            grant = self._grant_of(right)
-            if (
-                grant
-                and step.signer in (known.signer for known in right.steps)
-                and not self._ending(right, grant[1])
-            ):
-                sources.append((grant[1].capability.origin, right.steps[0].id))
+        rights = ucan.rights(ucan.parse(shown)) if shown and len(shown) <= MAX_TOKEN else []
+        for right in rights:
+            if (grant := self._grant_of(right)) is None:
+                continue
+            _, proved = grant
+            is_in_chain = any(known.signer == step.signer for known in right.steps)
+            if is_in_chain and not self._end_reason(right, proved):
+                sources.append((proved.capability.origin, right.steps[0].id))
         if not sources:
             raise Refused("the signer holds no grant here; add 'ucan', a live UCAN that it issued under one")
         if not self._store.links.end_as_told(step.id, step.signer, *sources[0]):
             raise Refused("too many revocations have come under this grant; have it revoked")
 
-    def _honoured(
+    def _live_rights(
         self, token: Token, audit_writer: AuditWriter
     ) -> Iterator[tuple[Space, ProvedGrant, Right]]:
-        """At least one."""
+        """Yields each right that rests on a live grant, with that grant. Raises `Refused` if none does."""
         refusal, found = Refused(_NO_GRANT), False
         for right in token.rights:
             if (grant := self._grant_of(right)) is None:
                 continue
-            audit_writer.link = audit_writer.link if found else link_name(right.steps[0].id)
-            if ending := self._ending(right, grant[1]):
-                refusal = _Ended(ending, grant[0].namespace)
+            space, proved = grant
+            if not found:
+                audit_writer.link = link_name(right.steps[0].id)
+            if reason := self._end_reason(right, proved):
+                refusal = _Ended(reason, space.namespace)
             else:
                 found = True
-                yield *grant, right
+                yield space, proved, right
         if not found:
             raise refusal
 
     def _grant_of(self, right: Right) -> tuple[Space, ProvedGrant] | None:
-        """Live or not, so long as it is the issuer's."""
-        access, is_own = self._store.access_store.access, right.issuer == self._key
-        for space in self._store.spaces.all() if right.resource.gateway == self._key else ():
-            # A mirror's grant is as good as a member's, and must not get it the content in clear.
+        """Returns the grant that the right names, live or not, or None unless it is the issuer's."""
+        if right.resource.gateway != self._key:
+            return None
+        access = self._store.access_store.access
+        is_own = right.issuer == self._key
+        for space in self._store.spaces.all():
+            # A sealed space is served only for this device's own tokens. A mirror's grant looks like a
+            # member's, and a mirror must not be able to issue itself a token for the content in clear.
             if is_sealed(space.namespace) and not (is_own and space.keyring):
                 continue
             for read in self._store.reads(space):
+                if grant_id(read) != right.resource.grant:
+                    continue
                 proved = ProvedGrant(read, right.issuer, (), access.approvals if is_own else ())
                 is_theirs = read.receiver == right.issuer or access.groups.has_named(
                     read.receiver, right.issuer
                 )
-                if grant_id(read) == right.resource.grant and (
-                    is_theirs or proved.lapse(access, self._clock()) is None
-                ):
+                if is_theirs or proved.lapse(access, self._clock()) is None:
                     return space, proved
         return None
 
-    def _ending(self, right: Right, proved: ProvedGrant) -> str | None:
+    def _end_reason(self, right: Right, proved: ProvedGrant) -> str | None:
+        """Returns why the right's grant or link has ended, or None if both are live."""
         links, now = self._store.links, self._clock()
         if (lapse := proved.lapse(self._store.access_store.access, now)) is not None:
             return lapse.text
@@ -129,16 +146,19 @@ class Admission:
         link = links.get(link_name(right.steps[0].id))
         return "the link has expired" if link and link.end <= now else None
 
-    def _watch(self, text: str, host: str) -> Callable[[], RequestView | None]:
-        """For long answers: admits the token anew whenever the verdict may have changed."""
-        last = self._clock(), self._store.links.revision
+    def _rechecker(self, text: str, host: str) -> Callable[[], RequestView | None]:
+        """Returns a function that admits the token again during a long response.
 
-        def again() -> RequestView | None:
-            nonlocal last
-            now = self._clock(), self._store.links.revision
-            if now[1] == last[1] and abs(now[0] - last[0]) < 2 * SECOND:
+        The function returns None, without checking, unless the links have changed or two seconds have passed.
+        """
+        last_time, last_revision = self._clock(), self._store.links.revision
+
+        def recheck() -> RequestView | None:
+            nonlocal last_time, last_revision
+            now, revision = self._clock(), self._store.links.revision
+            if revision == last_revision and abs(now - last_time) < 2 * SECOND:
                 return None
-            last = now
+            last_time, last_revision = now, revision
             return self.admit(text, host)
 
-        return again
+        return recheck

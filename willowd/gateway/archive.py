@@ -1,4 +1,4 @@
-"""A directory as a zip, made while it is sent."""
+"""Streams a directory as a zip file, which is built while it is sent."""
 
 import io
 import time
@@ -18,6 +18,8 @@ _BLOCK = 256 * 1024
 
 
 class _Sink(io.RawIOBase):
+    """Owns the bytes that `zipfile` has written and that are not yet sent, for one thread at a time."""
+
     def __init__(self) -> None:
         self.data = bytearray()
 
@@ -31,16 +33,11 @@ class _Sink(io.RawIOBase):
 
 
 def stream(request_view: RequestView, directory: Item, items: list[Item]) -> Iterator[bytes]:
+    """Yields a zip of `items`. Links and files that are not on this device are only named, in a text file."""
     sink, left_out = _Sink(), []
     with zipfile.ZipFile(sink, "w") as archive:
         for item in items:
-            # Some programs take a backslash or a drive's colon for a way out of the directory.
-            name = (
-                b"/".join(item.path[len(directory.path) :])
-                .decode(errors="backslashreplace")
-                .replace("\\", "%5C")
-            )
-            name = name.replace(":", "%3A", 1) if name[1:2] == ":" else name
+            name = _name_in_zip(item, directory)
             if item.is_directory:
                 archive.writestr(_info(name + "/", item), b"")
             elif not item.is_readable:
@@ -57,9 +54,27 @@ def stream(request_view: RequestView, directory: Item, items: list[Item]) -> Ite
     yield sink.take()
 
 
+def _name_in_zip(item: Item, directory: Item) -> str:
+    """Returns the item's path relative to the directory, with backslashes and a drive's colon escaped.
+
+    Some programs would follow either of those out of the directory that they extract into.
+    """
+    relative = b"/".join(item.path[len(directory.path) :])
+    name = relative.decode(errors="backslashreplace").replace("\\", "%5C")
+    if name[1:2] == ":":
+        name = name.replace(":", "%3A", 1)
+    return name
+
+
 def _info(name: str, item: Item) -> zipfile.ZipInfo:
     meta = item.version.meta
     info = zipfile.ZipInfo(name, time.gmtime(min(max(meta.seconds, _EARLIEST), _LATEST))[:6])
     info.file_size = item.version.content.size
-    info.external_attr = (0o40755 if item.is_directory else 0o100755 if meta.executable else 0o100644) << 16
+    if item.is_directory:
+        mode = 0o40755
+    elif meta.executable:
+        mode = 0o100755
+    else:
+        mode = 0o100644
+    info.external_attr = mode << 16
     return info

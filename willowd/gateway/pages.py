@@ -1,4 +1,4 @@
-"""The gateway's pages. They hold no script, and every name and text goes in escaped."""
+"""The gateway's HTML pages. They contain no script, and every name and text in them is escaped."""
 
 import base64
 import hashlib
@@ -23,7 +23,7 @@ POLICY = (
     f"style-src 'sha256-{base64.b64encode(hashlib.sha256(_STYLE.encode()).digest()).decode()}'; "
     "img-src 'self'; media-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
 )
-# Types that cannot run script. An SVG cannot either as a picture, and is a download by itself.
+# These types cannot run script, except SVG. That is safe in an <img>, and is otherwise sent as a download.
 _TYPES = {
     **{name: f"image/{name}" for name in ("png", "jpeg", "gif", "webp", "avif", "bmp")},
     "jpg": "image/jpeg",
@@ -39,34 +39,42 @@ _TYPES = {
 
 
 def media_type(item: Item) -> str | None:
+    """Returns the media type of an image, video or audio file by its extension, and None for others."""
     return _TYPES.get(path_text(item.path[-1:]).rpartition(".")[2].lower())
 
 
 class Pages:
+    """Renders the pages for one request. It owns only that request's base URL, and needs no lock."""
+
     def __init__(self, base: str, space: str, roots: Sequence[Path]) -> None:
-        """`base` is the URL's path up to the space's root."""
+        """Stores `base`, the URL path of the space's root, and `roots`, the paths that the token opens."""
         self._base = base
         self._space = space
         self._roots = roots
 
     def listing(self, directory: Item, items: Sequence[Item], number: int, count: int) -> str:
-        """`number` counts pages from 1, and `count` the items on all of them."""
-        turns = [("Previous", number - 1)] * (number > 1) + [("Next", number + 1)] * (
-            number * PAGE_ITEMS < count
-        )
-        actions = "".join(self._button(directory, f"page={page}", label) for label, page in turns)
+        """Renders one page of a directory. `number` counts from 1, and `count` is the total of all pages."""
+        actions = ""
+        if number > 1:
+            actions += self._button(directory, f"page={number - 1}", "Previous")
+        if number * PAGE_ITEMS < count:
+            actions += self._button(directory, f"page={number + 1}", "Next")
         rows = f"<ul>{''.join(map(self._row, items))}</ul>" if items else "<p>This folder is empty.</p>"
         summary = f"<span>{count_text(count, 'item')}</span>{self._button(directory, 'zip', 'Download all')}"
         return self._frame(directory, summary, f'{rows}<p class="bar">{actions}</p>')
 
     def file(self, item: Item, text: str | None, *, is_cut: bool) -> str:
-        kind, source = (media_type(item) or "").partition("/")[0], self._url(item, "raw")
+        """Renders a file's preview. `text` is a text file's content, and `is_cut` says that it has more."""
+        kind = (media_type(item) or "").partition("/")[0]
+        source = self._url(item, "raw")
         if kind == "image":
             preview = f'<img class="preview" src="{source}" alt="">'
         elif kind:
             preview = f'<{kind} class="preview" src="{source}" controls preload="metadata"></{kind}>'
         elif text is not None:
-            preview = f"<pre>\n{escape(text)}</pre>" + "<p>Download it to see the rest.</p>" * is_cut
+            preview = f"<pre>\n{escape(text)}</pre>"
+            if is_cut:
+                preview += "<p>Download it to see the rest.</p>"
         else:
             preview = "<p>There is no preview of this file.</p>"
         return self._frame(
@@ -79,26 +87,31 @@ class Pages:
         if is_picture and item.version.content.size <= _LARGEST_THUMBNAIL:
             icon = f'<img src="{self._url(item, "raw")}" alt="" loading="lazy">'
         label = f"{icon}<span><bdi>{self._name(item.path)}</bdi><small>{_details(item)}</small></span>"
-        opens = item.is_directory or item.is_readable
-        return (
-            f'<li><a href="{self._url(item)}">{label}</a></li>' if opens else f"<li><div>{label}</div></li>"
-        )
+        if item.is_directory or item.is_readable:
+            return f'<li><a href="{self._url(item)}">{label}</a></li>'
+        return f"<li><div>{label}</div></li>"
 
     def _frame(self, item: Item, summary: str, body: str) -> str:
+        """Wraps a body in a whole page, with links to the parent directories that the token opens."""
         above = [item.path[:length] for length in range(len(item.path))]
-        audit_writer = "".join(
+        breadcrumbs = "".join(
             f'<a href="{escape(self._base + url_path(path))}/"><bdi>{self._name(path)}</bdi></a> / '
             for path in above
             if any(is_prefix(root, path) for root in self._roots)
         )
         name = self._name(item.path)
-        return _page(name, f'<nav>{audit_writer}</nav><h1>{name}</h1><p class="bar">{summary}</p>{body}')
+        return _page(name, f'<nav>{breadcrumbs}</nav><h1>{name}</h1><p class="bar">{summary}</p>{body}')
 
     def _button(self, item: Item, query: str, label: str) -> str:
         return f'<a class="button" href="{self._url(item, query)}">{label}</a>'
 
     def _url(self, item: Item, query: str = "") -> str:
-        return escape(self._base + url_path(item.path) + "/" * item.is_directory + "?" * bool(query) + query)
+        url = self._base + url_path(item.path)
+        if item.is_directory:
+            url += "/"
+        if query:
+            url += f"?{query}"
+        return escape(url)
 
     def _name(self, path: Path) -> str:
         return escape(printable(path_text(path[-1:]) if path else self._space))
@@ -109,17 +122,14 @@ def notice(title: str, text: str) -> str:
 
 
 def _details(item: Item) -> str:
-    if item.is_directory or not item.is_readable:
-        return (
-            "folder"
-            if item.is_directory
-            else "link"
-            if item.version.kind is Kind.LINK
-            else "not on this device"
-        )
-    return (
-        f"{size_text(item.version.content.size)} · {date_of(from_unix_ns(item.version.meta.mtime)):%Y-%m-%d}"
-    )
+    if item.is_directory:
+        return "folder"
+    if item.version.kind is Kind.LINK:
+        return "link"
+    if not item.is_readable:
+        return "not on this device"
+    modified = date_of(from_unix_ns(item.version.meta.mtime))
+    return f"{size_text(item.version.content.size)} · {modified:%Y-%m-%d}"
 
 
 def _page(title: str, body: str) -> str:

@@ -1,4 +1,4 @@
-"""HTTP/1.1 for the gateway, with a cap on all that a stranger can make it hold or do."""
+"""The gateway's HTTP/1.1 server, with limits on the memory and work that any client can demand."""
 
 import logging
 import ssl
@@ -19,16 +19,16 @@ from willowd.tokens.base import MAX_TOKEN, Refused
 log = logging.getLogger("willowd")
 
 MAX_CONNECTIONS = 256
-# A browser opens six, and a household shares one address.
+# A browser opens six connections, and a household shares one address.
 MAX_CONNECTIONS_EACH = 32
-# For each address: a page of pictures at once, and then so many a second.
+# Each address may request a whole page of pictures at once, and is then held to a steady rate.
 BURST = 600
 REQUESTS_A_SECOND = 50
 MAX_HEAD = 2 * MAX_TOKEN + 16 * 1024
 MAX_BODY = 2 * MAX_TOKEN
-# To send a whole request, or to begin the next.
+# A client has this long to send a whole request, including the idle time before it.
 REQUEST_SECONDS = 15
-# To take one piece of an answer.
+# A client has this long to accept one piece of a response.
 SEND_SECONDS = 60
 
 _PIECE = 64 * 1024
@@ -49,36 +49,43 @@ _BROKEN = (OSError, h11.ProtocolError, trio.BrokenResourceError, trio.TooSlowErr
 
 
 class Server:
+    """Owns the connection counts, rate limits and thread limits of the gateway's clients.
+
+    It runs on the trio thread, and calls `Site` in worker threads.
+    """
+
     def __init__(self, site: Site, tls: ssl.SSLContext | None) -> None:
         self._site = site
         self._tls = tls
         self._open: Counter[str] = Counter()
-        self._paid_until: dict[str, float] = {}
+        # The rate limit is a token bucket for each client, stored as the time at which it is full again.
+        self._bucket_full_at: dict[str, float] = {}
         self._threads = trio.CapacityLimiter(_THREADS)
-        self._turns: dict[str, trio.Semaphore] = {}
+        self._thread_slots: dict[str, trio.Semaphore] = {}
 
     async def serve(self, raw: trio.SocketStream) -> None:
+        """Serves one connection until it ends, or returns at once if there are too many connections."""
         try:
             host = raw.socket.getpeername()[0]
-        except OSError:  # gone again already
+        except OSError:  # The client has already disconnected.
             return
         client = machine_of(host)
         if self._open.total() >= MAX_CONNECTIONS or self._open[client] >= MAX_CONNECTIONS_EACH:
             return
         self._open[client] += 1
-        self._turns.setdefault(client, trio.Semaphore(_THREADS_EACH))
+        self._thread_slots.setdefault(client, trio.Semaphore(_THREADS_EACH))
         stream = trio.SSLStream(raw, self._tls, server_side=True, https_compatible=True) if self._tls else raw
         try:
             with suppress(*_BROKEN):
-                await self._converse(stream, host)
-        except Exception:  # one request's fault must not end the daemon
+                await self._serve_requests(stream, host)
+        except Exception:  # A bug in one request must not end the daemon.
             log.exception("a request to the gateway failed; please report this")
         finally:
             self._open -= Counter([client])
             if client not in self._open:
-                del self._turns[client]
+                del self._thread_slots[client]
 
-    async def _converse(self, stream: trio.abc.Stream, host: str) -> None:
+    async def _serve_requests(self, stream: trio.abc.Stream, host: str) -> None:
         http = h11.Connection(h11.SERVER, MAX_HEAD)
         while True:
             try:
@@ -98,15 +105,18 @@ class Server:
             http.start_next_cycle()
 
     async def _answer(self, request: Request) -> Response:
+        """Returns the site's response, or 429 if the client is over its rate limit."""
         client, now = machine_of(request.host), trio.current_time()
-        if len(self._paid_until) > 16 * MAX_CONNECTIONS:
-            self._paid_until = {known: until for known, until in self._paid_until.items() if until > now}
-        until = max(now, self._paid_until.get(client, now)) + 1 / REQUESTS_A_SECOND
+        if len(self._bucket_full_at) > 16 * MAX_CONNECTIONS:
+            self._bucket_full_at = {
+                known: until for known, until in self._bucket_full_at.items() if until > now
+            }
+        until = max(now, self._bucket_full_at.get(client, now)) + 1 / REQUESTS_A_SECOND
         if until - now > BURST / REQUESTS_A_SECOND:
             return failure(request, 429, "Too many requests. Try again in a moment.", retry_after="5")
-        self._paid_until[client] = until
+        self._bucket_full_at[client] = until
         try:
-            async with self._turns[client]:
+            async with self._thread_slots[client]:
                 return await trio.to_thread.run_sync(self._site.answer, request, limiter=self._threads)
         except FAILURES:
             return failure(request, 503, "There is trouble on the device that serves this. Try again later.")
@@ -129,33 +139,37 @@ class Server:
             )
         )
         pieces = iter([body]) if isinstance(body, bytes) else body
-        while request.method != "HEAD" and (block := await self._gather(pieces, machine_of(request.host))):
-            for start in range(0, len(block), _PIECE):
-                await put(h11.Data(block[start : start + _PIECE]))
+        if request.method != "HEAD":
+            while block := await self._next_block(pieces, machine_of(request.host)):
+                for start in range(0, len(block), _PIECE):
+                    await put(h11.Data(block[start : start + _PIECE]))
         await put(h11.EndOfMessage())
 
-    async def _gather(self, pieces: Iterator[bytes], client: str) -> bytes:
+    async def _next_block(self, pieces: Iterator[bytes], client: str) -> bytes:
+        """Reads the next block of a response body in a worker thread. Returns no bytes at the end."""
+
         def take() -> bytes:
             block = bytearray()
             while len(block) < 4 * _PIECE and (piece := next(pieces, None)) is not None:
                 block += piece
             return bytes(block)
 
-        async with self._turns[client]:
+        async with self._thread_slots[client]:
             return await trio.to_thread.run_sync(take, limiter=self._threads)
 
 
 async def _receive(http: h11.Connection, stream: trio.abc.Stream, host: str) -> Request | None:
+    """Reads one whole request. Returns None if the client closes the connection instead."""
     head, body = None, b""
     while not isinstance(event := http.next_event(), h11.EndOfMessage):
         if event is h11.NEED_DATA:
             http.receive_data(bytes(await stream.receive_some(16 * 1024)))
         elif isinstance(event, h11.Request):
             head = event
-        elif isinstance(event, h11.Data) and len(body := body + event.data) <= MAX_BODY:
-            continue
         elif isinstance(event, h11.Data):
-            raise h11.RemoteProtocolError("too large a body", 413)
+            body += event.data
+            if len(body) > MAX_BODY:
+                raise h11.RemoteProtocolError("too large a body", 413)
         else:
             return None
     assert head is not None

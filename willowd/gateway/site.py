@@ -1,4 +1,4 @@
-"""From a request to its answer. Blocking, with no socket."""
+"""Turns an HTTP request into its response. This code blocks, and uses no socket."""
 
 import codecs
 import json
@@ -27,10 +27,12 @@ _ABSENT = "There is nothing here, or this link does not open it."
 
 
 class Request(Struct, frozen=True):
+    """An HTTP request, with its header names in lower case."""
+
     method: str
     target: bytes
     headers: Mapping[str, str]
-    host: str  # the client's
+    host: str  # This is the client's IP address.
     body: bytes = b""
 
     @property
@@ -39,12 +41,16 @@ class Request(Struct, frozen=True):
 
 
 class Response(Struct, frozen=True):
+    """An HTTP response. A body that is an iterator is read while it is sent, and may block."""
+
     status: int
     headers: Mapping[str, str]
     body: bytes | Iterator[bytes] = b""
 
 
 class Site:
+    """Routes the gateway's requests. It has no changing state, so several threads may call it at once."""
+
     def __init__(self, admission: Admission, did: str) -> None:
         self._admission = admission
         self._did = did
@@ -72,30 +78,36 @@ class Site:
         if (match := _TARGET.fullmatch(request.target)) is None:
             return failure(request, 404, _ABSENT)
         scheme, _, bearer = request.headers.get("authorization", "").partition(" ")
-        token = unquote(match[2].decode()) if match[2] else bearer.strip() * (scheme.lower() == "bearer")
+        base, url_token, raw_path, raw_query = match.groups()
+        token = ""
+        if url_token:
+            token = unquote(url_token.decode())
+        elif scheme.lower() == "bearer":
+            token = bearer.strip()
         if not token:
             return failure(
                 request, 401, "Give a token, as 'Authorization: Bearer TOKEN'.", www_authenticate="Bearer"
             )
-        request_view, path = self._admission.admit(token, request.host), parse_url_path(match[3] or b"")
-        if path is None or (item := request_view.find(path)) is None or item.version.kind is Kind.LINK:
+        request_view = self._admission.admit(token, request.host)
+        path = parse_url_path(raw_path or b"")
+        item = None if path is None else request_view.find(path)
+        if item is None or item.version.kind is Kind.LINK:
             return failure(request, 404, _ABSENT)
-        query = parse_qs((match[4] or b"").decode("latin-1"), keep_blank_values=True)
-        made = pages.Pages(match[1].decode(), request_view.name, request_view.roots)
+        query = parse_qs((raw_query or b"").decode("latin-1"), keep_blank_values=True)
+        renderer = pages.Pages(base.decode(), request_view.name, request_view.roots)
         if item.is_directory:
-            return (
-                _zip(request_view, item)
-                if "zip" in query
-                else _listing(request, request_view, item, made, query.get("page"))
-            )
+            if "zip" in query:
+                return _zip(request_view, item)
+            return _listing(request, request_view, item, renderer, query.get("page"))
         if not item.is_readable:
             return failure(request, 503, "This file is not on the device that serves it, or not yet.")
         if request.wants_page and not {"raw", "download"} & query.keys():
-            return _preview(request_view, item, made)
+            return _preview(request_view, item, renderer)
         return _file(request, request_view, item, save="download" in query)
 
 
 def failure(request: Request, status: int, text: str, **headers: str) -> Response:
+    """Returns an error as a page or as plain text. Underscores in header names become hyphens."""
     more = {name.replace("_", "-"): value for name, value in headers.items()}
     if request.wants_page:
         return _html(pages.notice(HTTPStatus(status).phrase, text), status, more)
@@ -108,7 +120,11 @@ def _html(page: str, status: int = 200, more: Mapping[str, str] | None = None) -
 
 
 def _listing(
-    request: Request, request_view: RequestView, directory: Item, made: pages.Pages, page: list[str] | None
+    request: Request,
+    request_view: RequestView,
+    directory: Item,
+    renderer: pages.Pages,
+    page: list[str] | None,
 ) -> Response:
     items = request_view.children(directory)
     if not request.wants_page:
@@ -116,22 +132,25 @@ def _listing(
         files = [file_report(item.path, item.version) for item in items]
         return Response(200, {"content-type": "application/json"}, json.dumps(files, default=asdict).encode())
     number = int(page[0]) if page and re.fullmatch("[1-9][0-9]{0,8}", page[0]) else 1
-    request_view.note_listed(shown := items[(number - 1) * pages.PAGE_ITEMS : number * pages.PAGE_ITEMS])
-    return _html(made.listing(directory, shown, number, len(items)))
+    shown = items[(number - 1) * pages.PAGE_ITEMS : number * pages.PAGE_ITEMS]
+    request_view.note_listed(shown)
+    return _html(renderer.listing(directory, shown, number, len(items)))
 
 
-def _preview(request_view: RequestView, item: Item, made: pages.Pages) -> Response:
+def _preview(request_view: RequestView, item: Item, renderer: pages.Pages) -> Response:
     size, text = item.version.content.size, None
     if pages.media_type(item) is None:
         start = b"".join(request_view.read(item, 0, min(size, _PREVIEW_BYTES)))
-        if b"\0" not in start or start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        is_text = b"\0" not in start or start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        if is_text:
             text = decode_typed(start)
     request_view.note_listed([item])
-    return _html(made.file(item, text, is_cut=size > _PREVIEW_BYTES))
+    return _html(renderer.file(item, text, is_cut=size > _PREVIEW_BYTES))
 
 
 def _zip(request_view: RequestView, directory: Item) -> Response:
-    request_view.note_listed(items := request_view.below(directory))
+    items = request_view.below(directory)
+    request_view.note_listed(items)
     name = directory.path[-1] if directory.path else request_view.name.encode()
     headers = {
         "content-type": "application/zip",
@@ -141,11 +160,10 @@ def _zip(request_view: RequestView, directory: Item) -> Response:
 
 
 def _file(request: Request, request_view: RequestView, item: Item, *, save: bool) -> Response:
-    size, tag, kind = (
-        item.version.content.size,
-        f'"{item.version.identity[:16].hex()}"',
-        pages.media_type(item),
-    )
+    """Returns a file's content, honouring conditional and range requests. `save` forces a download."""
+    size = item.version.content.size
+    tag = f'"{item.version.identity[:16].hex()}"'
+    kind = pages.media_type(item)
     is_shown = kind is not None and "svg" not in kind and not save
     headers = {
         "etag": tag,
@@ -155,30 +173,40 @@ def _file(request: Request, request_view: RequestView, item: Item, *, save: bool
         "content-disposition": _disposition("inline" if is_shown else "attachment", item.path[-1]),
     }
     request_view.note_listed([item])
-    if {tag, "*"} & {
-        known.strip().removeprefix("W/") for known in request.headers.get("if-none-match", "").split(",")
-    }:
+    cached_tags = {known.removeprefix("W/") for known in _tags(request.headers.get("if-none-match", ""))}
+    if {tag, "*"} & cached_tags:
         return Response(304, headers)
-    if not {tag, "*"} & set(map(str.strip, request.headers.get("if-match", "*").split(","))):
+    required_tags = _tags(request.headers.get("if-match", "*"))
+    if not {tag, "*"} & required_tags:
         return failure(request, 412, "The file has changed.")
-    wanted = (
-        _range(request.headers.get("range", ""), size)
-        if request.headers.get("if-range", tag) == tag
-        else None
-    )
-    if wanted is not None and not wanted:
+    wanted = None
+    if request.headers.get("if-range", tag) == tag:
+        wanted = _range(request.headers.get("range", ""), size)
+    if wanted is not None and len(wanted) == 0:
         return failure(request, 416, "The file does not reach that far.", content_range=f"bytes */{size}")
     part = wanted or range(size)
-    headers |= {"content-range": f"bytes {part.start}-{part.stop - 1}/{size}"} if wanted else {}
+    if wanted:
+        headers["content-range"] = f"bytes {part.start}-{part.stop - 1}/{size}"
     headers["content-length"] = str(len(part))
     pieces = request_view.read(item, part.start, part.stop if request.method == "GET" else 0)
-    first = list(islice(pieces, 1))  # while a failure can still be the answer
+    # The first piece is read now, while a failure can still become an error response.
+    first = list(islice(pieces, 1))
     return Response(206 if wanted else 200, headers, chain(first, pieces))
 
 
+def _tags(header: str) -> set[str]:
+    return {tag.strip() for tag in header.split(",")}
+
+
 def _range(header: str, size: int) -> range | None:
-    """None for what may be ignored: several ranges, or a malformed one."""
-    first, last = match.groups() if (match := _RANGE.fullmatch(header.strip())) else ("", "")
+    """Returns the bytes that a Range header asks for, which is empty if the file has none of them.
+
+    Returns None if the header is absent, is malformed or has several ranges, all of which may be ignored.
+    """
+    match = _RANGE.fullmatch(header.strip())
+    if match is None:
+        return None
+    first, last = match.groups()
     if not first:
         return range(max(0, size - int(last)), size) if last else None
     if last and int(last) < int(first):
@@ -187,6 +215,7 @@ def _range(header: str, size: int) -> range | None:
 
 
 def _disposition(kind: str, name: bytes) -> str:
+    """Returns a Content-Disposition value that gives the name both in safe ASCII and in UTF-8."""
     text = name.decode(errors="replace")
     plain = re.sub(r"[^\w .,()+-]", "_", text, flags=re.ASCII)
     return f"{kind}; filename=\"{plain}\"; filename*=UTF-8''{quote(text, safe='')}"

@@ -28,16 +28,17 @@ PLAIN_WARNING = (
 
 
 async def serve(device: LocalDevice, web: Web, task_status: trio.TaskStatus[GatewayReport]) -> None:
+    """Runs the gateway until it is cancelled, and reports its URL through `task_status` once it listens."""
     assert web.address is not None
-    tls, listeners = _tls(web), await listener.listen(web.address, "--http")
+    tls = _tls(web)
+    listeners = await listener.listen(web.address, "--http")
     address = listener.address_of(listeners[0])
     named = [Address(web.address.host, address.port)] if web.address.host != address.host else []
-    urls = (
-        [web.url] if web.url else [f"http{'s' * bool(tls)}://{a}" for a in (*named, *reachable_at(address))]
-    )
+    scheme = "https" if tls else "http"
+    urls = [web.url] if web.url else [f"{scheme}://{each}" for each in (*named, *reachable_at(address))]
     is_exposed = tls is None and not ipaddress.ip_address(address.host).is_loopback
     report = GatewayReport(urls[0], did_of(device.key.public), PLAIN_WARNING if is_exposed else None)
-    with suppress(*FAILURES):  # whatever else needs the disk reports it
+    with suppress(*FAILURES):  # A failing disk is reported by other code that needs it.
         device.store.links.note_gateway(report.url)
     log.info("the gateway is at %s", report.url)
     if report.warning:
@@ -48,6 +49,7 @@ async def serve(device: LocalDevice, web: Web, task_status: trio.TaskStatus[Gate
 
 
 def _tls(web: Web) -> ssl.SSLContext | None:
+    """Returns the TLS context, or None for plain HTTP. Raises `UserError` for a bad certificate or key."""
     if web.certificate is None:
         if web.key is not None:
             raise UserError("the gateway has a key and no certificate; give --http-cert as well")

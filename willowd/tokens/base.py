@@ -1,4 +1,4 @@
-"""What a token comes to, in any format, and the names that tokens use."""
+"""The types that all token formats are read into, and the identifiers and encodings that they share."""
 
 import base64
 import re
@@ -13,7 +13,7 @@ from capabilities.meadowcap import Capability
 from capabilities.paths import MAX_PATH_BYTES, Path, is_prefix
 from willowd.formats import ids
 
-# Room for a UCAN of the greatest depth.
+# This leaves room for a UCAN of the greatest depth.
 MAX_TOKEN = 16 * 1024
 
 _ED25519 = b"\xed\x01"
@@ -21,15 +21,18 @@ _RESOURCE = re.compile(r"willowd://([a-z2-7]{56})/([a-z2-7]{26})(/[^?#]*)?")
 
 
 class Refused(Exception):
-    """Its text is logged and shown to the bearer, so it never quotes the token."""
+    """A token gives no access. The message is logged and shown, so it never quotes the token."""
 
 
 class Busy(Refused):
-    """The token may be good."""
+    """The token could not be checked just now, and may well be valid."""
 
 
 class Resource(Struct, frozen=True):
-    """A path in clear, under one grant, at one gateway. A later grant or another gateway has another."""
+    """A path in clear, under one grant and at one gateway.
+
+    The same path under a later grant, or at another gateway, is a different resource.
+    """
 
     gateway: bytes
     grant: str
@@ -43,34 +46,42 @@ class Resource(Struct, frozen=True):
 
 
 class Step(Struct, frozen=True):
-    """One signed part of a token. Its signer, and those before it, may revoke it."""
+    """One signed part of a token. Its signer, or the signer of an earlier step, may revoke it."""
 
     id: bytes
     signer: bytes | None = None
 
 
 class Right(Struct, frozen=True):
-    issuer: bytes  # the root's
+    """A token's claim that its bearer may read a resource, with the chain of steps behind that claim."""
+
+    issuer: bytes  # This key signed the first step.
     resource: Resource
-    steps: tuple[Step, ...]  # the root first
+    steps: tuple[Step, ...]  # The root step comes first.
 
 
 class Token(Struct, frozen=True):
-    """Its signatures and times hold. Whether its issuer has anything to give is still to be seen."""
+    """A token whose signatures are valid. Whether its issuer holds a grant has not been checked.
+
+    The times of a UCAN or a CACAO have been checked too. A Biscuit's expiry is checked by `allows`.
+    """
 
     rights: tuple[Right, ...]
-    # Which of these paths its further conditions allow. A directory's ends in a slash.
+    # This returns whether the token's conditions allow each path. A directory's path ends in a slash.
     allows: Callable[[Sequence[str]], list[bool]] | None = None
 
 
 def grant_id(read: Capability) -> str:
+    """Returns the id by which tokens name the grant."""
     return base64.b32encode(read.route[:16]).decode().rstrip("=").lower()
 
 
 def parse_resource(uri: str) -> Resource | None:
+    """Parses a willowd://GATEWAY/GRANT/PATH URI. Returns None for any other text."""
     if (match := _RESOURCE.fullmatch(uri)) is None or not uri.isascii():
         return None
-    gateway, path = ids.from_text(match[1]), parse_url_path((match[3] or "").encode())
+    gateway = ids.from_text(match[1])
+    path = parse_url_path((match[3] or "").encode())
     return None if gateway is None or path is None else Resource(gateway, match[2], path)
 
 
@@ -79,14 +90,14 @@ def url_path(path: Path) -> str:
 
 
 def parse_url_path(raw: bytes) -> Path | None:
-    """Nothing is resolved or tidied: what is not a plain list of names is no path."""
+    """Decodes a URL's path. Returns None if it is too long or is not a plain list of names.
+
+    Nothing is normalised, so ".", ".." and empty names are refused.
+    """
     path = tuple(map(unquote_to_bytes, raw.removesuffix(b"/").split(b"/")[1:]))
     is_plain = not any(name in (b"", b".", b"..") or b"/" in name or b"\0" in name for name in path)
-    return (
-        path
-        if is_plain and len(raw) <= 4 * MAX_PATH_BYTES and sum(map(len, path)) <= MAX_PATH_BYTES
-        else None
-    )
+    fits = len(raw) <= 4 * MAX_PATH_BYTES and sum(map(len, path)) <= MAX_PATH_BYTES
+    return path if is_plain and fits else None
 
 
 def did_of(key: bytes) -> str:
@@ -94,6 +105,7 @@ def did_of(key: bytes) -> str:
 
 
 def key_of(did: str) -> bytes:
+    """Returns the Ed25519 key in a did:key. Raises `Refused` for any other DID."""
     data = from_base58(did.removeprefix("did:key:z")) if did.startswith("did:key:z") else b""
     if not data.startswith(_ED25519) or len(data) != len(_ED25519) + KEY_SIZE:
         raise Refused("a DID is not the did:key of an Ed25519 key")
@@ -101,7 +113,7 @@ def key_of(did: str) -> bytes:
 
 
 def from_base58(text: str) -> bytes:
-    """Nothing, unless it is a key's or a signature's worth."""
+    """Decodes base58. Returns no bytes if the text is invalid, or too long for a key or a signature."""
     return base58.b58decode(text) if re.fullmatch(r"[1-9A-HJ-NP-Za-km-z]{1,100}", text) else b""
 
 
@@ -110,7 +122,10 @@ def to_base64(data: bytes) -> str:
 
 
 def from_base64(text: str) -> bytes:
-    """Takes one spelling only, or a revoked token could come back under another id."""
+    """Decodes unpadded URL-safe base64, or raises `Refused`.
+
+    Only the canonical spelling is accepted, or a revoked token could be reused under another id.
+    """
     try:
         data = base64.urlsafe_b64decode(text + "=" * (-len(text) % 4))
     except ValueError:

@@ -17,18 +17,18 @@ from willowd.tokens import datalog
 from willowd.tokens.base import Busy, Refused, Resource, Right, Step, Token, key_of, parse_resource
 
 MAX_BLOCKS = 16
-# For the conditions that someone else has written, and a thousand paths.
+# A subprocess gets this long to check conditions that someone else wrote against a thousand paths.
 EVALUATION_SECONDS = 10
 
-# One evaluation at a time for all that is made from one token, so that its holder delays nobody else.
-_turns: WeakValueDictionary[bytes, threading.Semaphore] = WeakValueDictionary()
+# Tokens with the same root block are evaluated one at a time, so that their holder delays nobody else.
+_locks: WeakValueDictionary[bytes, threading.Semaphore] = WeakValueDictionary()
 _WAIT_SECONDS = 2
 _DID = re.compile(rb"did:key:z6Mk[1-9A-HJ-NP-Za-km-z]{44}")
 _RIGHT = re.compile(r'^right\("([^"]*)", "read"\);$', re.MULTILINE)
 
 
 def issue(key: SecretKey, resource: Resource, end: int) -> tuple[str, bytes]:
-    """With its revocation id."""
+    """Returns a Biscuit that allows reading `resource` until `end`, and its revocation id."""
     builder = biscuit_auth.BiscuitBuilder(
         'right({resource}, "read"); check if time($time), $time < {end};',
         {"resource": str(resource), "end": date_of(end)},
@@ -38,12 +38,10 @@ def issue(key: SecretKey, resource: Resource, end: int) -> tuple[str, bytes]:
 
 
 def read(data: bytes, gateway: bytes, now: int) -> Token:
+    """Verifies a Biscuit's signatures, or raises `Refused`. Its conditions are left to `Token.allows`."""
     # Any issuer but the gateway names itself in the token.
     issuers = [gateway, *(key_of(found.decode()) for found in _DID.findall(data)[:2])]
-    signed = next(((issuer, token) for issuer in issuers if (token := datalog.verified(data, issuer))), None)
-    if signed is None:
-        raise Refused("the token is cut off or altered, or is for another gateway")
-    issuer, token = signed
+    issuer, token = _verify(data, issuers)
     if token.block_count() > MAX_BLOCKS:
         raise Refused("the token has too many blocks")
     steps = tuple(Step(bytes.fromhex(revocation_id)) for revocation_id in token.revocation_ids)
@@ -54,16 +52,29 @@ def read(data: bytes, gateway: bytes, now: int) -> Token:
     seconds = to_unix_ns(now) // 10**9
 
     def allows(paths: Sequence[str]) -> list[bool]:
-        if issuer == gateway and len(steps) == 1:
+        has_only_our_conditions = issuer == gateway and len(steps) == 1
+        if has_only_our_conditions:
             return datalog.evaluate(token, uris, paths, seconds)
-        return _evaluate_apart(steps[0].id, [data.hex(), issuer.hex(), uris, paths, seconds])
+        return _evaluate_in_subprocess(steps[0].id, [data.hex(), issuer.hex(), uris, paths, seconds])
 
     return Token(tuple(Right(issuer, resource, steps) for resource in resources), allows)
 
 
-def _evaluate_apart(root: bytes, request: list[object]) -> list[bool]:
-    """The library looks at its limits only between checks, and holds the interpreter meanwhile."""
-    if not (turn := _turns.setdefault(root, threading.Semaphore())).acquire(timeout=_WAIT_SECONDS):
+def _verify(data: bytes, issuers: Sequence[bytes]) -> tuple[bytes, biscuit_auth.Biscuit]:
+    """Returns the first of the issuers that signed the token, and the token. Raises `Refused` if none did."""
+    for issuer in issuers:
+        if token := datalog.verified(data, issuer):
+            return issuer, token
+    raise Refused("the token is cut off or altered, or is for another gateway")
+
+
+def _evaluate_in_subprocess(root: bytes, request: list[object]) -> list[bool]:
+    """Evaluates untrusted conditions in a process that can be killed.
+
+    The library tests its limits only between checks, and holds the GIL in the meantime.
+    """
+    lock = _locks.setdefault(root, threading.Semaphore())
+    if not lock.acquire(timeout=_WAIT_SECONDS):
         raise Busy("the gateway is busy with this token")
     try:
         command = [sys.executable, "-P", "-m", datalog.__name__]
@@ -77,5 +88,5 @@ def _evaluate_apart(root: bytes, request: list[object]) -> list[bool]:
     except subprocess.SubprocessError:
         raise Refused("the token's conditions take too long to check") from None
     finally:
-        turn.release()
+        lock.release()
     return list(json.loads(done.stdout))

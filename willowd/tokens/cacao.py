@@ -14,19 +14,23 @@ from capabilities.keys import digest, verifies
 from capabilities.timestamps import to_unix_ns
 from willowd.tokens.base import Refused, Right, Step, Token, did_of, from_base58, parse_resource
 
-# How far ahead the signer's clock may run.
+# The signer's clock may run this far ahead.
 _SKEW_SECONDS = 300
-# A line break would let a bearer cut the signed text into other fields.
+# A line break would let a bearer split the signed text into different fields.
 _Line = Annotated[str, msgspec.Meta(pattern=r"\A[^\r\n]*\Z")]
 _ISSUER = re.compile(r"did:pkh:solana:([-\w]{1,64}):(\w+)", re.ASCII)
 _TIME = re.compile(r"\d{4}-\d\d-\d\d[Tt]\d\d:\d\d:\d\d(\.\d+)?([Zz]|[+-]\d\d:\d\d)", re.ASCII)
 
 
 class _Header(Struct, frozen=True):
+    """A CACAO's header, which names the type of its payload."""
+
     t: Literal["caip122"]
 
 
 class _Payload(Struct, frozen=True, forbid_unknown_fields=True, rename="camel"):
+    """The fields of the Sign-In with Solana message."""
+
     domain: _Line
     iss: _Line
     aud: _Line
@@ -41,22 +45,27 @@ class _Payload(Struct, frozen=True, forbid_unknown_fields=True, rename="camel"):
 
 
 class _Signature(Struct, frozen=True):
+    """A CACAO's signature type, and the signature as bytes or base58 text."""
+
     t: Literal["solana:ed25519"]
     s: object
 
 
 class _Cacao(Struct, frozen=True):
+    """A CACAO's header, payload and signature, under the field names of CAIP-74."""
+
     h: _Header
     p: _Payload
     s: _Signature
 
 
 def is_one(data: bytes) -> bool:
-    """A small CBOR map. No Biscuit begins so."""
+    """Returns True if the data begins as a small CBOR map, which a CACAO does and a Biscuit never does."""
     return b"\xa0" <= data[:1] <= b"\xa7"
 
 
 def read(data: bytes, gateway: bytes, domains: Collection[str], now: int) -> Token:
+    """Verifies a CACAO's signature, audience, domain and times, or raises `Refused`."""
     payload, step = _verify(data)
     seconds = to_unix_ns(now) / 10**9
     if payload.aud != did_of(gateway):
@@ -68,12 +77,12 @@ def read(data: bytes, gateway: bytes, domains: Collection[str], now: int) -> Tok
     if payload.exp and _time(payload.exp) <= seconds:
         raise Refused("the CACAO has expired")
     assert step.signer is not None
-    return Token(
-        tuple(Right(step.signer, found, (step,)) for found in map(parse_resource, payload.resources) if found)
-    )
+    resources = filter(None, map(parse_resource, payload.resources))
+    return Token(tuple(Right(step.signer, resource, (step,)) for resource in resources))
 
 
 def id_of(data: bytes) -> bytes:
+    """Returns the id by which a CACAO is revoked. Raises `Refused` if it is malformed or wrongly signed."""
     return _verify(data)[1].id
 
 
@@ -85,33 +94,37 @@ def _verify(data: bytes) -> tuple[_Payload, Step]:
     payload, signature = cacao.p, cacao.s.s
     if (issuer := _ISSUER.fullmatch(payload.iss)) is None:
         raise Refused("the CACAO's issuer is not a did:pkh of Solana")
-    message, key = _message(payload, issuer[1], issuer[2]), from_base58(issuer[2])
-    signature = from_base58(signature) if isinstance(signature, str) else signature
+    chain, address = issuer.groups()
+    message = _message(payload, chain, address)
+    key = from_base58(address)
+    if isinstance(signature, str):
+        signature = from_base58(signature)
     if not isinstance(signature, bytes) or not verifies(key, message, signature):
         raise Refused("the CACAO has a wrong signature")
     return payload, Step(digest(message), key)
 
 
 def _message(payload: _Payload, chain: str, address: str) -> bytes:
-    """What the wallet showed and signed."""
+    """Rebuilds the text that the wallet showed and signed."""
     fields = [
         ("URI", payload.aud),
         ("Version", payload.version),
         ("Chain ID", chain),
         ("Nonce", payload.nonce),
-    ]
-    fields += [
         ("Issued At", payload.iat),
-        ("Expiration Time", payload.exp or ""),
-        ("Not Before", payload.nbf or ""),
+        ("Expiration Time", payload.exp),
+        ("Not Before", payload.nbf),
+        ("Request ID", payload.request_id),
     ]
-    lines = [f"{name}: {value}" for name, value in (*fields, ("Request ID", payload.request_id)) if value]
-    lines += ["Resources:", *(f"- {uri}" for uri in payload.resources)] if payload.resources else []
+    lines = [f"{name}: {value}" for name, value in fields if value]
+    if payload.resources:
+        lines += ["Resources:", *(f"- {uri}" for uri in payload.resources)]
     opening = f"{payload.domain} wants you to sign in with your Solana account:\n{address}"
     return "\n\n".join(filter(None, (opening, payload.statement, "\n".join(lines)))).encode()
 
 
 def _time(text: str) -> float:
+    """Converts an RFC 3339 time to Unix seconds, or raises `Refused`."""
     try:
         if _TIME.fullmatch(text):
             return datetime.fromisoformat(text.upper()).timestamp()
