@@ -18,15 +18,15 @@ from store.store import Store
 LEAST_SIZE = 128 * 1024
 # Two versions are worth rewriting if they have this share of their bytes in common.
 _LEAST_SHARE = 0.25
-# One step reads so many bytes, and then lets other disk work have its turn.
+# One step reads this many bytes, and then lets other disk work have its turn.
 _STEP_BYTES = 8 * 1024 * 1024
 
 
 def compact_before(store: Store, newest: Past) -> Iterator[None]:
     """Compacts the two versions before `newest`, if they are alike. Take each step with the engine's lock.
 
-    The newest stays the very file that was displaced. Nothing depends on it, since a program may still
-    write to it. After any trouble a version simply stays whole.
+    The newest version stays as the file that was displaced. No other version depends on it, since a program
+    may still write to it. After any error a version simply stays whole.
     """
     with suppress(OSError):
         pair = store.history.before(newest, 2)
@@ -36,6 +36,7 @@ def compact_before(store: Store, newest: Past) -> Iterator[None]:
 
 
 def _are_alike(one: bytes, other: bytes) -> bool:
+    """Returns True if two chunk lists have enough bytes in common to be worth compacting."""
     first, second = set(REF.iter_unpack(one)), set(REF.iter_unpack(other))
     common = sum(length for _, length in first & second)
     return common > 0 and common >= _LEAST_SHARE * sum(length for _, length in first)

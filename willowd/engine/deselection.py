@@ -16,15 +16,17 @@ from willowd.merging.publisher import Publisher
 from willowd.merging.versions import Outcome, Version
 from willowd.platform import shell
 
-# A peer's answer is acted on at once. One that could not be, as in a paused folder, is asked for again.
+# A peer's confirmation is acted on at once. If it could not be for this long, as in a paused folder, the peer
+# is asked again.
 ANSWER_LIFETIME = 600 * SECOND
 
 
 class Deselection:
     """Owns the handovers of one batch of one space. Use it inside a transaction of the index.
 
-    A current version stays until a peer has shown that it holds it. An older version stays until peers hold
-    all that has replaced it. Empty files, links and directories are whole in their records, which stay.
+    A handover is a request that some peer prove that it holds a version. A current version stays until a peer
+    has done so. An older version stays until peers hold all that has replaced it. Empty files, links and
+    directories are whole in their records, which stay.
     """
 
     def __init__(
@@ -37,7 +39,7 @@ class Deselection:
         self._publisher = publisher
         self._now = now
         self._handovers = entries.wanted.handovers
-        # Both hold the numbers of entries.
+        # These two sets hold the sequence numbers of entries.
         self._settled: set[int] = set()
         self._needed: set[int] = set()
 
@@ -56,7 +58,7 @@ class Deselection:
             planner.evict(old)
 
     def release(self, copy: Copy) -> bool:
-        """Parts a spooled copy from its entries if it may go, and returns whether it did."""
+        """Unlinks a spooled copy from its entries if it may go. Returns True if it did."""
         users = self._entries.using(copy.id)
         if self._wrote_any([entry for entry in users if entry.live]):
             return False
@@ -71,16 +73,20 @@ class Deselection:
         return True
 
     def note_settled(self, outcome: Outcome) -> None:
+        """Notes that this batch has handled a path, so that `finish` can drop its unneeded handovers."""
         if self._space.only:
             self._settled.update(entry.seq for version in outcome.versions for entry in version.sources)
 
     def finish(self) -> None:
-        """Leaves just those handovers at the batch's paths that something still waits for."""
+        """Stores the handovers that something still waits for, and drops the others at the batch's paths."""
         self._handovers.remove(self._settled - self._needed)
         self._handovers.add(sorted(self._needed))
 
     def _is_still_there(self, planner: Planner, old: Indexed) -> bool:
-        """Looks at the disk, because scans pass over what is not selected."""
+        """Returns True if the file is on disk, or forgets it. Raises `Refused` if it has changed.
+
+        This has to look at the disk, because scans skip what is not selected.
+        """
         try:
             file_stat = planner.tree.stat(old.path)
         except OSError as error:
@@ -89,12 +95,14 @@ class Deselection:
             self._files.remove(planner.folder, old.path)
             if old.copy:
                 self._copies.forget(old.copy)
-        elif file_stat.lasting != old.stat.lasting and not (file_stat.is_directory and old.stat.is_directory):
+            return False
+        is_still_directory = file_stat.is_directory and old.stat.is_directory
+        if file_stat.lasting != old.stat.lasting and not is_still_directory:
             raise Refused(
                 "was changed after 'only' left it out, so it is kept and not sent; move it away, or select "
                 f"everything with {shell.command('only', self._space.name)} to send it"
             )
-        return file_stat is not None
+        return True
 
     def _awaited(self, content: Content, outcome: Outcome) -> list[Sequence[StoredEntry]]:
         """Returns the entries of each version that a peer must hold before this content goes."""
@@ -109,6 +117,7 @@ class Deselection:
         return all(any(map(self._is_confirmed, sources)) for sources in awaited)
 
     def _is_confirmed(self, entry: StoredEntry) -> bool:
+        """Returns True if a peer has lately proved that it holds the entry's content. Drops a stale proof."""
         confirmed = self._handovers.confirmed_at(entry)
         if confirmed is not None and abs(self._now - confirmed) > ANSWER_LIFETIME:
             self._handovers.remove([entry.seq])

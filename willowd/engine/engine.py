@@ -1,4 +1,4 @@
-"""The disk work that keeps folders in step with the store: scanning, settling and sweeping."""
+"""The sync engine, which scans folders, merges and writes dirty paths, and sweeps old content."""
 
 import os
 import threading
@@ -37,19 +37,22 @@ from willowd.folders.writer import Writer
 from willowd.merging.conflict_names import original_of
 from willowd.merging.publisher import Publisher
 
-# Paths settled for one flush.
+# One batch, and so one flush, handles this many dirty paths.
 _BATCH = 1000
 
 
 class ScanResult(Struct, frozen=True):
-    """What a scan has left for later."""
+    """The work that a scan has left for later."""
 
     found_missing: bool = False  # Deletions, or rules that have gone, wait for `release_deletions`.
     left_unread: frozenset[Path] = frozenset()  # These large files wait for `read_large`.
 
 
 class SyncEngine:
-    """Every method blocks, and may be called from any thread."""
+    """Keeps folders in step with the store, and owns the lock for all work on them.
+
+    Every method blocks, and may be called from any thread. Hold `lock` around `opened` and `place`.
+    """
 
     def __init__(
         self,
@@ -70,7 +73,8 @@ class SyncEngine:
         self._read_ahead = ReadAhead(self.unfinished, clock)
         self._opener = FolderOpener(store, clock)
         self._rule_memory = RuleMemory()
-        self._rules_copied: dict[Folder, int] = {}  # This is the revision that each marker has.
+        # This maps each folder to the revision of the earlier rules that its marker has.
+        self._rules_copied: dict[Folder, int] = {}
         self.housekeeping = Housekeeping(store, clock, settings)
         self._lock = threading.RLock()
         self._check_cancelled = check_cancelled
@@ -79,7 +83,7 @@ class SyncEngine:
 
     @contextmanager
     def lock(self) -> Iterator[None]:
-        """One thread at a time scans, writes files, or changes the set of spaces."""
+        """Holds the engine's lock, so that one thread at a time scans, writes files or changes the spaces."""
         with self._lock:
             try:
                 yield
@@ -88,9 +92,9 @@ class SyncEngine:
                 raise
 
     def check_progress(self) -> None:
-        """Call it before anything is stored. An index that is older than a folder came from a backup.
+        """Makes a folder join again if the index is older than it. Call this before anything is stored.
 
-        What is in that folder may then be others' work, so it joins again before it publishes.
+        Such an index came from a backup. The folder may then hold others' work, which must not be published.
         """
         for folder in self._store.spaces.folders():
             if marker.progress(folder) > self._store.entries.last_seq():
@@ -98,17 +102,24 @@ class SyncEngine:
                 self._note_progress(folder)
 
     def read_large(self, folder: Folder, path: Path) -> bool:
-        """As `ReadAhead.read`."""
+        """Reads a large file for the next scan, without the lock.
+
+        Returns False if it is still being written.
+        """
         space = self._store.spaces.get(folder.namespace)
         return self._read_ahead.read(folder, path, self._publisher(space).key_for(path) if space else None)
 
     def scope(self, space: Space, tree: Tree) -> Scope:
+        """Returns the rules that decide which of a folder's paths are synced."""
         return Scope(
             self._store, space, tree, self._rule_memory, drives.rules_above(self._store, space, tree)
         )
 
     def work_a_little(self) -> bool:
-        """Does the scans that were asked for, and one batch of the rest. Whether there may be more."""
+        """Runs the scans that were asked for, and one batch of other work.
+
+        Returns True if there may be more.
+        """
         self._store.news.apply()
         self._grant_manager.keep_up()
         self.examine_suspects()
@@ -118,20 +129,26 @@ class SyncEngine:
         return self._settle_batch() or any(map(self._store.phases.awaits_scan, self._store.spaces.folders()))
 
     def examine_suspects(self) -> None:
+        """Checks each chunk that was suspected of damage, and scans the files that have changed."""
         store = self._store
         while store.chunks.suspects:
             with self.lock(), ExitStack() as stack:
-                _, suspect = store.chunks.suspects.popitem() if store.chunks.suspects else (0, None)
-                if suspect is None or (copy := store.copies.get(suspect.copy)) is None:
+                if not store.chunks.suspects:  # Another thread has taken the last one.
+                    continue
+                _, suspect = store.chunks.suspects.popitem()
+                if (copy := store.copies.get(suspect.copy)) is None:
                     continue
                 folder = store.spaces.folder(copy.folder or "")
                 tree = stack.enter_context(self.opened(folder))[1] if folder else None
-                if tree is not None and copy.place is None:  # it may be a save, not damage
+                # A change to a spooled file may be a save, and not damage.
+                if tree is not None and copy.place is None:
                     late_saves.bring_back(store, tree, self._clock())
-                if (changed := corruption.confirm(store, suspect, tree)) and folder:
+                changed = corruption.confirm(store, suspect, tree)
+                if changed and folder:
                     self.scan(folder, [changed])
 
     def settle(self) -> None:
+        """Merges and writes out dirty paths until none is left."""
         while self._settle_batch():
             self._check_cancelled()
 
@@ -147,7 +164,7 @@ class SyncEngine:
                 return self._scan(folder, [folder.path])
 
     def poll_unfinished(self) -> dict[Folder, set[Path]]:
-        """Has waiting updates tried again where a program has let go. Returns the files to scan again."""
+        """Retries the updates of files that a program has stopped using. Returns the files to scan again."""
         changed = {}
         with self.lock():
             for folder in self.unfinished.folders():
@@ -157,7 +174,7 @@ class SyncEngine:
         return changed
 
     def release_deletions(self, folder: Folder) -> None:
-        """Sends or holds what waits for quiet: deleted files and rules, and files that have gone back."""
+        """Publishes or holds what has waited for quiet: deleted files and rules, and reverted files."""
         store, guard = self._store, self._settings().deletion_guard
         with self.lock():
             for directory in self._rule_memory.let_lapse(folder):
@@ -175,13 +192,14 @@ class SyncEngine:
 
     @contextmanager
     def opened(self, folder: Folder) -> Iterator[tuple[Space | None, Tree | None]]:
-        """No tree if the folder is paused, or has been left."""
+        """Yields a folder's space and its tree. The tree is None if the folder is paused or has been left."""
         space = self._store.spaces.get(folder.namespace)
         tree = self._opener.open(folder) if space and folder in space.folders else None
         with tree or ExitStack():
             yield space, tree
 
     def place(self, tree: Tree, changes: Sequence[Change]) -> None:
+        """Applies planned changes to a folder, and pauses the folder if it cannot be written."""
         folder = tree.folder
         space = self._store.spaces.get(folder.namespace)
         assert space is not None, "a space is left only under the lock"
@@ -202,8 +220,10 @@ class SyncEngine:
             self._retry_writes(folder)
         for path in placer.in_use:
             self.unfinished.note_update(tree, path)
-        copies = [c.path for c in changes if c.new and not c.old and original_of(c.path[-1])]
-        added = branches.keep_reachable(self._store, tree, self._publisher(space), copies) if copies else []
+        conflict_copies = [c.path for c in changes if c.new and not c.old and original_of(c.path[-1])]
+        added = []
+        if conflict_copies:
+            added = branches.keep_reachable(self._store, tree, self._publisher(space), conflict_copies)
         if placer.stale or added:
             self.scan(folder, [*placer.stale, *added])
 
@@ -214,7 +234,7 @@ class SyncEngine:
             spool.tidy(store, None, now)
             reachable = {""}
             for folder in store.spaces.folders():
-                with self.opened(folder) as (_, tree), suppress(OSError):  # the next scan reports it
+                with self.opened(folder) as (_, tree), suppress(OSError):  # The next scan reports the error.
                     if tree is not None:
                         spool.tidy(store, folder, now)
                         if returned := late_saves.bring_back(store, tree, now):
@@ -225,21 +245,17 @@ class SyncEngine:
                 repair.withdraw_lost(store, space, self._publisher(space))
 
     def _scan(self, folder: Folder, paths: list[Path], *, quick: bool = False) -> ScanResult:
-        store, phase, is_full = self._store, self._store.phases.of(folder), paths == [folder.path]
+        """Scans these paths, and moves the folder to the ready phase. Hold the lock."""
+        store = self._store
+        phase = store.phases.of(folder)
+        is_full = paths == [folder.path]
         with self.opened(folder) as (space, tree):
             if space is None or tree is None:
                 return ScanResult()
             if phase is Phase.JOINING:
                 store.problems.note(folder.namespace, Stage.SCAN, folder.path, None)
                 return ScanResult()
-            if phase is not Phase.READY:  # what arrived meanwhile has been passed over
-                store.entries.dirty_paths.add_below(folder.namespace, folder.path)
-            if phase is Phase.RECONCILED and (rules := marker.earlier_rules(folder)):
-                store.spaces.earlier_rules.take_in(folder.namespace, rules)
-            self._copy_earlier_rules(folder)
-            if is_full:
-                with suppress(OSError):  # no spool; whatever needs it next reports that
-                    late_saves.bring_back(store, tree, self._clock())
+            self._prepare_scan(tree, phase, is_full=is_full)
             scope = self.scope(space, tree)
             indexer = self._indexer(space, tree, scope, joining=phase is Phase.RECONCILED, quick=quick)
             scanner = Scanner(store, space, tree, scope, indexer, self._check_cancelled)
@@ -249,29 +265,53 @@ class SyncEngine:
         with store.index.transaction():
             if phase is not Phase.READY:
                 store.phases.set(folder, Phase.READY)
-            if is_full and store.phases.note_rules(folder, scope.fingerprint) and phase is Phase.READY:
-                store.entries.dirty_paths.add_below(folder.namespace, folder.path)
-                for drive in (other for other in space.folders if other.outer == folder.id):
-                    store.phases.ask_for_scan(drive)
+            has_new_rules = is_full and store.phases.note_rules(folder, scope.fingerprint)
+            if has_new_rules and phase is Phase.READY:
+                self._apply_new_rules(space, folder)
             if is_full or indexer.found_changes:
                 self._retry_writes(folder)
         if indexer.found_changes:
             self._note_progress(folder)
         if indexer.rules_changed and (scope.awaited or not is_full):
             store.phases.ask_for_scan(folder)
-        # A file cannot stand where a directory still has children, so their deletions do not wait.
-        # Under a new doubt all are held, so there is nothing to wait for either.
-        is_newly_suspect = is_full and indexer.suspicion is not None and not indexer.suspicion.is_scanned
-        if scanner.replaced_a_directory or is_newly_suspect:
-            self.release_deletions(folder)
-            found_missing = False
-        else:
-            found_missing = indexer.found_missing or self._rule_memory.is_lapsing(folder)
-        if found_missing:
-            self.files_missing.emit()
+        found_missing = self._release_or_defer_deletions(folder, scanner, indexer, is_full=is_full)
         if is_full:
             rollback.note_scanned(store, folder, indexer.suspicion, self._clock())
         return ScanResult(found_missing, frozenset(indexer.left_unread))
+
+    def _prepare_scan(self, tree: Tree, phase: Phase, *, is_full: bool) -> None:
+        """Brings the dirty paths, the earlier rules and any late saves up to date before a scan."""
+        store, folder = self._store, tree.folder
+        if phase is not Phase.READY:  # Entries that arrived while the folder was not ready were skipped.
+            store.entries.dirty_paths.add_below(folder.namespace, folder.path)
+        if phase is Phase.RECONCILED and (rules := marker.earlier_rules(folder)):
+            store.spaces.earlier_rules.take_in(folder.namespace, rules)
+        self._copy_earlier_rules(folder)
+        if is_full:
+            with suppress(OSError):  # The spool may be missing. Whatever needs it next reports that.
+                late_saves.bring_back(store, tree, self._clock())
+
+    def _apply_new_rules(self, space: Space, folder: Folder) -> None:
+        """Marks the whole folder as dirty, and asks for a scan of each drive in it."""
+        self._store.entries.dirty_paths.add_below(folder.namespace, folder.path)
+        for other in space.folders:
+            if other.outer == folder.id:
+                self._store.phases.ask_for_scan(other)
+
+    def _release_or_defer_deletions(
+        self, folder: Folder, scanner: Scanner, indexer: Indexer, *, is_full: bool
+    ) -> bool:
+        """Releases a scan's deletions at once if they cannot wait. Returns True if some are left waiting."""
+        # A file cannot stand where a directory still has children, so their deletions do not wait.
+        # When a restore is newly suspected, all deletions are held, so there is nothing to wait for either.
+        is_newly_suspect = is_full and indexer.suspicion is not None and not indexer.suspicion.is_scanned
+        if scanner.replaced_a_directory or is_newly_suspect:
+            self.release_deletions(folder)
+            return False
+        found_missing = indexer.found_missing or self._rule_memory.is_lapsing(folder)
+        if found_missing:
+            self.files_missing.emit()
+        return found_missing
 
     def _indexer(self, space: Space, tree: Tree, scope: Scope, *, joining: bool, quick: bool) -> Indexer:
         store, folder, clock, publisher = self._store, tree.folder, self._clock, self._publisher(space)
@@ -294,35 +334,44 @@ class SyncEngine:
         )
 
     def _copy_earlier_rules(self, folder: Folder) -> None:
+        """Writes the space's earlier rules to the folder's marker, if they have changed."""
         table = self._store.spaces.earlier_rules
         if self._rules_copied.get(folder, 0) != table.revision:
             self._rules_copied[folder] = table.revision
             marker.note_earlier_rules(folder, table.export(folder.namespace))
 
     def _note_progress(self, folder: Folder) -> None:
+        """Writes the index's last sequence number to the folder's marker, for `check_progress`."""
         marker.note_progress(folder, self._store.entries.last_seq())
 
     def _retry_writes(self, folder: Folder) -> None:
+        """Marks as dirty each path in the folder whose write has failed or is waiting."""
         with self._store.index.transaction():
             for stage in (Stage.WRITE, Stage.WAIT):
                 for path in self._store.problems.below(folder.namespace, stage, folder.path):
                     self._store.entries.dirty_paths.add(folder.namespace, path)
 
     def _settle_batch(self) -> bool:
+        """Commits downloads, and merges and writes one batch of dirty paths.
+
+        Returns True if more may remain.
+        """
         store = self._store
         with self.lock():
             store.downloads.commit()
-            marks = store.entries.dirty_paths.oldest(_BATCH)
+            dirty = store.entries.dirty_paths.oldest(_BATCH)
             changed = defaultdict(list)
-            for _, namespace, path in marks:
+            for _, namespace, path in dirty:
                 changed[namespace].append(path)
-            for space in filter(None, map(store.spaces.get, changed)):
-                self._settle_paths(space, changed[space.namespace], marks[-1][0])
-            if marks:
-                store.entries.dirty_paths.drop_up_to(marks[-1][0])
-            return self.housekeeping.step() or bool(marks)
+            if dirty:
+                last_dirty_seq = dirty[-1][0]
+                for space in filter(None, map(store.spaces.get, changed)):
+                    self._settle_paths(space, changed[space.namespace], last_dirty_seq)
+                store.entries.dirty_paths.drop_up_to(last_dirty_seq)
+            return self.housekeeping.step() or bool(dirty)
 
-    def _settle_paths(self, space: Space, paths: list[Path], last_mark: int) -> None:
+    def _settle_paths(self, space: Space, paths: list[Path], last_dirty_seq: int) -> None:
+        """Plans one space's dirty paths in a transaction, and then applies the changes to its folders."""
         store, publisher = self._store, self._publisher(space)
         if space.is_mirror:
             mirror.settle(store, space.namespace, paths)
@@ -333,7 +382,7 @@ class SyncEngine:
             planners = {tree.folder: Planner(store, tree, self.scope(space, tree)) for tree in trees}
             with store.index.transaction():
                 paths += repair.keep_forks(store, space, publisher, planners)
-                lone = store.entries.lone(space.namespace, last_mark)
+                lone = store.entries.lone(space.namespace, last_dirty_seq)
                 merge_planner = MergePlanner(
                     store.entries,
                     store.copies,
@@ -348,7 +397,7 @@ class SyncEngine:
                 )
                 merge_planner.plan(paths, lone)
                 for planner in planners.values():
-                    arrivals = Arrivals(store, planner.folder, last_mark)
+                    arrivals = Arrivals(store, planner.folder, last_dirty_seq)
                     planner.changes = [
                         c for c in planner.changes if not arrivals.defers(c.path, is_removal=c.new is None)
                     ]

@@ -16,8 +16,10 @@ from willowd.engine import compaction
 POLL_SECONDS = 2
 # A deleted file that the history does not keep stays this long, in case it turns out to have been renamed.
 RENAME_WAIT = 10 * SECOND
-# While versions wait to be compacted, the history is trimmed only if it is so many times its limit.
+# While versions wait to be compacted, the history is trimmed only above this multiple of its limit.
 _BACKLOG_FACTOR = 1.5
+# No count of retired copies equals this, so it makes the next step look for copies to delete.
+_UNKNOWN = -1
 
 
 class Housekeeping:
@@ -31,20 +33,21 @@ class Housekeeping:
         self._last_queued = 0
         self._steps: Iterator[None] | None = None
         self._trimmed_for: Settings | None = None
-        self._retirements = -1
+        self._retirements = _UNKNOWN
         self._has_leftovers = False
         self._cleared_at = 0
 
     @property
     def is_waiting(self) -> bool:
-        """True if `step` may find work to do although the index has not changed."""
+        """Returns True if `step` may find work to do although the index has not changed."""
         return self._store.room.has_waiters or self._has_leftovers
 
     def step(self) -> bool:
         """Does a bounded piece of work, and returns True if there is more."""
         store, history = self._store, self._store.history
         if history.has_grown:
-            history.has_grown, self._trimmed_for = False, None
+            history.has_grown = False
+            self._trimmed_for = None
             self._queue += history.added_after(self._last_queued, compaction.LEAST_SIZE)
             self._last_queued = store.index.last_id("history")
         is_compacting = self._compact_a_little()
@@ -58,7 +61,10 @@ class Housekeeping:
         return self._resume_waiters() or is_compacting
 
     def sweep(self, reachable: set[str]) -> None:
-        """Does the slower checks too. `reachable` has the ids of the folders that are there, and ""."""
+        """Runs the slower checks, and then a step.
+
+        `reachable` holds the ids of the folders that can be opened, and "" for the home.
+        """
         store = self._store
         gone = {
             folder for folder in store.history.shared_bytes() if folder and not store.spaces.folder(folder)
@@ -66,7 +72,8 @@ class Housekeeping:
         for folder in reachable | gone:
             with suppress(OSError):  # The next sweep tries again.
                 store.history.tidy(folder, delete_unused=self._steps is None)
-        self._trimmed_for, self._retirements = None, -1
+        self._trimmed_for = None
+        self._retirements = _UNKNOWN
         store.room.expendable.look_again()
         store.room.keep_waiting(
             {
@@ -79,6 +86,7 @@ class Housekeeping:
         self.step()
 
     def _compact_a_little(self) -> bool:
+        """Takes one step of compaction, and returns False if none was left to take."""
         while self._steps is not None or self._queue:
             steps = self._steps or compaction.compact_before(self._store, self._queue.popleft())
             self._steps = None
@@ -92,12 +100,15 @@ class Housekeeping:
         oldest = store.clocks.believed(self._clock()) - settings.history_days * 86400 * SECOND
         store.history.trim(oldest, settings.history_size)
         store.room.expendable.look_again()
-        self._trimmed_for, self._retirements = settings, -1
+        self._trimmed_for = settings
+        self._retirements = _UNKNOWN
 
     def _delete_unwanted(self) -> None:
         """Deletes the retired copies that the history does not keep, unless one may spare a transfer."""
         store, now = self._store, self._clock()
-        self._retirements, self._cleared_at, self._has_leftovers = store.copies.retirements, now, False
+        self._retirements = store.copies.retirements
+        self._cleared_at = now
+        self._has_leftovers = False
         if not (copies := store.copies.unwanted()):
             return
         awaited = store.copies.awaited(copies)
@@ -105,18 +116,20 @@ class Housekeeping:
         with store.index.transaction():
             for copy in copies:
                 age = now - (copy.retired or 0)
-                if age < GRACE and (
-                    copy.id in awaited
-                    or (age < RENAME_WAIT and not (is_settled and self._was_replaced(copy)))
-                ):
+                if age < GRACE and (copy.id in awaited or self._may_be_renamed(copy, age, is_settled)):
                     self._has_leftovers = True
                 elif store.copies.discard(copy.id):
                     store.room.expendable.look_again()
+
+    def _may_be_renamed(self, copy: Copy, age: int, is_settled: bool) -> bool:
+        """Returns True while a retired copy may still turn out to be the content of a renamed file."""
+        return age < RENAME_WAIT and not (is_settled and self._was_replaced(copy))
 
     def _was_replaced(self, copy: Copy) -> bool:
         return any(entry.live and entry.copy for entry in self._store.entries.at(copy.namespace, copy.path))
 
     def _resume_waiters(self) -> bool:
+        """Retries the paths that waited for disk space and now have it. Returns True if there were any."""
         store = self._store
         if not (ready := store.room.take_ready()):
             return False

@@ -1,4 +1,4 @@
-"""Working off changed paths: what is shown, what must be fetched, and what is no longer needed."""
+"""Deciding, for each dirty path, what is shown, what must be fetched and what is no longer needed."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -30,7 +30,10 @@ _SET_ASIDE = (
 
 
 class MergePlanner:
-    """Plans one batch of one space. Call it inside a transaction of the index."""
+    """Plans one batch of one space, and adds the changes on disk to the folders' planners.
+
+    Use it with the engine's lock, inside a transaction of the index.
+    """
 
     def __init__(
         self,
@@ -45,7 +48,7 @@ class MergePlanner:
         planners: Mapping[Folder, Planner],
         now: int,
     ) -> None:
-        """There is a planner for each folder that is ready."""
+        """`planners` has a planner for each folder that is ready."""
         self._entries = entries
         self._copies = copies
         self._files = files
@@ -57,10 +60,13 @@ class MergePlanner:
         self._planners = planners
         self._now = now
         self._deselection = Deselection(entries, copies, files, space, publisher, now)
-        self._troubled = {(p.stage, p.path) for p in self._problems.of(space.namespace)}
+        self._known_problems = {(p.stage, p.path) for p in self._problems.of(space.namespace)}
 
     def plan(self, changed: Iterable[Path], lone: Sequence[StoredEntry]) -> None:
-        """`lone` are the entries at changed paths that have no other at or below them."""
+        """Plans the changed paths, their ancestors and their conflict copies.
+
+        `lone` holds the entries at changed paths that have no other entry at or below them.
+        """
         done = self._plan_new_files(lone)
         # A directory exists as long as something is below it, so a change bears on every ancestor.
         ends = {path[:-1] if path in done else path for path in changed}
@@ -72,9 +78,10 @@ class MergePlanner:
             path = pending.pop()
             folder = self._space.folder_for(path)
             if folder is not None and folder not in self._planners:
-                continue  # all of it is settled when it becomes ready
+                continue  # The whole folder is marked dirty when it becomes ready.
             outcome = self._settle(path, self._planners[folder] if folder else None)
-            settled.append((path, not outcome.winner))  # An outcome holds all of its records, decoded.
+            # Only a flag is kept, because an outcome holds all of its decoded records in memory.
+            settled.append((path, not outcome.winner))
             related = set(self._related(path, outcome, folder)) - seen
             seen |= related
             pending += sorted(related)
@@ -83,13 +90,14 @@ class MergePlanner:
         self._deselection.finish()
 
     def _plan_new_files(self, lone: Sequence[StoredEntry]) -> set[Path]:
-        """With nothing to merge, replace or retire, these go together. The rest is left to `_settle`."""
+        """Plans together the files with nothing to merge, replace or retire, and returns their paths."""
         space = self._space
         marked = self._entries.marked(space.namespace) if lone else []
-        unusual = {path for _, path in self._troubled}
-        for folder in self._planners if lone else ():
-            marked += self._files.marked(folder)
-            unusual |= self._files.among(folder, [entry.path for entry in lone])
+        unusual = {path for _, path in self._known_problems}
+        if lone:
+            for folder in self._planners:
+                marked += self._files.marked(folder)
+                unusual |= self._files.among(folder, [entry.path for entry in lone])
         near_conflicts = {
             path[:length] for path in marked for length, name in enumerate(path) if original_of(name)
         }
@@ -110,7 +118,8 @@ class MergePlanner:
 
     def _plan_new_file(self, entry: StoredEntry) -> bool:
         """Plans a file that has one record and no past. Returns False to leave it to `_settle`."""
-        version, folder = Version.of_entry(entry), self._space.folder_for(entry.path)
+        version = Version.of_entry(entry)
+        folder = self._space.folder_for(entry.path)
         if version.kind is not Kind.FILE or (folder is not None and folder not in self._planners):
             return False
         planner = self._planners[folder] if folder else None
@@ -130,13 +139,14 @@ class MergePlanner:
         return True
 
     def _settle(self, path: Path, planner: Planner | None) -> Outcome:
+        """Merges the versions at one path, plans the change on disk, and returns the outcome."""
         old = planner.indexed(path) if planner else None
         outcome = self._catalogue.at(path)
         selected = wanted = is_selected(self._space, path)
         adopted = [self._adopt(path, version, old) for version in outcome.shown if selected]
         if any(adopted):
             outcome = self._catalogue.at(path)
-            if outcome.losers:  # their conflict copies may have had their turn in this batch
+            if outcome.losers:  # Their conflict copies may have been planned earlier in this batch.
                 self._entries.dirty_paths.add(self._space.namespace, path)
         self._clear_problem(Stage.WRITE, path)
         self._clear_problem(Stage.WAIT, path)
@@ -166,7 +176,7 @@ class MergePlanner:
             self._clear_problem(Stage.FETCH, path)
 
     def _adopt(self, path: Path, version: Version, old: Indexed | None) -> bool:
-        """Lets records share a copy of their content that is at their own path already."""
+        """Links a version's entries to a copy of their content at their own path. Returns True if any was."""
         lacking = [entry for entry in version.sources if entry.copy is None]
         if not lacking or version.content.size == 0:
             return False
@@ -181,14 +191,17 @@ class MergePlanner:
         return adopted
 
     def _related(self, path: Path, outcome: Outcome, folder: Folder | None) -> Iterable[Path]:
-        """A path's conflict copies, present and past, and the path that it is one of."""
+        """Yields a path's conflict copies, present and past, and the paths that may be its original."""
         yield from (conflict_path(path, loser) for loser in outcome.losers)
         yield from self._catalogue.originals(path)
         if folder is not None:
             yield from self._files.beginning(folder, path[:-1], start_of_copies(path[-1]))
 
     def _retire(self, path: Path, *, deleted: bool) -> None:
-        """A file's last whole version stays until its successor is whole."""
+        """Moves a path's unused spooled copies to the history, unless content is still wanted there.
+
+        A file's last whole version thus stays until its successor is whole.
+        """
         namespace = self._space.namespace
         spooled = [c for c in self._copies.of_path(namespace, path) if c.place is None and c.retired is None]
         if not spooled or self._entries.wanted.has_any_at(namespace, path):
@@ -200,7 +213,7 @@ class MergePlanner:
                 self._history.add(namespace, path, copy.record, copy.id, self._now, deleted=deleted)
 
     def _was_set_aside(self, old: Indexed, outcome: Outcome) -> bool:
-        """Whether a file has lost its record to a revocation. Nobody has deleted it, so it stays."""
+        """Returns True if a file has lost its record to a revocation. Nobody has deleted it, so it stays."""
         return (
             outcome.winner is None
             and old.state in (State.SYNCED, State.EXCLUDED)
@@ -210,5 +223,5 @@ class MergePlanner:
         )
 
     def _clear_problem(self, stage: Stage, path: Path) -> None:
-        if (stage, path) in self._troubled:
+        if (stage, path) in self._known_problems:
             self._problems.note(self._space.namespace, stage, path, None)

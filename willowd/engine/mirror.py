@@ -1,4 +1,4 @@
-"""Working off changed paths on a mirror, which can tell by the vectors alone what is current."""
+"""Handling dirty paths on a mirror, which can tell by the vectors alone what is current."""
 
 from collections.abc import Iterable
 
@@ -21,27 +21,30 @@ def settle(store: Store, namespace: bytes, paths: Iterable[Path]) -> None:
 
 
 def _settle_paths(store: Store, namespace: bytes, paths: Iterable[Path], dropped: list[Copy]) -> None:
-    waiting, gains = store.problems.below(namespace, Stage.WRITE, ()), store.quota.gains
+    waiting = store.problems.below(namespace, Stage.WRITE, ())
+    gains = store.quota.gains
     store.quota.note_change()
     for path in paths:
         fits = _settle_path(store, namespace, path, dropped)
-        if fits == (path in waiting):
-            store.problems.note(namespace, Stage.WRITE, path, None if fits else NO_ROOM)
-    for fork in store.forks.of(namespace):  # only a member can make a conflict copy of one
+        if fits and path in waiting:
+            store.problems.note(namespace, Stage.WRITE, path, None)
+        elif not fits and path not in waiting:
+            store.problems.note(namespace, Stage.WRITE, path, NO_ROOM)
+    for fork in store.forks.of(namespace):  # Only a member can make a conflict copy of a fork.
         store.forks.remove(fork)
     if store.quota.gains != gains:
         try_again(store)
 
 
 def try_again(store: Store) -> None:
-    """For when there may be more room."""
+    """Marks as dirty the paths that did not fit in the quota. Call it when there may be more room."""
     for space in store.spaces.all():
         waiting = store.problems.below(space.namespace, Stage.WRITE, ()) if space.is_mirror else ()
         store.entries.dirty_paths.add_each([(space.namespace, path) for path in waiting])
 
 
 def _settle_path(store: Store, namespace: bytes, path: Path, dropped: list[Copy]) -> bool:
-    """Whether all that is current there fits."""
+    """Marks a path's current content as wanted, and drops its stale copies. Returns True if all fits."""
     entries = store.entries.at(namespace, path)
     standing = [entry.record.vector for entry in entries if not entry.quarantined]
     current = [entry for entry in entries if not any(dominates(v, entry.record.vector) for v in standing)]
@@ -50,8 +53,9 @@ def _settle_path(store: Store, namespace: bytes, path: Path, dropped: list[Copy]
         if entry not in current and store.entries.wanted.has(entry):
             store.entries.wanted.set_to(entry, False)
             store.quota.note_freed()
-    stale = [c for c in store.copies.of_path(namespace, path) if all(h.copy != c.id for h in current)]
-    lacking, fits = [entry for entry in current if entry.copy is None and entry.record.content.size], True
+    stale = [c for c in store.copies.of_path(namespace, path) if all(e.copy != c.id for e in current)]
+    lacking = [entry for entry in current if entry.copy is None and entry.record.content.size]
+    fits = True
     for entry in lacking:
         size = entry.record.content.size
         if store.entries.wanted.has(entry) or store.quota.take(size):
@@ -61,13 +65,14 @@ def _settle_path(store: Store, namespace: bytes, path: Path, dropped: list[Copy]
             store.entries.wanted.set_to(entry, True)
         else:
             fits = False
-    if not lacking:  # until then the old version spares fetching the chunks that stay
+    if not lacking:  # While content is lacking, the old version spares fetching the chunks that it shares.
         _drop(store, stale, dropped)
         store.problems.note(namespace, Stage.FETCH, path, None)
     return fits
 
 
 def _drop(store: Store, copies: list[Copy], dropped: list[Copy]) -> None:
+    """Forgets these copies, and moves them from `copies` to `dropped`."""
     while copies:
         dropped.append(copies.pop())
         store.copies.forget(dropped[-1].id)

@@ -1,4 +1,4 @@
-"""Making up for a home that was restored from a backup, or copied."""
+"""Repairing what a restored or copied home, or a revocation, has left inconsistent."""
 
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -23,14 +23,14 @@ from willowd.merging.publisher import Publisher
 from willowd.merging.versions import NOTHING, Version
 from willowd.platform import shell
 
-# How long peers must have lacked the content of one of this device's own records before it is given up.
+# One of this device's own records is withdrawn once peers have lacked its content for this long.
 PATIENCE = 7 * 86400 * SECOND
 
 
 def keep_forks(
     store: Store, space: Space, publisher: Publisher, planners: Mapping[Folder, Planner]
 ) -> list[Path]:
-    """A version that its author pruned without knowing of it becomes a conflict copy, not history.
+    """Makes a conflict copy of each version that its author pruned without knowing of it.
 
     Returns the new records' paths. They must be written out before the versions that they come from go.
     """
@@ -39,7 +39,7 @@ def keep_forks(
         folder = space.folder_for(fork.path)
         if folder is None or folder in planners:
             store.forks.remove(fork)
-            with suppress(Invalid, Refused):  # it stays in the history
+            with suppress(Invalid, Refused):  # The version then stays in the history.
                 written += _keep(store, space, fork, publisher, planners[folder] if folder else None)
     return written
 
@@ -47,8 +47,10 @@ def keep_forks(
 def _keep(
     store: Store, space: Space, fork: Fork, publisher: Publisher, planner: Planner | None
 ) -> list[Path]:
+    """Keeps one fork as a conflict copy if that is needed, and returns the path of any new record."""
     version = replace(Version.of_record(fork.record), timestamp=fork.timestamp, ids=(fork.id,))
-    outcome, aside = publisher.catalogue.at(fork.path), conflict_path(fork.path, version)
+    outcome = publisher.catalogue.at(fork.path)
+    aside = conflict_path(fork.path, version)
     if (
         version.kind in (Kind.DIRECTORY, Kind.DELETED)
         or any(shown.identity == version.identity for shown in outcome.shown)
@@ -62,7 +64,7 @@ def _keep(
     copies = store.copies.of_path(fork.namespace, fork.path)
     copy = next((copy for copy in copies if copy.record.content == version.content), None)
     if copy is None and version.content.size:
-        return []  # a device that has the content does this
+        return []  # A device that has the content makes the conflict copy.
     if publisher.can_record(aside):
         publisher.copy_aside(fork.path, version, copy)
         return [aside]
@@ -87,20 +89,22 @@ def _keep(
 
 
 def _descends(vector: Vector, fork: Fork) -> bool:
-    """A greater counter of the fork's author proves nothing: it may come from the other past."""
+    """Returns True if the vector succeeds the fork.
+
+    A greater counter of the fork's author proves nothing, because it may come from the home's other copy.
+    """
     author = fork.subspace
-    return covers(vector, fork.record.vector) and dict(vector).get(author) == dict(fork.record.vector).get(
-        author
-    )
+    has_same_counter = dict(vector).get(author) == dict(fork.record.vector).get(author)
+    return has_same_counter and covers(vector, fork.record.vector)
 
 
 def withdraw_lost(store: Store, space: Space, publisher: Publisher) -> None:
-    """Takes back own records whose content peers have lacked for a long time."""
+    """Withdraws this device's records whose content peers have lacked for a long time."""
     withdraw(store, space, publisher, store.entries.wanted.denied_for(space.namespace, PATIENCE))
 
 
 def withdraw(store: Store, space: Space, publisher: Publisher, lost: Iterable[StoredEntry]) -> int:
-    """Takes back own records, so that all devices can show one version again, and returns how many.
+    """Withdraws this device's records so that all devices can show one version again. Returns how many.
 
     A device that has the content after all sees a fork, and keeps it as a conflict copy.
     """
@@ -108,7 +112,7 @@ def withdraw(store: Store, space: Space, publisher: Publisher, lost: Iterable[St
     for entry in lost:
         folder = space.folder_for(entry.path)
         old = store.files.get(folder, entry.path) if folder and folder.path != entry.path else None
-        if old and old.state is State.DAMAGED:  # what is left of it may be all that there is
+        if old and old.state is State.DAMAGED:  # What is left of the file may be the only copy.
             continue
         here = Version.of_record(old.record) if old and not old.local else NOTHING
         recorded = any(v.identity == here.identity for v in publisher.catalogue.at(entry.path).versions)

@@ -41,13 +41,27 @@ _READ_ONLY = (
 
 
 class _Found(NamedTuple):
+    """A file that has been read and waits in a batch, with its row from before the scan."""
+
     path: Path
     scanned: ScannedFile
     old: Indexed | None
 
 
+class _Comparison(NamedTuple):
+    """A scanned file, with all that decides whether it is published."""
+
+    path: Path
+    scanned: ScannedFile
+    old: Indexed | None  # This is the file's row before the scan.
+    base: Version | None  # This is the version in that row, from which an edit starts.
+    found: Version  # This is the version on disk.
+    outcome: Outcome  # This is the merge of the records at the path.
+    obstacle: str | None  # This says why nothing may be published at the path.
+
+
 class Indexer:
-    """Indexes and publishes what one scan finds. Hold the engine's lock."""
+    """Indexes and publishes what one scan finds. It owns the scan's batch. Hold the engine's lock."""
 
     def __init__(
         self,
@@ -66,7 +80,7 @@ class Indexer:
         suspicion: Suspicion | None,
         note_change: Callable[[], None],
     ) -> None:
-        """`note_change` is called inside each transaction that changes the folder's rows."""
+        """`note_change` is called inside the transaction of each batch that changes the index."""
         self._db = index
         self._entries = entries
         self._copies = copies
@@ -90,18 +104,23 @@ class Indexer:
 
     @property
     def left_unread(self) -> set[Path]:
-        """The large files that a quick scan has left to be read ahead."""
+        """Returns the large files that a quick scan has left to be read ahead."""
         return self._reader.left_unread
 
     def examine(self, path: Path, file_stat: FileStat, *, indexed: bool, has_journal: bool = False) -> None:
-        """Reads the file if it may differ from its row. A database can change in its journal alone."""
+        """Reads a file and adds it to the batch, if it may differ from its row.
+
+        A file that `has_journal` is always read, because a database can change in its journal alone.
+        """
         old = self._files.get(self._folder, path) if indexed else None
-        if old and old.stat == file_stat and old.sure and not has_journal and self._needs_no_reading(old):
+        looks_unchanged = old is not None and old.stat == file_stat and old.sure and not has_journal
+        if old and looks_unchanged and self._index_without_reading(old):
             return
         try:
             scanned = self._reader.read(path, file_stat, old, self._publisher.key_for(path))
         except OSError as error:
-            if not (error.errno == errno.EIO and old and old.state is State.DAMAGED):
+            is_known_damage = error.errno == errno.EIO and old is not None and old.state is State.DAMAGED
+            if not is_known_damage:
                 raise
             self.problems[path] = corruption.UNREADABLE
             return
@@ -121,12 +140,13 @@ class Indexer:
             self._flush()
 
     def finish(self) -> None:
+        """Indexes the last batch, and then the repository files that had to wait for their objects."""
         self._flush()
         self._batch, self._after_objects = self._after_objects, []
         self._flush()
 
-    def _needs_no_reading(self, old: Indexed) -> bool:
-        """Deals with a file whose stamp is as indexed, unless it must be read even so."""
+    def _index_without_reading(self, old: Indexed) -> bool:
+        """Handles a file whose `FileStat` is as indexed. Returns False if it must be read even so."""
         if old.state is State.DAMAGED or old.hold in (Hold.SEND, Hold.DISCARD):
             return False
         if not old.local:
@@ -140,13 +160,14 @@ class Indexer:
         return bool(obstacle or old.hold)
 
     def _flush(self) -> None:
+        """Indexes the batch in one transaction."""
         batch, self._batch, self._batch_bytes = self._batch, [], 0
         if not batch:
             return
         with self._db.transaction():
             revision = self._db.revision
             first = self._without_past(batch)
-            # These go first, or a directory would be taken as known because of its new children.
+            # Files with a past go first, or a directory would count as known because of its new children.
             for found in (found for found in batch if found.path not in first):
                 try:
                     self._index(found.path, found.scanned, found.old)
@@ -160,7 +181,11 @@ class Indexer:
                 self._note_change()
 
     def note_vanished(self, paths: list[Path]) -> None:
-        """A deletion waits to be published. Where it is not this device's to make, the file comes back."""
+        """Marks files as missing, so that their deletion is published later.
+
+        Where the deletion is not this device's to make, the row is removed, so that a sync can restore the
+        file.
+        """
         files = self._files
         with self._db.transaction():
             for path in paths:
@@ -178,8 +203,9 @@ class Indexer:
     def note_excluded(self, path: Path) -> None:
         """Notes that a path, and all below it, is left out.
 
-        What a backup may have put there is not looked at, so no question names it. Its rows go, so that
-        it is in conflict with the newer version if it is ever sent, and does not replace that.
+        If the folder was probably restored from a backup, the rows are removed instead. Excluded files are
+        not read, so the user is not asked about them. Without its row, such a file conflicts with the newer
+        version if it is ever sent, and does not replace it.
         """
         files = self._files
         if not (self.suspicion and self.suspicion.is_likely):
@@ -224,67 +250,102 @@ class Indexer:
         self._files.put_all(self._folder, rows)
 
     def _index(self, path: Path, scanned: ScannedFile, old: Indexed | None) -> None:
-        file_stat, sure, obstacle = scanned.stat, scanned.sure, self._obstacle(path)
+        """Updates the row of one scanned file, and publishes the file if it is a new version."""
+        obstacle = self._obstacle(path)
         base = Version.of_record(old.record) if old else None
         found = _with_unchanged_modes(scanned, old, base)
         outcome = self._publisher.catalogue.at(path)
+        file = _Comparison(path, scanned, old, base, found, outcome, obstacle)
         if old and base and _has_changed_unseen(old, base, scanned):
             self._keep_both(old, base, replace(scanned, version=found), outcome, obstacle)
-            return
-        touch = False
-        if old and base and old.state is State.DAMAGED:
-            known = self._recognise(found, outcome, base)
+        elif old and base and old.state is State.DAMAGED:
+            self._store_or_publish(file, self._recognise(found, outcome, base))
         elif old and base and not old.local and base.identity == found.identity:
-            has_new_bit = is_executable(old.stat) != is_executable(file_stat)
-            is_news = (
-                has_new_bit
-                or is_touched(old.stat, file_stat)
-                or self._has_new_privacy(old, base, found, outcome)
-            )
-            touch = not (has_new_bit or found.is_directory)
-            # A mere touch must not contest a real change that is on its way.
-            if is_news and not obstacle and _wins(outcome, found.identity):
-                known = None
-            elif old.copy is None and found.content.size and not scanned.snapshot:
-                known = next((v for v in outcome.shown if v.identity == found.identity), base)
-            else:
-                self._keep(old, replace(old, stat=file_stat, sure=sure))
-                return
+            self._index_same_content(file, old, base)
         else:
-            known = self._recognise(found, outcome, base if old and old.local else None)
-            # The user has replaced a version that would otherwise live on as a conflict copy.
-            is_loser = base and any(loser.identity == base.identity for loser in outcome.losers)
-            if is_loser and not obstacle and not (old and old.hold):
-                known = None
-            # The question about a backup is over by the time that another obstacle goes, so it is asked now.
-            may_be_sent = not obstacle or ((self.suspicion or (old and old.hold)) and obstacle != _READ_ONLY)
-            if known is None and may_be_sent and not self._joining:
-                hold = rollback.hold_for(found, old, outcome, self.suspicion, is_fresh=not sure)
-                if hold is Hold.DISCARD:
-                    known = found
-                elif hold:
-                    if obstacle:
-                        self.problems[path] = obstacle
-                    self._keep_unsent(path, scanned, old, hold)
-                    return
-        if known is not None:
-            meta = replace(found.meta, label=known.meta.label, past=known.meta.past)
-            version = replace(known, meta=meta, content=found.content)
-        elif obstacle is None:
-            waited = base is not None and base.kind is Kind.DELETED and outcome.winner is not None
-            blind, is_open = waited or (self._joining and old is None), scanned.use is not Use.NONE
-            version = self._publisher.write(path, found, base, blind=blind, touch=touch, is_open=is_open)
+            self._index_change(file)
+
+    def _index_same_content(self, file: _Comparison, old: Indexed, base: Version) -> None:
+        """Indexes a file that still has the content of its row, though its time or mode may be new."""
+        scanned, found, outcome = file.scanned, file.found, file.outcome
+        has_new_executable_bit = is_executable(old.stat) != is_executable(scanned.stat)
+        has_new_metadata = (
+            has_new_executable_bit
+            or is_touched(old.stat, scanned.stat)
+            or self._has_new_privacy(old, base, found, outcome)
+        )
+        lacks_copy = old.copy is None and found.content.size > 0 and not scanned.snapshot
+        # Only the winner's metadata is published, so a touch never contests a real change that is on its way.
+        if has_new_metadata and not file.obstacle and _wins(outcome, found.identity):
+            self._publish(file, touch=not (has_new_executable_bit or found.is_directory))
+        elif lacks_copy:
+            self._store_as(file, next((v for v in outcome.shown if v.identity == found.identity), base))
         else:
+            self._keep(old, replace(old, stat=scanned.stat, sure=scanned.sure))
+
+    def _index_change(self, file: _Comparison) -> None:
+        """Indexes a file that is new, differs from its row, or holds an edit that has not been sent."""
+        old, base, obstacle = file.old, file.base, file.obstacle
+        is_on_hold = old is not None and old.hold is not Hold.NONE
+        known = self._recognise(file.found, file.outcome, base if old and old.local else None)
+        # A losing version that the user has replaced would live on as a conflict copy without a new record.
+        replaces_loser = base is not None and any(v.identity == base.identity for v in file.outcome.losers)
+        if replaces_loser and not obstacle and not is_on_hold:
+            known = None
+        # The question about a backup will be closed by the time that an obstacle goes, so it is asked now.
+        is_backup_in_question = self.suspicion is not None or is_on_hold
+        may_be_sent = not obstacle or (is_backup_in_question and obstacle != _READ_ONLY)
+        if known is None and may_be_sent and not self._joining:
+            self._publish_unless_restored(file)
+        else:
+            self._store_or_publish(file, known)
+
+    def _publish_unless_restored(self, file: _Comparison) -> None:
+        """Publishes a change, unless it may be an older version that a backup has put back."""
+        is_fresh = not file.scanned.sure
+        hold = rollback.hold_for(file.found, file.old, file.outcome, self.suspicion, is_fresh=is_fresh)
+        if hold is Hold.NONE:
+            self._publish(file)
+        elif hold is Hold.DISCARD:
+            self._store_as(file, file.found)
+        else:
+            if file.obstacle:
+                self.problems[file.path] = file.obstacle
+            self._keep_unsent(file.path, file.scanned, file.old, hold)
+
+    def _store_or_publish(self, file: _Comparison, known: Version | None) -> None:
+        if known is None:
+            self._publish(file)
+        else:
+            self._store_as(file, known)
+
+    def _store_as(self, file: _Comparison, known: Version) -> None:
+        """Indexes the file as a version that exists already, and publishes nothing."""
+        meta = replace(file.found.meta, label=known.meta.label, past=known.meta.past)
+        version = replace(known, meta=meta, content=file.found.content)
+        self._store_row(file.path, file.scanned, file.old, version)
+
+    def _publish(self, file: _Comparison, *, touch: bool = False) -> None:
+        """Publishes the file as a new version. If there is an obstacle, indexes it as an unsent change."""
+        path, scanned, old, base, found, outcome, obstacle = file
+        if obstacle is not None:
             self.problems[path] = obstacle
             self._keep_unsent(path, scanned, old, old.hold if old else Hold.NONE)
             return
+        # In both of these cases the user made the file without seeing the versions that others have written.
+        has_unseen_winner = base is not None and base.kind is Kind.DELETED and outcome.winner is not None
+        predates_joining = self._joining and old is None
+        blind = has_unseen_winner or predates_joining
+        is_open = scanned.use is not Use.NONE
+        version = self._publisher.write(path, found, base, blind=blind, touch=touch, is_open=is_open)
         self._store_row(path, scanned, old, version)
 
     def _keep_both(
         self, old: Indexed, base: Version, scanned: ScannedFile, outcome: Outcome, obstacle: str | None
     ) -> None:
-        """Publishes bytes that may be damage beside the earlier version, and not as its successor."""
-        path, earlier = old.path, next((v for v in outcome.shown if v.identity == base.identity), None)
+        """Publishes content that may be damaged beside the earlier version, and not as its successor."""
+        path = old.path
+        earlier = next((v for v in outcome.shown if v.identity == base.identity), None)
         # A mirror would drop this device's earlier version, and cannot make a conflict copy of it.
         is_own = earlier is not None and any(map(self._publisher.wrote, earlier.sources))
         if earlier and is_own and not earlier.is_here and is_sealed(self._folder.namespace):
@@ -301,7 +362,8 @@ class Indexer:
 
     def _keep_unsent(self, path: Path, scanned: ScannedFile, old: Indexed | None, hold: Hold) -> None:
         """Indexes a change that is not published, with the version that it began from."""
-        record, identity = old.record if old else NOTHING.record(), scanned.version.identity
+        record = old.record if old else NOTHING.record()
+        identity = scanned.version.identity
         row = Indexed(path, scanned.stat, record, None, scanned.sure, State.LOCAL, identity, hold)
         if row != old:
             self._files.put(self._folder, row)
@@ -311,14 +373,16 @@ class Indexer:
         self.found_missing |= hold is Hold.PENDING
 
     def _store_row(self, path: Path, scanned: ScannedFile, old: Indexed | None, version: Version) -> None:
+        """Replaces the file's row and copy with ones for this version."""
         self._supersede(path, old)
         copy = self._note_copy(path, scanned, version)
         self._files.put(self._folder, _row(path, scanned, version.record(), copy))
 
     def _has_new_privacy(self, old: Indexed, base: Version, found: Version, outcome: Outcome) -> bool:
+        """Returns True if the file's privacy is a change to publish."""
         if base.meta.privacy is not None:
             return found.meta.privacy != base.meta.privacy
-        # The record is from the first release. Its author's copy is the one that says how it was meant.
+        # A record from the first release has no privacy. The file on its author's disk says what was meant.
         is_own = outcome.winner is not None and any(map(self._publisher.wrote, outcome.winner.sources))
         was_changed = found.meta.privacy != privacy_of(old.stat.mode)
         return bool(found.meta.privacy) and (is_own or was_changed)
@@ -335,22 +399,23 @@ class Indexer:
                 self._copies.delete(copy)
 
     def _obstacle(self, path: Path) -> str | None:
-        """Why nothing is published at this path."""
+        """Returns the reason why nothing may be published at this path, or None."""
         if self._publisher.capability_for(path) is None:
             return _READ_ONLY
         return self._scope.obstacle(path)
 
-    def _keep(self, old: Indexed, now: Indexed) -> None:
-        """For a file that is still the version that the index says."""
+    def _keep(self, old: Indexed, updated: Indexed) -> None:
+        """Marks as synced a file that is still the version in its row, and stores the `updated` row."""
         if old.state is not State.SYNCED:
             self._supersede(old.path, None)
-        if old != (row := replace(now, state=State.SYNCED)):
+        row = replace(updated, state=State.SYNCED)
+        if row != old:
             self._files.put(self._folder, row)
         if row.copy and (old.state is not State.SYNCED or old.stat != row.stat):
-            self._entries.note_arrivals([row.copy])  # A peer may have asked while it was away.
+            self._entries.note_arrivals([row.copy])  # A peer may have asked for it while it was missing.
 
     def _recognise(self, found: Version, outcome: Outcome, reverted_to: Version | None) -> Version | None:
-        """The known version that this file is, in which case there is nothing to publish."""
+        """Returns the known version that this file is, or None if the file has to be published."""
         for version in (outcome.winner, reverted_to, *(outcome.versions if self._joining else ())):
             if version is None:
                 continue
@@ -371,7 +436,7 @@ class Indexer:
         )
 
     def _note_copy(self, path: Path, scanned: ScannedFile, version: Version) -> int | None:
-        """Stores a scanned file as a copy, and serves it for the version's entries. Returns its id."""
+        """Stores a scanned file as a copy, links the version's entries to it, and returns its id."""
         entry = next((entry for entry in version.sources if entry.path == path), None)
         origin = entry or Origin(self._folder.namespace, path, b"", self._clock())
         if (new_copy := self._new_copy(origin, scanned, version.record())) is None:
@@ -394,6 +459,7 @@ class Indexer:
         self.rules_changed |= is_rule_file(path[-1])
 
     def _supersede(self, path: Path, old: Indexed | None) -> None:
+        """Marks a changed path as dirty, and forgets the copy that its old row named."""
         self._note_found(path)
         self._entries.dirty_paths.add(self._folder.namespace, path)
         if old and old.copy:
@@ -401,12 +467,12 @@ class Indexer:
 
 
 def _row(path: Path, scanned: ScannedFile, record: Record, copy: int | None) -> Indexed:
-    """Returns the row of a file that is in step. A snapshot is not the file itself, so it is not named."""
+    """Returns the row of a synced file. A snapshot is not the file itself, so the row names no copy then."""
     return Indexed(path, scanned.stat, record, None if scanned.snapshot else copy, scanned.sure)
 
 
 def _with_unchanged_modes(scanned: ScannedFile, old: Indexed | None, base: Version | None) -> Version:
-    """Keeps what the record says of the mode, unless it was changed on this disk.
+    """Returns the scanned version with the record's modes, except those that were changed on this disk.
 
     A file system without modes, or a strict umask, must not change them for everyone.
     """

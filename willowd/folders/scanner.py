@@ -21,7 +21,7 @@ _TOO_DEEP = f"holds files that are not sent, because it is {names.MAX_DEPTH} lev
 
 
 class Scanner:
-    """Good for one scan."""
+    """Walks one folder for one scan, and owns that walk's state. Hold the engine's lock."""
 
     def __init__(
         self,
@@ -30,24 +30,24 @@ class Scanner:
         tree: Tree,
         scope: Scope,
         indexer: Indexer,
-        checkpoint: Callable[[], None],
+        check_cancelled: Callable[[], None],
     ) -> None:
         self._store = store
         self._space = space
         self._tree = tree
         self._folder = tree.folder
         self._indexer = indexer
-        self._checkpoint = checkpoint
+        self._check_cancelled = check_cancelled
         self._vanished: list[Path] = []
         self._directories: list[Path] = []
         self._synced: set[Path] = set()
         self._scope = scope
         self._with_journal: set[Path] = set()
         self.replaced_a_directory = False
-        self.mount_points: list[Path] = []  # These have not been entered, and are no folders yet.
+        self.mount_points: list[Path] = []  # These were not entered, and are not folders yet.
 
     def scan(self, paths: Iterable[Path]) -> None:
-        """Looks at these paths and all that is below them."""
+        """Scans these paths and all that is below them, and stores the problems that it finds."""
         paths = {disk_names.in_space(path[: names.MAX_DEPTH]) for path in paths}
         paths |= {
             database for path in paths if path != self._folder.path and (database := database_for(path))
@@ -57,8 +57,8 @@ class Scanner:
             if start == self._folder.path:
                 self._directories.append(start)
             else:
-                # Even with no row of its own it may have rows below: a sync can remove an emptied directory.
-                self._visit(start, self._tree.find, None, indexed=True)
+                # A path with no row may have rows below it, since a sync can remove an emptied directory.
+                self._check_path(start, self._tree.find, None, indexed=True)
             while self._directories:
                 self._list(self._directories.pop())
         self._indexer.finish()
@@ -67,7 +67,7 @@ class Scanner:
         self._record_problems(starts)
 
     def _start_for(self, path: Path) -> Path:
-        """The path itself, or its outermost ancestor that the index has wrong."""
+        """Returns the outermost ancestor of a path that differs from the index, or else the path."""
         for length in range(len(self._folder.path) + 1, len(path)):
             if path[:length] not in self._synced and not self._is_synced_directory(path[:length]):
                 path = path[:length]
@@ -77,6 +77,7 @@ class Scanner:
         return path[:-1] if self._tree.names.rewrites_form and path != self._folder.path else path
 
     def _list(self, directory: Path) -> None:
+        """Checks each name that a directory has on disk or in the index."""
         known = self._store.files.stats_in(self._folder, directory)
         try:
             if disk_names.holds_refs(directory) and not self._folder.is_read_only:
@@ -84,7 +85,7 @@ class Scanner:
                     writer.respell(directory)
             children = self._tree.children(directory)
         except (FileNotFoundError, NotADirectoryError):
-            return  # moved just now; the next scan sees to it
+            return  # The directory has just moved. The next scan deals with it.
         except OSError as error:
             self._indexer.problems[directory] = f"cannot be listed: {describe(error)}"
             return
@@ -93,11 +94,11 @@ class Scanner:
             children = [written_as.get(self._tree.names.spelling(name), name) for name in children]
         self._with_journal = set(filter(None, (database_for((*directory, name)) for name in children)))
         for name in children:
-            self._visit((*directory, name), self._tree.stat, known.get(name), indexed=name in known)
+            self._check_path((*directory, name), self._tree.stat, known.get(name), indexed=name in known)
         for name in known.keys() - children:
-            self._visit((*directory, name), lambda _: None, None, indexed=True)
+            self._check_path((*directory, name), lambda _: None, None, indexed=True)
 
-    def _visit(
+    def _check_path(
         self,
         path: Path,
         take_stat: Callable[[Path], FileStat | None],
@@ -105,7 +106,8 @@ class Scanner:
         *,
         indexed: bool,
     ) -> None:
-        self._checkpoint()
+        """Compares one path with the index. `trusted` is its indexed `FileStat`, if that can be relied on."""
+        self._check_cancelled()
         if names.is_marker(path[-1]):
             return
         try:
@@ -116,7 +118,7 @@ class Scanner:
                     self._indexer.problems[path] = "is not sent from here, because another folder mirrors it"
             elif file_stat is None:
                 if indexed:
-                    self._vanish([path, *self._store.files.below(self._folder, path)])
+                    self._note_vanished([path, *self._store.files.below(self._folder, path)])
             elif self._scope.excludes(path, is_directory=file_stat.is_directory):
                 if indexed:
                     self._indexer.note_excluded(path)
@@ -124,15 +126,18 @@ class Scanner:
                 self.mount_points.append(path)
                 self._indexer.examine(path, file_stat, indexed=indexed)
             else:
-                self._take_in(path, file_stat, trusted, indexed=indexed)
+                self._examine_if_changed(path, file_stat, trusted, indexed=indexed)
         except Changed:
-            pass  # still being written; the next scan sees to it
+            pass  # The file is still being written. The next scan deals with it.
         except RulesUnusable as error:
             self._indexer.problems[path] = f"is not sent, because {error}"
         except OSError as error:
             self._indexer.problems[path] = f"cannot be read: {describe(error)}"
 
-    def _take_in(self, path: Path, file_stat: FileStat, trusted: FileStat | None, *, indexed: bool) -> None:
+    def _examine_if_changed(
+        self, path: Path, file_stat: FileStat, trusted: FileStat | None, *, indexed: bool
+    ) -> None:
+        """Queues a directory for listing, and passes the path to the indexer if it may have changed."""
         if file_stat.is_directory:
             if sum(map(len, path)) > MAX_PATH_BYTES:
                 self._indexer.problems[path] = "cannot be sent, nor can anything in it: the path is too long"
@@ -152,10 +157,10 @@ class Scanner:
                 and (below := self._store.files.below(self._folder, path))
             ):
                 self.replaced_a_directory = True
-                self._vanish(below)
+                self._note_vanished(below)
             self._indexer.examine(path, file_stat, indexed=indexed, has_journal=has_journal)
 
-    def _vanish(self, paths: list[Path]) -> None:
+    def _note_vanished(self, paths: list[Path]) -> None:
         for path in paths:
             old = self._store.files.get(self._folder, path)
             if old and self._scope.excludes(path, is_directory=old.stat.is_directory):
@@ -170,7 +175,10 @@ class Scanner:
         return False
 
     def _reports_on(self, path: Path) -> bool:
-        """This scan also reports on a place where another folder is bound, unless that is a drive."""
+        """Returns True if this scan is the one that reports problems at the path.
+
+        That includes a place where another folder is bound, unless that folder is a drive.
+        """
         folder = self._space.folder_for(path)
         is_drive = folder is not None and folder.is_drive
         return folder == self._folder or (not is_drive and self._space.folder_for(path[:-1]) == self._folder)
@@ -190,6 +198,7 @@ class Scanner:
 
 
 def _outermost(paths: Iterable[Path]) -> list[Path]:
+    """Returns the paths that are not below any of the others."""
     kept: list[Path] = []
     for path in sorted(set(paths)):
         if not kept or not is_prefix(kept[-1], path):

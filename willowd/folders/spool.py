@@ -1,4 +1,4 @@
-"""Spools: where content waits that has no place in a folder, or not yet."""
+"""Spools, the directories for content that has no place in a folder, or has none yet."""
 
 import os
 from collections.abc import Iterable
@@ -15,13 +15,16 @@ from store.state.spaces import Folder
 from store.store import Store
 
 # A file that the index does not know may be a save that a crash caught, or a lost index's only copy.
-# It is renamed, which starts its time. The home keeps its strays for good.
+# It is renamed as a stray, and its age counts from then. The home keeps its strays for good.
 _STRAY = b".stray"
 _KEEP_STRAYS = 30 * 86400 * SECOND
 
 
 def write(file: bytes, pieces: Iterable[bytes]) -> bytes:
-    """Makes a new file, sparse and not yet flushed, or nothing. Call `store.blobs.room.make` first."""
+    """Writes a new sparse file without flushing it, and returns its path. A failure leaves no file.
+
+    Call `store.room.make` first.
+    """
     sparse.write_new(file, pieces)
     return file
 
@@ -31,6 +34,7 @@ def holds(spool: bytes, name: str) -> bool:
 
 
 def is_intact(folder: Folder, copy: Copy) -> bool:
+    """Reads a spooled copy, and returns True if it still has the content of its record."""
     manifest = _survey(folder, copy)
     return manifest is not None and manifest.content == copy.record.content
 
@@ -56,14 +60,18 @@ def tidy(store: Store, folder: Folder | None, now: int) -> None:
         file = os.path.join(spool, os.fsencode(name))
         with suppress(OSError):
             age = now - from_unix_ns(os.lstat(file).st_ctime_ns)
-            if name.endswith(MIRRORED) or (folder and file.endswith(_STRAY) and age > _KEEP_STRAYS):
+            is_expired_stray = folder is not None and file.endswith(_STRAY) and age > _KEEP_STRAYS
+            if name.endswith(MIRRORED) or is_expired_stray:
                 os.unlink(file)
             elif not file.endswith(_STRAY):
                 os.rename(file, file + _STRAY)
 
 
 def _recover_displaced(store: Store, folder: Folder, copy_id: int) -> None:
-    """The writer stopped midway: under this copy's name lies the copy, its successor, or a save."""
+    """Repairs the index after a write that stopped midway.
+
+    The spool file with this copy's name is then the copy itself, its successor, or a save by the user.
+    """
     copy = store.copies.get(copy_id)
     assert copy is not None and copy.place is not None
     file = os.path.join(folder.spool, copy.name.encode())
@@ -82,6 +90,7 @@ def _recover_displaced(store: Store, folder: Folder, copy_id: int) -> None:
 
 
 def _survey(folder: Folder, copy: Copy) -> Manifest | None:
+    """Reads a spooled copy and returns its manifest, or None if it is a link or cannot be read."""
     file = os.path.join(folder.spool, copy.name.encode())
     with suppress(OSError), open(file, "rb") as stream:
         return None if os.path.islink(file) else survey(stream, folder.namespace)

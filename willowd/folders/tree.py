@@ -23,7 +23,7 @@ from willowd.folders.names import NameRules
 from willowd.merging.meta import Kind, Meta
 from willowd.merging.versions import Version
 
-# The coarsest file systems keep times to two seconds. An edit within that span may keep the stamp.
+# The coarsest file systems keep times to two seconds. An edit within that span may keep the `FileStat`.
 _TIME_GRAIN_NS = 2 * 10**9
 # A file up to this size is read in one piece.
 _SMALL = 1024 * 1024
@@ -38,7 +38,7 @@ class Changed(Exception):
 
 
 class InUse(Exception):
-    """A program is in the middle of the file. The text says how that is known."""
+    """A program is partway through using the file. The message says how that is known."""
 
 
 class Use(Enum):
@@ -56,18 +56,21 @@ class ScannedFile(Struct, frozen=True):
     version: Version
     manifest: Manifest | None = None
     use: Use = Use.NONE
-    is_prefix: bool = False  # The file has grown since `stamp`, and this is its beginning.
+    is_prefix: bool = False  # The file has grown since `stat` was taken, and this is its beginning.
     snapshot: str | None = None  # The content is not the file's own, and lies in the spool under this name.
-    sure: bool = True  # Any later change will show in the stamp.
+    sure: bool = True  # Any later change will show in the `FileStat`.
 
     def stands_for(self, file_stat: FileStat) -> bool:
-        """Returns True if this is the file with that stamp, or the beginning of it."""
+        """Returns True if this is the file with that `FileStat`, or the beginning of it."""
         has_grown = self.is_prefix and file_stat.inode == self.stat.inode and file_stat.size >= self.stat.size
         return has_grown or file_stat == self.stat
 
 
 class Tree:
-    """Good for one scan or one batch. Paths count from the space's root."""
+    """Reads one folder for one scan or batch, and owns its open directories. Use it from one thread.
+
+    Paths count from the space's root.
+    """
 
     def __init__(self, folder: Folder, names: NameRules) -> None:
         self.folder = folder
@@ -85,7 +88,7 @@ class Tree:
         self._root.close()
 
     def name(self, path: Path) -> Name:
-        """Valid until the next call for another directory."""
+        """Returns a path's name within its open directory. It is valid until a call for another directory."""
         return self.directory(path[:-1]).child(disk_names.on_disk(path))
 
     def stat(self, path: Path) -> FileStat | None:
@@ -95,11 +98,13 @@ class Tree:
             return None
 
     def find(self, path: Path) -> FileStat | None:
-        """The stamp of something syncable of exactly this name, also where `a` would open `A`."""
+        """Returns the `FileStat` of something syncable with exactly this name, even where `a` opens `A`."""
         file_stat = self.stat(path)
         if file_stat is None or not is_syncable(file_stat):
             return None
-        for length in range(len(self.folder.path), len(path)) if self.names.confuses_names else ():
+        if not self.names.confuses_names:
+            return file_stat
+        for length in range(len(self.folder.path), len(path)):
             parent = path[:length]
             if parent not in self._spellings:
                 self._spellings[parent] = set(map(self.names.spelling, self.children(parent)))
@@ -114,7 +119,7 @@ class Tree:
         return sorted(names)
 
     def read(self, path: Path, limit: int) -> bytes:
-        """The start of a regular file, or nothing if there is none."""
+        """Returns the start of a regular file, or no bytes if there is no such file."""
         file_stat = self.stat(path)
         if file_stat is None or not stat.S_ISREG(file_stat.mode):
             return b""
@@ -130,9 +135,10 @@ class Tree:
     def look(
         self, path: Path, file_stat: FileStat, key: FileKey | None = None, *, may_grow: bool = False
     ) -> ScannedFile:
-        """Reads what `stamp` was taken of, and raises `Changed` if that is gone. A key seals it as well.
+        """Reads the file that `file_stat` describes, and raises `Changed` if it has changed or gone.
 
-        If the file `may_grow`, what is appended meanwhile is left out.
+        With a key, the content is sealed as well. If the file `may_grow`, what is appended meanwhile is left
+        out.
         """
         if file_stat.is_directory:
             return ScannedFile(file_stat, Version(meta_of(file_stat)))
@@ -155,9 +161,10 @@ class Tree:
         raise Changed
 
     def _chunk(self, path: Path, file_stat: FileStat, key: FileKey | None) -> ScannedFile:
+        """Reads a regular file and splits it into chunks."""
         descriptor = fs.open_to_read(self.name(path))
         try:
-            # Asked first, because a program that has the file mapped can change it and leave no trace.
+            # Ask before reading, because a program that has the file mapped can change it without a trace.
             use = _use(descriptor, may_be_locked=file_stat.size % DATABASE_PAGE == 0)
             if file_stat.size <= _SMALL:
                 manifest = survey(fs.read_up_to(descriptor, file_stat.size), self.folder.namespace, key)
@@ -170,7 +177,7 @@ class Tree:
         )
 
     def directory(self, path: Path) -> Directory:
-        """The result is valid until the next call for another directory."""
+        """Opens a directory. The result is valid until a call for another directory."""
         if len(path) == len(self.folder.path):
             return self._root
         if not self._open or self._open[-1][0] != path:
@@ -186,9 +193,12 @@ class Tree:
 
 def meta_of(file_stat: FileStat) -> Meta:
     seconds, nanoseconds = divmod(file_stat.mtime, 10**9)
-    kind = (
-        Kind.DIRECTORY if file_stat.is_directory else Kind.LINK if stat.S_ISLNK(file_stat.mode) else Kind.FILE
-    )
+    if file_stat.is_directory:
+        kind = Kind.DIRECTORY
+    elif stat.S_ISLNK(file_stat.mode):
+        kind = Kind.LINK
+    else:
+        kind = Kind.FILE
     return Meta(kind, is_executable(file_stat), seconds, nanoseconds).with_privacy(privacy_of(file_stat.mode))
 
 
@@ -216,10 +226,14 @@ def is_syncable(file_stat: FileStat) -> bool:
 
 
 def is_sure(file_stat: FileStat, now_ns: int) -> bool:
+    """Returns True if the file's time is far enough from now that any further edit will change it."""
     return abs(now_ns - file_stat.mtime) > _TIME_GRAIN_NS
 
 
 def is_touched(old: FileStat, new: FileStat) -> bool:
-    """For the same content. A copy is no touch, nor is a time that an archive has rounded."""
+    """Returns True if a file with unchanged content has been given a new time.
+
+    A copy of the file does not count, nor does a time that an archive has rounded.
+    """
     is_rounded = new.mtime % 10**9 == 0 and abs(old.mtime - new.mtime) < _TIME_GRAIN_NS
     return old.mtime != new.mtime and old.inode == new.inode and not is_rounded

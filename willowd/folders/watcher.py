@@ -1,4 +1,4 @@
-"""Watching a folder. Events are hints: they can be lost, and scans are the truth."""
+"""Watching a folder for changes. Events are only hints, because they can be lost, so scans decide."""
 
 import os
 import threading
@@ -13,17 +13,21 @@ from willowd.folders import marker, names
 from willowd.platform import file_events
 
 Hint = Callable[[set[Path], bool, str | None], None]
-"""Takes paths that have changed, whether others may have too, and why part of the folder is not watched."""
+"""A hint takes the changed paths, whether others may have changed too, and why any part is not watched."""
 
 
 async def watch(folder: Folder, hint: Hint) -> None:
-    """Returns, or raises, when the watcher can no longer be trusted."""
+    """Calls `hint` in trio's thread as files change. Returns or raises when the watch cannot be trusted."""
     stop = threading.Event()
     token = trio.lowlevel.current_trio_token()
 
+    def hint_unless_stopped(paths: set[Path], incomplete: bool, trouble: str | None) -> None:
+        if not stop.is_set():
+            hint(paths, incomplete, trouble)
+
     def hint_from_thread(paths: set[Path], incomplete: bool, trouble: str | None) -> None:
         if not stop.is_set():
-            token.run_sync_soon(lambda: None if stop.is_set() else hint(paths, incomplete, trouble))
+            token.run_sync_soon(hint_unless_stopped, paths, incomplete, trouble)
 
     async def stop_when_cancelled() -> None:
         try:
@@ -38,7 +42,7 @@ async def watch(folder: Folder, hint: Hint) -> None:
             await trio.to_thread.run_sync(
                 _watch, folder, hint_from_thread, stop, limiter=trio.CapacityLimiter(1)
             )
-        except Exception as error:  # noqa: BLE001 - raised again below, outside the nursery's group
+        except Exception as error:  # noqa: BLE001 - It is raised below, outside the nursery's group.
             failure = error
         nursery.cancel_scope.cancel()
     if failure is not None:

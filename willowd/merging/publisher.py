@@ -20,7 +20,7 @@ from store.blobs.copies import Copy
 from store.errors import Damaged
 from store.index.files import State
 from store.model.content import Content, Sealed
-from store.model.records import MAX_EARLIER, Record, covers, join_vectors, record_path
+from store.model.records import MAX_EARLIER, Record, Vector, covers, join_vectors, record_path
 from store.model.sealed import seal_record
 from store.model.stored_entry import StoredEntry
 from store.state.spaces import Space
@@ -39,17 +39,21 @@ _NO_NAME_FOR_COPY = "the path of its conflict copy is too long, so the conflict 
 
 
 class Unsealable(Invalid):
-    """A version's content cannot be read as it was."""
+    """A version's content cannot be sealed, because no intact copy of it can be read."""
 
 
 class Author(Struct, frozen=True):
+    """The key, the label and the clock with which this device writes records."""
+
     key: SecretKey
     label: str
     clock: Clock
 
 
 class Publisher:
-    """Call the methods that write inside a transaction of the index.
+    """Writes this device's records in one space, and owns a cache of its write capabilities there.
+
+    Call the methods that write inside a transaction of the index.
 
     A conflict copy's path may be too long for a record, or outside this device's grant. Its deletion is then
     recorded at the original's path. A copy that needs a record of its own gets a shorter name.
@@ -66,10 +70,11 @@ class Publisher:
         self.catalogue = Catalogue(store.entries, space.namespace)
 
     def capability_for(self, path: Path) -> Capability | None:
-        """The one that lasts longest."""
+        """Returns the longest-lasting capability with which this device may write at a path, or None."""
         now, access_store = self._author.clock(), self._store.access_store
         space = self._store.spaces.get(self._space.namespace) or self._space
-        if self._known is not (known := access_store.known) or self._keyring is not space.keyring:
+        known = access_store.known
+        if self._known is not known or self._keyring is not space.keyring:
             writes = sorted(
                 access_store.writes(self._space.grants),
                 key=lambda c: (-(c.area.end or MAX_NUMBER), len(c.area.path)),
@@ -81,23 +86,29 @@ class Publisher:
         return next((w for at, w in self._writes if is_prefix(at, path) and not w.area.has_ended(now)), None)
 
     def can_record(self, path: Path) -> bool:
+        """Returns True if this device may write at the path, and the path is short enough for a record."""
         return self.capability_for(path) is not None and self._fits(path)
 
     def key_for(self, path: Path) -> FileKey | None:
-        """What a file written there now would be sealed with."""
+        """Returns the key that would seal a file written at this path now, or None if there is none."""
         if original := self._original_of_unrecordable(path):
             path = self._short_path(original, path) or path
         found = self._keys_for(path)
-        return found and found[0].file_key(found[1], path)
+        if found is None:
+            return None
+        holding, epoch = found
+        return holding.file_key(epoch, path)
 
     def wrote(self, entry: StoredEntry) -> bool:
         return entry.subspace == self._author.key.public
 
     def delete(self, path: Path, base: Version) -> None:
+        """Publishes the deletion of `base`, the version that the user had at this path."""
         original = self._original_of_unrecordable(path)
         at = original or path
         losers = self.catalogue.at(at).losers
-        unrecordable = [aside for v in losers if not self.can_record(aside := conflict_path(at, v))]
+        conflict_paths = (conflict_path(at, loser) for loser in losers)
+        unrecordable = [aside for aside in conflict_paths if not self.can_record(aside)]
         if original or unrecordable:
             # Each deletion renames what stays, so those that the user made together are written together.
             identities = {base.identity, *self._deleted_with(path, [at, *unrecordable])}
@@ -116,38 +127,34 @@ class Publisher:
         wins: bool = False,
         is_open: bool = False,
     ) -> Version:
-        """Publishes `new` as the successor of `base`, the version that the user had.
+        """Publishes `new` as the successor of `base`, the version that the user had, and returns the result.
 
-        `blind` is for a file from before this device joined: it has seen none of the path's history.
-        A `touch` of the winner adds no count to the vector, so that any real change replaces it.
-        One that `wins` is dated after the winner, and so keeps the name whatever the clocks say.
-        A file that `is_open` settles no conflict, or each of its many versions would leave a copy.
+        A `blind` write has seen none of the path's history, as with a file from before this device joined. A
+        `touch` of the winner adds no count to the vector, so that any real change replaces it. A write that
+        `wins` is dated after the winner, and so keeps the name whatever the clocks say. A file that `is_open`
+        resolves no conflict, or each of its many versions would leave a conflict copy.
         """
         outcome = self.catalogue.at(path)
         if original := self._original_of_unrecordable(path):
             return self._write_unrecordable(original, path, new, base, outcome)
         standing = self._make_way(path, outcome, new, base, settles=not is_open)
-        passed = [
-            v.vector for v in outcome.versions if v.ids[0] not in standing and (not blind or self._is_own(v))
-        ]
-        vector = join_vectors([*passed, base.vector if base else ()])
-        meta = replace(new.meta, label=self._author.label, past=_past(new, base))
-        if meta.privacy is None and base is not None:
-            meta = meta.with_privacy(base.meta.privacy)
+        vector = self._succeeding_vector(outcome, standing, base, blind=blind)
+        meta = self._meta_for(new, base)
+        # The new entry prunes this device's last one. If that version stands, others must keep it as a fork.
         disown = any(self._is_own(v) and v.ids[0] in standing for v in outcome.shown)
-        # An older file that a newcomer brings must not take the name from everyone.
-        winner = outcome.winner
-        before = winner.timestamp if blind and winner and winner.meta.mtime > meta.mtime else None
-        # Among equal versions the latest shows. Behind the winner's clock, only a count can make it so.
-        count = not (touch and winner and winner.timestamp < self._author.clock())
-        return self._sign(
-            path,
-            replace(new, meta=meta, vector=vector),
-            count=count,
-            disown=disown,
-            before=before,
-            after=winner.timestamp if wins and winner else 0,
-        )
+        count, before, after = True, None, 0
+        if winner := outcome.winner:
+            # An older file that a newcomer brings must not take the name from everyone.
+            if blind and winner.meta.mtime > meta.mtime:
+                before = winner.timestamp
+            # Among equal versions the latest is shown. If this clock is behind the winner's, a touch needs a
+            # count in order to be shown.
+            if touch and winner.timestamp < self._author.clock():
+                count = False
+            if wins:
+                after = winner.timestamp
+        version = replace(new, meta=meta, vector=vector)
+        return self._sign(path, version, count=count, disown=disown, before=before, after=after)
 
     def sign_first(self, path: Path, new: Version) -> tuple[AuthorisedEntry, Record]:
         """Returns the entry that `write` would make at a path with no records, and does not store it."""
@@ -155,7 +162,7 @@ class Publisher:
         return self._prepare(path, labelled, None)
 
     def withdraw(self, path: Path, instead: Version) -> Version:
-        """Replaces this device's record as if it had never known of it."""
+        """Replaces this device's record at a path with `instead`, as if it had never known of that record."""
         return self._sign(path, instead, disown=True)
 
     def copy_aside(self, path: Path, loser: Version, copy: Copy | None) -> None:
@@ -169,15 +176,37 @@ class Publisher:
             self._store.copies.adopt(copy, written.sources[0])
 
     def copy_to_short_name(self, path: Path, loser: Version, copy: Copy | None) -> Path | None:
-        """Publishes a loser as an ordinary file beside the original, if there is a name for it."""
+        """Publishes a loser as an ordinary file beside the original.
+
+        Returns its path, or None if no name fits.
+        """
         aside = conflict_path(path, loser)
         short = self._short_path(path, aside, loser.identity)
         if short is not None:
             written = self.write(short, loser, None)
             if copy is not None:
                 self._store.copies.adopt(copy, written.sources[0])
-            self._tell_of_short_name(path, short)
+            self._report_short_name(path, short)
         return short
+
+    def _succeeding_vector(
+        self, outcome: Outcome, standing: set[bytes], base: Version | None, *, blind: bool
+    ) -> Vector:
+        """Returns a vector that covers `base` and each version whose id is not in `standing`.
+
+        A `blind` write covers only this device's own among those versions.
+        """
+        succeeded = [
+            v.vector for v in outcome.versions if v.ids[0] not in standing and (not blind or self._is_own(v))
+        ]
+        return join_vectors([*succeeded, base.vector if base else ()])
+
+    def _meta_for(self, new: Version, base: Version | None) -> Meta:
+        """Returns the new version's metadata with this device's label, and with what it inherits."""
+        meta = replace(new.meta, label=self._author.label, past=_past(new, base))
+        if meta.privacy is None and base is not None:
+            meta = meta.with_privacy(base.meta.privacy)
+        return meta
 
     def _write_unrecordable(
         self, original: Path, aside: Path, new: Version, base: Version | None, outcome: Outcome
@@ -192,17 +221,18 @@ class Publisher:
         if base is not None:
             with suppress(Invalid):  # The version that was edited then stays as well.
                 self._delete_versions(original, {base.identity})
-        self._tell_of_short_name(original, short)
+        self._report_short_name(original, short)
         return written
 
     def _delete_versions(self, path: Path, identities: set[bytes]) -> bool:
         """Deletes some of the versions in conflict at a path, and returns whether it found any."""
         shown = self.catalogue.at(path).shown
-        doomed = [version for version in shown if version.identity in identities]
-        if not doomed:
+        deleted = [version for version in shown if version.identity in identities]
+        if not deleted:
             return False
-        base = replace(doomed[0], vector=join_vectors(version.vector for version in doomed))
-        # This device has one slot at a path. If a version that stays is in it, that replaces the others.
+        base = replace(deleted[0], vector=join_vectors(version.vector for version in deleted))
+        # This device has one entry at a path. If that entry's version stays, it is written again to replace
+        # the deleted ones.
         own = next((v for v in shown if v.identity not in identities and self._is_own(v)), None)
         written = self.write(path, own or Version(Meta(Kind.DELETED, detail=base.identity)), base)
         if own and (copy := self._store.copies.get(own.copy)):
@@ -219,7 +249,7 @@ class Publisher:
         return {Version.of_record(row.record).identity for row in rows if row.state is gone.state}
 
     def _original_of_unrecordable(self, path: Path) -> Path | None:
-        """Returns the original's path, if this is a conflict copy's and only the original's takes records."""
+        """Returns the original's path for a conflict copy, if only the original can have a record."""
         originals = self.catalogue.originals(path) if path else []
         if not originals or self.can_record(path):
             return None
@@ -243,17 +273,19 @@ class Publisher:
         for path in ((*original[:-1], name) for name in short_names(original[-1], aside[-1])):
             if self.can_record(path):
                 outcome = self.catalogue.at(path)
-                if outcome.winner.identity == identity if outcome.winner else not outcome.versions:
+                is_usable = outcome.winner.identity == identity if outcome.winner else not outcome.versions
+                if is_usable:
                     return path
         return None
 
-    def _tell_of_short_name(self, original: Path, short: Path) -> None:
+    def _report_short_name(self, original: Path, short: Path) -> None:
         message = (
             f"is a conflict copy of {path_text(original[-1:])}; the usual name would make its path too long"
         )
         self._store.notices.add(self._space.namespace, "short conflict name", short, message)
 
     def _fits(self, path: Path) -> bool:
+        """Returns True if the path, sealed if need be, is short enough for a record."""
         found = self._keys_for(path)
         try:
             check_path(record_path(found[0].seal_path(path) if found else path))
@@ -264,8 +296,11 @@ class Publisher:
     def _make_way(
         self, path: Path, outcome: Outcome, new: Version, base: Version | None, *, settles: bool
     ) -> set[bytes]:
-        """Copies losers aside. Returns the ids of the versions that the new record does not succeed."""
-        has_winner = bool(settles and base and outcome.winner and _replaces(base, outcome.winner))
+        """Gives conflict copies their own records where a write needs that.
+
+        Returns the ids of the versions that stay at the path, and that the new record does not succeed.
+        """
+        replaces_winner = bool(settles and base and outcome.winner and _replaces(base, outcome.winner))
         standing: set[bytes] = set()
         for version in outcome.shown:
             own = self._is_own(version)
@@ -274,9 +309,9 @@ class Publisher:
             # A directory that only its children imply has no record to move aside.
             if version.kind is Kind.DIRECTORY and (own or not version.ids):
                 continue
-            # This device has one slot at a path, so its own version must go aside, winner or not.
+            # This device has one entry at a path, so its own version must go aside, winner or not.
             aside = conflict_path(path, version)
-            if (own or has_winner) and version.is_here and self.capability_for(aside):
+            if (own or replaces_winner) and version.is_here and self.capability_for(aside):
                 copy = self._store.copies.get(version.copy)
                 with suppress(Unsealable):
                     if self._fits(aside):
@@ -299,7 +334,10 @@ class Publisher:
         before: int | None = None,
         after: int = 0,
     ) -> Version:
-        """`disown` leaves the pruned record unlisted, so that whoever has its content keeps it as a fork."""
+        """Signs and stores a record, and returns the stored version.
+
+        `disown` leaves the pruned record unlisted, so that whoever has its content keeps it as a fork.
+        """
         own = self._own_entry(path)
         authorised, record = self._prepare(
             path, version, own, count=count, disown=disown, before=before, after=after
@@ -323,7 +361,11 @@ class Publisher:
         before: int | None = None,
         after: int = 0,
     ) -> tuple[AuthorisedEntry, Record]:
-        """Dates and signs a version that will replace `own`, this device's present entry at the path."""
+        """Dates and signs a version that will replace `own`, this device's present entry at the path.
+
+        `count` raises this device's counter in the vector. The timestamp is below `before` and above `after`,
+        as far as the capability and `own` allow.
+        """
         capability, now = self._need_capability(path), self._author.clock()
         earliest = max(_FIRST_TIMESTAMP, capability.area.start, own.timestamp + 1 if own else 0)
         if after and not capability.area.has_ended(after + 1):
@@ -343,6 +385,10 @@ class Publisher:
     def _entry(
         self, capability: Capability, path: Path, timestamp: int, record: Record, sealed: Sealed | None
     ) -> AuthorisedEntry:
+        """Returns the signed entry for a record.
+
+        In a sealed space, the path and the record are sealed first.
+        """
         author, payload = self._author.key, cbor.encode(record)
         if not is_sealed(capability.namespace):
             return sign_entry(author, capability, record_path(path), timestamp, payload)
@@ -354,14 +400,13 @@ class Publisher:
             content = self._seal_a_copy(record.content, key)
         else:
             content = sealed.manifest.content
-        sealed_path, sealed_record = (
-            record_path(holding.seal_path(path)),
-            seal_record(record, epoch, key, content),
-        )
+        sealed_path = record_path(holding.seal_path(path))
+        sealed_record = seal_record(record, epoch, key, content)
         entry = sign_entry(author, capability, sealed_path, timestamp, sealed_record)
         return replace(entry, opened=Opened(path, payload, key.secret))
 
     def _seal_a_copy(self, content: Content, key: FileKey) -> Content:
+        """Seals any intact copy of the content with this key, and returns the description of the result."""
         if content.size == 0:
             return content
         for copy in self._store.copies.with_content(self._space.namespace, content):
@@ -370,6 +415,7 @@ class Publisher:
         raise Unsealable("it, or the space's key, changed while it was being sealed")
 
     def _keys_for(self, path: Path) -> tuple[Holding, bytes] | None:
+        """Returns the keys and the epoch for writing at a path, or None if this device has none."""
         space = self._store.spaces.get(self._space.namespace)
         if space is None or space.keyring is None:
             return None
@@ -394,6 +440,7 @@ def _replaces(base: Version, version: Version) -> bool:
 
 
 def _past(new: Version, base: Version | None) -> bytes:
+    """Returns the identity prefixes of the latest versions that `new` succeeds, oldest first."""
     if base is None:
         return b""
     added = b"" if base.identity == new.identity else base.identity[:PAST_SIZE]
