@@ -19,11 +19,13 @@ SEARCH_SECONDS = 20
 MAX_GUESSES = 3
 
 _ROUND_SECONDS = 0.5
-# After one device has said no, how long another with the same number may take to turn up.
-_SECOND_THOUGHTS = 2
+# After one device has refused, another with the same number has this long to turn up.
+_AFTER_REFUSAL_SECONDS = 2
 
 
 class CodeClient:
+    """Owns one search for the device that gave out a code. Use it from trio's thread only."""
+
     def __init__(
         self, me: Self, code: Code, candidates: Callable[[], Iterable[Address]], transport: Transport
     ) -> None:
@@ -31,7 +33,7 @@ class CodeClient:
         self._me = me
         self._code = code
         self._candidates = candidates
-        self._busy: set[Address] = set()  # being asked, or done with
+        self._busy: set[Address] = set()  # These addresses are being asked, or must not be asked again.
         self._guesses = 0
         self._found: tuple[Gift, Address] | None = None
         self._failure = (
@@ -40,6 +42,10 @@ class CodeClient:
         )
 
     async def run(self) -> tuple[Gift, Address]:
+        """Returns the ticket's message and the address that sent it.
+
+        Raises `UserError` if the search fails.
+        """
         async with trio.open_nursery() as nursery:
             nursery.cancel_scope.relative_deadline = SEARCH_SECONDS
             while True:
@@ -52,6 +58,10 @@ class CodeClient:
         return self._found
 
     async def _ask(self, address: Address, search: trio.CancelScope) -> None:
+        """Tries the code at one address.
+
+        The address may be tried again if it has had no guess at the code.
+        """
         line = None
         try:
             with trio.fail_after(pairing.SECONDS):
@@ -71,8 +81,9 @@ class CodeClient:
             if not (line and line.has_guessed):
                 self._busy.remove(address)
             return
-        search.deadline = min(search.deadline, trio.current_time() + _SECOND_THOUGHTS)
+        search.deadline = min(search.deadline, trio.current_time() + _AFTER_REFUSAL_SECONDS)
 
     def _may_guess(self) -> bool:
+        """Counts a guess, and returns True if it is within the limit."""
         self._guesses += 1
         return self._guesses <= MAX_GUESSES

@@ -22,7 +22,7 @@ from willowd.platform.shell import command
 from willowd.reports import Done
 
 LIFETIME_SECONDS = 600
-# Of 16 million codes.
+# A code ends after this many wrong guesses among the 16 million possible ones.
 MAX_TRIES = 3
 
 # Whoever asked for a code comes back at once to wait for it, unless it was killed in between.
@@ -31,13 +31,16 @@ _AWAITED_WITHIN = 5
 
 @dataclass
 class Invitation:
+    """Owns one code, the grant that it offers, and its outcome. Use it from trio's thread only."""
+
     code: Code
     target: str
     write: bool
     lifetime: int | None
     deadline: float
-    made: float = field(default_factory=time.time)  # trio's clock stands still while a laptop sleeps
-    tries: int = 0  # begun
+    # This is wall-clock time, because trio's clock stands still while a laptop sleeps.
+    made: float = field(default_factory=time.time)
+    tries: int = 0  # This counts the tries that have begun, whether or not they have ended.
     wrong: int = 0
     is_taken: bool = False
     is_awaited: bool = False
@@ -53,6 +56,7 @@ class Invitation:
         )
 
     def end(self, outcome: Done | UserError) -> None:
+        """Ends the invitation. Only the first outcome counts."""
         self.outcome = self.outcome or outcome
         self.over.set()
 
@@ -65,6 +69,10 @@ class Invitation:
             self.withdraw()
 
     async def wait(self) -> Done:
+        """Waits until the code has been used, and returns the report.
+
+        Raises `UserError` if it ends otherwise.
+        """
         self.is_awaited = True
         with trio.move_on_at(self.deadline):
             await self.over.wait()
@@ -81,6 +89,8 @@ class Invitation:
 
 
 class CodeServer:
+    """Owns this device's invitations, by the numbers of their codes. Use it from trio's thread only."""
+
     def __init__(self, device: LocalDevice, announce: Callable[[], None] = lambda: None) -> None:
         """`announce` is called for each new code, so that whoever uses it has heard of this device."""
         self._device = device
@@ -88,6 +98,7 @@ class CodeServer:
         self._by_number: dict[int, Invitation] = {}
 
     async def offer(self, target: str, write: bool, lifetime: int | None) -> Invitation:
+        """Makes a code that gives a grant for `target` to whoever uses it first."""
         await trio.to_thread.run_sync(partial(grants.check_may_grant, self._device, target, write=write))
         free = [n for n in codes.NUMBERS if n not in self._by_number or not self._by_number[n].is_open]
         if not free:
@@ -110,6 +121,7 @@ class CodeServer:
         raise UserError("that code is not one of this device's; share again")
 
     async def answer(self, stream: trio.abc.Stream) -> None:
+        """Runs the host's side of a pairing on a stream that has come in."""
         line = Line(stream, sharing.introduction(self._device), host=True)
         with trio.move_on_after(pairing.SECONDS), suppress(*pairing.FAILURES):
             knock = await line.wait_for_knock()
@@ -137,7 +149,7 @@ class CodeServer:
             granted.append(done)
             return ticket
 
-        # Counted first: the reply lets the caller test a guess, whether or not it stays.
+        # The try is counted first, because the reply lets the caller test a guess even if it then hangs up.
         invitation.tries += 1
         try:
             await line.give(knock, invitation.code, ticket_for)
@@ -146,7 +158,8 @@ class CodeServer:
         except FAILURES:
             await line.refuse("the other device could not make the grant, and says why there")
         finally:
-            invitation.wrong += not granted
+            if not granted:
+                invitation.wrong += 1
             if granted:
                 invitation.end(granted[0])
             elif invitation.wrong >= MAX_TRIES:
@@ -158,16 +171,18 @@ class CodeServer:
                 )
 
     def _grant(self, invitation: Invitation, guest: Introduction) -> tuple[str, Done]:
+        """Makes the grant and stores the guest as a contact. Returns the ticket and the user's report."""
         device, receiver = self._device, ids.to_text(guest.device)
         ticket = grants.grant(
             device, invitation.target, receiver, invitation.write, invitation.lifetime
         ).result
         assert ticket is not None
         end = parse_ticket(ticket).grant.area.end
-        terms = ("read and write" if invitation.write else "read") + (
-            f" until {time_text(end)}" if end else ""
-        )
-        name, space = contacts.keep(device, guest.device, guest.name), invitation.target.partition("/")[0]
+        terms = "read and write" if invitation.write else "read"
+        if end:
+            terms += f" until {time_text(end)}"
+        name = contacts.keep(device, guest.device, guest.name)
+        space = invitation.target.partition("/")[0]
         hints = [
             f"shared {invitation.target} with {name}, to {terms}",
             f"{command('grants')} shows all that it holds; to end it all: "

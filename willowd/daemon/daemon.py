@@ -1,4 +1,4 @@
-"""A device on the network."""
+"""The daemon, which puts a device on the network and connects its parts."""
 
 import logging
 from collections.abc import AsyncIterator, Iterator, Sequence
@@ -30,9 +30,10 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("willowd")
 
-# Once one peer is level, how long `sync` waits for the others that it is talking to.
+# Once one peer is level, `sync` waits this long for the others that it is talking to.
 _LINGER_SECONDS = 2
-_LATELY = 5 * SECOND
+# The status shows a space as being sent for this long after a peer was last served from it.
+_RECENT = 5 * SECOND
 
 
 NOT_WHOLE = (
@@ -42,6 +43,11 @@ NOT_WHOLE = (
 
 
 class Daemon:
+    """Owns a device's connections, dialler, discovery, scheduler and pairing codes.
+
+    Use it from trio's thread only. `open_daemon` makes one and starts its tasks.
+    """
+
     def __init__(
         self,
         device: LocalDevice,
@@ -63,7 +69,7 @@ class Daemon:
         self.discovers = network.discovery and device.settings.discovery
         self._discovery_trouble: str | None = None
         self._discovery: Discovery | None = None
-        self._unmet: set[bytes] = set()  # granters that are known from a ticket only
+        self._unmet: set[bytes] = set()  # These granters are known only from a ticket.
         self._is_lasting = watch
         self.dialler.own_addresses = own_addresses(address)
 
@@ -84,7 +90,7 @@ class Daemon:
         """Looks for peers on each link, and again after a change or a sleep. Runs until cancelled."""
         async with trio.open_nursery() as nursery:
             if self.discovers:
-                from willowd.net.discovery import Discovery  # zeroconf is slow to import
+                from willowd.net.discovery import Discovery  # zeroconf is slow to import.
 
                 found, trouble = self.dialler.discover, self.note_discovery_trouble
                 self._discovery = Discovery(self.address.port, found, trouble, nursery)
@@ -99,9 +105,9 @@ class Daemon:
     def _follow_links(self, running: list[Link]) -> None:
         if self._discovery:
             self._discovery.follow(running)
-        with suppress(*FAILURES):  # whatever else needs the disk reports it
+        with suppress(*FAILURES):  # Whatever else needs the disk reports the error.
             self.dialler.own_addresses = own_addresses(self.address)
-            if self._is_lasting:  # a `sync` is gone before anyone could use its address
+            if self._is_lasting:  # A `sync` is gone before anyone could use its address.
                 self.device.store.address_book.note_own(map(str, reachable_at(self.address)))
         self.follow_settings()
         self.dialler.hurry()
@@ -109,7 +115,8 @@ class Daemon:
     def _follow_address_book(self) -> None:
         """Starts a search when a ticket names a granter that this device has not met."""
         last_seen = self.device.store.address_book.last_seen()
-        before, self._unmet = self._unmet, {device for device, seen in last_seen.items() if seen is None}
+        before = self._unmet
+        self._unmet = {device for device, seen in last_seen.items() if seen is None}
         if self._discovery:
             self._discovery.is_eager = bool(self._unmet) and not self.peers.connected
             if self._unmet - before:
@@ -120,18 +127,20 @@ class Daemon:
         self.peers.wake_all()
 
     def follow_spaces(self) -> None:
+        """Reacts to a change of spaces or access, by waking all work and dialling at once."""
         self.wake()
         self.follow_settings()
         self.dialler.hurry()
 
     def follow_settings(self) -> None:
-        """And the addresses that peers were last seen at, for where multicast is blocked."""
+        """Applies the rate limits, and refreshes the addresses to dial.
+
+        These include each peer's last known address, so that peers reconnect where mDNS is blocked.
+        """
         settings, budget = self.device.settings, self.peers.budget
-        budget.upload.rate, budget.download.rate = (
-            settings.upload_limit or None,
-            settings.download_limit or None,
-        )
-        with suppress(*FAILURES):  # the last ones still hold
+        budget.upload.rate = settings.upload_limit or None
+        budget.download.rate = settings.download_limit or None
+        with suppress(*FAILURES):  # After an error, the earlier targets stay in use.
             self.dialler.remember(self._targets())
             self._follow_address_book()
 
@@ -152,7 +161,10 @@ class Daemon:
         self._discovery_trouble = message
 
     async def sync(self, addresses: Sequence[Address], seconds: float) -> None:
-        """Returns once some peer is level with what is on disk now."""
+        """Returns once some peer is level with what is on disk now.
+
+        Raises `UserError` if none is within `seconds`, or if either side could not store everything.
+        """
         store, peers = self.device.store, self.peers
         if not store.spaces.all():
             raise UserError(f"there is nothing to sync; make a space with {command('create')}, or join one")
@@ -186,14 +198,20 @@ class Daemon:
         )
 
     def _check_grants(self) -> None:
+        """Raises `UserError` if this device has no live grant."""
         store = self.device.store
         if not store.live_grants(self.device.clock()):
             revoked = [not grant.area.has_ended(self.device.clock()) for grant in store.spaces.grants()]
-            how = "been revoked" if all(revoked) else "expired or been revoked" if any(revoked) else "expired"
+            if all(revoked):
+                how = "been revoked"
+            elif any(revoked):
+                how = "expired or been revoked"
+            else:
+                how = "expired"
             raise UserError(f"every grant of this device has {how}; ask the granter for a new ticket")
 
     def report(self) -> DaemonReport:
-        spaces, lately = self.device.store.spaces.all(), self.device.clock() - _LATELY
+        spaces, recent = self.device.store.spaces.all(), self.device.clock() - _RECENT
         peers = [
             PeerReport(
                 id=ids.to_text(peer),
@@ -201,7 +219,7 @@ class Daemon:
                 address=str(connection.address),
                 spaces=[space.name for space in spaces if space.namespace in connection.exchange.namespaces],
                 level=connection.level_since is not None,
-                sending=[s.name for s in spaces if s.namespace in connection.exchange.served_since(lately)],
+                sending=[s.name for s in spaces if s.namespace in connection.exchange.served_since(recent)],
                 bytes_sent=connection.bytes_sent,
                 bytes_received=connection.bytes_received,
             )
@@ -221,7 +239,10 @@ class Daemon:
 
 @asynccontextmanager
 async def open_daemon(device: LocalDevice, network: Network, *, watch: bool) -> AsyncIterator[Daemon]:
-    """Without `watch`, a change made meanwhile is seen only at the next full scan."""
+    """Runs a daemon until the block ends. The options in `network` override the settings.
+
+    Without `watch` there is no gateway, and a change on disk is seen only at the next full scan.
+    """
     settings = device.settings
     network = replace(
         network, listen=network.listen or settings.listen, interface=network.interface or settings.interface
@@ -240,9 +261,8 @@ async def open_daemon(device: LocalDevice, network: Network, *, watch: bool) -> 
     transport = TcpTransport(await tcp.open_listeners(network))
     address = transport.address
     if network.interface is None and address.host not in ("0.0.0.0", "::"):
-        network = replace(
-            network, interface=address.host
-        )  # announcing elsewhere invites connections that fail
+        # Announcing on other interfaces would invite connections that fail.
+        network = replace(network, interface=address.host)
     device.listening = address
     subscriptions = ExitStack()
     try:
@@ -255,7 +275,7 @@ async def open_daemon(device: LocalDevice, network: Network, *, watch: bool) -> 
             daemon.follow_settings()
             nursery.start_soon(daemon.follow_network)
             if web.address is not None and watch:
-                from willowd.gateway import startup  # it is slow to import
+                from willowd.gateway import startup  # The gateway is slow to import.
 
                 device.gateway = await nursery.start(startup.serve, device, web)
             try:

@@ -21,7 +21,8 @@ from willowd.net.notifier import Notifier
 
 log = logging.getLogger("willowd")
 
-# The pause between full scans: at least so many seconds, and so many times as long as the last one took.
+# The pause between full scans is at least the first number in seconds, and at least the second number times
+# the length of the last scan.
 WATCHED_PAUSE = (30.0, 300)
 UNWATCHED_PAUSE = (1.0, 10)
 # Deletions wait until none has been seen for a moment: an editor may put the file back, a peer can fill a
@@ -39,13 +40,15 @@ _LONGEST_WATCH_PAUSE = 60
 
 @dataclass
 class _Watch:
-    """What is known of one folder's changes."""
+    """Owns one folder's pending changes and the state of its watcher. It belongs to trio's thread."""
 
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
     changed: set[Path] = field(default_factory=set)
-    # Large files, each looked at again once it is read; and whether it is at rest, as a renamed one is.
+    # These large files are being read ahead, and are then scanned again. A value is True while its file is
+    # not being written to, as after a rename.
     reading: dict[Path, bool] = field(default_factory=dict)
-    is_trusted: bool = False  # every change since the last full scan has been hinted, as far as can be told
+    # As far as is known, the watcher has reported every change since the last full scan.
+    is_trusted: bool = False
     is_running: bool = False  # The watcher runs, and covers the whole folder.
     trouble: str | None = None
     scanned_at: float = field(default_factory=trio.current_time)
@@ -61,10 +64,15 @@ class _Watch:
     def note_trouble(self, folder: Folder, cause: str | None) -> None:
         directory = folder.directory.decode(errors="replace")
         message = f"{directory} cannot be watched in full, so it is scanned often, which is slower: {cause}"
-        self.trouble = cause and _report(self.trouble, message)
+        self.trouble = _report(self.trouble, message) if cause else None
 
 
 class Scheduler:
+    """Owns the timers and folder watchers that decide when the engine works.
+
+    Use it from trio's thread only. It calls the engine in worker threads.
+    """
+
     def __init__(self, device: LocalDevice, on_settings: Callable[[], None], *, watch: bool) -> None:
         self._on_settings = on_settings
         self._device = device
@@ -87,11 +95,13 @@ class Scheduler:
         self._notifier.notify()
 
     def note_missing(self) -> None:
+        """Notes that a scan has found files missing, which restarts the wait before deletions go out."""
         self._last_missing = trio.current_time()
         self._first_missing = min(self._first_missing, self._last_missing)
         self.wake()
 
     async def run(self) -> None:
+        """Does disk work as it falls due, until cancelled. Raises `IndexDamaged` for a damaged index."""
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._watch_settings)
             while not self._device.store.index.damaged:
@@ -106,22 +116,18 @@ class Scheduler:
                     continue
                 self._trouble = None
                 if not has_more:
-                    scans = (watch.next_scan for watch in self._watches.values())
-                    with trio.move_on_at(
-                        min(
-                            self._next_sweep,
-                            self._release_at,
-                            self._expiry_at,
-                            self._poll_at,
-                            self._room_at,
-                            *scans,
-                        )
-                    ):
+                    with trio.move_on_at(self._next_work_at):
                         await notified.wait()
             raise IndexDamaged
 
     @property
+    def _next_work_at(self) -> float:
+        scans = (watch.next_scan for watch in self._watches.values())
+        return min(self._next_sweep, self._release_at, self._expiry_at, self._poll_at, self._room_at, *scans)
+
+    @property
     def _release_at(self) -> float:
+        """Returns when the waiting deletions are to be released, or infinity if there are none."""
         usual = min(self._last_missing + _QUIET_SECONDS, self._first_missing + _LONGEST_HOLD_SECONDS)
         copied_at = max((watch.copied_at for watch in self._watches.values()), default=-math.inf)
         restored_at = min(copied_at + _RESTORE_QUIET_SECONDS, self._first_missing + _LONGEST_RESTORE_SECONDS)
@@ -142,7 +148,10 @@ class Scheduler:
         return math.inf if end is None else trio.current_time() + (end - self._device.clock()) / SECOND
 
     async def _round(self, nursery: trio.Nursery) -> bool:
-        """One batch of each kind of work, so that a bulk transfer does not hold up an edit made here."""
+        """Does one batch of each kind of work, and returns True if there may be more.
+
+        Taking turns keeps a bulk transfer from holding up an edit made here.
+        """
         device, in_thread = self._device, trio.to_thread.run_sync
         if (file_stat := device.home.settings_stat()) != self._settings_stat:
             self._settings_stat = file_stat
@@ -154,7 +163,8 @@ class Scheduler:
                 if folder in self._watches:
                     self._watches[folder].changed |= paths
         for folder, watch in list(self._watches.items()):
-            changed, watch.changed, began = watch.changed, set(), trio.current_time()
+            changed, watch.changed = watch.changed, set()
+            began = trio.current_time()
             if began >= watch.next_scan:
                 watch.is_trusted = watch.is_running
                 await in_thread(device.engine.scan, folder)
@@ -178,6 +188,7 @@ class Scheduler:
         return has_more
 
     async def _read_ahead(self, folder: Folder, watch: _Watch, path: Path) -> None:
+        """Reads a large file once it is at rest, and then has it scanned again."""
         read = partial(self._device.engine.read_large, folder, path)
         while not await trio.to_thread.run_sync(read, limiter=self._reader, abandon_on_cancel=True):
             watch.reading[path] = False
@@ -187,6 +198,7 @@ class Scheduler:
         self.wake()
 
     def _expects_more_missing(self) -> bool:
+        """Returns True if deletions should wait for changes that have not been scanned yet."""
         overdue = trio.current_time() >= self._first_missing + _LONGEST_HOLD_SECONDS
         return not overdue and any(
             watch.changed or any(watch.reading.values()) for watch in self._watches.values()
@@ -208,6 +220,7 @@ class Scheduler:
             )
 
     def _distrust(self) -> None:
+        """Makes every folder's next full scan come soon, because changes may have been lost."""
         for watch in self._watches.values():
             watch.is_trusted = False
 
@@ -216,15 +229,18 @@ class Scheduler:
         for folder in self._watches.keys() - folders:
             self._watches.pop(folder).scope.cancel()
         for folder in folders - self._watches.keys():
-            # A `sync` is about what was on disk when it began.
+            # A `sync` covers only what was on disk when it began, so it needs no watcher.
             is_brief = not self._watches_wanted
             watch = self._watches[folder] = _Watch(is_trusted=is_brief, is_running=is_brief)
             if self._watches_wanted:
                 nursery.start_soon(self._keep_watching, folder, watch)
 
     async def _keep_watching(self, folder: Folder, watch: _Watch) -> None:
-        """Whenever the watcher is down, frequent scans take over."""
-        from willowd.folders import watcher  # only a lasting daemon needs it
+        """Runs a folder's watcher, and restarts it when it ends.
+
+        While it is down, frequent scans take over.
+        """
+        from willowd.folders import watcher  # Only a daemon that keeps running needs the watcher.
 
         pause = 1.0
         with watch.scope:
@@ -233,7 +249,7 @@ class Scheduler:
                 try:
                     await watcher.watch(folder, partial(self._take_hint, folder, watch))
                     pause = 1.0
-                except Exception as error:  # noqa: BLE001 - watchfiles documents no narrower type
+                except Exception as error:  # noqa: BLE001 - watchfiles documents no narrower type.
                     lasted = trio.current_time() - began > _LONGEST_WATCH_PAUSE
                     pause = 1.0 if lasted else min(2 * pause, _LONGEST_WATCH_PAUSE)
                     if pause > 2:
@@ -247,7 +263,8 @@ class Scheduler:
     ) -> None:
         watch.is_running = trouble is None
         watch.note_trouble(folder, trouble)
-        watch.is_trusted &= not incomplete
+        if incomplete:
+            watch.is_trusted = False
         watch.changed |= paths
         if paths:
             watch.hinted_at = trio.current_time()
@@ -257,6 +274,7 @@ class Scheduler:
 
 
 def _report(last: str | None, message: str) -> str:
+    """Logs a message unless it repeats the last one, and returns it."""
     if message != last:
         log.info("%s", message)
     return message

@@ -1,4 +1,4 @@
-"""Runs an exchange over a stream."""
+"""Running an exchange over a stream, with its timers and its limits on memory."""
 
 import math
 from collections import Counter
@@ -20,53 +20,59 @@ PROOF_SECONDS = 10
 # Each side speaks at least this often, so that a longer silence means a dead link.
 PING_SECONDS = 5
 SILENCE_SECONDS = 20
-# On a slow link a message may take longer than that. Less than this in that time is no sign of life.
+# On a slow link one message may take longer than that, so this many bytes also count as a sign of life.
 LEAST_BYTES = 4096
-# A peer may take nothing of what is sent to it for this long. One with a download limit takes it in gulps.
+# A peer may accept none of what is sent to it for this long. One with a download limit reads in bursts.
 STALL_SECONDS = 60
-# How often content that the peer lacked, or the disk refused, is asked for again.
+# Content that the peer lacked, or that the disk refused, is asked for again this often.
 RETRY_SECONDS = 30
-# How long last words may take to arrive.
+# A connection's last message has this long to arrive.
 FAREWELL_SECONDS = 1
 
 _READ_BYTES = 1024 * 1024
-_LEAST_READ_BYTES = 32 * 1024  # as well until the peer has proved a grant
-_MAX_UNREAD = 4  # reads; beyond that TCP holds the peer back
-# What all connections together may have read and not yet looked at.
+_LEAST_READ_BYTES = 32 * 1024  # This is also the size of a read until the peer has proved a grant.
+_MAX_UNREAD = 4  # This many reads may wait for a turn. Beyond that, TCP holds the peer back.
+# All connections together may have this many bytes read but not yet processed.
 _ALL_UNREAD = 32 * 1024 * 1024
-# What a peer has said and must be kept in memory: so much for each, and so much more for all together.
+# Each connection may keep the first amount of its peer's input in memory, and all share the second on top.
 HELD_BYTES_EACH = 256 * 1024
 MAX_HELD_BYTES = 64 * 1024 * 1024
-# What all connections together may have waiting to be sent, and the least that each may.
+# All connections share the first amount of unsent bytes, but a turn may always produce the second.
 _ALL_UNSENT = 16 * 1024 * 1024
 _LEAST_TURN = 64 * 1024
-# What all connections together may have in line to be fetched, and the least that each may.
+# All connections share the first amount of memory for fetch queues, but each may always use the second.
 _ALL_IN_LINE = 32 * 1024 * 1024
 _LEAST_IN_LINE = 256 * 1024
-# More would only take the interpreter from one another, and each holds buffers.
+# More turns at once would only compete for the interpreter, and each holds buffers.
 _TURNS_AT_ONCE = 4
 # The holder of one grant can make any number of keys, and its connections must leave turns for the others.
 _TURNS_FOR_ONE_GRANT = 2
 
 
 class ConnectionBudget:
-    """What the connections share, so that memory does not grow with their number."""
+    """Owns the memory, threads and bandwidth that connections share. Use it from trio's thread only.
+
+    Sharing them keeps memory from growing with the number of connections.
+    """
 
     def __init__(self) -> None:
         self.size = 0
-        self._held: Counter[Connection] = Counter()
+        self._excess_bytes: Counter[Connection] = Counter()
         self._in_line: dict[Connection, int] = {}
         self.upload, self.download = Throttle(), Throttle()
         self.turns = trio.CapacityLimiter(_TURNS_AT_ONCE)
-        self.first_turns = trio.CapacityLimiter(1)  # so that strangers hold up no peer
+        # Peers that have proved no grant share one thread, so that they cannot delay the others.
+        self.first_turns = trio.CapacityLimiter(1)
         self._turns_by_grant: WeakValueDictionary[bytes, trio.CapacityLimiter] = WeakValueDictionary()
 
     def turns_for(self, grant: bytes) -> trio.CapacityLimiter:
+        """Returns the limiter for the turns of all connections that descend from one grant."""
         return self._turns_by_grant.setdefault(grant, trio.CapacityLimiter(_TURNS_FOR_ONE_GRANT))
 
     @property
     def turn_bytes(self) -> int:
-        # Under a limit, what waits would hold up news and small edits.
+        """Returns how many bytes one turn may produce."""
+        # Under an upload limit, a long queue would delay news and small edits.
         waiting = min(_ALL_UNSENT, self.upload.rate or _ALL_UNSENT)
         return max(_LEAST_TURN, min(TURN_BYTES, waiting // (2 * self.size)))
 
@@ -75,32 +81,38 @@ class ConnectionBudget:
         return max(_LEAST_READ_BYTES, min(_READ_BYTES, _ALL_UNREAD // (_MAX_UNREAD * self.size)))
 
     def line_room(self, connection: "Connection") -> int:
-        """Returns an equal share among those that are fetching, as far as the others have left it free."""
+        """Returns the memory for a connection's fetch queue: an equal share, if others have left it free."""
         others = [size for other, size in self._in_line.items() if size and other is not connection]
         share = min(_ALL_IN_LINE // (len(others) + 1), _ALL_IN_LINE - sum(others))
         return max(_LEAST_IN_LINE, min(MAX_LINE_BYTES, share))
 
-    def note_held(self, connection: "Connection", size: int) -> None:
-        """Beyond the cap, the connection that holds the most is ended."""
+    def note_memory(self, connection: "Connection", size: int) -> None:
+        """Records a connection's use of memory. Beyond the shared cap, ends the one that uses the most."""
         self._in_line[connection] = connection.exchange.line_bytes
-        self._held[connection] = max(0, size - HELD_BYTES_EACH)
-        if self._held.total() > MAX_HELD_BYTES:
-            [(greediest, _)] = self._held.most_common(1)
-            del self._held[greediest]
-            greediest.end(PeerError("it has left too much unfinished"))
+        self._excess_bytes[connection] = max(0, size - HELD_BYTES_EACH)
+        if self._excess_bytes.total() > MAX_HELD_BYTES:
+            [(largest, _)] = self._excess_bytes.most_common(1)
+            del self._excess_bytes[largest]
+            largest.end(PeerError("it has left too much unfinished"))
 
     def forget(self, connection: "Connection") -> None:
         self.size -= 1
-        self._held.pop(connection, None)
+        self._excess_bytes.pop(connection, None)
         self._in_line.pop(connection, None)
 
 
 class Connection:
+    """Owns the buffers and timers of one exchange over one stream. Use it from trio's thread only.
+
+    The exchange runs in a worker thread, one turn at a time.
+    """
+
     def __init__(self, stream: Stream, exchange: Exchange, budget: ConnectionBudget) -> None:
         self.exchange = exchange
         self.address = stream.peer_address
         self.opened = trio.current_time()
-        self.level_since: float | None = None  # when the last turn began, if it ended level
+        # This is when the last turn began, if it left both sides with nothing more to get.
+        self.level_since: float | None = None
         self.bytes_sent = 0
         self.bytes_received = 0
         self._stream = stream
@@ -108,6 +120,8 @@ class Connection:
         self._notifier = Notifier()
         self._into_inbox, self._inbox = trio.open_memory_channel[bytes](_MAX_UNREAD)
         self._into_outbox, self._outbox = trio.open_memory_channel[bytes](math.inf)
+        self._heard_at = self._pinged_at = self._retried_at = self.opened
+        self._bytes_since_heard = 0
         self._unsent = 0
         self._is_held_up = False
         self._ending: Disconnected | PeerError | None = None
@@ -116,11 +130,12 @@ class Connection:
         self._notifier.notify()
 
     def end(self, reason: Disconnected | PeerError) -> None:
+        """Makes the connection end for this reason at its next turn."""
         self._ending = reason
         self.wake()
 
     async def run(self, after_turn: Callable[[], None]) -> Exception:
-        """Returns why it ended."""
+        """Runs the connection until it ends, and returns the reason."""
         ending: Exception
         self._budget.size += 1
         try:
@@ -129,11 +144,11 @@ class Connection:
                 nursery.start_soon(self._write)
                 try:
                     await self._take_turns(after_turn)
-                except Exception as error:  # noqa: BLE001 - whatever it is, it ends this connection alone
+                except Exception as error:  # noqa: BLE001 - Any error ends only this connection.
                     ending = error
                 self._into_outbox.send_nowait(await self._in_thread(self.exchange.farewell, ending))
                 self._into_outbox.close()
-                # Reading on until the peer closes keeps a reset from overtaking our last words.
+                # Reading until the peer closes keeps a TCP reset from overtaking the last message.
                 nursery.cancel_scope.relative_deadline = FAREWELL_SECONDS
                 async for _ in self._inbox:
                     pass
@@ -143,51 +158,70 @@ class Connection:
         return ending
 
     async def _take_turns(self, after_turn: Callable[[], None]) -> None:
-        heard = pinged = retried = self.opened
-        trickled = 0
+        """Runs turns of the exchange until the connection ends, and raises the reason."""
         while True:
-            notified, now = self._notifier.next_event, trio.current_time()
-            data, closed = self._drain_inbox()
-            if self._ending is not None:
-                raise self._ending
-            may_send = not self._is_backed_up or closed
-            if now - pinged >= PING_SECONDS and may_send:
-                if self._stream.has_lost_its_address():
-                    raise Disconnected("this device's address has changed")
-                self.exchange.keep_alive()
-                pinged = now
-            if now - retried >= RETRY_SECONDS:
-                self.exchange.retry()
-                retried = now
-            room, self._is_held_up = self._budget.turn_bytes * may_send, not may_send
-            self.exchange.limit_line(self._budget.line_room(self))
-            output = await self._in_thread(self.exchange.turn, data, room)
-            self._budget.note_held(self, self.exchange.held_bytes)
-            trickled += len(data)
-            if self.exchange.has_heard or trickled >= LEAST_BYTES:
-                heard, trickled = now, 0
-            heard += trio.current_time() - now  # this side's own delay is not the peer's silence
-            if output:
-                self._unsent += len(output)
-                self._into_outbox.send_nowait(output)
-            self.level_since = now if self.exchange.level else None
-            after_turn()
-            if closed:
-                raise Dismissed("")
-            if trio.current_time() >= (deadline := self._deadline(heard)):
-                raise (
-                    Disconnected("the peer has gone silent")
-                    if self.exchange.peer
-                    else PeerError("no grant was proved in time")
-                )
-            del data, output
+            notified = self._notifier.next_event
+            await self._take_turn(after_turn)
             if not self.exchange.has_more or self._is_backed_up:
-                with trio.move_on_at(min(deadline, trio.current_time() + PING_SECONDS)):
+                with trio.move_on_at(min(self._deadline, trio.current_time() + PING_SECONDS)):
                     await notified.wait()
+
+    async def _take_turn(self, after_turn: Callable[[], None]) -> None:
+        """Gives the exchange all that has been read, and queues its output. Raises if the connection ends."""
+        began = trio.current_time()
+        data, closed = self._drain_inbox()
+        if self._ending is not None:
+            raise self._ending
+        may_send = not self._is_backed_up or closed
+        if may_send:
+            self._ping_if_due(began)
+        self._retry_if_due(began)
+        room = self._budget.turn_bytes if may_send else 0
+        self._is_held_up = not may_send
+        self.exchange.limit_line(self._budget.line_room(self))
+        output = await self._in_thread(self.exchange.turn, data, room)
+        self._budget.note_memory(self, self.exchange.held_bytes)
+        self._note_received(len(data), began)
+        if output:
+            self._unsent += len(output)
+            self._into_outbox.send_nowait(output)
+        self.level_since = began if self.exchange.level else None
+        after_turn()
+        if closed:
+            raise Dismissed("")
+        self._check_deadline()
+
+    def _ping_if_due(self, now: float) -> None:
+        if now - self._pinged_at >= PING_SECONDS:
+            if self._stream.has_lost_its_address():
+                raise Disconnected("this device's address has changed")
+            self.exchange.keep_alive()
+            self._pinged_at = now
+
+    def _retry_if_due(self, now: float) -> None:
+        if now - self._retried_at >= RETRY_SECONDS:
+            self.exchange.retry()
+            self._retried_at = now
+
+    def _note_received(self, size: int, turn_began: float) -> None:
+        """Restarts the silence timer if the turn that has just ended brought a sign of life."""
+        self._bytes_since_heard += size
+        if self.exchange.has_heard or self._bytes_since_heard >= LEAST_BYTES:
+            self._heard_at = turn_began
+            self._bytes_since_heard = 0
+        # The time that this side spent on the turn does not count as the peer's silence.
+        self._heard_at += trio.current_time() - turn_began
+
+    def _check_deadline(self) -> None:
+        if trio.current_time() < self._deadline:
+            return
+        if self.exchange.peer:
+            raise Disconnected("the peer has gone silent")
+        raise PeerError("no grant was proved in time")
 
     @property
     def _is_backed_up(self) -> bool:
-        """One turn's output may be on its way while the next is made."""
+        """Returns True if too much is unsent. One turn's output may be on its way while the next is made."""
         return self._unsent >= 1.5 * self._budget.turn_bytes
 
     @property
@@ -196,8 +230,9 @@ class Connection:
             self._budget.read_bytes if self.exchange.peer else _LEAST_READ_BYTES
         )
 
-    def _deadline(self, heard: float) -> float:
-        return heard + SILENCE_SECONDS if self.exchange.peer else self.opened + PROOF_SECONDS
+    @property
+    def _deadline(self) -> float:
+        return self._heard_at + SILENCE_SECONDS if self.exchange.peer else self.opened + PROOF_SECONDS
 
     async def _in_thread(self, work: Callable[..., bytes], *arguments: object) -> bytes:
         if not self.exchange.peer:
@@ -206,7 +241,7 @@ class Connection:
             return await trio.to_thread.run_sync(work, *arguments, limiter=self._budget.turns)
 
     def _drain_inbox(self) -> tuple[bytes, bool]:
-        """What has been read, and whether that is all there will be."""
+        """Returns the bytes that have been read, and whether the stream has ended."""
         pieces = []
         try:
             while True:
@@ -230,7 +265,8 @@ class Connection:
                 while piece := rest[: self._budget.upload.piece(len(rest))]:
                     with trio.fail_after(STALL_SECONDS):
                         sent = await self._stream.send_some(piece)
-                    self.bytes_sent, rest = self.bytes_sent + sent, rest[sent:]
+                    self.bytes_sent += sent
+                    rest = rest[sent:]
                     await self._budget.upload.pay(sent)
                 self._unsent -= len(data)
                 if self.exchange.has_more or self._is_held_up:
@@ -239,4 +275,4 @@ class Connection:
         except trio.TooSlowError:
             self.end(PeerError("it takes nothing that it is sent"))
         except (OSError, trio.BrokenResourceError):
-            pass  # the reader sees it too, after the peer's last words
+            pass  # The reader sees the error too, after the peer's last message.

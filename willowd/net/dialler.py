@@ -1,4 +1,4 @@
-"""Dialling peers, and dialling again."""
+"""Dialling peers, and redialling them with growing pauses."""
 
 import os
 from collections import Counter
@@ -14,7 +14,7 @@ from willowd.net.peers import ConnectionResult, Peers
 from willowd.net.transport import Stream, Transport
 from willowd.platform.shell import command
 
-# Announcements cost nothing to forge.
+# At most this many announcements are kept, because they cost nothing to forge.
 MAX_DISCOVERED = 256
 
 _CONNECT_SECONDS = 5
@@ -23,14 +23,16 @@ _LONGEST_PAUSE = 5.0
 
 
 class Target(Struct, frozen=True):
-    """Somewhere to keep dialling. Its addresses are tried in order."""
+    """A place to keep dialling. Its addresses are tried in order."""
 
     addresses: tuple[Address, ...]
-    named: bool = False  # by the user, who is then told of failures
-    device: bytes | None = None  # whom it is thought to be
+    named: bool = False  # The user gave this target, and so is told of failures.
+    device: bytes | None = None  # This is the device that is expected there.
 
 
 class Dialler:
+    """Owns the targets to dial, and one task for each. Use it from trio's thread only."""
+
     def __init__(self, peers: Peers, transport: Transport, nursery: trio.Nursery) -> None:
         self._transport = transport
         self._peers = peers
@@ -41,7 +43,7 @@ class Dialler:
         self._dialling: dict[Target, trio.CancelScope] = {}
         self._hurry = Notifier()
         self._is_closed = False
-        # Where this daemon would reach itself. Another machine may have such an address too, as with Docker.
+        # At these addresses this daemon would reach itself. Another machine may have one too, as with Docker.
         self.own_addresses: set[Address] = set()
 
     @property
@@ -53,31 +55,33 @@ class Dialler:
         return {address for target in self._dialling for address in target.addresses} - self.own_addresses
 
     def hurry(self) -> None:
-        """Cuts every pause short, for when a stranger may have become a peer."""
+        """Cuts every pause short. Call it when a dial that has failed may now succeed."""
         self._hurry.notify()
 
     def add(self, addresses: Iterable[Address]) -> None:
+        """Keeps dialling these addresses, which the user gave."""
         self._given.update(addresses)
-        self._follow()
+        self._update_tasks()
 
     def remember(self, targets: Iterable[Target]) -> None:
-        """In place of the last such."""
+        """Replaces the targets that come from the settings and the address book."""
         self._remembered = set(targets)
-        self._follow()
+        self._update_tasks()
 
     def discover(self, name: str, addresses: Sequence[Address]) -> None:
-        """With no addresses, the announcement has been withdrawn."""
+        """Keeps dialling an announced name's addresses. With no addresses, the announcement is withdrawn."""
         self._discovered.pop(name, None)
         if addresses:
             self._discovered[name] = Target(tuple(addresses))
-        if len(self._discovered) > MAX_DISCOVERED:  # the oldest of the host that has the most
+        # The oldest announcement of the host that has the most is dropped.
+        if len(self._discovered) > MAX_DISCOVERED:
             hosts = {known: target.addresses[0].host for known, target in self._discovered.items()}
-            [(greediest, _)] = Counter(hosts.values()).most_common(1)
-            del self._discovered[next(known for known, host in hosts.items() if host == greediest)]
-        self._follow()
+            [(busiest, _)] = Counter(hosts.values()).most_common(1)
+            del self._discovered[next(known for known, host in hosts.items() if host == busiest)]
+        self._update_tasks()
 
     async def keep_dialling(self, target: Target) -> None:
-        """Cancelling this leaves an open connection open."""
+        """Dials a target whenever it is not connected. Cancelling this leaves an open connection open."""
         pause, peer = _FIRST_PAUSE, target.device
         while True:
             hurry, began = self._hurry.next_event, trio.current_time()
@@ -94,10 +98,14 @@ class Dialler:
             pause = min(2 * pause, _LONGEST_PAUSE)
 
     def close(self) -> None:
-        """Its nursery is about to end, and late news must start nothing in it."""
+        """Stops new tasks from starting.
+
+        Call it before the nursery ends, since late events may still come.
+        """
         self._is_closed = True
 
-    def _follow(self) -> None:
+    def _update_tasks(self) -> None:
+        """Starts a task for each new target, and cancels those of targets that have gone."""
         if self._is_closed:
             return
         given = {Target((address,), named=True) for address in self._given}
@@ -113,7 +121,10 @@ class Dialler:
             await self.keep_dialling(target)
 
     async def _dial(self, addresses: Sequence[Address], *, named: bool) -> bytes | None:
-        """Returns the first peer that is met. Whoever else answers at one address does not hide the next."""
+        """Tries each address in turn, and returns the first peer that was met, once its connection has ended.
+
+        Anything else that answers at one address does not keep the next from being tried.
+        """
         for address in addresses:
             if address in self.own_addresses:
                 continue
@@ -137,6 +148,7 @@ class Dialler:
         return None
 
     async def _serve(self, stream: Stream) -> ConnectionResult:
+        """Runs a connection in a task of its own, so that cancelling the caller does not end it."""
         report, result = trio.open_memory_channel[ConnectionResult](1)
 
         async def serve() -> None:
@@ -147,7 +159,7 @@ class Dialler:
 
 
 def _cause(error: BaseException) -> str:
-    if isinstance(error.__cause__, BaseExceptionGroup):  # trio gathers one error for each address of a host
+    if isinstance(error.__cause__, BaseExceptionGroup):  # trio gathers one error for each address of a host.
         error = error.__cause__.exceptions[0]
     if isinstance(error, OSError) and error.errno:
         return os.strerror(error.errno) if error.errno > 0 else str(error.strerror)

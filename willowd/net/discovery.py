@@ -35,11 +35,11 @@ class Discovery:
         self._tasks: dict[Link, trio.CancelScope] = {}
         self._failures: dict[Link, OSError] = {}
         self._searches = 0
-        self._waits: dict[Link, trio.CancelScope] = {}  # cancelling one wakes the link's task
-        self.is_eager = False  # the device still waits for its first meeting
+        self._waits: dict[Link, trio.CancelScope] = {}  # Cancelling one of these wakes the link's task.
+        self.is_eager = False  # This is True while the device waits to meet its first peer.
 
     def follow(self, running: Sequence[Link]) -> None:
-        """Takes part on these links from now on. A link that has not changed is not disturbed."""
+        """Runs mDNS on these links from now on. A link that has not changed is not disturbed."""
         wanted = set(running[:MAX_LINKS])
         for link in self._tasks.keys() - wanted:
             self._tasks.pop(link).cancel()
@@ -50,7 +50,7 @@ class Discovery:
             self._nursery.start_soon(self._keep_taking_part, link, self._tasks[link])
 
     def search(self) -> None:
-        """Announces and asks anew on every link, for when something may have been missed."""
+        """Announces and queries again on every link. Call it when something may have been missed."""
         self._searches += 1
         for wait in self._waits.values():
             wait.cancel()

@@ -25,7 +25,8 @@ async def watch_links(
         with suppress(OSError):  # The next poll tries again.
             running = [link for link in links(only) if link.is_running]
         if running is not None and running != known:
-            on_change(known := running)
+            known = running
+            on_change(running)
         await trio.sleep(_POLL_SECONDS)
         before, polled = polled, time.time()
         if abs(polled - before) > _POLL_SECONDS + _ASLEEP_SECONDS:

@@ -22,7 +22,7 @@ from willowd.platform.interfaces import Link
 SERVICE = "_willowd._tcp.local."
 GROUP = Address("224.0.0.251", 5353)
 
-# The lifetime of every record. Addresses get it too, since a daemon takes a new name when they change.
+# Every record has this lifetime. Addresses do too, since a daemon takes a new name when they change.
 LIFETIME_SECONDS = 75 * 60
 # A search begins with this many announcements, 1 and 2 s apart (RFC 6762, 8.3).
 ANNOUNCEMENTS = 3
@@ -39,7 +39,7 @@ _SPACING_SECONDS = 1
 _ANSWER_DELAY = (0.02, 0.12)
 # A daemon is asked for again when this much of its records' lifetime has passed (RFC 6762, 5.2).
 _REFRESH_AT = (0.8, 0.85, 0.9, 0.95)
-# The lifetime of an answer to a plain DNS client, which hears of no later change (RFC 6762, 6.7).
+# An answer to a plain DNS client has this lifetime, since it hears of no later change (RFC 6762, 6.7).
 _PLAIN_LIFETIME_SECONDS = 10
 # This many known answers fit in one packet with the query.
 _MAX_KNOWN_ANSWERS = 32
@@ -53,10 +53,12 @@ _A, _PTR, _TXT, _SRV, _NSEC, _ANY = 1, 12, 16, 33, 47, 255
 _SHARED, _UNIQUE = 1, 0x8001
 
 Found = Callable[[str, Sequence[Address]], None]
-"""Takes an announced name and its addresses. No addresses mean that the name has gone."""
+"""This callback takes an announced name and its addresses. No addresses mean that the name has gone."""
 
 
 class Packet(Struct, frozen=True):
+    """A datagram to send, and its destination."""
+
     data: bytes
     to: Address = GROUP
 
@@ -82,10 +84,11 @@ class Participant:
         self._port = port
         self._found = found
         self._neighbours: dict[str, _Neighbour] = {}
-        self._asked = self._multicast = -math.inf  # when the last query and the last records went out
+        # These are the times at which the last query and the last records went out.
+        self._asked = self._multicast = -math.inf
         self._answer_at = math.inf
         self._is_asked_for_types = False
-        self.is_eager = False  # the device still waits for its first meeting
+        self.is_eager = False  # This is True while the device waits to meet its first peer.
         self.search(now)
 
     def search(self, now: float) -> None:
@@ -97,10 +100,12 @@ class Participant:
 
     @property
     def next_time(self) -> float:
+        """Returns the time at which `packets_due` must next be called."""
         expiry = min((n.heard + n.lifetime for n in self._neighbours.values()), default=math.inf)
         return min(self._next_query, self._next_records, expiry)
 
     def packets_due(self, now: float) -> list[Packet]:
+        """Forgets expired neighbours, and returns the announcements, answers and queries to send now."""
         for name in [name for name, n in self._neighbours.items() if now >= n.heard + n.lifetime]:
             self._forget(name)
         packets = []
@@ -109,20 +114,23 @@ class Participant:
             if self._is_asked_for_types:
                 records.append(zeroconf.DNSPointer(_ALL_SERVICES, _PTR, _SHARED, LIFETIME_SECONDS, SERVICE))
             packets += _packets(zeroconf.DNSOutgoing(_RESPONSE), records)
-            self._multicast, self._answer_at, self._is_asked_for_types = now, math.inf, False
+            self._multicast = now
+            self._answer_at = math.inf
+            self._is_asked_for_types = False
             if now >= self._announce_at:
                 self._announced += 1
                 is_last = self._announced == ANNOUNCEMENTS
                 self._announce_at = math.inf if is_last else now + 2 ** (self._announced - 1)
         if now >= self._next_query:
             packets += self._query(now)
-            self._asked, self._pause = now, min(max(1, 2 * self._pause), LONGEST_PAUSE)
+            self._asked = now
+            self._pause = min(max(1, 2 * self._pause), LONGEST_PAUSE)
             if self.is_eager and now < self._began + EAGER_SECONDS:
                 self._pause = min(self._pause, EAGER_PAUSE)
         return packets
 
     def receive(self, data: bytes, source: Address, now: float) -> list[Packet]:
-        """Takes any datagram. Returns the packets that go back to its sender alone."""
+        """Handles any datagram, and returns the packets that go back to its sender alone."""
         message = zeroconf.DNSIncoming(data)
         if not message.valid:
             return []
@@ -164,7 +172,10 @@ class Participant:
         ]
 
     def _query(self, now: float) -> list[Packet]:
-        """Lists the daemons that need not answer (RFC 6762, 7.1). This one hears its own query too."""
+        """Returns a query that lists the daemons that need not answer (RFC 6762, 7.1).
+
+        The list includes this daemon, which hears its own query too.
+        """
         left = {self._name: LIFETIME_SECONDS} | {
             name: int(n.heard + n.lifetime - now)
             for name, n in self._neighbours.items()
@@ -176,6 +187,7 @@ class Participant:
         return _packets(query, known[:_MAX_KNOWN_ANSWERS])
 
     def _answer(self, query: zeroconf.DNSIncoming, source: Address, now: float) -> list[Packet]:
+        """Schedules a multicast answer to an mDNS query, or returns a direct one for a plain DNS client."""
         pointer = zeroconf.DNSPointer(SERVICE, _PTR, _SHARED, LIFETIME_SECONDS, self._name)
         asked = {q.key for q in query.questions if q.key in (self._name, self._host)}
         asked |= {q.key for q in query.questions if q.type in (_PTR, _ANY)} & {SERVICE, _ALL_SERVICES}
@@ -222,10 +234,10 @@ class Participant:
         return near[:_MAX_ADDRESSES] or [sender]
 
     def _make_room(self) -> None:
-        """Beyond the cap, the oldest name of the host that has the most is forgotten."""
+        """Forgets the oldest name of the host that has the most, if there are too many neighbours."""
         if len(self._neighbours) > MAX_DISCOVERED:
-            [(greediest, _)] = Counter(n.host for n in self._neighbours.values()).most_common(1)
-            self._forget(next(name for name, n in self._neighbours.items() if n.host == greediest))
+            [(busiest, _)] = Counter(n.host for n in self._neighbours.values()).most_common(1)
+            self._forget(next(name for name, n in self._neighbours.items() if n.host == busiest))
 
     def _forget(self, name: str) -> None:
         del self._neighbours[name]

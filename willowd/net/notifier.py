@@ -8,7 +8,10 @@ import trio
 
 
 class Notifier:
-    """Take `next_ring` before looking at the state, and no ring is missed."""
+    """Owns the event that the next `notify` sets. Use it from trio's thread only.
+
+    Take `next_event` before looking at the state, so that no notification is missed.
+    """
 
     def __init__(self) -> None:
         self.next_event = trio.Event()
@@ -19,7 +22,10 @@ class Notifier:
 
 
 def from_any_thread(function: Callable[[], None]) -> Callable[[], None]:
-    """The function must not raise: that would end all of trio."""
+    """Returns a callable with which any thread can have `function` run soon in trio's thread.
+
+    The function must not raise, because that would end all of trio.
+    """
     call_soon = partial(trio.lowlevel.current_trio_token().run_sync_soon, function, idempotent=True)
 
     def call() -> None:

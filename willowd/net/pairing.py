@@ -19,7 +19,7 @@ from protocol.pairing import Gift, Introduction, Knock, Message, Pairing, Refusa
 from willowd.formats.codes import Code
 from willowd.net.listener import PAIRING_OPENING
 
-# For all of one run.
+# A whole pairing may take this long.
 SECONDS = 10
 
 FAILURES = (PeerError, trio.BrokenResourceError, trio.TooSlowError)
@@ -36,22 +36,29 @@ class Self(Struct, frozen=True):
 
 
 class Line:
+    """Owns the encrypted channel of one pairing. Use it from one task.
+
+    The host is the side that gave out the code, and the guest is the side that uses it.
+    """
+
     def __init__(self, stream: trio.abc.Stream, me: Self, *, host: bool) -> None:
         self._stream = stream
         self._me = me
         self._host = host
         self._channel = Channel(dialler=not host, random=me.random)
         self._frames = Unframer(4, pairing.MAX_MESSAGE)
-        self._heard: deque[bytes] = deque()
-        self.has_guessed = False  # the other side has had the chance to test a code
+        self._received: deque[bytes] = deque()
+        self.has_guessed = False  # This is True once the other side has had the chance to test a code.
 
     async def wait_for_knock(self) -> Knock:
+        """Completes the handshake as the host, and returns the guest's first message."""
         await self._shake_hands()
         return await self._expect(Knock)
 
     async def give(
         self, knock: Knock, code: Code, ticket_for: Callable[[Introduction], Awaitable[str]]
     ) -> None:
+        """Checks as the host that the guest knows the code, and sends it a ticket from `ticket_for`."""
         run = await self._begin(code)
         await self._send(Reply(run.share, await trio.to_thread.run_sync(run.finish, knock.share)))
         guest = await self._expect(Introduction)
@@ -62,7 +69,11 @@ class Line:
         await self._send(Refusal(reason[:200]))
 
     async def ask(self, code: Code, may_guess: Callable[[], bool]) -> Gift:
-        """Raises `Dismissed` if the host refuses, and `WrongCode`."""
+        """Runs the guest's side, and returns the host's introduction and ticket.
+
+        Raises `Dismissed` if the host refuses, and `WrongCode` if the codes differ or `may_guess` returns
+        False.
+        """
         await self._stream.send_all(PAIRING_OPENING)
         await self._shake_hands()
         run = await self._begin(code)
@@ -94,10 +105,10 @@ class Line:
         await self._stream.send_all(self._channel.data_to_send())
 
     async def _expect(self, kind: type[T]) -> T:
-        while not self._heard:
+        while not self._received:
             await self._read()
         try:
-            message = pairing.decode(self._heard.popleft())
+            message = pairing.decode(self._received.popleft())
         except Invalid as error:
             raise PeerError(str(error)) from None
         if isinstance(message, Refusal) and not self._host:
@@ -110,4 +121,4 @@ class Line:
         if not (data := await self._stream.receive_some()):
             raise PeerError("the other side hung up")
         for plaintext in self._channel.receive(bytes(data)):
-            self._heard += map(bytes, self._frames.feed(plaintext))
+            self._received += map(bytes, self._frames.feed(plaintext))

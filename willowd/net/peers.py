@@ -23,52 +23,57 @@ from willowd.replication.factory import open_exchange
 
 log = logging.getLogger("willowd")
 
-# Connections that have proved nothing yet.
+# At most this many connections may be open that have not proved a grant yet.
 MAX_UNPROVED = 64
-# The others; and those below one grant from the owner, since its holder can make any number of keys.
+# These cap all proved connections, and those below one grant from the owner, since its holder can make any
+# number of keys.
 MAX_PEERS = 256
 MAX_PEERS_EACH = 128
 # Two connections opened this close together come from both sides dialling at once.
 _CROSSING_SECONDS = 3
 _NOTE_SECONDS = 600
 _MAX_TROUBLES = 32
-# A trouble that lasts comes up again at each redial.
+# A trouble is reported for this long. One that lasts comes up again at each redial.
 _TROUBLE_SECONDS = 120
-_TWIN = "runs a copy of this home, so the two cannot sync; give it a home and a ticket of its own"
+_SAME_HOME = "runs a copy of this home, so the two cannot sync; give it a home and a ticket of its own"
 
 
 class ConnectionResult(Struct, frozen=True):
-    """How a connection went."""
+    """The peer that a connection reached, if it proved a grant, and the reason why it ended."""
 
     peer: bytes | None
     ending: Exception
 
 
 class Peers:
+    """Owns the open connections, their limits and their recent troubles. Use it from trio's thread only."""
+
     def __init__(self, device: LocalDevice, port: int) -> None:
         self._device = device
         self._port = port
         self.own_key = device.key.public
         self.budget = ConnectionBudget()
-        self._unproved, self._proved = (
-            ConnectionLimiter(MAX_UNPROVED),
-            ConnectionLimiter(MAX_PEERS, MAX_PEERS_EACH),
-        )
+        self._unproved = ConnectionLimiter(MAX_UNPROVED)
+        self._proved = ConnectionLimiter(MAX_PEERS, MAX_PEERS_EACH)
         self._own_loops: deque[bytes] = deque(maxlen=16)
         self._open: set[Connection] = set()
         self.connected: dict[bytes, Connection] = {}
-        self._troubles: dict[str, tuple[str, float]] = {}  # the last one with each address or peer, and when
+        # This holds the last trouble with each address or peer, and its time.
+        self._troubles: dict[str, tuple[str, float]] = {}
         self.changed = Notifier()
         self.came_or_went = Signal()
-        # When a connection was last level: with all stored on both sides (True), and without.
+        # This is when a connection was last level, with everything stored on both sides (True) and without
+        # (False).
         self.last_level = {True: -math.inf, False: -math.inf}
 
     @property
     def all_level(self) -> bool:
+        """Returns True if no open connection has anything more to send or fetch."""
         return all(connection.level_since is not None for connection in self._open)
 
     @property
     def is_shut_out(self) -> bool:
+        """Returns True if this device has spaces, but no live grant for any of them."""
         store = self._device.store
         return bool(store.spaces.all()) and not store.live_grants(self._device.clock())
 
@@ -77,16 +82,18 @@ class Peers:
             connection.wake()
 
     async def serve(self, stream: Stream, *, dialler: bool) -> ConnectionResult:
+        """Syncs over a stream until the connection ends, and closes the stream."""
         connection, ending = None, None
         async with stream:
             with self._unproved.stay(stream.rate_key) as scope:
                 make = partial(open_exchange, self._device, stream.peer_address.host, dialler=dialler)
                 exchange = await trio.to_thread.run_sync(make, limiter=self.budget.first_turns)
                 exchange.own_port = self._port
-                self._open.add(connection := Connection(stream, exchange, self.budget))
+                connection = Connection(stream, exchange, self.budget)
+                self._open.add(connection)
                 try:
                     async with trio.open_nursery() as nursery:
-                        nursery.start_soon(self._keep_in_mind, connection)
+                        nursery.start_soon(self._keep_address_noted, connection)
                         ending = await connection.run(partial(self._after_turn, connection, scope))
                         nursery.cancel_scope.cancel()
                 finally:
@@ -100,7 +107,7 @@ class Peers:
         return ConnectionResult(exchange.peer, ending)
 
     async def part(self) -> None:
-        """Lets what has been said arrive, so that a peer that is level learns that it is."""
+        """Ends all connections, and waits briefly so that a peer that is level learns that it is."""
         with trio.move_on_after(FAREWELL_SECONDS):
             while self._open:
                 for connection in self._open:
@@ -108,7 +115,9 @@ class Peers:
                 await self.changed.next_event.wait()
 
     def note_trouble(self, source: str, message: str) -> None:
-        if self._troubles.pop(source, ("",))[0] != message:
+        """Records a problem with an address or a peer for the status, and logs it if it is new."""
+        last_message, _ = self._troubles.pop(source, ("", 0.0))
+        if message != last_message:
             log.info("%s %s", source, message)
         self._troubles[source] = (message, trio.current_time())
         if len(self._troubles) > _MAX_TROUBLES:
@@ -118,15 +127,15 @@ class Peers:
         oldest = trio.current_time() - _TROUBLE_SECONDS
         return {source: message for source, (message, when) in self._troubles.items() if when > oldest}
 
-    async def _keep_in_mind(self, connection: Connection) -> None:
-        """Notes where the peer listens, and again now and then that it was seen."""
+    async def _keep_address_noted(self, connection: Connection) -> None:
+        """Stores the peer's listening address, and keeps renewing the time at which it was last seen."""
         exchange = connection.exchange
         while not (exchange.peer_port and self.connected.get(exchange.peer or b"") is connection):
             await self.changed.next_event.wait()
         addresses = [str(Address(connection.address.host, exchange.peer_port))]
 
         def note() -> None:
-            with suppress(*FAILURES):  # whatever else needs the disk reports it
+            with suppress(*FAILURES):  # Whatever else needs the disk reports the error.
                 self._device.store.address_book.note(exchange.peer or b"", addresses, self._device.clock())
 
         try:
@@ -150,32 +159,36 @@ class Peers:
             self.changed.notify()
 
     def _admit(self, peer: bytes, new: Connection) -> None:
+        """Makes this the peer's one connection, or raises `Disconnected` if it is not to be kept."""
         if peer == self.own_key:
             self._note_same_key(new)
             raise Disconnected("that is this device")
         old = self.connected.get(peer)
         if old is None:
             log.info("connected to %s at %s", ids.to_text(peer), new.address)
-        # Both sides must drop the same one. Otherwise the old one is likely dead.
-        elif abs(new.opened - old.opened) < _CROSSING_SECONDS and (
-            old.exchange.handshake_hash < new.exchange.handshake_hash
-        ):
-            raise Disconnected("already connected")
         else:
+            # If both sides dialled at once, both must drop the same connection, so the hashes decide.
+            # Otherwise the old connection is probably dead.
+            is_crossing = abs(new.opened - old.opened) < _CROSSING_SECONDS
+            if is_crossing and old.exchange.handshake_hash < new.exchange.handshake_hash:
+                raise Disconnected("already connected")
             old.end(Disconnected("already connected"))
         self.connected[peer] = new
         for source in (str(new.address), ids.to_text(peer)):
             self._troubles.pop(source, None)
 
     def _note_same_key(self, connection: Connection) -> None:
-        """A device that has dialled itself holds both ends."""
+        """Reports a peer with this device's key as a copy of the home, unless the device has dialled itself.
+
+        A device that has dialled itself holds both ends, which have the same handshake hash.
+        """
         exchange = connection.exchange
         if exchange.handshake_hash in self._own_loops or any(
             other.exchange.handshake_hash == exchange.handshake_hash for other in self._open - {connection}
         ):
             self._own_loops.append(exchange.handshake_hash)
             return
-        self.note_trouble(connection.address.host, _TWIN)
+        self.note_trouble(connection.address.host, _SAME_HOME)
 
     def _forget(self, connection: Connection) -> None:
         self._open.discard(connection)
@@ -198,6 +211,6 @@ class Peers:
         else:
             log.error("a connection failed; please report this", exc_info=ending)
             message = f"could not be served, through a fault in willowd: {ending!r}"
-        # A stranger who dials in must not be able to fill the log or the status.
+        # An unknown device that dials in must not be able to fill the log or the status.
         if peer is not None or dialler:
             self.note_trouble(ids.to_text(peer) if peer else str(connection.address), message)

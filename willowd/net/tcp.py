@@ -15,7 +15,7 @@ from willowd.platform.interfaces import has_lost_its_address
 
 
 class TcpStream(Stream):
-    """Owns one connected socket."""
+    """Owns one connected socket. Use it from trio's thread only."""
 
     def __init__(self, stream: trio.SocketStream, peer_address: Address) -> None:
         self._stream = stream
@@ -48,14 +48,14 @@ class TcpStream(Stream):
 
 
 class TcpTransport(Transport):
-    """Owns the listening sockets. One without any can only dial."""
+    """Owns the listening sockets, and can only dial if it has none. Use it from trio's thread only."""
 
     def __init__(self, listeners: Sequence[trio.SocketListener] = ()) -> None:
         self._listeners = list(listeners)
 
     @property
     def address(self) -> Address:
-        """The address of the first listener, which is the one that is announced."""
+        """Returns the address of the first listener, which is the one that is announced."""
         return address_of(self._listeners[0])
 
     async def dial(self, address: Address) -> Stream:

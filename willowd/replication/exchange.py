@@ -1,4 +1,4 @@
-"""All that happens on one connection, with no socket: bytes in, bytes out."""
+"""The sync logic of one connection. It takes bytes and returns bytes, and has no socket."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -33,7 +33,7 @@ from store.peer.view import View
 from willowd.replication.access_sync import AccessSync
 from willowd.replication.fetcher import Fetcher
 
-# What one turn may produce before it looks for input again.
+# One turn may produce this many bytes before it looks for input again.
 TURN_BYTES = 4 * 1024 * 1024
 _READY_BATCH = 1024
 # Chunks are looked up together: as many as should fit in the turn, up to this.
@@ -41,7 +41,7 @@ _LOOKUP_BATCH = 64
 
 
 class Exchange:
-    """Its methods block, and must be called from one thread at a time."""
+    """Owns the protocol state of one connection. Its methods block; call them from one thread at a time."""
 
     def __init__(
         self,
@@ -65,17 +65,16 @@ class Exchange:
         self._tally = Tally()
         self._has_sent_missing = False
         self._has_pinged = False
-        self._chunk_size = 1  # of late
-        # What was known of groups when a grant was last turned down for want of membership.
+        self._chunk_size = 1  # This is a moving average of the sizes of the chunks sent.
+        # This is what was known of groups when a grant was first refused for lack of membership.
         self._membership: object = None
-        self.own_port = self.peer_port = 0  # where each side listens, if known
-        self.source = b""  # the owner's grant that the peer's descends from
-        self.has_heard = (
-            False  # a whole message came in the last turn, and no mere ping while answers are due
-        )
-        self.has_more = False  # another turn would get further, even with no input
-        self.level = False  # neither side can get anything more from the other
-        self.whole = False  # and both could store all that they were offered
+        self.own_port = self.peer_port = 0  # Each side listens on this port, or it is 0 if unknown.
+        self.source = b""  # This identifies the owner's grant that the peer's grant descends from.
+        # A whole message came in the last turn. A ping does not count while the peer owes answers.
+        self.has_heard = False
+        self.has_more = False  # Another turn would get further, even with no input.
+        self.level = False  # Neither side can get anything more from the other.
+        self.whole = False  # When last level, both sides had been able to store all that they were offered.
 
     @property
     def peer(self) -> bytes | None:
@@ -91,24 +90,29 @@ class Exchange:
 
     @property
     def held_bytes(self) -> int:
-        """Roughly, what the peer has said and this side must still keep in memory."""
+        """Estimates how many bytes of the peer's input this side must still keep in memory."""
         return sum(
             part.held_bytes for part in (self._session, self._access_sync, self._puller, self._responder)
         )
 
     @property
     def line_bytes(self) -> int:
-        """What the files that are in line to be fetched take in memory."""
+        """Estimates the memory of the files that are queued to be fetched."""
         return self._fetcher.line_bytes
 
     def limit_line(self, size: int) -> None:
+        """Sets how much memory the files that are queued to be fetched may take."""
         self._fetcher.line_room = size
 
     def served_since(self, time: int) -> set[bytes]:
+        """Returns the namespaces from which the peer has been served since this time."""
         return {namespace for namespace, last in list(self._audit_writer.last_served.items()) if last >= time}
 
     def turn(self, data: bytes, room: int = TURN_BYTES) -> bytes:
-        """Returns about `room` bytes at most to send. Raises `PeerError` or `Disconnected` at the end."""
+        """Handles received bytes, and returns the bytes to send, which are not much more than `room`.
+
+        Raises `PeerError` or `Disconnected` when the connection must end.
+        """
         self.has_more = self.level = self.has_heard = False
         try:
             self._follow_grants()
@@ -119,7 +123,7 @@ class Exchange:
         except Invalid as error:
             raise PeerError(str(error)) from None
         if self._session.state is State.SHARING and room > 0:
-            self._speak(room)
+            self._queue_output(room)
         self._audit_writer.flush()
         return self._session.data_to_send()
 
@@ -129,10 +133,14 @@ class Exchange:
             self._session.ping(self.own_port)
 
     def retry(self) -> None:
+        """Asks again for the content that the peer lacked or that could not be stored."""
         self._fetcher.retry()
 
     def farewell(self, ending: Exception) -> bytes:
-        """The peer hears of its own faults. Our troubles could name paths that it may not know."""
+        """Returns the last bytes to send for a connection that is ending.
+
+        The peer is told only of its own faults, because a local error could name paths that it may not know.
+        """
         self._drop_unfinished()
         if isinstance(ending, PeerError | NoSharedSpace):
             self._audit_writer.refused(str(ending))
@@ -146,17 +154,25 @@ class Exchange:
         self._drop_unfinished()
 
     def _drop_unfinished(self) -> None:
-        """At once: the error that ended a connection keeps it alive until the next collection."""
+        """Frees the buffered state at once.
+
+        The error that ended a connection would otherwise keep it alive until the next garbage collection.
+        """
         self._responder.close()
-        self._access_sync, self._puller = AccessSync(self._view, self._access_intake), Puller(self._view)
+        self._access_sync = AccessSync(self._view, self._access_intake)
+        self._puller = Puller(self._view)
 
     @property
     def _is_owed_answers(self) -> bool:
         return self._fetcher.is_owed_chunks or not self._puller.finished
 
     def _follow_grants(self) -> None:
-        """Any loss of access ends the connection. The next one proves what is left."""
-        for lapsed in (all_lapsed := self._view.lapsed()):
+        """Offers any new grants, and raises `Disconnected` if either side has lost access.
+
+        This is where a revoked peer is cut off. The next connection proves the access that is left.
+        """
+        all_lapsed = self._view.lapsed()
+        for lapsed in all_lapsed:
             self._session.deny(lapsed)
             self._audit_writer.denied(lapsed)
         if all_lapsed:
@@ -209,13 +225,15 @@ class Exchange:
             case Ready():
                 self._fetcher.take_ready(event.entries)
 
-    def _speak(self, room: int) -> None:
+    def _queue_output(self, room: int) -> None:
+        """Queues this turn's news, queries, requests and replies, until about `room` bytes are queued."""
         if not self._has_pinged:
             self.keep_alive()
         if self._puller.finished and self._should_pull_again():
             for namespace, area in self._view.areas():
                 self._puller.start(namespace, area)
-        # In the order that work flows, so that none can slip from a later check to an earlier one.
+        # These checks follow the order in which work flows, so that none can slip from a later check to an
+        # earlier one.
         self._fetcher.review()
         settled = self._intake.is_settled()
         for briefing in self._access_sync.messages():
@@ -236,6 +254,7 @@ class Exchange:
             self._report_idle()
 
     def _should_pull_again(self) -> bool:
+        """Notes that a pull has finished, and returns True if another is needed."""
         self._access_intake.note_reconciled()
         if self._intake.has_passed_over:
             return self._intake.may_take_more()
@@ -243,7 +262,7 @@ class Exchange:
         return self._access_sync.note_reconciled()
 
     def _replies(self, room: int) -> Iterator[SyncMessage]:
-        """The small and urgent first."""
+        """Yields the entries and replies that the peer is due, with the small and urgent ones first."""
         # The view knows where a turn stopped, so no rows need be held until the next.
         yield from pack_entries(self._view.news())
         if self._has_sent_missing:
@@ -255,20 +274,21 @@ class Exchange:
             yield reply
         while not self._backlog.empty:
             fitting = (room - self._session.queued_bytes) // self._chunk_size
-            for data in self._view.chunks(
-                self._backlog.upcoming(min(_LOOKUP_BATCH, max(0, fitting) // 8 * 8 + 8))
-            ):
+            count = min(_LOOKUP_BATCH, max(0, fitting) // 8 * 8 + 8)
+            for data in self._view.chunks(self._backlog.upcoming(count)):
                 self._chunk_size = (7 * self._chunk_size + len(data or b"")) // 8 + 1
                 self._backlog.answer_one()
                 self._has_sent_missing |= data is None
                 yield Missing() if data is None else Chunk(data)
 
     def _report_idle(self) -> None:
+        """Tells the peer that this side is idle, and sets `level` if the peer has said so too."""
         whole = not self._fetcher.has_failed and self._intake.can_take_all()
         if report := self._tally.report_idle(whole=whole):
             self._session.send(report)
         if theirs := self._tally.peer_report:
-            self.level, self.whole = True, whole and theirs.whole
+            self.level = True
+            self.whole = whole and theirs.whole
 
     def _send(self, message: SyncMessage) -> None:
         self._tally.count_sent()

@@ -1,4 +1,4 @@
-"""Gives a new connection its view. Past this point nothing holds the store."""
+"""Building the exchange for a new connection. It gets only the parts of the store that a peer may use."""
 
 from protocol.session import Session
 from store.peer.access_intake import AccessIntake

@@ -17,26 +17,26 @@ from store.peer.entry_intake import Download, EntryIntake, Step
 from store.peer.view import View
 from willowd.replication.holder_checks import Check, HolderChecks
 
-# Files that one connection may have in line, under way or waiting to land.
+# One connection may have this many files queued, under way or waiting to be committed.
 _MAX_FILES = 3000
-# What those files may take in memory, with their records. With many connections each gets less.
+# Those files and their records may take this much memory. With many connections each gets less.
 MAX_LINE_BYTES = 16 * 1024 * 1024
-# What a file in line and each component of its path cost in memory, besides their bytes.
+# A queued file and each component of its path cost this much memory, besides their bytes.
 _JOB_BYTES, _COMPONENT_BYTES = 1024, 48
-# What those that wait in memory may add up to.
+# The content that waits in memory to be committed may add up to this.
 _MAX_UNCOMMITTED_BYTES = 8 * 1024 * 1024
-# Chunks copied locally in one turn, so that the connection is not held up.
+# One turn copies at most this many chunks locally, so that the connection is not held up.
 _MAX_FILLS = 64
 
 
-# How long a connection with nothing else to do leaves a file to others, who may be stalling.
+# A connection with nothing else to do leaves a file to others for this long, since they may be stalling.
 PATIENCE = 5 * SECOND
 # A file's chunk list is held in memory, so files above this size are fetched one at a time.
 _HUGE = 256 * 1024 * 1024
 
 
 class _Job(Struct):
-    """A file is claimed only when its turn comes, so that other peers can be asked for the rest."""
+    """One file to fetch. It is claimed only when its turn comes, so that other peers can serve the rest."""
 
     seq: int
     entry: StoredEntry
@@ -51,21 +51,28 @@ class _Job(Struct):
         return EntryRef(self.entry.seq, self.entry.id)
 
 
-def _urgency(entry: StoredEntry) -> int:
-    """A small edit overtakes a bulk transfer. Small files keep their order, and so come by directory."""
+def _priority(entry: StoredEntry) -> int:
+    """Returns a file's rank in the queue, lowest first, so that a small edit overtakes a bulk transfer.
+
+    Small files keep their order, and so arrive directory by directory.
+    """
     return entry.record.content.size // 2**20
 
 
-def _memory_for(stored: StoredEntry) -> int:
-    """Estimates what a file in line costs. One of a single chunk waits in memory until it lands."""
-    signed, size = stored.signed, stored.record.content.size
-    entry = (
-        len(signed.capability) + len(signed.entry) + len(signed.payload) + _COMPONENT_BYTES * len(stored.path)
-    )
-    return _JOB_BYTES + entry * (2 if stored.opened else 1) + (size if size <= MAX_CHUNK else 0)
+def _memory_for(entry: StoredEntry) -> int:
+    """Estimates a queued file's memory. A file of a single chunk stays in memory until it is committed."""
+    signed, size = entry.signed, entry.record.content.size
+    entry_bytes = len(signed.capability) + len(signed.entry) + len(signed.payload)
+    entry_bytes += _COMPONENT_BYTES * len(entry.path)
+    if entry.opened:  # A sealed entry is kept in both forms.
+        entry_bytes *= 2
+    content_bytes = size if size <= MAX_CHUNK else 0
+    return _JOB_BYTES + entry_bytes + content_bytes
 
 
 class Fetcher:
+    """Owns one connection's queue of files to fetch, and its open requests. Use it only in its turns."""
+
     def __init__(self, view: View, intake: EntryIntake, clock: Clock) -> None:
         self._clock = clock
         self._busy_at = clock()
@@ -74,18 +81,18 @@ class Fetcher:
         self._window: Window[_Job | Check | None] = Window()
         self._unanswered = 0
         self._checks = HolderChecks(view, intake)
-        self._cursor = 0  # in the feed of wanted entries
+        self._cursor = 0  # This is the position in the feed of wanted entries.
         self._feed: Iterator[tuple[int, StoredEntry | None]] | None = None
         self._jobs: dict[int, _Job] = {}
         self._runnable: list[tuple[int, int]] = []
         self._waiting: set[int] = set()
-        self._elsewhere: dict[int, EntryRef] = {}  # being fetched by another connection
-        self._overdue: set[int] = set()  # left to another connection for too long
+        self._elsewhere: dict[int, EntryRef] = {}  # Another connection is fetching these.
+        self._overdue: set[int] = set()  # These were left to another connection for too long.
         self._uncommitted: deque[tuple[_Job, int]] = deque()
         self._uncommitted_bytes = 0
-        self._lacking: dict[bytes, int] = {}  # the peer does not have them
-        self._failed: dict[int, EntryRef] = {}  # this device could not store them
-        self._concerns_others = False
+        self._lacking: dict[bytes, int] = {}  # The peer does not have the content of these entries.
+        self._failed: dict[int, EntryRef] = {}  # This device could not store these.
+        self._should_wake_others = False
         self.has_more = False
         self.line_bytes = 0
         self.line_room = MAX_LINE_BYTES
@@ -101,6 +108,7 @@ class Fetcher:
 
     @property
     def has_failed(self) -> bool:
+        """Returns True if a file that is still wanted could not be stored."""
         return any(map(self._intake.is_wanted, self._failed.values()))
 
     def take_reply(self, reply: Chunk | Missing) -> None:
@@ -124,15 +132,17 @@ class Fetcher:
         if job.download.is_small:
             self._finish(job)
         elif not job.asked:
-            self._concerns_others = True
+            self._should_wake_others = True
 
     def take_ready(self, entry_ids: Sequence[bytes]) -> None:
+        """Asks again for these entries, whose content the peer now has."""
         self._checks.ask_again(entry_ids)
         for entry_id in entry_ids:
             if (seq := self._lacking.pop(entry_id, None)) is not None:
                 self._rewind(seq)
 
     def retry(self) -> None:
+        """Asks again for all content that the peer lacked or that could not be stored."""
         self._checks.ask_again()
         if self._lacking or self._failed:
             self._lacking.clear()
@@ -149,9 +159,9 @@ class Fetcher:
             self.line_bytes -= job.memory
             if job.download and not job.download.is_committed and is_wanted(job.entry):
                 self._failed[job.seq] = job.ref
-        for seq, entry in [item for item in self._elsewhere.items() if not is_claimed(item[1])]:
+        for seq, ref in [item for item in self._elsewhere.items() if not is_claimed(item[1])]:
             del self._elsewhere[seq]
-            if is_wanted(entry):
+            if is_wanted(ref):
                 self._rewind(seq)
         if self.is_owed_chunks or not (self._elsewhere or self._waiting):
             self._busy_at = self._clock()
@@ -161,20 +171,22 @@ class Fetcher:
             self._resume(job)
 
     def next_fetch(self) -> Fetch | None:
+        """Advances the queued files, and returns the next request to send, if there is one."""
         self._admit()
         self._checks.ask(self._window, MAX_REQUESTS - self._unanswered)
         fills, postponed = 0, []
         while self._runnable and self._has_room() and fills < _MAX_FILLS:
-            if self._must_wait(job := self._jobs.get(self._runnable[0][1])):
+            job = self._jobs.get(self._runnable[0][1])
+            if self._must_wait(job):
                 postponed.append(heapq.heappop(self._runnable))
-            else:
-                fills += self._advance(job)
-        for entry in postponed:
-            heapq.heappush(self._runnable, entry)
+            elif self._advance(job):
+                fills += 1
+        for item in postponed:
+            heapq.heappush(self._runnable, item)
         is_next_due = bool(postponed) and not self._must_wait(self._jobs.get(postponed[0][1]))
         self.has_more = is_next_due or fills >= _MAX_FILLS or (self._feed is not None and not self._is_full())
-        if self._concerns_others:
-            self._concerns_others = False
+        if self._should_wake_others:
+            self._should_wake_others = False
             self._intake.wake_others()
         fetch = self._window.next_fetch()
         self._unanswered += len(fetch.requests) if fetch else 0
@@ -186,6 +198,7 @@ class Fetcher:
         self._intake.wake_others()
 
     def _insist(self) -> None:
+        """Stops waiting for other connections, and asks this peer for their files and chunks as well."""
         self._busy_at = self._clock()
         for download in filter(None, (self._jobs[seq].download for seq in self._waiting)):
             download.ask_again()
@@ -196,9 +209,10 @@ class Fetcher:
 
     def _enqueue(self, job: _Job) -> None:
         self._jobs[job.seq] = job
-        heapq.heappush(self._runnable, (_urgency(job.entry), job.seq))
+        heapq.heappush(self._runnable, (_priority(job.entry), job.seq))
 
     def _must_wait(self, job: _Job | None) -> bool:
+        """Returns True if this is a huge file that has not begun, and another huge file is under way."""
         if job is None or job.download or job.entry.record.content.size < _HUGE:
             return False
         return any(
@@ -212,6 +226,7 @@ class Fetcher:
         return self._window.has_room and self._uncommitted_bytes < _MAX_UNCOMMITTED_BYTES
 
     def _admit(self) -> None:
+        """Queues wanted entries until the queue is full or there are no more."""
         self._feed = self._feed or self._view.wanted(self._cursor)
         fresh = False
         while not self._is_full():
@@ -233,12 +248,13 @@ class Fetcher:
                 or self._lacking.get(entry.id) == seq
             ):
                 continue
-            self._enqueue(job := _Job(seq, entry, insists=seq in self._overdue, memory=_memory_for(entry)))
+            job = _Job(seq, entry, insists=seq in self._overdue, memory=_memory_for(entry))
+            self._enqueue(job)
             self._overdue.discard(seq)
             self.line_bytes += job.memory
 
     def _advance(self, job: _Job | None) -> bool:
-        """Takes one step on the first runnable job. Whether a chunk was copied locally."""
+        """Takes one step on the first runnable job. Returns True if a chunk was copied locally."""
         if job is None or job.seq in self._waiting:
             heapq.heappop(self._runnable)
             return False
@@ -285,9 +301,10 @@ class Fetcher:
             self._intake.give_up(job.download, error)
 
     def _end(self, job: _Job) -> None:
-        job.over = self._concerns_others = True
+        job.over = self._should_wake_others = True
         del self._jobs[job.seq]
         self._waiting.discard(job.seq)
 
     def _rewind(self, seq: int) -> None:
+        """Makes the feed of wanted entries start again, no later than at this sequence number."""
         self._cursor, self._feed = min(self._cursor, seq - 1), None

@@ -11,7 +11,7 @@ from store.model.stored_entry import StoredEntry
 from store.peer.entry_intake import EntryIntake
 from store.peer.view import View
 
-# Checks under way on one connection. Each keeps a record of up to 32 KiB in memory.
+# One connection has at most this many checks under way. Each keeps a record of up to 32 KiB in memory.
 _MAX_OPEN = 64
 
 
@@ -45,7 +45,10 @@ class HolderChecks:
         return not (self._open or self._confirmed or self._is_behind)
 
     def ask(self, window: Window[T | Check | None], free_requests: int) -> None:
-        """Makes the requests that are due. The reply to one whose purpose is None means nothing."""
+        """Adds the requests that are due to the window.
+
+        Each check follows a request for `CHECK_MARK`, whose purpose is None and whose reply is ignored.
+        """
         self._admit()
         while self._due and free_requests >= 2 and window.has_room:
             check, refs = self._due.pop()
