@@ -12,7 +12,7 @@ __all__ = ["Change", "Device", "Error", "File", "Server", "open_home"]
 
 
 def __getattr__(name: str) -> object:
-    """Imports late, since every command passes through here and most need no trio."""
+    """Imports the API on first use, because every command imports this module and most do not need trio."""
     if name not in __all__:
         raise AttributeError(f"module 'willowd' has no attribute '{name}'")
     from willowd import api

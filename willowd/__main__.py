@@ -1,11 +1,11 @@
-"""Where the `willowd` command starts."""
+"""The entry point of the `willowd` command."""
 
 import atexit
 import gc
 
 
 def main() -> None:
-    # Importing, and each batch of work, makes many objects and hardly any cycles. Looking often is wasted.
+    # Importing and each batch of work make many objects and hardly any cycles, so collect garbage rarely.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     from willowd.cli.main import main as run_command

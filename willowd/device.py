@@ -1,4 +1,4 @@
-"""One installation: its key, its settings and its store. No network."""
+"""One installation, with its key, its settings and its store. Nothing here talks to a peer."""
 
 import os
 import platform
@@ -28,11 +28,15 @@ from willowd.reports import GatewayReport
 
 
 def system_clock() -> int:
+    """Returns the present time as a Willow timestamp."""
     return from_unix_ns(time.time_ns())
 
 
 class LocalDevice:
-    """Every method blocks, and may be called from any thread. Hold the home's lock while it is open."""
+    """Owns the open store of one home, and the engine and grant manager that work on it.
+
+    Every method blocks, and may be called from any thread. Hold the home's lock while the device is open.
+    """
 
     def __init__(
         self,
@@ -52,7 +56,7 @@ class LocalDevice:
         try:
             self.store = store = Store(home.path, home.key, clock, random)
         except sqlite3.DatabaseError as error:
-            if is_damage(error):  # the other two would have been replaced
+            if is_damage(error):  # The other two databases are replaced when they are damaged.
                 raise UserError(f"{home.path / 'spaces.db'} is damaged; {RESTORE_SPACES}") from None
             raise
         self._apply_limits()
@@ -74,19 +78,19 @@ class LocalDevice:
         self.engine = SyncEngine(
             self.store, self.grant_manager, clock, self.publisher, lambda: self.settings, check_cancelled
         )
-        with suppress(sqlite3.DatabaseError):  # a full or damaged index is reported by what needs it
+        with suppress(sqlite3.DatabaseError):  # A full or damaged index is reported by whatever needs it.
             self.engine.check_progress()
             self.store.quarantine.review()
             for space in self.store.spaces.all():
                 self.store.forks.begin_watching(space.namespace, clock())
-            if any(space.keyring for space in self.store.spaces.all()):  # a new epoch may be due
+            if any(space.keyring for space in self.store.spaces.all()):  # A new epoch may be due.
                 self.grant_manager.keep_up()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        with suppress(*FAILURES):  # a command that met damage leaves word of it for the next sync
+        with suppress(*FAILURES):  # Damage that a command has met is recorded for the next sync.
             self.engine.examine_suspects()
         self.store.close()
         if error is not None and self.store.index.damaged:
@@ -98,7 +102,7 @@ class LocalDevice:
         mirror.try_again(self.store)
 
     def addresses(self) -> list[Address]:
-        """Where peers may find this device: where it listens, or did last, or would."""
+        """Returns the addresses at which this device listens, or listened last, or would listen."""
         if self.listening is None and (last := self.store.address_book.own()) and not self.settings.listen:
             return list(filter(None, map(parse_address, last)))
         usual = self.settings.listen or Address(self.settings.interface or "0.0.0.0", DEFAULT_PORT)

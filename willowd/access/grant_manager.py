@@ -26,7 +26,13 @@ from willowd.access.key_manager import KeyManager
 
 
 class GrantManager:
-    """It has a lock of its own, so that a revocation never waits for a scan."""
+    """Maintains the grants that this device has issued, and owns the times at which they need attention.
+
+    A group cannot sign, so each member writes with a capability of its own, called a seat. The granter
+    delegates seats from a bench, which is its delegation to itself of the group's area.
+
+    The manager has a lock of its own, so that a revocation never waits for a scan.
+    """
 
     def __init__(
         self,
@@ -51,8 +57,9 @@ class GrantManager:
         self._keep_last_whole = keep_last_whole
         self._key = key
         self._clock = clock
-        self._ends: list[int] = []  # of the grants that this device must act on when they end
-        self._powers: dict[bytes, object] = {}  # what this device may write, and with which keys
+        self._ends: list[int] = []  # These are the times at which a grant ends and this device must act.
+        # This holds, for each space, what this device may write and how many keys it has.
+        self._write_rights: dict[bytes, object] = {}
 
     @property
     def next_expiry(self) -> int | None:
@@ -60,13 +67,13 @@ class GrantManager:
         return min((end for end in self._ends if end > now), default=None)
 
     def known(self, namespace: bytes) -> list[Capability]:
-        """Every delegation in a space that this device has come across, each after its parent."""
+        """Returns every delegation in a space that this device has seen, each after its parent."""
         seen = (*self._access_store.known.capabilities(), *self._quarantine.capabilities().values())
         links = {link.id: link for found in seen if found.namespace == namespace for link in found.lineage}
         return list(links.values())
 
     def pass_on(self, own: Grant, area: Area, receiver: bytes, *, write: bool) -> Grant:
-        """Call it with the lock held."""
+        """Delegates an area of this device's grant, and records and returns the new grant. Hold `lock`."""
         routes = {known.route: known.receiver for known in self.known(own.namespace)}
         groups = set(filter(is_group, routes.values()))
         ended = self._access_store.known.key_news(own.namespace).ends
@@ -87,18 +94,21 @@ class GrantManager:
         return passed
 
     def key_keeper(self, namespace: bytes) -> KeyManager | None:
-        with self._index.exclusive():  # so that the keyring is that of the ledger
+        """Returns a `KeyManager` for the present state of a space, or None if the space has no keyring."""
+        with self._index.exclusive():  # The lock keeps the keyring consistent with the access store.
             space = self._spaces.get(namespace)
-            return (
-                KeyManager(self._key, space, self._access_store.known, self._clock())
-                if space and space.keyring
-                else None
-            )
+            if not (space and space.keyring):
+                return None
+            return KeyManager(self._key, space, self._access_store.known, self._clock())
 
     def revoke(self, capabilities: Iterable[Capability]) -> list[StoredEntry]:
-        """Returns the entries that stay, but whose content has not arrived."""
+        """Revokes capabilities, after countersigning their existing entries so that those stay valid.
+
+        Returns the entries that stay, but whose content has not arrived.
+        """
         lacking = []
-        # No entry comes between the countersigning and the revocation, and a crash there harms nothing.
+        # The locks let no entry in between the countersigning and the revocation. A crash between the two
+        # does no harm.
         with self.lock, self._index.exclusive():
             made: list[Revocation] = []
             for capability in sorted(capabilities, key=lambda capability: len(capability.links)):
@@ -110,14 +120,14 @@ class GrantManager:
                 return [entry for entry in lacking if self._keep_last_whole(entry)]
 
     def keep_up(self) -> None:
-        """Acts on the news and on the time."""
+        """Revokes expired write grants, updates the seats of groups, and sends the keys that are due."""
         with self.lock:
             self._keep_up()
 
     def _keep_up(self) -> None:
         while (known := self._access_store.known) is not self._access_store.acted_on or self._has_expiries():
             self._ends = []
-            with self._index.exclusive():  # news is not half taken in
+            with self._index.exclusive():  # The lock keeps this from seeing news that is half applied.
                 spaces = self._spaces.all()
             for space in spaces:
                 self._keep_up_with(space)
@@ -145,35 +155,41 @@ class GrantManager:
         for bench in filter(is_bench, mine):
             if bench not in ending:
                 ending += self._seat_members(bench, mine)
-        if self._phases.is_joining(space):  # it would countersign nothing
-            self._ends += [now] * bool(ending)
+        # A joining device may lack the entries to countersign, so it revokes later.
+        if self._phases.is_joining(space):
+            if ending:
+                self._ends.append(now)
         elif ending:
             self.revoke(ending)
         self._ends += [c.area.end for c in mine if c.area.end is not None and c not in ending]
-        if keeper := self.key_keeper(space.namespace):
-            self._news.learn(keeper.news_due(self._spaces.secret(space.namespace)))
-            self._ends += keeper.ends()
-        powers = self._access_store.writes(space.grants), space.keyring and space.keyring.size
-        if self._powers.setdefault(space.namespace, powers) != powers:
-            self._powers[space.namespace] = powers
-            for folder in space.folders:  # edits that could not be sent may be now
+        if key_manager := self.key_keeper(space.namespace):
+            self._news.learn(key_manager.news_due(self._spaces.secret(space.namespace)))
+            self._ends += key_manager.ends()
+        key_count = space.keyring.size if space.keyring else None
+        rights = self._access_store.writes(space.grants), key_count
+        if self._write_rights.setdefault(space.namespace, rights) != rights:
+            self._write_rights[space.namespace] = rights
+            for folder in space.folders:  # Edits that could not be sent before may be sendable now.
                 self._phases.ask_for_scan(folder)
 
     def _seat_members(self, bench: Capability, mine: list[Capability]) -> list[Capability]:
-        """Returns the seats of those who have gone."""
-        groups, kills = self._access_store.groups, self._access_store.is_revoked
+        """Gives a seat to each group member that lacks one. Returns the seats of those who have left."""
+        groups = self._access_store.groups
         served = [write.receiver for write in mine if is_bench_for(bench, write)]
         members = {member for group in served for member in groups.members(group)} - {self._key.public}
         seats = [seat for seat in mine if is_seat(seat) and seat.parent == bench]
         new = []
         for member in sorted(members - {seat.receiver for seat in seats}):
-            with suppress(Invalid):  # the chain is too long; the member's status shows the wait
+            with suppress(Invalid):  # The chain is too long. The member's status shows that it is waiting.
                 candidates = (bench.delegate(self._key, area, member) for area in _shifts(bench.area))
-                new.append(next(seat for seat in candidates if not kills(seat)))
+                new.append(next(seat for seat in candidates if not self._access_store.is_revoked(seat)))
         self._news.learn([Delegated(seat.encoded) for seat in new])
         return [seat for seat in seats if seat.receiver not in members]
 
 
 def _shifts(area: Area) -> Iterator[Area]:
-    """Signatures are deterministic, so a grant that is to differ from a revoked one starts a little later."""
+    """Yields the area, and then the same area with ever later starts.
+
+    Signatures are deterministic, so a grant that is to differ from a revoked one must start a little later.
+    """
     return (replace(area, start=area.start + shift) for shift in count())

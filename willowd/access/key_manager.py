@@ -26,7 +26,11 @@ from store.state.spaces import Space
 
 
 class KeyManager:
-    """Good for one state of the ledger. What it makes is news like any other."""
+    """Works out which key notices this device owes in one sealed space.
+
+    It holds one state of the access store and changes nothing, so make a new one after each change. The
+    caller stores and sends the notices like any other news.
+    """
 
     def __init__(self, key: SecretKey, space: Space, known: Knowledge, now: int) -> None:
         assert space.keyring is not None
@@ -40,8 +44,8 @@ class KeyManager:
         self._sent = {pair: got for pair, got in self._news.holders().items() if self._is_mine(pair[0])}
 
     def news_due(self, seed: bytes | None) -> list[KeyNotice]:
-        """`seed` is the space's secret key, if this device has it."""
-        # One step at a time, so that no key goes out that the next step would have replaced.
+        """Returns the notices to issue now. `seed` is the space's secret key, if this device has it."""
+        # Only the first step that has notices is taken, so that no key goes out that is about to be replaced.
         return (
             [*self._releases()]
             or [*self._new_epoch(seed)]
@@ -49,7 +53,7 @@ class KeyManager:
         )
 
     def ends(self) -> list[int]:
-        """When a release or an epoch may next be due."""
+        """Returns the future times at which a release or an epoch may become due."""
         ends = [note.read.area.end for note in self._news.notes]
         ends += [
             approval.petition.end for _, holder in self._sent for approval in self._news.approvals(holder)
@@ -57,10 +61,11 @@ class KeyManager:
         return [end for end in ends if end and end > self._now]
 
     def has_keys(self, read: Capability) -> bool:
+        """Returns True if this device has sent keys to the receiver of this capability."""
         return (read, read.receiver) in self._sent
 
     def mirrors(self) -> set[bytes]:
-        """The devices that hold a live grant from this one, with no keys."""
+        """Returns the devices that hold a live grant from this one, but no keys."""
         return {
             read.receiver
             for read in self._known.delegated.values()
@@ -72,7 +77,7 @@ class KeyManager:
         }
 
     def for_ticket(self, read: Capability, *, locked: bool = False) -> tuple[Epoch | KeyNote, ...]:
-        """All that the receiver of a grant needs, to start with."""
+        """Returns the key notices that the receiver of a grant needs to start with."""
         holding = self._keyring.of(read.parent)
         assert holding is not None
         newest = self._news.newest_of(holding.epoch_keys)
@@ -80,7 +85,10 @@ class KeyManager:
         return (note,) if newest == FIRST_EPOCH else (self._news.epochs[newest], note)
 
     def _releases(self) -> Iterator[Release]:
-        """Leaving a group, or the end of an approval, is no revocation. The owner hears of it this way."""
+        """Yields a release for each holder that has left a group, or whose approval has ended.
+
+        Neither is a revocation, so this is how the owner hears of it.
+        """
         made = {(release.read, release.holder, release.epoch) for release in self._news.releases}
         for (read, holder), epochs in self._sent.items():
             last = self._news.newest_of(epochs)
@@ -88,6 +96,7 @@ class KeyManager:
                 yield Release(UNSIGNED, read.encoded, holder, last).signed_by(self._key)
 
     def _new_epoch(self, seed: bytes | None) -> Iterator[Epoch]:
+        """Yields a new epoch if this device owns the space and some access has ended since the last one."""
         if seed is None:
             return
         ends = self._news.ends.union(self._endings())
@@ -96,14 +105,17 @@ class KeyManager:
             yield Epoch(UNSIGNED, self._namespace, tuple(sorted(ends))).signed_by(SecretKey(seed))
 
     def _endings(self) -> Iterator[bytes]:
-        """What is done below a mirror's grant does not count, or a mirror could force epochs without end."""
+        """Yields a mark for each access to the keys that has ended.
+
+        What is done below a mirror's grant does not count, or a mirror could force epochs without end.
+        """
         access, holders = self._known.access, self._news.holders()
         keyed = {read.route for read, _ in holders}
         for revocation in access.revocations.by_id.values():
             ended = revocation.capability
             if ended.namespace == self._namespace and keyed.issuperset(ended.links[: revocation.rank]):
                 yield mark_of(ended)
-        # What is final needs no word from a granter, who may be away.
+        # An expiry or a removal from a group is final, so it does not wait for a granter's release.
         for read, holder in (pair for pair in holders if keyed.issuperset(pair[0].links)):
             if read.area.has_ended(self._now):
                 yield mark_of(read)
@@ -116,6 +128,7 @@ class KeyManager:
                 yield release.id[:MARK_SIZE]
 
     def _notes(self) -> Iterator[KeyNote]:
+        """Yields a note with the missing keys for each holder whose access comes from this device."""
         members = [
             (read, member)
             for read in self._known.delegated.values()
@@ -136,7 +149,7 @@ class KeyManager:
             if holding is None or self._lapse(read, holder) is not None or self._news.has_ended(read, holder):
                 continue
             if due := holding.epoch_keys.keys() - self._sent.get((read, holder), set()):
-                with suppress(Invalid):  # a path or a holder that no key fits
+                with suppress(Invalid):  # No key fits this path or this holder.
                     yield holding.note_for(
                         self._key,
                         read,
@@ -147,6 +160,7 @@ class KeyManager:
                     )
 
     def _receipts(self) -> Iterator[Receipt]:
+        """Yields a receipt for the newest epoch of each grant that this device has not acknowledged yet."""
         me = self._key.public
         made = {(receipt.read, receipt.epoch) for receipt in self._news.receipts if receipt.holder == me}
         for holding in self._keyring.holdings:
@@ -155,6 +169,7 @@ class KeyManager:
                 yield Receipt(UNSIGNED, read.encoded, me, newest).signed_by(self._key)
 
     def _wishes(self) -> Iterator[KeyWish]:
+        """Yields a request for keys for each group grant that this device can prove only with approvals."""
         access, me = self._known.access, self._key.public
         for read in (grant.read for grant in self._grants):
             if self._lapse(read, me) is Lapse.NOT_IN_GROUP and not access.lapse(
@@ -166,6 +181,7 @@ class KeyManager:
                 yield wish.signed_by(self._key)
 
     def _is_mine(self, read: Capability) -> bool:
+        """Returns True if this device delegated the capability in this space."""
         return read.namespace == self._namespace and read.parent.receiver == self._key.public
 
     def _lapse(self, read: Capability, holder: bytes) -> Lapse | None:

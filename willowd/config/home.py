@@ -14,15 +14,17 @@ from willowd.errors import UserError
 from willowd.formats.text import decode_typed
 
 _KEY_HEADER = "willowd-secret-key-1"
-# A release that changes anything in the home raises this first.
+# A release that changes anything in the home must raise this number.
 _FORMAT = "willowd-home-2"
 _EARLIER_FORMATS = ("willowd-home-1",)
 RESTORE_SPACES = "restore it from a backup, or delete it and join again"
 
 
 class Home:
+    """A home directory and the device key in it. Hold `try_lock` before opening the store there."""
+
     def __init__(self, path: pathlib.Path) -> None:
-        """Creates it on first use."""
+        """Opens the home, and creates the directory and the key on first use."""
         self.path = path.absolute()
         try:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -38,22 +40,21 @@ class Home:
             ) from None
 
     def check_store(self) -> None:
+        """Raises `UserError` if SQLite is too old, or if `spaces.db` has been emptied."""
         if sqlite3.sqlite_version_info < (3, 33):
             raise UserError(
                 f"this Python has SQLite {sqlite3.sqlite_version}; install one with 3.33 or later"
             )
-        # SQLite would take it for a new one, with no revocations.
-        if (
-            (file := self.path / "spaces.db").exists()
-            and not file.stat().st_size
-            and (self.path / "index.db").exists()
-        ):
+        # SQLite would take an empty file for a new database, which has no revocations.
+        file = self.path / "spaces.db"
+        if file.exists() and not file.stat().st_size and (self.path / "index.db").exists():
             raise UserError(f"{file} is empty; {RESTORE_SPACES}")
 
     def settings(self) -> Settings:
         return read_settings(self.path / "settings.toml")
 
     def settings_stat(self) -> object:
+        """Returns a value that changes whenever the settings file does."""
         with suppress(OSError):
             found = (self.path / "settings.toml").stat()
             return found.st_mtime_ns, found.st_ctime_ns, found.st_size
@@ -61,6 +62,7 @@ class Home:
 
     @contextmanager
     def try_lock(self) -> Iterator[bool]:
+        """Tries to lock the home without waiting, and yields True if this process now holds the lock."""
         descriptor = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o600)
         try:
             yield fs.try_lock(descriptor)
@@ -68,7 +70,10 @@ class Home:
             os.close(descriptor)
 
     def raise_format(self) -> None:
-        """Keeps earlier releases out from now on. Hold the lock, and call it before the store is migrated."""
+        """Marks the home with this release's format, so that earlier releases refuse it.
+
+        Hold the lock, and call this before the store is migrated.
+        """
         if self._read_format() != _FORMAT:
             self._create(self.path / "format", _FORMAT, replace=True)
 
@@ -85,7 +90,7 @@ class Home:
 
     def _make_private(self) -> None:
         names = os.listdir(self.path)
-        # Looked at again, since another command may just have made it a home.
+        # The mode is checked again, since another command may just have made this a home.
         if names and "key" not in names and self.path.stat().st_mode & 0o077:
             raise UserError(
                 f"{self.path} holds other files, and is no home; give --home a new or empty directory"
@@ -95,6 +100,7 @@ class Home:
     def _load_key(self) -> SecretKey:
         file = self.path / "key"
         if not file.exists():
+            # The key is looked for again, since another command may just have made both files.
             if (self.path / "spaces.db").exists() and not file.exists():
                 raise UserError(
                     f"{file} is missing; restore it from a backup, or start afresh with another --home"
@@ -109,13 +115,17 @@ class Home:
         raise UserError(f"{file} is damaged or from a newer willowd; restore it from a backup, or upgrade")
 
     def _create(self, file: pathlib.Path, line: str, *, replace: bool = False) -> None:
+        """Writes a one-line file atomically and durably. An existing file stays, unless `replace` is set."""
         descriptor, draft = tempfile.mkstemp(dir=self.path)
         try:
             with open(descriptor, "w") as stream:
                 stream.write(line + "\n")
             fs.flush(os.fsencode(self.path), [os.fsencode(draft)])
-            with suppress(FileExistsError):  # another command was first, and its file stands
-                (os.replace if replace else os.link)(draft, file)
+            with suppress(FileExistsError):  # Another command was first, so its file stays.
+                if replace:
+                    os.replace(draft, file)
+                else:
+                    os.link(draft, file)
             fs.flush(os.fsencode(self.path), [])
         finally:
             pathlib.Path(draft).unlink(missing_ok=True)

@@ -56,11 +56,13 @@ TEMPLATE = """\
 # mirror_quota = "100 GiB"
 """
 
-# Any less, and a connection could not be set up in time.
+# At a lower rate, in bytes a second, a connection could not be set up in time.
 _LEAST_RATE = 8000
 
 
 class Settings(Struct, frozen=True):
+    """The values in `settings.toml`, which `TEMPLATE` explains."""
+
     name: str | None = None
     peers: tuple[Address, ...] = ()
     upload_limit: int = 0
@@ -129,6 +131,7 @@ def _interface(value: object) -> str | None:
 
 
 _RATE = 'a size in quotes, such as "2 MiB", of at least 8 kB; or 0'
+# Each setting has a parser, which returns None for a bad value, and a description of what it accepts.
 _KEYS: dict[str, tuple[Callable[[object], object], str]] = {
     "name": (_text, "text in quotes"),
     "peers": (_addresses, 'a list of HOST:PORT, such as ["nas.example:7733"]'),
@@ -150,6 +153,7 @@ _KEYS: dict[str, tuple[Callable[[object], object], str]] = {
 
 
 def read_settings(file: pathlib.Path) -> Settings:
+    """Returns the file's settings, or the defaults if it is missing. Raises `UserError` for a mistake."""
     try:
         text = decode_typed(file.read_bytes())
         table = tomllib.loads(text)

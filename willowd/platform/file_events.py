@@ -12,18 +12,21 @@ from msgspec import Struct
 # Events are passed on once none has come for a step, and at the latest after the longest wait.
 _STEP_MS = 25
 _LONGEST_WAIT_MS = 100
-# How often the watcher makes sure that it still watches the folder, and not a drive that has gone.
+# The watcher checks this often that it still watches the folder, and not a drive that has gone.
 _CHECK_MS = 1000
 # Directories that could not be watched are tried again this often, since a limit may have been raised.
 _RETRY_SECONDS = 3
-# After so many events at once the system's queue may have overflowed, which watchfiles does not tell.
+# After this many events at once the system's queue may have overflowed, which watchfiles does not report.
 _FLOOD = 1000
 
 NameFilter = Callable[[bytes], bool]
 
 
 class Batch(Struct, frozen=True):
-    """What a system has reported, with paths that count from the folder. One comes at least every second."""
+    """Changes that the system has reported, with paths relative to the folder.
+
+    One comes about every second.
+    """
 
     changed: Iterable[bytes]
     may_have_lost: bool = False
@@ -58,7 +61,7 @@ if sys.platform == "linux":
     def batches(
         directory: bytes, stop: threading.Event, is_skipped: NameFilter
     ) -> Generator[Batch, None, None]:
-        """Uses inotify itself, because watchfiles does not tell when it fails to watch a new directory."""
+        """Yields batches from inotify, since watchfiles is silent when it fails to watch a new directory."""
         with suppress(Untrusted), Inotify(directory, stop, is_skipped) as inotify:
             changed: set[bytes] = set()
             retried = time.monotonic()

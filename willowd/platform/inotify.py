@@ -53,7 +53,7 @@ class Inotify:
         self._root = os.path.join(os.path.realpath(root), b"")
         self._stop = stop
         self._watched: dict[int, bytes] = {}
-        # Scans report these too. They are tried again when their permissions change.
+        # These directories may not be read, which scans report. They are tried again when permissions change.
         self._forbidden: set[bytes] = set()
         # Each of these is unwatched with all that is below it, for the reason given.
         self._unwatched: dict[bytes, str] = {}
@@ -80,7 +80,7 @@ class Inotify:
 
     @property
     def trouble(self) -> str | None:
-        """Says why part of the tree is not watched, if that is so."""
+        """Returns the reason why part of the tree is not watched, or None."""
         return next(iter(self._unwatched.values()), None)
 
     def retry(self) -> None:
@@ -89,7 +89,10 @@ class Inotify:
         self._add(unwatched)
 
     def read(self, milliseconds: int) -> set[bytes]:
-        """Waits so long for events, and returns the paths that changed. New directories are watched first."""
+        """Waits up to this long for events, and returns the changed paths.
+
+        New directories are watched first.
+        """
         ready = {descriptor for descriptor, _ in self._poll.poll(milliseconds)}
         if ready - {self._inotify.fileno()} and self._read_mounts() != self._mounts:
             raise Untrusted
@@ -101,7 +104,8 @@ class Inotify:
             if mask & _WATCH_ENDED:
                 self._watched.pop(watch, None)
             elif directory is not None and name and not self._is_skipped(name):
-                changed.add(path := directory + name)
+                path = directory + name
+                changed.add(path)
                 if mask & _IS_DIRECTORY:
                     path += b"/"
                     if mask & _ARRIVED:
@@ -116,6 +120,7 @@ class Inotify:
         return changed
 
     def _add(self, directories: Iterable[bytes]) -> None:
+        """Watches these directories and all below them, and notes those that cannot be watched."""
         pending = list(directories)
         while pending and not self._stop.is_set():
             directory = pending.pop()
@@ -133,7 +138,7 @@ class Inotify:
                     self._unwatched[directory] = describe(error)
 
     def _watch_and_list(self, directory: bytes) -> list[bytes]:
-        """Sets the watch before it lists, so that no new subdirectory is missed by both."""
+        """Watches a directory and then returns its subdirectories. In that order, no new one is missed."""
         path = self._root + directory
         descriptor = _open_directory(path)
         try:
@@ -194,7 +199,10 @@ def _open_directory(path: bytes) -> int:
 
 
 def _limit_text(what: str) -> str:
-    """Names the limit on watches or on instances. A user namespace can have a lower one of its own."""
+    """Returns the message for a used-up limit on watches or instances.
+
+    A user namespace can have a lower limit of its own, and the message then names that one.
+    """
     limits = {}
     for setting in (f"fs.inotify.max_user_{what}", f"user.max_inotify_{what}"):
         with suppress(OSError, ValueError):
@@ -203,9 +211,10 @@ def _limit_text(what: str) -> str:
     setting = min(limits, key=limits.__getitem__, default=general)
     limit = f"{limits[setting]:,} " if limits else ""
     raised = max(4 * limits.get(setting, 0), 524288 if what == "watches" else 1024)
-    return (
+    message = (
         f"this user's limit of {limit}inotify {what} is used up; "
         f"raise it with {shell.program('sudo', 'sysctl', f'{setting}={raised}')}"
-        + f", and {general} outside this container if need be"
-        * (setting != general)
     )
+    if setting != general:
+        message += f", and {general} outside this container if need be"
+    return message

@@ -16,11 +16,11 @@ from willowd.formats.addresses import Address
 
 # A ticket has room for this many addresses.
 _MAX_OWN = 8
-# The names of interfaces that lead only to this machine's own containers and virtual machines.
+# Interfaces with these prefixes lead only to this machine's own containers and virtual machines.
 _INTERNAL = ("docker", "br-", "virbr", "veth", "lxc", "lxd", "incus", "podman", "cni", "vbox", "vmnet")
-# The names of wired and wireless network cards.
+# Wired and wireless network cards have these prefixes.
 _CARDS = ("eth", "en", "wl")
-# The interface flags IFF_UP and IFF_RUNNING, and the request SIOCGIFFLAGS that reads them.
+# These are the interface flags IFF_UP and IFF_RUNNING, and the request SIOCGIFFLAGS that reads them.
 _UP_AND_RUNNING = 0x1 | 0x40
 _GET_FLAGS = 0x8913 if sys.platform == "linux" else 0xC0206911
 
@@ -38,7 +38,7 @@ class Link(Struct, frozen=True):
         return self.addresses[0].is_loopback
 
     def reaches(self, host: str) -> bool:
-        """Tells whether the host lies in one of this link's subnets."""
+        """Returns True if the host lies in one of this link's subnets."""
         address = ipaddress.ip_address(host)
         return any(address in own.network for own in self.addresses)
 
@@ -60,6 +60,7 @@ def interfaces(only: str | None) -> list[IPv4Interface]:
 
 
 def check_interface(address: str) -> None:
+    """Raises `UserError` if no interface has this IPv4 address."""
     if not interfaces(address):
         known = ", ".join(str(interface.ip) for interface in interfaces(None))
         raise UserError(
@@ -69,6 +70,7 @@ def check_interface(address: str) -> None:
 
 
 def reachable_at(listening: Address) -> list[Address]:
+    """Returns the addresses at which others may reach a daemon that listens at this one."""
     if listening.host not in ("0.0.0.0", "::"):
         return [listening]
     return [Address(str(interface.ip), listening.port) for interface in interfaces(None)][:_MAX_OWN]
@@ -82,7 +84,10 @@ def own_addresses(listening: Address) -> set[Address]:
 
 
 def may_dial(address: Address, only: str | None) -> bool:
-    """For an address that the user did not give. With an interface chosen, nothing beyond its link."""
+    """Returns True if an address that the user did not give may be dialled.
+
+    It must be an IP address. If `only` chooses an interface, it must also lie on that interface's link.
+    """
     try:
         ipaddress.ip_address(address.host)
     except ValueError:
@@ -91,7 +96,7 @@ def may_dial(address: Address, only: str | None) -> bool:
 
 
 def has_lost_its_address(family: int, local: tuple[Any, ...]) -> bool:
-    """TCP does not notice that by itself."""
+    """Returns True if a socket's local address is no longer this machine's, which TCP does not notice."""
     try:
         with socket.socket(family) as probe:
             probe.bind((local[0], 0, *local[2:]))
@@ -112,7 +117,10 @@ def _all_links(only: str | None) -> list[Link]:
 
 
 def _remoteness(link: Link) -> tuple[bool, ...]:
-    """A machine that has the first address of a subnet has usually made that subnet for its own guests."""
+    """Returns a sort key that puts first the links on which other machines are most likely to be.
+
+    A machine that has the first address of a subnet has usually made that subnet for its own guests.
+    """
     first = link.addresses[0]
     return (
         link.name.startswith(_INTERNAL),
@@ -124,7 +132,7 @@ def _remoteness(link: Link) -> tuple[bool, ...]:
 
 
 def _is_running(name: str) -> bool:
-    """Tells whether the interface is up and has a carrier. Where the system does not say, it counts as up."""
+    """Returns True if the interface is up and has a carrier, or if the system does not say."""
     if sys.platform == "win32":
         return True
     import fcntl

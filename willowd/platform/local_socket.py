@@ -13,15 +13,15 @@ from contextlib import contextmanager
 UNIX_FAMILY: int | None = getattr(socket, "AF_UNIX", None)
 
 _FILE = "daemon.sock"
-# The shortest limit on a socket's path among the systems, less its terminator.
+# This is the shortest limit on a socket's path among the systems, less its terminator.
 _MAX_SOCKET_PATH = 103
 
 
 @contextmanager
 def listen(home: pathlib.Path) -> Iterator[tuple[socket.socket, str]]:
-    """The socket, and the secret that callers must give. Hold the home's lock."""
+    """Yields the listening socket, and the secret that callers must give. Hold the home's lock."""
     file, secret = home / _FILE, ""
-    file.unlink(missing_ok=True)  # a killed daemon's
+    file.unlink(missing_ok=True)  # A daemon that was killed may have left the file behind.
     try:
         with socket.socket(UNIX_FAMILY or socket.AF_INET) as server:
             if UNIX_FAMILY is None:
@@ -39,6 +39,7 @@ def listen(home: pathlib.Path) -> Iterator[tuple[socket.socket, str]]:
 
 
 def connect(home: pathlib.Path) -> tuple[socket.socket, str] | None:
+    """Returns a socket to the daemon and the secret to give it, or None if no daemon is listening."""
     connection, secret = socket.socket(UNIX_FAMILY or socket.AF_INET), ""
     try:
         if UNIX_FAMILY is None:
@@ -47,7 +48,8 @@ def connect(home: pathlib.Path) -> tuple[socket.socket, str] | None:
         else:
             with _short_path(home) as path:
                 connection.connect(path)
-    except (FileNotFoundError, ConnectionRefusedError, ValueError):  # ValueError: still being written
+    # A ValueError means that the file is still being written.
+    except (FileNotFoundError, ConnectionRefusedError, ValueError):
         connection.close()
         return None
     return connection, secret
@@ -55,7 +57,7 @@ def connect(home: pathlib.Path) -> tuple[socket.socket, str] | None:
 
 @contextmanager
 def _short_path(home: pathlib.Path) -> Iterator[str]:
-    """A long path is reached through a short link."""
+    """Yields a path to the socket that is short enough, through a temporary link if need be."""
     if len(os.fsencode(home / _FILE)) <= _MAX_SOCKET_PATH:
         yield str(home / _FILE)
         return

@@ -28,7 +28,7 @@ def allow_many_files() -> None:
 
 
 def limit_resources(cpu_seconds: int, memory_bytes: int) -> None:
-    """Has the system end this process if it takes more. Windows sets no such limits."""
+    """Caps this process's CPU time and memory. It does nothing on Windows."""
     if sys.platform != "win32":
         import resource
 

@@ -26,7 +26,7 @@ WantedBy=default.target
 
 
 class Service:
-    """One for each home."""
+    """The service that runs the daemon of one home. It owns the unit file or the agent's plist."""
 
     def __init__(self, home: pathlib.Path, *, is_default: bool, platform: str = sys.platform) -> None:
         if platform not in ("linux", "darwin"):
@@ -45,6 +45,7 @@ class Service:
         )
 
     def install(self, command: Sequence[str]) -> None:
+        """Writes the service's file, so that this command runs at each login."""
         self.file.parent.mkdir(parents=True, exist_ok=True)
         if self._is_launchd:
             agent = {
@@ -57,18 +58,18 @@ class Service:
             self.file.write_bytes(plistlib.dumps(agent))
         else:
             self.file.write_text(_UNIT.format(command=" ".join(map(_systemd_word, command))))
-            self._must("systemctl", "--user", "daemon-reload")
-            self._must("systemctl", "--user", "enable", self.file.name)
+            self._run_or_raise("systemctl", "--user", "daemon-reload")
+            self._run_or_raise("systemctl", "--user", "enable", self.file.name)
 
     def start(self) -> None:
         if self._is_launchd:
             _run("launchctl", "unload", str(self.file))
-            self._must("launchctl", "load", "-w", str(self.file))
+            self._run_or_raise("launchctl", "load", "-w", str(self.file))
         else:
-            self._must("systemctl", "--user", "restart", self.file.name)
+            self._run_or_raise("systemctl", "--user", "restart", self.file.name)
 
     def remove(self) -> bool:
-        """Whether there was one."""
+        """Stops and removes the service. Returns False if there was none."""
         if not self.file.exists():
             return False
         if self._is_launchd:
@@ -78,7 +79,7 @@ class Service:
         self.file.unlink()
         return True
 
-    def _must(self, *command: str) -> None:
+    def _run_or_raise(self, *command: str) -> None:
         if (failure := _run(*command)) is not None:
             raise UserError(
                 f"wrote {self.file}, but {shell.program(*command)} failed: {failure}; "
@@ -87,7 +88,7 @@ class Service:
 
 
 def _run(*command: str) -> str | None:
-    """Why it failed, if it did."""
+    """Runs a command, and returns the reason why it failed, or None if it succeeded."""
     try:
         done = subprocess.run(command, capture_output=True, text=True, errors="replace")
     except OSError as error:
@@ -96,6 +97,7 @@ def _run(*command: str) -> str | None:
 
 
 def _systemd_word(word: str) -> str:
+    """Quotes a word so that systemd reads it as one literal argument."""
     plain = "".join(
         chr(byte) if 32 <= byte < 127 and byte not in b'"\\' else f"\\x{byte:02x}"
         for byte in os.fsencode(word)
