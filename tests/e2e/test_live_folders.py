@@ -16,10 +16,10 @@ from tests.support.world import tree
 # The installed command, with its periodic scans put off for a day and a change made to watchfiles.
 PATCHED = """
 import watchfiles
-from willowd import upkeep
+from willowd.daemon import scheduler
 from willowd.cli.main import main
 from willowd.folders import watcher
-upkeep.WATCHED_PAUSE = ({pause}, 1)
+scheduler.WATCHED_PAUSE = ({pause}, 1)
 real = watchfiles.watch
 {patch}
 main()

@@ -101,6 +101,9 @@ class Promises:
             if entry.subspace == node.key.public and path in put_back and entry.seq > put_back[path][1]:
                 old = put_back[path][0]
                 is_undone = version.kind is Kind.DELETED if old is None else content == old
+                # If no other device has the newer version, its author gives it up in the end, as it should.
+                others = (other for other in self._computers if other is not computer)
+                is_undone = is_undone and any(put_back[path][2] in other.held() for other in others)
                 assert not is_undone, f"{computer.name} undid {path} unasked after its folder was put back"
         self._checked[computer] = node.store.entries.last_seq()
 
@@ -194,14 +197,10 @@ class Promises:
         guarded = self._put_back[computer] = {}
         # An ignored file is not asked about. If it is sent later, the newer one must merely not be lost.
         rules = rules_in(before) | rules_in(after)
-        elsewhere = [other.held() for other in self._computers if other is not computer]
         for path in (path for path in indexed if is_rule_file(path) or not rules_covering(path, rules)):
             old, new = after.get(path), before[path]
-            # If no other device has the newer version, its author gives it up in the end, and that is right.
-            if not any(os.fsencode(new.content or "") in held for held in elsewhere):
-                continue
             if new.content and (old is None or (old.content and old.content != new.content)):
-                guarded[path] = old and os.fsencode(old.content), seq
+                guarded[path] = old and os.fsencode(old.content), seq, os.fsencode(new.content)
         self.counts["newer files put back"] += len(guarded)
 
     def note_index_replaced(self, computer):

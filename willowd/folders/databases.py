@@ -47,6 +47,10 @@ def begins_like_side_file(path: Path, data: bytes) -> bool:
     return any(path[-1].endswith(end) and data.startswith(start) for end, start in _BEGINNINGS.items())
 
 
+def is_database(tree: Tree, path: Path) -> bool:
+    return _beginning(tree, path).startswith(_DATABASE_BEGINNING)
+
+
 def is_side_file(tree: Tree, path: Path) -> bool:
     """Returns True if the file is a database's journal or log index.
 
@@ -54,7 +58,7 @@ def is_side_file(tree: Tree, path: Path) -> bool:
     """
     database = database_for(path)
     return database is not None and (
-        _beginning(tree, database).startswith(_DATABASE_BEGINNING)
+        is_database(tree, database)
         or any(begins_like_side_file(side, _beginning(tree, side)) for side in side_files(database))
     )
 

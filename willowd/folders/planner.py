@@ -1,5 +1,7 @@
 """Decides which changes a folder needs in order to show a version at a path."""
 
+from contextlib import suppress
+
 from msgspec.structs import replace
 
 from capabilities.paths import Path
@@ -53,6 +55,7 @@ class Planner:
                 raise Refused(f"is not written, because it is over {MAX_DEPTH} levels deep; move it higher")
             return True
         if old is None and new is None:
+            self._notice_removed_rules(path)
             return False
         for name in path[len(self.folder.path) :]:
             if name not in self._allowed and (reason := self._names.refusal(name)):
@@ -68,6 +71,12 @@ class Planner:
             return any(self._scope.excludes(path, is_directory=kind) for kind in kinds)
         except OSError as error:
             raise _without_rules(error) from None
+
+    def _notice_removed_rules(self, path: Path) -> None:
+        """Has the scope read a directory's rules again, since a file that was never placed held some too."""
+        if is_rule_file(path[-1]) and not any(map(self._names.refusal, path[len(self.folder.path) :])):
+            with suppress(OSError):
+                self._scope.excludes(path, is_directory=False)
 
     def plan(self, path: Path, old: Indexed | None, new: Version | None) -> None:
         """Plans the change from `old` to `new`, if one is needed and its content is here.

@@ -6,9 +6,11 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
+from capabilities.keys import digest
 from capabilities.paths import Path
 from capabilities.sealing import FileKey
 from capabilities.timestamps import SECOND, Clock, to_unix_ns
+from store import fs
 from store.errors import Damaged
 from store.index.files import FileStat, Indexed
 from store.model.content import REF
@@ -156,20 +158,33 @@ class Reader:
             raise InUse("a program has locked it for writing")
         if scanned.use is Use.OPEN and databases.journal_of(self._tree, path, file_stat.size):
             raise Changed
-        if scanned.is_prefix and not self._extends(scanned, old):
+        if self._is_being_written(path, scanned, began) and not self._extends(path, scanned, old):
             raise Changed
         return scanned, began
 
-    def _extends(self, scanned: ScannedFile, old: Indexed | None) -> bool:
+    def _is_being_written(self, path: Path, scanned: ScannedFile, began: int) -> bool:
+        """Returns True if a file grew while it was read, or is open and was written a moment ago.
+
+        A database is left out, because its locks and its journal tell when it is whole.
+        """
+        is_fresh = scanned.use is Use.OPEN and not is_sure(scanned.stat, to_unix_ns(began))
+        return scanned.is_prefix or (is_fresh and not databases.is_database(self._tree, path))
+
+    def _extends(self, path: Path, scanned: ScannedFile, old: Indexed | None) -> bool:
         """Returns False if a file is being written anew over its last version, and not appended to."""
         copy = self._store.copies.get(old.copy) if old and old.stat.inode == scanned.stat.inode else None
-        if copy is None or scanned.manifest is None:
+        if copy is None or scanned.manifest is None or copy.record.content.size == 0:
             return True
         try:
             earlier = self._store.chunks.manifest(copy, copy.record.content).leaves
         except Damaged:
             return True
-        return scanned.manifest.leaves.startswith(earlier[: -REF.size])
+        if not scanned.manifest.leaves.startswith(earlier[: -REF.size]):
+            return False
+        # The last chunk was cut by the end of the file, so it is compared where it lay.
+        last_hash, length = REF.unpack(earlier[-REF.size :])
+        last = fs.read_at(self._tree.name(path), copy.record.content.size - length, length)
+        return bool(digest(last) == last_hash)
 
     def _read_database(self, path: Path, file_stat: FileStat, key: FileKey | None) -> ScannedFile:
         """Writes a snapshot of an open database into the spool, and returns that as the file's content."""

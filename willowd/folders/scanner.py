@@ -15,6 +15,7 @@ from willowd.folders.indexer import Indexer
 from willowd.folders.rules import RulesUnusable
 from willowd.folders.scope import Scope
 from willowd.folders.tree import Changed, Tree, is_syncable
+from willowd.merging.rule_names import IGNORE_FILE
 from willowd.folders.writer import Writer
 
 _TOO_DEEP = f"holds files that are not sent, because it is {names.MAX_DEPTH} levels deep; move them higher"
@@ -84,6 +85,8 @@ class Scanner:
                 with Writer(self._tree) as writer:
                     writer.respell(directory)
             children = self._tree.children(directory)
+            if not children:  # Its rules count too, since a version of them may be known and not placed.
+                self._scope.excludes((*directory, IGNORE_FILE), is_directory=False)
         except (FileNotFoundError, NotADirectoryError):
             return  # The directory has just moved. The next scan deals with it.
         except OSError as error:

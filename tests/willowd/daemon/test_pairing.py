@@ -58,13 +58,13 @@ def test_a_guest_with_the_code_cannot_give_another_devices_id(world):
         host.meet(replace(introduction, device=other.key.public))
 
 
-async def knock(dispatcher, node, code):
+async def knock(server, node, code):
     near, far = trio.testing.memory_stream_pair()
 
     async def answer():
         await far.receive_some(1)
         async with far:
-            await dispatcher.answer(far)
+            await server.answer(far)
 
     async with trio.open_nursery() as nursery:
         nursery.start_soon(answer)
@@ -82,12 +82,12 @@ def wrong(code):
 async def test_a_code_works_once_and_each_side_keeps_the_other(world):
     alice, bob, carol = world.owner({"a": "text"}), world.node("bob"), world.node("carol")
     bob.set('name = "<b>Bob\\u001b[31m</b>"')
-    dispatcher = CodeServer(alice.device)
-    offer = await dispatcher.offer("notes", False, None)
-    assert isinstance(await knock(dispatcher, bob, wrong(offer.code)), WrongCode)
-    gift = await knock(dispatcher, bob, offer.code)
+    server = CodeServer(alice.device)
+    offer = await server.offer("notes", False, None)
+    assert isinstance(await knock(server, bob, wrong(offer.code)), WrongCode)
+    gift = await knock(server, bob, offer.code)
     sharing.accept(bob.device, gift, None, str(world.root), None)
-    assert "has been used" in str(await knock(dispatcher, carol, offer.code))
+    assert "has been used" in str(await knock(server, carol, offer.code))
     assert "shared notes with b-Bob-31m-b" in (await offer.wait()).hints[0]
     assert [known.id for node in (alice, bob) for known in contacts.contacts(node.device)] == [
         bob.id,
@@ -99,36 +99,36 @@ async def test_a_code_works_once_and_each_side_keeps_the_other(world):
 
 async def test_guesses_made_at_once_are_counted_too_and_end_the_code(world):
     alice, thief = world.owner(), world.node("thief")
-    dispatcher, answers = CodeServer(alice.device), []
-    offer = await dispatcher.offer("notes", False, None)
+    server, answers = CodeServer(alice.device), []
+    offer = await server.offer("notes", False, None)
 
     async def guess():
-        answers.append(await knock(dispatcher, thief, wrong(offer.code)))
+        answers.append(await knock(server, thief, wrong(offer.code)))
 
     async with trio.open_nursery() as nursery:
         for _ in range(8):
             nursery.start_soon(guess)
     assert sum(isinstance(answer, WrongCode) for answer in answers) == code_server.MAX_TRIES
-    assert isinstance(await knock(dispatcher, thief, offer.code), Dismissed)
+    assert isinstance(await knock(server, thief, offer.code), Dismissed)
     with pytest.raises(UserError, match="wrong code was tried"):
         await offer.wait()
 
 
 async def test_a_code_ends_after_ten_minutes(world, mock_clock):
     alice = world.owner()
-    dispatcher = CodeServer(alice.device)
-    offer = await dispatcher.offer("notes", False, None)
+    server = CodeServer(alice.device)
+    offer = await server.offer("notes", False, None)
     mock_clock.jump(600)
-    assert isinstance(await knock(dispatcher, world.node("bob"), offer.code), Dismissed)
+    assert isinstance(await knock(server, world.node("bob"), offer.code), Dismissed)
     with pytest.raises(UserError, match="ten minutes"):
         await offer.wait()
 
 
 async def test_a_code_also_ends_while_the_machine_sleeps(world):
-    dispatcher = CodeServer(world.owner().device)
-    offer = await dispatcher.offer("notes", False, None)
+    server = CodeServer(world.owner().device)
+    offer = await server.offer("notes", False, None)
     offer.made -= 600
-    assert isinstance(await knock(dispatcher, world.node("bob"), offer.code), Dismissed)
+    assert isinstance(await knock(server, world.node("bob"), offer.code), Dismissed)
 
 
 async def test_impostors_get_few_guesses_at_a_joiners_code_however_many_they_are(world, nursery, monkeypatch):

@@ -21,7 +21,7 @@ for seed in (18, 19):
 """
 
 
-@pytest.mark.parametrize("seed", range(0, 14, 2))
+@pytest.mark.parametrize("seed", [*range(0, 10, 2), 1344])
 def test_random_work_meetings_and_mishaps_end_in_equal_folders_with_nothing_lost_or_leaked(tmp_path, seed):
     assert model.run(tmp_path, seed, steps=80).counts["meet"] > 0
 

@@ -142,7 +142,7 @@ def test_a_directory_that_refuses_a_file_is_reported_stops_no_other_and_is_tried
 
 DYING = """
 import pathlib, sys
-from tests import faults, world
+from tests.support import faults, world
 stage = world.World(pathlib.Path(sys.argv[1]))
 stage.now += world.DAY
 alice, bob = (world.Node(stage, name, again=True) for name in ("alice", "bob"))

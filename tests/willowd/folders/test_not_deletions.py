@@ -162,13 +162,13 @@ def test_a_mass_deletion_is_held_until_it_is_confirmed_or_undone(world, undo):
 @pytest.mark.parametrize(
     ("total", "deleted", "held"), [(210, 105, 0), (210, 106, 106), (101, 100, 0), (101, 101, 101)]
 )
-def test_the_guard_takes_more_than_half_and_over_100(world, total, deleted, entry):
+def test_the_guard_takes_more_than_half_and_over_100(world, total, deleted, held):
     names = list(MANY)[:total]
     alice = world.owner({name: MANY[name] for name in names})
     delete(alice, names[:deleted])
     alice.scan()
-    assert alice.status().spaces[0].held_deletions == entry
-    assert len(alice.ls()) == total - deleted + entry
+    assert alice.status().spaces[0].held_deletions == held
+    assert len(alice.ls()) == total - deleted + held
 
 
 def test_putting_some_files_back_does_not_let_the_rest_go_out(world):

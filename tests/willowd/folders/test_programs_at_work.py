@@ -9,7 +9,7 @@ import sys
 import pytest
 from msgspec.structs import replace
 
-from capabilities.timestamps import SECOND
+from capabilities.timestamps import SECOND, to_unix_ns
 from store import fs
 from tests.support.programs import Sqlite, rows_in
 from tests.support.world import Meeting, World, meet, noise, tree
@@ -316,3 +316,17 @@ def test_a_file_that_was_away_when_a_peer_asked_for_it_is_offered_on_its_return(
     alice.scan()
     meeting.run().close()
     assert bob.files() == {"a": "text"}
+
+
+@linux_only
+def test_a_file_that_is_being_written_anew_in_place_is_not_sent_half_done(world):
+    alice, bob = world.pair({"a": "the earlier version"})
+    with (alice.folder / "a").open("r+b", buffering=0) as file:
+        file.write(b"half of a new")
+        os.utime(file.fileno(), ns=(0, to_unix_ns(world.now)))
+        meet(alice, bob)
+        assert bob.files() == {"a": "the earlier version"}
+        file.write(b" one, and the rest")
+    alice.poll()
+    meet(alice, bob, scan=False)
+    assert bob.files() == {"a": "half of a new one, and the rest"}
