@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import TypeVar
+from typing import TypeVar, TypeVarTuple
 
 from willowd import device as core
 from willowd.commands import files, grants, packing, spaces, unpacking
@@ -26,6 +26,7 @@ from willowd.merging.changes import ChangeFeed
 from willowd.net.notifier import Notifier, from_any_thread
 
 T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
 
 Directory = str | os.PathLike[str]
 
@@ -85,7 +86,7 @@ class Device:
 
     async def create(self, name: str, directory: Directory | None = None, *, sealed: bool = False) -> None:
         """Makes a space. Without a directory, its files live in the home."""
-        await self._run(spaces.create, name, _absolute(directory), sealed)
+        await self._run(spaces.create, name, _absolute_or_none(directory), sealed)
 
     async def grant(
         self,
@@ -104,7 +105,7 @@ class Device:
 
     async def join(self, ticket: str, directory: Directory | None = None, *, name: str | None = None) -> str:
         """Takes a grant, and returns this device's name for the space."""
-        await self._run(spaces.join, ticket, _absolute(directory), name)
+        await self._run(spaces.join, ticket, _absolute_or_none(directory), name)
         namespace = parse_ticket(ticket).grant.namespace
         return next(space.name for space in self._device.store.spaces.all() if space.namespace == namespace)
 
@@ -164,12 +165,11 @@ class Device:
         finally:
             self._is_serving = False
 
-    async def _run(self, command: Callable[..., T], *arguments: object) -> T:
+    async def _run(self, command: Callable[[core.LocalDevice, *Arguments], T], *arguments: *Arguments) -> T:
         if not self._is_open:
             raise Error("this device is closed; use it inside its 'async with' block")
         with _explained():
-            result: T = await in_own_thread(command, self._device, *arguments)
-        return result
+            return await in_own_thread(command, self._device, *arguments)
 
 
 class _Changes:
@@ -214,7 +214,11 @@ def _explained() -> Iterator[None]:
         raise Error(explain(error)) from error
 
 
-def _absolute(directory: Directory | None) -> str | None:
+def _absolute(directory: Directory) -> str:
     if directory == "":
         raise Error("the path is empty text; name a directory or a file")
-    return None if directory is None else os.path.realpath(os.path.expanduser(directory))
+    return os.path.realpath(os.path.expanduser(directory))
+
+
+def _absolute_or_none(directory: Directory | None) -> str | None:
+    return None if directory is None else _absolute(directory)

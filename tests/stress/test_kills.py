@@ -5,12 +5,14 @@ import random
 import threading
 from collections import Counter
 
+import msgspec
 import pytest
 
 from capabilities.keys import SecretKey, digest
 from tests.stress.forms import SEED, scale
 from tests.support.people import QUIET, eventually, free_address
 from tests.support.world import noise, tree
+from willowd.commands.registry import COMMANDS
 from willowd.control import client
 from willowd.errors import UserError
 from willowd.formats import ids
@@ -44,7 +46,10 @@ class Pair:
         with contextlib.suppress(UserError):
             connection, secret = local_socket.connect(person.home) or (None, None)
             with connection or contextlib.nullcontext():
-                return connection and client.Client(connection, secret).call(command, arguments, body)
+                request = COMMANDS[command](**arguments)
+                return connection and msgspec.to_builtins(
+                    client.Client(connection, secret).call(request, body)
+                )
 
     def kill_during(self, victim, seconds, work=lambda: None):
         timer = threading.Timer(self.chance.uniform(0, seconds), victim.daemon.kill)

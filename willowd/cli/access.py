@@ -7,8 +7,9 @@ import click
 from willowd.cli.calls import call
 from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.cli.status import ending_text
+from willowd.commands import registry
 from willowd.formats.text import parse_duration
-from willowd.reports import ContactReport, DelegationReport, Done, EventReport
+from willowd.reports import DelegationReport
 
 
 def lifetime_of(_: click.Context, __: click.Parameter, typed: str | None) -> int | None:
@@ -46,9 +47,7 @@ def grant(target: str, receiver: str, write: bool, mirror: bool, lifetime: int |
     """
     if write and mirror:
         raise click.UsageError("a mirror has no key to write with; give --mirror or --write, not both")
-    show_done(
-        call(Done, "grant", target=target, receiver=receiver, write=write, lifetime=lifetime, mirror=mirror)
-    )
+    show_done(call(registry.Grant(target, receiver, write, lifetime, mirror)))
 
 
 @click.command()
@@ -68,7 +67,7 @@ def revoke(name: str, receiver: str, force: bool) -> None:
 
     Example: willowd revoke notes --from ID
     """
-    show_done(call(Done, "revoke", name=name, receiver=receiver, force=force))
+    show_done(call(registry.Revoke(name, receiver, force)))
 
 
 @click.command()
@@ -79,7 +78,7 @@ def grants(name: str | None, as_json: bool) -> None:
 
     Example: willowd grants notes
     """
-    found = call(list[DelegationReport], "grants", name=name)
+    found = call(registry.Grants(name))
     if as_json:
         show_json(found)
         return
@@ -98,11 +97,11 @@ def log(name: str | None, as_json: bool) -> None:
 
     Example: willowd log notes
     """
-    events = call(list[EventReport], "log", name=name)
+    events = call(registry.Log(name))
     if as_json:
         show_json(events)
         return
-    names: dict[str | None, str] = {known.id: known.name for known in call(list[ContactReport], "contacts")}
+    names: dict[str | None, str] = {known.id: known.name for known in call(registry.Contacts())}
     for event in events:
         target = "/".join(filter(None, (event.space, event.path)))
         what = ": ".join(filter(None, (target, event.reason)))

@@ -6,6 +6,7 @@ import time
 from contextlib import suppress
 
 from willowd.cli.output import say
+from willowd.commands import registry
 from willowd.config.home import Home
 from willowd.control.client import DaemonGone, reach
 from willowd.errors import UserError
@@ -56,7 +57,7 @@ def stop_daemon(home: Home) -> bool:
         if client is None:
             return False
         with suppress(DaemonGone):
-            client.call("stop", {})
+            client.call(registry.Stop())
     deadline = time.monotonic() + _STOP_SECONDS
     while time.monotonic() < deadline:
         with home.try_lock() as locked:

@@ -2,18 +2,17 @@
 
 import os
 import pathlib
-from collections.abc import Callable, Iterable
-from typing import Any, TypeVar, cast
+from collections.abc import Iterable
+from typing import overload
 
 import click
-import msgspec
 
 from willowd.cli.output import say
+from willowd.commands.request import Context, Emit, Request, Result
 from willowd.config.home import Home
 from willowd.control.client import reach
+from willowd.errors import UserError
 from willowd.reports import DaemonReport
-
-T = TypeVar("T")
 
 
 def current_home() -> Home:
@@ -27,27 +26,29 @@ def default_home() -> pathlib.Path:
     return platformdirs.user_data_path("willowd", appauthor=False)
 
 
+@overload
+def absolute(directory: str) -> str: ...
+@overload
+def absolute(directory: None) -> None: ...
 def absolute(directory: str | None) -> str | None:
-    """The daemon has a working directory of its own."""
+    """Resolves a typed path in this process, since the daemon has a working directory of its own."""
     if directory == "":
         raise click.UsageError("DIR is empty; name a directory, or leave it out")
     return None if directory is None else os.path.realpath(os.path.expanduser(directory))
 
 
 def call(
-    returns: type[T],
-    command: str,
-    body: Iterable[bytes] | None = None,
-    emit: Callable[[bytes], object] = lambda _: None,
-    **arguments: Any,
-) -> T:
+    request: Request[Result], body: Iterable[bytes] | None = None, emit: Emit = lambda _: None
+) -> Result:
+    """Sends a request to the daemon if one is running, and otherwise runs it in this process."""
     home = current_home()
     with reach(home, say) as client:
         if client is not None:
-            return msgspec.convert(client.call(command, arguments, body, emit), returns)
-        # Imported late: with a daemon running, a command needs none of this.
-        from willowd.commands.registry import perform
+            return client.call(request, body, emit)
+        if request.needs_daemon:
+            raise UserError("the daemon has stopped meanwhile; run the command again")
+        # This is imported late because a command that goes to the daemon does not need the store.
         from willowd.device import LocalDevice
 
         with LocalDevice(home) as device:
-            return cast(T, perform(device, command, arguments, body, emit, DaemonReport()))
+            return request.run(Context(device, DaemonReport(), body, emit))

@@ -13,8 +13,8 @@ import click
 from willowd.cli.calls import call, current_home
 from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.cli.progress import Bar
+from willowd.commands import registry
 from willowd.formats.text import size_text
-from willowd.reports import Done, FileReport
 
 BLOCK = 1024 * 1024
 
@@ -46,7 +46,7 @@ def put(target: str, file: str | None) -> None:
                     bar.draw(min(1, number * BLOCK / size), size_text(number * BLOCK))
                 yield block
 
-        done = call(Done, "put", body=blocks(), target=target)
+        done = call(registry.Put(target), body=blocks())
     show_done(done)
 
 
@@ -57,7 +57,7 @@ def cat(target: str) -> None:
 
     Example: willowd cat notes/shopping.txt
     """
-    call(type(None), "cat", emit=sys.stdout.buffer.write, target=target)
+    call(registry.Cat(target), emit=sys.stdout.buffer.write)
     sys.stdout.buffer.flush()
 
 
@@ -69,7 +69,7 @@ def ls(target: str, as_json: bool) -> None:
 
     Example: willowd ls notes/recipes
     """
-    files = call(list[FileReport], "ls", target=target)
+    files = call(registry.Ls(target))
     if as_json:
         show_json(files)
         return
@@ -87,4 +87,4 @@ def rm(target: str, recursive: bool) -> None:
 
     Example: willowd rm -r notes/old
     """
-    show_done(call(Done, "rm", target=target, recursive=recursive))
+    show_done(call(registry.Rm(target, recursive)))

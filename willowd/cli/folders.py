@@ -2,14 +2,15 @@
 
 import os
 from functools import partial
+from typing import get_args
 
 import click
 
 from willowd.cli.calls import call
 from willowd.cli.files import BLOCK
 from willowd.cli.output import json_option, say, show, show_done, show_json
+from willowd.commands import registry
 from willowd.formats.text import size_text
-from willowd.reports import ConflictReport, Done, VersionReport
 
 
 @click.command()
@@ -20,7 +21,7 @@ def conflicts(name: str | None, as_json: bool) -> None:
 
     Example: willowd conflicts notes
     """
-    found = call(list[ConflictReport], "conflicts", name=name)
+    found = call(registry.Conflicts(name))
     if as_json:
         show_json(found)
         return
@@ -46,19 +47,10 @@ def resolve(target: str, keep: str) -> None:
         directory, name = os.path.split(os.path.abspath(keep))
         keep = os.path.join(os.path.realpath(directory), name)
     if not os.path.isfile(keep):
-        show_done(call(Done, "resolve", target=target, keep=keep))
+        show_done(call(registry.Resolve(target, keep)))
         return
     with open(keep, "rb") as file:
-        show_done(
-            call(
-                Done,
-                "resolve",
-                body=iter(partial(file.read, BLOCK), b""),
-                target=target,
-                keep=keep,
-                typed=typed,
-            )
-        )
+        show_done(call(registry.Resolve(target, keep, typed), body=iter(partial(file.read, BLOCK), b"")))
 
 
 @click.command()
@@ -69,7 +61,7 @@ def history(target: str, as_json: bool) -> None:
 
     Example: willowd history notes/report.txt
     """
-    versions = call(list[VersionReport], "history", target=target)
+    versions = call(registry.History(target))
     if as_json:
         show_json(versions)
         return
@@ -93,7 +85,7 @@ def restore(target: str, version: int | None) -> None:
 
     Example: willowd restore notes/recipes
     """
-    show_done(call(Done, "restore", target=target, version=version))
+    show_done(call(registry.Restore(target, version)))
 
 
 @click.command()
@@ -102,17 +94,17 @@ def restore(target: str, version: int | None) -> None:
 @click.option("--undo", is_flag=True, help="Say no, and go back to how things were.")
 @click.option(
     "--about",
-    type=click.Choice(["deletions", "drive", "rules", "lost"]),
+    type=click.Choice(get_args(registry.QuestionKind)),
     help="Answer only this kind of question. Without it, the first that is open, in this order.",
 )
-def confirm(name: str, path: str, undo: bool, about: str | None) -> None:
+def confirm(name: str, path: str, undo: bool, about: registry.QuestionKind | None) -> None:
     """Answer a question that 'willowd status' asks, such as whether a mass deletion may go out.
 
     One call answers one kind of question. With PATH, only those at or below it.
 
     Example: willowd confirm notes --undo
     """
-    show_done(call(Done, "confirm", name=name, undo=undo, path=path, about=about))
+    show_done(call(registry.Confirm(name, undo, path, about)))
 
 
 @click.command()
@@ -123,4 +115,4 @@ def only(name: str, paths: tuple[str, ...]) -> None:
 
     Example: willowd only notes recipes photos/2026
     """
-    show_done(call(Done, "only", name=name, paths=list(paths)))
+    show_done(call(registry.Only(name, list(paths))))

@@ -2,12 +2,14 @@
 
 import sys
 from collections.abc import Iterator
+from typing import get_args
 
 import click
 
 from willowd.cli.access import lifetime_of
 from willowd.cli.calls import call
 from willowd.cli.output import json_option, say, show, show_done, show_json
+from willowd.commands import registry
 from willowd.reports import Done, GroupReport
 
 # Just over what a group file may hold.
@@ -29,7 +31,7 @@ def create(name: str) -> None:
 
     Example: willowd group create alice
     """
-    show_done(call(Done, "group create", name=name))
+    show_done(call(registry.GroupCreate(name)))
 
 
 @group.command()
@@ -38,17 +40,17 @@ def create(name: str) -> None:
 @click.option(
     "--role",
     "roles",
-    type=click.Choice(["prove", "grant", "revoke", "admin"]),
+    type=click.Choice(get_args(registry.Role)),
     multiple=True,
     help="prove (the default) uses the group's grants, grant adds provers, revoke removes them, "
     "admin does all.",
 )
-def add(name: str, member: str, roles: tuple[str, ...]) -> None:
+def add(name: str, member: str, roles: tuple[registry.Role, ...]) -> None:
     """Add a device or a group, or give it further roles.
 
     Example: willowd group add alice ID --role admin
     """
-    show_done(call(Done, "group add", name=name, member=member, roles=list(roles)))
+    show_done(call(registry.GroupAdd(name, member, list(roles))))
 
 
 @group.command()
@@ -59,21 +61,21 @@ def remove(name: str, member: str) -> None:
 
     Example: willowd group remove alice ID
     """
-    show_done(call(Done, "group remove", name=name, member=member))
+    show_done(call(registry.GroupRemove(name, member)))
 
 
 @group.command()
 @click.argument("name")
-@click.argument("which", type=click.Choice(["sign", "evolve", "grant", "revoke"]))
+@click.argument("which", type=click.Choice(get_args(registry.RuleName)))
 @click.argument("words", metavar="EXPRESSION", nargs=-1, required=True)
-def rule(name: str, which: str, words: tuple[str, ...]) -> None:
+def rule(name: str, which: registry.RuleName, words: tuple[str, ...]) -> None:
     """Say who proves the group (sign), or changes it (evolve).
 
     In EXPRESSION, '|' is or, '&' is and, and '|' binds tighter.
 
     Example: willowd group rule board sign '[alice, bob, carol]/2'
     """
-    show_done(call(Done, "group rule", name=name, which=which, expression=" ".join(words)))
+    show_done(call(registry.GroupRule(name, which, expression=" ".join(words))))
 
 
 @group.command("show")
@@ -84,7 +86,7 @@ def show_(name: str, as_json: bool) -> None:
 
     Example: willowd group show alice
     """
-    report = call(GroupReport, "group show", name=name)
+    report = call(registry.GroupShow(name))
     if as_json:
         show_json(report)
     else:
@@ -99,7 +101,7 @@ def export(name: str) -> None:
 
     Example: willowd group export alice > alice.group
     """
-    show_done(call(Done, "group export", name=name))
+    show_done(call(registry.GroupExport(name)))
 
 
 @group.command("import")
@@ -110,7 +112,7 @@ def import_(file: str, name: str | None) -> None:
 
     Example: willowd group import alice.group
     """
-    show_done(call(Done, "group import", body=[_read(file)], name=name))
+    show_done(call(registry.GroupImport(name), body=[_read(file)]))
 
 
 @group.command()
@@ -123,7 +125,7 @@ def request(name: str, lifetime: int) -> None:
 
     Example: willowd group request board --expires 8h > request
     """
-    show_done(call(Done, "group request", name=name, lifetime=lifetime))
+    show_done(call(registry.GroupRequest(name, lifetime)))
 
 
 @click.command()
@@ -135,10 +137,10 @@ def approve(file: str) -> None:
     """
     body, shown = [_read(file)], []
     if file != "-" and sys.stdin.isatty():
-        for line in (shown := call(list[str], "review", body=body)):
+        for line in (shown := call(registry.Review(), body=body)):
             say(line)
         click.confirm("sign it?", abort=True, err=True)
-    done = call(Done, "approve", body=body)
+    done = call(registry.Approve(), body=body)
     show_done(Done(done.result, [hint for hint in done.hints if hint not in shown]))
 
 

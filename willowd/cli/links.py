@@ -2,13 +2,14 @@
 
 import shutil
 import sys
+from typing import get_args
 
 import click
 
 from willowd.cli.access import lifetime_of
 from willowd.cli.calls import call
 from willowd.cli.output import say, show_done
-from willowd.reports import Done
+from willowd.commands import registry
 
 
 @click.command()
@@ -19,19 +20,19 @@ from willowd.reports import Done
 @click.option(
     "--format",
     "kind",
-    type=click.Choice(["biscuit", "ucan"]),
+    type=click.Choice(get_args(registry.LinkFormat)),
     default="biscuit",
     help="ucan prints a token, not a URL.",
 )
 @click.option("--to", "audience", metavar="DID", help="A UCAN's audience. Default: this gateway.")
-def link(target: str, lifetime: int | None, kind: str, audience: str | None) -> None:
+def link(target: str, lifetime: int | None, kind: registry.LinkFormat, audience: str | None) -> None:
     """Print a URL that lets any browser read a path, through 'run --http'.
 
     Example: willowd link notes/recipes --expires 1d
     """
     if audience is not None and kind != "ucan":
         raise click.UsageError("whoever has a link can use it; --to goes with --format ucan")
-    done = call(Done, "link", target=target, lifetime=lifetime, kind=kind, audience=audience)
+    done = call(registry.Link(target, lifetime, kind, audience))
     if kind == "biscuit" and sys.stdout.isatty() and sys.stderr.isatty():
         _draw(done.result or "")
     show_done(done)

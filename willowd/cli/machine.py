@@ -6,10 +6,10 @@ from willowd.cli.background import daemon_command, ensure_daemon, stop_daemon
 from willowd.cli.calls import call, current_home, default_home
 from willowd.cli.network import with_network
 from willowd.cli.output import json_option, say, show, show_json
+from willowd.commands import registry
 from willowd.errors import UserError
 from willowd.formats.addresses import Network
 from willowd.platform.service import Service
-from willowd.reports import CheckReport, PageReport
 
 _COLOURS = {"ok": "green", "warning": "yellow", "failed": "red"}
 
@@ -34,7 +34,7 @@ def open_(network: Network, no_browser: bool) -> None:
     import webbrowser
 
     ensure_daemon(current_home(), network)
-    page = call(PageReport, "open")
+    page = call(registry.Open())
     show(page.url)
     # Other users can read a browser's command line, so that gets an address that works once.
     if not no_browser and not webbrowser.open(page.single_use_url):
@@ -81,7 +81,7 @@ def doctor(as_json: bool) -> None:
 
     Example: willowd doctor
     """
-    checks = call(list[CheckReport], "doctor")
+    checks = call(registry.Doctor())
     if as_json:
         show_json(checks)
     for check in () if as_json else checks:

@@ -8,13 +8,13 @@ from contextlib import suppress
 from typing import Any
 
 import click
-import msgspec
 from msgspec.structs import replace
 
 from willowd.cli.calls import current_home
 from willowd.cli.output import say
 from willowd.cli.progress import showing_progress
 from willowd.cli.status import problem_line
+from willowd.commands import registry
 from willowd.config.home import Home
 from willowd.control.client import DaemonGone, reach
 from willowd.errors import UserError
@@ -57,6 +57,11 @@ def with_network(command: Callable[..., None]) -> Callable[..., None]:
         command(Network(listen, interface, not no_discovery, peer), **rest)
 
     return gather
+
+
+def peers_of(network: Network) -> list[registry.HostAndPort]:
+    """Returns the --peer addresses in the form that requests carry."""
+    return [(peer.host, peer.port) for peer in network.peers]
 
 
 @click.command()
@@ -130,8 +135,7 @@ def _sync(home: Home, network: Network, seconds: float) -> StatusReport:
                 from willowd.cli import foreground
 
                 return foreground.sync(home, network, seconds)
-            arguments = {"peers": [(peer.host, peer.port) for peer in network.peers], "seconds": seconds}
-            return msgspec.convert(client.call("sync", arguments), StatusReport)
+            return client.call(registry.Sync(peers_of(network), seconds))
         seconds = round(max(0, deadline - time.monotonic()), 1)
 
 

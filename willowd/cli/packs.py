@@ -10,7 +10,7 @@ import click
 
 from willowd.cli.calls import absolute, call, current_home
 from willowd.cli.output import show_done
-from willowd.reports import Done
+from willowd.commands import registry
 
 
 @click.command()
@@ -24,7 +24,7 @@ def pack(target: str, file: str, receiver: str) -> None:
     """
     if file in ("", "-"):
         raise click.UsageError("name a file to write the pack to")
-    show_done(call(Done, "pack", target=target, file=absolute(file), receiver=receiver))
+    show_done(call(registry.Pack(target, absolute(file), receiver)))
 
 
 @click.command()
@@ -40,4 +40,4 @@ def unpack(file: str) -> None:
             directory = stack.enter_context(tempfile.TemporaryDirectory(dir=current_home().path))
             with open(file := os.path.join(directory, "pack"), "wb") as copy:
                 shutil.copyfileobj(source, copy)
-        show_done(call(Done, "unpack", file=absolute(file)))
+        show_done(call(registry.Unpack(absolute(file))))

@@ -6,14 +6,13 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-import msgspec
-
 from willowd.cli.status import progress_text
+from willowd.commands import registry
 from willowd.config.home import Home
 from willowd.control.client import Client
 from willowd.errors import UserError
 from willowd.platform import local_socket
-from willowd.reports import SpaceReport, StatusReport
+from willowd.reports import SpaceReport
 
 _WIDTH = 16
 _REDRAW_SECONDS = 0.25
@@ -74,5 +73,5 @@ def _spaces(home: Home) -> list[SpaceReport]:
     with suppress(UserError, OSError):
         if connected := local_socket.connect(home.path):
             with connected[0]:
-                return msgspec.convert(Client(*connected).call("status", {}), StatusReport).spaces
+                return Client(*connected).call(registry.Status()).spaces
     return []

@@ -9,16 +9,17 @@ import click
 from willowd.cli.access import expires_option
 from willowd.cli.background import ensure_daemon
 from willowd.cli.calls import absolute, call, current_home
-from willowd.cli.network import with_network
+from willowd.cli.network import peers_of, with_network
 from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.cli.progress import showing_progress
 from willowd.cli.status import problem_line
+from willowd.commands import registry
 from willowd.errors import UserError
 from willowd.formats import codes, tickets
 from willowd.formats.addresses import Network
 from willowd.formats.text import decode_typed
 from willowd.platform import shell
-from willowd.reports import ContactReport, Done, InvitationReport, JoinReport, StatusReport
+from willowd.reports import Done
 
 _PROBLEMS_SHOWN = 5
 
@@ -33,23 +34,21 @@ def share(network: Network, directory: str, write: bool, lifetime: int | None) -
 
     Example: willowd share ~/Photos/trip
     """
-    place = str(absolute(directory))
+    place = absolute(directory)
     if not os.path.isdir(place):
         raise UserError(
             f"{place} {'is a file' if os.path.exists(place) else 'does not exist'}; name a directory to share"
         )
     ensure_daemon(current_home(), network)
-    offer = call(
-        InvitationReport, "share", directory=place, write=write, lifetime=lifetime, peers=_peers(network)
-    )
+    offer = call(registry.Share(write, lifetime, directory=place, peers=peers_of(network)))
     try:
         show(offer.code)
         show_done(Done(hints=offer.hints))
         say(f"on the other device, within ten minutes: {shell.unmarked('join', offer.code, 'DIR')}")
         say(f"if that does not find this one, add: --peer {' or '.join(map(shell.quote, offer.addresses))}")
-        show_done(call(Done, "await share", code=offer.code))
+        show_done(call(registry.AwaitShare(offer.code)))
     except (KeyboardInterrupt, BrokenPipeError):
-        call(type(None), "withdraw", code=offer.code)
+        call(registry.Withdraw(offer.code))
         raise UserError("the code is withdrawn; run 'willowd share' again for a new one") from None
 
 
@@ -71,7 +70,7 @@ def join(network: Network, words: tuple[str, ...], name: str | None) -> None:
     if network != Network():
         raise click.UsageError("a ticket is taken offline; give the network options to 'willowd run'")
     ticket, directory = _split(pieces, tickets.is_whole)
-    show_done(call(Done, "join", ticket=ticket, directory=directory, name=name))
+    show_done(call(registry.Join(ticket, directory, name)))
 
 
 @click.command()
@@ -85,15 +84,15 @@ def contact(name: str | None, party: str | None, remove: bool, as_json: bool) ->
     Example: willowd contact bob ID
     """
     if name is None and not remove:
-        found = call(list[ContactReport], "contacts")
+        found = call(registry.Contacts())
         if as_json:
             show_json(found)
         for known in () if as_json else found:
             show(f"{known.id}  {known.name}")
-    elif name is not None and remove == (party is None):
-        show_done(
-            call(Done, "forget", name=name) if remove else call(Done, "contact", name=name, party=party)
-        )
+    elif name is not None and party is None and remove:
+        show_done(call(registry.Forget(name)))
+    elif name is not None and party is not None and not remove:
+        show_done(call(registry.Contact(name, party)))
     else:
         raise click.UsageError("give NAME and ID, or NAME and --remove")
 
@@ -114,24 +113,16 @@ def _redeem(network: Network, code: str, directory: str | None, name: str | None
         )
         click.confirm("join there all the same?", abort=True, err=True)
     ensure_daemon(home, network)
-    joined = call(
-        JoinReport,
-        "redeem",
-        code=code,
-        directory=directory,
-        parent=os.getcwd(),
-        name=name,
-        peers=_peers(network),
-    )
+    joined = call(registry.Redeem(code, directory, parent=os.getcwd(), name=name, peers=peers_of(network)))
     show_done(Done(hints=joined.hints))
     try:
         with showing_progress(home, joined.space):
-            call(type(None), "await level", space=joined.space, peer=joined.peer)
+            call(registry.AwaitLevel(space=joined.space, peer=joined.peer))
     except KeyboardInterrupt:
         raise UserError(
             "stopped waiting; the daemon goes on, and 'willowd status' shows how far it is"
         ) from None
-    problems = [problem for problem in call(StatusReport, "status").problems if problem.space == joined.space]
+    problems = [problem for problem in call(registry.Status()).problems if problem.space == joined.space]
     for problem in problems[:_PROBLEMS_SHOWN]:
         say(problem_line(problem))
     state = "synced, but with problems, which 'willowd status' lists" if problems else "up to date"
@@ -146,7 +137,3 @@ def _split(pieces: list[str], is_whole: Callable[[str], bool]) -> tuple[str, str
             "give one directory after the code or ticket, in quotes if its name has spaces"
         )
     return " ".join(pieces[:count]), absolute(pieces[count] if pieces[count:] else None)
-
-
-def _peers(network: Network) -> list[tuple[str, int]]:
-    return [(peer.host, peer.port) for peer in network.peers]

@@ -5,8 +5,8 @@ import click
 from willowd.cli.calls import absolute, call, current_home
 from willowd.cli.output import json_option, show, show_done, show_json
 from willowd.cli.status import status_lines
+from willowd.commands import registry
 from willowd.formats import ids
-from willowd.reports import Done, StatusReport
 
 
 @click.command("id")
@@ -29,7 +29,7 @@ def create(name: str, directory: str | None, sealed: bool) -> None:
 
     Example: willowd create notes ~/notes
     """
-    show_done(call(Done, "create", name=name, directory=absolute(directory), sealed=sealed))
+    show_done(call(registry.Create(name, absolute(directory), sealed)))
 
 
 @click.command()
@@ -39,7 +39,7 @@ def leave(name: str) -> None:
 
     Example: willowd leave notes
     """
-    show_done(call(Done, "leave", name=name))
+    show_done(call(registry.Leave(name)))
 
 
 @click.command()
@@ -50,7 +50,7 @@ def relocate(directory: str, force: bool) -> None:
 
     Example: willowd relocate ~/Documents/notes
     """
-    show_done(call(Done, "relocate", directory=absolute(directory), force=force))
+    show_done(call(registry.Relocate(absolute(directory), force)))
 
 
 @click.command()
@@ -60,7 +60,7 @@ def status(as_json: bool) -> None:
 
     Example: willowd status
     """
-    report = call(StatusReport, "status")
+    report = call(registry.Status())
     if as_json:
         show_json(report)
     else:

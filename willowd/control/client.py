@@ -2,10 +2,12 @@
 
 import socket
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
+import msgspec
+
+from willowd.commands.request import Emit, Request, Result
 from willowd.config.home import Home
 from willowd.control import wire
 from willowd.errors import UserError
@@ -25,17 +27,17 @@ class Client:
         self._connection = connection
 
     def call(
-        self,
-        command: str,
-        arguments: Mapping[str, object],
-        body: Iterable[bytes] | None = None,
-        emit: Callable[[bytes], object] = lambda _: None,
-    ) -> Any:
+        self, request: Request[Result], body: Iterable[bytes] | None = None, emit: Emit = lambda _: None
+    ) -> Result:
+        """Sends the request and its body, passes streamed output to `emit`, and returns the result.
+
+        Raises `UserError` with the daemon's message if the command fails.
+        """
         with suppress(ConnectionError):  # the daemon has refused early, and its reply says why
-            request = wire.pack_message(
-                version=wire.VERSION, command=command, arguments=arguments, body=body is not None
+            message = wire.pack_message(
+                version=wire.VERSION, command=request.command, arguments=request, body=body is not None
             )
-            self._connection.sendall(self._secret.encode() + request)
+            self._connection.sendall(self._secret.encode() + message)
             for data in body or ():
                 self._connection.sendall(wire.pack(wire.DATA, data))
             self._connection.sendall(wire.pack(wire.END))
@@ -50,7 +52,7 @@ class Client:
         reply = wire.unpack_message(data)
         if "error" in reply:
             raise UserError(reply["error"])
-        return reply["result"]
+        return msgspec.convert(reply["result"], request.result_type())
 
 
 @contextmanager

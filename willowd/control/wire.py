@@ -11,12 +11,25 @@ from typing import Any
 
 import msgspec
 
-VERSION = 1
+from willowd.commands.registry import COMMANDS, Stop
+from willowd.commands.request import BadRequest, Request, WrongFields, read_fields
+
+VERSION = 2
 
 MESSAGE, DATA, END = b"M", b"D", b"E"
 
 
 _HEADER = struct.Struct(">cI")
+
+_RESTART = "run 'willowd stop', and start it again"
+
+
+class _Envelope(msgspec.Struct, frozen=True):
+    """The MESSAGE that a command sends. `body` says whether the DATA after it, even none, is a body."""
+
+    command: str
+    arguments: object
+    body: bool
 
 
 def pack(kind: bytes, body: bytes = b"") -> bytes:
@@ -35,6 +48,26 @@ def unpack(read: Callable[[int], bytes]) -> tuple[bytes, bytes]:
 
 def unpack_message(body: bytes) -> dict[str, Any]:
     return dict(json.loads(body))
+
+
+def unpack_request(message: bytes) -> tuple[Request[Any], bool]:
+    """Returns the request in a command's MESSAGE, and whether a body follows it.
+
+    Raises `BadRequest` if it comes from another release, or does not fit an entry of the registry.
+    """
+    try:
+        fields = unpack_message(message)
+    except (ValueError, TypeError, RecursionError):
+        raise BadRequest(f"the running daemon cannot read this request; {_RESTART}") from None
+    if fields.get("version") != VERSION and fields.get("command") != Stop.command:
+        raise BadRequest(f"the running daemon is of another release; {_RESTART}")
+    try:
+        envelope = read_fields(fields, _Envelope)
+        if envelope.command not in COMMANDS:
+            raise BadRequest(f"the running daemon has no command '{envelope.command}'; {_RESTART}")
+        return read_fields(envelope.arguments, COMMANDS[envelope.command]), envelope.body
+    except WrongFields as error:
+        raise BadRequest(f"the running daemon cannot read this request ({error}); {_RESTART}") from None
 
 
 def read_exactly(read: Callable[[int], bytes], count: int) -> bytes:

@@ -9,9 +9,10 @@ from typing import Any
 
 import trio
 
+from willowd.commands.request import Request
 from willowd.control import wire
 from willowd.daemon.dispatcher import Dispatcher, in_own_thread
-from willowd.errors import FAILURES, UserError, explain, ungrouped
+from willowd.errors import FAILURES, explain, ungrouped
 from willowd.platform import local_socket
 
 log = logging.getLogger("willowd")
@@ -36,17 +37,14 @@ async def _answer(dispatcher: Dispatcher, secret: str, stream: trio.SocketStream
         nursery.cancel_scope.cancel()
 
     try:
-        request, reply = await in_own_thread(caller.request, secret), b""
+        request, has_body = await in_own_thread(caller.request, secret)
+        reply = b""
         with ungrouped():
             async with trio.open_nursery() as nursery:
-                if dispatcher.waits(request["command"]):
+                if request.ends_with_caller:
                     nursery.start_soon(stop_when_the_caller_goes)
-                body = caller.body() if request["body"] else None
-                reply = wire.pack_message(
-                    result=await dispatcher.perform(
-                        request["command"], request["arguments"], body, caller.emit
-                    )
-                )
+                body = caller.body() if has_body else None
+                reply = wire.pack_message(result=await dispatcher.perform(request, body, caller.emit))
                 nursery.cancel_scope.cancel()
     except (EOFError, trio.BrokenResourceError):
         return
@@ -67,15 +65,11 @@ class _Caller:
     def __init__(self, stream: trio.SocketStream) -> None:
         self._stream = stream
 
-    def request(self, secret: str) -> dict[str, Any]:
+    def request(self, secret: str) -> tuple[Request[Any], bool]:
+        """Returns the request and whether a body follows. Raises `EOFError` if the secret is wrong."""
         if not hmac.compare_digest(wire.read_exactly(self._read, len(secret)), secret.encode()):
             raise EOFError
-        request = wire.unpack_message(wire.unpack(self._read)[1])
-        if request.get("version") != wire.VERSION and request.get("command") != "stop":
-            raise UserError(
-                "the running daemon is of another release; run 'willowd stop', and start it again"
-            )
-        return request
+        return wire.unpack_request(wire.unpack(self._read)[1])
 
     def body(self) -> Iterator[bytes]:
         while (frame := wire.unpack(self._read))[0] == wire.DATA:

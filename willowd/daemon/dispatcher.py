@@ -1,13 +1,12 @@
 """Every command, on a running daemon. The local socket and the web page both come here."""
 
-from collections.abc import Awaitable, Callable, Iterable, Mapping
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, TypeVarTuple
 
 import trio
 
-from willowd.commands import sharing
-from willowd.commands.registry import perform
+from willowd.commands import registry, sharing
+from willowd.commands.request import Context, Emit, Request, Result
 from willowd.commands.targets import find_space
 from willowd.daemon.code_client import CodeClient
 from willowd.daemon.daemon import NOT_WHOLE, Daemon
@@ -19,11 +18,19 @@ from willowd.reports import Done, InvitationReport, JoinReport, PageReport, Stat
 if TYPE_CHECKING:
     from willowd.webui.server import Page
 
+Arguments = TypeVarTuple("Arguments")
+
 # How long `join` waits for a peer that has gone.
 _ABSENCE_SECONDS = 30
 
 
 class Dispatcher:
+    """Runs requests on a daemon, and implements `RunningDaemon` for the commands that need one.
+
+    It owns the web page, once that is opened, and the event that asks the daemon to stop. Use it only on
+    the daemon's trio thread.
+    """
+
     def __init__(self, daemon: Daemon, nursery: trio.Nursery) -> None:
         self.daemon = daemon
         self.stopped = trio.Event()
@@ -31,57 +38,34 @@ class Dispatcher:
         self._nursery = nursery
         self._page: Page | None = None
         self._opening = trio.Lock()
-        self._own: dict[str, Callable[..., Awaitable[object]]] = {
-            "sync": self._sync,
-            "share": self._share,
-            "await share": self._await_share,
-            "withdraw": self._withdraw,
-            "redeem": self._redeem,
-            "await level": self._await_level,
-            "open": self._open,
-            "stop": self._stop,
-        }
-
-    def waits(self, command: str) -> bool:
-        """Whether it may be cancelled when its caller goes."""
-        return command in ("sync", "await share", "redeem", "await level")
 
     async def perform(
-        self,
-        command: str,
-        arguments: Mapping[str, Any],
-        body: Iterable[bytes] | None = None,
-        emit: Callable[[bytes], object] = lambda _: None,
-    ) -> Any:
-        if command in self._own:
-            return await self._own[command](**arguments)
-        return await in_own_thread(
-            perform, self.daemon.device, command, arguments, body, emit, self.daemon.report()
-        )
+        self, request: Request[Result], body: Iterable[bytes] | None = None, emit: Emit = lambda _: None
+    ) -> Result:
+        """Runs a request's handler. `body` is read, and `emit` is called, in a worker thread."""
+        if request.needs_daemon:
+            return await request.run_in_daemon(self)
+        return await in_own_thread(request.run, Context(self.daemon.device, self.daemon.report(), body, emit))
 
-    async def _sync(self, peers: list[tuple[str, int]], seconds: float) -> StatusReport:
-        await self.daemon.sync([Address(*peer) for peer in peers], seconds)
-        report: StatusReport = await self.perform("status", {})
-        return report
+    async def sync(self, peers: Sequence[Address], seconds: float) -> StatusReport:
+        await self.daemon.sync(peers, seconds)
+        return await self.perform(registry.Status())
 
-    async def _share(
-        self,
-        write: bool,
-        lifetime: int | None,
-        directory: str = "",
-        target: str = "",
-        peers: Iterable[tuple[str, int]] = (),
+    async def share(
+        self, directory: str, target: str, write: bool, lifetime: int | None, peers: Sequence[Address]
     ) -> InvitationReport:
-        found = (
-            Done(target) if target else await in_own_thread(sharing.target_for, self.daemon.device, directory)
-        )
+        """Makes a code for `target`, or else for `directory`, which becomes a space if it is in none."""
+        if target:
+            found = Done(target)
+        else:
+            found = await in_own_thread(sharing.target_for, self.daemon.device, directory)
         invitation = await self.daemon.code_server.offer(str(found.result), write, lifetime)
         self._nursery.start_soon(invitation.end_unless_awaited)
-        self.daemon.dialler.add(Address(*peer) for peer in peers)
+        self.daemon.dialler.add(peers)
         addresses = list(map(str, self.daemon.device.addresses()))
         return InvitationReport(str(invitation.code), invitation.target, addresses, found.hints)
 
-    async def _await_share(self, code: str) -> Done:
+    async def await_share(self, code: str) -> Done:
         """A code lasts only while someone waits for it to be used."""
         invitation = self.daemon.code_server.find(code)
         try:
@@ -89,33 +73,29 @@ class Dispatcher:
         finally:
             invitation.withdraw()
 
-    async def _withdraw(self, code: str) -> None:
+    async def withdraw(self, code: str) -> None:
         self.daemon.code_server.find(code).withdraw()
 
-    async def _redeem(
-        self,
-        code: str,
-        directory: str | None,
-        parent: str,
-        name: str | None = None,
-        peers: Iterable[tuple[str, int]] = (),
+    async def redeem(
+        self, code: str, directory: str | None, parent: str, name: str | None, peers: Sequence[Address]
     ) -> JoinReport:
-        device, dialler, parsed = self.daemon.device, self.daemon.dialler, codes.parse_code(code)
+        """Finds the device that gave out the code, gets a ticket from it, and joins the space."""
+        device, dialler = self.daemon.device, self.daemon.dialler
+        parsed = codes.parse_code(code)
         if self.daemon.code_server.is_own(parsed):
             raise UserError(
                 "that code is this device's own; use it on the other device, or here with another --home"
             )
         await in_own_thread(sharing.check_destination, device, directory, parent, name)
-        named = [Address(*peer) for peer in peers]
         gift, address = await CodeClient(
-            sharing.introduction(device), parsed, lambda: [*named, *dialler.addresses()]
+            sharing.introduction(device), parsed, lambda: [*peers, *dialler.addresses()]
         ).run()
         with trio.CancelScope(shield=True):  # the code is spent
-            joined: JoinReport = await in_own_thread(sharing.accept, device, gift, directory, parent, name)
-        dialler.add([address] if address in named else [])
+            joined = await in_own_thread(sharing.accept, device, gift, directory, parent, name)
+        dialler.add([address] if address in peers else [])
         return joined
 
-    async def _await_level(self, space: str, peer: str) -> None:
+    async def await_level(self, space: str, peer: str) -> None:
         peers, began = self.daemon.peers, trio.current_time()
         namespace, key, last_there = (
             find_space(self.daemon.device, space).namespace,
@@ -136,7 +116,7 @@ class Dispatcher:
         if not connection.exchange.whole:
             raise UserError(NOT_WHOLE)
 
-    async def _open(self) -> PageReport:
+    async def open_page(self) -> PageReport:
         from willowd.webui.server import Page  # hypercorn is slow to import
 
         async with self._opening:
@@ -146,12 +126,15 @@ class Dispatcher:
                 self._page = page
         return PageReport(self._page.url, self._page.single_use_url())
 
-    async def _stop(self) -> None:
+    async def stop(self) -> None:
         if not self.may_stop:
             raise UserError("the daemon runs inside another program; end that program")
         self.stopped.set()
 
 
-async def in_own_thread(function: Callable[..., Any], *arguments: object) -> Any:
-    """A command may wait on a slow reader, so it does not use up the threads that connections need."""
-    return await trio.to_thread.run_sync(partial(function, *arguments), limiter=trio.CapacityLimiter(1))
+async def in_own_thread(function: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
+    """Calls a blocking function in a thread that does not count against trio's shared limit.
+
+    A command may wait on a slow reader, and must not use up the threads that connections need.
+    """
+    return await trio.to_thread.run_sync(function, *arguments, limiter=trio.CapacityLimiter(1))

@@ -5,6 +5,7 @@ from contextlib import asynccontextmanager
 
 import trio
 
+from willowd.commands import registry
 from willowd.daemon import control_server
 from willowd.daemon.daemon import open_daemon
 from willowd.daemon.dispatcher import Dispatcher
@@ -15,6 +16,7 @@ from willowd.formats.addresses import Network
 
 @asynccontextmanager
 async def serving(device: LocalDevice, network: Network, *, watch: bool) -> AsyncIterator[Dispatcher]:
+    registry.import_handlers()
     with ungrouped():
         async with open_daemon(device, network, watch=watch) as daemon, trio.open_nursery() as nursery:
             dispatcher = Dispatcher(daemon, nursery)

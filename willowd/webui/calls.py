@@ -1,71 +1,28 @@
-"""What the page may ask for. Each call is a command, with its arguments checked."""
+"""Turns a call from the page into a request, as far as the command's `web` allows."""
 
 import json
-import os
-from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
-from willowd.commands.sharing import holds_files
-from willowd.errors import UserError
-from willowd.formats import codes
-from willowd.formats.addresses import need_address
-from willowd.formats.text import parse_duration
+from willowd.commands.registry import COMMANDS
+from willowd.commands.request import BadRequest, Request, WrongFields
 
-Perform = Callable[[str, Mapping[str, Any]], Awaitable[Any]]
-
-_CALLS: dict[str, dict[str, type]] = {
-    "status": {},
-    "browse": {"target": str},
-    "conflicts": {"name": str},
-    "history": {"target": str},
-    "grants": {"name": str},
-    "share": {"directory": str, "target": str, "write": bool, "expires": str},
-    "await share": {"code": str},
-    "withdraw": {"code": str},
-    "join": {"code": str, "directory": str, "peer": str},
-    "revoke": {"name": str, "receiver": str},
-    "resolve": {"target": str, "keep": str},
-    "restore": {"target": str, "version": int},
-}
+_NO_SUCH_CALL = "that is no call of this page; load it again"
 
 
-class BadCall(Exception):
-    pass
+def read_call(body: bytes) -> Request[Any]:
+    """Decodes a JSON object that holds `command` and the fields that the command's `web` names.
 
-
-async def answer(perform: Perform, body: bytes) -> object:
+    Raises `BadRequest` for anything else, and `UserError` if what the user typed cannot be used.
+    """
     try:
-        arguments = json.loads(body)
-        command = arguments.pop("command")
-        if {name: type(value) for name, value in arguments.items()} != _CALLS[command]:
-            raise TypeError
+        fields = json.loads(body)
+        entry = COMMANDS[fields.pop("command")]
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
-        raise BadCall("that is no call of this page; load it again") from None
-    if command == "share":
-        expires = arguments.pop("expires")
-        arguments["lifetime"] = parse_duration(expires)
-        if expires and arguments["lifetime"] is None:
-            raise BadCall("that is no length of time")
-        arguments["directory"] = "" if arguments["target"] else _whole_path(arguments["directory"])
-    elif command == "join":
-        command, arguments = _join(**arguments)
-    return await perform(command, arguments)
-
-
-def _join(code: str, directory: str, peer: str) -> tuple[str, dict[str, Any]]:
-    place = _whole_path(directory)
-    if holds_files(place):
-        raise UserError("that folder holds files, which a two-way share would send; name a new or empty one")
-    if not codes.looks_like_code(code):
-        return "join", {"ticket": code, "directory": place, "name": None}
-    address = need_address(peer, UserError) if peer.strip() else None
-    peers = [(address.host, address.port)] if address else []
-    return "redeem", {"code": code, "directory": place, "parent": place, "peers": peers}
-
-
-def _whole_path(typed: str) -> str:
-    """File managers copy a path with quotes around it."""
-    path = os.path.expanduser(typed.strip().strip("\"'"))
-    if not os.path.isabs(path) or "\0" in path:
-        raise UserError("give the folder's whole path, as in ~/Photos/trip")
-    return os.path.realpath(path)
+        raise BadRequest(_NO_SUCH_CALL) from None
+    # A null would widen some requests, as from one space to all.
+    if entry.web is None or fields.keys() != set(entry.web) or None in fields.values():
+        raise BadRequest(_NO_SUCH_CALL)
+    try:
+        return entry.from_page(fields)
+    except WrongFields:
+        raise BadRequest(_NO_SUCH_CALL) from None

@@ -13,8 +13,9 @@ import trio
 from hypercorn.config import Config
 from hypercorn.trio import serve
 
+from willowd.commands.request import BadRequest, Request
 from willowd.errors import FAILURES, explain
-from willowd.webui.calls import BadCall, Perform, answer
+from willowd.webui.calls import read_call
 
 log = logging.getLogger("willowd")
 
@@ -38,6 +39,7 @@ _HEADERS = {
     "cache-control": "no-store",
 }
 
+Perform = Callable[[Request[Any]], Awaitable[object]]
 Receive = Callable[[], Awaitable[Mapping[str, Any]]]
 
 
@@ -129,8 +131,8 @@ class Page:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(stop_when_the_page_goes)
             try:
-                response = _json(200, result=await answer(self._perform, body))
-            except BadCall as error:
+                response = _json(200, result=await self._perform(read_call(body)))
+            except BadRequest as error:
                 response = _json(400, error=str(error))
             except FAILURES as error:
                 response = _json(409, error=explain(error))

@@ -1,0 +1,113 @@
+"""The base class of requests, and what their handlers are given.
+
+Every command imports this module, so it must not import the store or trio at run time.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol, TypeVar, get_args
+
+import msgspec
+from msgspec import Struct
+
+from willowd.errors import UserError
+from willowd.formats.addresses import Address
+from willowd.reports import DaemonReport, Done, InvitationReport, JoinReport, PageReport, StatusReport
+
+if TYPE_CHECKING:
+    from willowd.device import LocalDevice
+
+Result = TypeVar("Result")
+Fields = TypeVar("Fields", bound=Struct)
+
+Emit = Callable[[bytes], object]
+"""A function that passes a piece of a command's streamed output to the caller."""
+
+
+class BadRequest(UserError):
+    """A request is malformed, or its caller may not make it."""
+
+
+class WrongFields(BadRequest):
+    """A field of a request is missing, unknown or of the wrong type. The text says which."""
+
+
+class Context(Struct, frozen=True):
+    """What a blocking handler works with: the open device, the daemon's state and the caller's streams."""
+
+    device: "LocalDevice"
+    # This is an empty report when no daemon is running.
+    daemon: DaemonReport
+    # These are the bytes that the caller sends after the request, if it sends any.
+    body: Iterable[bytes] | None
+    emit: Emit
+
+    def need_body(self) -> Iterable[bytes]:
+        """Returns the body. Raises `BadRequest` if there is none, which is not the same as an empty one."""
+        if self.body is None:
+            raise BadRequest("this request came without the content that it needs; send it again with that")
+        return self.body
+
+
+class RunningDaemon(Protocol):
+    """What commands can ask of a running daemon. `Dispatcher`, in a higher layer, implements it."""
+
+    async def sync(self, peers: Sequence[Address], seconds: float) -> StatusReport: ...
+
+    async def share(
+        self, directory: str, target: str, write: bool, lifetime: int | None, peers: Sequence[Address]
+    ) -> InvitationReport: ...
+
+    async def await_share(self, code: str) -> Done: ...
+
+    async def withdraw(self, code: str) -> None: ...
+
+    async def redeem(
+        self, code: str, directory: str | None, parent: str, name: str | None, peers: Sequence[Address]
+    ) -> JoinReport: ...
+
+    async def await_level(self, space: str, peer: str) -> None: ...
+
+    async def open_page(self) -> PageReport: ...
+
+    async def stop(self) -> None: ...
+
+
+class Request(Struct, Generic[Result], frozen=True, forbid_unknown_fields=True):
+    """The arguments of one command. Each subclass is declared with `registry.command`.
+
+    A subclass overrides `run_in_daemon` if it needs the daemon, and `run` otherwise.
+    """
+
+    # `registry.command` sets these four, and documents them.
+    command: ClassVar[str]
+    needs_daemon: ClassVar[bool]
+    ends_with_caller: ClassVar[bool]
+    web: ClassVar[tuple[str, ...] | None]
+
+    def run(self, context: Context) -> Result:
+        """Carries the command out, in a worker thread of the daemon or in the calling process."""
+        raise NotImplementedError
+
+    async def run_in_daemon(self, daemon: RunningDaemon) -> Result:
+        """Carries the command out on the daemon's trio thread, which it must not block."""
+        raise NotImplementedError
+
+    @classmethod
+    def result_type(cls) -> type[Result]:
+        """Returns the `X` of the `Request[X]` that this class derives from."""
+        declared: type[Result] = get_args(vars(cls)["__orig_bases__"][0])[0]
+        return declared
+
+    @classmethod
+    def from_page(cls, fields: Mapping[str, object]) -> "Request[Any]":
+        """Builds a request from the fields that `web` names. Override it to parse what a user typed."""
+        return read_fields(fields, cls)
+
+
+def read_fields(fields: object, kind: type[Fields]) -> Fields:
+    """Converts parsed JSON to a struct. Raises `WrongFields` if a field is missing, unknown or mistyped."""
+    try:
+        return msgspec.convert(fields, kind)
+    # msgspec raises the second for a field's name, or a choice, that is not valid Unicode.
+    except (msgspec.ValidationError, UnicodeError) as error:
+        raise WrongFields(str(error)) from None
