@@ -32,32 +32,36 @@ Directory = str | os.PathLike[str]
 
 
 class Error(Exception):
-    """Anything that the program or its user can mend. Its text names the cause and the next step."""
+    """A failure that the program or its user can fix. Its text names the cause and the next step."""
 
 
 @dataclass(frozen=True)
 class File:
-    path: str  # from the space's root
+    """A file or a symbolic link in a space."""
+
+    path: str  # The path starts at the space's root.
     size: int
-    kind: str  # "file" or "link"
-    here: bool  # its content is on this device
+    kind: str  # This is "file" or "link".
+    here: bool  # This is True if the content is on this device.
 
 
 @dataclass(frozen=True)
 class Change:
-    path: str  # from the space's root
+    """A change to one file or link."""
+
+    path: str  # The path starts at the space's root.
     deleted: bool
 
 
 class Server:
-    """A device on the network. Made by `Device.serve`."""
+    """A device's running daemon, which `Device.serve` makes. Use it on the trio thread that made it."""
 
     def __init__(self, daemon: Daemon) -> None:
         self._daemon = daemon
 
     @property
     def address(self) -> str:
-        """HOST:PORT, as `peers` takes it."""
+        """Returns the listening address as HOST:PORT, the form that `peers` takes."""
         return str(self._daemon.address)
 
     async def sync(self, timeout: float = 60) -> None:  # noqa: ASYNC109 - running out is an error with a cause
@@ -67,7 +71,10 @@ class Server:
 
 
 class Device:
-    """One home. Made by `open_home`. A `target` is `SPACE` or `SPACE/PATH`."""
+    """An open home, which `open_home` makes. Use it on the trio thread that opened it.
+
+    A `target` is `SPACE` or `SPACE/PATH`.
+    """
 
     def __init__(self, device: core.LocalDevice) -> None:
         self._device = device
@@ -110,14 +117,14 @@ class Device:
         return next(space.name for space in self._device.store.spaces.all() if space.namespace == namespace)
 
     async def put(self, target: str, content: bytes) -> None:
-        """It is durable when this returns."""
+        """Writes a file, which is durable when this returns."""
         await self._run(files.put, target, [content])
 
     async def get(self, target: str) -> bytes:
         return await self._run(lambda device: b"".join(files.cat(device, target)))
 
     async def list(self, target: str) -> builtins.list[File]:
-        """Files and links, recursively."""
+        """Returns the files and links at and below `target`, recursively."""
         return [
             File(file.path, file.size, file.kind, file.here) for file in await self._run(files.ls, target)
         ]
@@ -134,7 +141,7 @@ class Device:
 
     @asynccontextmanager
     async def changes(self, target: str) -> AsyncIterator[AsyncIterator[Change]]:
-        """Files that change from now on, here or at a peer, each once `get` can return it.
+        """Yields an iterator of later changes, made here or at a peer, each once `get` can return it.
 
         Changes of one file in quick succession may come as one.
         """
@@ -173,6 +180,8 @@ class Device:
 
 
 class _Changes:
+    """The iterator behind `Device.changes`. It buffers the changes not yet returned, for one trio task."""
+
     def __init__(self, device: Device, feed: ChangeFeed) -> None:
         self._device = device
         self._feed = feed

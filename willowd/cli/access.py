@@ -13,6 +13,7 @@ from willowd.reports import DelegationReport
 
 
 def lifetime_of(_: click.Context, __: click.Parameter, typed: str | None) -> int | None:
+    """Converts an option such as 7d to microseconds, as a click callback."""
     lifetime = None if typed is None else parse_duration(typed)
     if typed is not None and lifetime is None:
         raise click.BadParameter("give a whole number above 0 and a unit (s, m, h, d, w), as in 7d")
@@ -120,11 +121,17 @@ def _delegation_lines(grant: DelegationReport) -> Iterator[str]:
     if grant.granter is None:
         yield f"{target}, owned by {grant.receiver}"
         return
-    who = " ".join(filter(None, ("group" * (grant.kind == "group"), grant.name, grant.receiver)))
-    rights = "write" if grant.kind == "member" else "read and write" if grant.write else "read"
-    rights = "mirror" if grant.kind == "mirror" else rights
+    who = f"{grant.name} {grant.receiver}" if grant.name else grant.receiver
+    if grant.kind == "group":
+        who = f"group {who}"
+    if grant.kind == "mirror":
+        rights = "mirror"
+    elif grant.kind == "member":
+        rights = "write"
+    else:
+        rights = "read and write" if grant.write else "read"
     yield f"{who}  {target}: {rights}{ending_text(grant)}"
-    if grant.state == "live" and not grant.write:  # those who write are listed by their seats
+    if grant.state == "live" and not grant.write:  # Members who write have lines of their own.
         yield from (f"  {member}  as a member" for member in grant.members)
     if grant.state == "revoked":
         yield from (f"  · has heard: {peer}" for peer in grant.heard_by)

@@ -17,13 +17,17 @@ _STOP_SECONDS = 60
 
 
 def daemon_command(home: Home, network: Network) -> list[str]:
-    options = [f"--peer={peer}" for peer in network.peers] + ["--no-discovery"] * (not network.discovery)
+    """Returns the command line that runs this home's daemon with these network options."""
+    options = [f"--peer={peer}" for peer in network.peers]
+    if not network.discovery:
+        options.append("--no-discovery")
     options += [f"--{name}={value}" for name in ("listen", "interface") if (value := getattr(network, name))]
-    # -P, or a directory called 'store' where it starts would be imported.
+    # Without -P, a directory called 'store' in the working directory would be imported.
     return [sys.executable, "-P", "-m", "willowd", "--home", str(home.path), "run", *options]
 
 
 def ensure_daemon(home: Home, network: Network) -> None:
+    """Starts the daemon in the background unless it is running, and returns once it takes commands."""
     if _is_running(home):
         if network.listen or network.interface or not network.discovery:
             say("the daemon is running already, so of the network options only --peer counts")
@@ -44,7 +48,7 @@ def ensure_daemon(home: Home, network: Network) -> None:
             last = log.read_text(errors="replace").strip().rpartition("\n")[2].removeprefix("willowd: ")
             raise UserError(f"the daemon did not start: {last}")
         time.sleep(_POLL_SECONDS)
-    process.returncode = 0  # it is meant to outlive this command
+    process.returncode = 0  # This stops Popen from warning that the daemon outlives this command.
     say(
         "started the daemon in the background; 'willowd stop' ends it, "
         "and 'willowd service install' starts it at login"
@@ -52,7 +56,7 @@ def ensure_daemon(home: Home, network: Network) -> None:
 
 
 def stop_daemon(home: Home) -> bool:
-    """Whether one was running. Returns once it has let go of the home."""
+    """Stops the daemon, waits until it has released the home, and returns whether one was running."""
     with reach(home, say) as client:
         if client is None:
             return False

@@ -1,4 +1,4 @@
-"""Carrying a command out, in the daemon or here."""
+"""Carries a command out, in the daemon or in this process."""
 
 import os
 import pathlib

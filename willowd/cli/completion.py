@@ -79,7 +79,7 @@ def prepare(root: click.Group) -> None:
 
 
 def _spaces(context: click.Context, typed: str) -> list[CompletionItem]:
-    """Reads only, and takes no lock: a key press must neither wait nor make a home."""
+    """Returns matching space names without a lock or a write: a key press must not wait or make a home."""
     home = (context.find_root().params.get("home") or default_home()).expanduser().absolute()
     with (
         suppress(sqlite3.Error),
@@ -99,7 +99,8 @@ def _read(text: str, escaped_inside: dict[str, str] = _ESCAPED_INSIDE) -> _Line:
     characters = iter(enumerate(text))
     for at, character in characters:
         if character.isspace() and character.isascii() and not quote:
-            words += [""] * has_begun
+            if has_begun:
+                words.append("")
             has_begun = False
             continue
         has_begun = True
@@ -121,7 +122,9 @@ def _for_readline(text: str, quote: str) -> str:
     else:
         text = re.sub(r'["$`\\]', r"\\\g<0>", text).replace("!", r'"\!"')
     # Readline takes a mark at either end of the text for the opening or the closing one.
-    return quote * text.startswith(quote) + text + quote * text.endswith(quote)
+    before = quote if text.startswith(quote) else ""
+    after = quote if text.endswith(quote) else ""
+    return before + text + after
 
 
 class _Bash(BashComplete):
@@ -141,7 +144,7 @@ class _Bash(BashComplete):
 
 
 class _Zsh(ZshComplete):
-    """zsh quotes what it inserts, so click's script will do."""
+    """Completion for zsh, which quotes what it inserts and so can use click's own script."""
 
     def get_completion_args(self) -> tuple[list[str], str]:
         line = _read(os.environ["COMP_WORDS"])

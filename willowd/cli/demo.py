@@ -1,4 +1,4 @@
-"""The main job, acted out by two real daemons on loopback."""
+"""A demonstration of sharing a folder between two real daemons on loopback."""
 
 import pathlib
 import subprocess
@@ -18,11 +18,11 @@ _LONGEST_WORD = 40
 
 
 class _Person:
-    """Has a directory of their own, with a home in it."""
+    """One user in the demo, who owns a temporary directory with a home in it."""
 
-    def __init__(self, name: str, stage: pathlib.Path) -> None:
+    def __init__(self, name: str, root: pathlib.Path) -> None:
         self.name = name
-        self.directory = stage / name
+        self.directory = root / name
         self.directory.mkdir()
 
     def run(self, *arguments: str) -> str:
@@ -72,8 +72,8 @@ def _shorten(word: str) -> str:
 
 
 def run_demo() -> None:
-    with tempfile.TemporaryDirectory(prefix="willowd-demo-") as stage:
-        alice, bob = _Person("alice", pathlib.Path(stage)), _Person("bob", pathlib.Path(stage))
+    with tempfile.TemporaryDirectory(prefix="willowd-demo-") as root:
+        alice, bob = _Person("alice", pathlib.Path(root)), _Person("bob", pathlib.Path(root))
         alice.write("notes/recipes/soup.txt", "leeks and potatoes")
         alice.write("notes/diary.txt", "not for Bob")
         alice.run("create", "notes", "notes")

@@ -43,7 +43,7 @@ def resolve(target: str, keep: str) -> None:
     Example: willowd resolve notes/report.txt --keep ~/notes/report.txt
     """
     typed = keep
-    if os.path.lexists(keep):  # its last part is not resolved, since a conflict copy may be a link
+    if os.path.lexists(keep):  # The last part is not resolved, since a conflict copy may be a link.
         directory, name = os.path.split(os.path.abspath(keep))
         keep = os.path.join(os.path.realpath(directory), name)
     if not os.path.isfile(keep):

@@ -1,4 +1,4 @@
-"""Running a daemon in this process, until a signal or until it has synced."""
+"""Runs a daemon in this process, until a signal comes or until it has synced."""
 
 import logging
 import signal
@@ -49,6 +49,7 @@ def sync(home: Home, network: Network, seconds: float) -> StatusReport:
 
 
 def _serve(home: Home, network: Network, task: Task, *, watch: bool) -> bool:
+    """Runs `task` on a daemon, rebuilding a damaged index. Returns whether the task finished."""
     fs.keep_freed_memory()
     fs.allow_many_files()
     while True:
@@ -66,7 +67,7 @@ def _log_from(level: int) -> None:
 
 
 async def _serve_until(device: LocalDevice, network: Network, task: Task, watch: bool) -> bool:
-    """Whether the task ended before it was told to stop."""
+    """Returns True if the task finished, and False if a signal or `stop` came first."""
     finished = False
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
         async with serving(device, network, watch=watch) as dispatcher, trio.open_nursery() as nursery:

@@ -12,7 +12,7 @@ from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.commands import registry
 from willowd.reports import Done, GroupReport
 
-# Just over what a group file may hold.
+# This is just over the largest group file, so that a larger one is refused and not cut short.
 _READ_LIMIT = 17 * 1024 * 1024
 
 
@@ -137,7 +137,8 @@ def approve(file: str) -> None:
     """
     body, shown = [_read(file)], []
     if file != "-" and sys.stdin.isatty():
-        for line in (shown := call(registry.Review(), body=body)):
+        shown = call(registry.Review(), body=body)
+        for line in shown:
             say(line)
         click.confirm("sign it?", abort=True, err=True)
     done = call(registry.Approve(), body=body)
@@ -158,6 +159,6 @@ def _group_lines(report: GroupReport) -> Iterator[str]:
         roles = ", ".join((*member.roles, *(f"{role} with others" for role in member.joint_roles)))
         yield f"{member.kind:<8} {' '.join(filter(None, (member.name, member.id)))}: {roles}"
     for name, expression in report.rules.items():
-        if {"&", "/"} & set(expression):  # the lines above say all of a plain one
+        if {"&", "/"} & set(expression):  # The members' lines already describe a plain rule.
             yield f"rule     {name}: {expression}"
     yield from (f"removed  {member}" for member in report.removed)

@@ -39,7 +39,7 @@ def link(target: str, lifetime: int | None, kind: registry.LinkFormat, audience:
 
 
 def _draw(url: str) -> None:
-    """Black on white whatever the terminal's colours, since not every phone reads the reverse."""
+    """Draws a QR code in black on white, since not every phone reads one with reversed colours."""
     import segno
 
     try:

@@ -84,8 +84,9 @@ def doctor(as_json: bool) -> None:
     checks = call(registry.Doctor())
     if as_json:
         show_json(checks)
-    for check in () if as_json else checks:
-        show(f"{check.result:<8} {check.check}: {check.message}", _COLOURS[check.result])
+    else:
+        for check in checks:
+            show(f"{check.result:<8} {check.check}: {check.message}", _COLOURS[check.result])
     if failed := [check.check for check in checks if check.result == "failed"]:
         raise UserError(
             f"something is wrong with: {', '.join(dict.fromkeys(failed))}; each line says what to do"

@@ -36,6 +36,8 @@ def _url(text: str) -> str:
 
 
 def with_network(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds the network options to a command, and passes them as a `Network` in its first argument."""
+
     @click.option(
         "--listen", type=_address, metavar="HOST:PORT", help=f"Default: port {DEFAULT_PORT}, or a free one."
     )
@@ -111,7 +113,8 @@ def sync(network: Network, timeout: float) -> None:
     """
     if math.isnan(timeout):
         raise click.BadParameter("give a number of seconds", param_hint="--timeout")
-    with showing_progress(home := current_home()):
+    home = current_home()
+    with showing_progress(home):
         report = _sync(home, network, timeout)
     problems = [problem for problem in report.problems if problem.space]
     for problem in problems[:_MAX_PROBLEMS_SHOWN]:
@@ -129,7 +132,7 @@ def sync(network: Network, timeout: float) -> None:
 def _sync(home: Home, network: Network, seconds: float) -> StatusReport:
     deadline = time.monotonic() + seconds
     while True:
-        # What does the work may be another `sync`, which ends in its own time.
+        # The daemon may be another `sync` command, which can exit before this request is done.
         with suppress(DaemonGone), reach(home, say) as client:
             if client is None:
                 from willowd.cli import foreground

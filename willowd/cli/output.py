@@ -1,4 +1,4 @@
-"""Printing. Results go to standard output, all else to standard error, and users' text stays text."""
+"""Prints results to standard output and all else to standard error, with control characters escaped."""
 
 import json
 import os
@@ -14,11 +14,12 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON."
 
 
 def say(message: str) -> None:
+    """Prints a hint, progress or an error to standard error."""
     click.echo(printable(message), err=True)
 
 
 def show(line: str, colour: str | None = None) -> None:
-    """click leaves the colour out where the output is no terminal."""
+    """Prints a line of the result. click leaves the colour out if the output is not a terminal."""
     plain = colour is None or os.environ.get("NO_COLOR") or os.environ.get("TERM") == "dumb"
     click.echo(printable(line) if plain else click.style(printable(line), fg=colour))
 
@@ -29,7 +30,8 @@ def show_json(value: object) -> None:
 
 
 def show_done(done: Done) -> None:
-    for line in () if done.result is None else done.result.split("\n"):
-        show(line)
+    if done.result is not None:
+        for line in done.result.split("\n"):
+            show(line)
     for hint in done.hints:
         say(hint)

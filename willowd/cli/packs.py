@@ -36,8 +36,10 @@ def unpack(file: str) -> None:
     """
     with ExitStack() as stack:
         source = sys.stdin.buffer if file == "-" else stack.enter_context(open(file, "rb"))
-        if file == "-" or not source.seekable() or file.startswith("/dev/"):  # it is read more than once
+        # A pack is opened by name and read more than once, so a stream is copied to a file first.
+        if file == "-" or not source.seekable() or file.startswith("/dev/"):
             directory = stack.enter_context(tempfile.TemporaryDirectory(dir=current_home().path))
-            with open(file := os.path.join(directory, "pack"), "wb") as copy:
+            file = os.path.join(directory, "pack")
+            with open(file, "wb") as copy:
                 shutil.copyfileobj(source, copy)
         show_done(call(registry.Unpack(absolute(file))))

@@ -19,6 +19,10 @@ _REDRAW_SECONDS = 0.25
 
 
 class Bar:
+    """A progress bar on standard error. It remembers its last line's length, and is for one thread at a
+    time.
+    """
+
     def __init__(self) -> None:
         self._length = 0
 
@@ -40,7 +44,7 @@ class Bar:
 
 @contextmanager
 def showing_progress(home: Home, space: str | None = None) -> Iterator[None]:
-    """Of whichever process has the home, this one too."""
+    """Shows download progress during the block, by polling the daemon, which may be this process."""
     done, bar = threading.Event(), Bar()
 
     def follow() -> None:

@@ -1,4 +1,4 @@
-"""share, join and contact."""
+"""The commands `share`, `join` and `contact`."""
 
 import os
 import sys
@@ -87,8 +87,9 @@ def contact(name: str | None, party: str | None, remove: bool, as_json: bool) ->
         found = call(registry.Contacts())
         if as_json:
             show_json(found)
-        for known in () if as_json else found:
-            show(f"{known.id}  {known.name}")
+        else:
+            for known in found:
+                show(f"{known.id}  {known.name}")
     elif name is not None and party is None and remove:
         show_done(call(registry.Forget(name)))
     elif name is not None and party is not None and not remove:
@@ -130,7 +131,10 @@ def _redeem(network: Network, code: str, directory: str | None, name: str | None
 
 
 def _split(pieces: list[str], is_whole: Callable[[str], bool]) -> tuple[str, str | None]:
-    """The shell splits a code typed with spaces, or a wrapped ticket pasted without quotes."""
+    """Returns the code or ticket, and the directory after it if there is one.
+
+    The shell splits a code that is typed with spaces, and a wrapped ticket that is pasted without quotes.
+    """
     count = next((n for n in range(1, len(pieces) + 1) if is_whole(" ".join(pieces[:n]))), len(pieces))
     if len(pieces) > count + 1:
         raise click.UsageError(

@@ -1,4 +1,4 @@
-"""`status`, as people read it."""
+"""Formats the status report as text for people."""
 
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
@@ -36,13 +36,14 @@ def status_lines(status: StatusReport) -> Iterator[Line]:
         yield "daemon  not running; start it with 'willowd run'", "yellow"
     if status.gateway:
         yield f"gateway {status.gateway.url}, as {status.gateway.did}", None
-        yield from [(f"        {status.gateway.warning}", "yellow")] if status.gateway.warning else ()
+        if status.gateway.warning:
+            yield f"        {status.gateway.warning}", "yellow"
     known: list[PeerReport | AbsentReport] = [*status.peers, *status.absent]
     names = {peer.id: peer.name for peer in known if peer.name}
     for space in status.spaces:
         yield "", None
         yield (
-            f"space   {space.name}{' (sealed)' * space.sealed}: {_state_text(space)}",
+            f"space   {space.name}{' (sealed)' if space.sealed else ''}: {_state_text(space)}",
             _COLOURS.get(space.state),
         )
         yield from ((line, None) for line in _details(space, names))
@@ -70,8 +71,9 @@ def progress_text(files: int, size: int, rate: int) -> str:
 
 
 def ending_text(grant: GrantReport | DelegationReport) -> str:
+    """Returns a suffix that says when a grant expires and whether it is revoked, or empty text."""
     end = f", {'expired' if grant.state == 'expired' else 'until'} {grant.expires}" if grant.expires else ""
-    return end + ", revoked" * (grant.state == "revoked")
+    return f"{end}, revoked" if grant.state == "revoked" else end
 
 
 def _state_text(space: SpaceReport) -> str:
@@ -92,7 +94,8 @@ def _details(space: SpaceReport, names: Mapping[str, str]) -> Iterator[str]:
         note = f" ({_FOLDER_STATES[folder.state]})" if folder.state in _FOLDER_STATES else ""
         yield f"  folder  {_target(space.name, folder.path)} in {folder.directory}{note}"
     for grant in space.grants:
-        rights = "read and write" if grant.write else "mirror" if space.mirror else "read"
+        without_write = "mirror" if space.mirror else "read"
+        rights = "read and write" if grant.write else without_write
         through = f", as the group {grant.group}" if grant.group else ""
         yield f"  grant   {_target(space.name, grant.path)}: {rights}{through}{ending_text(grant)}"
     if space.mirror:

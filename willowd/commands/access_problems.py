@@ -22,6 +22,7 @@ _LATE_SHOWN = 100
 
 
 def of_device(device: LocalDevice) -> Iterator[str]:
+    """Yields the problems that belong to no one space: groups, clocks and the log."""
     store = device.store
     groups = store.access_store.access.groups
     for group in dict.fromkeys(version.group for version in groups):
@@ -48,9 +49,10 @@ def clock_problems(device: LocalDevice) -> Iterator[str]:
 
 
 def of_space(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
+    """Yields each access problem of a space, as a path and a message."""
     troubles = {grant: _trouble(device, grant) for grant in space.grants}
     sound = [grant for grant, trouble in troubles.items() if trouble is None]
-    # Of several for one path, the latest grant's.
+    # Where several grants have one path, only the latest one's trouble is shown.
     for path, trouble in sorted({grant.area.path: trouble for grant, trouble in troubles.items()}.items()):
         if trouble and not any(is_prefix(grant.area.path, path) for grant in sound):
             yield space.shown_path(path), trouble
@@ -68,10 +70,12 @@ def of_space(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
         yield from ((space.shown_path(path), text) for path, text in _waits(device, space, sound))
         yield from key_problems.of_space(device, space)
         yield from _left_by_revoked_writers(device, space)
-        yield from () if space.is_mirror else _dated_too_late(device, space)
+        if not space.is_mirror:
+            yield from _dated_too_late(device, space)
 
 
 def _trouble(device: LocalDevice, grant: Grant) -> str | None:
+    """Returns why one of this device's grants does not sync, or None if it does."""
     access_store, now, me = device.store.access_store, device.clock(), device.key.public
     access, denial, group = access_store.access, access_store.denial(grant.read), grant.read.receiver
     if grant.area.has_ended(now):
@@ -98,7 +102,7 @@ def _trouble(device: LocalDevice, grant: Grant) -> str | None:
 
 
 def _waits(device: LocalDevice, space: Space, sound: list[Grant]) -> Iterator[tuple[Path, str]]:
-    """Reading follows a group at once, but writing only once its granter has heard."""
+    """Yields the changes of write access through a group that wait for the granter to hear of them."""
     access_store, now, me = device.store.access_store, device.clock(), device.key.public
     access, writes = access_store.access, access_store.writes(space.grants)
     for grant in sound:
@@ -136,7 +140,10 @@ def _waits(device: LocalDevice, space: Space, sound: list[Grant]) -> Iterator[tu
 
 
 def _dated_too_late(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
-    """An entry dated past a grant's end is outside it, and its author's next there is later still."""
+    """Yields entries that are dated past a live grant's end, and so do not reach its holder.
+
+    Editing the file does not help, because its author's next entry at that path is dated later still.
+    """
     store, now = device.store, device.clock()
     areas = [
         read.area
@@ -165,19 +172,21 @@ def _left_by_revoked_writers(device: LocalDevice, space: Space) -> Iterator[tupl
                 "which the revoker kept; sync with the revoker, or with a device that has"
             ),
         )
-    # For as long as what they held can be restored.
-    if aside := store.rejected.since(
+    # Rejected changes are reported for as long as the history keeps their content.
+    if rejected := store.rejected.since(
         space.namespace, device.clock() - device.settings.history_days * 86400 * SECOND
     ):
         names = ", ".join(
             path_text(veiled(change.path) if space.is_mirror else change.path)
-            for change in aside[:_NAMES_SHOWN]
-        ) + ", …" * (len(aside) > _NAMES_SHOWN)
+            for change in rejected[:_NAMES_SHOWN]
+        )
+        if len(rejected) > _NAMES_SHOWN:
+            names += ", …"
         yield (
             (),
             (
-                f"set aside {count_text(len(aside), 'change')} by a revoked writer that the revoker "
-                f"did not have ({names}), last at {time_text(max(change.time for change in aside))}; "
+                f"set aside {count_text(len(rejected), 'change')} by a revoked writer that the revoker "
+                f"did not have ({names}), last at {time_text(max(change.time for change in rejected))}; "
                 f"any version that this replaced is in {shell.command('history', space.name)}"
             ),
         )

@@ -1,4 +1,4 @@
-"""Choosing a directory for a space, and making it a folder."""
+"""Checks the directory that is chosen for a space, and makes it a synced folder."""
 
 import os
 import pathlib
@@ -47,7 +47,7 @@ def add_grant(
 
 
 def _new_folder(device: LocalDevice, ticket: Ticket, directory: str) -> Folder | None:
-    """None if this very binding exists."""
+    """Returns a folder for the ticket's path in `directory`, or None if it is bound there already."""
     place, spaces = pathlib.Path(directory).resolve(), device.store.spaces
     grant, space = ticket.grant, spaces.get(ticket.grant.namespace)
     path = space.clear_path(grant.area.path) if space else None
@@ -70,6 +70,7 @@ def _new_folder(device: LocalDevice, ticket: Ticket, directory: str) -> Folder |
 
 
 def check_directory(device: LocalDevice, place: pathlib.Path, but: Folder | None = None) -> None:
+    """Raises `UserError` if `place` overlaps the home, or a synced folder other than `but`."""
     if _nested(place, device.home.path.resolve()):
         raise UserError(
             f"{place} overlaps the home, {device.home.path}, which holds this device's secret key; "
@@ -86,7 +87,7 @@ def check_directory(device: LocalDevice, place: pathlib.Path, but: Folder | None
 
 
 def _mark(folder: Folder, home: bytes) -> bool:
-    """Returns whether the directory holds nothing else."""
+    """Creates the folder's marker, and returns whether the directory holds nothing else."""
     directory = _place(folder.directory)
     if marker.is_newer(folder):
         raise UserError(

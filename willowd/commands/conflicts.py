@@ -1,4 +1,4 @@
-"""conflicts and resolve."""
+"""The commands `conflicts` and `resolve`."""
 
 import os
 from collections import defaultdict
@@ -35,9 +35,10 @@ def conflicts(device: LocalDevice, name: str | None) -> list[ConflictReport]:
 def resolve(
     device: LocalDevice, target: str, keep: str, body: Iterable[bytes] | None = None, typed: str = ""
 ) -> Done:
-    """`keep` names the file itself or one of its copies; or else it is another file, and `body` is that.
+    """Keeps one version of a file in conflict, and deletes its conflict copies.
 
-    `typed` is how the user wrote it.
+    `keep` names the file itself, one of its copies, or another file whose content is `body`.
+    `typed` is `keep` as the user wrote it.
     """
     with device.engine.lock():
         space, path = find_target(device, target)
@@ -76,6 +77,7 @@ def resolve(
 
 
 def _conflicts(device: LocalDevice, space: Space, prefix: Path) -> dict[Path, Copies]:
+    """Returns the conflict copies below `prefix`, by the path of their original."""
     catalogue, found = Catalogue(device.store.entries, space.namespace), defaultdict(list)
     for path, version in files.shown_below(device, space, prefix):
         originals = [at for at in catalogue.originals(path) if path[-1].startswith(start_of_copies(at[-1]))]

@@ -1,4 +1,4 @@
-"""contact: this device's names for others."""
+"""The command `contact`, which manages this device's names for other devices."""
 
 import re
 
@@ -39,7 +39,7 @@ def contacts(device: LocalDevice) -> list[ContactReport]:
 
 
 def keep(device: LocalDevice, key: bytes, wish: str) -> str:
-    """Under the name that it has here, or else one like its own. It never takes another's."""
+    """Returns the device's name here. If it has none, stores a free name that is based on `wish`."""
     with device.grant_manager.lock:
         if (name := name_of(device, key)) is None:
             stem, taken = tidy_name(wish), {name.casefold() for name in device.store.access_store.names()}
@@ -49,5 +49,5 @@ def keep(device: LocalDevice, key: bytes, wish: str) -> str:
 
 
 def tidy_name(wish: str) -> str:
-    """One word that needs no quotes, and has no letters that only look like others."""
+    """Returns `wish` as one ASCII word, which needs no quotes and has no look-alike letters."""
     return re.sub(r"[^\w.@-]+", "-", wish, flags=re.ASCII).strip("-.@")[:24] or "friend"

@@ -1,4 +1,4 @@
-"""doctor."""
+"""The command `doctor`, which checks the machine and the home."""
 
 import os
 import pathlib
@@ -82,7 +82,7 @@ def _multicast(device: LocalDevice, daemon: DaemonReport) -> Iterator[Finding]:
 
 
 def _hears_itself(address: str) -> bool:
-    """With a time to live of 0, the packet does not leave this machine."""
+    """Returns whether a multicast packet loops back. Its time to live of 0 keeps it on this machine."""
     with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
         probe.bind(("" if fs.WINDOWS else _MDNS_GROUP, 0))
         probe.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 0)
@@ -198,7 +198,7 @@ def _store(device: LocalDevice) -> Iterator[Finding]:
 
 
 def _is_sound(file: pathlib.Path) -> bool:
-    """On a connection of its own, which holds no sync up and trusts no cached page."""
+    """Runs SQLite's integrity check on a new connection, which blocks no sync and has no cached pages."""
     try:
         with closing(sqlite3.connect(f"{file.as_uri()}?mode=rw", uri=True)) as connection:
             return connection.execute("PRAGMA integrity_check").fetchall() == [("ok",)]

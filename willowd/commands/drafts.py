@@ -25,6 +25,8 @@ from willowd.merging.versions import IMPLIED_DIRECTORY, Version
 
 
 class _Draft(Struct, frozen=True):
+    """A version whose content is in a spool under `name`, and which is not published yet."""
+
     path: Path
     version: Version
     manifest: Manifest
@@ -33,7 +35,10 @@ class _Draft(Struct, frozen=True):
 
 
 class Drafts:
-    """Whatever is not published when the block ends is removed."""
+    """A batch of new versions, for one thread. It owns their spool files until they are published.
+
+    Use it as a context manager, which removes whatever was not published.
+    """
 
     def __init__(self, device: LocalDevice, space: Space) -> None:
         self._device = device
@@ -52,6 +57,7 @@ class Drafts:
         self._store.copies.drafts -= self._names
 
     def add(self, path: Path, meta: Meta, pieces: Iterable[bytes]) -> None:
+        """Writes the content of a new version to the spool. It needs no lock."""
         folder, name = self._space.folder_for(path), self._store.copies.new_name()
         if folder is not None and not marker.is_present(folder):
             raise UserError(f"the folder {os.fsdecode(folder.directory)} is not there; put it back first")
@@ -68,7 +74,7 @@ class Drafts:
         )
 
     def publish(self) -> None:
-        """Hold the engine's lock, with the paths freshly scanned.
+        """Publishes all the drafts. Hold the engine's lock, and scan their paths first.
 
         Where this device may only read, a draft is put into the folder as an edit that is not sent.
         """
@@ -125,6 +131,7 @@ class Drafts:
         )
 
     def _replaced_by(self, draft: _Draft, catalogue: Catalogue) -> Version | None:
+        """Returns the version that the draft replaces. Raises `UserError` if a file and a directory clash."""
         path = draft.path
         for length in range(1, len(path)):
             above = catalogue.at(path[:length]).winner

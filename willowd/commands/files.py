@@ -1,4 +1,4 @@
-"""put, cat, ls and rm."""
+"""The commands `put`, `cat`, `ls`, `rm` and `browse`."""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -75,7 +75,7 @@ def file_report(path: Path, version: Version) -> FileReport:
 
 
 def browse(device: LocalDevice, target: str) -> list[FileReport]:
-    """One directory, as the index has it: its directories, then its files."""
+    """Lists one directory from the index, without a scan: first its directories, then its files."""
     space, parent = find_target(device, target)
     children = Catalogue(device.store.entries, space.namespace).children(parent)
     found = [file_report(*child) for child in children]
@@ -87,21 +87,22 @@ def rm(device: LocalDevice, target: str, recursive: bool) -> Done:
         space, prefix = find_target(device, target)
         check_may_write(device, space, prefix)
         refresh(device, space, prefix)
-        doomed = shown_below(device, space, prefix)
-        if not doomed:
+        versions = shown_below(device, space, prefix)
+        if not versions:
             raise UserError(
                 f"there is nothing at {target}; {shell.command('ls', space.name)} lists the files"
             )
-        if not recursive and (not prefix or doomed[0][1].kind is Kind.DIRECTORY):
+        if not recursive and (not prefix or versions[0][1].kind is Kind.DIRECTORY):
             raise UserError(f"{target} is a directory; add -r to delete all that is in it")
-        delete(device, space, doomed)
+        delete(device, space, versions)
     return Done(hints=problems_at(device, space, prefix))
 
 
-def delete(device: LocalDevice, space: Space, doomed: list[tuple[Path, Version]]) -> None:
+def delete(device: LocalDevice, space: Space, versions: list[tuple[Path, Version]]) -> None:
+    """Publishes deletions of these versions, which must be sorted by path. Hold the engine's lock."""
     publisher = device.publisher(space)
     with device.store.index.transaction():
-        for path, version in reversed(doomed):
+        for path, version in reversed(versions):
             try:
                 publisher.delete(path, version)
             except Invalid as error:
@@ -113,12 +114,13 @@ def delete(device: LocalDevice, space: Space, doomed: list[tuple[Path, Version]]
 
 
 def shown_below(device: LocalDevice, space: Space, prefix: Path) -> list[tuple[Path, Version]]:
-    """In order of path."""
+    """Returns each path at or below `prefix` with the version shown there, sorted by path."""
     outcomes = Catalogue(device.store.entries, space.namespace).below(prefix)
     return sorted(((path, outcome.shown[0]) for path, outcome in outcomes), key=lambda shown: shown[0])
 
 
 def read_copy(device: LocalDevice, copy_id: int | None, content: Content, target: str) -> Iterator[bytes]:
+    """Yields stored content. Raises `UserError`, which names `target`, if it cannot be read."""
     if content.size == 0:
         return
     try:

@@ -17,11 +17,12 @@ _NAMES_SHOWN = 3
 
 
 def ask_about_held(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
+    """Yields the question about a mass deletion, or about a folder that seems restored from a backup."""
     store, confirm = device.store, shell.command("confirm", space.name)
     lost = sum(count_held(store, folder) for folder in space.folders)
     older = [row for folder in space.folders for row in store.files.with_hold(folder, Hold.ASKED)]
-    quarantine = filter(None, map(store.markers.suspicion, space.folders))
-    if older or (lost and any(suspicion.is_likely for suspicion in quarantine)):
+    suspicions = filter(None, map(store.markers.suspicion, space.folders))
+    if older or (lost and any(suspicion.is_likely for suspicion in suspicions)):
         names = [path_text(row.path) for row in sorted(older, key=lambda row: row.stat.is_directory)]
         examples = (
             f" ({', '.join(names[:_NAMES_SHOWN])}{', ...' if names[_NAMES_SHOWN:] else ''})" if names else ""
@@ -62,6 +63,7 @@ def answer_about_held(device: LocalDevice, space: Space, below: Path, undo: bool
 
 
 def ask_about_drives(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
+    """Yields a question for each drive that is missing, or that is mounted over synced files."""
     for drive in (folder for folder in space.folders if folder.is_drive and not marker.is_present(folder)):
         yield (
             drive.path,
@@ -76,7 +78,7 @@ def ask_about_drives(device: LocalDevice, space: Space) -> Iterator[tuple[Path, 
 
 
 def answer_about_drives(device: LocalDevice, space: Space, path: Path, undo: bool) -> list[str]:
-    """Takes only the drive's own path, so that no general yes deletes a drive's files."""
+    """Answers for the drive at exactly `path`, so that no general yes deletes a drive's files."""
     folder = space.folder_for(path)
     if folder and folder.is_drive and folder.path == path and not marker.is_present(folder):
         count = drives.give_up(device.store, folder, device.publisher(space), delete=not undo)

@@ -1,4 +1,4 @@
-"""only."""
+"""The command `only`, which selects the paths that this device keeps."""
 
 from store.state.spaces import Space
 from willowd.commands import waiting
@@ -17,7 +17,7 @@ def only(device: LocalDevice, name: str, paths: list[str]) -> Done:
         space = find_space(device, name)
         chosen = sorted({split_target(f"{space.name}/{path}")[1] for path in paths})
         refresh(device, space, ())
-        # A slip of the keys would otherwise clear the whole folder.
+        # A mistyped path would otherwise clear the whole folder.
         if device.store.entries.has_any(space.namespace):
             for path in chosen:
                 if not exists(device, space, path):

@@ -1,4 +1,4 @@
-"""grant and revoke."""
+"""The commands `grant` and `revoke`."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -27,6 +27,7 @@ from willowd.reports import Done
 def grant(
     device: LocalDevice, target: str, receiver: str, write: bool, lifetime: int | None, mirror: bool = False
 ) -> Done:
+    """Passes on one of this device's grants, and returns the ticket. `lifetime` is in microseconds."""
     space, path, granted = find_granted(device, target)
     key, now = find_party(device, receiver), device.clock()
     if key == device.key.public:
@@ -63,6 +64,7 @@ def grant(
 
 
 def check_may_grant(device: LocalDevice, target: str, *, write: bool) -> None:
+    """Raises `UserError` unless this device has a grant for `target` that it can pass on."""
     _grant_to_pass_on(device, *find_granted(device, target), write=write, mirror=False)
 
 
@@ -128,7 +130,7 @@ def revoke(device: LocalDevice, name: str, receiver: str, force: bool = False) -
 
 
 def _is_in_use(device: LocalDevice, seat: Capability, known: list[Capability]) -> bool:
-    """A member whose seat is revoked is given a new one."""
+    """Returns whether this is the write capability of a current group member, which would be reissued."""
     access = device.store.access_store.access
     return is_seat(seat) and any(
         is_bench_for(seat.parent, write) and access.groups.admits(write.receiver, seat.receiver)
@@ -137,6 +139,7 @@ def _is_in_use(device: LocalDevice, seat: Capability, known: list[Capability]) -
 
 
 def _other_ways_in(device: LocalDevice, space: Space, key: bytes, known: list[Capability]) -> Iterator[str]:
+    """Yields a message for each way in which `key` has access that revoking it here does not end."""
     access, now, who = device.store.access_store.access, device.clock(), party_text(device, key)
     live = [capability for capability in known if access.is_live(capability, now)]
     if any(root.user == key for root in (own.read for own in space.grants)):
@@ -168,8 +171,11 @@ def _check_mirror(space: Space, receiver: bytes, *, write: bool) -> None:
 
 
 def _check_role(device: LocalDevice, space: Space, receiver: bytes, *, mirror: bool) -> list[str]:
-    """A forgotten --mirror must not hand a server the keys."""
-    keeper, access, who = (
+    """Refuses to make a mirror a member or the reverse, and returns any warnings.
+
+    This stops a forgotten --mirror from handing a server the keys.
+    """
+    manager, access, who = (
         device.grant_manager.key_keeper(space.namespace),
         device.store.access_store.access,
         party_text(device, receiver),
@@ -179,7 +185,7 @@ def _check_role(device: LocalDevice, space: Space, receiver: bytes, *, mirror: b
     )
     if mirror and any(access.lapse(read, receiver, (), device.clock()) is None for read in keyed):
         raise UserError(f"{who} has been given keys to {space.name}; revoke it first, then grant --mirror")
-    if not mirror and keeper and receiver in keeper.mirrors():
+    if not mirror and manager and receiver in manager.mirrors():
         raise UserError(
             f"{who} is a mirror of {space.name}; add --mirror, or revoke it first to make it a member"
         )
@@ -192,24 +198,25 @@ def _check_role(device: LocalDevice, space: Space, receiver: bytes, *, mirror: b
 
 
 def _keys_for(device: LocalDevice, passed: Grant) -> tuple[Epoch | KeyNote, ...]:
-    keeper, read = device.grant_manager.key_keeper(passed.namespace), passed.read
-    if keeper is None or is_group(read.receiver):
+    manager, read = device.grant_manager.key_keeper(passed.namespace), passed.read
+    if manager is None or is_group(read.receiver):
         return ()
-    if not keeper.has_keys(read):
-        device.store.learn(keeper.for_ticket(read, locked=True))
-    return keeper.for_ticket(read)
+    if not manager.has_keys(read):
+        device.store.learn(manager.for_ticket(read, locked=True))
+    return manager.for_ticket(read)
 
 
 def _grant_to_pass_on(
     device: LocalDevice, space: Space, path: Path, granted: Path | None, *, write: bool, mirror: bool
 ) -> Grant:
+    """Returns this device's longest-lasting grant that allows the request, or raises `UserError`."""
     target, access, now = target_text(space.name, path), device.store.access_store.access, device.clock()
     covering = [own for own in space.grants if granted is not None and is_prefix(own.area.path, granted)]
     if not covering:
-        held_paths = ", ".join(
+        own_paths = ", ".join(
             sorted({target_text(space.name, space.shown_path(own.area.path)) for own in space.grants})
         )
-        raise UserError(f"this device has no grant for {target}; pass on {held_paths}, or a path below")
+        raise UserError(f"this device has no grant for {target}; pass on {own_paths}, or a path below")
     live = [own for own in covering if access.is_live(own.read, now)]
     if not live:
         how = "has expired" if covering[-1].area.has_ended(now) else "was revoked"

@@ -1,4 +1,4 @@
-"""Groups by file: export, import, request and approve."""
+"""The commands that exchange groups as files: `export`, `import`, `request` and `approve`."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -61,7 +61,7 @@ def import_(device: LocalDevice, name: str | None, body: Iterable[bytes]) -> Don
 
 
 def review(device: LocalDevice, body: Iterable[bytes]) -> list[str]:
-    """What `approve` would sign, in words."""
+    """Returns a description of what `approve` would sign."""
     return list(_describe(device, _read(body)))
 
 
@@ -94,6 +94,7 @@ def approve(device: LocalDevice, body: Iterable[bytes]) -> Done:
 def adopt(
     device: LocalDevice, group: bytes, versions: Sequence[SignedVersion], name: str | None = None
 ) -> None:
+    """Stores versions of a group, and its name if one is given, and updates the grants that follow it."""
     device.store.learn(versions, [group])
     if name is not None:
         device.store.access_store.set_name(group, name)
@@ -134,6 +135,7 @@ def _read(body: Iterable[bytes]) -> GroupFile:
 
 
 def _groups_with(device: LocalDevice, file: GroupFile) -> Groups:
+    """Returns the known groups plus the file's versions, unstored. Raises `UserError` for a bad file."""
     groups = device.store.access_store.access.groups.extended(file.versions)
     try:
         for signed in file.versions:
@@ -151,7 +153,7 @@ def _groups_with(device: LocalDevice, file: GroupFile) -> Groups:
 
 
 def _describe(device: LocalDevice, file: GroupFile) -> Iterator[str]:
-    """Raises `UserError` if this device should not sign it."""
+    """Yields what signing the file would do. Raises `UserError` if this device should not sign it."""
     groups, me = _groups_with(device, file), member_of(device.key.public)
     if not file.petition and not file.proposal:
         raise UserError("there is nothing to sign in this file; take it with 'willowd group import FILE'")

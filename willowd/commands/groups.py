@@ -1,4 +1,4 @@
-"""Making, changing and showing groups."""
+"""The commands that make, change and show groups."""
 
 import re
 from collections.abc import Iterable
@@ -148,6 +148,7 @@ def _check_not_removed(device: LocalDevice, draft: Draft, members: Iterable[str]
 
 
 def _change(device: LocalDevice, group: bytes, draft: Draft, done: str, hints: list[str]) -> Done:
+    """Applies the draft if this device may do so alone, and otherwise returns it as a proposal to sign."""
     groups, me = device.store.access_store.access.groups, device.key.public
     branches = groups.branches(group)
     if len(branches) == 1 and not draft.removes and draft.rules == dict(branches[0].body.rules):
@@ -174,7 +175,7 @@ def _change(device: LocalDevice, group: bytes, draft: Draft, done: str, hints: l
 
 
 def _check_outcome(groups: Groups, signed: SignedVersion) -> None:
-    """Raises `Unauthorised` if it goes beyond the rule that it is under."""
+    """Raises `Unauthorised` if a version exceeds its rule, and `UserError` if it would break the group."""
     try:
         version = groups.place(signed)
     except Unauthorised:

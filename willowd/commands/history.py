@@ -1,4 +1,4 @@
-"""history and restore."""
+"""The commands `history` and `restore`."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -20,12 +20,12 @@ from willowd.merging.versions import Version
 from willowd.platform.shell import command
 from willowd.reports import Done, VersionReport
 
-# Files that went within this span went together.
+# Files that were deleted within this span count as one deletion.
 _ONE_DELETION = 600 * SECOND
 
 
 def history(device: LocalDevice, target: str) -> list[VersionReport]:
-    """Newest first."""
+    """Returns the earlier versions at and below `target`, newest first."""
     space, prefix = find_target(device, target)
     device.engine.sweep()
     return [
@@ -73,7 +73,11 @@ def restore(device: LocalDevice, target: str, version: int | None) -> Done:
 
 
 def _choose(catalogue: Catalogue, kept: list[Past], prefix: Path, version: int | None) -> list[Past]:
-    """For a file, one version. For a directory, the last deletion; or all as it was at that version."""
+    """Returns the versions to restore.
+
+    For a file that is one version. For a directory it is the files of the last deletion, or, with `version`,
+    the files as they were when that version was current.
+    """
     if version is None:
         by_path = {past.path: past for past in kept}
     else:

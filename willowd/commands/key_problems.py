@@ -11,6 +11,7 @@ from willowd.formats import ids
 
 
 def of_space(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
+    """Yields each key that the space waits for, as a path and a message."""
     if (keyring := space.keyring) is None:
         return
     news, access, now = keyring.news, device.store.access_store.access, device.clock()
@@ -49,12 +50,12 @@ def of_space(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
 
 
 def awaiting_key(device: LocalDevice, space: Space) -> list[str]:
-    """The devices below this one's grants that are not known to have the newest key."""
+    """Returns the devices below this one's grants that are not known to have the newest key."""
     if space.keyring is None:
         return []
     news, access, now = space.keyring.news, device.store.access_store.access, device.clock()
     have = {(receipt.read, receipt.holder) for receipt in news.receipts if receipt.epoch == news.newest}
-    have |= {  # by its ticket
+    have |= {  # These got the newest key in their tickets.
         (note.read, note.holder)
         for note in news.notes
         if note.holder == note.read.receiver and note.epoch == news.newest and FIRST_EPOCH in note.epochs

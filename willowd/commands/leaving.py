@@ -1,4 +1,4 @@
-"""leave."""
+"""The command `leave`."""
 
 import os
 import tempfile
@@ -28,15 +28,18 @@ def leave(device: LocalDevice, name: str) -> Done:
             f"left {space.name}",
             *(f"its files stay in {os.fsdecode(f.directory)}" for f in space.folders),
         ]
-        hints += _Keepsakes(device, space).save()
+        hints += _Rescue(device, space).save()
         device.store.forget(space)
         for folder in space.folders + space.unnamed:
             marker.remove(folder)
     return Done(hints=hints)
 
 
-class _Keepsakes:
-    """What would otherwise exist nowhere: files that are in no folder, and an owner's grant."""
+class _Rescue:
+    """Saves what leaving would destroy: the files that are in no folder, and an owner's grant.
+
+    It owns a new directory below `left` in the home. Hold the engine's lock.
+    """
 
     def __init__(self, device: LocalDevice, space: Space) -> None:
         self._device = device
@@ -45,19 +48,20 @@ class _Keepsakes:
         self._written: set[bytes] = set()
 
     def save(self) -> list[str]:
+        """Writes and flushes the files, and returns hints that say where they are."""
         hints = []
-        homeless = [
-            shown for shown in shown_below(self._device, self._space, ()) if self._is_homeless(*shown)
+        at_risk = [
+            shown for shown in shown_below(self._device, self._space, ()) if self._would_be_lost(*shown)
         ]
-        for number, (path, version) in enumerate(homeless):
+        for number, (path, version) in enumerate(at_risk):
             try:
                 if any(map(self._names.refusal, path)):
                     raise FileNotFoundError
                 self._write(os.path.join(self._directory, b"files", *path), path, version)
-            except OSError:  # a name that this system cannot hold; if it is the disk, this fails too
+            except OSError:  # This system cannot hold the name. If the disk is at fault, this fails too.
                 self._write(os.path.join(self._directory, b"unnamed-%d" % number), path, version)
-        if homeless:
-            count = count_text(len(homeless), "file")
+        if at_risk:
+            count = count_text(len(at_risk), "file")
             hints.append(f"{count} that had no folder went to {os.fsdecode(self._directory)}")
         if root := next((grant for grant in self._space.grants if not grant.read.delegations), None):
             ticket = (Ticket(self._space.name, root).text() + "\n").encode()
@@ -75,7 +79,8 @@ class _Keepsakes:
         left.mkdir(exist_ok=True)
         return os.fsencode(tempfile.mkdtemp(prefix=f"{self._space.name[:32]}-", dir=left))
 
-    def _is_homeless(self, path: Path, version: Version) -> bool:
+    def _would_be_lost(self, path: Path, version: Version) -> bool:
+        """Returns whether this device has the version only in storage that leaving removes."""
         folder, copy = self._space.folder_for(path), self._device.store.copies.get(version.copy)
         if copy is None:
             return folder is None and version.is_here and version.kind is not Kind.DIRECTORY
@@ -84,7 +89,7 @@ class _Keepsakes:
 
     def _write(self, file: bytes, path: Path, version: Version) -> None:
         parent = os.path.dirname(file)
-        if os.path.realpath(parent) != parent:  # through a link, where names are confused
+        if os.path.realpath(parent) != parent:  # Colliding names must not lead through a link.
             raise NotADirectoryError
         os.makedirs(parent, exist_ok=True)
         if version.kind is Kind.LINK:

@@ -1,4 +1,4 @@
-"""link, and revoking one. The formats are slow to import, so that is done late."""
+"""Makes and revokes links. The token formats are slow to import, so they are imported late."""
 
 import re
 from urllib.parse import unquote
@@ -54,7 +54,7 @@ def link(
         token, token_id = ucan.issue(device.key, resource, end, receiver, device.random(12))
     else:
         token, token_id = biscuit.issue(device.key, resource, end)
-    name, tail = link_name(token_id), url_path(path) + "/" * (shown.kind is Kind.DIRECTORY)
+    name, tail = link_name(token_id), url_path(path) + ("/" if shown.kind is Kind.DIRECTORY else "")
     device.store.links.add(Link(name, token_id, space.namespace, read.route, path, end))
     hints = [
         f"it opens {target_text(space.name, path)} until {time_text(end)}; "
@@ -71,7 +71,7 @@ def link(
 
 
 def is_one(device: LocalDevice, typed: str) -> bool:
-    """Whether `revoke` has been given a link's name, a URL, a token or a Biscuit's revocation id."""
+    """Returns whether `typed` is a link's name, a URL, a token or a Biscuit's revocation id."""
     is_name = bool(_NAME.fullmatch(typed.strip())) and typed not in device.store.access_store.names()
     return is_name or len(ids.tidy(typed)) >= _SHORTEST_TOKEN
 
@@ -119,7 +119,8 @@ def _base_url(device: LocalDevice) -> str:
     if device.gateway is not None:
         return device.gateway.url
     if settings.http_url is None and settings.http and settings.http.port:
-        return f"http{'s' * bool(settings.http_cert)}://{reachable_at(settings.http)[0]}"
+        scheme = "https" if settings.http_cert else "http"
+        return f"{scheme}://{reachable_at(settings.http)[0]}"
     if (url := settings.http_url or device.store.links.gateway()) is None:
         raise UserError(
             "this device has no gateway yet; start one with 'willowd run --http HOST:PORT', "

@@ -1,4 +1,4 @@
-"""grants and log: who may read, and who did."""
+"""The commands `grants` and `log`, which show who may read and who did."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ from willowd.tokens.base import grant_id
 
 
 def grants(device: LocalDevice, name: str | None) -> list[DelegationReport]:
-    """Each comes after the one that it was passed on from."""
+    """Returns the known grants, each after the one that it was passed on from."""
     spaces = device.store.spaces.all() if name is None else [find_space(device, name)]
     return [report for space in spaces for report in _Tree(device, space).reports()]
 
@@ -47,7 +47,16 @@ def log(device: LocalDevice, name: str | None) -> list[EventReport]:
     ]
 
 
+def state_text(*, expired: bool, revoked: bool) -> str:
+    """Returns the state that reports give for a grant or a link."""
+    if expired:
+        return "expired"
+    return "revoked" if revoked else "live"
+
+
 class _Tree:
+    """A snapshot of one space's grants and links, arranged by who passed on what. It takes no lock."""
+
     def __init__(self, device: LocalDevice, space: Space) -> None:
         self._device = device
         self._space = space
@@ -100,11 +109,11 @@ class _Tree:
             depth=depth,
             kind="link",
             expires=time_text(link.end),
-            state="expired" if link.end <= self._device.clock() else "revoked" if is_revoked else "live",
+            state=state_text(expired=link.end <= self._device.clock(), revoked=is_revoked),
         )
 
     def _route_above(self, capability: Capability) -> bytes:
-        """A seat is shown below its group."""
+        """Returns the route to list a capability under. A member's write capability goes under its group."""
         above = capability.parent
         while is_bench(above):
             above = next((write for write in self._known if is_bench_for(above, write)), above.parent)
@@ -131,7 +140,7 @@ class _Tree:
             kind=self._kind(first),
             members=list(map(ids.to_text, self._access.groups.members(first.receiver))),
             expires=None if area.end is None else time_text(area.end),
-            state="expired" if expired else "revoked" if deciding else "live",
+            state=state_text(expired=expired, revoked=bool(deciding)),
             heard_by=sorted(map(ids.to_text, heard - me)),
             not_heard_by=sorted(map(ids.to_text, unheard - me)),
             id=grant_id(first),
@@ -146,7 +155,7 @@ class _Tree:
         return "mirror" if is_known and not has_keys else "device"
 
     def _holders(self, revoked: Capability) -> set[bytes]:
-        """The devices that could still be serving it."""
+        """Returns the devices that could still be serving the holder of a revoked capability."""
         now, holders = self._device.clock(), {self._owner}
         for other in self._known:
             if self._access.is_live(other, now) and other.touches(revoked.namespace, revoked.area.path):

@@ -1,4 +1,4 @@
-"""pack: what one receiver may read, as a file."""
+"""The command `pack`, which writes what one receiver may read to a file."""
 
 import os
 from collections.abc import Generator, Iterable, Iterator
@@ -24,7 +24,7 @@ from willowd.folders import spool
 from willowd.formats.text import count_text, size_text, target_text
 from willowd.reports import Done
 
-# The log is written before each such amount leaves.
+# The log is flushed before each block of this size is written to the pack.
 _BLOCK = 4 * 1024 * 1024
 _CHUNKS_AT_ONCE = 32
 
@@ -63,7 +63,7 @@ def pack(device: LocalDevice, target: str, file: str, receiver: str) -> Done:
 
 
 class _Contents:
-    """All of it comes through the view, as a peer would ask for it."""
+    """Produces one pack's messages and counts its files. It reads only through the view, as a peer does."""
 
     def __init__(self, view: View) -> None:
         self._view = view
@@ -82,7 +82,10 @@ class _Contents:
                 self.lacking += not is_whole
 
     def _chunks(self, entry: StoredEntry) -> Generator[Chunk, None, bool]:
-        """Each list before what it lists, which is the order that a download asks in."""
+        """Yields an entry's chunks, and returns whether all of them were here.
+
+        Each list of chunks comes before those that it lists, which is the order that a download asks in.
+        """
         refs = entry.sent_content.refs
         for depth in reversed(range(entry.sent_content.depth + 1)):
             hashes = [chunk_hash for chunk_hash, _ in REF.iter_unpack(refs)]
@@ -101,7 +104,10 @@ class _Contents:
 
 
 def _open(device: LocalDevice, view: View, space: Space, path: Path, receiver: bytes) -> list[Grant]:
-    """Nothing is proved: only the receiver's key opens the pack. Returns the own grants that are used."""
+    """Widens the view to what both devices may read, and returns this device's grants that were used.
+
+    The receiver need not prove its grants, because only its key opens the pack.
+    """
     known, now = device.store.access_store.known, device.clock()
     theirs = [
         ProvedGrant(read, receiver)
@@ -117,6 +123,7 @@ def _open(device: LocalDevice, view: View, space: Space, path: Path, receiver: b
 
 
 def _logged(audit_writer: AuditWriter, pieces: Iterable[bytes]) -> Iterator[bytes]:
+    """Regroups the pieces into blocks, and flushes the log before it yields each."""
     block = bytearray()
     for piece in pieces:
         block += piece
@@ -136,12 +143,13 @@ def _check_destination(file: str) -> None:
 
 
 def _is_spare(file: str) -> bool:
+    """Returns whether the file may be overwritten, because it is empty or is a pack."""
     with open(file, "rb") as stream:
         return stream.read(len(packs.NAME)) in (b"", packs.NAME)
 
 
 def _write(file: str, blocks: Iterable[bytes]) -> int:
-    """Whole or not at all, and on the stick by the time that the command ends."""
+    """Writes the file whole or not at all, flushes it to its disk, and returns its size."""
     directory, draft = os.fsencode(os.path.dirname(file)), os.fsencode(f"{file}.{os.urandom(4).hex()}~")
     spool.write(draft, blocks)
     try:

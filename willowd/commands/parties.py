@@ -1,4 +1,4 @@
-"""From what the user typed to a device or a group, and back."""
+"""Converts between what the user types and the key of a device or a group."""
 
 import re
 from contextlib import suppress
@@ -16,7 +16,10 @@ _SHORTEST_BROKEN_ID = 30
 
 
 def find_party(device: LocalDevice, typed: str) -> bytes:
-    """By its id, as a rule names it, or by this device's name for it; not by a group's for itself."""
+    """Returns the key for an id, a DID, a member as a rule spells it, or this device's name for a party.
+
+    The name that a group gives itself is not accepted.
+    """
     names, kind = device.store.access_store.names(), _KIND.match(typed)
     text = typed[kind.end() if kind else 0 :].strip()
     if typed in names or text in names:
@@ -50,7 +53,7 @@ def _key_of_did(did: str) -> bytes:
 
 
 def find_group(device: LocalDevice, typed: str) -> bytes:
-    """Also one that came with a sync, under its maker's name for it."""
+    """Returns a known group by its id, its name here, or its maker's name for it if it has none here."""
     access_store = device.store.access_store
     groups, names = access_store.access.groups, access_store.names()
     if typed in names and groups.chain(names[typed]):

@@ -1,4 +1,4 @@
-"""What waits for the user's word: `status` asks, and `confirm` answers."""
+"""The questions that wait for the user: `status` asks them, and `confirm` answers them."""
 
 from collections.abc import Callable, Iterator
 
@@ -18,13 +18,14 @@ from willowd.reports import Done
 class Question(Struct, frozen=True):
     """One kind of question."""
 
-    # Gives each path at which it is open, with the text for `status`. It only reads the index.
+    # This yields each path with an open question, with the text for `status`. It only reads the index.
     ask: Callable[[LocalDevice, Space], Iterator[tuple[Path, str]]]
-    # Answers it at and below a path, with no if the flag is set. Returns hints, or none if it was not open.
+    # This answers at and below a path: no if the flag is set, else yes. It returns no hints if none was open.
     answer: Callable[[LocalDevice, Space, Path, bool], list[str]]
 
 
 def open_in(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
+    """Yields each open question of a space, as a path and its text."""
     for question in _QUESTIONS.values():
         yield from question.ask(device, space)
 

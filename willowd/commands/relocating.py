@@ -1,4 +1,4 @@
-"""relocate."""
+"""The command `relocate`, which follows a folder that the user has moved."""
 
 import os
 import pathlib
@@ -44,7 +44,7 @@ def relocate(device: LocalDevice, directory: str, force: bool = False) -> Done:
                 f"the folder is still in {os.fsdecode(old.directory)} too; move that one away first"
             )
         check_directory(device, pathlib.Path(directory), but=old)
-        if marker.progress(moved) > store.entries.last_seq():  # the home is the older one
+        if marker.progress(moved) > store.entries.last_seq():  # The home is older than the folder.
             store.phases.set(moved, Phase.JOINING)
         elif not force and (changed := list(_differences(device, moved))):
             raise UserError(
@@ -58,7 +58,7 @@ def relocate(device: LocalDevice, directory: str, force: bool = False) -> Done:
 
 
 def _differences(device: LocalDevice, folder: Folder) -> Iterator[Path]:
-    """They would go out as edits and deletions."""
+    """Yields the synced paths that differ in the folder, and would go out as edits or deletions."""
     files = device.store.files
     with Tree(folder, NameRules()) as tree:
         for old in filter(None, (files.get(folder, path) for path in files.below(folder, folder.path))):

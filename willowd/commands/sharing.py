@@ -1,4 +1,4 @@
-"""The offline halves of `share` and `join CODE`."""
+"""The parts of `share` and `join CODE` that need no network."""
 
 import getpass
 import os
@@ -24,8 +24,9 @@ from willowd.reports import Done, JoinReport
 
 
 def introduction(device: LocalDevice) -> Self:
+    """Returns the key and the name with which this device presents itself in a pairing."""
     name = platform.node().split(".")[0]
-    with suppress(OSError, KeyError):  # a user with no name
+    with suppress(OSError, KeyError):  # The user may have no name.
         name = f"{getpass.getuser()}@{name}"
     return Self(device.key, contacts.tidy_name(device.settings.name or name), device.random)
 
@@ -35,7 +36,7 @@ def holds_files(directory: str) -> bool:
 
 
 def target_for(device: LocalDevice, directory: str) -> Done:
-    """The path that a directory has in a space. If it is in none, it becomes one."""
+    """Returns a directory's SPACE/PATH as the result. A directory that is in no space becomes one."""
     place = pathlib.Path(directory).expanduser().resolve()
     if not place.is_dir():
         problem = "is a file" if place.exists() else "does not exist"
@@ -57,11 +58,11 @@ def target_for(device: LocalDevice, directory: str) -> Done:
 
 
 def check_destination(device: LocalDevice, directory: str | None, parent: str, name: str | None) -> None:
-    """As far as can be told before the code is spent."""
+    """Raises `UserError` for a bad directory or name, as far as is known before the code is spent."""
     if name is not None:
         check_space_name(name)
     place = pathlib.Path(directory or os.path.join(parent, device.random(8).hex()))
-    # A further code for a folder that is here already may be meant.
+    # The directory may be a synced folder already, if the code is a further one for the same share.
     if not directory or os.fsencode(place) not in (
         folder.directory for folder in device.store.spaces.folders()
     ):
@@ -74,13 +75,13 @@ def check_destination(device: LocalDevice, directory: str | None, parent: str, n
 def accept(
     device: LocalDevice, gift: Gift, directory: str | None, parent: str, name: str | None
 ) -> JoinReport:
-    """With no directory, a new one is made in `parent`."""
+    """Joins with the ticket from a pairing. Without a directory, it makes a new one in `parent`."""
     ticket, contact = parse_ticket(gift.ticket), contacts.keep(device, gift.host.device, gift.host.name)
     known, path = device.store.spaces.get(ticket.grant.namespace), ticket.path(device.key) or ()
     if known is None and name is None:
         name = _free_name(ticket.name, lambda name: spaces.is_taken(device, name))
     if known and known.folder_for(path):
-        directory = None  # it stays where it is, and the hint says where
+        directory = None  # The folder stays where it is, and the hint says where.
     elif directory is None:
         wish = os.fsdecode(path[-1]) if path else ticket.name
         directory = os.path.join(
@@ -105,7 +106,9 @@ def accept(
 
 
 def _free_name(wish: str, is_taken: Callable[[str], bool]) -> str:
-    """One that suits a space and a directory, whoever chose the wish."""
+    """Returns an unused name like `wish` that is safe for a space and a directory, even if a peer chose
+    it.
+    """
     stem = re.sub(r"[^\w .+-]", "", wish).strip(" .-")[:48].strip()
     stem = stem if is_space_name(stem) else "shared"
     return first_free(stem, is_taken)

@@ -1,4 +1,4 @@
-"""create and join."""
+"""The commands `create` and `join`."""
 
 from msgspec.structs import replace
 
@@ -27,7 +27,7 @@ def create(device: LocalDevice, name: str, directory: str | None, sealed: bool =
     where = f" in {directory}" if directory else ""
     return Done(
         hints=[
-            f"created {name}{' as a sealed space' * sealed}{where}; "
+            f"created {name}{' as a sealed space' if sealed else ''}{where}; "
             f"share it with {shell.command('grant', name, '--to', 'ID')}"
         ]
     )
@@ -55,9 +55,10 @@ def join(device: LocalDevice, ticket: str, directory: str | None, name: str | No
         if granted.read.delegations:
             device.store.address_book.note(granted.read.parent.receiver, parsed.addresses, None)
             device.store.spaces.on_change()
-    rights = (
-        "mirror it, with no key" if parsed.is_for_a_mirror else "read and write" if granted.write else "read"
-    )
+    if parsed.is_for_a_mirror:
+        rights = "mirror it, with no key"
+    else:
+        rights = "read and write" if granted.write else "read"
     joined = (
         f"joined {target_text(name, find_space(device, name).shown_path(granted.area.path))}, to {rights}"
     )

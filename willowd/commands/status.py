@@ -1,4 +1,4 @@
-"""status."""
+"""The command `status`."""
 
 import os
 from collections.abc import Iterator
@@ -14,6 +14,7 @@ from store.index.phases import Phase
 from store.index.problems import Stage
 from store.state.spaces import Folder, Space, veiled
 from willowd.commands import access_problems, key_problems, questions, waiting
+from willowd.commands.overview import state_text
 from willowd.commands.parties import party_text
 from willowd.device import LocalDevice
 from willowd.engine.mirror import NO_ROOM
@@ -35,14 +36,14 @@ from willowd.reports import (
     StatusReport,
 )
 
-# How long it is reported that this device's key has acted somewhere else.
+# Use of this device's key from another copy of the home is reported for this long.
 _TWIN_NOTICE = 7 * 86400 * SECOND
-# So many files that wait for room on the disk are named. The rest are only counted.
+# This many files that wait for room on the disk are named. The rest are only counted.
 _MAX_WITHOUT_ROOM = 5
 
 
 def status(device: LocalDevice, daemon: DaemonReport) -> StatusReport:
-    """Reads only, so that it answers at once whatever else is going on."""
+    """Returns the status report. It only reads, so that it answers at once whatever else is going on."""
     spaces = device.store.spaces.all()
     problems = [
         ProblemReport(None, None, message)
@@ -97,7 +98,7 @@ def _space(device: LocalDevice, space: Space) -> SpaceReport:
             path=path_text(space.shown_path(grant.area.path)),
             write=grant.write is not None,
             expires=None if grant.area.end is None else time_text(grant.area.end),
-            state="expired" if grant.area.has_ended(now) else "revoked" if kills(grant.read) else "live",
+            state=state_text(expired=grant.area.has_ended(now), revoked=kills(grant.read)),
             group=party_text(device, grant.read.receiver) if is_group(grant.read.receiver) else None,
         )
         for grant in space.grants
@@ -132,6 +133,7 @@ def _space(device: LocalDevice, space: Space) -> SpaceReport:
 def _summary(
     space: SpaceReport, spaces: list[SpaceReport], daemon: DaemonReport, problems: list[ProblemReport]
 ) -> str:
+    """Returns the state of a space in a word or two, such as "syncing"."""
     peers = [peer for peer in daemon.peers if space.name in peer.spaces]
     if any(folder.state == Phase.PAUSED for folder in space.folders):
         return "paused"
@@ -159,7 +161,7 @@ def _waiting(device: LocalDevice, space: Space, daemon: DaemonReport) -> Iterato
 
 
 def _address_book(device: LocalDevice) -> Iterator[tuple[str, str | None]]:
-    """Leaves out those whose every grant has ended, or is for a space that this device has left."""
+    """Yields each known peer that has a live grant in a space here, and when it was last seen."""
     store, now = device.store, device.clock()
     access = store.access_store.access
     live = [

@@ -1,4 +1,4 @@
-"""From what the user typed to a space and a path that is up to date with the disk."""
+"""Resolves what the user typed to a space and a path, and brings that path up to date with the disk."""
 
 import os
 from collections.abc import Mapping
@@ -27,7 +27,7 @@ def find_space(device: LocalDevice, name: str) -> Space:
 
 
 def find_target(device: LocalDevice, target: str) -> tuple[Space, Path]:
-    """For commands that deal with files."""
+    """Returns the space and path that `target` names. Raises `UserError` on a mirror, which has no files."""
     name, path = split_target(target)
     space = find_space(device, name)
     if space.is_mirror:
@@ -38,7 +38,7 @@ def find_target(device: LocalDevice, target: str) -> tuple[Space, Path]:
 
 
 def find_granted(device: LocalDevice, target: str) -> tuple[Space, Path, Path | None]:
-    """With the path as capabilities name it, if this device can tell."""
+    """Returns the space, the path, and the path as capabilities name it, or None if that is unknown."""
     name, path = split_target(target)
     space = find_target(device, target)[0] if path else find_space(device, name)
     granted = space.keyring.seal_path(path) if space.keyring and path else path
@@ -57,13 +57,14 @@ def refresh(device: LocalDevice, space: Space, path: Path) -> None:
         elif folder == space.folder_for(path):
             device.engine.scan(folder, [path])
         device.engine.release_deletions(folder)
-        if is_prefix(path, folder.path) and device.store.phases.awaits_scan(folder):  # rules have lapsed
+        # The first scan asks for another if it finds that ignore rules have lapsed.
+        if is_prefix(path, folder.path) and device.store.phases.awaits_scan(folder):
             device.engine.scan(folder)
     device.engine.settle()
 
 
 def exists(device: LocalDevice, space: Space, path: Path) -> bool:
-    """Or has existed. Needs no scan."""
+    """Returns whether anything is at the path, or ever was according to the index. It needs no scan."""
     folder = space.folder_for(path)
     if not path or (folder and os.path.lexists(folder.locate(path))):
         return True
@@ -81,6 +82,7 @@ def check_may_write(device: LocalDevice, space: Space, path: Path) -> None:
 
 
 def problems_at(device: LocalDevice, space: Space, path: Path) -> list[str]:
+    """Returns hints for the first few problems at and below `path`."""
     problems = [
         problem for problem in device.store.problems.of(space.namespace) if is_prefix(path, problem.path)
     ]
@@ -88,7 +90,7 @@ def problems_at(device: LocalDevice, space: Space, path: Path) -> list[str]:
 
 
 def left_out(device: LocalDevice, space: Space, paths: Mapping[Path, bool]) -> set[Path]:
-    """Those that are ignored or not selected here. `paths` says of each whether it is a directory."""
+    """Returns the paths that are ignored or not selected here. `paths` says whether each is a directory."""
     found = {path for path in paths if not is_selected(space, path)}
     for folder in space.folders:
         with device.engine.opened(folder) as (_, tree):

@@ -1,4 +1,4 @@
-"""unpack: a pack, taken in through the same doors as a peer's messages."""
+"""The command `unpack`, which takes in a pack through the same checks as a peer's messages."""
 
 from collections.abc import Iterator
 from itertools import groupby, takewhile
@@ -48,6 +48,8 @@ def unpack(device: LocalDevice, file: str) -> Done:
 
 
 class _Unpacking:
+    """One run of `unpack`, for one thread. It owns a view and its intakes, and rereads the stream."""
+
     def __init__(self, device: LocalDevice, stream: BinaryIO) -> None:
         self._device = device
         self._stream = stream
@@ -60,7 +62,7 @@ class _Unpacking:
         self._fetched = 0
 
     def run(self) -> Done:
-        for _ in self._read().messages():  # all of it is checked before any of it is used
+        for _ in self._read().messages():  # The whole pack is checked before any of it is used.
             pass
         reader = self._read()
         space, maker = self._admit(reader)
@@ -90,6 +92,7 @@ class _Unpacking:
         return packs.Reader(self._device.key, self._stream.read)
 
     def _admit(self, reader: packs.Reader) -> tuple[Space, bytes]:
+        """Checks the pack's proofs and widens the view by them. Returns the space and the maker's key."""
         store, now, path = self._device.store, self._device.clock(), decode_path(reader.cover.path)
         verdicts = [
             check_claim(c, reader.binding, store.access_store.access, now) for c in reader.cover.claims
@@ -140,7 +143,7 @@ class _Unpacking:
         return any(entry and entry.seq not in self._tried for _, entry in self._view.wanted(0))
 
     def _take_content(self, messages: Iterator[Message]) -> bool:
-        """One pass over the pack. Whether anything came of it."""
+        """Makes one pass over the pack, and returns whether it completed any file."""
         before, files, size = self._fetched, 0, 0
         for entry, chunks in self._files(messages):
             if entry.seq not in self._tried and (download := self._intake.begin(entry)):
@@ -168,6 +171,7 @@ class _Unpacking:
                 yield entry, (part.data for part in parts if isinstance(part, Chunk))
 
     def _fill(self, download: Download, chunks: Iterator[bytes]) -> bool:
+        """Feeds a download from the pack's chunks, and returns whether it finished."""
         failure = None
         try:
             while (step := download.step(self._view.local_chunk)) is not Step.WHOLE:
@@ -177,7 +181,7 @@ class _Unpacking:
                         download.give_back(step[0])
                         break
                     self._intake.deliver(download, step[0], data)
-                elif step is not Step.FILLED:  # a connection is at work on it too
+                elif step is not Step.FILLED:  # A connection is downloading it too.
                     break
             else:
                 self._intake.finish(download)

@@ -21,7 +21,7 @@ _MAX_NAMES = 8
 
 
 def for_a_holder(device: LocalDevice, space: Space) -> str | None:
-    """Says which deselected files are still here for want of another holder, if any are."""
+    """Returns a message about deselected files that stay until another device holds them, or None."""
     paths = device.store.entries.wanted.handovers.waiting(space.namespace)
     if not (paths and space.only):
         return None
@@ -82,11 +82,11 @@ def _lacking(device: LocalDevice, space: Space) -> tuple[list[StoredEntry], list
     if not wanted.has_any(namespace):
         return [], []
     peers, seen = _peers(device, space), store.address_book.last_seen()
-    has_company = any(now - (seen.get(peer) or 0) < PATIENCE for peer in peers)
+    met_a_peer_lately = any(now - (seen.get(peer) or 0) < PATIENCE for peer in peers)
     found = {
         entry.id: entry
         for entry in (
-            *wanted.written_by(namespace, device.key.public, only_denied=has_company),
+            *wanted.written_by(namespace, device.key.public, only_denied=met_a_peer_lately),
             *wanted.denied_before(namespace, now - PATIENCE if peers else None),
         )
     }
@@ -97,7 +97,10 @@ def _lacking(device: LocalDevice, space: Space) -> tuple[list[StoredEntry], list
     others: list[StoredEntry] = []
     for entry in found.values():
         if entry.path not in explained:
-            (own if publisher.wrote(entry) and publisher.capability_for(entry.path) else others).append(entry)
+            if publisher.wrote(entry) and publisher.capability_for(entry.path):
+                own.append(entry)
+            else:
+                others.append(entry)
     return own, others
 
 
@@ -118,4 +121,5 @@ def _names(paths: Collection[Path]) -> str:
     groups = Counter(path[:depth] for path in sorted(paths)).most_common()
     names = [path_text(at) if at in paths else f"{n:,} in {path_text(at)}/" for at, n in groups[:_MAX_NAMES]]
     rest = sum(n for _, n in groups[_MAX_NAMES:])
-    return ", ".join(names) + f" and {rest:,} more" * bool(rest)
+    listed = ", ".join(names)
+    return f"{listed} and {rest:,} more" if rest else listed

@@ -1,4 +1,4 @@
-"""Reaching a home: through its daemon if one runs, else by taking its lock."""
+"""Reaches a home through its daemon if one is running, and otherwise by taking its lock."""
 
 import socket
 import time
@@ -18,10 +18,12 @@ _PATIENCE_SECONDS = 2
 
 
 class DaemonGone(UserError):
-    pass
+    """The daemon closed the connection before it answered."""
 
 
 class Client:
+    """A connection to the daemon, good for one call from one thread. The caller closes the socket."""
+
     def __init__(self, connection: socket.socket, secret: str) -> None:
         self._secret = secret
         self._connection = connection
@@ -33,7 +35,7 @@ class Client:
 
         Raises `UserError` with the daemon's message if the command fails.
         """
-        with suppress(ConnectionError):  # the daemon has refused early, and its reply says why
+        with suppress(ConnectionError):  # If the daemon refuses early, its reply says why.
             message = wire.pack_message(
                 version=wire.VERSION, command=request.command, arguments=request, body=body is not None
             )
@@ -57,7 +59,7 @@ class Client:
 
 @contextmanager
 def reach(home: Home, say: Callable[[str], None]) -> Iterator[Client | None]:
-    """A client of the daemon; or None, with the home's lock held."""
+    """Yields a client of the daemon. If none is running, yields None and holds the home's lock meanwhile."""
     impatient_at: float | None = time.monotonic() + _PATIENCE_SECONDS
     while True:
         with home.try_lock() as locked:

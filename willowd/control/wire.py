@@ -37,11 +37,12 @@ def pack(kind: bytes, body: bytes = b"") -> bytes:
 
 
 def pack_message(**fields: object) -> bytes:
+    """Returns a MESSAGE frame. It uses `json`, which can carry file names that are not UTF-8."""
     return pack(MESSAGE, json.dumps(fields, default=msgspec.structs.asdict).encode())
 
 
 def unpack(read: Callable[[int], bytes]) -> tuple[bytes, bytes]:
-    """`read` returns up to that many bytes, and none at the end."""
+    """Returns one frame's kind and body. `read(n)` must return up to n bytes, and none at the end."""
     kind, length = _HEADER.unpack(read_exactly(read, _HEADER.size))
     return kind, read_exactly(read, length)
 
@@ -71,6 +72,7 @@ def unpack_request(message: bytes) -> tuple[Request[Any], bool]:
 
 
 def read_exactly(read: Callable[[int], bytes], count: int) -> bytes:
+    """Returns `count` bytes, or raises `EOFError` if the stream ends sooner."""
     data = bytearray()
     while len(data) < count:
         piece = read(count - len(data))

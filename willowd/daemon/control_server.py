@@ -21,6 +21,7 @@ log = logging.getLogger("willowd")
 async def serve(
     dispatcher: Dispatcher, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
 ) -> None:
+    """Answers requests on the home's local socket until it is cancelled."""
     with local_socket.listen(dispatcher.daemon.device.home.path) as (server, secret):
         listener = trio.SocketListener(trio.socket.from_stdlib_socket(server))
         task_status.started()
@@ -50,7 +51,7 @@ async def _answer(dispatcher: Dispatcher, secret: str, stream: trio.SocketStream
         return
     except FAILURES as error:
         reply = wire.pack_message(error=explain(error))
-    except Exception as error:  # one request's fault must not end the daemon
+    except Exception as error:  # A bug in one request must not end the daemon.
         log.exception("a command failed; please report this")
         reply = wire.pack_message(
             error=f"a fault in willowd ({error!r}); the daemon's output has the details"
@@ -60,7 +61,7 @@ async def _answer(dispatcher: Dispatcher, secret: str, stream: trio.SocketStream
 
 
 class _Caller:
-    """The stream, for a worker thread."""
+    """Gives a worker thread blocking access to one caller's stream. Never use it on the trio thread."""
 
     def __init__(self, stream: trio.SocketStream) -> None:
         self._stream = stream

@@ -1,4 +1,4 @@
-"""Every command, on a running daemon. The local socket and the web page both come here."""
+"""Runs commands on a running daemon, for both the local socket and the web page."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, TypeVarTuple
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 Arguments = TypeVarTuple("Arguments")
 
-# How long `join` waits for a peer that has gone.
+# `join` waits this long for a peer that has disconnected.
 _ABSENCE_SECONDS = 30
 
 
@@ -66,7 +66,7 @@ class Dispatcher:
         return InvitationReport(str(invitation.code), invitation.target, addresses, found.hints)
 
     async def await_share(self, code: str) -> Done:
-        """A code lasts only while someone waits for it to be used."""
+        """Waits until the code is used. The code is withdrawn if this wait is cancelled."""
         invitation = self.daemon.code_server.find(code)
         try:
             return await invitation.wait()
@@ -90,18 +90,18 @@ class Dispatcher:
         gift, address = await CodeClient(
             sharing.introduction(device), parsed, lambda: [*peers, *dialler.addresses()]
         ).run()
-        with trio.CancelScope(shield=True):  # the code is spent
+        with trio.CancelScope(shield=True):  # The code is spent, so the ticket must not be lost.
             joined = await in_own_thread(sharing.accept, device, gift, directory, parent, name)
-        dialler.add([address] if address in peers else [])
+        if address in peers:
+            dialler.add([address])
         return joined
 
     async def await_level(self, space: str, peer: str) -> None:
+        """Waits until this device and `peer`, connected for `space`, each have what the other offers."""
         peers, began = self.daemon.peers, trio.current_time()
-        namespace, key, last_there = (
-            find_space(self.daemon.device, space).namespace,
-            ids.parse_id(peer),
-            began,
-        )
+        namespace = find_space(self.daemon.device, space).namespace
+        key = ids.parse_id(peer)
+        last_there = began
         peers.wake_all()
         while True:
             notified, connection = peers.changed.next_event, peers.connected.get(key)
@@ -117,7 +117,8 @@ class Dispatcher:
             raise UserError(NOT_WHOLE)
 
     async def open_page(self) -> PageReport:
-        from willowd.webui.server import Page  # hypercorn is slow to import
+        """Starts the web page if it is not running yet, and returns its addresses."""
+        from willowd.webui.server import Page  # hypercorn is slow to import.
 
         async with self._opening:
             if self._page is None:

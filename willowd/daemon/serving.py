@@ -16,6 +16,7 @@ from willowd.formats.addresses import Network
 
 @asynccontextmanager
 async def serving(device: LocalDevice, network: Network, *, watch: bool) -> AsyncIterator[Dispatcher]:
+    """Runs a daemon and its local socket for the length of the block. Hold the home's lock."""
     registry.import_handlers()
     with ungrouped():
         async with open_daemon(device, network, watch=watch) as daemon, trio.open_nursery() as nursery:

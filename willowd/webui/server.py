@@ -44,6 +44,8 @@ Receive = Callable[[], Awaitable[Mapping[str, Any]]]
 
 
 class _Response(msgspec.Struct, frozen=True):
+    """An HTTP response. `kind` is a key of `_TYPES`."""
+
     status: int
     body: bytes
     kind: str = "txt"
@@ -54,7 +56,10 @@ _REFUSED = _Response(403, b"Open this page with 'willowd open'.\n")
 
 
 class Page:
-    """The secret is the first part of every path. A cookie would also go to every other port of this host."""
+    """The page's HTTP server. It owns the secret and the single-use tokens, and runs on the trio thread.
+
+    The secret is the first part of every path, because a cookie would also go to this host's other ports.
+    """
 
     def __init__(self, perform: Perform) -> None:
         self._perform = perform
@@ -70,7 +75,9 @@ class Page:
         return f"http://127.0.0.1:{self._port}/{self._secret}/"
 
     def single_use_url(self) -> str:
-        self._single_use[token := secrets.token_urlsafe(24)] = trio.current_time() + _SINGLE_USE_SECONDS
+        """Returns a URL that redirects to the page once, within two minutes."""
+        token = secrets.token_urlsafe(24)
+        self._single_use[token] = trio.current_time() + _SINGLE_USE_SECONDS
         return f"http://127.0.0.1:{self._port}/{token}"
 
     async def serve(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
@@ -92,15 +99,17 @@ class Page:
             return
         response = await self._respond(scope, receive)
         headers = _HEADERS | {"content-type": f"{_TYPES[response.kind]}; charset=utf-8"}
-        headers |= {"location": response.location} if response.location else {}
+        if response.location:
+            headers["location"] = response.location
         encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
         await send({"type": "http.response.start", "status": response.status, "headers": encoded})
         await send({"type": "http.response.body", "body": response.body})
 
     async def _respond(self, scope: Mapping[str, Any], receive: Receive) -> _Response:
         headers = {name.decode("latin-1"): value.decode("latin-1") for name, value in scope["headers"]}
-        host, (secret, slash, name) = headers.get("host"), scope["path"].removeprefix("/").partition("/")
-        # Host stops a name that is rebound to loopback, and Origin another site's script.
+        host = headers.get("host")
+        secret, slash, name = scope["path"].removeprefix("/").partition("/")
+        # The Host check stops DNS rebinding, and the Origin check stops another site's script.
         if host not in (f"127.0.0.1:{self._port}", f"localhost:{self._port}"):
             return _REFUSED
         if headers.get("origin", f"http://{host}") != f"http://{host}":
@@ -136,7 +145,7 @@ class Page:
                 response = _json(400, error=str(error))
             except FAILURES as error:
                 response = _json(409, error=explain(error))
-            except Exception as error:  # one request's fault must not end the daemon
+            except Exception as error:  # A bug in one request must not end the daemon.
                 log.exception("a call from the page failed; please report this")
                 response = _json(500, error=f"a fault in willowd ({error!r})")
             nursery.cancel_scope.cancel()
