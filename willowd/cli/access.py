@@ -7,11 +7,13 @@ import click
 from willowd.cli.calls import call
 from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.cli.status import ending_text
+from willowd.commands import registry
 from willowd.formats.text import parse_duration
-from willowd.reports import ContactReport, DelegationReport, Done, EventReport
+from willowd.reports import DelegationReport
 
 
 def lifetime_of(_: click.Context, __: click.Parameter, typed: str | None) -> int | None:
+    """Converts an option such as 7d to microseconds, as a click callback."""
     lifetime = None if typed is None else parse_duration(typed)
     if typed is not None and lifetime is None:
         raise click.BadParameter("give a whole number above 0 and a unit (s, m, h, d, w), as in 7d")
@@ -46,9 +48,7 @@ def grant(target: str, receiver: str, write: bool, mirror: bool, lifetime: int |
     """
     if write and mirror:
         raise click.UsageError("a mirror has no key to write with; give --mirror or --write, not both")
-    show_done(
-        call(Done, "grant", target=target, receiver=receiver, write=write, lifetime=lifetime, mirror=mirror)
-    )
+    show_done(call(registry.Grant(target, receiver, write, lifetime, mirror)))
 
 
 @click.command()
@@ -68,7 +68,7 @@ def revoke(name: str, receiver: str, force: bool) -> None:
 
     Example: willowd revoke notes --from ID
     """
-    show_done(call(Done, "revoke", name=name, receiver=receiver, force=force))
+    show_done(call(registry.Revoke(name, receiver, force)))
 
 
 @click.command()
@@ -79,7 +79,7 @@ def grants(name: str | None, as_json: bool) -> None:
 
     Example: willowd grants notes
     """
-    found = call(list[DelegationReport], "grants", name=name)
+    found = call(registry.Grants(name))
     if as_json:
         show_json(found)
         return
@@ -98,11 +98,11 @@ def log(name: str | None, as_json: bool) -> None:
 
     Example: willowd log notes
     """
-    events = call(list[EventReport], "log", name=name)
+    events = call(registry.Log(name))
     if as_json:
         show_json(events)
         return
-    names: dict[str | None, str] = {known.id: known.name for known in call(list[ContactReport], "contacts")}
+    names: dict[str | None, str] = {known.id: known.name for known in call(registry.Contacts())}
     for event in events:
         target = "/".join(filter(None, (event.space, event.path)))
         what = ": ".join(filter(None, (target, event.reason)))
@@ -121,11 +121,17 @@ def _delegation_lines(grant: DelegationReport) -> Iterator[str]:
     if grant.granter is None:
         yield f"{target}, owned by {grant.receiver}"
         return
-    who = " ".join(filter(None, ("group" * (grant.kind == "group"), grant.name, grant.receiver)))
-    rights = "write" if grant.kind == "member" else "read and write" if grant.write else "read"
-    rights = "mirror" if grant.kind == "mirror" else rights
+    who = f"{grant.name} {grant.receiver}" if grant.name else grant.receiver
+    if grant.kind == "group":
+        who = f"group {who}"
+    if grant.kind == "mirror":
+        rights = "mirror"
+    elif grant.kind == "member":
+        rights = "write"
+    else:
+        rights = "read and write" if grant.write else "read"
     yield f"{who}  {target}: {rights}{ending_text(grant)}"
-    if grant.state == "live" and not grant.write:  # those who write are listed by their seats
+    if grant.state == "live" and not grant.write:  # Members who write have lines of their own.
         yield from (f"  {member}  as a member" for member in grant.members)
     if grant.state == "revoked":
         yield from (f"  · has heard: {peer}" for peer in grant.heard_by)

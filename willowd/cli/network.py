@@ -8,13 +8,13 @@ from contextlib import suppress
 from typing import Any
 
 import click
-import msgspec
 from msgspec.structs import replace
 
 from willowd.cli.calls import current_home
 from willowd.cli.output import say
 from willowd.cli.progress import showing_progress
 from willowd.cli.status import problem_line
+from willowd.commands import registry
 from willowd.config.home import Home
 from willowd.control.client import DaemonGone, reach
 from willowd.errors import UserError
@@ -36,6 +36,8 @@ def _url(text: str) -> str:
 
 
 def with_network(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds the network options to a command, and passes them as a `Network` in its first argument."""
+
     @click.option(
         "--listen", type=_address, metavar="HOST:PORT", help=f"Default: port {DEFAULT_PORT}, or a free one."
     )
@@ -57,6 +59,11 @@ def with_network(command: Callable[..., None]) -> Callable[..., None]:
         command(Network(listen, interface, not no_discovery, peer), **rest)
 
     return gather
+
+
+def peers_of(network: Network) -> list[registry.HostAndPort]:
+    """Returns the --peer addresses in the form that requests carry."""
+    return [(peer.host, peer.port) for peer in network.peers]
 
 
 @click.command()
@@ -106,7 +113,8 @@ def sync(network: Network, timeout: float) -> None:
     """
     if math.isnan(timeout):
         raise click.BadParameter("give a number of seconds", param_hint="--timeout")
-    with showing_progress(home := current_home()):
+    home = current_home()
+    with showing_progress(home):
         report = _sync(home, network, timeout)
     problems = [problem for problem in report.problems if problem.space]
     for problem in problems[:_MAX_PROBLEMS_SHOWN]:
@@ -124,14 +132,13 @@ def sync(network: Network, timeout: float) -> None:
 def _sync(home: Home, network: Network, seconds: float) -> StatusReport:
     deadline = time.monotonic() + seconds
     while True:
-        # What does the work may be another `sync`, which ends in its own time.
+        # The daemon may be another `sync` command, which can exit before this request is done.
         with suppress(DaemonGone), reach(home, say) as client:
             if client is None:
                 from willowd.cli import foreground
 
                 return foreground.sync(home, network, seconds)
-            arguments = {"peers": [(peer.host, peer.port) for peer in network.peers], "seconds": seconds}
-            return msgspec.convert(client.call("sync", arguments), StatusReport)
+            return client.call(registry.Sync(peers_of(network), seconds))
         seconds = round(max(0, deadline - time.monotonic()), 1)
 
 

@@ -10,7 +10,7 @@ import click
 
 from willowd.cli.calls import absolute, call, current_home
 from willowd.cli.output import show_done
-from willowd.reports import Done
+from willowd.commands import registry
 
 
 @click.command()
@@ -24,7 +24,7 @@ def pack(target: str, file: str, receiver: str) -> None:
     """
     if file in ("", "-"):
         raise click.UsageError("name a file to write the pack to")
-    show_done(call(Done, "pack", target=target, file=absolute(file), receiver=receiver))
+    show_done(call(registry.Pack(target, absolute(file), receiver)))
 
 
 @click.command()
@@ -36,8 +36,10 @@ def unpack(file: str) -> None:
     """
     with ExitStack() as stack:
         source = sys.stdin.buffer if file == "-" else stack.enter_context(open(file, "rb"))
-        if file == "-" or not source.seekable() or file.startswith("/dev/"):  # it is read more than once
+        # A pack is opened by name and read more than once, so a stream is copied to a file first.
+        if file == "-" or not source.seekable() or file.startswith("/dev/"):
             directory = stack.enter_context(tempfile.TemporaryDirectory(dir=current_home().path))
-            with open(file := os.path.join(directory, "pack"), "wb") as copy:
+            file = os.path.join(directory, "pack")
+            with open(file, "wb") as copy:
                 shutil.copyfileobj(source, copy)
-        show_done(call(Done, "unpack", file=absolute(file)))
+        show_done(call(registry.Unpack(absolute(file))))

@@ -6,20 +6,23 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-import msgspec
-
 from willowd.cli.status import progress_text
+from willowd.commands import registry
 from willowd.config.home import Home
 from willowd.control.client import Client
 from willowd.errors import UserError
 from willowd.platform import local_socket
-from willowd.reports import SpaceReport, StatusReport
+from willowd.reports import SpaceReport
 
 _WIDTH = 16
 _REDRAW_SECONDS = 0.25
 
 
 class Bar:
+    """A progress bar on standard error. It remembers its last line's length, and is for one thread at a
+    time.
+    """
+
     def __init__(self) -> None:
         self._length = 0
 
@@ -41,7 +44,7 @@ class Bar:
 
 @contextmanager
 def showing_progress(home: Home, space: str | None = None) -> Iterator[None]:
-    """Of whichever process has the home, this one too."""
+    """Shows download progress during the block, by polling the daemon, which may be this process."""
     done, bar = threading.Event(), Bar()
 
     def follow() -> None:
@@ -74,5 +77,5 @@ def _spaces(home: Home) -> list[SpaceReport]:
     with suppress(UserError, OSError):
         if connected := local_socket.connect(home.path):
             with connected[0]:
-                return msgspec.convert(Client(*connected).call("status", {}), StatusReport).spaces
+                return Client(*connected).call(registry.Status()).spaces
     return []

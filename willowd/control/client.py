@@ -1,11 +1,13 @@
-"""Reaching a home: through its daemon if one runs, else by taking its lock."""
+"""Reaches a home through its daemon if one is running, and otherwise by taking its lock."""
 
 import socket
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
+import msgspec
+
+from willowd.commands.request import Emit, Request, Result
 from willowd.config.home import Home
 from willowd.control import wire
 from willowd.errors import UserError
@@ -16,26 +18,28 @@ _PATIENCE_SECONDS = 2
 
 
 class DaemonGone(UserError):
-    pass
+    """The daemon closed the connection before it answered."""
 
 
 class Client:
+    """A connection to the daemon, good for one call from one thread. The caller closes the socket."""
+
     def __init__(self, connection: socket.socket, secret: str) -> None:
         self._secret = secret
         self._connection = connection
 
     def call(
-        self,
-        command: str,
-        arguments: Mapping[str, object],
-        body: Iterable[bytes] | None = None,
-        emit: Callable[[bytes], object] = lambda _: None,
-    ) -> Any:
-        with suppress(ConnectionError):  # the daemon has refused early, and its reply says why
-            request = wire.pack_message(
-                version=wire.VERSION, command=command, arguments=arguments, body=body is not None
+        self, request: Request[Result], body: Iterable[bytes] | None = None, emit: Emit = lambda _: None
+    ) -> Result:
+        """Sends the request and its body, passes streamed output to `emit`, and returns the result.
+
+        Raises `UserError` with the daemon's message if the command fails.
+        """
+        with suppress(ConnectionError):  # If the daemon refuses early, its reply says why.
+            message = wire.pack_message(
+                version=wire.VERSION, command=request.command, arguments=request, body=body is not None
             )
-            self._connection.sendall(self._secret.encode() + request)
+            self._connection.sendall(self._secret.encode() + message)
             for data in body or ():
                 self._connection.sendall(wire.pack(wire.DATA, data))
             self._connection.sendall(wire.pack(wire.END))
@@ -50,12 +54,12 @@ class Client:
         reply = wire.unpack_message(data)
         if "error" in reply:
             raise UserError(reply["error"])
-        return reply["result"]
+        return msgspec.convert(reply["result"], request.result_type())
 
 
 @contextmanager
 def reach(home: Home, say: Callable[[str], None]) -> Iterator[Client | None]:
-    """A client of the daemon; or None, with the home's lock held."""
+    """Yields a client of the daemon. If none is running, yields None and holds the home's lock meanwhile."""
     impatient_at: float | None = time.monotonic() + _PATIENCE_SECONDS
     while True:
         with home.try_lock() as locked:

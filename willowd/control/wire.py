@@ -11,12 +11,25 @@ from typing import Any
 
 import msgspec
 
-VERSION = 1
+from willowd.commands.registry import COMMANDS, Stop
+from willowd.commands.request import BadRequest, Request, WrongFields, read_fields
+
+VERSION = 2
 
 MESSAGE, DATA, END = b"M", b"D", b"E"
 
 
 _HEADER = struct.Struct(">cI")
+
+_RESTART = "run 'willowd stop', and start it again"
+
+
+class _Envelope(msgspec.Struct, frozen=True):
+    """The MESSAGE that a command sends. `body` says whether the DATA after it, even none, is a body."""
+
+    command: str
+    arguments: object
+    body: bool
 
 
 def pack(kind: bytes, body: bytes = b"") -> bytes:
@@ -24,11 +37,12 @@ def pack(kind: bytes, body: bytes = b"") -> bytes:
 
 
 def pack_message(**fields: object) -> bytes:
+    """Returns a MESSAGE frame. It uses `json`, which can carry file names that are not UTF-8."""
     return pack(MESSAGE, json.dumps(fields, default=msgspec.structs.asdict).encode())
 
 
 def unpack(read: Callable[[int], bytes]) -> tuple[bytes, bytes]:
-    """`read` returns up to that many bytes, and none at the end."""
+    """Returns one frame's kind and body. `read(n)` must return up to n bytes, and none at the end."""
     kind, length = _HEADER.unpack(read_exactly(read, _HEADER.size))
     return kind, read_exactly(read, length)
 
@@ -37,7 +51,28 @@ def unpack_message(body: bytes) -> dict[str, Any]:
     return dict(json.loads(body))
 
 
+def unpack_request(message: bytes) -> tuple[Request[Any], bool]:
+    """Returns the request in a command's MESSAGE, and whether a body follows it.
+
+    Raises `BadRequest` if it comes from another release, or does not fit an entry of the registry.
+    """
+    try:
+        fields = unpack_message(message)
+    except (ValueError, TypeError, RecursionError):
+        raise BadRequest(f"the running daemon cannot read this request; {_RESTART}") from None
+    if fields.get("version") != VERSION and fields.get("command") != Stop.command:
+        raise BadRequest(f"the running daemon is of another release; {_RESTART}")
+    try:
+        envelope = read_fields(fields, _Envelope)
+        if envelope.command not in COMMANDS:
+            raise BadRequest(f"the running daemon has no command '{envelope.command}'; {_RESTART}")
+        return read_fields(envelope.arguments, COMMANDS[envelope.command]), envelope.body
+    except WrongFields as error:
+        raise BadRequest(f"the running daemon cannot read this request ({error}); {_RESTART}") from None
+
+
 def read_exactly(read: Callable[[int], bytes], count: int) -> bytes:
+    """Returns `count` bytes, or raises `EOFError` if the stream ends sooner."""
     data = bytearray()
     while len(data) < count:
         piece = read(count - len(data))

@@ -9,9 +9,10 @@ from typing import Any
 
 import trio
 
+from willowd.commands.request import Request
 from willowd.control import wire
 from willowd.daemon.dispatcher import Dispatcher, in_own_thread
-from willowd.errors import FAILURES, UserError, explain, ungrouped
+from willowd.errors import FAILURES, explain, ungrouped
 from willowd.platform import local_socket
 
 log = logging.getLogger("willowd")
@@ -20,6 +21,7 @@ log = logging.getLogger("willowd")
 async def serve(
     dispatcher: Dispatcher, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
 ) -> None:
+    """Answers requests on the home's local socket until it is cancelled."""
     with local_socket.listen(dispatcher.daemon.device.home.path) as (server, secret):
         listener = trio.SocketListener(trio.socket.from_stdlib_socket(server))
         task_status.started()
@@ -36,23 +38,20 @@ async def _answer(dispatcher: Dispatcher, secret: str, stream: trio.SocketStream
         nursery.cancel_scope.cancel()
 
     try:
-        request, reply = await in_own_thread(caller.request, secret), b""
+        request, has_body = await in_own_thread(caller.request, secret)
+        reply = b""
         with ungrouped():
             async with trio.open_nursery() as nursery:
-                if dispatcher.waits(request["command"]):
+                if request.ends_with_caller:
                     nursery.start_soon(stop_when_the_caller_goes)
-                body = caller.body() if request["body"] else None
-                reply = wire.pack_message(
-                    result=await dispatcher.perform(
-                        request["command"], request["arguments"], body, caller.emit
-                    )
-                )
+                body = caller.body() if has_body else None
+                reply = wire.pack_message(result=await dispatcher.perform(request, body, caller.emit))
                 nursery.cancel_scope.cancel()
     except (EOFError, trio.BrokenResourceError):
         return
     except FAILURES as error:
         reply = wire.pack_message(error=explain(error))
-    except Exception as error:  # one request's fault must not end the daemon
+    except Exception as error:  # A bug in one request must not end the daemon.
         log.exception("a command failed; please report this")
         reply = wire.pack_message(
             error=f"a fault in willowd ({error!r}); the daemon's output has the details"
@@ -62,20 +61,16 @@ async def _answer(dispatcher: Dispatcher, secret: str, stream: trio.SocketStream
 
 
 class _Caller:
-    """The stream, for a worker thread."""
+    """Gives a worker thread blocking access to one caller's stream. Never use it on the trio thread."""
 
     def __init__(self, stream: trio.SocketStream) -> None:
         self._stream = stream
 
-    def request(self, secret: str) -> dict[str, Any]:
+    def request(self, secret: str) -> tuple[Request[Any], bool]:
+        """Returns the request and whether a body follows. Raises `EOFError` if the secret is wrong."""
         if not hmac.compare_digest(wire.read_exactly(self._read, len(secret)), secret.encode()):
             raise EOFError
-        request = wire.unpack_message(wire.unpack(self._read)[1])
-        if request.get("version") != wire.VERSION and request.get("command") != "stop":
-            raise UserError(
-                "the running daemon is of another release; run 'willowd stop', and start it again"
-            )
-        return request
+        return wire.unpack_request(wire.unpack(self._read)[1])
 
     def body(self) -> Iterator[bytes]:
         while (frame := wire.unpack(self._read))[0] == wire.DATA:

@@ -15,8 +15,8 @@ from willowd.folders.indexer import Indexer
 from willowd.folders.rules import RulesUnusable
 from willowd.folders.scope import Scope
 from willowd.folders.tree import Changed, Tree, is_syncable
-from willowd.merging.rule_names import IGNORE_FILE
 from willowd.folders.writer import Writer
+from willowd.merging.rule_names import IGNORE_FILE
 
 _TOO_DEEP = f"holds files that are not sent, because it is {names.MAX_DEPTH} levels deep; move them higher"
 
