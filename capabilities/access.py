@@ -56,7 +56,7 @@ class Access(Struct, frozen=True):
 
     def is_live(self, capability: Capability, now: int) -> bool:
         """Returns True if the capability is neither expired nor revoked. Group membership is not checked."""
-        return not capability.area.has_ended(now) and not self.revocations.kills(capability)
+        return not capability.area.has_ended(now) and not self.revocations.revokes(capability)
 
     def lapse(
         self, capability: Capability, device: bytes, approvals: Iterable[Approval], now: int
@@ -64,7 +64,7 @@ class Access(Struct, frozen=True):
         """Returns the reason why `device` may not use the capability, or None if it may."""
         if capability.area.has_ended(now):
             return Lapse.EXPIRED
-        if self.revocations.kills(capability):
+        if self.revocations.revokes(capability):
             return Lapse.REVOKED
         if capability.receiver == device:
             return None

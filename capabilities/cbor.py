@@ -66,7 +66,7 @@ class Decoder(Generic[T]):
     def __init__(self, shape: Any) -> None:
         self._shape = shape
 
-    def trusting(self, data: bytes) -> T:
+    def unchecked(self, data: bytes) -> T:
         """Decodes without the strict checks. `data` must come from `encode` or have passed them before."""
         value: T = msgspec.convert(cbor2.loads(data), self._shape, builtin_types=(bytes,))
         return value

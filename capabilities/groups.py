@@ -62,7 +62,7 @@ class Groups:
             self._append(version)
 
     @classmethod
-    def trusting(cls, checked: Iterable[SignedVersion]) -> "Groups":
+    def unchecked(cls, checked: Iterable[SignedVersion]) -> "Groups":
         """Builds the set from versions that were accepted before, in that order. It checks no signature."""
         groups = cls()
         for signed in checked:
@@ -99,7 +99,7 @@ class Groups:
     def check(self, signed: SignedVersion) -> Version:
         """Returns the decoded version, or raises `Invalid` if it, a signature or a signer's right is bad."""
         version = self.place(signed)
-        if self.is_overgrown(version.group):
+        if self.is_too_large(version.group):
             raise Unauthorised("the group has too many versions")
         signed.verify()
         if not self._satisfy(
@@ -132,7 +132,7 @@ class Groups:
         chain = self.chain(group)
         return max(len(chain) / MAX_VERSIONS, sum(len(v.signed.body) for v in chain) / MAX_GROUP_BYTES)
 
-    def is_overgrown(self, group: bytes) -> bool:
+    def is_too_large(self, group: bytes) -> bool:
         return self.fullness(group) > 1
 
     def allows(self, group: bytes, rule: Rule, signers: Iterable[bytes]) -> bool:
@@ -241,7 +241,7 @@ class Groups:
         """
         if (group, depth) not in self._branches:
             as_of: dict[Version, set[Version]] = {}
-            chain = () if self.is_overgrown(group) else self.chain(group)
+            chain = () if self.is_too_large(group) else self.chain(group)
             for version in chain:
                 before = set().union(*(as_of[parent] for parent in version.parents))
                 # With no fork and no nested group, the check that accepted the version still applies.

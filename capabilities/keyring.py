@@ -46,7 +46,7 @@ class _Box(cbor.Shape, frozen=True):
 _decode_box: cbor.Decoder[_Box] = cbor.Decoder(_Box)
 
 
-class Holding(Struct, frozen=True, eq=False):
+class GrantKeys(Struct, frozen=True, eq=False):
     """Owns the keys that came with one grant. `path` is that grant's path in clear.
 
     Its `Keyring` adds epoch keys only while it is being built, so no lock is needed.
@@ -113,12 +113,12 @@ class Keyring:
         `seed` is the space's secret key, and is None on every other device.
         """
         self.news = news
-        self.holdings: list[Holding] = []
+        self.holdings: list[GrantKeys] = []
         for grant in grants:
             if seed and not grant.read.delegations:
                 marks = (FIRST_EPOCH, *news.epochs)
                 epochs = {mark: derive(seed, b"willowd epoch " + mark) for mark in marks}
-                self.holdings.append(Holding(grant, (), derive(seed, b"willowd names"), epochs))
+                self.holdings.append(GrantKeys(grant, (), derive(seed, b"willowd names"), epochs))
         by_capability = {grant.read.encoded: grant for grant in grants}
         # Unlocked notes come first, because they carry the name key that opens the locked ones.
         for note in sorted(news.notes, key=lambda note: note.locked):
@@ -132,11 +132,11 @@ class Keyring:
         """Returns the number of epoch keys, which callers compare to notice that a key has arrived."""
         return sum(len(holding.epoch_keys) for holding in self.holdings)
 
-    def of(self, read: Capability) -> Holding | None:
+    def of(self, read: Capability) -> GrantKeys | None:
         """Returns the keys that came with the read capability, or None if none have arrived."""
         return next((holding for holding in self.holdings if holding.grant.read == read), None)
 
-    def covering(self, sealed: Path) -> Iterator[Holding]:
+    def covering(self, sealed: Path) -> Iterator[GrantKeys]:
         """Yields the holdings whose grant's path is a prefix of the sealed path."""
         return (holding for holding in self.holdings if is_prefix(holding.grant.area.path, sealed))
 
@@ -152,7 +152,9 @@ class Keyring:
                     return holding.open_path(sealed)
         return None
 
-    def for_writing(self, path: Path, is_live: Callable[[Capability], bool]) -> tuple[Holding, bytes] | None:
+    def for_writing(
+        self, path: Path, is_live: Callable[[Capability], bool]
+    ) -> tuple[GrantKeys, bytes] | None:
         """Returns the holding and the newest epoch to encrypt `path` with, or None if there is none.
 
         Only live write grants count, so only a granter that lets this device write can choose its key.
@@ -180,7 +182,7 @@ class Keyring:
         check_path(path)
         if len(box.epoch_keys) != len(note.epochs) or len(path) != len(grant.area.path) or not all(path):
             raise Malformed("a note's keys do not fit its grant")
-        new = Holding(grant, path, box.name_key, dict(zip(note.epochs, box.epoch_keys, strict=True)))
+        new = GrantKeys(grant, path, box.name_key, dict(zip(note.epochs, box.epoch_keys, strict=True)))
         if not all(_agree(new, other) for other in self.holdings):
             raise Malformed("a note names a path otherwise than an earlier one")
         if earlier is None:
@@ -189,7 +191,7 @@ class Keyring:
             earlier.epoch_keys.update(new.epoch_keys | earlier.epoch_keys)
 
 
-def _agree(one: Holding, other: Holding) -> bool:
+def _agree(one: GrantKeys, other: GrantKeys) -> bool:
     """Returns True if both holdings map clear paths to sealed paths in the same one-to-one way."""
     outer, inner = sorted((one, other), key=lambda holding: len(holding.path))
     if not is_prefix(outer.path, inner.path):

@@ -1,5 +1,7 @@
 """Willow paths: their encoding, and a byte string that sorts them."""
 
+from collections.abc import Iterable
+
 from capabilities.encoding import Reader, compact, decode_exactly, standalone
 from capabilities.errors import Malformed
 
@@ -20,6 +22,15 @@ def check_path(path: Path) -> None:
 
 def is_prefix(prefix: Path, path: Path) -> bool:
     return path[: len(prefix)] == prefix
+
+
+def outermost(paths: Iterable[Path]) -> list[Path]:
+    """Returns, in order, the paths that lie below none of the others."""
+    kept: list[Path] = []
+    for path in sorted(paths):
+        if not kept or not is_prefix(kept[-1], path):
+            kept.append(path)
+    return kept
 
 
 def encode_path(path: Path) -> bytes:

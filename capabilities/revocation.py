@@ -44,7 +44,7 @@ class Revocation(Struct, frozen=True):
     signed: SignedRevocation
 
     @classmethod
-    def trusting(cls, signed: SignedRevocation) -> "Revocation":
+    def unchecked(cls, signed: SignedRevocation) -> "Revocation":
         """Decodes a revocation without checking any signature."""
         capability = decode_capability(signed.capability)
         return cls(signed.id, capability, capability.rank_of(signed.signer), signed)
@@ -78,13 +78,13 @@ class Revocations:
         best = min((revocation.rank for revocation in found), default=None)
         return sorted((r for r in found if r.rank == best), key=lambda revocation: revocation.id)
 
-    def kills(self, capability: Capability) -> bool:
+    def revokes(self, capability: Capability) -> bool:
         """Returns True if any delegation in the capability's chain is revoked."""
         return not self._by_link.keys().isdisjoint(capability.links)
 
     def needed_rank(self, capability: Capability) -> int:
         """Returns the highest countersigner's rank with which an entry under the capability stays valid."""
-        return self.deciding(capability)[0].rank if self.kills(capability) else UNRANKED
+        return self.deciding(capability)[0].rank if self.revokes(capability) else UNRANKED
 
 
 def revoke(key: SecretKey, capability: Capability) -> SignedRevocation:

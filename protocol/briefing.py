@@ -17,16 +17,16 @@ class Accounts:
 
     def __init__(self) -> None:
         self.paths: set[tuple[bytes, Path]] = set()  # Each item is a revocation's id and a path.
-        self.held_bytes = 0
+        self.buffered_bytes = 0
 
     def add(self, account: Account) -> None:
-        if self.held_bytes < limits.MAX_ACCOUNT_BYTES:
+        if self.buffered_bytes < limits.MAX_ACCOUNT_BYTES:
             path = decode_path(account.path)
             self.paths.add((account.revocation, path))
-            self.held_bytes += len(account.path) + limits.OBJECT_BYTES * (1 + len(path))
+            self.buffered_bytes += len(account.path) + limits.OBJECT_BYTES * (1 + len(path))
 
 
-class Briefing:
+class NoticeExchange:
     """Owns the record of which notices one peer knows and was sent, for use by one thread at a time."""
 
     def __init__(self) -> None:
@@ -39,7 +39,7 @@ class Briefing:
         self._gathered_bytes = 0
 
     @property
-    def held_bytes(self) -> int:
+    def buffered_bytes(self) -> int:
         """Returns an estimate of the memory that the peer's ids and pending notices take."""
         return self._gathered_bytes + limits.OBJECT_BYTES // 2 * len(self.peer_knows)
 

@@ -16,7 +16,7 @@ class Challenges(Struct, frozen=True):
     handshake_hash: bytes
 
 
-class Draw:
+class ChallengeExchange:
     """Owns this side's nonce and the peer's commitment on one connection, for one thread at a time."""
 
     def __init__(self, random: Random) -> None:

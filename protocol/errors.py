@@ -13,5 +13,5 @@ class NoSharedSpace(Disconnected):
     """The two sides hold no grants that overlap."""
 
 
-class Dismissed(Disconnected):
+class ClosedByPeer(Disconnected):
     """The peer ended the connection. The message may be the peer's own text, and must not be trusted."""

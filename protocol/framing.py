@@ -24,7 +24,7 @@ class Unframer:
         self.limit = limit
 
     @property
-    def held_bytes(self) -> int:
+    def buffered_bytes(self) -> int:
         return len(self._partial)
 
     def feed(self, data: bytes) -> Iterator[memoryview]:

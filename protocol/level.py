@@ -3,7 +3,7 @@
 from protocol.messages import Level, SyncMessage
 
 
-class Tally:
+class LevelTracker:
     """Owns one connection's message counts and latest idle reports, for use by one thread at a time."""
 
     def __init__(self) -> None:

@@ -36,7 +36,7 @@ MAX_PARTS = 16
 # Splitting 2**64 entries takes 16 rounds, so a peer that needs more than this is stalling.
 MAX_SPLIT_DEPTH = 24
 # This limits the total size of the bounds of the ranges that wait to be queried.
-MAX_DOUBT_BYTES = 32 * 1024 * 1024
+MAX_PENDING_SPAN_BYTES = 32 * 1024 * 1024
 # A peer may make this side read through its entries this often. One reconciliation takes about a dozen.
 MAX_READINGS = 256
 # A position has room for the longest escaped path and a subspace.

@@ -53,7 +53,7 @@ class Puller:
         return not self._pending and not self._asked
 
     @property
-    def held_bytes(self) -> int:
+    def buffered_bytes(self) -> int:
         """Returns an estimate of the memory that the pending spans take."""
         return self._bound_bytes + limits.OBJECT_BYTES * len(self._pending)
 
@@ -83,7 +83,9 @@ class Puller:
             raise PeerError("an answer came with no query")
         pending, may_split = self._asked.popleft()
         self._bound_bytes += sum(len(part.upper) for part in answer.parts)
-        within_limits = pending.depth < limits.MAX_SPLIT_DEPTH and self._bound_bytes <= limits.MAX_DOUBT_BYTES
+        within_limits = (
+            pending.depth < limits.MAX_SPLIT_DEPTH and self._bound_bytes <= limits.MAX_PENDING_SPAN_BYTES
+        )
         if answer.parts and not (may_split and within_limits):
             raise PeerError("reconciliation does not end")
         span, lower = pending.span, pending.span.lower
@@ -115,7 +117,7 @@ class Responder:
         return not self._replies
 
     @property
-    def held_bytes(self) -> int:
+    def buffered_bytes(self) -> int:
         return sum(len(span.area) + len(span.lower) + len(span.upper) for span, _ in self._replies)
 
     def take_query(self, query: Query) -> None:

@@ -21,8 +21,8 @@ from capabilities.proofs import LapsedGrant
 from capabilities.revocation import Revocation, Revocations, SignedRevocation
 from capabilities.timestamps import Clock
 from protocol import limits
-from protocol.challenge import Draw
-from protocol.errors import Dismissed, NoSharedSpace, PeerError
+from protocol.challenge import ChallengeExchange
+from protocol.errors import ClosedByPeer, NoSharedSpace, PeerError
 from protocol.framing import Unframer, frame
 from protocol.messages import (
     Bye,
@@ -95,7 +95,7 @@ class Session:
         self._access = access
         self._denied: set[Grant] = set()
         self._channel = Channel(dialler=dialler, random=random)
-        self._draw = Draw(random)
+        self._draw = ChallengeExchange(random)
         self._codec = Codec()
         self._incoming = Unframer(4, limits.MAX_FRAME)
         self.state = State.HANDSHAKE
@@ -107,9 +107,9 @@ class Session:
         return self._channel.handshake_hash or b""
 
     @property
-    def held_bytes(self) -> int:
+    def buffered_bytes(self) -> int:
         """Returns the size of the message that the peer has begun and not finished."""
-        return self._incoming.held_bytes
+        return self._incoming.buffered_bytes
 
     def receive(self, data: bytes) -> Iterator[Event]:
         """Takes bytes from the peer, and yields the events that they complete.
@@ -171,7 +171,7 @@ class Session:
             case State.SHARING, _ if isinstance(message, AfterProof):
                 return [message]
             case _, Bye(reason):
-                raise Dismissed(reason)
+                raise ClosedByPeer(reason)
             case State.HELLO, Hello(versions, commitment):
                 if not set(versions) & set(VERSIONS):
                     raise PeerError("no protocol version in common; upgrade willowd on both devices")
@@ -213,14 +213,14 @@ class Session:
         revocation = denial.revocation
         if grant is None or grant in self._denied:
             raise PeerError("a denial is for nothing that was shown")
-        if revocation is not None and not Revocations([Revocation.trusting(revocation)]).kills(grant.read):
+        if revocation is not None and not Revocations([Revocation.unchecked(revocation)]).revokes(grant.read):
             raise PeerError("a denial rests on the revocation of another grant")
         self._denied.add(grant)
         known = {version.group for version in self._access().groups}
         within = frozenset(group for group in known if self._hash_group(group) in denial.within)
         yield Denied(grant, denial.lapse, revocation, within)
         if self._denied.issuperset(self._overlap.shown):
-            raise Dismissed(denial.lapse.text)
+            raise ClosedByPeer(denial.lapse.text)
 
     def _hash_group(self, group: bytes) -> bytes:
         """Hashes a group's id for this connection, so that only a peer that knows the id can recognise it."""

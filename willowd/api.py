@@ -20,7 +20,7 @@ from willowd.daemon.dispatcher import in_own_thread
 from willowd.daemon.serving import serving
 from willowd.errors import FAILURES, explain
 from willowd.formats import ids
-from willowd.formats.addresses import Network, need_address
+from willowd.formats.addresses import Network, require_address
 from willowd.formats.text import path_text
 from willowd.formats.tickets import parse_ticket
 from willowd.merging.changes import ChangeFeed
@@ -160,8 +160,10 @@ class Device:
         """Syncs while the block runs, as `willowd run` with these options does."""
         if self._is_serving or not self._is_open:
             raise Error("this device is serving already, or is closed")
-        address = None if listen is None else need_address(listen, Error)
-        network = Network(address, interface, discovery, tuple(need_address(peer, Error) for peer in peers))
+        address = None if listen is None else require_address(listen, Error)
+        network = Network(
+            address, interface, discovery, tuple(require_address(peer, Error) for peer in peers)
+        )
         self._is_serving = True
         try:
             async with AsyncExitStack() as stack:

@@ -84,7 +84,7 @@ class LocalDevice:
             for space in self.store.spaces.all():
                 self.store.forks.begin_watching(space.namespace, clock())
             if any(space.keyring for space in self.store.spaces.all()):  # A new epoch may be due.
-                self.grant_manager.keep_up()
+                self.grant_manager.maintain()
 
     def __enter__(self) -> Self:
         return self

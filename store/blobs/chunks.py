@@ -12,7 +12,7 @@ from store.blobs.copies import Copies, Copy
 from store.database import Database
 from store.errors import Damaged
 from store.model.content import REF, Content, Manifest, Sealed
-from store.model.sealed import survey
+from store.model.sealed import make_manifest
 from store.model.streams import stream_of
 
 
@@ -102,7 +102,7 @@ class Chunks:
 
     def seal(self, copy: Copy, key: FileKey) -> Sealed:
         """Reads a whole copy, and stores where its chunks lie when sealed with this key. Raises `Damaged`."""
-        sealed = survey(stream_of(self.read(copy, copy.record.content)), copy.namespace, key).sealed
+        sealed = make_manifest(stream_of(self.read(copy, copy.record.content)), copy.namespace, key).sealed
         assert sealed is not None
         self._copies.add_sealed(copy, sealed)
         return sealed

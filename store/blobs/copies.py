@@ -171,7 +171,7 @@ class Copies:
         holding = self.holding(content.refs[:DIGEST_SIZE])
         return (copy for copy in holding if copy.namespace == namespace and copy.record.content == content)
 
-    def familiar(self, namespace: bytes, files: Mapping[Path, Content]) -> set[Path]:
+    def seen_in_folder(self, namespace: bytes, files: Mapping[Path, Content]) -> set[Path]:
         """Returns the paths that have had a file in a folder, or whose content begins like such a file."""
         sql = """
             SELECT column2 FROM (VALUES {}) WHERE EXISTS (

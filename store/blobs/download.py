@@ -14,7 +14,7 @@ from store.blobs.partials import PARTIAL as PARTIAL
 from store.blobs.room import Room
 from store.fs.disks import in_blocks
 from store.model.content import MAX_CHUNK, REF, Manifest, Sealed
-from store.model.sealed import Blocks, survey
+from store.model.sealed import Blocks, make_manifest
 from store.model.stored_entry import StoredEntry
 
 # A chunk is written to at most this many places on its arrival. Any more are filled in later steps.
@@ -120,7 +120,7 @@ class Download:
                 continue
             if self.is_small:
                 if self._key:
-                    self._check_clear(survey(data, self.entry.namespace))
+                    self._check_clear(make_manifest(data, self.entry.namespace))
                 self.data = data
             else:
                 self._partial.write(offset, data)

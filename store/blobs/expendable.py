@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from capabilities.timestamps import Clock
 from store.blobs.copies import Copies
-from store.blobs.history import History, Past, Stored
+from store.blobs.history import History, PastVersion, VersionUsage
 from store.blobs.partials import Partials
 from store.database import Database
 from store.fs import disks
@@ -23,7 +23,7 @@ _TOPIC = "history dropped"
 class _Candidates(Struct):
     """The retired copies and the versions on one disk, in the order in which they are dropped."""
 
-    items: deque[Stored]
+    items: deque[VersionUsage]
     size: int
 
 
@@ -83,13 +83,13 @@ class Expendable:
             if not candidates.items:
                 candidates.size = 0
 
-    def look_again(self) -> None:
+    def clear_cache(self) -> None:
         """Forgets the cached lists, and which copies could not be deleted."""
         with self._db.exclusive():
             self._candidates.clear()
             self._undeletable.clear()
 
-    def _drop(self, item: Stored) -> int:
+    def _drop(self, item: VersionUsage) -> int:
         """Deletes a version or a retired copy, and returns the bytes freed."""
         past = self._history.get(item.id)
         if past is not None and past.copy is None:
@@ -103,7 +103,7 @@ class Expendable:
             self._add_notice(past)
         return freed
 
-    def _add_notice(self, past: Past) -> None:
+    def _add_notice(self, past: PastVersion) -> None:
         now = self._clock()
         tally = self._tallies.get(past.namespace)
         if tally is None or now >= tally.since + SHOWN_FOR:
@@ -143,10 +143,10 @@ class Expendable:
             )
         return self._candidates[device]
 
-    def _retired(self) -> Iterator[Stored]:
+    def _retired(self) -> Iterator[VersionUsage]:
         """Yields the copies that are kept only in case they can fill a download. Their `id` is 0."""
         for copy in self._copies.unwanted():
-            yield Stored(0, copy.folder or "", copy.id, self._copies.bytes_taken(copy), 0, False)
+            yield VersionUsage(0, copy.folder or "", copy.id, self._copies.bytes_taken(copy), 0, False)
 
 
 def _device_of(spool: bytes) -> int | None:

@@ -27,7 +27,7 @@ _FREE_ROUNDING = 64 * 1024
 _PAST = "SELECT id, namespace, key, record, copy, time, deleted FROM history"
 
 
-class Past(Struct, frozen=True):
+class PastVersion(Struct, frozen=True):
     """One earlier version of a file."""
 
     id: int
@@ -39,7 +39,7 @@ class Past(Struct, frozen=True):
     deleted: bool  # This is True if no other version took its place.
 
 
-class Stored(Struct, frozen=True):
+class VersionUsage(Struct, frozen=True):
     """A version that takes room. Its `folder` is a folder's id, or "" for the home."""
 
     id: int
@@ -73,24 +73,24 @@ class History:
         self._rows.add(namespace, path, record, copy, now, deleted, disk)
         self.has_grown = True
 
-    def get(self, version: int) -> Past | None:
+    def get(self, version: int) -> PastVersion | None:
         return next(map(_past, self._db.rows(f"{_PAST} WHERE id = ?", version)), None)
 
-    def below(self, namespace: bytes, prefix: Path) -> list[Past]:
+    def below(self, namespace: bytes, prefix: Path) -> list[PastVersion]:
         """Returns the versions at and below a path, oldest first."""
         sql = f"{_PAST} WHERE namespace = ? AND key >= ? AND key < ? ORDER BY id"
         return list(map(_past, self._db.rows(sql, namespace, *key_range(prefix))))
 
-    def last_deleted(self, namespace: bytes, count: int) -> list[Past]:
+    def last_deleted(self, namespace: bytes, count: int) -> list[PastVersion]:
         sql = f"{_PAST} WHERE +namespace = ? AND deleted ORDER BY id DESC LIMIT ?"
         return list(map(_past, self._db.rows(sql, namespace, count)))
 
-    def before(self, past: Past, count: int) -> list[Past]:
+    def before(self, past: PastVersion, count: int) -> list[PastVersion]:
         """Returns up to `count` earlier versions of the same path, newest first."""
         sql = f"{_PAST} WHERE namespace = ? AND key = ? AND id < ? ORDER BY id DESC LIMIT ?"
         return list(map(_past, self._db.rows(sql, past.namespace, path_key(past.path), past.id, count)))
 
-    def added_after(self, version: int, least_size: int) -> list[Past]:
+    def added_after(self, version: int, least_size: int) -> list[PastVersion]:
         """Returns the versions after this one, of at least this size, whose predecessor is kept whole."""
         sql = (
             f"{_PAST} h WHERE id > ? AND size >= ? AND (SELECT copy FROM history"
@@ -99,13 +99,13 @@ class History:
         )
         return list(map(_past, self._db.rows(sql, version, least_size)))
 
-    def leaves(self, past: Past) -> bytes:
+    def leaves(self, past: PastVersion) -> bytes:
         """Returns the list of a version's chunks. Raises `Damaged` if the version has gone."""
         if copy := self._copies.get(past.copy):
             return self._chunks.manifest(copy, past.record.content).leaves
         return self._chunk_list(past)[1]
 
-    def read(self, past: Past) -> Iterator[bytes]:
+    def read(self, past: PastVersion) -> Iterator[bytes]:
         """Yields a version's content, checked against its hashes. Raises `Damaged`."""
         if copy := self._copies.get(past.copy):
             yield from self._chunks.read(copy, past.record.content)
@@ -113,7 +113,7 @@ class History:
             folder, leaves = self._chunk_list(past)
             yield from self.shared.read(folder, past.namespace, leaves)
 
-    def room_to_restore(self, past: Past) -> int:
+    def room_to_restore(self, past: PastVersion) -> int:
         """Returns about how many bytes a copy of this version would take on disk."""
         with suppress(OSError):  # Reading the version reports what is wrong with it.
             if copy := self._copies.get(past.copy):
@@ -123,7 +123,7 @@ class History:
         return 0
 
     @contextmanager
-    def pinning(self, versions: Sequence[Past]) -> Iterator[None]:
+    def pinning(self, versions: Sequence[PastVersion]) -> Iterator[None]:
         """Keeps versions from being dropped to make room. Hold the engine's lock."""
         self.pinned = frozenset(past.id for past in versions)
         try:
@@ -131,7 +131,7 @@ class History:
         finally:
             self.pinned = frozenset()
 
-    def keep_as_chunks(self, past: Past, copy: Copy, leaves: bytes) -> bool:
+    def keep_as_chunks(self, past: PastVersion, copy: Copy, leaves: bytes) -> bool:
         """Switches a version from its copy to shared chunks, which must be durable already.
 
         Returns False if the version has gone or changed meanwhile.
@@ -178,7 +178,7 @@ class History:
         )
         return int(max(content, disk - _FREE_ROUNDING)) + sum(self.shared_bytes().values())
 
-    def in_dropping_order(self) -> list[Stored]:
+    def in_dropping_order(self) -> list[VersionUsage]:
         """Returns the versions that take room: first those with the most later versions, then the oldest."""
         self._measure()
         rows = self._db.rows(
@@ -191,7 +191,7 @@ class History:
         for number, folder, copy, disk, newer, deleted, replaced_at, timestamp in rows:
             written_at = int.from_bytes(timestamp or b"")
             was_busy = not deleted and replaced_at < written_at + _BUSY
-            versions.append(Stored(number, folder, copy, disk, newer, was_busy))
+            versions.append(VersionUsage(number, folder, copy, disk, newer, was_busy))
         return versions
 
     def trim(self, oldest_time: int, max_bytes: int) -> None:
@@ -226,7 +226,7 @@ class History:
         if sizes:
             self._rows.note_measured(sizes)
 
-    def _chunk_list(self, past: Past) -> tuple[str, bytes]:
+    def _chunk_list(self, past: PastVersion) -> tuple[str, bytes]:
         """Returns the folder and the chunk list of a version that is kept as chunks. Raises `Damaged`."""
         rows = self._db.rows("SELECT folder, leaves FROM history_lists WHERE version = ?", past.id)
         if not rows:
@@ -234,6 +234,6 @@ class History:
         return rows[0][0], rows[0][1]
 
 
-def _past(row: Row) -> Past:
+def _past(row: Row) -> PastVersion:
     number, namespace, key, record, copy, time, deleted = row
-    return Past(number, namespace, path_of_key(key), stored_record(record), copy, time, bool(deleted))
+    return PastVersion(number, namespace, path_of_key(key), stored_record(record), copy, time, bool(deleted))

@@ -49,7 +49,7 @@ def of_file(name: Name) -> Permissions:
         )
 
 
-def kept_out(directory: bytes, group: int) -> int:
+def bits_to_withhold(directory: bytes, group: int) -> int:
     """Returns the mode bits that a file must lose when it leaves a directory, so that nobody new reads it."""
     status = os.lstat(directory)
     withheld = privacy_of(fs.mode_of(status))

@@ -21,7 +21,7 @@ class Skew(Struct, frozen=True):
 
 
 class Clocks:
-    """Owns the tables `clocks` and `believed`. Any thread may call it."""
+    """Owns the tables `clocks` and `time_for_expiry`. Any thread may call it."""
 
     def __init__(self, database: Database) -> None:
         self._db = database
@@ -38,7 +38,7 @@ class Clocks:
                 "INSERT OR REPLACE INTO clocks VALUES (?, ?, ?)", device, (theirs - now) // SECOND, now
             )
 
-    def believed(self, now: int) -> int:
+    def time_for_expiry(self, now: int) -> int:
         """Returns the time to use when dropping old data.
 
         If the clock leaps ahead by more than two days, the new time counts only once it has lasted a day.

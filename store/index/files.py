@@ -68,7 +68,7 @@ class Hold(IntEnum):
     DISCARD = 4  # The next scan takes it for an old version, which a sync then replaces.
 
 
-class Indexed(Struct, frozen=True):
+class IndexedFile(Struct, frozen=True):
     """What the index remembers of one file or directory in a folder."""
 
     path: Path
@@ -91,7 +91,7 @@ class Files:
     def __init__(self, database: Database) -> None:
         self._db = database
 
-    def get(self, folder: Folder, path: Path) -> Indexed | None:
+    def get(self, folder: Folder, path: Path) -> IndexedFile | None:
         sql = "SELECT * FROM files WHERE folder = ? AND parent = ? AND name = ?"
         return next(map(_indexed, self._db.rows(sql, folder.id, path_key(path[:-1]), path[-1])), None)
 
@@ -138,7 +138,7 @@ class Files:
         """Returns the paths in a state, which must not be `SYNCED`."""
         return self._paths(folder, "state != 0 AND state = ?", state.value)
 
-    def with_hold(self, folder: Folder, hold: Hold) -> list[Indexed]:
+    def with_hold(self, folder: Folder, hold: Hold) -> list[IndexedFile]:
         sql = "SELECT * FROM files WHERE folder = ? AND state != 0 AND state = ? AND hold = ?"
         return list(map(_indexed, self._db.rows(sql, folder.id, State.LOCAL.value, hold.value)))
 
@@ -161,10 +161,10 @@ class Files:
         sql = "SELECT 1 FROM files WHERE folder = ? AND state != 0 AND state = ? AND hold = ? LIMIT 1"
         return bool(self._db.value(sql, folder.id, state.value, hold.value))
 
-    def put(self, folder: Folder, file: Indexed) -> None:
+    def put(self, folder: Folder, file: IndexedFile) -> None:
         self.put_all(folder, [file])
 
-    def put_all(self, folder: Folder, files: Sequence[Indexed]) -> None:
+    def put_all(self, folder: Folder, files: Sequence[IndexedFile]) -> None:
         self._db.insert("files", [(folder.id, *_row(file)) for file in files])
 
     def set_state(self, folder: Folder, path: Path, state: State) -> None:
@@ -194,7 +194,7 @@ class Files:
         return [(*path_of_key(parent), name) for parent, name in rows]
 
 
-def _row(file: Indexed) -> Row:
+def _row(file: IndexedFile) -> Row:
     # The numbers are stored as text, because a time may overflow SQLite's integers.
     file_stat = " ".join(map(str, astuple(file.stat)))
     place = path_key(file.path[:-1]), file.path[-1]
@@ -214,10 +214,10 @@ def _decode_stat(text: str) -> FileStat:
     return FileStat(*map(int, text.split()))
 
 
-def _indexed(row: Row) -> Indexed:
+def _indexed(row: Row) -> IndexedFile:
     _, parent, name, file_stat, record, copy, sure, state, local_identity, hold = row
     path = (*path_of_key(parent), name)
-    return Indexed(
+    return IndexedFile(
         path,
         _decode_stat(file_stat),
         stored_record(record),

@@ -65,7 +65,7 @@ class Quarantine:
 
         Returns the live ones among them whose content has not arrived.
         """
-        is_revoked = Revocations([revocation]).kills
+        is_revoked = Revocations([revocation]).revokes
         lacking = []
         with self._db.transaction():
             self._add_account(revocation, revocation.capability.area.path)

@@ -9,7 +9,7 @@ from store.model.records import Record
 from store.model.stored_entry import StoredEntry
 
 
-class SetAside(Struct, frozen=True):
+class Rejection(Struct, frozen=True):
     """A path at which an entry was rejected, and when."""
 
     path: Path
@@ -34,7 +34,7 @@ class RejectedEntries:
             return True
         return any(self._db.value("SELECT 1 FROM aside WHERE id = ?", key) for key, _ in record.vector)
 
-    def since(self, namespace: bytes, time: int) -> list[SetAside]:
+    def since(self, namespace: bytes, time: int) -> list[Rejection]:
         """Returns the paths at which entries were rejected at or after `time`.
 
         It leaves out an entry if the same one, or a later one by its author, has since been stored at that
@@ -47,7 +47,7 @@ class RejectedEntries:
             namespace,
             time,
         )
-        return [SetAside(path_of_key(key), when) for key, when in rows]
+        return [Rejection(path_of_key(key), when) for key, when in rows]
 
     def forget_space(self, namespace: bytes) -> None:
         self._db.run("DELETE FROM aside WHERE namespace = ?", namespace)

@@ -12,7 +12,7 @@ from capabilities.cbor import Shape
 from capabilities.errors import Malformed
 from capabilities.keys import digest
 from capabilities.sealing import FileKey
-from store.model.streams import Beginning
+from store.model.streams import PrefixReader
 
 MIN_CHUNK = 16 * 1024
 AVERAGE_CHUNK = 64 * 1024
@@ -105,13 +105,13 @@ def cut(source: bytes | BinaryIO, seed: int = 0, longest: int = MAX_CHUNK) -> It
     if isinstance(source, bytes) and len(source) <= MIN_CHUNK:
         return [(source, 1)] if source else []
     cutter = FastCDC(AVERAGE_CHUNK, min_size=MIN_CHUNK, max_size=longest, normalized_chunking=1, seed=seed)
-    if isinstance(source, Beginning):
+    if isinstance(source, PrefixReader):
         return _cut_around_holes(cutter, source, longest)
     pieces = cutter.cut_buf(source) if isinstance(source, bytes) else cutter.cut_stream(source)
     return ((piece.data, 1) for piece in pieces)
 
 
-def _cut_around_holes(cutter: FastCDC, file: Beginning, longest: int) -> Iterator[Run]:
+def _cut_around_holes(cutter: FastCDC, file: PrefixReader, longest: int) -> Iterator[Run]:
     """Yields the same chunks as reading the whole file would, but reads no large hole."""
     offset = 0
     while True:

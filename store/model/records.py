@@ -34,7 +34,7 @@ class Record(Shape, frozen=True, tag=1):
 
 
 _decode: cbor.Decoder[Record] = cbor.Decoder(Record)
-_decoded: SizedCache[bytes, Record] = SizedCache(_decode.trusting, len, _CACHE_BYTES)
+_decoded: SizedCache[bytes, Record] = SizedCache(_decode.unchecked, len, _CACHE_BYTES)
 
 
 def stored_record(payload: bytes) -> Record:

@@ -73,7 +73,7 @@ class Blocks:
         return manifest_of(leaves, self._size)
 
 
-def survey(source: bytes | BinaryIO, namespace: bytes, key: FileKey | None = None) -> Manifest:
+def make_manifest(source: bytes | BinaryIO, namespace: bytes, key: FileKey | None = None) -> Manifest:
     """Reads content once, and returns its manifest for a plain or a sealed space.
 
     In a sealed space, passing a key adds the manifest of the sealed content.

@@ -30,7 +30,7 @@ class _Pieces(io.RawIOBase):
         return count
 
 
-class Beginning(io.RawIOBase):
+class PrefixReader(io.RawIOBase):
     """Reads a file up to a length, even if it grows.
 
     It is for one thread, and never closes the descriptor.
@@ -62,7 +62,7 @@ class Beginning(io.RawIOBase):
 
 
 def beginning_of(descriptor: int, length: int) -> BinaryIO:
-    return cast(BinaryIO, Beginning(descriptor, length))
+    return cast(BinaryIO, PrefixReader(descriptor, length))
 
 
 def stream_of(pieces: Iterator[bytes]) -> BinaryIO:

@@ -60,7 +60,7 @@ class AccessStore:
         self._lock = threading.Lock()
         self.changed = Signal()
         notices = [_decode_notice(row) for (row,) in database.rows("SELECT notice FROM news ORDER BY rowid")]
-        groups = Groups.trusting(notice for notice in notices if isinstance(notice, SignedVersion))
+        groups = Groups.unchecked(notice for notice in notices if isinstance(notice, SignedVersion))
         approvals = tuple(_decode_approval(row) for (row,) in database.rows("SELECT * FROM approvals"))
         self.known = _extended(Knowledge(Access(groups=groups, approvals=approvals), {}, {}), notices, groups)
         self._quota = AccessQuota()
@@ -68,7 +68,7 @@ class AccessStore:
             if not isinstance(notice, SignedVersion):
                 self._quota.take(notice, force=True)
         # These are the grants whose news has been dropped, by route.
-        self.floods: dict[bytes, Capability] = {}
+        self.over_quota: dict[bytes, Capability] = {}
         # This is the snapshot that this device last acted on as a granter.
         self.acted_on: Knowledge | None = None
 
@@ -86,7 +86,7 @@ class AccessStore:
 
     def is_revoked(self, capability: Capability) -> bool:
         """Returns True if the capability, or one that it was delegated from, has been revoked."""
-        return self.revocations.kills(capability)
+        return self.revocations.revokes(capability)
 
     def is_live(self, capability: Capability, now: int) -> bool:
         """Returns True if the capability has neither expired nor been revoked."""
@@ -116,7 +116,7 @@ class AccessStore:
             if dropped is not None:
                 flooding = [grant for grant in over_quota if grant is not None]
                 dropped += flooding
-                self.floods = self.floods | {grant.route: grant for grant in flooding}
+                self.over_quota = self.over_quota | {grant.route: grant for grant in flooding}
             for notice in fresh:
                 if isinstance(notice, Delegated):
                     verified_capability(notice.capability)
@@ -135,7 +135,7 @@ class AccessStore:
         self.changed.emit()
         return True
 
-    def stir(self) -> None:
+    def invalidate(self) -> None:
         """Replaces the snapshot by an equal one, so that its readers look at the news again.
 
         Call it when this device's own grants have changed, since the news may then mean something else to it.
@@ -232,7 +232,7 @@ class AccessStore:
         return [version.signed for version in after.closure(roots) if version.id not in before]
 
     def _find_writes(self, known: Knowledge, grant: Grant) -> list[Capability]:
-        is_revoked = known.access.revocations.kills
+        is_revoked = known.access.revocations.revokes
         if grant.write is None or is_revoked(grant.write):
             return []
         if grant.write.receiver == self._device:
@@ -249,7 +249,7 @@ class AccessStore:
 
 def _extended(known: Knowledge, notices: Sequence[Notice], groups: Groups) -> Knowledge:
     """Returns a snapshot with these notices added, unchecked, and with `groups` as its groups."""
-    revocations = [Revocation.trusting(n) for n in notices if isinstance(n, SignedRevocation)]
+    revocations = [Revocation.unchecked(n) for n in notices if isinstance(n, SignedRevocation)]
     delegated = {n.id: decode_capability(n.capability) for n in notices if isinstance(n, Delegated)}
     access = replace(known.access, groups=groups)
     if revocations:

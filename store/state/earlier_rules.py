@@ -33,9 +33,8 @@ class _Export(Struct, frozen=True):
 class EarlierRules:
     """Owns the tables `earlier_rules` and `uncovered`, and a cache of their keys. Hold the engine's lock."""
 
-    def __init__(self, database: Database, device: bytes) -> None:
+    def __init__(self, database: Database) -> None:
         self._db = database
-        self.device = device
         # These are the ids of the records of ignore files that this process has signed, and so the user's own
         # changes. The key alone proves less, since a peer can return what it signed before a restore.
         self.signed_here: set[bytes] = set()

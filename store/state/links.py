@@ -54,7 +54,7 @@ class Links:
         )
         self.revision += 1
 
-    def end_as_told(self, token_id: bytes, signer: bytes, origin: bytes, root: bytes) -> bool:
+    def add_revocation(self, token_id: bytes, signer: bytes, origin: bytes, root: bytes) -> bool:
         """Stores another signer's revocation of a token. Returns False if its grant's share is used up.
 
         It counts against the owner's grant `origin`, and against the root token `root` unless that is empty.

@@ -166,7 +166,7 @@ class Space(Struct, frozen=True):
     def shown_path(self, granted: Path) -> Path:
         """Returns a capability's path for display: in clear if possible, and otherwise as placeholders."""
         path = None if self.is_mirror else self.clear_path(granted)
-        return veiled(granted) if path is None else path
+        return placeholder_path(granted) if path is None else path
 
     def folder_for(self, path: Path) -> Folder | None:
         """Returns the innermost folder that contains a path, if any does."""
@@ -176,7 +176,7 @@ class Space(Struct, frozen=True):
         return None
 
 
-def veiled(sealed: Path) -> Path:
+def placeholder_path(sealed: Path) -> Path:
     """Returns a sealed path with a short placeholder for each component, for display."""
     return tuple(b"sealed-" + name[:4].hex().encode() for name in sealed)
 
@@ -198,7 +198,8 @@ class Spaces:
         self.database = database
         self._access_store = access_store
         self._key = key
-        self.earlier_rules = EarlierRules(database, key.public)
+        self.device = key.public
+        self.earlier_rules = EarlierRules(database)
         self.changed = Signal()
         self.reload()
 

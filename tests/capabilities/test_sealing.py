@@ -11,7 +11,7 @@ from capabilities.areas import Area
 from capabilities.errors import Malformed, Unauthorised
 from capabilities.grants import root_grant
 from capabilities.key_news import FIRST_EPOCH, UNSIGNED, Epoch, KeyNews
-from capabilities.keyring import Holding, Keyring
+from capabilities.keyring import GrantKeys, Keyring
 from capabilities.keys import SecretKey
 from capabilities.meadowcap import new_owned_namespace
 from capabilities.sealing import FileKey, derive, narrow, open_names, pad, seal_names, unpad
@@ -78,7 +78,7 @@ def test_a_note_opens_for_its_holder_alone_and_counts_only_from_the_granter():
 
 def test_a_note_that_gives_a_path_a_second_name_is_passed_over():
     (first, true), (second, _) = granted((b"a",)), granted((b"a", b"b"))
-    liar = Holding(second, (b"a", b"other"), os.urandom(32), {FIRST_EPOCH: os.urandom(32)})
+    liar = GrantKeys(second, (b"a", b"other"), os.urandom(32), {FIRST_EPOCH: os.urandom(32)})
     false = liar.note_for(ALICE, second.read, BOB.public, [], FIRST_EPOCH)
     keyring = Keyring(BOB, [first, second], KeyNews([true, false]), None)
     assert [holding.path for holding in keyring.holdings] == [(b"a",)]

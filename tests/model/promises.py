@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 from store.index.files import Hold
-from store.model.sealed import survey
+from store.model.sealed import make_manifest
 from tests.model.computer import (
     contents,
     differing,
@@ -132,7 +132,7 @@ class Promises:
     def _note_saved(self, computer, path, old, rules):
         item = computer.items[path]
         content, covering = os.fsencode(item.content), rules_covering(path, rules)
-        key = content if isinstance(item.content, str) else survey(content, self._namespace).content.id
+        key = content if isinstance(item.content, str) else make_manifest(content, self._namespace).content.id
         if key not in self._by_id:
             self._by_id[key] = content
             if computer.is_reader:

@@ -24,7 +24,7 @@ from capabilities.keys import SecretKey, digest
 from capabilities.paths import encode_path
 from capabilities.revocation import revoke
 from capabilities.tokens import sign_entry
-from protocol.errors import Dismissed
+from protocol.errors import ClosedByPeer
 from protocol.messages import (
     Account,
     Answer,
@@ -223,7 +223,7 @@ def while_syncing(alice, bob, *misdeeds):
 
 def is_refused(alice, misdeed, *holding):
     began, wire = time.monotonic(), Wire(alice.address, *holding)
-    with wire.socket, pytest.raises((ConnectionError, Dismissed)):
+    with wire.socket, pytest.raises((ConnectionError, ClosedByPeer)):
         misdeed(wire)
     print(
         f"{misdeed.__name__}, with{'out' * (not holding)} a grant: "

@@ -70,7 +70,7 @@ class Rogue:
                 output = self.exchange.turn(self.channel.data_to_send())
             except (PeerError, Disconnected) as ending:
                 self.ending = ending
-                output = self.exchange.farewell(ending)
+                output = self.exchange.closing_bytes(ending)
                 self.exchange.close()
             self.node.work()
             plaintext = b"".join(self.channel.receive(output))

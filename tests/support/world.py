@@ -141,7 +141,7 @@ class Node:
             for folder in self.store.spaces.folders() if self.is_quiet else ():
                 engine.release_deletions(folder)
             revision = self.store.index.revision
-            if not engine.work_a_little() and self.store.index.revision == revision:
+            if not engine.work_one_batch() and self.store.index.revision == revision:
                 return
         raise AssertionError(f"{self.name} never stops working")
 
@@ -253,9 +253,9 @@ class Meeting:
         """The other side hears the last words."""
         other = self.exchanges[1 - side]
         try:
-            other.turn(self.in_flight[1 - side] + self.exchanges[side].farewell(ending))
+            other.turn(self.in_flight[1 - side] + self.exchanges[side].closing_bytes(ending))
         except (Disconnected, PeerError) as echo:
-            other.farewell(echo)
+            other.closing_bytes(echo)
 
     def run(self, turns=None):
         """Until both are level, or for so many turns."""

@@ -90,10 +90,10 @@ class GrantManager:
             if rivals.isdisjoint(routes) and not is_dead:
                 break
         self._news.learn([Delegated(capability.encoded) for capability in made])
-        self.keep_up()
+        self.maintain()
         return passed
 
-    def key_keeper(self, namespace: bytes) -> KeyManager | None:
+    def key_manager(self, namespace: bytes) -> KeyManager | None:
         """Returns a `KeyManager` for the present state of a space, or None if the space has no keyring."""
         with self._index.exclusive():  # The lock keeps the keyring consistent with the access store.
             space = self._spaces.get(namespace)
@@ -112,25 +112,25 @@ class GrantManager:
         with self.lock, self._index.exclusive():
             made: list[Revocation] = []
             for capability in sorted(capabilities, key=lambda capability: len(capability.links)):
-                if not (self._access_store.is_revoked(capability) or Revocations(made).kills(capability)):
-                    made.append(Revocation.trusting(revoke(self._key, capability)))
+                if not (self._access_store.is_revoked(capability) or Revocations(made).revokes(capability)):
+                    made.append(Revocation.unchecked(revoke(self._key, capability)))
                     lacking += self._quarantine.countersign(self._key, made[-1])
             self._news.learn([revocation.signed for revocation in made])
             with self._index.transaction():
                 return [entry for entry in lacking if self._keep_last_whole(entry)]
 
-    def keep_up(self) -> None:
+    def maintain(self) -> None:
         """Revokes expired write grants, updates the seats of groups, and sends the keys that are due."""
         with self.lock:
-            self._keep_up()
+            self._maintain()
 
-    def _keep_up(self) -> None:
+    def _maintain(self) -> None:
         while (known := self._access_store.known) is not self._access_store.acted_on or self._has_expiries():
             self._ends = []
             with self._index.exclusive():  # The lock keeps this from seeing news that is half applied.
                 spaces = self._spaces.all()
             for space in spaces:
-                self._keep_up_with(space)
+                self._maintain_space(space)
             if self._access_store.known is known:
                 if self._access_store.acted_on is not known:
                     self._access_store.acted_on = known
@@ -141,7 +141,7 @@ class GrantManager:
         now = self._clock()
         return any(end <= now for end in self._ends)
 
-    def _keep_up_with(self, space: Space) -> None:
+    def _maintain_space(self, space: Space) -> None:
         now, access = self._clock(), self._access_store.access
         mine = [
             capability
@@ -149,7 +149,7 @@ class GrantManager:
             if capability.mode is Mode.WRITE
             and capability.parent.receiver == self._key.public
             and access.is_live(capability.parent, now)
-            and not access.revocations.kills(capability)
+            and not access.revocations.revokes(capability)
         ]
         ending = [capability for capability in mine if capability.area.has_ended(now)]
         for bench in filter(is_bench, mine):
@@ -162,7 +162,7 @@ class GrantManager:
         elif ending:
             self.revoke(ending)
         self._ends += [c.area.end for c in mine if c.area.end is not None and c not in ending]
-        if key_manager := self.key_keeper(space.namespace):
+        if key_manager := self.key_manager(space.namespace):
             self._news.learn(key_manager.news_due(self._spaces.secret(space.namespace)))
             self._ends += key_manager.ends()
         key_count = space.keyring.size if space.keyring else None

@@ -18,7 +18,7 @@ from willowd.commands import registry
 from willowd.config.home import Home
 from willowd.control.client import DaemonGone, reach
 from willowd.errors import UserError
-from willowd.formats.addresses import DEFAULT_PORT, Address, Network, Web, need_address, parse_url
+from willowd.formats.addresses import DEFAULT_PORT, Address, Network, Web, parse_url, require_address
 from willowd.formats.text import count_text
 from willowd.reports import StatusReport
 
@@ -26,7 +26,7 @@ _MAX_PROBLEMS_SHOWN = 10
 
 
 def _address(text: str) -> Address:
-    return need_address(text, ValueError)
+    return require_address(text, ValueError)
 
 
 def _url(text: str) -> str:

@@ -15,7 +15,7 @@ from willowd.reports import (
     StatusReport,
 )
 
-Line = tuple[str, str | None]
+PairingChannel = tuple[str, str | None]
 """Text, and its colour on a terminal."""
 
 _COLOURS = {"up to date": "green", "syncing": "cyan", "paused": "yellow", "in trouble": "red"}
@@ -28,7 +28,7 @@ _FOLDER_STATES = {
 }
 
 
-def status_lines(status: StatusReport) -> Iterator[Line]:
+def status_lines(status: StatusReport) -> Iterator[PairingChannel]:
     yield f"device  {status.id}", None
     if status.running:
         yield f"daemon  listening on {status.listening}", None

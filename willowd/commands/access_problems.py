@@ -8,7 +8,7 @@ from capabilities.grants import Grant
 from capabilities.keys import is_group
 from capabilities.paths import Path, is_prefix
 from capabilities.timestamps import SECOND
-from store.state.spaces import Space, veiled
+from store.state.spaces import Space, placeholder_path
 from willowd.commands import key_problems
 from willowd.commands.parties import party_text
 from willowd.device import LocalDevice
@@ -56,7 +56,7 @@ def of_space(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
     for path, trouble in sorted({grant.area.path: trouble for grant, trouble in troubles.items()}.items()):
         if trouble and not any(is_prefix(grant.area.path, path) for grant in sound):
             yield space.shown_path(path), trouble
-    for flood in device.store.access_store.floods.values():
+    for flood in device.store.access_store.over_quota.values():
         if flood.namespace == space.namespace and not device.store.access_store.is_revoked(flood):
             who = party_text(device, flood.receiver)
             yield (
@@ -173,7 +173,7 @@ def _left_by_revoked_writers(device: LocalDevice, space: Space) -> Iterator[tupl
         space.namespace, device.clock() - device.settings.history_days * 86400 * SECOND
     ):
         names = ", ".join(
-            path_text(veiled(change.path) if space.is_mirror else change.path)
+            path_text(placeholder_path(change.path) if space.is_mirror else change.path)
             for change in rejected[:_NAMES_SHOWN]
         )
         if len(rejected) > _NAMES_SHOWN:

@@ -41,9 +41,9 @@ def add_grant(
     store.forks.begin_watching(grant.namespace, device.clock())
     store.news.learn([*(Delegated(c.encoded) for c in grant.capabilities if c.delegations), *ticket.keys])
     store.spaces.add(ticket.name, grant, folder, secret, mirror=ticket.is_for_a_mirror)
-    store.access_store.stir()
+    store.access_store.invalidate()
     store.quarantine.review()
-    device.grant_manager.keep_up()
+    device.grant_manager.maintain()
 
 
 def _new_folder(device: LocalDevice, ticket: Ticket, directory: str) -> Folder | None:

@@ -51,7 +51,7 @@ def resolve(
         catalogue, copies = Catalogue(device.store.entries, space.namespace), found[path]
         winner = catalogue.at(path).winner
         candidates = [(path, winner), *copies] if winner else copies
-        if not all(version.is_here for _, version in candidates):
+        if not all(version.has_content for _, version in candidates):
             raise UserError(
                 f"a version of {target} has not arrived yet; sync first, so that you see them all"
             )

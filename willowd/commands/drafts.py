@@ -10,7 +10,7 @@ from capabilities.errors import Invalid, Malformed
 from capabilities.paths import Path
 from store import fs
 from store.model.content import Manifest
-from store.model.sealed import survey
+from store.model.sealed import make_manifest
 from store.model.stored_entry import Origin
 from store.state.spaces import Folder, Space
 from willowd.commands.targets import check_may_write
@@ -66,7 +66,7 @@ class Drafts:
         file = spool.write(self._file(folder, name), pieces)
         self._loose.add(file)
         with open(file, "rb") as stream:
-            manifest = survey(
+            manifest = make_manifest(
                 stream, self._space.namespace, self._device.publisher(self._space).key_for(path)
             )
         self._drafts.append(
@@ -143,7 +143,7 @@ class Drafts:
         if shown and shown.kind is Kind.DIRECTORY and draft.version.kind is not Kind.DIRECTORY:
             raise UserError(f"{self._name(path)} is a directory; name a file in it, or remove it first")
         # A version that is still on its way has not been seen, so it becomes a conflict copy.
-        return shown if shown and shown.is_here else None
+        return shown if shown and shown.has_content else None
 
     def _file(self, folder: Folder | None, name: str) -> bytes:
         return os.path.join(self._store.copies.spool(folder), name.encode())

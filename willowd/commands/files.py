@@ -53,9 +53,9 @@ def cat(device: LocalDevice, target: str) -> Iterator[bytes]:
         raise UserError(f"there is no file {target}; {shell.command('ls', space.name)} lists the files")
     if version.kind is Kind.LINK:
         raise UserError(f"{target} is a link to {os.fsdecode(version.meta.detail)}; name that file instead")
-    if not version.is_here and not is_selected(space, path):
+    if not version.has_content and not is_selected(space, path):
         raise UserError(f"{target} is not kept on this device; add it with 'willowd only'")
-    if not version.is_here:
+    if not version.has_content:
         raise UserError(f"{target} has not arrived yet, or is ignored; sync with a device that has it")
     yield from read_copy(device, version.copy, version.content, target)
 
@@ -71,7 +71,7 @@ def ls(device: LocalDevice, target: str) -> list[FileReport]:
 
 
 def file_report(path: Path, version: Version) -> FileReport:
-    return FileReport(path_text(path), version.content.size, version.kind.name.lower(), version.is_here)
+    return FileReport(path_text(path), version.content.size, version.kind.name.lower(), version.has_content)
 
 
 def browse(device: LocalDevice, target: str) -> list[FileReport]:

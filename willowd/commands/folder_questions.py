@@ -18,7 +18,7 @@ _NAMES_SHOWN = 3
 
 def ask_about_held(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
     """Yields the question about a mass deletion, or about a folder that seems restored from a backup."""
-    store, confirm = device.store, shell.command("confirm", space.name)
+    store, confirm = device.store, shell.command("confirm", space.name, "--about", "deletions")
     lost = sum(count_held(store, folder) for folder in space.folders)
     older = [row for folder in space.folders for row in store.files.with_hold(folder, Hold.ASKED)]
     suspicions = filter(None, map(store.markers.suspicion, space.folders))

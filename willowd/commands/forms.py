@@ -7,7 +7,7 @@ from msgspec import Struct
 from willowd.commands.request import BadRequest
 from willowd.commands.sharing import holds_files
 from willowd.errors import UserError
-from willowd.formats.addresses import need_address
+from willowd.formats.addresses import require_address
 from willowd.formats.text import parse_duration
 
 
@@ -50,7 +50,7 @@ class JoinForm(Struct, frozen=True):
     def peers(self) -> list[tuple[str, int]]:
         if not self.peer.strip():
             return []
-        address = need_address(self.peer, UserError)
+        address = require_address(self.peer, UserError)
         return [(address.host, address.port)]
 
 

@@ -69,7 +69,7 @@ def check_may_grant(device: LocalDevice, target: str, *, write: bool) -> None:
 
 
 def revoke(device: LocalDevice, name: str, receiver: str, force: bool = False) -> Done:
-    if links.is_one(device, receiver):
+    if links.is_link(device, receiver):
         return links.revoke(device, find_space(device, name), receiver)
     space, key = find_space(device, name), find_party(device, receiver)
     if key == device.key.public:
@@ -77,21 +77,21 @@ def revoke(device: LocalDevice, name: str, receiver: str, force: bool = False) -
             f"that is this device's own id; to stop syncing, run {shell.command('leave', space.name)}"
         )
     with device.grant_manager.lock:
-        known, kills = (
+        known, revokes = (
             device.grant_manager.known(space.namespace),
             device.store.access_store.is_revoked,
         )
         theirs = [
             c for c in known if c.receiver == key and not is_bench(c) and not _is_in_use(device, c, known)
         ]
-        mine = [c for c in theirs if device.key.public in c.keys[:-1] and not kills(c)]
+        mine = [c for c in theirs if device.key.public in c.keys[:-1] and not revokes(c)]
         if not force and device.store.phases.is_joining(space) and any(c.mode is Mode.WRITE for c in mine):
             raise UserError(
                 f"this device has not caught up with {space.name}, so revoking a writer now would undo its "
                 "earlier work everywhere; sync with another device first, or add --force"
             )
         lacking = device.grant_manager.revoke(mine)
-        device.grant_manager.keep_up()
+        device.grant_manager.maintain()
     who, remaining = party_text(device, key), list(_other_ways_in(device, space, key, known))
     if not mine:
         if remaining:
@@ -172,7 +172,7 @@ def _check_role(device: LocalDevice, space: Space, receiver: bytes, *, mirror: b
     This stops a forgotten --mirror from handing a server the keys.
     """
     manager, access, who = (
-        device.grant_manager.key_keeper(space.namespace),
+        device.grant_manager.key_manager(space.namespace),
         device.store.access_store.access,
         party_text(device, receiver),
     )
@@ -194,7 +194,7 @@ def _check_role(device: LocalDevice, space: Space, receiver: bytes, *, mirror: b
 
 
 def _keys_for(device: LocalDevice, passed: Grant) -> tuple[Epoch | KeyNote, ...]:
-    manager, read = device.grant_manager.key_keeper(passed.namespace), passed.read
+    manager, read = device.grant_manager.key_manager(passed.namespace), passed.read
     if manager is None or is_group(read.receiver):
         return ()
     if not manager.has_keys(read):

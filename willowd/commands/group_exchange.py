@@ -98,7 +98,7 @@ def adopt(
     device.store.news.learn(versions, [group])
     if name is not None:
         device.store.access_store.set_name(group, name)
-    device.grant_manager.keep_up()
+    device.grant_manager.maintain()
 
 
 def group_file(

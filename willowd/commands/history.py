@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from capabilities.paths import Path
 from capabilities.timestamps import SECOND
-from store.blobs.history import Past
+from store.blobs.history import PastVersion
 from store.blobs.room import NoRoom
 from store.errors import Damaged
 from store.state.spaces import Space
@@ -72,7 +72,9 @@ def restore(device: LocalDevice, target: str, version: int | None) -> Done:
     return Done(hints=[f"restored {count_text(files, 'file')}", *problems_at(device, space, prefix)])
 
 
-def _choose(catalogue: Catalogue, kept: list[Past], prefix: Path, version: int | None) -> list[Past]:
+def _choose(
+    catalogue: Catalogue, kept: list[PastVersion], prefix: Path, version: int | None
+) -> list[PastVersion]:
     """Returns the versions to restore.
 
     For a file that is one version. For a directory it is the files of the last deletion, or, with `version`,
@@ -87,7 +89,7 @@ def _choose(catalogue: Catalogue, kept: list[Past], prefix: Path, version: int |
         is_directory_now = now is not None and now.kind is Kind.DIRECTORY
         if not (is_directory_now and len(by_path) > 1):
             return [by_path[prefix]]
-    chosen: dict[Path, Past] = {}
+    chosen: dict[Path, PastVersion] = {}
     for path, past in sorted(by_path.items()):
         shown, old = catalogue.at(path).winner, _version(past)
         if shown and (
@@ -102,7 +104,7 @@ def _choose(catalogue: Catalogue, kept: list[Past], prefix: Path, version: int |
     return [past for past in chosen.values() if version is not None or past.time > latest - _ONE_DELETION]
 
 
-def _write(device: LocalDevice, space: Space, chosen: list[Past]) -> None:
+def _write(device: LocalDevice, space: Space, chosen: list[PastVersion]) -> None:
     with device.store.history.pinning(chosen), Drafts(device, space) as drafts:
         _make_room(device, space, chosen)
         for past in chosen:
@@ -110,7 +112,7 @@ def _write(device: LocalDevice, space: Space, chosen: list[Past]) -> None:
         drafts.publish()
 
 
-def _make_room(device: LocalDevice, space: Space, chosen: list[Past]) -> None:
+def _make_room(device: LocalDevice, space: Space, chosen: list[PastVersion]) -> None:
     store = device.store
     needs: Counter[bytes] = Counter()
     for past in chosen:
@@ -124,7 +126,7 @@ def _make_room(device: LocalDevice, space: Space, chosen: list[Past]) -> None:
             pass
 
 
-def _read(device: LocalDevice, space: Space, past: Past) -> Iterator[bytes]:
+def _read(device: LocalDevice, space: Space, past: PastVersion) -> Iterator[bytes]:
     try:
         yield from device.store.history.read(past)
     except Damaged:
@@ -134,5 +136,5 @@ def _read(device: LocalDevice, space: Space, past: Past) -> Iterator[bytes]:
         ) from None
 
 
-def _version(past: Past) -> Version:
+def _version(past: PastVersion) -> Version:
     return Version.of_record(past.record)

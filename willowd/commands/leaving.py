@@ -83,7 +83,7 @@ class _Rescue:
         """Returns whether this device has the version only in storage that leaving removes."""
         folder, copy = self._space.folder_for(path), self._device.store.copies.get(version.copy)
         if copy is None:
-            return folder is None and version.is_here and version.kind is not Kind.DIRECTORY
+            return folder is None and version.has_content and version.kind is not Kind.DIRECTORY
         # The spool of a folder that is away stays as it is.
         return copy.place is None and (folder is None or copy.folder is None or marker.is_present(folder))
 

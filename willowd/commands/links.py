@@ -70,7 +70,7 @@ def link(
     return Done(token if kind == "ucan" else f"{base}/t/{token}{tail}", hints)
 
 
-def is_one(device: LocalDevice, typed: str) -> bool:
+def is_link(device: LocalDevice, typed: str) -> bool:
     """Returns whether `typed` is a link's name, a URL, a token or a Biscuit's revocation id."""
     is_name = bool(_NAME.fullmatch(typed.strip())) and typed not in device.store.access_store.names()
     return is_name or len(ids.tidy(typed)) >= _SHORTEST_TOKEN

@@ -8,7 +8,7 @@ from capabilities.access import is_bench, is_bench_for, is_seat
 from capabilities.keys import is_group
 from capabilities.meadowcap import Capability, Mode, is_sealed
 from store.state.links import Link
-from store.state.spaces import Space, veiled
+from store.state.spaces import Space, placeholder_path
 from willowd.commands.parties import name_of
 from willowd.commands.targets import find_space
 from willowd.device import LocalDevice
@@ -38,7 +38,7 @@ def log(device: LocalDevice, name: str | None) -> list[EventReport]:
             space=names.get(event.namespace or b""),
             path=None
             if event.path is None
-            else path_text(veiled(event.path) if event.namespace in mirrored else event.path),
+            else path_text(placeholder_path(event.path) if event.namespace in mirrored else event.path),
             reason=event.reason,
             count=event.count,
             link=event.link,
@@ -97,7 +97,7 @@ class _Tree:
     def _link_report(self, link: Link, depth: int) -> DelegationReport:
         revocations, me = self._access.revocations, self._device.key.public
         is_revoked = self._device.store.links.has_ended(link.id, [me]) or any(
-            map(revocations.kills, self._grants.get(link.route, ()))
+            map(revocations.revokes, self._grants.get(link.route, ()))
         )
         return DelegationReport(
             space=self._space.name,

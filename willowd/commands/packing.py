@@ -36,7 +36,7 @@ def pack(device: LocalDevice, target: str, file: str, receiver: str) -> Done:
         raise UserError("a pack is for one other device; give --for the output of 'willowd id' there")
     _check_destination(file)
     refresh(device, space, path)
-    device.grant_manager.keep_up()
+    device.grant_manager.maintain()
     audit_writer = AuditWriter(device.store, "a pack", device.clock)
     view = View(device.store, audit_writer, device.clock)
     own = [] if granted is None else _open(device, view, space, granted, key)

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from capabilities.paths import Path
+from capabilities.paths import Path, outermost
 from store.state.spaces import Space
 from willowd.device import LocalDevice
-from willowd.folders.uncovering import is_full, outermost, uncovered_paths
+from willowd.folders.uncovering import is_full, uncovered_paths
 from willowd.formats.text import count_text, path_text, target_text
 from willowd.platform import shell
 

@@ -12,7 +12,7 @@ from capabilities.timestamps import SECOND
 from store.blobs.room import NO_SPACE
 from store.index.phases import Phase
 from store.index.problems import Stage
-from store.state.spaces import Folder, Space, veiled
+from store.state.spaces import Folder, Space, placeholder_path
 from willowd.commands import access_problems, key_problems, questions, waiting
 from willowd.commands.overview import state_text
 from willowd.commands.parties import party_text
@@ -70,7 +70,7 @@ def status(device: LocalDevice, daemon: DaemonReport) -> StatusReport:
         peers=[replace(peer, name=names.get(peer.id)) for peer in daemon.peers],
         absent=[
             AbsentReport(peer, names.get(peer), seen)
-            for peer, seen in _address_book(device)
+            for peer, seen in _known_peers(device)
             if peer not in online
         ],
         revision=device.store.index.revision + device.store.spaces.database.revision,
@@ -88,7 +88,7 @@ def _full_home(device: LocalDevice) -> Iterator[str]:
 
 
 def _space(device: LocalDevice, space: Space) -> SpaceReport:
-    now, entries, kills = (
+    now, entries, revokes = (
         device.clock(),
         device.store.entries,
         device.store.access_store.is_revoked,
@@ -98,7 +98,7 @@ def _space(device: LocalDevice, space: Space) -> SpaceReport:
             path=path_text(space.shown_path(grant.area.path)),
             write=grant.write is not None,
             expires=None if grant.area.end is None else time_text(grant.area.end),
-            state=state_text(expired=grant.area.has_ended(now), revoked=kills(grant.read)),
+            state=state_text(expired=grant.area.has_ended(now), revoked=revokes(grant.read)),
             group=party_text(device, grant.read.receiver) if is_group(grant.read.receiver) else None,
         )
         for grant in space.grants
@@ -107,7 +107,8 @@ def _space(device: LocalDevice, space: Space) -> SpaceReport:
         FolderReport(path_text(f.path), os.fsdecode(f.directory), _state(device, f)) for f in space.folders
     ]
     folders += (
-        FolderReport(path_text(veiled(f.path)), os.fsdecode(f.directory), "locked") for f in space.unnamed
+        FolderReport(path_text(placeholder_path(f.path)), os.fsdecode(f.directory), "locked")
+        for f in space.unnamed
     )
     quota = device.store.quota
     files, size = entries.wanted.amount(space.namespace)
@@ -160,7 +161,7 @@ def _waiting(device: LocalDevice, space: Space, daemon: DaemonReport) -> Iterato
         yield from waiting.for_content(device, space)
 
 
-def _address_book(device: LocalDevice) -> Iterator[tuple[str, str | None]]:
+def _known_peers(device: LocalDevice) -> Iterator[tuple[str, str | None]]:
     """Yields each known peer that has a live grant in a space here, and when it was last seen."""
     store, now = device.store, device.clock()
     access = store.access_store.access
@@ -215,6 +216,6 @@ def _problems(device: LocalDevice, space: Space, report: SpaceReport) -> Iterato
             continue
         if problem.path not in absent and problem.message not in (NO_ROOM, HIDES_FILES):
             yield (
-                veiled(problem.path) if space.is_mirror else problem.path,
+                placeholder_path(problem.path) if space.is_mirror else problem.path,
                 ("cannot be fetched: " if problem.stage is Stage.FETCH else "") + problem.message,
             )

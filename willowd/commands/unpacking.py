@@ -9,7 +9,7 @@ from capabilities.keys import digest
 from capabilities.paths import decode_path
 from capabilities.proofs import LapsedGrant, check_claim
 from protocol import pack as packs
-from protocol.briefing import Accounts, Briefing
+from protocol.briefing import Accounts, NoticeExchange
 from protocol.messages import Chunk, Entries, Message, News, Ready
 from store.blobs.download import Download, Step
 from store.model.stored_entry import StoredEntry
@@ -125,7 +125,7 @@ class _Unpacking:
         )
 
     def _take_records(self, messages: Iterator[Message]) -> None:
-        briefing, accounts = Briefing(), Accounts()
+        briefing, accounts = NoticeExchange(), Accounts()
         for message in takewhile(lambda message: not isinstance(message, Ready), messages):
             if not isinstance(message, News | Entries):
                 raise Malformed("its parts are out of order")
@@ -193,5 +193,5 @@ class _Unpacking:
 
     def _work(self) -> None:
         self._intake.wake_others()
-        while self._device.engine.work_a_little():
+        while self._device.engine.work_one_batch():
             pass

@@ -8,7 +8,7 @@ from capabilities.timestamps import SECOND
 from store.index.files import State
 from store.index.problems import Stage
 from store.model.stored_entry import StoredEntry
-from store.state.spaces import Space, veiled
+from store.state.spaces import Space, placeholder_path
 from willowd.device import LocalDevice
 from willowd.engine import repair
 from willowd.formats.text import count_text, path_text, target_text
@@ -41,7 +41,7 @@ def for_content(device: LocalDevice, space: Space) -> Iterator[str]:
             f"other device has sent back: {_names(paths)}; sync with a device that has them, put them back "
             f"from a backup, or give them up with {shell.command('confirm', space.name, '--about', 'lost')}"
         )
-    if paths := {veiled(entry.path) if space.is_mirror else entry.path for entry in others}:
+    if paths := {placeholder_path(entry.path) if space.is_mirror else entry.path for entry in others}:
         target = target_text(space.name, min(paths))
         if not space.is_mirror and device.publisher(space).capability_for(min(paths)):
             way_out = f"delete each everywhere, as with {shell.command('rm', target)}"

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterable
 
 import trio
 
-from protocol.errors import Dismissed
+from protocol.errors import ClosedByPeer
 from protocol.pairing import Gift, WrongCode
 from willowd.errors import UserError
 from willowd.formats.addresses import Address
 from willowd.formats.codes import Code
 from willowd.net import pairing
-from willowd.net.pairing import Line, Self
+from willowd.net.pairing import PairingChannel, Self
 from willowd.net.transport import Transport
 from willowd.platform.shell import command
 
@@ -66,13 +66,13 @@ class CodeClient:
         try:
             with trio.fail_after(pairing.SECONDS):
                 async with await self._transport.dial(address) as stream:
-                    line = Line(stream, self._me, host=False)
+                    line = PairingChannel(stream, self._me, host=False)
                     self._found = await line.ask(self._code, self._may_guess), address
             search.cancel()
             return
         except WrongCode:
             self._failure = "that code is wrong; check each word, since a few wrong tries end it"
-        except Dismissed as refusal:
+        except ClosedByPeer as refusal:
             if not str(refusal) and not (line and line.has_guessed):
                 self._busy.remove(address)
                 return

@@ -17,7 +17,7 @@ from willowd.formats.codes import Code
 from willowd.formats.text import time_text
 from willowd.formats.tickets import parse_ticket
 from willowd.net import pairing
-from willowd.net.pairing import Line
+from willowd.net.pairing import PairingChannel
 from willowd.platform.shell import command
 from willowd.reports import Done
 
@@ -122,7 +122,7 @@ class CodeServer:
 
     async def answer(self, stream: trio.abc.Stream) -> None:
         """Runs the host's side of a pairing on a stream that has come in."""
-        line = Line(stream, sharing.introduction(self._device), host=True)
+        line = PairingChannel(stream, sharing.introduction(self._device), host=True)
         with trio.move_on_after(pairing.SECONDS), suppress(*pairing.FAILURES):
             knock = await line.wait_for_knock()
             invitation = self._by_number.get(knock.number)
@@ -133,7 +133,7 @@ class CodeServer:
             else:
                 await self._try(line, knock, invitation)
 
-    async def _try(self, line: Line, knock: Knock, invitation: Invitation) -> None:
+    async def _try(self, line: PairingChannel, knock: Knock, invitation: Invitation) -> None:
         granted: list[Done] = []
 
         async def ticket_for(guest: Introduction) -> str:

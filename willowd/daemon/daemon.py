@@ -98,7 +98,7 @@ class Daemon:
 
     def search(self) -> None:
         """Looks for peers at once, however long the pauses between attempts have grown."""
-        self.dialler.hurry()
+        self.dialler.redial_now()
         if self._discovery:
             self._discovery.search()
 
@@ -110,7 +110,7 @@ class Daemon:
             if self._is_lasting:  # A `sync` is gone before anyone could use its address.
                 self.device.store.address_book.note_own(map(str, reachable_at(self.address)))
         self.follow_settings()
-        self.dialler.hurry()
+        self.dialler.redial_now()
 
     def _follow_address_book(self) -> None:
         """Starts a search when a ticket names a granter that this device has not met."""
@@ -130,7 +130,7 @@ class Daemon:
         """Reacts to a change of spaces or access, by waking all work and dialling at once."""
         self.wake()
         self.follow_settings()
-        self.dialler.hurry()
+        self.dialler.redial_now()
 
     def follow_settings(self) -> None:
         """Applies the rate limits, and refreshes the addresses to dial.

@@ -12,7 +12,7 @@ from capabilities.paths import Path
 from capabilities.timestamps import SECOND
 from store.state.spaces import Folder
 from willowd.device import LocalDevice
-from willowd.engine import housekeeping
+from willowd.engine import history_cleaner
 from willowd.errors import FAILURES, IndexDamaged, explain
 from willowd.folders.read_ahead import REST_SECONDS
 from willowd.folders.rollback import is_being_copied
@@ -139,8 +139,8 @@ class Scheduler:
 
     @property
     def _room_at(self) -> float:
-        is_waiting = self._device.engine.housekeeping.is_waiting
-        return trio.current_time() + housekeeping.POLL_SECONDS if is_waiting else math.inf
+        is_waiting = self._device.engine.history_cleaner.is_waiting
+        return trio.current_time() + history_cleaner.POLL_SECONDS if is_waiting else math.inf
 
     @property
     def _expiry_at(self) -> float:
@@ -181,7 +181,7 @@ class Scheduler:
             self._first_missing = self._last_missing = math.inf
             for folder in list(self._watches):
                 await in_thread(device.engine.release_deletions, folder)
-        has_more = await in_thread(device.engine.work_a_little)
+        has_more = await in_thread(device.engine.work_one_batch)
         if trio.current_time() >= self._next_sweep and not has_more:
             await in_thread(device.engine.sweep)
             self._next_sweep = trio.current_time() + _SWEEP_SECONDS

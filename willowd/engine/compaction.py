@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from store import fs
 from store.blobs.copies import Copy
-from store.blobs.history import Past
+from store.blobs.history import PastVersion
 from store.blobs.history_chunks import chunk_name
 from store.blobs.room import NO_SPACE
 from store.fs.disks import in_blocks
@@ -22,7 +22,7 @@ _LEAST_SHARE = 0.25
 _STEP_BYTES = 8 * 1024 * 1024
 
 
-def compact_before(store: Store, newest: Past) -> Iterator[None]:
+def compact_before(store: Store, newest: PastVersion) -> Iterator[None]:
     """Compacts the two versions before `newest`, if they are alike. Take each step with the engine's lock.
 
     The newest version stays as the file that was displaced. No other version depends on it, since a program
@@ -42,7 +42,7 @@ def _are_alike(one: bytes, other: bytes) -> bool:
     return common > 0 and common >= _LEAST_SHARE * sum(length for _, length in first)
 
 
-def _compact(store: Store, past: Past) -> Iterator[None]:
+def _compact(store: Store, past: PastVersion) -> Iterator[None]:
     copy = store.copies.get(past.copy)
     if copy is None or not store.copies.is_untouched(copy):
         return
@@ -55,7 +55,7 @@ def _compact(store: Store, past: Past) -> Iterator[None]:
     store.history.tidy(copy.folder or "")  # The chunks that were written for it are of no use.
 
 
-def _write_chunks(store: Store, past: Past, copy: Copy, leaves: bytes) -> Iterator[None]:
+def _write_chunks(store: Store, past: PastVersion, copy: Copy, leaves: bytes) -> Iterator[None]:
     """Makes each of a version's chunks durable. Raises `OSError` rather than drop anything for room."""
     shared, folder = store.history.shared, copy.folder or ""
     spool = os.path.dirname(store.copies.location(copy))

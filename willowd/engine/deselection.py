@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from capabilities.timestamps import SECOND
 from store.blobs.copies import Copies, Copy
 from store.index.entries import Entries
-from store.index.files import Files, Indexed, State
+from store.index.files import Files, IndexedFile, State
 from store.index.problems import describe
 from store.model.content import Content
 from store.model.stored_entry import StoredEntry
@@ -43,7 +43,7 @@ class Deselection:
         self._settled: set[int] = set()
         self._needed: set[int] = set()
 
-    def plan_eviction(self, planner: Planner, old: Indexed, outcome: Outcome) -> None:
+    def plan_eviction(self, planner: Planner, old: IndexedFile, outcome: Outcome) -> None:
         """Plans a file's removal from the folder, if it may go. Raises `Refused` if it has been changed."""
         winner = outcome.winner
         if winner and winner.kind is not Kind.DIRECTORY and self._wrote_any(winner.sources):
@@ -82,7 +82,7 @@ class Deselection:
         self._handovers.remove(self._settled - self._needed)
         self._handovers.add(sorted(self._needed))
 
-    def _is_still_there(self, planner: Planner, old: Indexed) -> bool:
+    def _is_still_there(self, planner: Planner, old: IndexedFile) -> bool:
         """Returns True if the file is on disk, or forgets it. Raises `Refused` if it has changed.
 
         This has to look at the disk, because scans skip what is not selected.
@@ -110,7 +110,9 @@ class Deselection:
             return []
         versions: list[Version] = [v for v in outcome.shown if v.content == content] or outcome.shown
         return [
-            v.sources for v in versions if v.content.size and not (v.is_here and self._wrote_any(v.sources))
+            v.sources
+            for v in versions
+            if v.content.size and not (v.has_content and self._wrote_any(v.sources))
         ]
 
     def _are_held_elsewhere(self, awaited: Sequence[Sequence[StoredEntry]]) -> bool:

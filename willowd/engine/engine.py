@@ -18,7 +18,7 @@ from store.store import Store
 from willowd.access.grant_manager import GrantManager
 from willowd.config.settings import Settings
 from willowd.engine import mirror, repair
-from willowd.engine.housekeeping import Housekeeping
+from willowd.engine.history_cleaner import HistoryCleaner
 from willowd.engine.merge_planner import MergePlanner
 from willowd.folders import branches, corruption, drives, late_saves, marker, rollback, spool
 from willowd.folders.deletions import Deletions
@@ -28,7 +28,7 @@ from willowd.folders.placer import Change, Placer
 from willowd.folders.planner import Planner
 from willowd.folders.read_ahead import ReadAhead
 from willowd.folders.reader import Reader
-from willowd.folders.repositories import Arrivals
+from willowd.folders.repositories import IncompleteRepositories
 from willowd.folders.scanner import Scanner
 from willowd.folders.scope import RuleMemory, Scope
 from willowd.folders.tree import Tree
@@ -75,7 +75,7 @@ class SyncEngine:
         self._rule_memory = RuleMemory()
         # This maps each folder to the revision of the earlier rules that its marker has.
         self._rules_copied: dict[Folder, int] = {}
-        self.housekeeping = Housekeeping(store, clock, settings)
+        self.history_cleaner = HistoryCleaner(store, clock, settings)
         self._lock = threading.RLock()
         self._check_cancelled = check_cancelled
         # Commands and updates scan too, so the scheduler cannot learn this from its own scans alone.
@@ -88,7 +88,7 @@ class SyncEngine:
             try:
                 yield
             except BaseException:
-                self._opener.distrust()
+                self._opener.recheck_all()
                 raise
 
     def check_progress(self) -> None:
@@ -115,13 +115,13 @@ class SyncEngine:
             self._store, space, tree, self._rule_memory, drives.rules_above(self._store, space, tree)
         )
 
-    def work_a_little(self) -> bool:
+    def work_one_batch(self) -> bool:
         """Runs the scans that were asked for, and one batch of other work.
 
         Returns True if there may be more.
         """
         self._store.news.apply()
-        self._grant_manager.keep_up()
+        self._grant_manager.maintain()
         self.examine_suspects()
         for folder in self._store.spaces.folders():
             if self._store.phases.awaits_scan(folder):
@@ -142,7 +142,7 @@ class SyncEngine:
                 tree = stack.enter_context(self.opened(folder))[1] if folder else None
                 # A change to a spooled file may be a save, and not damage.
                 if tree is not None and copy.place is None:
-                    late_saves.bring_back(store, tree, self._clock())
+                    late_saves.recover(store, tree, self._clock())
                 changed = corruption.confirm(store, suspect, tree)
                 if changed and folder:
                     self.scan(folder, [changed])
@@ -177,7 +177,7 @@ class SyncEngine:
         """Publishes or holds what has waited for quiet: deleted files and rules, and reverted files."""
         store, guard = self._store, self._settings().deletion_guard
         with self.lock():
-            for directory in self._rule_memory.let_lapse(folder):
+            for directory in self._rule_memory.expire(folder):
                 # A scan reads no rules for an empty directory, so it would not see that they have changed.
                 store.entries.dirty_paths.add_below(folder.namespace, directory)
                 store.phases.ask_for_scan(folder)
@@ -237,10 +237,10 @@ class SyncEngine:
                 with self.opened(folder) as (_, tree), suppress(OSError):  # The next scan reports the error.
                     if tree is not None:
                         spool.tidy(store, folder, now)
-                        if returned := late_saves.bring_back(store, tree, now):
+                        if returned := late_saves.recover(store, tree, now):
                             self.scan(folder, returned)
                         reachable.add(folder.id)
-            self.housekeeping.sweep(reachable)
+            self.history_cleaner.sweep(reachable)
             for space in store.spaces.all():
                 repair.withdraw_lost(store, space, self._publisher(space))
 
@@ -289,7 +289,7 @@ class SyncEngine:
         self._copy_earlier_rules(folder)
         if is_full:
             with suppress(OSError):  # The spool may be missing. Whatever needs it next reports that.
-                late_saves.bring_back(store, tree, self._clock())
+                late_saves.recover(store, tree, self._clock())
 
     def _apply_new_rules(self, space: Space, folder: Folder) -> None:
         """Marks the whole folder as dirty, and asks for a scan of each drive in it."""
@@ -368,7 +368,7 @@ class SyncEngine:
                 for space in filter(None, map(store.spaces.get, changed)):
                     self._settle_paths(space, changed[space.namespace], last_dirty_seq)
                 store.entries.dirty_paths.drop_up_to(last_dirty_seq)
-            return self.housekeeping.step() or bool(dirty)
+            return self.history_cleaner.step() or bool(dirty)
 
     def _settle_paths(self, space: Space, paths: list[Path], last_dirty_seq: int) -> None:
         """Plans one space's dirty paths in a transaction, and then applies the changes to its folders."""
@@ -397,7 +397,7 @@ class SyncEngine:
                 )
                 merge_planner.plan(paths, lone)
                 for planner in planners.values():
-                    arrivals = Arrivals(store, planner.folder, last_dirty_seq)
+                    arrivals = IncompleteRepositories(store, planner.folder, last_dirty_seq)
                     planner.changes = [
                         c for c in planner.changes if not arrivals.defers(c.path, is_removal=c.new is None)
                     ]

@@ -8,7 +8,7 @@ from capabilities.paths import Path
 from store.blobs.copies import Copies
 from store.blobs.history import History
 from store.index.entries import Entries
-from store.index.files import Files, Indexed, State
+from store.index.files import Files, IndexedFile, State
 from store.index.problems import Problems, Stage
 from store.index.rejected import RejectedEntries
 from store.model.records import covers
@@ -126,7 +126,7 @@ class MergePlanner:
         return self._plan_selected(planner, entry.path, None, Outcome([version], version))
 
     def _plan_selected(
-        self, planner: Planner | None, path: Path, old: Indexed | None, outcome: Outcome
+        self, planner: Planner | None, path: Path, old: IndexedFile | None, outcome: Outcome
     ) -> bool:
         """Plans the change at a selected path, or raises `Refused`. Returns True to fetch its content."""
         if planner is None:
@@ -165,7 +165,7 @@ class MergePlanner:
     def _mark(self, path: Path, outcome: Outcome, *, wanted: bool) -> None:
         """Notes which records are shown, and which of them lack their content."""
         live = {entry.id for version in outcome.shown for entry in version.sources}
-        lacking = {version.sources[0].id for version in outcome.shown if wanted and not version.is_here}
+        lacking = {version.sources[0].id for version in outcome.shown if wanted and not version.has_content}
         for version in outcome.versions:
             for entry in version.sources:
                 if entry.path == path:
@@ -175,7 +175,7 @@ class MergePlanner:
         if not lacking:
             self._clear_problem(Stage.FETCH, path)
 
-    def _adopt(self, path: Path, version: Version, old: Indexed | None) -> bool:
+    def _adopt(self, path: Path, version: Version, old: IndexedFile | None) -> bool:
         """Links a version's entries to a copy of their content at their own path. Returns True if any was."""
         lacking = [entry for entry in version.sources if entry.copy is None]
         if not lacking or version.content.size == 0:
@@ -212,7 +212,7 @@ class MergePlanner:
             if self._copies.retire_if_unused(copy, self._now):
                 self._history.add(namespace, path, copy.record, copy.id, self._now, deleted=deleted)
 
-    def _was_set_aside(self, old: Indexed, outcome: Outcome) -> bool:
+    def _was_set_aside(self, old: IndexedFile, outcome: Outcome) -> bool:
         """Returns True if a file has lost its record to a revocation. Nobody has deleted it, so it stays."""
         return (
             outcome.winner is None

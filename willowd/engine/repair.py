@@ -136,7 +136,7 @@ def keep_last_whole(store: Store, publisher_for: Callable[[Space], Publisher], e
     publisher = publisher_for(space)
     shown = publisher.catalogue.at(entry.path).shown
     is_shown = any(entry.id in version.ids for version in shown)
-    if copies and is_shown and not any(version.is_here for version in shown):
+    if copies and is_shown and not any(version.has_content for version in shown):
         with suppress(Invalid):
             last = Version.of_record(copies[-1].record)
             store.copies.adopt(copies[-1], publisher.write(entry.path, last, last).sources[0])

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from capabilities.paths import Path
 from store.blobs.chunks import Suspect
-from store.index.files import Indexed, State
+from store.index.files import IndexedFile, State
 from store.state.spaces import Folder
 from store.store import Store
 from willowd.folders.tree import Tree
@@ -52,7 +52,7 @@ def confirm(store: Store, suspect: Suspect, tree: Tree | None) -> Path | None:
     return copy.place
 
 
-def mark(store: Store, folder: Folder, old: Indexed) -> None:
+def mark(store: Store, folder: Folder, old: IndexedFile) -> None:
     """Marks a file as damaged and forgets its copy, so that the indexed version is fetched again."""
     with store.index.transaction():
         store.files.put(folder, replace(old, copy=None, state=State.DAMAGED))

@@ -5,7 +5,7 @@ from functools import partial
 
 from capabilities.errors import Invalid
 from capabilities.paths import Path, is_prefix
-from store.index.files import Indexed, State
+from store.index.files import IndexedFile, State
 from store.index.problems import Stage
 from store.state.spaces import Folder
 from store.store import Store
@@ -49,7 +49,7 @@ class Deletions:
             outcome = self._publisher.catalogue.at(path)
             return outcome.winner is not None and rollback.is_newer_than_backup(outcome, suspicion)
 
-        def hold_or_send(old: Indexed) -> None:
+        def hold_or_send(old: IndexedFile) -> None:
             if must_hold(old.path):
                 store.files.set_state(folder, old.path, State.HELD)
             else:
@@ -80,7 +80,7 @@ class Deletions:
         gone = sum(not row.stat.is_directory and row.stat.lasting not in still_here for row in rows if row)
         return gone > max(MASS_DELETION, len(present))
 
-    def _for_each_row(self, paths: list[Path], act: Callable[[Indexed], None]) -> None:
+    def _for_each_row(self, paths: list[Path], act: Callable[[IndexedFile], None]) -> None:
         """Calls `act` on each path's row, children before their directories, in batched transactions."""
         paths.sort(reverse=True)
         for start in range(0, len(paths), _BATCH):
@@ -90,7 +90,7 @@ class Deletions:
                     if old := self._store.files.get(self._folder, path):
                         act(old)
 
-    def _drop(self, old: Indexed, *, publish: bool) -> None:
+    def _drop(self, old: IndexedFile, *, publish: bool) -> None:
         """Removes the row of a file that is gone. Without `publish`, the file is then synced back."""
         store, path = self._store, old.path
         try:
@@ -115,7 +115,7 @@ class Deletions:
             store.copies.forget(old.copy)
 
 
-def held_in(store: Store, folder: Folder) -> list[Indexed]:
+def held_in(store: Store, folder: Folder) -> list[IndexedFile]:
     """Returns the rows of the files whose deletions wait for the user's answer."""
     rows = (store.files.get(folder, path) for path in store.files.in_state(folder, State.HELD))
     return [row for row in rows if row]

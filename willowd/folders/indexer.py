@@ -14,7 +14,7 @@ from store.blobs.copies import Copies, NewCopy
 from store.database import Database
 from store.fs.permissions import privacy_of
 from store.index.entries import Entries
-from store.index.files import Files, FileStat, Hold, Indexed, State
+from store.index.files import Files, FileStat, Hold, IndexedFile, State
 from store.index.markers import Suspicion
 from store.index.notices import Notices
 from store.model.records import Record
@@ -45,7 +45,7 @@ class _Found(NamedTuple):
 
     path: Path
     scanned: ScannedFile
-    old: Indexed | None
+    old: IndexedFile | None
 
 
 class _Comparison(NamedTuple):
@@ -53,7 +53,7 @@ class _Comparison(NamedTuple):
 
     path: Path
     scanned: ScannedFile
-    old: Indexed | None  # This is the file's row before the scan.
+    old: IndexedFile | None  # This is the file's row before the scan.
     base: Version | None  # This is the version in that row, from which an edit starts.
     found: Version  # This is the version on disk.
     outcome: Outcome  # This is the merge of the records at the path.
@@ -145,7 +145,7 @@ class Indexer:
         self._batch, self._after_objects = self._after_objects, []
         self._flush()
 
-    def _index_without_reading(self, old: Indexed) -> bool:
+    def _index_without_reading(self, old: IndexedFile) -> bool:
         """Handles a file whose `FileStat` is as indexed. Returns False if it must be read even so."""
         if old.state is State.DAMAGED or old.hold in (Hold.SEND, Hold.DISCARD):
             return False
@@ -249,7 +249,7 @@ class Indexer:
         rows = [_row(path, scanned, record, ids.get(path)) for path, scanned, _, record in signed]
         self._files.put_all(self._folder, rows)
 
-    def _index(self, path: Path, scanned: ScannedFile, old: Indexed | None) -> None:
+    def _index(self, path: Path, scanned: ScannedFile, old: IndexedFile | None) -> None:
         """Updates the row of one scanned file, and publishes the file if it is a new version."""
         obstacle = self._obstacle(path)
         base = Version.of_record(old.record) if old else None
@@ -265,7 +265,7 @@ class Indexer:
         else:
             self._index_change(file)
 
-    def _index_same_content(self, file: _Comparison, old: Indexed, base: Version) -> None:
+    def _index_same_content(self, file: _Comparison, old: IndexedFile, base: Version) -> None:
         """Indexes a file that still has the content of its row, though its time or mode may be new."""
         scanned, found, outcome = file.scanned, file.found, file.outcome
         has_new_executable_bit = is_executable(old.stat) != is_executable(scanned.stat)
@@ -341,14 +341,14 @@ class Indexer:
         self._store_row(path, scanned, old, version)
 
     def _keep_both(
-        self, old: Indexed, base: Version, scanned: ScannedFile, outcome: Outcome, obstacle: str | None
+        self, old: IndexedFile, base: Version, scanned: ScannedFile, outcome: Outcome, obstacle: str | None
     ) -> None:
         """Publishes content that may be damaged beside the earlier version, and not as its successor."""
         path = old.path
         earlier = next((v for v in outcome.shown if v.identity == base.identity), None)
         # A mirror would drop this device's earlier version, and cannot make a conflict copy of it.
         is_own = earlier is not None and any(map(self._publisher.wrote, earlier.sources))
-        if earlier and is_own and not earlier.is_here and is_sealed(self._folder.namespace):
+        if earlier and is_own and not earlier.has_content and is_sealed(self._folder.namespace):
             self._files.put(self._folder, replace(old, stat=scanned.stat))
             self.problems[path] = corruption.AWAITS_EARLIER
             return
@@ -360,11 +360,11 @@ class Indexer:
         if obstacle != _READ_ONLY:  # A reader's change is never sent, so it makes no conflict copy.
             self._notices.add(self._folder.namespace, "changed unseen", path, corruption.BOTH_KEPT)
 
-    def _keep_unsent(self, path: Path, scanned: ScannedFile, old: Indexed | None, hold: Hold) -> None:
+    def _keep_unsent(self, path: Path, scanned: ScannedFile, old: IndexedFile | None, hold: Hold) -> None:
         """Indexes a change that is not published, with the version that it began from."""
         record = old.record if old else NOTHING.record()
         identity = scanned.version.identity
-        row = Indexed(path, scanned.stat, record, None, scanned.sure, State.LOCAL, identity, hold)
+        row = IndexedFile(path, scanned.stat, record, None, scanned.sure, State.LOCAL, identity, hold)
         if row != old:
             self._files.put(self._folder, row)
         # Reading a file again is no change, or an update that waits for it would be tried for ever.
@@ -372,13 +372,13 @@ class Indexer:
             self._supersede(path, old)
         self.found_missing |= hold is Hold.PENDING
 
-    def _store_row(self, path: Path, scanned: ScannedFile, old: Indexed | None, version: Version) -> None:
+    def _store_row(self, path: Path, scanned: ScannedFile, old: IndexedFile | None, version: Version) -> None:
         """Replaces the file's row and copy with ones for this version."""
         self._supersede(path, old)
         copy = self._note_copy(path, scanned, version)
         self._files.put(self._folder, _row(path, scanned, version.record(), copy))
 
-    def _has_new_privacy(self, old: Indexed, base: Version, found: Version, outcome: Outcome) -> bool:
+    def _has_new_privacy(self, old: IndexedFile, base: Version, found: Version, outcome: Outcome) -> bool:
         """Returns True if the file's privacy is a change to publish."""
         if base.meta.privacy is not None:
             return found.meta.privacy != base.meta.privacy
@@ -404,7 +404,7 @@ class Indexer:
             return _READ_ONLY
         return self._scope.obstacle(path)
 
-    def _keep(self, old: Indexed, updated: Indexed) -> None:
+    def _keep(self, old: IndexedFile, updated: IndexedFile) -> None:
         """Marks as synced a file that is still the version in its row, and stores the `updated` row."""
         if old.state is not State.SYNCED:
             self._supersede(old.path, None)
@@ -458,7 +458,7 @@ class Indexer:
         self.found_changes = True
         self.rules_changed |= is_rule_file(path[-1])
 
-    def _supersede(self, path: Path, old: Indexed | None) -> None:
+    def _supersede(self, path: Path, old: IndexedFile | None) -> None:
         """Marks a changed path as dirty, and forgets the copy that its old row named."""
         self._note_found(path)
         self._entries.dirty_paths.add(self._folder.namespace, path)
@@ -466,12 +466,12 @@ class Indexer:
             self._copies.forget(old.copy)
 
 
-def _row(path: Path, scanned: ScannedFile, record: Record, copy: int | None) -> Indexed:
+def _row(path: Path, scanned: ScannedFile, record: Record, copy: int | None) -> IndexedFile:
     """Returns the row of a synced file. A snapshot is not the file itself, so the row names no copy then."""
-    return Indexed(path, scanned.stat, record, None if scanned.snapshot else copy, scanned.sure)
+    return IndexedFile(path, scanned.stat, record, None if scanned.snapshot else copy, scanned.sure)
 
 
-def _with_unchanged_modes(scanned: ScannedFile, old: Indexed | None, base: Version | None) -> Version:
+def _with_unchanged_modes(scanned: ScannedFile, old: IndexedFile | None, base: Version | None) -> Version:
     """Returns the scanned version with the record's modes, except those that were changed on this disk.
 
     A file system without modes, or a strict umask, must not change them for everyone.
@@ -487,7 +487,7 @@ def _with_unchanged_modes(scanned: ScannedFile, old: Indexed | None, base: Versi
     return replace(found, meta=meta)
 
 
-def _has_changed_unseen(old: Indexed, base: Version, scanned: ScannedFile) -> bool:
+def _has_changed_unseen(old: IndexedFile, base: Version, scanned: ScannedFile) -> bool:
     """Returns True if the content is new, and nothing shows that anyone has saved the file."""
     is_saved = (scanned.stat.size, scanned.stat.mtime) != (old.stat.size, old.stat.mtime)
     return old.state is State.DAMAGED and not is_saved and base.identity != scanned.version.identity

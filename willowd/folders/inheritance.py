@@ -15,7 +15,7 @@ from capabilities.paths import Path, is_prefix
 from store.blobs.copies import Copy
 from store.fs import Name, permissions
 from store.fs.permissions import Permissions, privacy_of
-from store.index.files import FileStat, Indexed
+from store.index.files import FileStat, IndexedFile
 from store.state.spaces import Folder
 from store.store import Store
 from willowd.folders.tree import Tree
@@ -36,17 +36,19 @@ class Inheritance(Struct, frozen=True):
 
 
 def inherited(
-    store: Store, tree: Tree, new_files: Mapping[Path, Version], removed: Iterable[Indexed]
+    store: Store, tree: Tree, new_files: Mapping[Path, Version], removed: Iterable[IndexedFile]
 ) -> dict[Path, Inheritance]:
     """Returns permissions for the new files that have a predecessor. Call it before any file is moved."""
     folder = tree.folder
-    familiar = store.copies.familiar(folder.namespace, {path: new.content for path, new in new_files.items()})
+    seen_in_folder = store.copies.seen_in_folder(
+        folder.namespace, {path: new.content for path, new in new_files.items()}
+    )
     equals: dict[object, list[Copy]] = {}
     deleted = cache(partial(_recently_deleted, store, tree, removed))
     found = {}
     for path, new in new_files.items():
         sources: list[tuple[Path, bytes]] = []
-        if path in familiar:
+        if path in seen_in_folder:
             if new.content not in equals:
                 equal = store.copies.with_content(folder.namespace, new.content) if new.content.size else ()
                 equals[new.content] = list(islice(equal, _MAX_CANDIDATES))
@@ -72,7 +74,7 @@ def inherited(
     return found
 
 
-def _recently_deleted(store: Store, tree: Tree, removed: Iterable[Indexed]) -> list[tuple[Copy, Version]]:
+def _recently_deleted(store: Store, tree: Tree, removed: Iterable[IndexedFile]) -> list[tuple[Copy, Version]]:
     """Returns the files that this batch removes, and those that were last deleted from the folder."""
     deleted = store.history.last_deleted(tree.folder.namespace, _MAX_DELETED)
     ids = [row.copy for row in removed] + [past.copy for past in deleted]
@@ -99,7 +101,7 @@ def withheld_above(store: Store, folder: Folder, path: Path, group: int, target:
             shared = Version.of_record(row.record).meta.privacy or 0
             withheld |= privacy_of(row.stat.mode) & ~shared
             with suppress(OSError):
-                withheld |= permissions.kept_out(folder.locate(row.path), group) & ~shared
+                withheld |= permissions.bits_to_withhold(folder.locate(row.path), group) & ~shared
                 # On another directory the shared bits would let another group in.
                 if shared == 0o007 and os.lstat(folder.locate(row.path)).st_gid != _group_of(folder):
                     withheld |= shared

@@ -14,7 +14,7 @@ from willowd.merging.conflict_names import conflict_path
 from willowd.merging.versions import Version
 
 
-def bring_back(store: Store, tree: Tree, now: int) -> list[Path]:
+def recover(store: Store, tree: Tree, now: int) -> list[Path]:
     """Moves each replaced file that has changed in the spool back into the folder, and returns their paths.
 
     Each becomes a conflict copy. It is renamed and not copied, so the program can go on writing to it.

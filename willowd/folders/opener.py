@@ -49,7 +49,7 @@ class FolderOpener:
             self.pause(folder, f"{os.fsdecode(folder.directory)} cannot be used: {describe(error)}")
             return None
 
-    def distrust(self) -> None:
+    def recheck_all(self) -> None:
         """Has every folder checked again. Call it when files may have moved and the index does not know."""
         self._checked.clear()
 

@@ -16,7 +16,7 @@ from store import fs
 from store.blobs.copies import Copy
 from store.errors import Damaged
 from store.fs import disks
-from store.index.files import FileStat, Indexed, State
+from store.index.files import FileStat, IndexedFile, State
 from store.index.problems import Stage, describe
 from store.model.content import manifest_of
 from store.model.stored_entry import Origin
@@ -53,7 +53,7 @@ class Change(Struct, frozen=True):
     """A planned change of one path, from its indexed row to a new version. None stands for no file."""
 
     path: Path
-    old: Indexed | None
+    old: IndexedFile | None
     new: Version | None
     copy: int | None = None  # This is the id of a copy that holds the new content.
     purpose: Purpose = Purpose.SYNC
@@ -95,7 +95,7 @@ class Placer:
         self._copies: dict[int, Copy] = {}
         self._inherited: dict[Path, inheritance.Inheritance] = {}
         self._withheld: dict[tuple[Path, int], int] = {}
-        self._rows: list[Indexed] = []  # These are the rows of what has been put in place.
+        self._rows: list[IndexedFile] = []  # These are the rows of what has been put in place.
         self._used_copies: set[int] = set()
         self._failed: dict[Path, tuple[Stage, str]] = {}
         self._index_updates: list[Callable[[], None]] = []
@@ -241,12 +241,14 @@ class Placer:
             self._index(change, new, file_stat, None)
         elif old and self._keeps_file(change):
             # Setting the time could hide a save made at the same moment, so the next scan reads the file.
-            row = replace(old, stat=self._writer.retouch(old, new.meta), record=new.record(), sure=False)
+            row = replace(
+                old, stat=self._writer.set_time_and_mode(old, new.meta), record=new.record(), sure=False
+            )
             self._index_updates.append(partial(self._store.files.put, self._folder, row))
         else:
             self._put_in_place(change, old, new)
 
-    def _put_in_place(self, change: Change, old: Indexed | None, new: Version) -> None:
+    def _put_in_place(self, change: Change, old: IndexedFile | None, new: Version) -> None:
         copy = self._staged.get(change.path)
         name = copy.name if copy else self._store.copies.new_name()
         try:
@@ -268,10 +270,10 @@ class Placer:
 
     def _index(self, change: Change, new: Version, file_stat: FileStat, copy: int | None) -> None:
         store, path = self._store, change.path
-        row = Indexed(path, file_stat, new.record(), copy, is_sure(file_stat, to_unix_ns(self._clock())))
+        row = IndexedFile(path, file_stat, new.record(), copy, is_sure(file_stat, to_unix_ns(self._clock())))
         if change.purpose is Purpose.LOCAL:
             began_from = change.old.record if change.old else NOTHING.record()
-            row = Indexed(path, file_stat, began_from, None, row.sure, State.LOCAL, new.identity)
+            row = IndexedFile(path, file_stat, began_from, None, row.sure, State.LOCAL, new.identity)
             self.stale.append(path)  # The scan reports it as a change that is not sent.
         if copy and not row.copy:
             self._index_updates.append(partial(store.copies.forget, copy))
@@ -284,7 +286,7 @@ class Placer:
         """
         return change.keeps_content and not self._writer.has_other_names(change.path)
 
-    def _caches_in(self, old: Indexed) -> list[Path]:
+    def _caches_in(self, old: IndexedFile) -> list[Path]:
         """Returns what is left in a directory, if that is only ignored files which a file manager made."""
         names = self._tree.children(old.path) if old.stat.is_directory and self._tree.stat(old.path) else []
         left = [(*old.path, name) for name in names]
@@ -298,12 +300,12 @@ class Placer:
         )
         return left if all(is_cache) else []
 
-    def _aside_name(self, old: Indexed) -> str:
+    def _aside_name(self, old: IndexedFile) -> str:
         """Returns the name that the file at `old` gets in the spool when it is replaced or removed."""
         copy = self._store.copies.get(old.copy)
         return copy.name if copy else self._store.copies.new_name()
 
-    def _note_displaced(self, change: Change, old: Indexed, aside: str) -> None:
+    def _note_displaced(self, change: Change, old: IndexedFile, aside: str) -> None:
         if stat.S_ISLNK(old.stat.mode):
             self._writer.discard(aside)
         if old.stat.is_file and not spool.holds(self._folder.spool, aside):
@@ -311,7 +313,7 @@ class Placer:
         else:
             self._index_updates.append(partial(self._keep_in_history, change, old, aside))
 
-    def _keep_in_history(self, change: Change, old: Indexed, aside: str) -> None:
+    def _keep_in_history(self, change: Change, old: IndexedFile, aside: str) -> None:
         """Adds what a sync has replaced or removed to the history, unless an entry still needs it."""
         store, namespace = self._store, self._folder.namespace
         now = self._clock()

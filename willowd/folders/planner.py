@@ -5,7 +5,7 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from capabilities.paths import Path
-from store.index.files import Indexed, State
+from store.index.files import IndexedFile, State
 from store.index.problems import describe
 from store.store import Store
 from willowd.folders.names import MAX_DEPTH, NameRules
@@ -42,10 +42,10 @@ class Planner:
         self.folder = tree.folder
         self.changes: list[Change] = []
 
-    def indexed(self, path: Path) -> Indexed | None:
+    def indexed(self, path: Path) -> IndexedFile | None:
         return self._store.files.get(self.folder, path) if path != self.folder.path else None
 
-    def excludes(self, path: Path, old: Indexed | None, new: Version | None) -> bool:
+    def excludes(self, path: Path, old: IndexedFile | None, new: Version | None) -> bool:
         """Returns True if the path is left out of this folder. Call it before `plan`.
 
         Raises `Refused` for a path that must not even be looked up on disk, or whose rules are unusable.
@@ -78,7 +78,7 @@ class Planner:
             with suppress(OSError):
                 self._scope.excludes(path, is_directory=False)
 
-    def plan(self, path: Path, old: Indexed | None, new: Version | None) -> None:
+    def plan(self, path: Path, old: IndexedFile | None, new: Version | None) -> None:
         """Plans the change from `old` to `new`, if one is needed and its content is here.
 
         Raises `Refused` if the folder cannot take the change.
@@ -110,10 +110,10 @@ class Planner:
             self._plan_same_content(old, current, new)
         else:
             self._claim_name(path)
-            if new.is_here:
+            if new.has_content:
                 self._add(Change(path, old, new, new.copy))
 
-    def evict(self, old: Indexed) -> None:
+    def evict(self, old: IndexedFile) -> None:
         """Plans to remove a file that is not selected, unless it has a local edit or a pending deletion."""
         if not (old.local or self.folder.is_read_only) and old.state not in (State.MISSING, State.HELD):
             self._add(Change(old.path, old, None, purpose=Purpose.EVICT))
@@ -132,7 +132,7 @@ class Planner:
             raise Refused("is not changed, because this file system takes it for a .willowignore; rename it")
         self.changes.append(change)
 
-    def _plan_same_content(self, old: Indexed, current: Version, new: Version) -> None:
+    def _plan_same_content(self, old: IndexedFile, current: Version, new: Version) -> None:
         if old.local:
             return
         if _modes_and_time(current) != _modes_and_time(new):

@@ -12,9 +12,9 @@ from capabilities.sealing import FileKey
 from capabilities.timestamps import SECOND, Clock, to_unix_ns
 from store import fs
 from store.errors import Damaged
-from store.index.files import FileStat, Indexed
+from store.index.files import FileStat, IndexedFile
 from store.model.content import REF
-from store.model.sealed import survey
+from store.model.sealed import make_manifest
 from store.store import Store
 from willowd.folders import databases, read_ahead, repositories
 from willowd.folders.read_ahead import ReadAhead
@@ -58,7 +58,7 @@ class Reader:
         self.left_unread: set[Path] = set()
 
     def read(
-        self, path: Path, file_stat: FileStat, old: Indexed | None, key: FileKey | None
+        self, path: Path, file_stat: FileStat, old: IndexedFile | None, key: FileKey | None
     ) -> ScannedFile | None:
         """Returns what the file holds, or None if there is nothing to index now.
 
@@ -145,7 +145,7 @@ class Reader:
         )
 
     def _read_file(
-        self, path: Path, file_stat: FileStat, old: Indexed | None, key: FileKey | None
+        self, path: Path, file_stat: FileStat, old: IndexedFile | None, key: FileKey | None
     ) -> tuple[ScannedFile, int]:
         """Returns what was read, and when the reading began."""
         began = self._clock()
@@ -170,7 +170,7 @@ class Reader:
         is_fresh = scanned.use is Use.OPEN and not is_sure(scanned.stat, to_unix_ns(began))
         return scanned.is_prefix or (is_fresh and not databases.is_database(self._tree, path))
 
-    def _extends(self, path: Path, scanned: ScannedFile, old: Indexed | None) -> bool:
+    def _extends(self, path: Path, scanned: ScannedFile, old: IndexedFile | None) -> bool:
         """Returns False if a file is being written anew over its last version, and not appended to."""
         copy = self._store.copies.get(old.copy) if old and old.stat.inode == scanned.stat.inode else None
         if copy is None or scanned.manifest is None or copy.record.content.size == 0:
@@ -193,7 +193,7 @@ class Reader:
         try:
             self._store.room.make(self._folder.spool, file_stat.size + 2 * log.size)
             with open(databases.write_snapshot(self._tree, path, name), "rb") as snapshot:
-                manifest = survey(snapshot, self._folder.namespace, key)
+                manifest = make_manifest(snapshot, self._folder.namespace, key)
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EROFS):
                 raise

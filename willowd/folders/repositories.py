@@ -50,7 +50,7 @@ def locks_of(folder: Folder, path: Path) -> list[Path]:
 def packed_away(store: Store, folder: Folder, missing: list[Path]) -> set[Path]:
     """Returns those of the missing files that `git gc` has moved into a pack or into `packed-refs`."""
 
-    def is_here(path: Path) -> bool:
+    def has_content(path: Path) -> bool:
         row = store.files.get(folder, path)
         return row is not None and row.state is State.SYNCED
 
@@ -60,15 +60,15 @@ def packed_away(store: Store, folder: Folder, missing: list[Path]) -> set[Path]:
         if _LOOSE_OBJECT.fullmatch(b"/".join(path[-3:])):
             packs = (*path[:-2], b"pack")
             if packs not in has_pack:
-                has_pack[packs] = any(map(is_here, store.files.below(folder, packs)))
+                has_pack[packs] = any(map(has_content, store.files.below(folder, packs)))
             if has_pack[packs]:
                 found.add(path)
-        elif b"refs" in path and is_here((*path[: path.index(b"refs")], b"packed-refs")):
+        elif b"refs" in path and has_content((*path[: path.index(b"refs")], b"packed-refs")):
             found.add(path)
     return found
 
 
-class Arrivals:
+class IncompleteRepositories:
     """Defers changes to the repositories of a folder that still wait for files.
 
     It caches which repositories those are, so use it for one batch, under the engine's lock.

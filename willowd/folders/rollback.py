@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from capabilities.errors import Malformed
 from capabilities.paths import Path, is_prefix
 from capabilities.timestamps import SECOND
-from store.index.files import Hold, Indexed, State
+from store.index.files import Hold, IndexedFile, State
 from store.index.markers import Suspicion
 from store.state.spaces import Folder
 from store.store import Store
@@ -63,7 +63,7 @@ def _report_already_sent(store: Store, folder: Folder, now: int) -> None:
     """Adds a notice for each deletion or reversion that was sent just before the restore was noticed."""
     first = max(marker.progress(folder), store.entries.last_seq() - _LAST_ENTRIES)
     for entry in store.entries.since(first):
-        is_own = entry.subspace == store.spaces.earlier_rules.device
+        is_own = entry.subspace == store.spaces.device
         is_recent = entry.timestamp > now - _REPORT_WINDOW
         if is_own and is_recent and store.spaces.folder_for(entry.namespace, entry.path) == folder:
             with suppress(Malformed):
@@ -119,7 +119,7 @@ def is_newer_than_backup(outcome: Outcome, suspicion: Suspicion) -> bool:
 
 
 def hold_for(
-    found: Version, old: Indexed | None, outcome: Outcome, suspicion: Suspicion | None, *, is_fresh: bool
+    found: Version, old: IndexedFile | None, outcome: Outcome, suspicion: Suspicion | None, *, is_fresh: bool
 ) -> Hold:
     """Returns how a change that a scan has found is held, or `Hold.NONE` if it may be sent at once.
 
@@ -176,7 +176,7 @@ def answer(store: Store, folder: Folder, below: Path, *, undo: bool) -> int:
     return count_files(asked)
 
 
-def count_files(rows: list[Indexed]) -> int:
+def count_files(rows: list[IndexedFile]) -> int:
     """Returns the number of files among the rows.
 
     Directories count only if there is nothing else, so that a question about them is still asked.

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 
-from capabilities.paths import MAX_PATH_BYTES, Path, is_prefix
+from capabilities.paths import MAX_PATH_BYTES, Path, outermost
 from store.index.files import FileStat, State
 from store.index.problems import Stage, describe
 from store.model import disk_names
@@ -53,7 +53,7 @@ class Scanner:
         paths |= {
             database for path in paths if path != self._folder.path and (database := database_for(path))
         }
-        starts = _outermost(map(self._start_for, paths))
+        starts = outermost(map(self._start_for, paths))
         for start in starts:
             if start == self._folder.path:
                 self._directories.append(start)
@@ -83,7 +83,7 @@ class Scanner:
         try:
             if disk_names.holds_refs(directory) and not self._folder.is_read_only:
                 with Writer(self._tree) as writer:
-                    writer.respell(directory)
+                    writer.rename_ref_copies(directory)
             children = self._tree.children(directory)
             if not children:  # Its rules count too, since a version of them may be known and not placed.
                 self._scope.excludes((*directory, IGNORE_FILE), is_directory=False)
@@ -198,12 +198,3 @@ class Scanner:
             for path in before.keys() | found.keys():
                 if before.get(path) != found.get(path):
                     problems.note(namespace, Stage.SCAN, path, found.get(path))
-
-
-def _outermost(paths: Iterable[Path]) -> list[Path]:
-    """Returns the paths that are not below any of the others."""
-    kept: list[Path] = []
-    for path in sorted(set(paths)):
-        if not kept or not is_prefix(kept[-1], path):
-            kept.append(path)
-    return kept

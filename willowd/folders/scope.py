@@ -7,7 +7,7 @@ from capabilities.keys import digest
 from capabilities.paths import Path, encode_path, is_prefix
 from store import fs
 from store.errors import Damaged
-from store.index.files import Indexed
+from store.index.files import IndexedFile
 from store.index.problems import describe
 from store.model.records import dominates
 from store.state.spaces import MARKER, Folder, Space
@@ -30,7 +30,7 @@ _AWAITS_RULES = "is not sent until a .willowignore that may cover it has arrived
 class RuleMemory:
     """Owns what this process remembers of the rules from one scan to the next. It needs the engine's lock.
 
-    Rules that have just gone still apply until `let_lapse` is called, because an editor may empty a file
+    Rules that have just gone still apply until `expire` is called, because an editor may empty a file
     before it saves it. Such rules are said to be lapsing.
     """
 
@@ -55,7 +55,7 @@ class RuleMemory:
     def is_lapsing_in(self, folder: Folder, directory: Path) -> bool:
         return (folder, directory) in self._lapsing
 
-    def let_lapse(self, folder: Folder) -> list[Path]:
+    def expire(self, folder: Folder) -> list[Path]:
         """Forgets the rules that have gone, and returns the directories that had them."""
         lapsed = {key for key in self._lapsing if key[0] == folder}
         self._lapsing -= lapsed
@@ -143,12 +143,12 @@ class Scope:
             return f"cannot be read: {describe(error)}"
         return UNCOVERED if is_held else None
 
-    def prepare_change(self, path: Path, old: Indexed | None, new: Version | None) -> None:
+    def prepare_change(self, path: Path, old: IndexedFile | None, new: Version | None) -> None:
         """Remembers the rules in a file that a sync is about to change. It may raise `TooManyRules`."""
         if not self._is_own_change(path, old):
             rules = self._files.content(new) if new and new.kind is not Kind.DIRECTORY else None
             writers = sorted(old.record.vector if old else (), key=lambda writer: writer[1])
-            was_own = not writers or writers[-1][0] == self._store.spaces.earlier_rules.device
+            was_own = not writers or writers[-1][0] == self._store.spaces.device
             self._uncovering.remember(path, rules, was_own=was_own, is_first_sync=self._is_first_sync)
 
     def agree_to_send(self, paths: Iterable[Path], below: Path) -> None:
@@ -197,7 +197,7 @@ class Scope:
                 return fs.status(self._tree.name(directory)).st_ino
         return None
 
-    def _is_own_change(self, path: Path, old: Indexed | None) -> bool:
+    def _is_own_change(self, path: Path, old: IndexedFile | None) -> bool:
         """Returns True if the change comes from a command on this device, such as `put` or `rm`."""
         table, namespace = self._store.spaces.earlier_rules, self._space.namespace
         if old is None and (path[-1] != IGNORE_FILE or path[:-1] in table.sizes(namespace)):

@@ -10,7 +10,7 @@ from store.blobs.download_manager import MIRRORED
 from store.blobs.partials import PARTIAL
 from store.fs import sparse
 from store.model.content import Manifest
-from store.model.sealed import survey
+from store.model.sealed import make_manifest
 from store.state.spaces import Folder
 from store.store import Store
 
@@ -55,7 +55,7 @@ def tidy(store: Store, folder: Folder | None, now: int) -> None:
     partials = {name for name in unknown if os.fsencode(name).endswith(PARTIAL)}
     store.partials.delete_abandoned(spool, set(map(os.fsencode, partials)))
     unknown -= partials
-    now = store.clocks.believed(now) if unknown else now
+    now = store.clocks.time_for_expiry(now) if unknown else now
     for name in unknown:
         file = os.path.join(spool, os.fsencode(name))
         with suppress(OSError):
@@ -93,5 +93,5 @@ def _survey(folder: Folder, copy: Copy) -> Manifest | None:
     """Reads a spooled copy and returns its manifest, or None if it is a link or cannot be read."""
     file = os.path.join(folder.spool, copy.name.encode())
     with suppress(OSError), open(file, "rb") as stream:
-        return None if os.path.islink(file) else survey(stream, folder.namespace)
+        return None if os.path.islink(file) else make_manifest(stream, folder.namespace)
     return None

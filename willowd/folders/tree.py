@@ -16,7 +16,7 @@ from store.fs.permissions import privacy_of
 from store.index.files import FileStat
 from store.model import disk_names
 from store.model.content import Manifest
-from store.model.sealed import survey
+from store.model.sealed import make_manifest
 from store.model.streams import beginning_of
 from store.state.spaces import Folder
 from willowd.folders.names import NameRules
@@ -167,9 +167,11 @@ class Tree:
             # Ask before reading, because a program that has the file mapped can change it without a trace.
             use = _use(descriptor, may_be_locked=file_stat.size % DATABASE_PAGE == 0)
             if file_stat.size <= _SMALL:
-                manifest = survey(fs.read_up_to(descriptor, file_stat.size), self.folder.namespace, key)
+                manifest = make_manifest(
+                    fs.read_up_to(descriptor, file_stat.size), self.folder.namespace, key
+                )
             else:
-                manifest = survey(beginning_of(descriptor, file_stat.size), self.folder.namespace, key)
+                manifest = make_manifest(beginning_of(descriptor, file_stat.size), self.folder.namespace, key)
         finally:
             os.close(descriptor)
         return ScannedFile(

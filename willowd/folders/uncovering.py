@@ -5,7 +5,7 @@ version ignores it and the present rules do not. The user's own edits are carrie
 versions rule by rule. So they raise no question, and do not count as an answer about another rule.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 from msgspec.structs import replace
 
@@ -198,15 +198,6 @@ def uncovered_paths(store: Store, namespace: bytes, below: Path) -> list[Path]:
 def is_full(store: Store, namespace: bytes) -> bool:
     """Returns True if a change of an ignore file waits because no more rules can be remembered."""
     return _FULL in store.problems.below(namespace, Stage.WAIT, ()).values()
-
-
-def outermost(paths: Iterable[Path]) -> list[Path]:
-    """Returns, in order, the paths that lie below none of the others."""
-    kept: list[Path] = []
-    for path in sorted(paths):
-        if not kept or not is_prefix(kept[-1], path):
-            kept.append(path)
-    return kept
 
 
 def _lines(version: RuleVersion) -> Lines | None:

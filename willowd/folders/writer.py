@@ -18,7 +18,7 @@ from capabilities.paths import Path
 from store import fs
 from store.fs import Name, permissions
 from store.fs.permissions import Permissions
-from store.index.files import FileStat, Indexed, State
+from store.index.files import FileStat, IndexedFile, State
 from store.model import disk_names
 from willowd.folders import databases, repositories, spool
 from willowd.folders.inheritance import Inheritance
@@ -101,7 +101,7 @@ class Writer:
             raise Changed from None
         return self._stat_after(path, placed)
 
-    def replace(self, old: Indexed, aside_name: str, name: str, meta: Meta) -> FileStat:
+    def replace(self, old: IndexedFile, aside_name: str, name: str, meta: Meta) -> FileStat:
         """Puts a spooled file in the place of `old`, which goes to the spool as `aside_name`."""
         self._expect(old)
         new, aside = self._spooled(name), self._spooled(aside_name)
@@ -139,7 +139,7 @@ class Writer:
             fs.exchange(aside, target)
         raise Changed
 
-    def remove(self, old: Indexed, aside_name: str, litter: Iterable[Path] = ()) -> None:
+    def remove(self, old: IndexedFile, aside_name: str, litter: Iterable[Path] = ()) -> None:
         """Moves a file to the spool, or removes a directory after moving the `litter` in it to the spool."""
         self._expect(old)
         if not old.stat.is_directory:
@@ -169,7 +169,7 @@ class Writer:
             return fs.status(self._tree.name(path)).st_nlink > 1
         return False
 
-    def retouch(self, old: Indexed, meta: Meta) -> FileStat:
+    def set_time_and_mode(self, old: IndexedFile, meta: Meta) -> FileStat:
         """Sets the time and mode of a file whose content stays."""
         self._expect(old, keeps_content=True)
         target = self._target(old.path)
@@ -180,7 +180,7 @@ class Writer:
         fs.change_time(target, meta.mtime)
         return stat_of(target)
 
-    def respell(self, directory: Path) -> None:
+    def rename_ref_copies(self, directory: Path) -> None:
         """Gives the conflict copies among a repository's refs the names that git can read.
 
         An earlier release wrote them as the space spells them.
@@ -191,7 +191,7 @@ class Writer:
                 with suppress(FileExistsError):
                     fs.rename_new(opened.child(name), opened.child(wanted))
 
-    def _expect(self, old: Indexed, *, keeps_content: bool = False) -> None:
+    def _expect(self, old: IndexedFile, *, keeps_content: bool = False) -> None:
         """Raises `Changed` or `InUse` unless the path holds what `old` says and no program is using it.
 
         A file that is to go is read whole, since a write through a memory map may leave its stat unchanged.
@@ -228,7 +228,7 @@ class Writer:
             if self._tree.stat(lock):
                 raise InUse(f"git is at work there, or has crashed and left {os.fsdecode(lock[-1])}")
 
-    def _move_aside(self, old: Indexed, aside_name: str) -> None:
+    def _move_aside(self, old: IndexedFile, aside_name: str) -> None:
         target, aside = self._target(old.path), self._spooled(aside_name)
         fs.rename_new(target, aside)
         if not _is_undisturbed(old, aside):
@@ -300,7 +300,7 @@ class Writer:
         return self._spool.child(name.encode())
 
 
-def newly_withheld(old: Indexed | None, meta: Meta) -> int:
+def newly_withheld(old: IndexedFile | None, meta: Meta) -> int:
     """Returns the mode bits that a version withholds and the one before did not.
 
     Only a change counts, so that what the user has allowed on this device outlasts an edit elsewhere.
@@ -309,7 +309,7 @@ def newly_withheld(old: Indexed | None, meta: Meta) -> int:
     return (meta.privacy or 0) & ~(before or 0)
 
 
-def _updated_mode(mode: int, old: Indexed, meta: Meta) -> int:
+def _updated_mode(mode: int, old: IndexedFile, meta: Meta) -> int:
     return _with_executable(mode, meta.executable) & ~newly_withheld(old, meta)
 
 
@@ -321,7 +321,7 @@ def _with_executable(mode: int, executable: bool) -> int:
     return mode & ~0o111
 
 
-def _is_undisturbed(old: Indexed, aside: Name) -> bool:
+def _is_undisturbed(old: IndexedFile, aside: Name) -> bool:
     """Returns True if no program has saved or opened a file in the moment before it was moved aside."""
     if old.stat.lasting != stat_of(aside).lasting:
         return False

@@ -45,7 +45,7 @@ def parse_url(text: str) -> str | None:
     return match[1] if match else None
 
 
-def need_address(text: str, error: type[Exception]) -> Address:
+def require_address(text: str, error: type[Exception]) -> Address:
     """Parses HOST:PORT, and raises `error` with a message for the user if the text is not one."""
     if (address := parse_address(text)) is None:
         raise error(f"'{text}' is not HOST:PORT; write it as in 192.168.1.7:{DEFAULT_PORT}")

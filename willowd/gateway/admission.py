@@ -91,7 +91,7 @@ class Admission:
                 sources.append((proved.capability.origin, right.steps[0].id))
         if not sources:
             raise Refused("the signer holds no grant here; add 'ucan', a live UCAN that it issued under one")
-        if not self._store.links.end_as_told(step.id, step.signer, *sources[0]):
+        if not self._store.links.add_revocation(step.id, step.signer, *sources[0]):
             raise Refused("too many revocations have come under this grant; have it revoked")
 
     def _live_rights(

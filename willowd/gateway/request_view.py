@@ -31,7 +31,7 @@ class Item(Struct, frozen=True):
 
     @property
     def is_readable(self) -> bool:
-        return self.version.kind is Kind.FILE and self.version.is_here
+        return self.version.kind is Kind.FILE and self.version.has_content
 
 
 class RequestView:

@@ -36,7 +36,7 @@ class ChangeFeed:
                 continue
             del self._pending[path]
             winner = self._catalogue.at(path).winner
-            if winner is None or (winner.kind is not Kind.DIRECTORY and winner.is_here):
+            if winner is None or (winner.kind is not Kind.DIRECTORY and winner.has_content):
                 found.append((path, winner is None))
         return found
 

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from capabilities import cbor
 from capabilities.encoding import MAX_NUMBER
 from capabilities.errors import Invalid, Malformed, Unauthorised
-from capabilities.keyring import Holding, Keyring
+from capabilities.keyring import GrantKeys, Keyring
 from capabilities.keys import SecretKey
 from capabilities.meadowcap import Capability, is_sealed
 from capabilities.paths import Path, check_path, is_prefix
@@ -311,7 +311,7 @@ class Publisher:
                 continue
             # This device has one entry at a path, so its own version must go aside, winner or not.
             aside = conflict_path(path, version)
-            if (own or replaces_winner) and version.is_here and self.capability_for(aside):
+            if (own or replaces_winner) and version.has_content and self.capability_for(aside):
                 copy = self._store.copies.get(version.copy)
                 with suppress(Unsealable):
                     if self._fits(aside):
@@ -414,7 +414,7 @@ class Publisher:
                 return self._store.chunks.seal(copy, key).manifest.content
         raise Unsealable("it, or the space's key, changed while it was being sealed")
 
-    def _keys_for(self, path: Path) -> tuple[Holding, bytes] | None:
+    def _keys_for(self, path: Path) -> tuple[GrantKeys, bytes] | None:
         """Returns the keys and the epoch for writing at a path, or None if this device has none."""
         space = self._store.spaces.get(self._space.namespace)
         if space is None or space.keyring is None:

@@ -58,7 +58,7 @@ class Version(Struct, frozen=True, dict=True):
         return next((entry.copy for entry in self.sources if entry.copy), None)
 
     @property
-    def is_here(self) -> bool:
+    def has_content(self) -> bool:
         """Returns True if the content is on this device, or there is none to fetch."""
         return self.content.size == 0 or self.copy is not None
 

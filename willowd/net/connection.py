@@ -8,12 +8,12 @@ from weakref import WeakValueDictionary
 
 import trio
 
-from protocol.errors import Disconnected, Dismissed, PeerError
+from protocol.errors import ClosedByPeer, Disconnected, PeerError
 from willowd.net.notifier import Notifier
 from willowd.net.throttle import Throttle
 from willowd.net.transport import Stream
 from willowd.replication.exchange import TURN_BYTES, Exchange
-from willowd.replication.fetcher import MAX_LINE_BYTES
+from willowd.replication.fetcher import MAX_QUEUE_BYTES
 
 # A peer has this long to prove a grant.
 PROOF_SECONDS = 10
@@ -27,7 +27,7 @@ STALL_SECONDS = 60
 # Content that the peer lacked, or that the disk refused, is asked for again this often.
 RETRY_SECONDS = 30
 # A connection's last message has this long to arrive.
-FAREWELL_SECONDS = 1
+CLOSING_SECONDS = 1
 
 _READ_BYTES = 1024 * 1024
 _LEAST_READ_BYTES = 32 * 1024  # This is also the size of a read until the peer has proved a grant.
@@ -35,8 +35,8 @@ _MAX_UNREAD = 4  # This many reads may wait for a turn. Beyond that, TCP holds t
 # All connections together may have this many bytes read but not yet processed.
 _ALL_UNREAD = 32 * 1024 * 1024
 # Each connection may keep the first amount of its peer's input in memory, and all share the second on top.
-HELD_BYTES_EACH = 256 * 1024
-MAX_HELD_BYTES = 64 * 1024 * 1024
+BUFFERED_BYTES_EACH = 256 * 1024
+MAX_BUFFERED_BYTES = 64 * 1024 * 1024
 # All connections share the first amount of unsent bytes, but a turn may always produce the second.
 _ALL_UNSENT = 16 * 1024 * 1024
 _LEAST_TURN = 64 * 1024
@@ -80,17 +80,17 @@ class ConnectionBudget:
     def read_bytes(self) -> int:
         return max(_LEAST_READ_BYTES, min(_READ_BYTES, _ALL_UNREAD // (_MAX_UNREAD * self.size)))
 
-    def line_room(self, connection: "Connection") -> int:
+    def queue_room(self, connection: "Connection") -> int:
         """Returns the memory for a connection's fetch queue: an equal share, if others have left it free."""
         others = [size for other, size in self._in_line.items() if size and other is not connection]
         share = min(_ALL_IN_LINE // (len(others) + 1), _ALL_IN_LINE - sum(others))
-        return max(_LEAST_IN_LINE, min(MAX_LINE_BYTES, share))
+        return max(_LEAST_IN_LINE, min(MAX_QUEUE_BYTES, share))
 
     def note_memory(self, connection: "Connection", size: int) -> None:
         """Records a connection's use of memory. Beyond the shared cap, ends the one that uses the most."""
-        self._in_line[connection] = connection.exchange.line_bytes
-        self._excess_bytes[connection] = max(0, size - HELD_BYTES_EACH)
-        if self._excess_bytes.total() > MAX_HELD_BYTES:
+        self._in_line[connection] = connection.exchange.queue_bytes
+        self._excess_bytes[connection] = max(0, size - BUFFERED_BYTES_EACH)
+        if self._excess_bytes.total() > MAX_BUFFERED_BYTES:
             [(largest, _)] = self._excess_bytes.most_common(1)
             del self._excess_bytes[largest]
             largest.end(PeerError("it has left too much unfinished"))
@@ -146,10 +146,10 @@ class Connection:
                     await self._take_turns(after_turn)
                 except Exception as error:  # noqa: BLE001 - Any error ends only this connection.
                     ending = error
-                self._into_outbox.send_nowait(await self._in_thread(self.exchange.farewell, ending))
+                self._into_outbox.send_nowait(await self._in_thread(self.exchange.closing_bytes, ending))
                 self._into_outbox.close()
                 # Reading until the peer closes keeps a TCP reset from overtaking the last message.
-                nursery.cancel_scope.relative_deadline = FAREWELL_SECONDS
+                nursery.cancel_scope.relative_deadline = CLOSING_SECONDS
                 async for _ in self._inbox:
                     pass
         finally:
@@ -178,9 +178,9 @@ class Connection:
         self._retry_if_due(began)
         room = self._budget.turn_bytes if may_send else 0
         self._is_held_up = not may_send
-        self.exchange.limit_line(self._budget.line_room(self))
+        self.exchange.limit_queue(self._budget.queue_room(self))
         output = await self._in_thread(self.exchange.turn, data, room)
-        self._budget.note_memory(self, self.exchange.held_bytes)
+        self._budget.note_memory(self, self.exchange.buffered_bytes)
         self._note_received(len(data), began)
         if output:
             self._unsent += len(output)
@@ -188,7 +188,7 @@ class Connection:
         self.level_since = began if self.exchange.level else None
         after_turn()
         if closed:
-            raise Dismissed("")
+            raise ClosedByPeer("")
         self._check_deadline()
 
     def _ping_if_due(self, now: float) -> None:

@@ -54,7 +54,7 @@ class Dialler:
         """Returns every address at which another willowd may be listening."""
         return {address for target in self._dialling for address in target.addresses} - self.own_addresses
 
-    def hurry(self) -> None:
+    def redial_now(self) -> None:
         """Cuts every pause short. Call it when a dial that has failed may now succeed."""
         self._hurry.notify()
 
@@ -84,9 +84,9 @@ class Dialler:
         """Dials a target whenever it is not connected. Cancelling this leaves an open connection open."""
         pause, peer = _FIRST_PAUSE, target.device
         while True:
-            hurry, began = self._hurry.next_event, trio.current_time()
+            redial_now, began = self._hurry.next_event, trio.current_time()
             met = peer in self._peers.connected
-            is_due = not met and not self._peers.is_shut_out
+            is_due = not met and not self._peers.has_no_live_grant
             if is_due and (reached := await self._dial(target.addresses, named=target.named)):
                 met, peer = True, reached
             while peer in self._peers.connected:
@@ -94,7 +94,7 @@ class Dialler:
             if met and trio.current_time() - began > _LONGEST_PAUSE:
                 pause = _FIRST_PAUSE
             with trio.move_on_after(pause):
-                await hurry.wait()
+                await redial_now.wait()
             pause = min(2 * pause, _LONGEST_PAUSE)
 
     def close(self) -> None:

@@ -12,7 +12,7 @@ from capabilities import cbor
 from capabilities.errors import Invalid
 from capabilities.keys import Random, SecretKey
 from protocol import pairing
-from protocol.errors import Dismissed, PeerError
+from protocol.errors import ClosedByPeer, PeerError
 from protocol.framing import Unframer, frame
 from protocol.noise import Channel
 from protocol.pairing import Gift, Introduction, Knock, Message, Pairing, Refusal, Reply, WrongCode
@@ -35,7 +35,7 @@ class Self(Struct, frozen=True):
     random: Random
 
 
-class Line:
+class PairingChannel:
     """Owns the encrypted channel of one pairing. Use it from one task.
 
     The host is the side that gave out the code, and the guest is the side that uses it.
@@ -71,7 +71,7 @@ class Line:
     async def ask(self, code: Code, may_guess: Callable[[], bool]) -> Gift:
         """Runs the guest's side, and returns the host's introduction and ticket.
 
-        Raises `Dismissed` if the host refuses, and `WrongCode` if the codes differ or `may_guess` returns
+        Raises `ClosedByPeer` if the host refuses, and `WrongCode` if the codes differ or `may_guess` returns
         False.
         """
         await self._stream.send_all(PAIRING_OPENING)
@@ -112,7 +112,7 @@ class Line:
         except Invalid as error:
             raise PeerError(str(error)) from None
         if isinstance(message, Refusal) and not self._host:
-            raise Dismissed(message.reason)
+            raise ClosedByPeer(message.reason)
         if not isinstance(message, kind):
             raise PeerError("a message is out of order")
         return message

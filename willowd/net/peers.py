@@ -9,13 +9,13 @@ from functools import partial
 import trio
 from msgspec import Struct
 
-from protocol.errors import Disconnected, Dismissed, PeerError
+from protocol.errors import ClosedByPeer, Disconnected, PeerError
 from store.signals import Signal
 from willowd.device import LocalDevice
 from willowd.errors import FAILURES, explain
 from willowd.formats import ids
 from willowd.formats.addresses import Address
-from willowd.net.connection import FAREWELL_SECONDS, Connection, ConnectionBudget
+from willowd.net.connection import CLOSING_SECONDS, Connection, ConnectionBudget
 from willowd.net.limiter import ConnectionLimiter
 from willowd.net.notifier import Notifier
 from willowd.net.transport import Stream
@@ -72,7 +72,7 @@ class Peers:
         return all(connection.level_since is not None for connection in self._open)
 
     @property
-    def is_shut_out(self) -> bool:
+    def has_no_live_grant(self) -> bool:
         """Returns True if this device has spaces, but no live grant for any of them."""
         store = self._device.store
         return bool(store.spaces.all()) and not store.live_grants(self._device.clock())
@@ -108,7 +108,7 @@ class Peers:
 
     async def part(self) -> None:
         """Ends all connections, and waits briefly so that a peer that is level learns that it is."""
-        with trio.move_on_after(FAREWELL_SECONDS):
+        with trio.move_on_after(CLOSING_SECONDS):
             while self._open:
                 for connection in self._open:
                     connection.end(Disconnected("this device is stopping"))
@@ -202,7 +202,7 @@ class Peers:
         peer = connection.exchange.peer
         if isinstance(ending, PeerError):
             message = f"was refused: {ending}"
-        elif isinstance(ending, Dismissed) and str(ending):
+        elif isinstance(ending, ClosedByPeer) and str(ending):
             message = f"refused this device: {ending}"
         elif isinstance(ending, Disconnected):
             return

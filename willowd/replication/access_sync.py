@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from capabilities.paths import Path, encode_path
-from protocol.briefing import Accounts, Briefing
+from protocol.briefing import Accounts, NoticeExchange
 from protocol.messages import Account, Known, News, SyncMessage
 from store.peer.access_intake import AccessIntake
 from store.peer.view import View
@@ -18,15 +18,15 @@ class AccessSync:
     def __init__(self, view: View, access_intake: AccessIntake) -> None:
         self._view = view
         self._access_intake = access_intake
-        self._briefing = Briefing()
+        self._briefing = NoticeExchange()
         self._sent_revision: object = None
         # The peer's accounts become this device's once it has pulled all that the peer had by then.
         self._claimed = Accounts()
         self._pulling: set[tuple[bytes, Path]] = set()
 
     @property
-    def held_bytes(self) -> int:
-        return self._briefing.held_bytes + self._claimed.held_bytes
+    def buffered_bytes(self) -> int:
+        return self._briefing.buffered_bytes + self._claimed.buffered_bytes
 
     def take(self, message: SyncMessage) -> None:
         """Takes any access news from a message. Call it for every sync message, before it is handled."""

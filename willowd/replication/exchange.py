@@ -8,7 +8,7 @@ from capabilities.errors import Invalid
 from capabilities.proofs import LapsedGrant
 from capabilities.timestamps import Clock
 from protocol.errors import Disconnected, NoSharedSpace, PeerError
-from protocol.level import Tally
+from protocol.level import LevelTracker
 from protocol.messages import (
     Answer,
     Chunk,
@@ -62,7 +62,7 @@ class Exchange:
         self._responder = Responder(view)
         self._backlog = Backlog()
         self._fetcher = Fetcher(view, intake, clock)
-        self._tally = Tally()
+        self._tally = LevelTracker()
         self._has_sent_missing = False
         self._has_pinged = False
         self._chunk_size = 1  # This is a moving average of the sizes of the chunks sent.
@@ -89,20 +89,20 @@ class Exchange:
         return {namespace for namespace, _ in self._view.areas()}
 
     @property
-    def held_bytes(self) -> int:
+    def buffered_bytes(self) -> int:
         """Estimates how many bytes of the peer's input this side must still keep in memory."""
         return sum(
-            part.held_bytes for part in (self._session, self._access_sync, self._puller, self._responder)
+            part.buffered_bytes for part in (self._session, self._access_sync, self._puller, self._responder)
         )
 
     @property
-    def line_bytes(self) -> int:
+    def queue_bytes(self) -> int:
         """Estimates the memory of the files that are queued to be fetched."""
-        return self._fetcher.line_bytes
+        return self._fetcher.queue_bytes
 
-    def limit_line(self, size: int) -> None:
+    def limit_queue(self, size: int) -> None:
         """Sets how much memory the files that are queued to be fetched may take."""
-        self._fetcher.line_room = size
+        self._fetcher.queue_room = size
 
     def served_since(self, time: int) -> set[bytes]:
         """Returns the namespaces from which the peer has been served since this time."""
@@ -136,7 +136,7 @@ class Exchange:
         """Asks again for the content that the peer lacked or that could not be stored."""
         self._fetcher.retry()
 
-    def farewell(self, ending: Exception) -> bytes:
+    def closing_bytes(self, ending: Exception) -> bytes:
         """Returns the last bytes to send for a connection that is ending.
 
         The peer is told only of its own faults, because a local error could name paths that it may not know.

@@ -20,7 +20,7 @@ from willowd.replication.holder_checks import Check, HolderChecks
 # One connection may have this many files queued, under way or waiting to be committed.
 _MAX_FILES = 3000
 # Those files and their records may take this much memory. With many connections each gets less.
-MAX_LINE_BYTES = 16 * 1024 * 1024
+MAX_QUEUE_BYTES = 16 * 1024 * 1024
 # A queued file and each component of its path cost this much memory, besides their bytes.
 _JOB_BYTES, _COMPONENT_BYTES = 1024, 48
 # The content that waits in memory to be committed may add up to this.
@@ -94,8 +94,8 @@ class Fetcher:
         self._failed: dict[int, EntryRef] = {}  # This device could not store these.
         self._should_wake_others = False
         self.has_more = False
-        self.line_bytes = 0
-        self.line_room = MAX_LINE_BYTES
+        self.queue_bytes = 0
+        self.queue_room = MAX_QUEUE_BYTES
 
     @property
     def idle(self) -> bool:
@@ -156,7 +156,7 @@ class Fetcher:
         while self._uncommitted and not is_claimed(self._uncommitted[0][0].entry):
             job, size = self._uncommitted.popleft()
             self._uncommitted_bytes -= size
-            self.line_bytes -= job.memory
+            self.queue_bytes -= job.memory
             if job.download and not job.download.is_committed and is_wanted(job.entry):
                 self._failed[job.seq] = job.ref
         for seq, ref in [item for item in self._elsewhere.items() if not is_claimed(item[1])]:
@@ -220,7 +220,7 @@ class Fetcher:
         )
 
     def _is_full(self) -> bool:
-        return len(self._jobs) + len(self._uncommitted) >= _MAX_FILES or self.line_bytes >= self.line_room
+        return len(self._jobs) + len(self._uncommitted) >= _MAX_FILES or self.queue_bytes >= self.queue_room
 
     def _has_room(self) -> bool:
         return self._window.has_room and self._uncommitted_bytes < _MAX_UNCOMMITTED_BYTES
@@ -251,7 +251,7 @@ class Fetcher:
             job = _Job(seq, entry, insists=seq in self._overdue, memory=_memory_for(entry))
             self._enqueue(job)
             self._overdue.discard(seq)
-            self.line_bytes += job.memory
+            self.queue_bytes += job.memory
 
     def _advance(self, job: _Job | None) -> bool:
         """Takes one step on the first runnable job. Returns True if a chunk was copied locally."""
@@ -292,7 +292,7 @@ class Fetcher:
 
     def _give_up(self, job: _Job, error: Exception | None = None) -> None:
         self._end(job)
-        self.line_bytes -= job.memory
+        self.queue_bytes -= job.memory
         if error is not None:
             self._failed[job.seq] = job.ref
         if job.download is not None:

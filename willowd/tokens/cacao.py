@@ -59,7 +59,7 @@ class _Cacao(Struct, frozen=True):
     s: _Signature
 
 
-def is_one(data: bytes) -> bool:
+def is_cacao(data: bytes) -> bool:
     """Returns True if the data begins as a small CBOR map, which a CACAO does and a Biscuit never does."""
     return b"\xa0" <= data[:1] <= b"\xa7"
 

@@ -13,7 +13,7 @@ def read_token(text: str, gateway: bytes, domains: Collection[str], now: int) ->
     if "." in text:
         return ucan.read(text, gateway, now)
     data = from_base64(text.rstrip("="))
-    if cacao.is_one(data):
+    if cacao.is_cacao(data):
         return cacao.read(data, gateway, domains, now)
     return biscuit.read(data, gateway, now)
 
@@ -26,6 +26,6 @@ def last_step(text: str, gateway: bytes) -> bytes:
     if "." in text:
         return ucan.parse(text).step.id
     data = from_base64(text.rstrip("="))
-    if cacao.is_one(data):
+    if cacao.is_cacao(data):
         return cacao.id_of(data)
     return biscuit.read(data, gateway, now=0).rights[0].steps[-1].id

@@ -7,8 +7,8 @@ from capabilities.errors import Malformed
 from capabilities.keys import digest
 from store.model.content import EMPTY, MAX_CHUNK, MIN_CHUNK, REF, Content, chunk, manifest_of
 from store.model.records import Record, decode_record
-from store.model.sealed import survey
-from store.model.streams import Beginning, beginning_of
+from store.model.sealed import make_manifest
+from store.model.streams import PrefixReader, beginning_of
 from tests.support.world import World, noise
 
 
@@ -80,12 +80,12 @@ def test_holes_are_not_read_and_change_no_chunk(tmp_path, sealed, monkeypatch):
             image.seek(offset)
             image.write(noise(100_000, offset))
         image.truncate(size := 100 * 2**20 + 7)
-        read, real = [], Beginning.readinto
-        monkeypatch.setattr(Beginning, "readinto", lambda *a: (read.append(n := real(*a)), n)[1])
+        read, real = [], PrefixReader.readinto
+        monkeypatch.setattr(PrefixReader, "readinto", lambda *a: (read.append(n := real(*a)), n)[1])
         whole = (tmp_path / "image").read_bytes()
         for using in (None, key):
             read.clear()
-            assert survey(beginning_of(image.fileno(), size), namespace, using) == survey(
+            assert make_manifest(beginning_of(image.fileno(), size), namespace, using) == make_manifest(
                 whole, namespace, using
             )
             assert sum(read) < size / 5

@@ -5,7 +5,7 @@ import trio
 import trio.testing
 from msgspec.structs import replace
 
-from protocol.errors import Dismissed, PeerError
+from protocol.errors import ClosedByPeer, PeerError
 from protocol.pairing import Pairing, WrongCode
 from willowd.commands import contacts, sharing
 from willowd.daemon import code_client, code_server
@@ -14,7 +14,7 @@ from willowd.errors import UserError
 from willowd.formats import codes
 from willowd.formats.addresses import Address
 from willowd.formats.codes import Code, looks_like_code, parse_code
-from willowd.net.pairing import Line
+from willowd.net.pairing import PairingChannel
 from willowd.net.tcp import TcpTransport
 from willowd.net.throttle import Throttle
 
@@ -70,8 +70,10 @@ async def knock(server, node, code):
         nursery.start_soon(answer)
         try:
             async with near:
-                return await Line(near, sharing.introduction(node.device), host=False).ask(code, lambda: True)
-        except (WrongCode, Dismissed) as refusal:
+                return await PairingChannel(near, sharing.introduction(node.device), host=False).ask(
+                    code, lambda: True
+                )
+        except (WrongCode, ClosedByPeer) as refusal:
             return refusal
 
 
@@ -109,7 +111,7 @@ async def test_guesses_made_at_once_are_counted_too_and_end_the_code(world):
         for _ in range(8):
             nursery.start_soon(guess)
     assert sum(isinstance(answer, WrongCode) for answer in answers) == code_server.MAX_TRIES
-    assert isinstance(await knock(server, thief, offer.code), Dismissed)
+    assert isinstance(await knock(server, thief, offer.code), ClosedByPeer)
     with pytest.raises(UserError, match="wrong code was tried"):
         await offer.wait()
 
@@ -119,7 +121,7 @@ async def test_a_code_ends_after_ten_minutes(world, mock_clock):
     server = CodeServer(alice.device)
     offer = await server.offer("notes", False, None)
     mock_clock.jump(600)
-    assert isinstance(await knock(server, world.node("bob"), offer.code), Dismissed)
+    assert isinstance(await knock(server, world.node("bob"), offer.code), ClosedByPeer)
     with pytest.raises(UserError, match="ten minutes"):
         await offer.wait()
 
@@ -128,7 +130,7 @@ async def test_a_code_also_ends_while_the_machine_sleeps(world):
     server = CodeServer(world.owner().device)
     offer = await server.offer("notes", False, None)
     offer.made -= 600
-    assert isinstance(await knock(server, world.node("bob"), offer.code), Dismissed)
+    assert isinstance(await knock(server, world.node("bob"), offer.code), ClosedByPeer)
 
 
 async def test_impostors_get_few_guesses_at_a_joiners_code_however_many_they_are(world, nursery, monkeypatch):
@@ -139,7 +141,7 @@ async def test_impostors_get_few_guesses_at_a_joiners_code_however_many_they_are
     async def pose(stream):
         with pytest.raises((PeerError, trio.BrokenResourceError)):
             await stream.receive_some(1)
-            line = Line(stream, me, host=True)
+            line = PairingChannel(stream, me, host=True)
             await line.give(await line.wait_for_knock(), wrong(code), None)
 
     listeners = [

@@ -10,7 +10,7 @@ from protocol.errors import PeerError
 from protocol.messages import Chunk, Codec, Entries
 from protocol.session import Session
 from store.model.content import REF, chunk
-from store.model.sealed import survey
+from store.model.sealed import make_manifest
 from tests.support.rogue import Rogue
 from tests.support.world import Meeting, meet, noise, tree
 from willowd.commands import spaces
@@ -97,7 +97,10 @@ def test_a_mirror_cannot_confirm_a_guess_by_asking_for_a_hash_in_clear(world):
     data = noise(10 * MIB)
     alice = world.owner({"large": data})
     mirror, [entry] = world.mirror(alice), alice.entries_at("large")
-    rogue, guess = Rogue(alice).enter(mirror.key, mirror.space.grants[0]), survey(data, entry.namespace)
+    rogue, guess = (
+        Rogue(alice).enter(mirror.key, mirror.space.grants[0]),
+        make_manifest(data, entry.namespace),
+    )
     assert rogue.fetch(entry.id, entry.sent_content.refs[:32])
     assert [rogue.fetch(entry.id, found) for found in (next(iter(guess.lists)), guess.leaves[:32])] == [
         None,

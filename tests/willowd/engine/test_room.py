@@ -10,7 +10,7 @@ from tests.support.disks import simulated_disk, used
 from tests.support.world import DAY, Meeting, World, meet, noise, tree
 from willowd.commands import leaving
 from willowd.commands.history import restore
-from willowd.engine.housekeeping import RENAME_WAIT
+from willowd.engine.history_cleaner import RENAME_WAIT
 from willowd.errors import UserError
 
 KIB, MIB = 2**10, 2**20

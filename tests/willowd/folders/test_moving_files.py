@@ -70,17 +70,17 @@ def test_a_directory_that_is_a_file_for_a_moment_makes_no_conflict(world, monkey
 def test_a_file_that_changes_while_it_is_hashed_is_not_published(world, monkeypatch, size):
     alice, bob = world.pair({"a": "old"})
     alice.write("a", noise(size, 1))
-    survey = tree_module.survey
+    make_manifest = tree_module.make_manifest
 
     def change_midway(*arguments):
         with (alice.folder / "a").open("r+b") as other:
             other.write(noise(MIB // 2, 2))
-            manifest = survey(*arguments)
+            manifest = make_manifest(*arguments)
             other.write(noise(MIB, 3))
         return manifest
 
     with monkeypatch.context() as patch:
-        patch.setattr(tree_module, "survey", change_midway)
+        patch.setattr(tree_module, "make_manifest", change_midway)
         alice.scan()
     meet(alice, bob, scan=False)
     assert (bob.files(), bob.status().spaces[0].files_to_fetch) == ({"a": "old"}, 0)

@@ -293,6 +293,7 @@ def test_the_suggested_answer_about_rules_sends_no_held_deletion(world):
     shutil.rmtree(alice.folder / "many")
     exchange(alice, bob)
     assert any("'willowd confirm notes --about rules'" in p.message for p in alice.status().problems)
+    assert any("'willowd confirm notes --about deletions'" in p.message for p in alice.status().problems)
     confirm(alice.device, "notes", False, about="rules")
     exchange(alice, bob)
     assert (bob.files()[".env"], len(list((bob.folder / "many").iterdir()))) == ("secret", 150)

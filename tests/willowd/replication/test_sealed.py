@@ -5,7 +5,7 @@ import os
 import pytest
 from msgspec.structs import replace
 
-from store.model.sealed import survey
+from store.model.sealed import make_manifest
 from tests.support.rogue import Rogue, authored
 from tests.support.world import meet, noise, tree
 from willowd.commands import conflicts, history, leaving
@@ -151,7 +151,7 @@ def test_a_record_that_no_key_opens_is_dropped_and_holds_nothing_up(world):
 @pytest.mark.parametrize("size", [100, MIB])
 def test_content_that_is_not_what_its_sealed_record_says_is_not_written(world, monkeypatch, size):
     alice, bob = world.pair()
-    true = survey(noise(size, 1), alice.space.namespace).content
+    true = make_manifest(noise(size, 1), alice.space.namespace).content
     real = publisher_module.seal_record
     monkeypatch.setattr(
         publisher_module, "seal_record", lambda record, *rest: real(replace(record, content=true), *rest)

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from capabilities.timestamps import SECOND, Clock
 from store.blobs.copies import GRACE, Copy
-from store.blobs.history import Past
+from store.blobs.history import PastVersion
 from store.index.problems import Stage
 from store.store import Store
 from willowd.config.settings import Settings
@@ -22,14 +22,14 @@ _BACKLOG_FACTOR = 1.5
 _UNKNOWN = -1
 
 
-class Housekeeping:
+class HistoryCleaner:
     """Owns the queue of versions to compact. Hold the engine's lock, except to read `is_waiting`."""
 
     def __init__(self, store: Store, clock: Clock, settings: Callable[[], Settings]) -> None:
         self._store = store
         self._clock = clock
         self._settings = settings
-        self._queue: deque[Past] = deque()
+        self._queue: deque[PastVersion] = deque()
         self._last_queued = 0
         self._steps: Iterator[None] | None = None
         self._trimmed_for: Settings | None = None
@@ -74,7 +74,7 @@ class Housekeeping:
                 store.history.tidy(folder, delete_unused=self._steps is None)
         self._trimmed_for = None
         self._retirements = _UNKNOWN
-        store.room.expendable.look_again()
+        store.room.expendable.clear_cache()
         store.room.keep_waiting(
             {
                 (space.namespace, problem.path)
@@ -97,9 +97,9 @@ class Housekeeping:
 
     def _trim(self) -> None:
         store, settings = self._store, self._settings()
-        oldest = store.clocks.believed(self._clock()) - settings.history_days * 86400 * SECOND
+        oldest = store.clocks.time_for_expiry(self._clock()) - settings.history_days * 86400 * SECOND
         store.history.trim(oldest, settings.history_size)
-        store.room.expendable.look_again()
+        store.room.expendable.clear_cache()
         self._trimmed_for = settings
         self._retirements = _UNKNOWN
 
@@ -119,7 +119,7 @@ class Housekeeping:
                 if age < GRACE and (copy.id in awaited or self._may_be_renamed(copy, age, is_settled)):
                     self._has_leftovers = True
                 elif store.copies.discard(copy.id):
-                    store.room.expendable.look_again()
+                    store.room.expendable.clear_cache()
 
     def _may_be_renamed(self, copy: Copy, age: int, is_settled: bool) -> bool:
         """Returns True while a retired copy may still turn out to be the content of a renamed file."""
