@@ -6,7 +6,7 @@ RELEASE := e966d9a
 .PHONY: compiled test unprivileged browser interop release stress soak bench demo lint package clean
 
 test: compiled
-	$(BIN)/pytest --numprocesses 3 $(addprefix --ignore tests/,browser interop release stress) $(ARGS)
+	$(BIN)/pytest --numprocesses 4 --dist worksteal $(addprefix --ignore tests/,browser interop release stress) $(ARGS)
 
 # Root may read and write any file, which hides faults. This lets root run `make test` as another user.
 unprivileged:

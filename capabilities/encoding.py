@@ -1,11 +1,14 @@
 """Willow's compact numbers, and a cursor for decoding."""
 
+from bisect import bisect_right
 from collections.abc import Callable
 from typing import TypeVar
 
 from capabilities.errors import Malformed
 
 MAX_NUMBER = 2**64 - 1
+# A number that reaches one of these takes the next width.
+_THRESHOLDS = (2**8, 2**16, 2**32)
 _WIDTHS = (1, 2, 4, 8)
 _FIRST_LONG_BYTE = 256 - len(_WIDTHS)
 
@@ -22,8 +25,7 @@ def compact(number: int, tag_bits: int) -> tuple[int, bytes]:
     first_long_tag = (1 << tag_bits) - len(_WIDTHS)
     if number < first_long_tag:
         return number, b""
-    # Each threshold that the number reaches selects the next width.
-    step = (number >= 2**8) + (number >= 2**16) + (number >= 2**32)
+    step = bisect_right(_THRESHOLDS, number)
     return first_long_tag + step, number.to_bytes(_WIDTHS[step])
 
 

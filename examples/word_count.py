@@ -19,16 +19,16 @@ async def work(device: willowd.Device, task_status: trio.TaskStatus[None]) -> No
 
 
 async def main(stage: str) -> None:
-    async with willowd.open_home(f"{stage}/user") as user, willowd.open_home(f"{stage}/worker") as engine:
+    async with willowd.open_home(f"{stage}/user") as user, willowd.open_home(f"{stage}/worker") as worker:
         await user.create("jobs")
-        await engine.join(await user.grant("jobs", to=engine.id, write=True))
+        await worker.join(await user.grant("jobs", to=worker.id, write=True))
         async with (
-            engine.serve(listen="127.0.0.1:0", discovery=False) as there,
+            worker.serve(listen="127.0.0.1:0", discovery=False) as there,
             user.serve(listen="127.0.0.1:0", discovery=False, peers=[there.address]),
             user.changes("jobs/done") as answers,
             trio.open_nursery() as nursery,
         ):
-            await nursery.start(work, engine)
+            await nursery.start(work, worker)
             await user.put("jobs/inbox/poem.txt", b"so much depends upon")
             answer = await anext(answers)
             print(f"{answer.path}: {(await user.get(f'jobs/{answer.path}')).decode()}")

@@ -13,6 +13,7 @@ from capabilities.paths import Path, path_key, path_of_key
 from capabilities.timestamps import SECOND
 from store.database import Database, Row, open_or_replace, set_aside
 
+# This script has been released, so it never changes.
 _SCHEMA = """
 CREATE TABLE events (
     seq INTEGER PRIMARY KEY,

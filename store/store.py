@@ -60,6 +60,7 @@ class Store:
         self.forks = Forks(self.index)
         self.rejected = RejectedEntries(self.index, clock)
         self.entries = Entries(self.index, self.forks, self.rejected)
+        self.handovers = self.entries.wanted.handovers
         self.quarantine = Quarantine(
             self.index, self.spaces, self.access_store, self.entries, self.rejected, clock
         )

@@ -27,6 +27,8 @@ from store.state.spaces import Folder, Spaces
 # A retired copy may fill a newly arrived record for this long. That is long enough for the two halves of a
 # rename to meet. It is short because a writer who knows old hashes could otherwise revive deleted content.
 GRACE = 600 * SECOND
+# This suffix ends the name of a mirror's copy, which is of no use without the index.
+MIRRORED = ".sealed"
 
 
 class Copy(Origin, frozen=True):
@@ -79,9 +81,11 @@ class Copies:
         self._random = random
         self.drafts: set[str] = set()  # Commands are still writing the spooled files with these names.
         self.retirements = 0  # This rises whenever a copy is retired, or is needed again.
+        # This keeps a mirror's copies. It may be slow, so it is never called under the index's lock.
+        self.mirror_backend: BlobBackend = LocalBackend(home_spool)
 
-    def backend(self, folder: Folder | None) -> BlobBackend:
-        """Returns the backend that keeps the spooled copies of a folder, or of the home."""
+    def backend(self, folder: Folder | None) -> LocalBackend:
+        """Returns the backend that keeps the spooled copies of a folder, or of the home, on this disk."""
         return LocalBackend(self.spool(folder))
 
     def spool(self, folder: Folder | None) -> bytes:
@@ -321,6 +325,8 @@ class Copies:
         self._db.run("DELETE FROM copies WHERE namespace = ?", namespace)
 
     def _backend_of(self, copy: Copy) -> BlobBackend:
+        if copy.name.endswith(MIRRORED):
+            return self.mirror_backend
         return self.backend(self._spaces.folder(copy.folder) if copy.folder else None)
 
     def _insert_chunks(self, chunks: Iterator[Row]) -> None:

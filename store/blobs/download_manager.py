@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from contextlib import suppress
 
 from store.blobs.backends.base import BlobBackend, LocalFile
-from store.blobs.copies import Copies, NewCopy
+from store.blobs.copies import MIRRORED, Copies, NewCopy
 from store.blobs.download import Download
 from store.blobs.partials import Partials
 from store.blobs.room import Room
@@ -18,10 +18,6 @@ from store.state.spaces import Spaces
 
 # Several connections may work on one file of at least this size.
 SHARED_SIZE = 16 * 1024 * 1024
-
-
-# This suffix ends the name of a mirror's copy, which is of no use without the index.
-MIRRORED = ".sealed"
 
 
 class DownloadManager:
@@ -104,12 +100,13 @@ class DownloadManager:
         """Stores the finished downloads durably as copies, and returns True if there were any."""
         with self._lock:
             finished, self._finished = self._finished, []
-        by_spool = defaultdict(list)
+        mirrored = {space.namespace for space in self._spaces.all() if space.is_mirror}
+        by_place = defaultdict(list)
         for download in finished:
-            by_spool[download.spool].append(download)
+            by_place[download.spool, download.entry.namespace in mirrored].append(download)
         try:
-            for spool, downloads in by_spool.items():
-                self._commit(spool, downloads)
+            for (spool, is_mirrored), downloads in by_place.items():
+                self._commit(spool, downloads, is_mirrored=is_mirrored)
         finally:
             with self._lock:
                 for download in finished:
@@ -142,16 +139,13 @@ class DownloadManager:
             del self._by_file[download.file]
             self._partials.end_use(download.file)
 
-    def _commit(self, spool: bytes, downloads: list[Download]) -> None:
+    def _commit(self, spool: bytes, downloads: list[Download], *, is_mirrored: bool) -> None:
         folder = next((folder for folder in self._spaces.folders() if folder.spool == spool), None)
         if spool != self._copies.spool(folder):
             return  # Its folder has been left or moved.
-        backend = self._copies.backend(folder)
-        mirrored = {space.namespace for space in self._spaces.all() if space.is_mirror}
-        names = {
-            download: self._copies.new_name() + (MIRRORED if download.entry.namespace in mirrored else "")
-            for download in downloads
-        }
+        backend = self._copies.mirror_backend if is_mirrored else self._copies.backend(folder)
+        suffix = MIRRORED if is_mirrored else ""
+        names = {download: self._copies.new_name() + suffix for download in downloads}
         # A large download that has been superseded stays where it is, and the next version resumes from it.
         wanted = self._entries.wanted.among([d.entry.id for d in downloads if not d.is_small])
         names = {d: name for d, name in names.items() if d.is_small or d.entry.id in wanted}

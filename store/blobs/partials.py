@@ -69,7 +69,10 @@ class Partials:
         return 0
 
     def delete_abandoned(self, spool: bytes, names: set[bytes]) -> None:
-        """Deletes those of a spool's partial files that no wanted entry can resume."""
+        """Deletes those of a spool's partial files that no wanted entry can resume.
+
+        It deletes nothing while any path is dirty, since that path may yet be wanted.
+        """
         for name in names:
             self.note(os.path.join(spool, name))
         with self._db.exclusive():

@@ -45,7 +45,7 @@ class Linux(Posix):
         return super().is_mount_point(parent, name)
 
     def is_open_for_writing(self, descriptor: int) -> bool:
-        """Asks for a read lease, which Linux refuses on such a file. Only the file's owner may ask."""
+        """Returns True if Linux refuses a read lease because of a writer. Only the file's owner may ask."""
         control = _libc_with_lock.fcntl
         # A program that opens the file at this moment makes a signal, and the usual one would be fatal.
         if control(descriptor, fcntl.F_SETSIG, _HARMLESS_SIGNAL) != 0:

@@ -32,7 +32,10 @@ class Deferred:
             self._db.run(f"DELETE {in_group}", *parameters)
 
     def has_more_coming(self, namespace: bytes, group: Path, last_mark: int) -> bool:
-        """Returns True if content is wanted in the group, or may be for a dirty mark after `last_mark`."""
+        """Returns True if a file in the group is still to be fetched.
+
+        A file counts too if it lacks its content and became dirty after the sequence number `last_mark`.
+        """
         sql = """
             SELECT EXISTS (
                 SELECT 1 FROM wanted CROSS JOIN entries e ON e.seq = entry

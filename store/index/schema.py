@@ -24,6 +24,7 @@ def is_marked(column: str) -> str:
     return f"instr({column}, x'{CONFLICT_MARK.hex()}')"
 
 
+# This script has been released, so it never changes.
 _VERSION_1 = f"""
 CREATE TABLE capabilities (
     id INTEGER PRIMARY KEY,

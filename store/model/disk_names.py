@@ -15,7 +15,7 @@ _KINDS_OF_REF = (b"heads", b"tags", b"remotes", b"notes")
 
 
 def holds_refs(directory: Path) -> bool:
-    """Returns True if the path looks like a git repository's `logs`, its `refs`, or one below `refs`."""
+    """Returns True for what looks like a git repository's `logs` or `refs`, or a directory in `refs`."""
     if directory[-1:] == (b"logs",) and b".git" in directory:
         return True
     if b"refs" not in directory:

@@ -14,7 +14,7 @@ from store.index.problems import Stage, describe
 from store.index.quota import ENTRY_BYTES, MARGIN
 from store.model.sealed import NoKey, open_entry
 from store.model.stored_entry import EntryRef, StoredEntry
-from store.peer.crowding import without_crowding
+from store.peer.path_limit import within_path_limit
 from store.peer.view import View
 from store.state.spaces import Folder
 from store.store import Store
@@ -60,7 +60,7 @@ class EntryIntake:
             examples = {(authorised.signed.capability, authorised.rank): authorised for authorised in checked}
             standing = {key for key, example in examples.items() if self._may_stand(example, now)}
             admitted = [a for a in checked if (a.signed.capability, a.rank) in standing]
-            admitted = self._within_floor(without_crowding(store, admitted), conditions)
+            admitted = self._within_floor(within_path_limit(store, admitted), conditions)
             for entry in chain.from_iterable(map(store.entries.insert_all, self._fitting(admitted))):
                 if entry.subspace == self._own_key and entry.signed.countersignature is None:
                     store.forks.note_twin(entry.namespace, entry.timestamp, now)

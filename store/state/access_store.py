@@ -84,6 +84,9 @@ class AccessStore:
     def revocations(self) -> Revocations:
         return self.known.access.revocations
 
+    def key_news(self, namespace: bytes) -> KeyNews:
+        return self.known.key_news(namespace)
+
     def is_revoked(self, capability: Capability) -> bool:
         """Returns True if the capability, or one that it was delegated from, has been revoked."""
         return self.revocations.revokes(capability)

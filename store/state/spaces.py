@@ -23,6 +23,7 @@ from store.state.earlier_rules import EarlierRules
 
 MARKER = b".willowd"
 
+# This script has been released, so it never changes. Its "ledger" is the `AccessStore`.
 _VERSION_1 = """
 CREATE TABLE spaces (namespace BLOB PRIMARY KEY, name TEXT NOT NULL UNIQUE, mirror INTEGER NOT NULL);
 CREATE TABLE secrets (namespace BLOB PRIMARY KEY, seed BLOB NOT NULL);  -- outlives leaving the space

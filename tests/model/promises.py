@@ -15,7 +15,7 @@ from tests.model.computer import (
     rules_in,
     space_path,
 )
-from willowd.folders.deletions import held_in
+from willowd.folders.deletions import held_deletions
 from willowd.merging.meta import Kind
 from willowd.merging.versions import Version
 
@@ -176,7 +176,9 @@ class Promises:
         if undo:
             paths = {folder_path(row.path) for row in asked}
             return contents({path: item for path, item in computer.items.items() if path in paths})
-        newer = {self._content_of(Version.of_record(row.record)) for row in asked + held_in(store, binding)}
+        newer = {
+            self._content_of(Version.of_record(row.record)) for row in asked + held_deletions(store, binding)
+        }
         return newer - contents(computer.items)
 
     def note_answered(self, computer, at_stake, *, undo):

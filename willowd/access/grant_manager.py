@@ -46,7 +46,10 @@ class GrantManager:
         clock: Clock,
         keep_last_whole: Callable[[StoredEntry], bool],
     ) -> None:
-        """`keep_last_whole` is called for each entry of a revoked writer whose content has not arrived."""
+        """`keep_last_whole` is called for each entry of a revoked writer whose content has not arrived.
+
+        It returns True if that content is still wanted.
+        """
         self.lock = threading.RLock()
         self._index = index
         self._access_store = access_store

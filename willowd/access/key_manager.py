@@ -26,7 +26,7 @@ from store.state.spaces import Space
 
 
 class KeyManager:
-    """Works out which key notices this device owes in one sealed space.
+    """Works out which key notices this device owes in one sealed space. It needs no lock.
 
     It holds one state of the access store and changes nothing, so make a new one after each change. The
     caller stores and sends the notices like any other news.

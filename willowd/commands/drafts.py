@@ -108,7 +108,7 @@ class Drafts:
             with self._device.engine.opened(folder) as (_, tree):
                 if tree is not None:
                     self._device.engine.place(tree, list(changes.values()))
-        self._device.engine.settle()
+        self._device.engine.merge_dirty_paths()
 
     def _plan_local(self, draft: _Draft, folder: Folder, changes: dict[Path, Change]) -> None:
         files = self._store.files

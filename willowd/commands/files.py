@@ -110,7 +110,7 @@ def delete(device: LocalDevice, space: Space, versions: list[tuple[Path, Version
                 raise UserError(
                     f"{name} cannot be deleted: {error}; check the clock and the grants"
                 ) from None
-    device.engine.settle()
+    device.engine.merge_dirty_paths()
 
 
 def shown_below(device: LocalDevice, space: Space, prefix: Path) -> list[tuple[Path, Version]]:

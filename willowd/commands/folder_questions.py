@@ -9,17 +9,17 @@ from store.state.spaces import Space
 from willowd.commands import waiting
 from willowd.device import LocalDevice
 from willowd.folders import drives, marker, rollback
-from willowd.folders.deletions import Deletions, count_held
+from willowd.folders.deletions import Deletions, count_held_deletions
 from willowd.formats.text import count_text, path_text
 from willowd.platform import shell
 
 _NAMES_SHOWN = 3
 
 
-def ask_about_held(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
+def ask_about_deletions(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
     """Yields the question about a mass deletion, or about a folder that seems restored from a backup."""
     store, confirm = device.store, shell.command("confirm", space.name, "--about", "deletions")
-    lost = sum(count_held(store, folder) for folder in space.folders)
+    lost = sum(count_held_deletions(store, folder) for folder in space.folders)
     older = [row for folder in space.folders for row in store.files.with_hold(folder, Hold.ASKED)]
     suspicions = filter(None, map(store.markers.suspicion, space.folders))
     if older or (lost and any(suspicion.is_likely for suspicion in suspicions)):
@@ -41,7 +41,7 @@ def ask_about_held(device: LocalDevice, space: Space) -> Iterator[tuple[Path, st
         )
 
 
-def answer_about_held(device: LocalDevice, space: Space, below: Path, undo: bool) -> list[str]:
+def answer_about_deletions(device: LocalDevice, space: Space, below: Path, undo: bool) -> list[str]:
     store, lost, older = device.store, 0, 0
     for folder in space.folders:
         with device.engine.opened(folder) as (_, tree):

@@ -25,7 +25,7 @@ def only(device: LocalDevice, name: str, paths: list[str]) -> Done:
                         f"there is nothing at {target_text(space.name, path)}; give paths from the space's "
                         f"root, as {shell.command('ls', space.name)} prints them"
                     )
-        device.store.entries.wanted.handovers.clear(space.namespace)
+        device.store.handovers.clear(space.namespace)
         device.store.spaces.select(space.namespace, [] if () in chosen else chosen)
         device.store.entries.dirty_paths.add_below(space.namespace, ())
         space = find_space(device, space.name)

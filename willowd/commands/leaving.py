@@ -22,7 +22,7 @@ from willowd.reports import Done
 
 def leave(device: LocalDevice, name: str) -> Done:
     with device.engine.lock():
-        device.engine.settle()
+        device.engine.merge_dirty_paths()
         space = find_space(device, name)
         hints = [
             f"left {space.name}",

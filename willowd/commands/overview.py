@@ -65,9 +65,7 @@ class _Tree:
         self._root = space.root
         self._owner = space.root.user
         self._links = device.store.links.of(space.namespace)
-        self._keyed = {
-            note.read.route for note in device.store.access_store.known.key_news(space.namespace).notes
-        }
+        self._keyed = {note.read.route for note in device.store.access_store.key_news(space.namespace).notes}
         self._grants: dict[bytes, list[Capability]] = defaultdict(list)
         self._children: dict[bytes, list[bytes]] = defaultdict(list)
         for capability in self._known:

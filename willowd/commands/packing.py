@@ -119,7 +119,13 @@ def _open(device: LocalDevice, view: View, space: Space, path: Path, receiver: b
         for grant in space.grants
         if known.access.lapse(grant.read, device.key.public, known.access.approvals, now) is None
     ]
-    return [grant for grant in own if sum(bool(view.widen(grant, proved, path)) for proved in theirs)]
+    used = []
+    for grant in own:
+        # Each call opens an area of the view, so none may be left out.
+        opened = [view.widen(grant, proved, path) for proved in theirs]
+        if any(opened):
+            used.append(grant)
+    return used
 
 
 def _logged(audit_writer: AuditWriter, pieces: Iterable[bytes]) -> Iterator[bytes]:

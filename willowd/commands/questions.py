@@ -49,7 +49,7 @@ def confirm(device: LocalDevice, name: str, undo: bool, path: str = "", about: s
 
 
 _QUESTIONS = {
-    "deletions": Question(folder_questions.ask_about_held, folder_questions.answer_about_held),
+    "deletions": Question(folder_questions.ask_about_deletions, folder_questions.answer_about_deletions),
     "drive": Question(folder_questions.ask_about_drives, folder_questions.answer_about_drives),
     "rules": Question(rule_questions.ask_about_uncovered, rule_questions.answer_about_uncovered),
     # Status asks this one itself, because it must know whether a peer is still sending. It comes last.

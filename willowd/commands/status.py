@@ -19,7 +19,7 @@ from willowd.commands.parties import party_text
 from willowd.device import LocalDevice
 from willowd.engine.mirror import NO_ROOM
 from willowd.folders import marker
-from willowd.folders.deletions import count_held
+from willowd.folders.deletions import count_held_deletions
 from willowd.folders.drives import HIDES_FILES
 from willowd.folders.opener import absence, pause_message
 from willowd.formats import ids
@@ -124,7 +124,7 @@ def _space(device: LocalDevice, space: Space) -> SpaceReport:
         settled=entries.dirty_paths.is_clear(space.namespace, ()),
         only=list(map(path_text, space.only)),
         conflicts=sum(original_of(path[-1]) is not None for path in marked),
-        held_deletions=sum(count_held(device.store, folder) for folder in space.folders),
+        held_deletions=sum(count_held_deletions(device.store, folder) for folder in space.folders),
         sealed=is_sealed(space.namespace),
         mirror=MirrorReport(quota.used_by(space.namespace), quota.limit) if space.is_mirror else None,
         awaiting_key=key_problems.awaiting_key(device, space),

@@ -60,7 +60,7 @@ def refresh(device: LocalDevice, space: Space, path: Path) -> None:
         # The first scan asks for another if it finds that ignore rules have lapsed.
         if is_prefix(path, folder.path) and device.store.phases.awaits_scan(folder):
             device.engine.scan(folder)
-    device.engine.settle()
+    device.engine.merge_dirty_paths()
 
 
 def exists(device: LocalDevice, space: Space, path: Path) -> bool:

@@ -22,7 +22,7 @@ _MAX_NAMES = 8
 
 def for_a_holder(device: LocalDevice, space: Space) -> str | None:
     """Returns a message about deselected files that stay until another device holds them, or None."""
-    paths = device.store.entries.wanted.handovers.waiting(space.namespace)
+    paths = device.store.handovers.waiting(space.namespace)
     if not (paths and space.only):
         return None
     return (

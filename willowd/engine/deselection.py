@@ -40,7 +40,7 @@ class Deselection:
         self._now = now
         self._handovers = entries.wanted.handovers
         # These two sets hold the sequence numbers of entries.
-        self._settled: set[int] = set()
+        self._merged: set[int] = set()
         self._needed: set[int] = set()
 
     def plan_eviction(self, planner: Planner, old: IndexedFile, outcome: Outcome) -> None:
@@ -72,14 +72,14 @@ class Deselection:
             self._entries.unlink(entry)
         return True
 
-    def note_settled(self, outcome: Outcome) -> None:
+    def note_merged(self, outcome: Outcome) -> None:
         """Notes that this batch has handled a path, so that `finish` can drop its unneeded handovers."""
         if self._space.only:
-            self._settled.update(entry.seq for version in outcome.versions for entry in version.sources)
+            self._merged.update(entry.seq for version in outcome.versions for entry in version.sources)
 
     def finish(self) -> None:
         """Stores the handovers that something still waits for, and drops the others at the batch's paths."""
-        self._handovers.remove(self._settled - self._needed)
+        self._handovers.remove(self._merged - self._needed)
         self._handovers.add(sorted(self._needed))
 
     def _is_still_there(self, planner: Planner, old: IndexedFile) -> bool:

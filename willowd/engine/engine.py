@@ -126,7 +126,7 @@ class SyncEngine:
         for folder in self._store.spaces.folders():
             if self._store.phases.awaits_scan(folder):
                 self.scan(folder)
-        return self._settle_batch() or any(map(self._store.phases.awaits_scan, self._store.spaces.folders()))
+        return self._merge_batch() or any(map(self._store.phases.awaits_scan, self._store.spaces.folders()))
 
     def examine_suspects(self) -> None:
         """Checks each chunk that was suspected of damage, and scans the files that have changed."""
@@ -147,9 +147,9 @@ class SyncEngine:
                 if changed and folder:
                     self.scan(folder, [changed])
 
-    def settle(self) -> None:
+    def merge_dirty_paths(self) -> None:
         """Merges and writes out dirty paths until none is left."""
-        while self._settle_batch():
+        while self._merge_batch():
             self._check_cancelled()
 
     def scan(self, folder: Folder, paths: Iterable[Path] | None = None, *, quick: bool = False) -> ScanResult:
@@ -351,7 +351,7 @@ class SyncEngine:
                 for path in self._store.problems.below(folder.namespace, stage, folder.path):
                     self._store.entries.dirty_paths.add(folder.namespace, path)
 
-    def _settle_batch(self) -> bool:
+    def _merge_batch(self) -> bool:
         """Commits downloads, and merges and writes one batch of dirty paths.
 
         Returns True if more may remain.
@@ -366,15 +366,15 @@ class SyncEngine:
             if dirty:
                 last_dirty_seq = dirty[-1][0]
                 for space in filter(None, map(store.spaces.get, changed)):
-                    self._settle_paths(space, changed[space.namespace], last_dirty_seq)
+                    self._merge_paths(space, changed[space.namespace], last_dirty_seq)
                 store.entries.dirty_paths.drop_up_to(last_dirty_seq)
             return self.history_cleaner.step() or bool(dirty)
 
-    def _settle_paths(self, space: Space, paths: list[Path], last_dirty_seq: int) -> None:
+    def _merge_paths(self, space: Space, paths: list[Path], last_dirty_seq: int) -> None:
         """Plans one space's dirty paths in a transaction, and then applies the changes to its folders."""
         store, publisher = self._store, self._publisher(space)
         if space.is_mirror:
-            mirror.settle(store, space.namespace, paths)
+            mirror.merge_paths(store, space.namespace, paths)
             return
         with ExitStack() as stack:
             ready = [folder for folder in space.folders if store.phases.of(folder) is Phase.READY]

@@ -79,7 +79,7 @@ class MergePlanner:
             folder = self._space.folder_for(path)
             if folder is not None and folder not in self._planners:
                 continue  # The whole folder is marked dirty when it becomes ready.
-            outcome = self._settle(path, self._planners[folder] if folder else None)
+            outcome = self._merge(path, self._planners[folder] if folder else None)
             # Only a flag is kept, because an outcome holds all of its decoded records in memory.
             settled.append((path, not outcome.winner))
             related = set(self._related(path, outcome, folder)) - seen
@@ -117,7 +117,7 @@ class MergePlanner:
         return {entry.path for entry in plain}
 
     def _plan_new_file(self, entry: StoredEntry) -> bool:
-        """Plans a file that has one record and no past. Returns False to leave it to `_settle`."""
+        """Plans a file that has one record and no past. Returns False to leave it to `_merge`."""
         version = Version.of_entry(entry)
         folder = self._space.folder_for(entry.path)
         if version.kind is not Kind.FILE or (folder is not None and folder not in self._planners):
@@ -138,7 +138,7 @@ class MergePlanner:
         planner.plan(path, old, outcome.winner)
         return True
 
-    def _settle(self, path: Path, planner: Planner | None) -> Outcome:
+    def _merge(self, path: Path, planner: Planner | None) -> Outcome:
         """Merges the versions at one path, plans the change on disk, and returns the outcome."""
         old = planner.indexed(path) if planner else None
         outcome = self._catalogue.at(path)
@@ -159,7 +159,7 @@ class MergePlanner:
             self._problems.note(self._space.namespace, Stage.WAIT, path, str(refusal))
             wanted = selected and not isinstance(refusal, AwaitsRules)
         self._mark(path, outcome, wanted=wanted)
-        self._deselection.note_settled(outcome)
+        self._deselection.note_merged(outcome)
         return outcome
 
     def _mark(self, path: Path, outcome: Outcome, *, wanted: bool) -> None:

@@ -11,21 +11,21 @@ from store.store import Store
 NO_ROOM = "does not fit in this mirror's quota"
 
 
-def settle(store: Store, namespace: bytes, paths: Iterable[Path]) -> None:
+def merge_paths(store: Store, namespace: bytes, paths: Iterable[Path]) -> None:
     """Decides what to fetch and what to drop at these paths. Do not hold the index's lock."""
     dropped: list[Copy] = []
     with store.index.transaction():
-        _settle_paths(store, namespace, paths, dropped)
+        _merge_in_transaction(store, namespace, paths, dropped)
     # A backend may be slow, so it is never called under that lock. After a crash, `spool.tidy` does this.
     store.copies.delete_content(dropped)
 
 
-def _settle_paths(store: Store, namespace: bytes, paths: Iterable[Path], dropped: list[Copy]) -> None:
+def _merge_in_transaction(store: Store, namespace: bytes, paths: Iterable[Path], dropped: list[Copy]) -> None:
     waiting = store.problems.below(namespace, Stage.WRITE, ())
     gains = store.quota.gains
     store.quota.note_change()
     for path in paths:
-        fits = _settle_path(store, namespace, path, dropped)
+        fits = _merge_path(store, namespace, path, dropped)
         if fits and path in waiting:
             store.problems.note(namespace, Stage.WRITE, path, None)
         elif not fits and path not in waiting:
@@ -43,7 +43,7 @@ def try_again(store: Store) -> None:
         store.entries.dirty_paths.add_each([(space.namespace, path) for path in waiting])
 
 
-def _settle_path(store: Store, namespace: bytes, path: Path, dropped: list[Copy]) -> bool:
+def _merge_path(store: Store, namespace: bytes, path: Path, dropped: list[Copy]) -> bool:
     """Marks a path's current content as wanted, and drops its stale copies. Returns True if all fits."""
     entries = store.entries.at(namespace, path)
     standing = [entry.record.vector for entry in entries if not entry.quarantined]

@@ -59,7 +59,7 @@ class Deletions:
 
     def confirm(self, below: Path, *, undo: bool) -> int:
         """Sends the held deletions at and below a path, or undoes them. Returns how many there were."""
-        held = [row for row in held_in(self._store, self._folder) if is_prefix(below, row.path)]
+        held = [row for row in held_deletions(self._store, self._folder) if is_prefix(below, row.path)]
         self._for_each_row([row.path for row in held], partial(self._drop, publish=not undo))
         return rollback.count_files(held)
 
@@ -115,11 +115,11 @@ class Deletions:
             store.copies.forget(old.copy)
 
 
-def held_in(store: Store, folder: Folder) -> list[IndexedFile]:
+def held_deletions(store: Store, folder: Folder) -> list[IndexedFile]:
     """Returns the rows of the files whose deletions wait for the user's answer."""
     rows = (store.files.get(folder, path) for path in store.files.in_state(folder, State.HELD))
     return [row for row in rows if row]
 
 
-def count_held(store: Store, folder: Folder) -> int:
-    return rollback.count_files(held_in(store, folder))
+def count_held_deletions(store: Store, folder: Folder) -> int:
+    return rollback.count_files(held_deletions(store, folder))

@@ -5,8 +5,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from capabilities.timestamps import SECOND, from_unix_ns
-from store.blobs.copies import Copy
-from store.blobs.download_manager import MIRRORED
+from store.blobs.copies import MIRRORED, Copy
 from store.blobs.partials import PARTIAL
 from store.fs import sparse
 from store.model.content import Manifest
@@ -35,7 +34,7 @@ def holds(spool: bytes, name: str) -> bool:
 
 def is_intact(folder: Folder, copy: Copy) -> bool:
     """Reads a spooled copy, and returns True if it still has the content of its record."""
-    manifest = _survey(folder, copy)
+    manifest = _manifest_of(folder, copy)
     return manifest is not None and manifest.content == copy.record.content
 
 
@@ -44,6 +43,8 @@ def tidy(store: Store, folder: Folder | None, now: int) -> None:
     spool = store.copies.spool(folder)
     os.makedirs(spool, mode=0o700, exist_ok=True)
     present = store.copies.backend(folder).list()
+    if folder is None:
+        present |= store.copies.mirror_backend.list()
     spooled = store.copies.spooled_names(folder)
     for name in spooled.keys() - present:
         store.copies.forget(spooled[name])
@@ -59,9 +60,12 @@ def tidy(store: Store, folder: Folder | None, now: int) -> None:
     for name in unknown:
         file = os.path.join(spool, os.fsencode(name))
         with suppress(OSError):
+            if name.endswith(MIRRORED):
+                store.copies.mirror_backend.delete(name)
+                continue
             age = now - from_unix_ns(os.lstat(file).st_ctime_ns)
             is_expired_stray = folder is not None and file.endswith(_STRAY) and age > _KEEP_STRAYS
-            if name.endswith(MIRRORED) or is_expired_stray:
+            if is_expired_stray:
                 os.unlink(file)
             elif not file.endswith(_STRAY):
                 os.rename(file, file + _STRAY)
@@ -75,7 +79,7 @@ def _recover_displaced(store: Store, folder: Folder, copy_id: int) -> None:
     copy = store.copies.get(copy_id)
     assert copy is not None and copy.place is not None
     file = os.path.join(folder.spool, copy.name.encode())
-    manifest = _survey(folder, copy)
+    manifest = _manifest_of(folder, copy)
     with store.index.transaction():
         if manifest is not None and manifest.content == copy.record.content:
             store.files.remove(folder, copy.place)
@@ -89,7 +93,7 @@ def _recover_displaced(store: Store, folder: Folder, copy_id: int) -> None:
             store.entries.dirty_paths.add(copy.namespace, path)
 
 
-def _survey(folder: Folder, copy: Copy) -> Manifest | None:
+def _manifest_of(folder: Folder, copy: Copy) -> Manifest | None:
     """Reads a spooled copy and returns its manifest, or None if it is a link or cannot be read."""
     file = os.path.join(folder.spool, copy.name.encode())
     with suppress(OSError), open(file, "rb") as stream:

@@ -26,7 +26,7 @@ WantedBy=default.target
 
 
 class Service:
-    """The service that runs the daemon of one home. It owns the unit file or the agent's plist."""
+    """The service that runs the daemon of one home. It owns the unit file or plist, and needs no lock."""
 
     def __init__(self, home: pathlib.Path, *, is_default: bool, platform: str = sys.platform) -> None:
         if platform not in ("linux", "darwin"):

@@ -282,7 +282,7 @@ class Exchange:
                 yield Missing() if data is None else Chunk(data)
 
     def _report_idle(self) -> None:
-        """Tells the peer that this side is idle, and sets `level` if the peer has said so too."""
+        """Tells the peer that this side is idle, and sets `level` and `whole` if the peer has said so too."""
         whole = not self._fetcher.has_failed and self._intake.can_take_all()
         if report := self._tally.report_idle(whole=whole):
             self._session.send(report)

@@ -23,7 +23,7 @@ _CROWDED = (
 )
 
 
-def without_crowding(store: Store, entries: Sequence[AuthorisedEntry]) -> list[AuthorisedEntry]:
+def within_path_limit(store: Store, entries: Sequence[AuthorisedEntry]) -> list[AuthorisedEntry]:
     """Returns the entries that fit, and leaves a notice at the path of any other.
 
     Call it in the transaction that stores them. An entry that is no larger than the one it replaces fits.
