@@ -74,8 +74,8 @@ class PartialFile:
     def reserve(self, size: int, content_size: int, in_longest_chunks: int) -> None:
         """Sets aside room for a file of which `content_size` bytes lie in chunks that are not all zeros.
 
-        Raises `NoRoom` unless the file seems sparse, judging by the `in_longest_chunks` bytes that lie in
-        chunks of the greatest length.
+        Raises `NoRoom` if they do not fit. A file may still be tried if it seems sparse, judging by the
+        `in_longest_chunks` bytes that lie in chunks of the greatest length.
         """
         self._content_size = content_size
         needed = self._estimates.get(self._entry.id, content_size)

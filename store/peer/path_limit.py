@@ -17,7 +17,7 @@ MAX_BYTES_AT_PATH = 512 * 1024
 # Each record counts this much more than its bytes, since the time to merge grows with their number too.
 _RECORD_BYTES = 2048
 
-_CROWDED = (
+_OVER_LIMIT = (
     "has more versions from the devices below one grant than can be merged, so further ones were not taken "
     "and stay with their writers; revoke the grant that was passed on so often"
 )
@@ -46,7 +46,7 @@ def within_path_limit(store: Store, entries: Sequence[AuthorisedEntry]) -> list[
             growth = size - sizes_here.get(author, 0)
             if growth > 0 and sum(sizes_here.values()) + growth > MAX_BYTES_AT_PATH:
                 refused.add(entry.id)
-                store.notices.add(namespace, "crowded", _path(entry), _CROWDED)
+                store.notices.add(namespace, "crowded", _path(entry), _OVER_LIMIT)
             elif growth > 0:
                 sizes_here[author] = size
     return [entry for entry in entries if entry.id not in refused]

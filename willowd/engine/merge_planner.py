@@ -73,7 +73,7 @@ class MergePlanner:
         above = {path[:length] for path in ends for length in range(1, min(len(path), MAX_DEPTH + 1))}
         pending = sorted((above | ends) - {()})
         seen = set(pending)
-        settled = []
+        merged = []
         while pending:
             path = pending.pop()
             folder = self._space.folder_for(path)
@@ -81,11 +81,11 @@ class MergePlanner:
                 continue  # The whole folder is marked dirty when it becomes ready.
             outcome = self._merge(path, self._planners[folder] if folder else None)
             # Only a flag is kept, because an outcome holds all of its decoded records in memory.
-            settled.append((path, not outcome.winner))
+            merged.append((path, not outcome.winner))
             related = set(self._related(path, outcome, folder)) - seen
             seen |= related
             pending += sorted(related)
-        for path, deleted in settled:
+        for path, deleted in merged:
             self._retire(path, deleted=deleted)
         self._deselection.finish()
 

@@ -44,7 +44,8 @@ def tidy(store: Store, folder: Folder | None, now: int) -> None:
     os.makedirs(spool, mode=0o700, exist_ok=True)
     present = store.copies.backend(folder).list()
     if folder is None:
-        present |= store.copies.mirror_backend.list()
+        present = {name for name in present if not name.endswith(MIRRORED)}
+        present |= {name for name in store.copies.mirror_backend.list() if name.endswith(MIRRORED)}
     spooled = store.copies.spooled_names(folder)
     for name in spooled.keys() - present:
         store.copies.forget(spooled[name])

@@ -16,6 +16,7 @@ class BlobBackend(ABC):
     """Keeps blobs, which are whole files under names that are never used twice. Any thread may call it.
 
     Every method raises `OSError` when the storage fails. A backend checks no content: its callers do.
+    It serves one home alone, because that home deletes the blobs which its index does not name.
     """
 
     @abstractmethod
@@ -36,4 +37,4 @@ class BlobBackend(ABC):
 
     @abstractmethod
     def list(self) -> set[str]:
-        """Returns the names of all blobs."""
+        """Returns the names of all blobs. It must raise rather than leave any out."""

@@ -9,6 +9,7 @@ import sys
 import pytest
 
 from store.fs import permissions
+from tests.support.faults import unavailable
 from tests.support.world import meet
 from tests.willowd.merging.test_conflicts import all_meet
 from willowd.commands import history
@@ -31,6 +32,12 @@ def mode(file):
 
 def run(*command):
     return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+
+def another_group():
+    """Returns a group that this user may give a file to, and that new files do not get by themselves."""
+    groups = {12345} if os.geteuid() == 0 else set(os.getgroups()) - {os.getegid()}
+    return max(groups) if groups else unavailable("this user is in one group only")
 
 
 def rights(file):
@@ -127,7 +134,7 @@ def test_a_file_that_leaves_a_directory_which_is_private_here_stays_private(worl
 def test_a_new_file_is_under_the_rules_of_its_own_directory(world, ruled):
     alice, bob = world.owner({"d/other": "1"}), world.node("bob")
     (bob.folder / "d").mkdir(parents=True)
-    os.chown(bob.folder / ruled, -1, 12345 if os.geteuid() == 0 else os.getgroups()[-1])
+    os.chown(bob.folder / ruled, -1, another_group())
     (bob.folder / ruled).chmod(0o2775)
     run("setfacl", "-d", "-m", "user:12345:rwx,other::-", bob.folder / ruled)
     bob.join(alice.grant("notes", bob, write=True), bob.folder)
@@ -192,7 +199,7 @@ def test_an_acl_outlasts_a_rename_and_an_edit_that_arrive_together(world):
 @linux_only
 def test_a_moved_file_comes_under_the_rules_of_its_directory_and_a_private_one_stays_private(world):
     alice, bob = world.pair({"open": "1", "private": "2", "d/other": "3"}, write=False)
-    os.chown(bob.folder / "d", -1, 12345 if os.geteuid() == 0 else os.getgroups()[-1])
+    os.chown(bob.folder / "d", -1, another_group())
     (bob.folder / "d").chmod(0o2775)
     run("setfacl", "-d", "-m", "user:12345:rwx,other::-", bob.folder / "d")
     (bob.folder / "private").chmod(0o600)
