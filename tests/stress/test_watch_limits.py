@@ -62,7 +62,7 @@ def test_edits_arrive_when_a_limit_is_reached_and_status_names_it_until_it_is_ra
 
 MOUNTING = """
 import pathlib, subprocess, sys, trio
-from tests.world import World
+from tests.support.world import World
 from willowd.folders import watcher
 
 async def main(root):

@@ -89,7 +89,7 @@ class Planner:
             on_disk = Version.of_record(old.record).identity if old else None
             if path != self.folder.path and on_disk != (new.identity if new else None):
                 raise Refused(
-                    "has changed elsewhere, but this folder could not be written when it was shared"
+                    "has changed elsewhere, but cannot be written: the folder was read-only when shared"
                 )
             return
         if (old or new) and self._scope.awaits_rules(path):
