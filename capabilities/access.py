@@ -12,7 +12,9 @@ from capabilities.groups import Groups
 from capabilities.key_news import KeyNotice
 from capabilities.keys import digest, is_group
 from capabilities.meadowcap import Capability, Mode
-from capabilities.revocation import Revocations, SignedRevocation
+from capabilities.paths import is_prefix
+from capabilities.recovery import RecoveryNotice
+from capabilities.revocation import Ending, Revocations, SignedRevocation
 
 
 class Delegated(Shape, frozen=True, tag=0):
@@ -25,7 +27,7 @@ class Delegated(Shape, frozen=True, tag=0):
         return digest(self.capability)
 
 
-Notice = Delegated | SignedRevocation | SignedVersion | KeyNotice
+Notice = Delegated | SignedRevocation | SignedVersion | KeyNotice | Ending | RecoveryNotice
 
 
 class Lapse(IntEnum):
@@ -34,6 +36,7 @@ class Lapse(IntEnum):
     EXPIRED = 0
     REVOKED = 1
     NOT_IN_GROUP = 2
+    SUCCEEDED = 3  # No `Denial` gives this reason, because such a space is not offered.
 
     @property
     def text(self) -> str:
@@ -41,6 +44,7 @@ class Lapse(IntEnum):
             "the grant has expired",
             "the grant was revoked",
             "the grant is for a group that does not admit the device",
+            "the grant is for a space that has been recovered, and so has ended",
         )[self]
 
 
@@ -53,15 +57,18 @@ class Access(Struct, frozen=True):
     # Each pair is (outer group, nested group), as reported by a peer. This device may lack the version that
     # nests them.
     within: frozenset[tuple[bytes, bytes]] = frozenset()
+    succeeded: frozenset[bytes] = frozenset()  # These spaces have a successor.
 
     def is_live(self, capability: Capability, now: int) -> bool:
-        """Returns True if the capability is neither expired nor revoked. Group membership is not checked."""
-        return not capability.area.has_ended(now) and not self.revocations.revokes(capability)
+        """Returns True if the capability gives its receiver access. Group membership is not checked."""
+        return self.lapse(capability, capability.receiver, (), now) is None
 
     def lapse(
         self, capability: Capability, device: bytes, approvals: Iterable[Approval], now: int
     ) -> Lapse | None:
         """Returns the reason why `device` may not use the capability, or None if it may."""
+        if capability.namespace in self.succeeded:
+            return Lapse.SUCCEEDED
         if capability.area.has_ended(now):
             return Lapse.EXPIRED
         if self.revocations.revokes(capability):
@@ -102,4 +109,16 @@ def is_bench_for(bench: Capability, write: Capability) -> bool:
         is_group(write.receiver)
         and is_bench(bench)
         and (bench.parent, bench.area) == (write.parent, write.area)
+    )
+
+
+def renews(later: Capability, earlier: Capability) -> bool:
+    """Returns True if `later` lets the receiver of `earlier` write at all the same paths, for longer."""
+    end = earlier.area.end
+    return (
+        later.mode is earlier.mode is Mode.WRITE
+        and (later.namespace, later.receiver) == (earlier.namespace, earlier.receiver)
+        and is_prefix(later.area.path, earlier.area.path)
+        and end is not None
+        and not later.area.has_ended(end)
     )

@@ -178,6 +178,22 @@ class Groups:
         """Returns True if any version of the group, or of a group nested in it, names the device."""
         return any(member_of(device) in version.named() for version in self.closure([group]))
 
+    def is_fully_known(self, group: bytes) -> bool:
+        """Returns True if this set has a version of the group, and of each group that was nested in it."""
+        nested = (inner for version in self.closure([group]) for inner in groups_among(version.named()))
+        return all(map(self.chain, (group, *nested)))
+
+    def has_removed(self, group: bytes, remover: bytes, device: bytes) -> bool:
+        """Returns True if `remover` signed a version that dropped the device, or a group that it was in."""
+        for version in self.closure([group]):
+            if member_of(remover) in version.signers:
+                before = {member for parent in version.parents for member in parent.named(Rule.SIGN)}
+                dropped = {*version.body.removes, *(before - version.named(Rule.SIGN))}
+                was_nested = any(self.has_named(inner, device) for inner in groups_among(dropped))
+                if was_nested or member_of(device) in dropped:
+                    return True
+        return False
+
     def closure(self, groups: Iterable[bytes]) -> list[Version]:
         """Returns every version of these groups, and of all groups that were ever nested in them."""
         return self._versions_of(groups, lambda version: groups_among(version.named()))

@@ -2,44 +2,34 @@
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Annotated, Self
+from typing import Annotated, ClassVar
 
 from msgspec import Meta
-from msgspec.structs import replace
 
-from capabilities import cbor
 from capabilities.approvals import MAX_APPROVALS, Approval
-from capabilities.cbor import Bytes32, Bytes64, Shape
+from capabilities.cbor import Bytes32
 from capabilities.errors import Unauthorised
 from capabilities.grants import read_capability
-from capabilities.keys import SIGNATURE_SIZE, SecretKey, digest, is_group, verifies
+from capabilities.keys import digest, is_group
 from capabilities.meadowcap import Capability, is_sealed
+from capabilities.signed_notices import SignedNotice
 
 MARK_SIZE = 16
 Mark = Annotated[bytes, Meta(min_length=MARK_SIZE, max_length=MARK_SIZE)]
 """A mark is the first bytes of the hash that identifies an epoch, a route or a release."""
 
 FIRST_EPOCH = bytes(MARK_SIZE)
-UNSIGNED = bytes(SIGNATURE_SIZE)
-
-_TAG = b"willowd key news"
 
 
-class _Signed(Shape, frozen=True, dict=True):
-    """The base of key notices. The id covers every field except the signature."""
+class _Signed(SignedNotice, frozen=True):
+    """The base of key notices."""
 
-    signature: Bytes64
-
-    @cached_property
-    def id(self) -> bytes:
-        return digest(_TAG + cbor.encode(replace(self, signature=UNSIGNED)))
-
-    def signed_by(self, key: SecretKey) -> Self:
-        return replace(self, signature=key.sign(_TAG + self.id))
+    context: ClassVar[bytes] = b"willowd key news"
 
     def _check(self, namespace: bytes, signer: bytes) -> None:
-        if not is_sealed(namespace) or not verifies(signer, _TAG + self.id, self.signature):
-            raise Unauthorised("news of keys has a wrong signature")
+        if not is_sealed(namespace):
+            raise Unauthorised("news of keys is about a space that is not sealed")
+        self.check_signer(signer)
 
 
 class Epoch(_Signed, frozen=True, tag=3):
@@ -135,6 +125,11 @@ def mark_of(capability: Capability, member: bytes | None = None) -> bytes:
     """Returns the mark of a grant, or of one member's share in a group's grant."""
     full = digest(capability.route + member) if member else capability.route
     return full[:MARK_SIZE]
+
+
+def expiry_mark_of(capability: Capability) -> bytes:
+    """Returns the mark of an expiry that only the owner's clock has shown. It bars nobody from a key."""
+    return digest(b"willowd expiry" + capability.route)[:MARK_SIZE]
 
 
 class KeyNews:

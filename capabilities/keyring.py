@@ -11,7 +11,7 @@ from capabilities import cbor
 from capabilities.cbor import Bytes32
 from capabilities.errors import Invalid, Malformed
 from capabilities.grants import Grant
-from capabilities.key_news import FIRST_EPOCH, UNSIGNED, KeyNews, KeyNote
+from capabilities.key_news import FIRST_EPOCH, KeyNews, KeyNote
 from capabilities.keys import SecretKey, box_for
 from capabilities.meadowcap import Capability
 from capabilities.paths import Path, check_path, is_prefix
@@ -27,6 +27,7 @@ from capabilities.sealing import (
     unlock,
     unpad,
 )
+from capabilities.signed_notices import UNSIGNED
 
 # These caches pay off because files are handled one directory at a time.
 _narrowed = lru_cache(maxsize=256)(narrow)

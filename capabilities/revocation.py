@@ -1,6 +1,7 @@
 """Revocations, and the countersignatures that keep a revoked writer's earlier work."""
 
 from collections.abc import Iterable
+from enum import IntEnum
 
 from msgspec import Struct
 
@@ -9,6 +10,7 @@ from capabilities.cbor import Bytes32, Bytes64, Shape
 from capabilities.errors import Unauthorised
 from capabilities.keys import KEY_SIZE, SecretKey, digest, is_group, verifies
 from capabilities.meadowcap import MAX_DELEGATIONS, Capability, decode_capability, verified_capability
+from capabilities.signed_notices import SignedNotice
 
 # This is the rank of an entry that nobody has countersigned.
 UNRANKED = MAX_DELEGATIONS + 1
@@ -33,6 +35,28 @@ class SignedRevocation(Shape, frozen=True, tag=1):
         verified_capability(self.capability).rank_of(self.signer)
         if not verifies(self.signer, _REVOCATION_TAG + digest(self.capability), self.signature):
             raise Unauthorised("a revocation has a wrong signature")
+
+
+class Cause(IntEnum):
+    """A reason for a revocation that lets writers vouch for the revoked writer's work."""
+
+    EXPIRY = 0
+    REMOVAL = 1  # The writer was removed from a group.
+
+
+class Ending(SignedNotice, frozen=True, tag=8):
+    """A revoker's statement of the cause of its revocation. Without one, nobody vouches."""
+
+    revocation: SignedRevocation
+    cause: Cause
+
+    @property
+    def capability(self) -> bytes:
+        return self.revocation.capability
+
+    def verify(self) -> None:
+        self.revocation.verify()
+        self.check_signer(self.revocation.signer)
 
 
 class Revocation(Struct, frozen=True):
@@ -68,13 +92,21 @@ class Revocations:
             for link in links:
                 self._by_link.setdefault(link, []).append(revocation)
 
+    def of(self, capability: Capability) -> list[Revocation]:
+        """Returns every revocation that ends the capability."""
+        return [revocation for link in capability.links for revocation in self._by_link.get(link, ())]
+
+    def names(self, capability: Capability) -> bool:
+        """Returns True if the capability's own delegation is revoked, and not just one that it rests on."""
+        return capability.route in self._by_link
+
     def deciding(self, capability: Capability) -> list[Revocation]:
         """Returns those revocations of the capability whose signer is earliest in the chain.
 
         That signer decides which entries stay. Otherwise a revoked writer could erase or admit the work of
         its own delegates by revoking them in turn.
         """
-        found = [revocation for link in capability.links for revocation in self._by_link.get(link, ())]
+        found = self.of(capability)
         best = min((revocation.rank for revocation in found), default=None)
         return sorted((r for r in found if r.rank == best), key=lambda revocation: revocation.id)
 

@@ -9,9 +9,10 @@ from msgspec import Meta, Struct
 
 from capabilities import cbor
 from capabilities.access import Lapse, Notice
-from capabilities.cbor import Bytes32, Natural, Shape
+from capabilities.cbor import Bytes32, Bytes64, Natural, Shape
 from capabilities.errors import Malformed
 from capabilities.proofs import Claim
+from capabilities.recovery import RecoveryNotice
 from capabilities.revocation import SignedRevocation
 from capabilities.tokens import SignedEntry
 from protocol import limits
@@ -182,6 +183,25 @@ class News(Shape, frozen=True, tag=17):
     more: bool = False
 
 
+class Inquiry(Shape, frozen=True, tag=18):
+    """A request for the news that the holder of a grant may have even if the grant has ended."""
+
+    claim: Claim
+    request: Bytes64  # This is the signature of the sender's `RegrantRequest` for the capability.
+    known: Annotated[tuple[Bytes32, ...], Meta(max_length=limits.MAX_KNOWN_BATCH)]
+    has_successor: bool  # The sender knows of a successor to the space.
+
+
+class Reply(Shape, frozen=True, tag=19):
+    """The answer to the oldest unanswered `Inquiry`."""
+
+    notices: tuple[RecoveryNotice, ...]
+    # These are the ids of the inquirer's own entries that are set aside on the sender, and of those that
+    # were until their versions were taken in.
+    set_aside: Annotated[tuple[Bytes32, ...], Meta(max_length=limits.MAX_KNOWN_BATCH)]
+    taken_in: Annotated[tuple[Bytes32, ...], Meta(max_length=limits.MAX_KNOWN_BATCH)]
+
+
 class Chunk(Struct, frozen=True):
     """The content of one chunk. It is sent as a raw or compressed frame, not as CBOR."""
 
@@ -190,7 +210,7 @@ class Chunk(Struct, frozen=True):
 
 Query = Compare | Listing
 SyncMessage = Known | News | Query | Answer | Entries | Fetch | Chunk | Missing | Ready | Level
-Message = Hello | Reveal | Offer | NoMatch | Proof | Denial | Bye | Ping | SyncMessage
+Message = Hello | Reveal | Offer | NoMatch | Proof | Denial | Bye | Ping | Inquiry | Reply | SyncMessage
 
 _CBOR_FRAME = b"\x00"
 _CHUNK_FRAME = b"\x01"

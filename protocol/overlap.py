@@ -39,10 +39,10 @@ class Overlap:
         self.proved: list[ProvedGrant] = []
         self.lapsed: list[LapsedGrant] = []
 
-    def offer(self, grants: Iterable[Grant], random: Random) -> Offer:
-        """Stores the grants that this side may prove, and returns the padded offer for them."""
+    def offer(self, grants: Iterable[Grant], random: Random, others: Iterable[bytes] = ()) -> Offer:
+        """Stores the grants that this side may prove. Returns the padded offer of their hashes and others."""
         self._unshown = [grant for grant in grants if grant not in self.shown]
-        hashes = set()
+        hashes = set(others)
         for grant in (*self.shown, *self._unshown):
             path = grant.area.path
             for length in range(len(path) + 1):
@@ -86,6 +86,11 @@ class Overlap:
             shared = [Shared(grant, p) for p in self.proved if _overlap(grant.read, p.capability)]
             yield Proof(made.capability, made.signature, made.membership), shared
 
+    def is_offered_below(self, read: Capability) -> bool:
+        """Returns True if the peer's offer has a grant for a path below that of this capability."""
+        wanted = self._hash(self._challenges.peer, read.namespace, read.area.path, whole=False)
+        return wanted in self._peer_offer
+
     def _may_show(self, grant: Grant) -> bool:
         """Returns True if the peer has shown that it knows the grant's path, or has proved a grant over it.
 
@@ -93,9 +98,9 @@ class Overlap:
         """
         challenge, namespace, path = self._challenges.peer, grant.namespace, grant.area.path
         return (
-            self._hash(challenge, namespace, path, whole=False) in self._peer_offer
+            self.is_offered_below(grant.read)
             or (self._dialler and self._hash(challenge, namespace, path, whole=True) in self._peer_offer)
-            or any(_reaches(proved.capability, grant.read) for proved in self.proved)
+            or any(reaches(proved.capability, grant.read) for proved in self.proved)
         )
 
     def _hash(self, challenge: bytes, namespace: bytes, path: Path, *, whole: bool) -> bytes:
@@ -103,7 +108,8 @@ class Overlap:
         return digest(salt + bytes([whole]) + namespace + encode_path(path))
 
 
-def _reaches(outer: Capability, inner: Capability) -> bool:
+def reaches(outer: Capability, inner: Capability) -> bool:
+    """Returns True if the path of `inner` lies at or below that of `outer`, in the same space."""
     return outer.namespace == inner.namespace and is_prefix(outer.area.path, inner.area.path)
 
 

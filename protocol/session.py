@@ -5,6 +5,7 @@
 
 Each arrow is a message from the peer. `NoMatch` closes the connection only if this side has proved nothing
 either. Offers, proofs and denials may continue in SHARING, the only state in which sync messages pass.
+Inquiries pass in both PROOF and SHARING, and `NoMatch` takes effect only once this side's are answered.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -16,6 +17,7 @@ from capabilities.access import Access, Lapse
 from capabilities.errors import Invalid
 from capabilities.grants import Grant
 from capabilities.group_versions import Rule, groups_among
+from capabilities.inquiries import InquiryTopics
 from capabilities.keys import Random, SecretKey, digest
 from capabilities.proofs import LapsedGrant
 from capabilities.revocation import Revocation, Revocations, SignedRevocation
@@ -24,24 +26,28 @@ from protocol import limits
 from protocol.challenge import ChallengeExchange
 from protocol.errors import ClosedByPeer, NoSharedSpace, PeerError
 from protocol.framing import Unframer, frame
+from protocol.inquiry import Inquired, Inquiries, Replied
 from protocol.messages import (
     Bye,
     Chunk,
     Codec,
     Denial,
     Hello,
+    Inquiry,
     Message,
     NoMatch,
     Offer,
     Ping,
     Proof,
+    Reply,
     Reveal,
     SyncMessage,
 )
 from protocol.noise import Channel
 from protocol.overlap import Overlap, Shared
 
-VERSIONS = (1,)
+# Version 2 adds inquiries, set-aside entries, and the notices of endings and recovery.
+VERSIONS = (1, 2)
 
 
 class Denied(Struct, frozen=True):
@@ -55,7 +61,7 @@ class Denied(Struct, frozen=True):
 
 
 AfterProof = Ping | SyncMessage
-Event = Shared | LapsedGrant | Denied | AfterProof
+Event = Shared | LapsedGrant | Denied | Inquired | Replied | AfterProof
 
 
 class State(Enum):
@@ -75,7 +81,9 @@ class Session:
     Pass incoming bytes to `receive`, and write out what `data_to_send` returns.
     """
 
-    _overlap: Overlap  # This is set on entering the OFFER state.
+    # These two are set on entering the OFFER state.
+    _overlap: Overlap
+    _inquiries: Inquiries
 
     def __init__(
         self,
@@ -86,6 +94,7 @@ class Session:
         random: Random,
         clock: Clock,
         access: Callable[[], Access] = Access,
+        topics: Callable[[], InquiryTopics] = InquiryTopics,
     ) -> None:
         self._key = key
         self.grants = list(grants)
@@ -93,12 +102,15 @@ class Session:
         self._random = random
         self._clock = clock
         self._access = access
+        self._topics = topics
+        self._has_no_match = False  # The peer has sent `NoMatch`.
         self._denied: set[Grant] = set()
         self._channel = Channel(dialler=dialler, random=random)
         self._draw = ChallengeExchange(random)
         self._codec = Codec()
         self._incoming = Unframer(4, limits.MAX_FRAME)
         self.state = State.HANDSHAKE
+        self.version = 1  # This is the newest protocol version that both sides are known to speak.
         self.peer: bytes | None = None
         self.queued_bytes = 0
 
@@ -134,8 +146,22 @@ class Session:
         self.grants = list(grants)
         if self.state in (State.HANDSHAKE, State.HELLO, State.REVEAL):
             return []
-        self._queue(self._overlap.offer(self.grants, self._random))
+        if self.version > 1:
+            self._inquiries.topics = self._topics()
+        self._queue(self._overlap.offer(self.grants, self._random, self._inquiries.hashes()))
         return self._show_proofs([])
+
+    @property
+    def has_new_topics(self) -> bool:
+        """Returns True if a new offer would tell a peer that shares a space of news to inquire about."""
+        if self.state is not State.SHARING or self.version == 1:
+            return False
+        topics = self._topics()
+        return topics != self._inquiries.topics and bool(topics.offered or self._inquiries.topics.offered)
+
+    def reply(self, reply: Reply) -> None:
+        """Answers the `Inquired` event that was yielded last."""
+        self._queue(reply)
 
     def send(self, message: SyncMessage | Ping) -> None:
         assert self.state is State.SHARING, "the peer has proved nothing"
@@ -149,6 +175,8 @@ class Session:
 
         Any revocation that is attached concerns the peer's own chain, so it reveals nothing about others.
         """
+        if lapsed.lapse is Lapse.SUCCEEDED:  # The connection is about to end, since the grant was offered.
+            return
         access, capability = self._access(), lapsed.capability
         revocation = next((found.signed for found in access.revocations.deciding(capability)), None)
         named: set[str] = set()
@@ -173,27 +201,36 @@ class Session:
             case _, Bye(reason):
                 raise ClosedByPeer(reason)
             case State.HELLO, Hello(versions, commitment):
-                if not set(versions) & set(VERSIONS):
+                if not (common := set(versions) & set(VERSIONS)):
                     raise PeerError("no protocol version in common; upgrade willowd on both devices")
+                self.version = max(common)
                 self._queue(Reveal(self._draw.reveal(commitment)))
                 self.state = State.REVEAL
             case State.REVEAL, Reveal(nonce):
                 challenges = self._draw.finish(nonce, self.handshake_hash, dialler=self._dialler)
                 self._overlap = Overlap(self._key, challenges, dialler=self._dialler)
+                self._inquiries = Inquiries(self._key, challenges, self._overlap)
                 self.state = State.OFFER
                 return self.offer(self.grants)
             case State.OFFER, Offer() as offer:
                 self.state = State.PROOF
-                self._overlap.take_offer(offer)
+                self._take_offer(offer)
                 self._show_proofs([])
                 if not self._overlap.shown:
                     self._queue(NoMatch())
             case State.PROOF | State.SHARING, Offer() as offer:
-                self._overlap.take_offer(offer)
+                self._take_offer(offer)
                 return self._show_proofs([])
             case State.PROOF, NoMatch():
-                if not self._overlap.shown:
-                    raise NoSharedSpace("no space in common")
+                self._has_no_match = True
+                self._end_if_nothing_matches()
+            case State.PROOF | State.SHARING, Inquiry() as inquiry if self.version > 1:
+                inquired, in_return = self._inquiries.take_inquiry(inquiry, self._access(), self._clock())
+                for own in in_return:
+                    self._queue(own)
+                return [inquired]
+            case State.PROOF | State.SHARING, Reply() as reply:
+                return self._take_reply(reply)
             case State.PROOF | State.SHARING, Proof() as proof:
                 verdict = self._overlap.take_proof(proof, self._access(), self._clock())
                 if not isinstance(verdict, LapsedGrant):
@@ -207,6 +244,19 @@ class Session:
             case _:
                 raise PeerError(f"{type(message).__name__} is out of order")
         return []
+
+    def _take_offer(self, offer: Offer) -> None:
+        self._overlap.take_offer(offer)
+        for inquiry in self._inquiries.after_offer(offer.hashes, self._access(), self._clock()):
+            self._queue(inquiry)
+
+    def _take_reply(self, reply: Reply) -> Iterator[Replied]:
+        yield self._inquiries.take_reply(reply)
+        self._end_if_nothing_matches()
+
+    def _end_if_nothing_matches(self) -> None:
+        if self._has_no_match and not self._overlap.shown and not self._inquiries.awaits_reply:
+            raise NoSharedSpace("no space in common")
 
     def _take_denial(self, denial: Denial) -> Iterator[Denied]:
         grant = next((grant for grant in self._overlap.shown if grant.read.id == denial.capability), None)

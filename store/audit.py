@@ -4,6 +4,7 @@ import pathlib
 import sqlite3
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from enum import IntEnum, StrEnum
 
 from msgspec import Struct, msgpack
@@ -125,6 +126,11 @@ class AuditLog:
             self._used, self.trouble = None, error
         else:
             self.trouble = None
+
+    def move_space(self, old: bytes, new: bytes) -> None:
+        """Files the events of a recovered space under its successor."""
+        with suppress(sqlite3.Error):  # The events are then listed under no space.
+            self._db.run("UPDATE OR IGNORE events SET namespace = ? WHERE namespace = ?", new, old)
 
     def events(self, namespace: bytes | None) -> Iterator[Event]:
         """Yields the events of one space, or all events if `namespace` is None, oldest first."""

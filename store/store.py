@@ -18,10 +18,12 @@ from store.blobs.meter import Meter
 from store.blobs.partials import Partials
 from store.blobs.room import Room
 from store.database import open_or_replace, set_aside
-from store.index import schema
+from store.index import moving, schema
 from store.index.clocks import Clocks
 from store.index.deferred import Deferred
+from store.index.deliveries import Deliveries
 from store.index.entries import Entries
+from store.index.expiries import Expiries
 from store.index.files import Files
 from store.index.forks import Forks
 from store.index.markers import Markers
@@ -31,10 +33,12 @@ from store.index.phases import Phases
 from store.index.problems import Problems
 from store.index.quarantine import Quarantine
 from store.index.quota import Quota
-from store.index.rejected import RejectedEntries
+from store.index.roles import Roles
+from store.index.set_aside import KEPT_FOR, SetAside
 from store.state.access_store import AccessStore
 from store.state.address_book import AddressBook
 from store.state.links import Links
+from store.state.recovery_state import RecoveryState
 from store.state.spaces import Space, Spaces, open_database
 
 
@@ -47,9 +51,10 @@ class Store:
     def __init__(self, directory: pathlib.Path, key: SecretKey, clock: Clock, random: Random) -> None:
         self.directory = os.fsencode(directory.resolve())
         spaces_db = open_database(directory / "spaces.db")
-        self.access_store = AccessStore(spaces_db, key.public)
+        self.access_store = AccessStore(spaces_db, key.public, clock)
         self.spaces = Spaces(spaces_db, self.access_store, key, self.directory)
         self.address_book = AddressBook(spaces_db)
+        self.recovery = RecoveryState(spaces_db)
         self.links = Links(spaces_db)
         self.meter = Meter()
         self.audit = AuditLog(directory / "log.db")
@@ -58,13 +63,15 @@ class Store:
         spool = directory / "spool"
         spool.mkdir(mode=0o700, exist_ok=True)
         self.forks = Forks(self.index)
-        self.rejected = RejectedEntries(self.index, clock)
-        self.entries = Entries(self.index, self.forks, self.rejected)
+        self.set_aside = SetAside(self.index, clock)
+        self.entries = Entries(self.index, self.forks, self.set_aside)
         self.handovers = self.entries.wanted.handovers
         self.quarantine = Quarantine(
-            self.index, self.spaces, self.access_store, self.entries, self.rejected, clock
+            self.index, self.spaces, self.access_store, self.entries, self.set_aside, clock
         )
         self.news = NewsApplier(self.index, self.access_store, self.spaces, self.quarantine)
+        self.expiries = Expiries(self.index)
+        self.deliveries = Deliveries(self.index, key.public, clock)
         self.clocks = Clocks(self.index)
         self.copies = Copies(self.index, self.entries, self.spaces, os.fsencode(spool), random)
         self.chunks = Chunks(self.index, self.copies)
@@ -94,17 +101,43 @@ class Store:
         self.spaces.database.close()
 
     def live_grants(self, now: int) -> list[Grant]:
-        """Returns this device's grants that have neither expired nor been revoked.
+        """Returns this device's grants that are live.
 
         A group's grant is included even if this device seems not to be a member, since a peer may know a
         newer version of the group.
         """
         return [grant for grant in self.spaces.grants() if self.access_store.is_live(grant.read, now)]
 
+    def may_hear_more(self, space: Space, now: int) -> bool:
+        """Returns True if peers may have news of a space for this device, even if its grants have ended."""
+        known, heard_at = self.access_store.known, self.access_store.heard_at
+        if space.namespace in known.recoveries.keys:
+            return True
+        writes = [grant.write for grant in space.grants if grant.write]
+        ends = [heard_at.get(r.id, 0) for write in writes for r in known.access.revocations.of(write)]
+        return any(now < end + KEPT_FOR for end in (*ends, *(write.area.end or 0 for write in writes)))
+
     def reads(self, space: Space) -> list[Capability]:
         """Returns every read capability for a space that this device knows of, live or not."""
         known = self.access_store.known.capabilities()
         return [space.root, *(c for c in known if (c.mode, c.namespace) == (Mode.READ, space.namespace))]
+
+    def roles(self, space: Space, now: int) -> Roles:
+        return Roles(self.access_store, self.quarantine, space, now)
+
+    def finish_moves(self) -> None:
+        """Moves to each successor what the index still has of the spaces that it has taken the place of.
+
+        `spaces.db` changes first, so after a crash, or with an index from a backup, this does the rest.
+        """
+        for space in self.spaces.all():
+            for old in self.access_store.known.recoveries.predecessors(space.namespace):
+                if self.spaces.get(old) is None and moving.has_rows(self.index, old):
+                    with self.index.transaction():
+                        moving.move_rows(self.index, old, space.namespace)
+                        for part in (self.quarantine, self.expiries, self.deliveries, self.forks):
+                            part.forget_space(old)
+                    self.audit.move_space(old, space.namespace)
 
     def forget(self, space: Space) -> None:
         """Drops a space and its spooled content. Files in its folders stay."""
@@ -120,7 +153,9 @@ class Store:
                 self.problems,
                 self.notices,
                 self.forks,
-                self.rejected,
+                self.set_aside,
+                self.expiries,
+                self.deliveries,
                 self.quarantine,
             ):
                 part.forget_space(space.namespace)

@@ -34,6 +34,12 @@ def sealed_world(tmp_path):
         yield world
 
 
+@pytest.fixture(params=[False, True], ids=["plain", "sealed"])
+def any_world(tmp_path, request):
+    with World(tmp_path, sealed=request.param) as world:
+        yield world
+
+
 @pytest.fixture(autouse=True)
 def no_real_home(monkeypatch):
     monkeypatch.setenv("WILLOWD_HOME", os.devnull)

@@ -16,8 +16,10 @@ from store.database import is_damage
 from store.state.spaces import Space
 from store.store import Store
 from willowd.access.grant_manager import GrantManager
+from willowd.access.regrants import Regranter
 from willowd.config.home import RESTORE_SPACES, Home
 from willowd.engine import mirror, repair
+from willowd.engine.access_work import AccessWork
 from willowd.engine.engine import SyncEngine
 from willowd.errors import FAILURES, IndexDamaged, UserError
 from willowd.formats.addresses import DEFAULT_PORT, Address, parse_address
@@ -65,21 +67,23 @@ class LocalDevice:
         label = re.sub(r"[^A-Za-z0-9-]", "", platform.node().split(".")[0])[:MAX_LABEL]
         self._author = Author(home.key, label, clock)
         self.grant_manager = GrantManager(
-            store.index,
-            store.access_store,
-            store.spaces,
-            store.news,
-            store.quarantine,
-            store.phases,
+            store,
             home.key,
             clock,
             partial(repair.keep_last_whole, store, self.publisher),
         )
+        self.regranter = Regranter(
+            store, self.grant_manager, home.key, clock, lambda: list(map(str, self.addresses()))
+        )
+        access_work = AccessWork(
+            store, self.grant_manager, self.regranter, home.key, clock, self.publisher, lambda: self.settings
+        )
         self.engine = SyncEngine(
-            self.store, self.grant_manager, clock, self.publisher, lambda: self.settings, check_cancelled
+            store, access_work, clock, self.publisher, lambda: self.settings, check_cancelled
         )
         with suppress(sqlite3.DatabaseError):  # A full or damaged index is reported by whatever needs it.
             self.engine.check_progress()
+            self.store.finish_moves()
             self.store.quarantine.review()
             for space in self.store.spaces.all():
                 self.store.forks.begin_watching(space.namespace, clock())

@@ -12,6 +12,15 @@ class FileReport(Struct, frozen=True):
     here: bool  # This is True if the content is on this device.
 
 
+class SetAsideReport(FileReport, frozen=True):
+    """One change that was set aside when its author's grant ended."""
+
+    author: str
+    name: str | None
+    kept_until: str
+    dismissed: bool
+
+
 class VersionReport(Struct, frozen=True):
     """One version in a file's history."""
 
@@ -58,6 +67,24 @@ class DelegationReport(Struct, frozen=True):
     heard_by: list[str] = field(default_factory=list)
     not_heard_by: list[str] = field(default_factory=list)
     id: str | None = None  # Tokens name the grant by this id.
+    # On the owner's row, if the space has a recovery key: the members that may not have heard of it.
+    recovery_not_heard_by: list[str] | None = None
+
+
+class ListedGrantReport(Struct, frozen=True):
+    """One grant in a recovery file."""
+
+    space: str
+    path: str
+    receiver: str
+    name: str | None
+    kind: str
+    write: bool
+    expires: str | None
+    state: str
+    revoked_at: str | None  # This is when this device heard of the revocation.
+    objection: str | None  # This says why the grant is not given again, whatever the user picks.
+    is_this_device: bool
 
 
 class EventReport(Struct, frozen=True):

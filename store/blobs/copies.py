@@ -254,22 +254,22 @@ class Copies:
     def retire_if_unused(self, copy: Copy, now: int) -> bool:
         """Retires a spooled copy that no live entry uses, and returns True if this call did.
 
-        A retired copy is no longer served.
+        A retired copy is no longer served, except as the content of a set-aside entry.
         """
         with self._db.transaction():
             if copy.place or copy.retired or any(entry.live for entry in self._entries.using(copy.id)):
                 return False
-            self._entries.unlink_copy(copy.id)
+            self._entries.unlink_unless_set_aside(copy.id)
             sql = "UPDATE copies SET retired = ?, retired_seq = ? WHERE id = ?"
             self._db.run(sql, now, self._entries.last_seq(), copy.id)
             self.retirements += 1
         return True
 
     def unwanted(self) -> list[Copy]:
-        """Returns the retired copies that the history does not keep, oldest first."""
+        """Returns the retired copies that neither the history nor a set-aside entry keeps, oldest first."""
         return self._select(
             "retired IS NOT NULL AND NOT EXISTS (SELECT 1 FROM history WHERE copy = copies.id)"
-            " ORDER BY retired"
+            " AND NOT EXISTS (SELECT 1 FROM entries WHERE copy = copies.id) ORDER BY retired"
         )
 
     def awaited(self, copies: Sequence[Copy]) -> set[int]:
@@ -298,10 +298,15 @@ class Copies:
         return False
 
     def discard(self, copy_id: int) -> bool:
-        """Deletes a copy if it is retired and untouched, and returns True if it did."""
+        """Deletes a copy if it is retired, unused and untouched, and returns True if it did."""
         with self._db.transaction(), suppress(OSError):
             copy = self.get(copy_id)
-            if copy and copy.retired is not None and self.is_untouched(copy):
+            if (
+                copy
+                and copy.retired is not None
+                and not self._entries.using(copy_id)
+                and self.is_untouched(copy)
+            ):
                 self.delete(copy)
                 return True
         return False

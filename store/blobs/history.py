@@ -103,23 +103,22 @@ class History:
         """Returns the list of a version's chunks. Raises `Damaged` if the version has gone."""
         if copy := self._copies.get(past.copy):
             return self._chunks.manifest(copy, past.record.content).leaves
-        return self._chunk_list(past)[1]
+        return self._chunk_list(past)[2]
 
     def read(self, past: PastVersion) -> Iterator[bytes]:
         """Yields a version's content, checked against its hashes. Raises `Damaged`."""
         if copy := self._copies.get(past.copy):
             yield from self._chunks.read(copy, past.record.content)
         elif past.record.content.size:
-            folder, leaves = self._chunk_list(past)
-            yield from self.shared.read(folder, past.namespace, leaves)
+            yield from self.shared.read(*self._chunk_list(past))
 
     def room_to_restore(self, past: PastVersion) -> int:
         """Returns about how many bytes a copy of this version would take on disk."""
         with suppress(OSError):  # Reading the version reports what is wrong with it.
             if copy := self._copies.get(past.copy):
                 return self._copies.bytes_taken(copy)
-            folder, leaves = self._chunk_list(past)
-            return self.shared.bytes_taken(folder, chunk_names(past.namespace, leaves))
+            folder, namespace, leaves = self._chunk_list(past)
+            return self.shared.bytes_taken(folder, chunk_names(namespace, leaves))
         return 0
 
     @contextmanager
@@ -141,13 +140,15 @@ class History:
             if self.get(past.id) != past:
                 return False
             self.shared.retain(folder, chunk_names(past.namespace, leaves))
-            self._db.run("INSERT INTO history_lists VALUES (?, ?, ?)", past.id, folder, leaves)
+            self._db.run(
+                "INSERT INTO history_lists VALUES (?, ?, ?, ?)", past.id, folder, leaves, past.namespace
+            )
             self._rows.unlink_copy(past.id, len(leaves))
         return True
 
     def remove(self, version: int) -> int:
         """Drops a version, and returns the bytes of the chunks that went with it. A whole copy stays."""
-        sql = "SELECT namespace, folder, leaves FROM history JOIN history_lists ON version = id WHERE id = ?"
+        sql = "SELECT space, folder, leaves FROM history_lists WHERE version = ?"
         with self._db.transaction():
             lists = self._db.rows(sql, version)
             self._rows.remove(version)
@@ -160,7 +161,7 @@ class History:
     def tidy(self, folder: str, *, delete_unused: bool = True) -> None:
         """Drops the versions whose chunks have gone from a folder, and deletes chunks that none uses."""
         if missing := self.shared.tidy(folder, delete_unused=delete_unused):
-            sql = "SELECT id, namespace, leaves FROM history JOIN history_lists ON version = id WHERE id > ?"
+            sql = "SELECT version, space, leaves FROM history_lists WHERE version > ?"
             with self._db.transaction():
                 for version, namespace, leaves in self._db.pages(f"{sql} AND folder = ?", 0, folder):
                     if missing & chunk_names(namespace, leaves):
@@ -226,12 +227,12 @@ class History:
         if sizes:
             self._rows.note_measured(sizes)
 
-    def _chunk_list(self, past: PastVersion) -> tuple[str, bytes]:
-        """Returns the folder and the chunk list of a version that is kept as chunks. Raises `Damaged`."""
-        rows = self._db.rows("SELECT folder, leaves FROM history_lists WHERE version = ?", past.id)
+    def _chunk_list(self, past: PastVersion) -> tuple[str, bytes, bytes]:
+        """Returns the folder, the namespace and the list of a version's shared chunks. Raises `Damaged`."""
+        rows = self._db.rows("SELECT folder, space, leaves FROM history_lists WHERE version = ?", past.id)
         if not rows:
             raise Damaged("this version has gone from the history")
-        return rows[0][0], rows[0][1]
+        return rows[0][0], rows[0][1], rows[0][2]
 
 
 def _past(row: Row) -> PastVersion:

@@ -12,13 +12,21 @@ from capabilities.paths import Path, key_range, name_range, path_of_key
 from capabilities.tokens import AuthorisedEntry
 from store.database import Database, Row
 from store.index.dirty_paths import DirtyPaths
-from store.index.entry_rows import COLUMNS, POSITION_TAIL, entry_of, newly_stored, row_of, stored_position
+from store.index.entry_rows import (
+    COLUMNS,
+    POSITION_TAIL,
+    aside_row_of,
+    entry_of,
+    newly_stored,
+    row_of,
+    stored_position,
+)
 from store.index.forks import Forks, is_unaware_of
-from store.index.rejected import RejectedEntries
 from store.index.schema import is_marked
+from store.index.set_aside import SetAside
 from store.index.wanted import Wanted
 from store.model.records import Record, decode_record, record_path, stored_record
-from store.model.stored_entry import StoredEntry
+from store.model.stored_entry import Standing, StoredEntry
 
 # Parameter 1 is the position after which the listing continues.
 _IN_AREA = (
@@ -27,16 +35,19 @@ _IN_AREA = (
 )
 
 
+_NOT_SET_ASIDE = f"doubted != {Standing.SET_ASIDE}"
+
+
 class Entries:
     """Owns the tables `entries`, `capabilities` and `arrivals`. Any thread may call it.
 
     A slot is a namespace and a position, that is, one author's place at one path. It holds one entry.
     """
 
-    def __init__(self, database: Database, forks: Forks, rejected: RejectedEntries) -> None:
+    def __init__(self, database: Database, forks: Forks, set_aside: SetAside) -> None:
         self._db = database
         self._forks = forks
-        self._rejected = rejected
+        self._set_aside = set_aside
         self.wanted = Wanted(database)
         self.dirty_paths = DirtyPaths(database)
 
@@ -54,21 +65,30 @@ class Entries:
         with self._db.transaction():
             for batch in _without_repeats(entries):
                 slots = {(entry.namespace, entry.position): entry for entry in self._at_positions(batch)}
+                self._take_back(batch.values())
                 new = []
                 for slot, authorised in batch.items():
-                    if authorised.capability.receiver != authorised.entry.subspace:
-                        raise Unauthorised("an entry is not in its author's subspace")
-                    opened, old = authorised.opened, slots.get(slot)
-                    if opened:
-                        record = stored_record(opened.payload)
-                    else:
-                        record = decode_record(authorised.signed.payload)
+                    record, old = _checked_record(authorised), slots.get(slot)
                     if old is None or self._prune(old, authorised, record):
                         copy = old.copy if old and old.id == authorised.id else None
                         new.append((authorised, record.content.size, copy))
                 admitted += self.append(new)
             self.dirty_paths.add_each([(entry.namespace, entry.path) for entry in admitted])
         return admitted
+
+    def insert_set_aside(self, entries: Sequence[AuthorisedEntry]) -> None:
+        """Stores entries as set aside, except those that are stored or were set aside before."""
+        with self._db.transaction():
+            ids = [authorised.id for authorised in entries]
+            known = self._set_aside.known_among(ids) | self.by_ids(ids).keys()
+            for authorised in (authorised for authorised in entries if authorised.id not in known):
+                entry, size = authorised.entry, _checked_record(authorised).content.size
+                if self._set_aside.make_room(entry.namespace, stored_position(authorised), entry.timestamp):
+                    seq, capability = self.last_seq() + 1, self._capability_id(authorised.signed.capability)
+                    self._db.insert("entries", [aside_row_of(authorised, seq, capability, size)])
+                    stored = newly_stored(authorised, seq, None)
+                    self._set_aside.describe(stored, is_timely=False)
+                    self.dirty_paths.add(stored.namespace, stored.path)
 
     def append(self, entries: Sequence[tuple[AuthorisedEntry, int, int | None]]) -> list[StoredEntry]:
         """Stores entries in slots that the caller knows to be free, and marks no path as dirty.
@@ -98,10 +118,12 @@ class Entries:
             self.dirty_paths.add(entry.namespace, entry.path)
 
     def under(self, capability: int, *, quarantined: bool = False) -> Iterator[StoredEntry]:
-        """Yields the entries written under the capability with this row id, or only those in quarantine."""
+        """Yields the entries written under the capability with this row id, or only those in quarantine.
+
+        Those that are set aside are left out.
+        """
         sql = f"SELECT {COLUMNS} FROM entries e WHERE e.seq > ? AND e.capability = ?"
-        if quarantined:
-            sql += " AND e.doubted"
+        sql += f" AND e.doubted AND {_NOT_SET_ASIDE}" if quarantined else f" AND {_NOT_SET_ASIDE}"
         return map(entry_of, self._db.pages(sql, 0, capability))
 
     def by_id(self, entry_id: bytes) -> StoredEntry | None:
@@ -156,6 +178,12 @@ class Entries:
             path = path_of_key(position[:-POSITION_TAIL])
             yield path
             lower = key_range(record_path(path))[1]
+
+    def quarantined_paths(self, namespace: bytes, after: bytes, limit: int) -> list[Path]:
+        """Returns the paths of the next entries in quarantine after a key, in order."""
+        sql = "SELECT position FROM entries WHERE namespace = ? AND position > ? AND +doubted"
+        rows = self._db.rows(f"{sql} ORDER BY 1 LIMIT ?", namespace, after, limit)
+        return list(dict.fromkeys(path_of_key(position[:-POSITION_TAIL]) for (position,) in rows))
 
     def occupied(self, namespace: bytes, paths: Sequence[Path]) -> set[Path]:
         """Returns those of the paths that have an entry at or below them."""
@@ -215,8 +243,11 @@ class Entries:
         return self._db.last_id("entries")
 
     def since(self, seq: int) -> Iterator[StoredEntry]:
-        """Yields the entries that were stored after the one numbered `seq`."""
-        return map(entry_of, self._db.pages(f"SELECT {COLUMNS} FROM entries e WHERE e.seq > ?", seq))
+        """Yields the entries that were stored after the one numbered `seq`, except set-aside ones."""
+        return map(
+            entry_of,
+            self._db.pages(f"SELECT {COLUMNS} FROM entries e WHERE e.seq > ? AND {_NOT_SET_ASIDE}", seq),
+        )
 
     def last_arrival(self) -> int:
         return self._db.last_id("arrivals")
@@ -253,6 +284,9 @@ class Entries:
         """Stops serving a copy for any entry."""
         self._db.run("UPDATE entries SET copy = NULL WHERE copy = ?", copy)
 
+    def unlink_unless_set_aside(self, copy: int) -> None:
+        self._db.run(f"UPDATE entries SET copy = NULL WHERE copy = ? AND {_NOT_SET_ASIDE}", copy)
+
     def add_countersignature(self, entry: StoredEntry, countersignature: bytes, rank: int) -> None:
         """Stores a countersignature unless the entry has a better one. It may end the entry's quarantine."""
         sql = """
@@ -266,7 +300,8 @@ class Entries:
         """Quarantines the entries under a capability whose rank is above `needed`, and releases the rest."""
         with self._db.transaction():
             self._db.run("UPDATE capabilities SET needed = ? WHERE id = ?", needed, capability)
-            self._db.run("UPDATE entries SET doubted = rank > ? WHERE capability = ?", needed, capability)
+            sql = f"UPDATE entries SET doubted = rank > ? WHERE capability = ? AND {_NOT_SET_ASIDE}"
+            self._db.run(sql, needed, capability)
 
     def forget_space(self, namespace: bytes) -> None:
         self._db.run("DELETE FROM entries WHERE namespace = ?", namespace)
@@ -279,7 +314,7 @@ class Entries:
         """Deletes the old entry of a slot if the new one replaces it, and returns True if it did.
 
         An old entry that the new record does not know of is kept as a fork. One in quarantine is always
-        replaced, and is noted as rejected if an older entry replaces it.
+        replaced, and is set aside if an older entry replaces it.
         """
         is_newer = new.entry.is_newer_than(decode_entry(old.signed.entry))
         if not old.quarantined:
@@ -288,9 +323,17 @@ class Entries:
             if is_unaware_of(record, old.timestamp):
                 self._forks.add(old)
         elif not is_newer and old.id != new.id:
-            self._rejected.add(old)
+            self._set_aside.add(old)
+            return True
         self._db.run("DELETE FROM entries WHERE seq = ?", old.seq)
         return True
+
+    def _take_back(self, standing: Collection[AuthorisedEntry]) -> None:
+        """Removes the set-aside rows of entries that now stand."""
+        if any(map(self._set_aside.has_any, {authorised.entry.namespace for authorised in standing})):
+            for entry in self.by_ids([authorised.id for authorised in standing]).values():
+                if entry.is_set_aside:
+                    self._set_aside.remove(entry)
 
     def _at_positions(self, slots: Collection[tuple[bytes, bytes]]) -> Iterator[StoredEntry]:
         for namespace in {namespace for namespace, _ in slots}:
@@ -325,6 +368,14 @@ class Entries:
         """Returns the row id of a capability, and stores the capability if it is new."""
         known = self._db.value("SELECT id FROM capabilities WHERE encoded = ?", encoded)
         return known or self._db.run("INSERT INTO capabilities (encoded) VALUES (?)", encoded)
+
+
+def _checked_record(authorised: AuthorisedEntry) -> Record:
+    """Returns an entry's record. Raises `Invalid` if it is none, or lies in another author's subspace."""
+    if authorised.capability.receiver != authorised.entry.subspace:
+        raise Unauthorised("an entry is not in its author's subspace")
+    opened = authorised.opened
+    return stored_record(opened.payload) if opened else decode_record(authorised.signed.payload)
 
 
 def _without_repeats(

@@ -7,7 +7,7 @@ from capabilities.paths import path_of_key
 from capabilities.tokens import AuthorisedEntry, Opened, SignedEntry
 from store.database import Row
 from store.model.records import file_path, record_path
-from store.model.stored_entry import StoredEntry
+from store.model.stored_entry import Standing, StoredEntry
 
 # In a position, this many bytes follow the file's key: the empty component, two zeros and the subspace.
 POSITION_TAIL = 2 + 2 + KEY_SIZE
@@ -17,6 +17,18 @@ COLUMNS = (
     " (SELECT encoded FROM capabilities WHERE id = e.capability), e.encoded, e.signature, e.record,"
     " e.countersignature, e.sealed_position, e.opened, e.secret"
 )
+
+
+_STANDINGS = tuple(Standing)
+
+
+def aside_namespace(namespace: bytes) -> bytes:
+    """Returns what the column `namespace` holds for a space's set-aside entries.
+
+    No query about the space then finds them, and each has a slot apart from the entry that stands in its
+    place. They can still be found by id, so their content is kept, fetched and served like any other.
+    """
+    return namespace + b"aside"
 
 
 def entry_of(row: Row) -> StoredEntry:
@@ -29,7 +41,7 @@ def entry_of(row: Row) -> StoredEntry:
         timestamp,
         live,
         copy,
-        quarantined,
+        standing,
         *signed,
         sealed,
         opened,
@@ -37,7 +49,7 @@ def entry_of(row: Row) -> StoredEntry:
     ) = row
     path, subspace = path_of_key(position[:-POSITION_TAIL]), position[-KEY_SIZE:]
     return StoredEntry(
-        namespace,
+        namespace[:KEY_SIZE],
         path,
         subspace,
         int.from_bytes(timestamp),
@@ -46,7 +58,7 @@ def entry_of(row: Row) -> StoredEntry:
         bool(live),
         copy,
         SignedEntry(*signed),
-        bool(quarantined),
+        _STANDINGS[standing],
         Opened(path, opened, secret) if opened else None,
         path_of_key(sealed[:-POSITION_TAIL]) if opened else None,
     )
@@ -57,7 +69,9 @@ def newly_stored(authorised: AuthorisedEntry, seq: int, copy: int | None) -> Sto
     entry, opened, path = authorised.entry, authorised.opened, file_path(authorised.entry.path)
     origin = entry.namespace, opened.path if opened else path, entry.subspace, entry.timestamp
     sealed_path = path if opened else None
-    return StoredEntry(*origin, seq, authorised.id, True, copy, authorised.signed, False, opened, sealed_path)
+    return StoredEntry(
+        *origin, seq, authorised.id, True, copy, authorised.signed, Standing.STANDS, opened, sealed_path
+    )
 
 
 def row_of(authorised: AuthorisedEntry, seq: int, capability: int, size: int, copy: int | None) -> Row:
@@ -68,6 +82,13 @@ def row_of(authorised: AuthorisedEntry, seq: int, capability: int, size: int, co
     sealed = entry.position if is_sealed(entry.namespace) else None
     hidden = (opened.payload, opened.secret) if opened else (None, None)
     return *place, *token, authorised.rank, 0, size, 1, copy, sealed, *hidden
+
+
+def aside_row_of(authorised: AuthorisedEntry, seq: int, capability: int, size: int) -> Row:
+    """Returns the row to insert for an entry that is set aside as it arrives."""
+    row = row_of(authorised, seq, capability, size, None)
+    namespace, is_live = aside_namespace(authorised.entry.namespace), 0
+    return *row[:2], namespace, *row[3:11], Standing.SET_ASIDE.value, size, is_live, *row[14:]
 
 
 def stored_position(authorised: AuthorisedEntry) -> bytes:

@@ -1,35 +1,46 @@
-"""What a revocation does to the entries that a device holds.
+"""What a revocation, or the recovery of a space, does to the entries that a device holds.
 
     standing --revocation--> in quarantine --its countersignature arrives--> standing
-                                `--the device has all that the revoker countersigned--> rejected
+                                `--the device has all that the revoker countersigned--> set aside
 
 An entry in quarantine is not served to peers, but is still shown here. Otherwise all of a writer's files
-would vanish and come back whenever a revocation travelled faster than its countersignatures.
+would vanish and come back whenever a revocation travelled faster than its countersignatures. In the same way,
+the entries of a recovered space wait in quarantine in its successor, until the new owner's have arrived.
 
-An account is a revocation and a path. It says that this device has every entry below that path which the
-revoker countersigned, so an entry there that is still in quarantine can be rejected.
+An account says that this device has every entry below a path that a revoker countersigned, or that the owner
+of a successor carried over. An entry there that is still in quarantine can then be set aside.
 """
 
 from collections.abc import Iterable, Iterator
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from capabilities.keys import SecretKey
-from capabilities.meadowcap import Capability, decode_capability
+from capabilities.meadowcap import Capability, decode_capability, is_sealed
 from capabilities.paths import Path, decode_path, encode_path, is_prefix
 from capabilities.revocation import UNRANKED, Revocation, Revocations, countersign
 from capabilities.timestamps import Clock
 from capabilities.tokens import authorise
 from store.database import Database
 from store.index.entries import Entries
-from store.index.rejected import RejectedEntries
+from store.index.set_aside import SetAside
+from store.model.records import dominates
 from store.model.stored_entry import StoredEntry
 from store.state.access_store import AccessStore
-from store.state.spaces import Spaces
+from store.state.spaces import Space, Spaces
 
-# A revocation keeps this many accounts, those with the shortest paths. Where an account is dropped, entries
+# A subject keeps this many accounts, those with the shortest paths. Where an account is dropped, entries
 # merely stay in quarantine.
 MAX_ACCOUNTS = 64
+
+
+class Account(Struct, frozen=True):
+    """A path, as capabilities name it, below which a device has all the entries that a subject has kept."""
+
+    subject: bytes  # This is the id of a revocation, or else the namespace itself, for what was carried over.
+    namespace: bytes
+    path: Path
 
 
 class Quarantine:
@@ -44,14 +55,14 @@ class Quarantine:
         spaces: Spaces,
         access_store: AccessStore,
         entries: Entries,
-        rejected: RejectedEntries,
+        set_aside: SetAside,
         clock: Clock,
     ) -> None:
         self._db = database
         self._spaces = spaces
         self._access_store = access_store
         self._entries = entries
-        self._rejected = rejected
+        self._set_aside = set_aside
         self._clock = clock
         self.revision = 0  # This rises whenever an account is added.
 
@@ -68,7 +79,8 @@ class Quarantine:
         is_revoked = Revocations([revocation]).revokes
         lacking = []
         with self._db.transaction():
-            self._add_account(revocation, revocation.capability.area.path)
+            revoked = revocation.capability
+            self._add_account(Account(revocation.id, revoked.namespace, revoked.area.path))
             for number, capability in self.capabilities().items():
                 if not is_revoked(capability):
                     continue
@@ -79,9 +91,9 @@ class Quarantine:
         return lacking
 
     def review(self) -> None:
-        """Quarantines, releases or rejects entries according to the revocations in the access store."""
-        revocations = self._access_store.revocations
-        if not revocations.by_id:
+        """Quarantines, releases or sets aside entries according to the access news and the accounts."""
+        revocations, successors = self._access_store.revocations, self._successors()
+        if not revocations.by_id and not successors:
             return
         with self._db.transaction():
             noted: dict[int, int | None] = dict(self._db.rows("SELECT id, needed FROM capabilities"))
@@ -89,24 +101,29 @@ class Quarantine:
                 needed = revocations.needed_rank(capability)
                 if needed != noted[number]:
                     self._entries.set_needed_rank(number, needed)
-                if needed != UNRANKED:
+                if successor := successors.get(capability.namespace):
+                    self._decide_carried_over(number, successor)
+                elif needed != UNRANKED:
                     self._decide(number, capability)
 
-    def accounts(self) -> Iterator[tuple[Revocation, Path]]:
-        """Yields the revocation and the path of each account."""
+    def accounts(self) -> Iterator[Account]:
+        rows = self._db.rows("SELECT revocation, namespace, path FROM accounts ORDER BY rowid")
         known = self._access_store.revocations.by_id
-        rows = self._db.rows("SELECT revocation, path FROM accounts ORDER BY rowid")
-        return ((known[revocation], decode_path(path)) for revocation, path in rows if revocation in known)
+        return (
+            Account(subject, namespace, decode_path(path))
+            for subject, namespace, path in rows
+            if subject == namespace or subject in known
+        )
 
-    def has_account(self, revocation: Revocation, path: Path) -> bool:
-        """Returns True if an account of the revocation covers the path."""
-        return any(is_prefix(covered, path) for covered in self._accounted(revocation))
+    def has_account(self, account: Account) -> bool:
+        """Returns True if this device has the account, or one for a path above it."""
+        return any(is_prefix(covered, account.path) for covered in self._accounted(account.subject))
 
-    def add_accounts(self, accounts: Iterable[tuple[Revocation, Path]]) -> None:
-        """Stores accounts, and rejects the entries in quarantine that they decide."""
+    def add_accounts(self, accounts: Iterable[Account]) -> None:
+        """Stores accounts, and sets aside the entries in quarantine that they decide."""
         with self._db.transaction():
-            for revocation, path in accounts:
-                self._add_account(revocation, path)
+            for account in accounts:
+                self._add_account(account)
             self.review()
 
     def count(self, namespace: bytes) -> int:
@@ -121,10 +138,10 @@ class Quarantine:
         self._db.run("DELETE FROM accounts WHERE namespace = ?", namespace)
 
     def _decide(self, number: int, capability: Capability) -> None:
-        """Renews or rejects the entries in quarantine under one capability, where either is possible."""
+        """Renews or sets aside the entries in quarantine under one capability, where either is possible."""
         space = self._spaces.get(capability.namespace)
         deciding = self._access_store.revocations.deciding(capability)
-        accounted = [path for revocation in deciding for path in self._accounted(revocation)]
+        accounted = [path for revocation in deciding for path in self._accounted(revocation.id)]
         renewals = [
             write
             for write in self._access_store.writes(space.grants if space else ())
@@ -138,21 +155,56 @@ class Quarantine:
                 renewed = authorise(replace(entry.signed, capability=renewal.encoded, countersignature=None))
                 self._entries.insert(replace(renewed, opened=entry.opened))
             elif any(is_prefix(path, entry.entry_path) for path in accounted):
-                self._rejected.add(entry)
-                self._entries.remove(entry)
+                self._put_aside(entry)
 
-    def _accounted(self, revocation: Revocation) -> list[Path]:
-        rows = self._db.rows("SELECT path FROM accounts WHERE revocation = ?", revocation.id)
+    def _decide_carried_over(self, number: int, space: Space) -> None:
+        """Sets aside the entries under one of a predecessor's capabilities, as far as accounts allow."""
+        paths = map(space.clear_path, self._accounted(space.namespace))
+        if accounted := [path for path in paths if path is not None]:
+            for entry in self._entries.under(number, quarantined=True):
+                if any(is_prefix(path, entry.path) for path in accounted):
+                    self._put_aside(entry)
+
+    def _put_aside(self, entry: StoredEntry) -> None:
+        if is_superseded(entry, self._entries.at(entry.namespace, entry.path)):
+            self._entries.remove(entry)
+        else:
+            self._set_aside.add(entry)
+
+    def _successors(self) -> dict[bytes, Space]:
+        """Returns the space on this device that has taken over each recovered space's entries."""
+        recoveries = self._access_store.known.recoveries
+        return {
+            old: space
+            for space in self._spaces.all()
+            for old in recoveries.predecessors(space.namespace)
+            if self._spaces.get(old) is None
+        }
+
+    def _accounted(self, subject: bytes) -> list[Path]:
+        rows = self._db.rows("SELECT path FROM accounts WHERE revocation = ?", subject)
         return [decode_path(path) for (path,) in rows]
 
-    def _add_account(self, revocation: Revocation, path: Path) -> None:
-        namespace = revocation.capability.namespace
-        if self._spaces.get(namespace) and not self.has_account(revocation, path):
-            self._db.run("INSERT INTO accounts VALUES (?, ?, ?)", revocation.id, namespace, encode_path(path))
+    def _add_account(self, account: Account) -> None:
+        if self._spaces.get(account.namespace) and not self.has_account(account):
+            row = account.subject, account.namespace, encode_path(account.path)
+            self._db.run("INSERT INTO accounts VALUES (?, ?, ?)", *row)
             self._db.run(
                 "DELETE FROM accounts WHERE rowid IN (SELECT rowid FROM accounts"
                 " WHERE revocation = ? ORDER BY length(path), rowid LIMIT -1 OFFSET ?)",
-                revocation.id,
+                account.subject,
                 MAX_ACCOUNTS,
             )
             self.revision += 1
+
+
+def is_superseded(entry: StoredEntry, at_its_path: Iterable[StoredEntry]) -> bool:
+    """Returns True if an entry that stands has the same version as this one, or a later one."""
+    record = entry.record
+    # A mirror can compare only vectors, since the same version is sealed differently in each epoch.
+    is_unreadable = is_sealed(entry.namespace) and not entry.opened
+    for other in (other.record for other in at_its_path if not other.quarantined):
+        is_alike = is_unreadable or (other.content, other.meta) == (record.content, record.meta)
+        if dominates(other.vector, record.vector) or (other.vector == record.vector and is_alike):
+            return True
+    return False

@@ -12,7 +12,7 @@ A file's record is stored up to three times. The three are equal at rest, and di
   changes when a file is placed or scanned. Its `copy`, if any, lies at that path and has that content.
 
 The comments in a released script keep that release's words: `unsettled` holds the dirty paths, `doubted`
-marks an entry in quarantine, `aside` holds the rejected entries, and `stamp` is a `FileStat`.
+is a `Standing`, and `stamp` is a `FileStat`.
 """
 
 # The name of every conflict copy contains these bytes.
@@ -218,7 +218,8 @@ CREATE INDEX unmeasured_history ON history (id) WHERE disk IS NULL;
 CREATE TABLE history_lists (
     version INTEGER PRIMARY KEY REFERENCES history ON DELETE CASCADE,
     folder TEXT NOT NULL,
-    leaves BLOB NOT NULL
+    leaves BLOB NOT NULL,
+    space BLOB NOT NULL  -- the namespace that its chunks are named for, which a recovery does not change
 );
 
 -- The files that hold those chunks, with the number of versions that use each.
@@ -245,6 +246,39 @@ CREATE TABLE handovers (
     seq INTEGER PRIMARY KEY AUTOINCREMENT,
     entry INTEGER NOT NULL UNIQUE REFERENCES entries ON DELETE CASCADE,
     confirmed INTEGER NOT NULL DEFAULT 0
+);
+
+-- Entries that arrived after their author's grant had ended, as far as this device knew then.
+CREATE TABLE late (entry INTEGER PRIMARY KEY REFERENCES entries ON DELETE CASCADE);
+
+-- A row of `aside` now describes a row of `entries` with the same id, until that is dropped.
+ALTER TABLE aside ADD COLUMN timely INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE aside ADD COLUMN review INTEGER NOT NULL DEFAULT 1;  -- a `Review`
+ALTER TABLE aside ADD COLUMN opened INTEGER;  -- numbers the rows in the order that they became open
+CREATE INDEX aside_in_order ON aside (opened);
+
+-- The peers that this device has caught up with since a grant's end, by both clocks, and when it first did.
+CREATE TABLE expiry_witnesses (
+    namespace BLOB,
+    ending BLOB,
+    device BLOB,
+    time INTEGER NOT NULL,
+    PRIMARY KEY (namespace, ending, device)
+) WITHOUT ROWID;
+
+-- Some peer has had every entry up to `seq` at and below `key`, which is in clear.
+CREATE TABLE delivered (
+    namespace BLOB,
+    key BLOB,
+    seq INTEGER NOT NULL,
+    PRIMARY KEY (namespace, key)
+) WITHOUT ROWID;
+INSERT INTO delivered SELECT namespace, x'0001', max(seq) FROM entries GROUP BY namespace;
+
+-- This device's own entries that a peer says it has set aside, and when. `time` is 0 once one was taken in.
+CREATE TABLE aside_elsewhere (
+    entry INTEGER PRIMARY KEY REFERENCES entries ON DELETE CASCADE,
+    time INTEGER NOT NULL
 );
 """
 

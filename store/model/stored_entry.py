@@ -1,17 +1,26 @@
 """An entry as it is read back from the store."""
 
 import dataclasses
+from enum import IntEnum
 
 from msgspec import Struct
 
 from capabilities.areas import Area
 from capabilities.entries import position_of
-from capabilities.meadowcap import verified_capability
+from capabilities.meadowcap import Capability, verified_capability
 from capabilities.paths import Path
 from capabilities.sealing import FileKey
 from capabilities.tokens import Opened, SignedEntry
 from store.model.content import Content
 from store.model.records import Record, record_path, stored_record
+
+
+class Standing(IntEnum):
+    """Whether an entry counts."""
+
+    STANDS = 0
+    QUARANTINED = 1  # It is merged here, but peers are not told of it.
+    SET_ASIDE = 2  # It is not merged either.
 
 
 class Origin(Struct, frozen=True):
@@ -42,10 +51,28 @@ class StoredEntry(Origin, frozen=True):
     live: bool  # This is False once the entry is known not to be shown.
     copy: int | None  # This is the id of the copy that holds its verified content.
     signed: SignedEntry
-    quarantined: bool = False
+    standing: Standing = Standing.STANDS
     # These two are set on a member of a sealed space, where `path` and `record` are in clear.
     opened: Opened | None = None
     sealed_path: Path | None = None
+
+    @property
+    def quarantined(self) -> bool:
+        """Returns True if the entry does not stand, whether or not it has been set aside yet."""
+        return self.standing is not Standing.STANDS
+
+    @property
+    def is_set_aside(self) -> bool:
+        return self.standing is Standing.SET_ASIDE
+
+    @property
+    def capability(self) -> Capability:
+        return verified_capability(self.signed.capability)
+
+    @property
+    def is_from_predecessor(self) -> bool:
+        """Returns True if the entry was written in a space that this one has succeeded."""
+        return self.capability.namespace != self.namespace
 
     @property
     def position(self) -> bytes:
@@ -77,7 +104,7 @@ class StoredEntry(Origin, frozen=True):
     @property
     def author_area(self) -> Area:
         """Returns the area of the author's capability, with its path in clear if the entry is decrypted."""
-        area = verified_capability(self.signed.capability).area
+        area = self.capability.area
         if not self.opened:
             return area
         return dataclasses.replace(area, path=record_path(self.path)[: len(area.path)])

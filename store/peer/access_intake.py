@@ -5,12 +5,12 @@ from collections.abc import Iterable, Sequence
 from capabilities.access import Delegated, Lapse, Notice
 from capabilities.errors import Unauthorised
 from capabilities.grants import Grant
-from capabilities.group_versions import SignedVersion
 from capabilities.meadowcap import Capability
 from capabilities.paths import Path, is_prefix
 from capabilities.proofs import ProvedGrant
 from capabilities.revocation import SignedRevocation
 from capabilities.timestamps import Clock
+from store.index.quarantine import Account
 from store.peer.view import View
 from store.store import Store
 
@@ -36,6 +36,7 @@ class AccessIntake:
         self._denied: set[Grant] = set()
         self._peer_routes: set[bytes] = set()  # These are the routes of every step in the peer's grants.
         self._excess = 0
+        self._peer_clock = 0  # This is the time that the peer last gave.
 
     def live_grants(self) -> list[Grant]:
         return self._store.live_grants(self._clock())
@@ -50,6 +51,7 @@ class AccessIntake:
         self._shown.add(own)
         self._peer = proved.device
         capability = proved.capability
+        self._store.address_book.note_version(proved.device, is_old=self._view.is_for_first_release)
         self._peer_routes.update(capability.links)
         self._learn([Delegated(capability.encoded), *proved.versions] if capability.delegations else [])
 
@@ -78,39 +80,57 @@ class AccessIntake:
 
     def note_clock(self, theirs: int) -> None:
         if self._peer is not None:
+            self._peer_clock = theirs
             self._store.clocks.note(self._peer, theirs, self._clock())
+
+    def note_caught_up(self) -> bool:
+        """Notes that all that the peer has is here. Returns True if that may let an expiry become final."""
+        if self._peer is None:
+            return False
+        namespaces = {namespace for namespace, _ in self._view.areas()}
+        if not self._store.expiries.note_witness(namespaces, self._peer, self._peer_clock, self._clock()):
+            return False
+        self._access_store.invalidate()
+        self._store.index.changed.emit()
+        return True
+
+    def set_aside_ids(self) -> list[bytes]:
+        """Returns the ids of the set-aside entries that this device has, and that the peer might send."""
+        return self._view.set_aside_for(self._own_key)
 
     def take_news(self, notices: Sequence[Notice]) -> None:
         """Stores the news that bears on a shared area, and drops the rest. Raises `Invalid` for a forgery."""
-        self._learn(
-            [notice for notice in notices if isinstance(notice, SignedVersion) or self._view.concerns(notice)]
-        )
+        self._learn(list(filter(self._view.concerns, notices)))
 
     def note_heard(self, known_to_peer: set[bytes]) -> None:
-        """Notes which revocations the peer knows of, given the ids of all the news that it has."""
-        new = (self._access_store.revocations.by_id.keys() & known_to_peer) - self._heard
+        """Notes which revocations and recovery keys the peer knows of, given the ids of all its news."""
+        known = self._access_store.known
+        tracked = {*known.access.revocations.by_id, *(key.id for key in known.recoveries.keys.values())}
+        new = (tracked & known_to_peer) - self._heard
         if new and self._peer is not None and self._peer != self._own_key:
             self._access_store.note_heard(new, self._peer)
             self._heard |= new
 
-    def lacks_account(self, revocation_id: bytes, path: Path) -> bool:
+    def lacks_account(self, subject: bytes, path: Path) -> bool:
         """Returns True if this device lacks this account, and reconciling with the peer could give it."""
-        revocation = self._access_store.revocations.by_id.get(revocation_id)
-        return (
-            revocation is not None
-            and revocation.capability.touches(revocation.capability.namespace, path)
-            and any(
-                namespace == revocation.capability.namespace and is_prefix(area.path, path)
-                for namespace, area in self._view.areas()
-            )
-            and not self._store.quarantine.has_account(revocation, path)
-        )
+        return self._new_account(subject, path) is not None
 
     def add_accounts(self, accounts: Iterable[tuple[bytes, Path]]) -> None:
-        known = self._access_store.revocations.by_id
-        self._store.quarantine.add_accounts(
-            [(known[key], path) for key, path in accounts if self.lacks_account(key, path)]
+        new = [account for claimed in accounts if (account := self._new_account(*claimed))]
+        self._store.quarantine.add_accounts(new)
+
+    def _new_account(self, subject: bytes, path: Path) -> Account | None:
+        """Returns the account that the peer claims, unless it is out of view or this device has it."""
+        namespace = subject
+        if revocation := self._access_store.revocations.by_id.get(subject):
+            namespace = revocation.capability.namespace
+            if not revocation.capability.touches(namespace, path):
+                return None
+        account = Account(subject, namespace, path)
+        is_in_view = any(
+            space == namespace and is_prefix(area.path, path) for space, area in self._view.areas()
         )
+        return account if is_in_view and not self._store.quarantine.has_account(account) else None
 
     def _learn(self, notices: Sequence[Notice]) -> None:
         """Stores news. Raises `Unauthorised` once the peer's own grants have sent too much."""

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 
 from capabilities.keys import digest
-from capabilities.paths import is_prefix
+from capabilities.paths import Path, is_prefix
 from capabilities.timestamps import Clock
 from capabilities.tokens import AuthorisedEntry, SignedEntry, authorise
 from store.blobs.download import Download, Step
@@ -12,8 +12,10 @@ from store.index.clocks import TOLERANCE
 from store.index.phases import Phase
 from store.index.problems import Stage, describe
 from store.index.quota import ENTRY_BYTES, MARGIN
+from store.index.set_aside import MAX_RECORD_BYTES
 from store.model.sealed import NoKey, open_entry
 from store.model.stored_entry import EntryRef, StoredEntry
+from store.peer.admission import Admission, Verdict
 from store.peer.path_limit import within_path_limit
 from store.peer.view import View
 from store.state.spaces import Folder
@@ -38,12 +40,14 @@ class EntryIntake:
         # This holds the `_conditions` under which an entry was first passed over, for lack of a key or of
         # room.
         self._passed_over: object = None
+        # When the two sides were last level, the peer had the entries in these places up to this `seq`.
+        self._delivered: tuple[list[tuple[bytes, Path]], int] = ([], 0)
 
     def accept(self, entries: Iterable[SignedEntry]) -> None:
         """Checks and stores entries. Raises `Invalid`, and stores none, if a new one is not authorised.
 
-        Entries outside the view are dropped silently. So are a revoked writer's, since the peer may not have
-        heard of the revocation.
+        Entries outside the view are dropped silently. So are those that `Admission` refuses, since the peer
+        may not have heard that their grant has ended.
         """
         store = self._store
         by_id = {digest(signed.entry): signed for signed in entries}
@@ -56,12 +60,16 @@ class EntryIntake:
         checked = [authorised for authorised in opened if authorised is not None]
         with store.index.transaction():
             before, now = store.entries.last_seq(), self._clock()
-            # Entries with the same capability and rank stand or fall together, so one of each is tested.
-            examples = {(authorised.signed.capability, authorised.rank): authorised for authorised in checked}
-            standing = {key for key, example in examples.items() if self._may_stand(example, now)}
-            admitted = [a for a in checked if (a.signed.capability, a.rank) in standing]
-            admitted = self._within_floor(within_path_limit(store, admitted), conditions)
-            for entry in chain.from_iterable(map(store.entries.insert_all, self._fitting(admitted))):
+            verdicts = self._judge(checked, now)
+            standing = verdicts[Verdict.STORE] + verdicts[Verdict.STORE_AS_LATE]
+            admitted = self._within_floor(within_path_limit(store, standing), conditions)
+            stored = list(chain.from_iterable(map(store.entries.insert_all, self._fitting(admitted))))
+            if late := {authorised.id for authorised in verdicts[Verdict.STORE_AS_LATE]}:
+                store.set_aside.note_late(
+                    list(store.entries.by_ids([e.id for e in stored if e.id in late]).values())
+                )
+            self._set_aside(verdicts[Verdict.SET_ASIDE])
+            for entry in stored:
                 if entry.subspace == self._own_key and entry.signed.countersignature is None:
                     store.forks.note_twin(entry.namespace, entry.timestamp, now)
                 if entry.timestamp > now + TOLERANCE:
@@ -142,6 +150,18 @@ class EntryIntake:
                     phases.set(folder, Phase.RECONCILED)
                     phases.ask_for_scan(folder)
 
+    def note_level(self) -> None:
+        """Notes that the peer has all the entries in view. `store_deliveries` stores the note."""
+        places = [(namespace, area.path) for namespace, area in self._view.clear_areas()]
+        self._delivered = places, self._view.news_seen
+
+    def store_deliveries(self) -> None:
+        """Stores what the peer had when it was last level, for the spaces in which a write grant can end."""
+        (places, seq), self._delivered = self._delivered, ([], 0)
+        writable = {g.namespace for g in self._store.spaces.grants() if g.write and g.write.delegations}
+        if noted := [place for place in places if place[0] in writable]:
+            self._store.deliveries.note_delivered(noted, seq)
+
     def is_settled(self) -> bool:
         """Returns True if no scan, deletion, access news or dirty path in view is waiting for the engine."""
         files, phases, entries = self._store.files, self._store.phases, self._store.entries
@@ -221,23 +241,23 @@ class EntryIntake:
         is_full = self._store.room.is_far_below_floor(self._store.directory)
         return keys, self._store.quota.limit, self._store.quota.gains, is_full
 
-    def _may_stand(self, authorised: AuthorisedEntry, now: int) -> bool:
-        """Returns True unless the entry's space is gone, or a revocation bars it or is about to."""
-        store, capability = self._store, authorised.capability
-        space = store.spaces.get(capability.namespace)
-        if space is None or bool(space.keyring) != bool(authorised.opened):  # The space has just been left.
-            return False
-        if authorised.rank > store.access_store.revocations.needed_rank(capability):
-            return False
-        # This device is about to revoke a grant of its own that has expired, and would countersign this.
-        overdue = capability.area.has_ended(now) and any(
-            link.parent.receiver == self._own_key and link.area.has_ended(now) for link in capability.lineage
-        )
-        return (
-            not overdue
-            or authorised.rank <= capability.rank_of(self._own_key)
-            or store.phases.is_joining(space)
-        )
+    def _judge(self, entries: list[AuthorisedEntry], now: int) -> dict[Verdict, list[AuthorisedEntry]]:
+        """Sorts entries by what is to become of them. Those of a space that has gone are left out."""
+        store, peer = self._store, self._view.peer
+        admissions = {s.namespace: Admission(store, s, self._own_key, peer, now) for s in store.spaces.all()}
+        verdicts: dict[Verdict, list[AuthorisedEntry]] = {verdict: [] for verdict in Verdict}
+        for authorised in entries:
+            if admission := admissions.get(authorised.entry.namespace):
+                verdicts[admission.verdict(authorised)].append(authorised)
+        return verdicts
+
+    def _set_aside(self, entries: list[AuthorisedEntry]) -> None:
+        """Stores entries as set aside, in the spaces that have room for more."""
+        store = self._store
+        for namespace in {authorised.entry.namespace for authorised in entries}:
+            is_full = store.set_aside.record_bytes(namespace) >= MAX_RECORD_BYTES
+            if not (is_full or store.room.is_far_below_floor(store.directory)):
+                store.entries.insert_set_aside([a for a in entries if a.entry.namespace == namespace])
 
     def _folders(self) -> Iterator[Folder]:
         """Yields the folders that overlap an area in view."""

@@ -7,18 +7,20 @@ All entries, content and access news that a peer is sent come from a method of `
 import math
 import os
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from itertools import chain
 
-from capabilities.access import Access, Delegated, Notice, concerns_a_group
+from capabilities.access import Access, Delegated, Lapse, Notice, concerns_a_group
 from capabilities.areas import Area
 from capabilities.entries import Entry
 from capabilities.grants import Grant
+from capabilities.group_versions import SignedVersion
 from capabilities.key_news import Epoch, KeyNotice
 from capabilities.meadowcap import Capability, verified_capability
 from capabilities.paths import Path
 from capabilities.proofs import LapsedGrant, ProvedGrant
-from capabilities.revocation import SignedRevocation
+from capabilities.recovery import RecoveryKey
+from capabilities.revocation import Ending, SignedRevocation
 from capabilities.timestamps import Clock
 from capabilities.tokens import SignedEntry
 from store import fs
@@ -43,6 +45,7 @@ class View:
         self._files = store.files
         self._access_store = store.access_store
         self._quarantine = store.quarantine
+        self._set_aside = store.set_aside
         self._spaces = store.spaces
         self._audit_writer = audit_writer
         self._clock = clock
@@ -54,6 +57,9 @@ class View:
         self._arrivals_seen = store.entries.last_arrival()
         self._from_peer: deque[range] = deque()
         self._checked: bytes | None = None  # The next request for this entry asks whether it is kept here.
+        self._aside_seen = 0
+        # The first release knows nothing of set-aside entries, endings or recovery, and nor do packs.
+        self.is_for_first_release = True
 
     def widen(self, own: Grant, proved: ProvedGrant, within: Path = ()) -> Area | None:
         """Opens the area that both grants allow.
@@ -69,8 +75,14 @@ class View:
         was_open = self._opens(namespace, area)
         self._opened.append((own, proved, area))
         self._basis = (None, 0, 0)
+        self._aside_seen = 0
         self._audit_writer.connected(proved)
         return None if was_open else area
+
+    @property
+    def peer(self) -> bytes | None:
+        """Returns the device that has proved the grants, once it has proved any."""
+        return self._opened[0][1].device if self._opened else None
 
     def areas(self) -> list[tuple[bytes, Area]]:
         """Returns the areas that are open now. A lapsed grant opens nothing, not even older entries."""
@@ -102,7 +114,7 @@ class View:
         return [
             LapsedGrant(grant.capability, grant.device, lapse)
             for grant in proved
-            if (lapse := grant.lapse(access, now)) is not None
+            if (lapse := grant.lapse(access, now)) is not None and lapse is not Lapse.SUCCEEDED
         ]
 
     def revision(self) -> object:
@@ -112,19 +124,30 @@ class View:
     def notices(self) -> dict[bytes, Notice]:
         """Returns the access news that bears on the shared areas, by id."""
         known = self._access_store.known
-        peers = {proved.device for _, proved, _ in self._opened}
+        # The peer takes an expired writer's entries only from writers, or if that writer has been renewed.
+        writes = {own.write.id for own, _, _ in self._opened if own.write} | known.renewals
         delegated = [
             capability
             for capability in known.delegated.values()
             if self.touches(capability)
-            and (concerns_a_group(capability) or peers.intersection(capability.keys[:-1]))
+            and (
+                concerns_a_group(capability)
+                or self._is_granted_by_peer(capability)
+                or capability.id in writes
+            )
         ]
+        newer: list[Ending | RecoveryKey] = [*known.endings.values(), *known.recoveries.keys.values()]
         versions = known.access.groups.closure(capability.receiver for capability in delegated)
         return {
             **{r.id: r.signed for r in known.access.revocations.by_id.values() if self.touches(r.capability)},
             **{capability.id: Delegated(capability.encoded) for capability in delegated},
             **{version.id: version.signed for version in versions},
             **{key: notice for key, notice in known.key_notices.items() if self.concerns(notice)},
+            **{
+                notice.id: notice
+                for notice in newer
+                if not self.is_for_first_release and self.concerns(notice)
+            },
         }
 
     def own_to_peer(self) -> list[bytes]:
@@ -134,27 +157,47 @@ class View:
         return [c.id for c in delegated if c.receiver in peers and self.touches(c)]
 
     def accounts(self) -> Iterator[tuple[bytes, Path]]:
-        """Yields each revocation's id with each shared path in which this device has all that stays valid."""
-        for revocation, path in self._quarantine.accounts():
+        """Yields the subject of each account with each shared path that the account covers."""
+        for account in self._quarantine.accounts():
             for namespace, area in self.areas():
-                shared = area.intersection(Area(path=path))
-                if shared and namespace == revocation.capability.namespace:
-                    yield revocation.id, shared.path
+                shared = area.intersection(Area(path=account.path))
+                if shared and namespace == account.namespace:
+                    yield account.subject, shared.path
 
-    def concerns(self, notice: Delegated | SignedRevocation | KeyNotice) -> bool:
-        """Returns True if a notice bears on an open area."""
-        if isinstance(notice, Epoch):
+    def concerns(self, notice: Notice) -> bool:
+        """Returns True if a notice bears on an open area, and is of a kind that travels as news."""
+        if isinstance(notice, Epoch | RecoveryKey):
             return any(namespace == notice.namespace for namespace, _ in self.areas())
-        return self.touches(verified_capability(notice.capability))
+        if isinstance(notice, Delegated | SignedRevocation | KeyNotice | Ending):
+            return self.touches(verified_capability(notice.capability))
+        return isinstance(notice, SignedVersion)
 
     def touches(self, capability: Capability) -> bool:
         return any(capability.touches(namespace, area.path) for namespace, area in self.areas())
 
     def shows(self, entry: StoredEntry) -> bool:
         """Returns True if the peer may read a stored entry: it is in an open area and not in quarantine."""
-        return not entry.quarantined and self._includes(
-            entry.namespace, entry.subspace, entry.entry_path, entry.timestamp
-        )
+        return not entry.quarantined and self._holds(entry)
+
+    def set_aside(self, without: Container[bytes]) -> Iterator[SignedEntry]:
+        """Yields and logs the set-aside entries that the peer may review, except those with these ids.
+
+        Each call goes on where the last one stopped.
+        """
+        for number, entry in self._set_aside.opened_since(self._aside_seen):
+            self._aside_seen = number
+            if entry.id not in without and self._may_review(entry):
+                self._audit_writer.listed(entry)
+                yield entry.signed
+
+    def set_aside_for(self, device: bytes) -> list[bytes]:
+        """Returns the ids of the set-aside entries in view that have `device` earlier in their chains."""
+        return [
+            item.entry.id
+            for namespace in {namespace for namespace, _ in self.areas() if not self.is_for_first_release}
+            for item in self._set_aside.below(namespace, ())
+            if self._holds(item.entry) and device in item.entry.capability.keys[:-1]
+        ]
 
     def includes(self, entry: Entry) -> bool:
         """Returns True if an entry, stored or not, lies in an open area."""
@@ -203,7 +246,7 @@ class View:
             self._checked = entry_id if chunk_hash == CHECK_MARK else None
             if self._checked or (is_check and copy and not self._keeps(entries[entry_id], copy)):
                 copy = None
-            if copy and self.shows(entries[entry_id]):
+            if copy and (self.shows(entries[entry_id]) or self._may_review(entries[entry_id])):
                 if key and (copy.id, chunk_hash) not in extents and self._chunks.seal_once(copy, key):
                     extents = self._chunks.extents(asked)
                 if extent := extents.get((copy.id, chunk_hash)):
@@ -258,7 +301,7 @@ class View:
         """Yields the ids of the entries in view whose content has become readable since the last call."""
         for seq, entry in self._entries.arrived_since(self._arrivals_seen):
             self._arrivals_seen = seq
-            if self.shows(entry):
+            if self.shows(entry) or self._may_review(entry):
                 yield entry.id
 
     def skip_arrivals(self) -> None:
@@ -270,7 +313,8 @@ class View:
         The peer must not be asked for such an entry, since asking for a file reveals it.
         """
         for seq, entry in self._entries.wanted.since(after):
-            yield seq, entry if self.shows(entry) else None
+            may_ask = self.shows(entry) or (entry.is_set_aside and self._holds(entry))
+            yield seq, entry if may_ask else None
 
     def handovers(self, after: int) -> Iterator[tuple[int, StoredEntry | None]]:
         """Yields the number and entry of each waiting handover, with None for an entry out of view."""
@@ -298,6 +342,26 @@ class View:
             alike = chain(equal, reversed(self._copies.of_path(entry.namespace, entry.path)))
             if copy := next((copy for copy in alike if self._may_fill(copy, entry)), None):
                 self._chunks.seal_once(copy, key)
+
+    @property
+    def news_seen(self) -> int:
+        """Returns the `seq` of the last entry that `news` has looked at."""
+        return self._news_seen
+
+    def _holds(self, entry: StoredEntry) -> bool:
+        """Returns True if a stored entry lies in an open area, whether or not it stands."""
+        if entry.quarantined and entry.is_from_predecessor:
+            return False
+        return self._includes(entry.namespace, entry.subspace, entry.entry_path, entry.timestamp)
+
+    def _may_review(self, entry: StoredEntry) -> bool:
+        """Returns True if an entry does not stand, but the peer is earlier in its chain and may read it."""
+        if self.is_for_first_release or not entry.quarantined:
+            return False
+        return self._holds(entry) and self._is_granted_by_peer(entry.capability)
+
+    def _is_granted_by_peer(self, capability: Capability) -> bool:
+        return self.peer in capability.keys[:-1]
 
     def _keeps(self, entry: StoredEntry, copy: Copy) -> bool:
         """Returns True if a peer may count on this copy, and give up its own."""

@@ -6,7 +6,8 @@ from capabilities import cbor
 from capabilities.access import Delegated
 from capabilities.key_news import Epoch, KeyNotice, KeyWish, Receipt
 from capabilities.meadowcap import Capability, decode_capability
-from capabilities.revocation import SignedRevocation
+from capabilities.recovery import RecoveryKey, RecoveryNotice, RegrantRequest, Succession
+from capabilities.revocation import Ending, SignedRevocation
 
 # A grant from the owner has this many bytes, for itself and all grants below it. Each further delegation has
 # half as many, so that it cannot use up its parent's share.
@@ -14,7 +15,7 @@ SHARE = 8 * 1024 * 1024
 LEAST_SHARE = 512 * 1024
 _LEAST_COST = 1024
 
-Charged = Delegated | SignedRevocation | KeyNotice
+Charged = Delegated | SignedRevocation | KeyNotice | Ending | RecoveryNotice
 
 
 class AccessQuota:
@@ -46,8 +47,11 @@ class AccessQuota:
 
 def _payers(notice: Charged) -> list[Capability]:
     """Returns the grants that a notice is charged to, from the owner's down to that of its maker."""
-    if isinstance(notice, Epoch):
+    # Requests have a limit of their own.
+    if isinstance(notice, Epoch | RecoveryKey | Succession | RegrantRequest):
         return []
+    if isinstance(notice, Ending):
+        return _payers(notice.revocation)
     capability = decode_capability(notice.capability)
     if isinstance(notice, SignedRevocation):
         return capability.lineage[: capability.rank_of(notice.signer)]

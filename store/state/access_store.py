@@ -1,14 +1,16 @@
-"""The access news that a device has: grants, revocations, groups and keys. It only grows."""
+"""The access news that a device has: grants, revocations, groups, keys and recovery. It only grows."""
 
 import threading
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import cached_property
+from itertools import permutations
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from capabilities import cbor
-from capabilities.access import Access, Delegated, Lapse, Notice, is_bench_for, is_seat
+from capabilities.access import Access, Delegated, Lapse, Notice, is_bench_for, is_seat, renews
 from capabilities.approvals import Approval
 from capabilities.grants import Grant
 from capabilities.group_versions import SignedVersion
@@ -16,26 +18,49 @@ from capabilities.groups import Groups
 from capabilities.key_news import KeyNews, KeyNote, KeyNotice
 from capabilities.keys import is_group
 from capabilities.meadowcap import Capability, decode_capability, verified_capability
-from capabilities.revocation import Revocation, Revocations, SignedRevocation
+from capabilities.recovery import Recoveries, RecoveryNotice
+from capabilities.revocation import Cause, Ending, Revocation, Revocations, SignedRevocation
+from capabilities.timestamps import Clock
 from store.database import Database
 from store.signals import Signal
 from store.state.access_quota import SHARE, AccessQuota
 
+# Renewals are looked for among this many of a receiver's latest capabilities.
+_RENEWALS = 16
+
 _decode_notice: cbor.Decoder[Notice] = cbor.Decoder(Notice)
+_Dated = SignedRevocation | Ending | RecoveryNotice
 _decode_approval: cbor.Decoder[Approval] = cbor.Decoder(Approval)
 
 
-class Knowledge(Struct, frozen=True, eq=False):
+class Knowledge(Struct, frozen=True, eq=False, dict=True):
     """A snapshot of the access store. Each change makes a new one, so readers need no lock."""
 
     access: Access
     delegated: dict[bytes, Capability]
     key_notices: dict[bytes, KeyNotice]
+    endings: dict[bytes, Ending]
+    recoveries: Recoveries
 
     def has(self, notice_id: bytes) -> bool:
-        return any(
-            notice_id in kind for kind in (self.delegated, self.access.revocations.by_id, self.key_notices)
-        )
+        revocations, recovery_notices = self.access.revocations.by_id, self.recoveries.notices
+        kinds = (self.delegated, revocations, self.key_notices, self.endings, recovery_notices)
+        return any(notice_id in kind for kind in kinds)
+
+    @cached_property
+    def causes(self) -> dict[bytes, Cause]:
+        """Returns the cause of each revocation that has one, by its id. A removal outweighs an expiry."""
+        return dict(sorted((ending.revocation.id, ending.cause) for ending in self.endings.values()))
+
+    @cached_property
+    def renewals(self) -> frozenset[bytes]:
+        """Returns the ids of the write capabilities that renew another, and of those that are renewed."""
+        by_receiver = defaultdict(list)
+        for capability in self.delegated.values():
+            by_receiver[capability.receiver].append(capability)
+        # A few of a receiver's grants are enough, and a flood of them must not cost the square of its size.
+        pairs = (pair for theirs in by_receiver.values() for pair in permutations(theirs[-_RENEWALS:], 2))
+        return frozenset(capability.id for pair in pairs if renews(*pair) for capability in pair)
 
     def key_news(self, namespace: bytes) -> KeyNews:
         return KeyNews(notice for notice in self.key_notices.values() if notice.namespace == namespace)
@@ -54,15 +79,25 @@ class AccessStore:
     Any thread may call it. Changes to the snapshot take its own lock, and then the database's.
     """
 
-    def __init__(self, database: Database, device: bytes) -> None:
+    def __init__(self, database: Database, device: bytes, clock: Clock) -> None:
         self._db = database
+        self._clock = clock
         self._device = device
         self._lock = threading.Lock()
         self.changed = Signal()
-        notices = [_decode_notice(row) for (row,) in database.rows("SELECT notice FROM news ORDER BY rowid")]
+        rows = database.rows("SELECT notice, time FROM news ORDER BY rowid")
+        notices = [_decode_notice(row) for row, _ in rows]
+        # This says when each revocation and each notice about one, or about recovery, was heard.
+        self.heard_at: dict[bytes, int] = {
+            notice.id: time
+            for notice, (_, time) in zip(notices, rows, strict=True)
+            if time is not None and isinstance(notice, _Dated)
+        }
         groups = Groups.unchecked(notice for notice in notices if isinstance(notice, SignedVersion))
         approvals = tuple(_decode_approval(row) for (row,) in database.rows("SELECT * FROM approvals"))
-        self.known = _extended(Knowledge(Access(groups=groups, approvals=approvals), {}, {}), notices, groups)
+        self.known = _extended(
+            Knowledge(Access(groups=groups, approvals=approvals), {}, {}, {}, Recoveries()), notices, groups
+        )
         self._quota = AccessQuota()
         for notice in notices:
             if not isinstance(notice, SignedVersion):
@@ -92,7 +127,7 @@ class AccessStore:
         return self.revocations.revokes(capability)
 
     def is_live(self, capability: Capability, now: int) -> bool:
-        """Returns True if the capability has neither expired nor been revoked."""
+        """Returns True if the capability has not expired or been revoked, and its space has no successor."""
         return self.known.access.is_live(capability, now)
 
     def learn(
@@ -101,7 +136,8 @@ class AccessStore:
         """Checks and stores news, and returns True if any of it was new.
 
         Raises `Invalid`, and stores nothing, if any notice other than a group's version fails its check. A
-        version is kept if it can be verified, and a grant, a name or one of `groups` leads to it.
+        version is kept if it can be verified, and a grant, a name or one of `groups` leads to it. A
+        notice about recovery is kept if `Recoveries` lets it count.
 
         Pass `dropped` for news from a peer. Whatever exceeds a grant's share is then left out, and that grant
         is appended to the list.
@@ -126,13 +162,13 @@ class AccessStore:
                 else:
                     notice.verify()
             grown = _extended(known, fresh, known.access.groups)
+            fresh = [notice for notice in fresh if grown.has(notice.id)]
             versions = self._relevant(grown, [n for n in notices if isinstance(n, SignedVersion)], groups)
             if not fresh and not versions:
                 return False
-            with self._db.transaction():
-                self._db.run_many(
-                    "INSERT INTO news VALUES (?)", [(cbor.encode(n),) for n in (*fresh, *versions)]
-                )
+            now = self._clock()
+            self._db.insert("news", [(cbor.encode(notice), now) for notice in (*fresh, *versions)])
+            self.heard_at = self.heard_at | {n.id: now for n in fresh if isinstance(n, _Dated)}
             self._quota = quota
             self.known = _extended(grown, (), known.access.groups.extended(versions))
         self.changed.emit()
@@ -152,11 +188,11 @@ class AccessStore:
         return [write for grant in grants for write in self._find_writes(known, grant)]
 
     def note_heard(self, revocations: Iterable[bytes], device: bytes) -> None:
-        """Notes that a device knows of the revocations with these ids."""
+        """Notes that a device knows of the revocations, or recovery keys, with these ids."""
         self._db.run_many("INSERT OR IGNORE INTO heard VALUES (?, ?)", [(r, device) for r in revocations])
 
     def heard_by(self, revocation: bytes) -> set[bytes]:
-        """Returns the devices that are known to have received a revocation."""
+        """Returns the devices that are known to have received a revocation or a recovery key."""
         return {
             device for (device,) in self._db.rows("SELECT device FROM heard WHERE revocation = ?", revocation)
         }
@@ -258,4 +294,11 @@ def _extended(known: Knowledge, notices: Sequence[Notice], groups: Groups) -> Kn
     if revocations:
         access = replace(access, revocations=Revocations([*access.revocations.by_id.values(), *revocations]))
     keys = {n.id: n for n in notices if isinstance(n, KeyNotice)}
-    return Knowledge(access, known.delegated | delegated, known.key_notices | keys)
+    endings = {n.id: n for n in notices if isinstance(n, Ending)}
+    recoveries = known.recoveries
+    if about_recovery := [n for n in notices if isinstance(n, RecoveryNotice)]:
+        recoveries = Recoveries([*recoveries.notices.values(), *about_recovery])
+        access = replace(access, succeeded=recoveries.succeeded)
+    return Knowledge(
+        access, known.delegated | delegated, known.key_notices | keys, known.endings | endings, recoveries
+    )

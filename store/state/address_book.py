@@ -10,7 +10,7 @@ _MAX_DEVICES = 128
 
 
 class AddressBook:
-    """Owns the tables `peers`, `addresses` and `own_addresses`. Any thread may call it."""
+    """Owns the tables `peers`, `addresses`, `own_addresses` and `old_peers`. Any thread may call it."""
 
     def __init__(self, database: Database) -> None:
         self._db = database
@@ -44,6 +44,18 @@ class AddressBook:
                 " (SELECT device FROM peers ORDER BY seen DESC NULLS FIRST LIMIT -1 OFFSET ?)",
                 _MAX_DEVICES,
             )
+
+    def note_version(self, device: bytes, *, is_old: bool) -> None:
+        """Stores whether a device speaks only the first version of the protocol."""
+        if is_old == (device in self.old_peers()):
+            return
+        if not is_old:
+            self._db.run("DELETE FROM old_peers WHERE device = ?", device)
+        elif len(self.old_peers()) < _MAX_DEVICES:
+            self._db.run("INSERT OR IGNORE INTO old_peers VALUES (?)", device)
+
+    def old_peers(self) -> set[bytes]:
+        return {device for (device,) in self._db.rows("SELECT device FROM old_peers")}
 
     def note_own(self, addresses: Iterable[str]) -> None:
         with self._db.transaction():

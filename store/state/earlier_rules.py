@@ -89,6 +89,14 @@ class EarlierRules:
         self._sizes.pop(namespace, None)
         self.revision += 1
 
+    def move_space(self, old: bytes, new: bytes) -> None:
+        """Gives all that is remembered for a space to its successor."""
+        for table in ("earlier_rules", "uncovered"):
+            self._db.run(f"UPDATE OR REPLACE {table} SET namespace = ? WHERE namespace = ?", new, old)
+        for cache in (self._sizes, self._kept, self._by_inode):
+            cache.clear()
+        self.revision += 1
+
     def answer(self, namespace: bytes, paths: Iterable[Path], *, send: bool) -> None:
         """Stores whether the user lets these paths be sent. A refusal also covers all below them."""
         rows = [(namespace, path_key(path), send) for path in paths]

@@ -94,6 +94,26 @@ CREATE TABLE uncovered (
     send INTEGER NOT NULL,
     PRIMARY KEY (namespace, key)
 ) WITHOUT ROWID;
+
+-- When each piece of access news was heard. It is NULL for what version 1 stored.
+ALTER TABLE news ADD COLUMN time INTEGER;
+-- The devices that spoke version 1 of the protocol when they were last met.
+CREATE TABLE old_peers (device BLOB PRIMARY KEY);
+
+-- A folder that has moved to a successor has its path in clear, since the new keys may not have arrived.
+ALTER TABLE folders ADD COLUMN is_clear INTEGER NOT NULL DEFAULT 0;
+-- This device's grants for the spaces that a space has succeeded.
+CREATE TABLE former_grants (
+    namespace BLOB NOT NULL REFERENCES spaces ON DELETE CASCADE,
+    read BLOB PRIMARY KEY
+);
+-- A hash of the grants that the recovery file of a space listed when it was last written here.
+CREATE TABLE recovery_files (
+    namespace BLOB PRIMARY KEY REFERENCES spaces ON DELETE CASCADE,
+    grants BLOB NOT NULL
+);
+-- The grants to groups that this device gave in a successor without being asked.
+CREATE TABLE regranted_groups (route BLOB PRIMARY KEY);
 """
 
 
@@ -146,6 +166,7 @@ class Space(Struct, frozen=True):
     is_mirror: bool = False
     keyring: Keyring | None = None  # Only a member of a sealed space has one.
     unnamed: tuple[Folder, ...] = ()  # These are bound to sealed paths whose key has not arrived.
+    former: tuple[Capability, ...] = ()  # This device had these in the space's predecessors, oldest first.
 
     @property
     def root(self) -> Capability:
@@ -228,6 +249,14 @@ class Spaces:
         seed: bytes | None = self.database.value("SELECT seed FROM secrets WHERE namespace = ?", namespace)
         return seed
 
+    def former_keyring(self, space: Space, predecessor: bytes) -> Keyring:
+        """Returns the keys that this device had for a sealed space that `space` has succeeded."""
+        grants = [Grant(read) for read in space.former if read.namespace == predecessor]
+        return Keyring(self._key, grants, self._access_store.key_news(predecessor), self.secret(predecessor))
+
+    def add_secret(self, namespace: bytes, seed: bytes) -> None:
+        self.database.run("INSERT INTO secrets VALUES (?, ?)", namespace, seed)
+
     def add(
         self,
         name: str,
@@ -246,25 +275,47 @@ class Spaces:
                 name,
                 mirror,
             )
-            run(
-                "INSERT INTO grants VALUES (?, ?, ?)"
-                " ON CONFLICT (read) DO UPDATE SET write = coalesce(excluded.write, write)",
-                namespace,
-                grant.read.encoded,
-                grant.write.encoded if grant.write else None,
-            )
+            self._add_grant(grant)
             if secret is not None:
-                run("INSERT INTO secrets VALUES (?, ?)", namespace, secret)
+                self.add_secret(namespace, secret)
             if folder is not None:
                 path = encode_path(grant.area.path)
                 run(
-                    "INSERT INTO folders VALUES (?, ?, ?, ?, ?)",
+                    "INSERT INTO folders VALUES (?, ?, ?, ?, ?, 0)",
                     folder.id,
                     namespace,
                     path,
                     folder.directory,
                     folder.is_read_only,
                 )
+        self.reload()
+
+    def succeed(self, old: Space, grant: Grant, name_for_old: str) -> None:
+        """Gives a space's name, folders and settings to the successor that `grant` is for.
+
+        Only a mirror keeps the old space, as `name_for_old`.
+        """
+        run, new = self.database.run, grant.namespace
+        with self.database.transaction():
+            run("UPDATE spaces SET name = ? WHERE namespace = ?", name_for_old, old.namespace)
+            run("INSERT INTO spaces VALUES (?, ?, ?)", new, old.name, old.is_mirror)
+            self._add_grant(grant)
+            for table in ("former_grants", "folders", "selections"):
+                run(f"UPDATE {table} SET namespace = ? WHERE namespace = ?", new, old.namespace)
+            former = [(new, own.read.encoded) for own in old.grants]
+            self.database.run_many("INSERT OR REPLACE INTO former_grants VALUES (?, ?)", former)
+            for folder in old.folders:
+                run(
+                    "UPDATE folders SET path = ?, is_clear = 1 WHERE id = ?",
+                    encode_path(folder.path),
+                    folder.id,
+                )
+            # Such a folder never had a key, so its path is known only as the new grant has it.
+            for folder in [f for f in old.unnamed if len(f.path) == len(grant.area.path)][:1]:
+                run("UPDATE folders SET path = ? WHERE id = ?", encode_path(grant.area.path), folder.id)
+            self.earlier_rules.move_space(old.namespace, new)
+            if not old.is_mirror:
+                run("DELETE FROM spaces WHERE namespace = ?", old.namespace)
         self.reload()
 
     def as_read_only(self, folder: Folder) -> Folder:
@@ -307,6 +358,15 @@ class Spaces:
             self._spaces = spaces
         self.changed.emit()
 
+    def _add_grant(self, grant: Grant) -> None:
+        self.database.run(
+            "INSERT INTO grants VALUES (?, ?, ?)"
+            " ON CONFLICT (read) DO UPDATE SET write = coalesce(excluded.write, write)",
+            grant.namespace,
+            grant.read.encoded,
+            grant.write.encoded if grant.write else None,
+        )
+
     def _read_space(self, namespace: bytes, name: str, mirror: int) -> Space:
         def rows(columns: str, table: str) -> list[Row]:
             sql = f"SELECT {columns} FROM {table} WHERE namespace = ? ORDER BY rowid"
@@ -322,14 +382,19 @@ class Spaces:
                 self._key, grants, self._access_store.known.key_news(namespace), self.secret(namespace)
             )
         only = tuple(decode_path(path) for (path,) in rows("path", "selections"))
-        space = Space(namespace, name, grants, (), only, bool(mirror), keyring)
+        former = tuple(decode_capability(read) for (read,) in rows("read", "former_grants"))
+        space = Space(namespace, name, grants, (), only, bool(mirror), keyring, former=former)
         folders, unnamed = [], []
-        for folder_id, encoded, directory, is_read_only in rows("id, path, directory, read_only", "folders"):
+        for folder_id, encoded, directory, is_read_only, is_clear in rows(
+            "id, path, directory, read_only, is_clear", "folders"
+        ):
             folder = Folder(folder_id, namespace, decode_path(encoded), directory)
             if is_read_only:
                 folder = self.as_read_only(folder)
             path = space.clear_path(folder.path)
-            if path is None or (keyring and not any(keyring.covering(folder.path))):
+            if is_clear:
+                folders.append(folder)
+            elif path is None or (keyring and not any(keyring.covering(folder.path))):
                 unnamed.append(folder)
             else:
                 folders.append(replace(folder, path=path))

@@ -10,11 +10,12 @@ from msgspec.structs import replace
 from capabilities.areas import Area
 from capabilities.errors import Malformed, Unauthorised
 from capabilities.grants import root_grant
-from capabilities.key_news import FIRST_EPOCH, UNSIGNED, Epoch, KeyNews
+from capabilities.key_news import FIRST_EPOCH, Epoch, KeyNews
 from capabilities.keyring import GrantKeys, Keyring
 from capabilities.keys import SecretKey
 from capabilities.meadowcap import new_owned_namespace
 from capabilities.sealing import FileKey, derive, narrow, open_names, pad, seal_names, unpad
+from capabilities.signed_notices import UNSIGNED
 
 SPACE = new_owned_namespace(random.Random(0).randbytes, sealed=True)
 ALICE, BOB, EVE = (SecretKey(bytes([n]) * 32) for n in range(3))

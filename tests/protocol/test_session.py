@@ -89,6 +89,6 @@ def test_sides_with_no_version_in_common_say_so(monkeypatch):
     pair = Pair([], [])
     list(pair.bob.receive(pair.alice.data_to_send()))
     assert pair.bob.state is State.HELLO
-    monkeypatch.setattr(session_module, "VERSIONS", (2,))
+    monkeypatch.setattr(session_module, "VERSIONS", (max(session_module.VERSIONS) + 1,))
     with pytest.raises(PeerError, match="upgrade"):
         pair.run()

@@ -29,6 +29,7 @@ from protocol.messages import (
 )
 from protocol.noise import Channel
 from protocol.overlap import Overlap
+from protocol.session import VERSIONS
 from store.model.content import EMPTY
 from store.model.records import Record, record_path
 from willowd.merging.meta import Kind, Meta
@@ -82,8 +83,8 @@ class Rogue:
     def last(self, kind):
         return [message for message in self.heard if isinstance(message, kind)][-1]
 
-    def draw(self):
-        self.say(Hello((1,), digest(self.nonce)))
+    def draw(self, versions=VERSIONS):
+        self.say(Hello(versions, digest(self.nonce)))
         drawn = bytes(a ^ b for a, b in zip(self.nonce, self.last(Reveal).nonce, strict=True))
         self.take_challenge(drawn)
         self.say(Reveal(self.nonce))

@@ -1,5 +1,6 @@
 """Real devices on real folders that meet in memory, with a seeded clock and seeded randomness."""
 
+import itertools
 import os
 import pathlib
 import random
@@ -11,7 +12,7 @@ from contextlib import ExitStack
 from capabilities.access import Lapse
 from capabilities.timestamps import SECOND, from_unix_ns
 from protocol.errors import Disconnected, PeerError
-from willowd.commands import files, grants, history, overview, questions, spaces
+from willowd.commands import files, grants, history, overview, questions, set_aside, spaces
 from willowd.commands.status import status
 from willowd.commands.targets import find_space
 from willowd.config.home import Home
@@ -105,6 +106,16 @@ class Node:
 
     def revoke(self, receiver):
         return grants.revoke(self.device, "notes", getattr(receiver, "id", receiver))
+
+    def accept(self, target="notes", author=None):
+        return set_aside.accept(self.device, target, author and author.id)
+
+    def set_aside(self):
+        return [change.path for change in set_aside.listing(self.device, "notes", None)]
+
+    def messages(self):
+        """All that `status` says, as one text."""
+        return "\n".join(f"{problem.path} {problem.message}" for problem in self.status().problems)
 
     def grants(self):
         return overview.grants(self.device, "notes")
@@ -290,6 +301,12 @@ def meet(one, other, turns=None, *, scan=True):
     meeting = Meeting(one, other).run(turns)
     meeting.close()
     return meeting
+
+
+def meet_all(*nodes, rounds=2):
+    for _ in range(rounds):
+        for one, other in itertools.combinations(nodes, 2):
+            meet(one, other)
 
 
 def noise(size, seed=0):

@@ -4,24 +4,24 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import count
 
 from capabilities.access import Delegated, is_bench, is_bench_for, is_seat
 from capabilities.areas import Area
 from capabilities.errors import Invalid
 from capabilities.grants import Grant
-from capabilities.key_news import mark_of
+from capabilities.key_news import Epoch, KeyNote, mark_of
 from capabilities.keys import SecretKey, is_group
 from capabilities.meadowcap import Capability, Mode
-from capabilities.revocation import Revocation, Revocations, revoke
+from capabilities.revocation import Cause, Ending, Revocation, Revocations, revoke
+from capabilities.signed_notices import UNSIGNED
 from capabilities.timestamps import Clock
-from store.database import Database
-from store.index.news import NewsApplier
-from store.index.phases import Phases
-from store.index.quarantine import Quarantine
+from store.index.roles import Roles, known_delegations
 from store.model.stored_entry import StoredEntry
-from store.state.access_store import AccessStore
-from store.state.spaces import Space, Spaces
+from store.state.spaces import Space
+from store.store import Store
+from willowd.access import expiry
 from willowd.access.key_manager import KeyManager
 
 
@@ -36,12 +36,7 @@ class GrantManager:
 
     def __init__(
         self,
-        index: Database,
-        access_store: AccessStore,
-        spaces: Spaces,
-        news: NewsApplier,
-        quarantine: Quarantine,
-        phases: Phases,
+        store: Store,
         key: SecretKey,
         clock: Clock,
         keep_last_whole: Callable[[StoredEntry], bool],
@@ -51,12 +46,13 @@ class GrantManager:
         It returns True if that content is still wanted.
         """
         self.lock = threading.RLock()
-        self._index = index
-        self._access_store = access_store
-        self._spaces = spaces
-        self._news = news
-        self._quarantine = quarantine
-        self._phases = phases
+        self._store = store
+        self._index = store.index
+        self._access_store = store.access_store
+        self._spaces = store.spaces
+        self._news = store.news
+        self._quarantine = store.quarantine
+        self._phases = store.phases
         self._keep_last_whole = keep_last_whole
         self._key = key
         self._clock = clock
@@ -71,9 +67,7 @@ class GrantManager:
 
     def known(self, namespace: bytes) -> list[Capability]:
         """Returns every delegation in a space that this device has seen, each after its parent."""
-        seen = (*self._access_store.known.capabilities(), *self._quarantine.capabilities().values())
-        links = {link.id: link for found in seen if found.namespace == namespace for link in found.lineage}
-        return list(links.values())
+        return known_delegations(self._access_store, self._quarantine, namespace)
 
     def pass_on(self, own: Grant, area: Area, receiver: bytes, *, write: bool) -> Grant:
         """Delegates an area of this device's grant, and records and returns the new grant. Hold `lock`."""
@@ -102,12 +96,23 @@ class GrantManager:
             space = self._spaces.get(namespace)
             if not (space and space.keyring):
                 return None
-            return KeyManager(self._key, space, self._access_store.known, self._clock())
+            witnesses = partial(self._store.expiries.witnesses, namespace)
+            return KeyManager(self._key, space, self._access_store.known, self._clock(), witnesses)
 
-    def revoke(self, capabilities: Iterable[Capability]) -> list[StoredEntry]:
+    def keys_for(self, passed: Grant) -> tuple[Epoch | KeyNote, ...]:
+        """Returns the key notices for the ticket of a grant that is not a mirror's. Hold `lock`."""
+        manager, read = self.key_manager(passed.namespace), passed.read
+        if manager is None or is_group(read.receiver):
+            return ()
+        if not manager.has_keys(read):
+            self._news.learn(manager.for_ticket(read, locked=True))
+        return manager.for_ticket(read)
+
+    def revoke(self, capabilities: Iterable[Capability], cause: Cause | None = None) -> list[StoredEntry]:
         """Revokes capabilities, after countersigning their existing entries so that those stay valid.
 
-        Returns the entries that stay, but whose content has not arrived.
+        Only with a `cause` may others vouch for further entries. Returns the entries that stay, but whose
+        content has not arrived.
         """
         lacking = []
         # The locks let no entry in between the countersigning and the revocation. A crash between the two
@@ -118,12 +123,16 @@ class GrantManager:
                 if not (self._access_store.is_revoked(capability) or Revocations(made).revokes(capability)):
                     made.append(Revocation.unchecked(revoke(self._key, capability)))
                     lacking += self._quarantine.countersign(self._key, made[-1])
-            self._news.learn([revocation.signed for revocation in made])
+            signed = [revocation.signed for revocation in made]
+            endings = [
+                Ending(UNSIGNED, one, cause).signed_by(self._key) for one in signed if cause is not None
+            ]
+            self._news.learn([*signed, *endings])
             with self._index.transaction():
                 return [entry for entry in lacking if self._keep_last_whole(entry)]
 
     def maintain(self) -> None:
-        """Revokes expired write grants, updates the seats of groups, and sends the keys that are due."""
+        """Makes expiries final, updates the seats of groups, and sends the keys that are due."""
         with self.lock:
             self._maintain()
 
@@ -146,28 +155,32 @@ class GrantManager:
 
     def _maintain_space(self, space: Space) -> None:
         now, access = self._clock(), self._access_store.access
+        if space.namespace in access.succeeded:
+            return
+        roles = self._store.roles(space, now)
         mine = [
             capability
-            for capability in self.known(space.namespace)
+            for capability in roles.delegations
             if capability.mode is Mode.WRITE
             and capability.parent.receiver == self._key.public
-            and access.is_live(capability.parent, now)
             and not access.revocations.revokes(capability)
         ]
-        ending = [capability for capability in mine if capability.area.has_ended(now)]
-        for bench in filter(is_bench, mine):
-            if bench not in ending:
-                ending += self._seat_members(bench, mine)
+        vacated = [seat for bench in filter(is_bench, mine) for seat in self._seat_members(bench, mine)]
+        unconfirmed, final = self._expiries(mine, roles, now)
         # A joining device may lack the entries to countersign, so it revokes later.
         if self._phases.is_joining(space):
-            if ending:
+            if vacated or final:
                 self._ends.append(now)
-        elif ending:
-            self.revoke(ending)
-        self._ends += [c.area.end for c in mine if c.area.end is not None and c not in ending]
+        else:
+            for ended, cause in ((vacated, Cause.REMOVAL), (final, Cause.EXPIRY)):
+                if ended:
+                    self.revoke(ended, cause)
+        self._ends += [c.area.end for c in mine if c.area.end is not None and c.area.end > now]
         if key_manager := self.key_manager(space.namespace):
             self._news.learn(key_manager.news_due(self._spaces.secret(space.namespace)))
             self._ends += key_manager.ends()
+            unconfirmed |= key_manager.unconfirmed_ends()
+        self._store.expiries.pending[space.namespace] = frozenset(unconfirmed)
         key_count = space.keyring.size if space.keyring else None
         rights = self._access_store.writes(space.grants), key_count
         if self._write_rights.setdefault(space.namespace, rights) != rights:
@@ -175,14 +188,33 @@ class GrantManager:
             for folder in space.folders:  # Edits that could not be sent before may be sendable now.
                 self._phases.ask_for_scan(folder)
 
+    def _expiries(self, mine: list[Capability], roles: Roles, now: int) -> tuple[set[int], list[Capability]]:
+        """Returns the ends that wait for a witness, and the capabilities whose expiry is to be made final."""
+        # The revocation of a group's capability ends its bench and its seats too.
+        given = [write for write in mine if not (is_bench(write) or is_seat(write))]
+        live = [write for write in given if not write.area.has_ended(now)]
+        unconfirmed, final = set(), []
+        for write in given:
+            end = write.area.end
+            if end is None or end > now or expiry.is_renewed(write, live):
+                continue
+            witnesses = self._store.expiries.witnesses(write.namespace, end)
+            if expiry.may_be_final(write, witnesses, roles, now):
+                final.append(write)
+            else:
+                unconfirmed.add(end)
+                self._ends += [time + expiry.MIRROR_WAIT for time in witnesses.values()]
+        return unconfirmed, final
+
     def _seat_members(self, bench: Capability, mine: list[Capability]) -> list[Capability]:
         """Gives a seat to each group member that lacks one. Returns the seats of those who have left."""
         groups = self._access_store.groups
         served = [write.receiver for write in mine if is_bench_for(bench, write)]
         members = {member for group in served for member in groups.members(group)} - {self._key.public}
         seats = [seat for seat in mine if is_seat(seat) and seat.parent == bench]
+        unseated = set() if bench.area.has_ended(self._clock()) else members - {s.receiver for s in seats}
         new = []
-        for member in sorted(members - {seat.receiver for seat in seats}):
+        for member in sorted(unseated):
             with suppress(Invalid):  # The chain is too long. The member's status shows that it is waiting.
                 candidates = (bench.delegate(self._key, area, member) for area in _shifts(bench.area))
                 new.append(next(seat for seat in candidates if not self._access_store.is_revoked(seat)))

@@ -1,6 +1,6 @@
 """A device's duties towards the keys of a sealed space: starting epochs, and passing keys down."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 
 from capabilities.access import Lapse
@@ -9,18 +9,19 @@ from capabilities.group_versions import member_of
 from capabilities.key_news import (
     FIRST_EPOCH,
     MARK_SIZE,
-    UNSIGNED,
     Epoch,
     KeyNote,
     KeyNotice,
     KeyWish,
     Receipt,
     Release,
+    expiry_mark_of,
     mark_of,
 )
 from capabilities.keys import SecretKey, is_group
 from capabilities.meadowcap import Capability, Mode
 from capabilities.proofs import approvals_for
+from capabilities.signed_notices import UNSIGNED
 from store.state.access_store import Knowledge
 from store.state.spaces import Space
 
@@ -32,7 +33,15 @@ class KeyManager:
     caller stores and sends the notices like any other news.
     """
 
-    def __init__(self, key: SecretKey, space: Space, known: Knowledge, now: int) -> None:
+    def __init__(
+        self,
+        key: SecretKey,
+        space: Space,
+        known: Knowledge,
+        now: int,
+        witnesses: Callable[[int], Collection[bytes]],
+    ) -> None:
+        """`witnesses` takes the end of a grant, and returns the peers whose clocks have shown it too."""
         assert space.keyring is not None
         self._key = key
         self._namespace = space.namespace
@@ -41,6 +50,7 @@ class KeyManager:
         self._news = space.keyring.news
         self._known = known
         self._now = now
+        self._witnesses = witnesses
         self._sent = {pair: got for pair, got in self._news.holders().items() if self._is_mine(pair[0])}
 
     def news_due(self, seed: bytes | None) -> list[KeyNotice]:
@@ -59,6 +69,17 @@ class KeyManager:
             approval.petition.end for _, holder in self._sent for approval in self._news.approvals(holder)
         ]
         return [end for end in ends if end and end > self._now]
+
+    def unconfirmed_ends(self) -> set[int]:
+        """Returns the past ends of the grants that have the newest key, and that no epoch lists yet."""
+        return {
+            read.area.end
+            for (read, _), epochs in self._news.holders().items()
+            if read.area.end
+            and read.area.has_ended(self._now)
+            and self._news.newest in epochs
+            and not self._news.has_ended(read)
+        }
 
     def has_keys(self, read: Capability) -> bool:
         """Returns True if this device has sent keys to the receiver of this capability."""
@@ -115,10 +136,14 @@ class KeyManager:
             ended = revocation.capability
             if ended.namespace == self._namespace and keyed.issuperset(ended.links[: revocation.rank]):
                 yield mark_of(ended)
-        # An expiry or a removal from a group is final, so it does not wait for a granter's release.
+        # An expiry or a removal from a group does not wait for a granter's release.
         for read, holder in (pair for pair in holders if keyed.issuperset(pair[0].links)):
-            if read.area.has_ended(self._now):
-                yield mark_of(read)
+            if read.area.end and read.area.has_ended(self._now):
+                # The grant's own mark bars it for good, which this clock alone must not do.
+                if self._news.newest in holders[read, holder] and self._witnesses(read.area.end):
+                    yield mark_of(read)
+                elif not self._news.has_ended(read):
+                    yield expiry_mark_of(read)
             elif any(member_of(holder) in head.removed for head in access.groups.branches(read.receiver)):
                 yield mark_of(read, holder)
         for release in self._news.releases:

@@ -120,6 +120,8 @@ def _delegation_lines(grant: DelegationReport) -> Iterator[str]:
     target = "/".join(filter(None, (grant.space, grant.path)))
     if grant.granter is None:
         yield f"{target}, owned by {grant.receiver}"
+        for peer in grant.recovery_not_heard_by or ():
+            yield f"  · not known to have heard of the recovery key: {peer}"
         return
     who = f"{grant.name} {grant.receiver}" if grant.name else grant.receiver
     if grant.kind == "group":

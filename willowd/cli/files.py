@@ -10,13 +10,18 @@ from functools import partial
 
 import click
 
-from willowd.cli.calls import call, current_home
+from willowd.cli.calls import absolute, call, current_home
 from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.cli.progress import Bar
 from willowd.commands import registry
 from willowd.formats.text import size_text
+from willowd.platform import shell
 
 BLOCK = 1024 * 1024
+
+author_option = click.option(
+    "--from", "author", metavar="ID", help="Only what this device or group had set aside."
+)
 
 
 @click.command()
@@ -52,23 +57,33 @@ def put(target: str, file: str | None) -> None:
 
 @click.command()
 @click.argument("target", metavar="SPACE/PATH")
-def cat(target: str) -> None:
+@click.option("--set-aside", is_flag=True, help="Print the version that was set aside when its grant ended.")
+@author_option
+def cat(target: str, set_aside: bool, author: str | None) -> None:
     """Print a file.
 
     Example: willowd cat notes/shopping.txt
     """
-    call(registry.Cat(target), emit=sys.stdout.buffer.write)
+    request = registry.CatSetAside(target, author) if set_aside or author else registry.Cat(target)
+    call(request, emit=sys.stdout.buffer.write)
     sys.stdout.buffer.flush()
 
 
 @click.command()
 @click.argument("target", metavar="SPACE[/PATH]")
+@click.option(
+    "--set-aside", is_flag=True, help="List the changes that were set aside when their grant ended."
+)
+@author_option
 @json_option
-def ls(target: str, as_json: bool) -> None:
+def ls(target: str, set_aside: bool, author: str | None, as_json: bool) -> None:
     """List the files below a path, recursively.
 
     Example: willowd ls notes/recipes
     """
+    if set_aside or author:
+        _list_set_aside(target, author, as_json)
+        return
     files = call(registry.Ls(target))
     if as_json:
         show_json(files)
@@ -88,3 +103,33 @@ def rm(target: str, recursive: bool) -> None:
     Example: willowd rm -r notes/old
     """
     show_done(call(registry.Rm(target, recursive)))
+
+
+@click.command()
+@click.argument("target", metavar="SPACE[/PATH]")
+@author_option
+@click.option("--dismiss", is_flag=True, help="Leave it set aside, and stop reporting it.")
+def accept(target: str, author: str | None, dismiss: bool) -> None:
+    """Take in work that was set aside when its grant ended.
+
+    Look at it first with 'ls --set-aside' and 'cat --set-aside'. A path inside a synced folder works too.
+
+    Example: willowd accept notes/reports --from bob
+    """
+    show_done(call(registry.Accept(target, author, dismiss, absolute(target or "."))))
+
+
+def _list_set_aside(target: str, author: str | None, as_json: bool) -> None:
+    changes = call(registry.LsSetAside(target, author))
+    if as_json:
+        show_json(changes)
+        return
+    for change in changes:
+        what = size_text(change.size) if change.kind == "file" else change.kind
+        notes = ", not here yet" * (not change.here) + ", dismissed" * change.dismissed
+        show(f"{change.path}  {what}, by {change.name or change.author}{notes}")
+    if not changes:
+        say(f"nothing is set aside in {target} on this device")
+    elif files := [change.path for change in changes if change.kind == "file"]:
+        first = f"{target.partition('/')[0]}/{files[0]}"
+        say(f"read one with {shell.command('cat', first, '--set-aside')}")

@@ -6,7 +6,19 @@ import sys
 
 import click
 
-from willowd.cli import access, files, folders, groups, links, machine, network, packs, sharing, spaces
+from willowd.cli import (
+    access,
+    files,
+    folders,
+    groups,
+    links,
+    machine,
+    network,
+    packs,
+    recovery,
+    sharing,
+    spaces,
+)
 from willowd.cli.output import say
 from willowd.errors import FAILURES, explain
 
@@ -19,6 +31,9 @@ _SECTIONS: dict[str, list[click.Command]] = {
         folders.history,
         folders.restore,
         folders.confirm,
+        files.accept,
+        recovery.recovery,
+        recovery.recover,
         spaces.relocate,
         machine.doctor,
     ],

@@ -15,8 +15,8 @@ from willowd.reports import (
     StatusReport,
 )
 
-PairingChannel = tuple[str, str | None]
-"""Text, and its colour on a terminal."""
+Line = tuple[str, str | None]
+"""A line is its text, and its colour on a terminal."""
 
 _COLOURS = {"up to date": "green", "syncing": "cyan", "paused": "yellow", "in trouble": "red"}
 _FOLDER_STATES = {
@@ -28,7 +28,7 @@ _FOLDER_STATES = {
 }
 
 
-def status_lines(status: StatusReport) -> Iterator[PairingChannel]:
+def status_lines(status: StatusReport) -> Iterator[Line]:
     yield f"device  {status.id}", None
     if status.running:
         yield f"daemon  listening on {status.listening}", None

@@ -7,17 +7,14 @@ from capabilities.approvals import approvers
 from capabilities.grants import Grant
 from capabilities.keys import is_group
 from capabilities.paths import Path, is_prefix
-from capabilities.timestamps import SECOND
-from store.state.spaces import Space, placeholder_path
-from willowd.commands import key_problems
+from store.state.spaces import Space
+from willowd.commands import key_problems, recovery_problems, set_aside_problems
 from willowd.commands.parties import party_text
 from willowd.device import LocalDevice
 from willowd.errors import explain
 from willowd.formats import ids
-from willowd.formats.text import count_text, duration_text, path_text, time_text
-from willowd.platform import shell
+from willowd.formats.text import duration_text, target_text, time_text
 
-_NAMES_SHOWN = 3
 _LATE_SHOWN = 100
 
 
@@ -50,12 +47,16 @@ def clock_problems(device: LocalDevice) -> Iterator[str]:
 
 def of_space(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
     """Yields each access problem of a space, as a path and a message."""
+    yield from (((), text) for text in recovery_problems.of_space(device, space))
+    if space.namespace in device.store.access_store.access.succeeded:
+        return
     troubles = {grant: _trouble(device, grant) for grant in space.grants}
     sound = [grant for grant, trouble in troubles.items() if trouble is None]
     # Where several grants have one path, only the latest one's trouble is shown.
     for path, trouble in sorted({grant.area.path: trouble for grant, trouble in troubles.items()}.items()):
         if trouble and not any(is_prefix(grant.area.path, path) for grant in sound):
-            yield space.shown_path(path), trouble
+            yield space.shown_path(path), _with_what_syncs(space, path, trouble, sound)
+    yield from (((), text) for text in set_aside_problems.of_space(device, space, sound))
     for flood in device.store.access_store.over_quota.values():
         if flood.namespace == space.namespace and not device.store.access_store.is_revoked(flood):
             who = party_text(device, flood.receiver)
@@ -67,9 +68,20 @@ def of_space(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
     if sound:
         yield from ((space.shown_path(path), text) for path, text in _waits(device, space, sound))
         yield from key_problems.of_space(device, space)
-        yield from _left_by_revoked_writers(device, space)
         if not space.is_mirror:
             yield from _dated_too_late(device, space)
+
+
+def _with_what_syncs(space: Space, path: Path, trouble: str, sound: list[Grant]) -> str:
+    """Returns the message about a grant that does not sync, naming the parts of the space that still do."""
+    paths = {grant.area.path for grant in sound}
+    outermost = [one for one in sorted(paths) if not any(is_prefix(other, one) for other in paths - {one})]
+    parts = ", ".join(target_text(space.name, space.shown_path(one)) for one in outermost)
+    if not parts:
+        return trouble
+    if not any(is_prefix(path, one) for one in outermost):
+        return f"{trouble}. {parts} still syncs"
+    return f"syncs only in {parts}. The rest is left out, because {trouble.partition('because ')[2]}"
 
 
 def _trouble(device: LocalDevice, grant: Grant) -> str | None:
@@ -156,33 +168,3 @@ def _dated_too_late(device: LocalDevice, space: Space) -> Iterator[tuple[Path, s
                     "so a grant that ends sooner does not get it; rename it, or grant for longer"
                 ),
             )
-
-
-def _left_by_revoked_writers(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
-    store = device.store
-    if quarantined := store.quarantine.count(space.namespace):
-        yield (
-            (),
-            (
-                f"holds back {count_text(quarantined, 'change')} by a revoked writer until it learns "
-                "which the revoker kept; sync with the revoker, or with a device that has"
-            ),
-        )
-    # Rejected changes are reported for as long as the history keeps their content.
-    if rejected := store.rejected.since(
-        space.namespace, device.clock() - device.settings.history_days * 86400 * SECOND
-    ):
-        names = ", ".join(
-            path_text(placeholder_path(change.path) if space.is_mirror else change.path)
-            for change in rejected[:_NAMES_SHOWN]
-        )
-        if len(rejected) > _NAMES_SHOWN:
-            names += ", …"
-        yield (
-            (),
-            (
-                f"set aside {count_text(len(rejected), 'change')} by a revoked writer that the revoker "
-                f"did not have ({names}), last at {time_text(max(change.time for change in rejected))}; "
-                f"any version that this replaced is in {shell.command('history', space.name)}"
-            ),
-        )

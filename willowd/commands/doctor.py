@@ -13,6 +13,7 @@ from store import fs
 from store.database import is_damage
 from store.index.clocks import TOLERANCE
 from store.state.spaces import Folder
+from willowd.commands import recovery_files
 from willowd.commands.access_problems import clock_problems
 from willowd.device import LocalDevice
 from willowd.folders import marker
@@ -38,6 +39,7 @@ def doctor(device: LocalDevice, daemon: DaemonReport) -> list[CheckReport]:
         "watch limit": _watches(device),
         "permissions": _permissions(device),
         "store": _store(device),
+        "recovery": recovery_files.findings(device),
     }
     return [CheckReport(name, *finding) for name, findings in checks.items() for finding in findings]
 

@@ -7,11 +7,11 @@ from capabilities.access import is_bench, is_bench_for, is_seat
 from capabilities.encoding import MAX_NUMBER
 from capabilities.errors import Unauthorised
 from capabilities.grants import Grant
-from capabilities.key_news import Epoch, KeyNote
 from capabilities.keys import is_group
 from capabilities.meadowcap import Capability, Mode, is_sealed
 from capabilities.paths import Path, is_prefix
 from store.state.spaces import Space
+from willowd.access.regrants import objection
 from willowd.commands import links
 from willowd.commands.parties import find_party, party_text
 from willowd.commands.targets import exists, find_granted, find_space
@@ -50,9 +50,11 @@ def grant(
             passed = device.grant_manager.pass_on(
                 own, replace(own.area, path=granted or (), end=end), key, write=write
             )
-            keys = () if mirror else _keys_for(device, passed)
+            keys = () if mirror else device.grant_manager.keys_for(passed)
     except Unauthorised as error:
         raise UserError(f"{error}; ask the space's owner to grant it directly") from None
+    device.regranter.maintain()
+    hints += _about_recovery(device, space, passed)
     if not exists(device, space, path):
         hints.append(f"there is nothing at {target_text(space.name, path)} yet; check the spelling")
     taker = "each device of the group" if is_group(key) else "the other device"
@@ -125,6 +127,16 @@ def revoke(device: LocalDevice, name: str, receiver: str, force: bool = False) -
     return Done(hints=hints)
 
 
+def _about_recovery(device: LocalDevice, space: Space, passed: Grant) -> Iterator[str]:
+    """Yields what to know about a grant in a space that has been recovered."""
+    known = device.store.access_store.known
+    if succession := known.recoveries.by_successor.get(space.namespace):
+        if reason := objection(known.access.groups, passed.read.receiver, succession.former_owners):
+            yield f"this may let in whoever has the former owner's device, because {reason}"
+        if any(regrant.route == passed.read.route for regrant in known.recoveries.regrants):
+            yield "a device that had this space before its recovery gets the ticket by sync"
+
+
 def _is_in_use(device: LocalDevice, seat: Capability, known: list[Capability]) -> bool:
     """Returns whether this is the write capability of a current group member, which would be reissued."""
     access = device.store.access_store.access
@@ -193,15 +205,6 @@ def _check_role(device: LocalDevice, space: Space, receiver: bytes, *, mirror: b
     return []
 
 
-def _keys_for(device: LocalDevice, passed: Grant) -> tuple[Epoch | KeyNote, ...]:
-    manager, read = device.grant_manager.key_manager(passed.namespace), passed.read
-    if manager is None or is_group(read.receiver):
-        return ()
-    if not manager.has_keys(read):
-        device.store.news.learn(manager.for_ticket(read, locked=True))
-    return manager.for_ticket(read)
-
-
 def _grant_to_pass_on(
     device: LocalDevice, space: Space, path: Path, granted: Path | None, *, write: bool, mirror: bool
 ) -> Grant:
@@ -214,6 +217,11 @@ def _grant_to_pass_on(
         )
         raise UserError(f"this device has no grant for {target}; pass on {own_paths}, or a path below")
     live = [own for own in covering if access.is_live(own.read, now)]
+    if space.namespace in access.succeeded:
+        raise UserError(
+            f"{space.name} has been recovered, and this device has no new grant; "
+            f"see {shell.command('status')}"
+        )
     if not live:
         how = "has expired" if covering[-1].area.has_ended(now) else "was revoked"
         raise UserError(f"this device's grant for {target} {how}; ask the granter for a new ticket")

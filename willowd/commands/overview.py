@@ -47,6 +47,25 @@ def log(device: LocalDevice, name: str | None) -> list[EventReport]:
     ]
 
 
+def unaware_of_recovery_key(device: LocalDevice, space: Space) -> list[bytes] | None:
+    """Returns the members that are not known to have heard of the recovery key, or None if there is none."""
+    access_store = device.store.access_store
+    if (announcement := access_store.known.recoveries.keys.get(space.namespace)) is None:
+        return None
+    holders = _holders(device, device.grant_manager.known(space.namespace), space.root)
+    return sorted(holders - access_store.heard_by(announcement.id) - {device.key.public, space.root.user})
+
+
+def _holders(device: LocalDevice, known: list[Capability], touched: Capability) -> set[bytes]:
+    """Returns the devices whose live grants overlap a capability."""
+    access, now, holders = device.store.access_store.access, device.clock(), {touched.user}
+    for other in known:
+        if access.is_live(other, now) and other.touches(touched.namespace, touched.area.path):
+            receiver = other.receiver
+            holders.update(access.groups.members(receiver) if is_group(receiver) else [receiver])
+    return holders
+
+
 def state_text(*, expired: bool, revoked: bool) -> str:
     """Returns the state that reports give for a grant or a link."""
     if expired:
@@ -75,7 +94,7 @@ class _Tree:
             self._children[self._route_above(capability)].append(route)
 
     def reports(self) -> Iterator[DelegationReport]:
-        owner = self._owner
+        owner, unaware = self._owner, unaware_of_recovery_key(self._device, self._space)
         yield DelegationReport(
             self._space.name,
             "",
@@ -83,6 +102,7 @@ class _Tree:
             name_of(self._device, owner),
             write=True,
             id=grant_id(self._root),
+            recovery_not_heard_by=None if unaware is None else list(map(ids.to_text, unaware)),
         )
         yield from self._below(self._root.route, 1)
 
@@ -125,7 +145,7 @@ class _Tree:
             *(self._device.store.access_store.heard_by(revocation.id) for revocation in deciding)
         )
         heard |= {revocation.signed.signer for revocation in deciding}
-        unheard = self._holders(first) - heard if deciding and not expired else set()
+        unheard = _holders(self._device, self._known, first) - heard if deciding and not expired else set()
         me = {self._device.key.public}
         return DelegationReport(
             space=self._space.name,
@@ -151,12 +171,3 @@ class _Tree:
         is_known = self._device.key.public in capability.keys[-2:]
         has_keys = capability.route in self._keyed or not is_sealed(capability.namespace)
         return "mirror" if is_known and not has_keys else "device"
-
-    def _holders(self, revoked: Capability) -> set[bytes]:
-        """Returns the devices that could still be serving the holder of a revoked capability."""
-        now, holders = self._device.clock(), {self._owner}
-        for other in self._known:
-            if self._access.is_live(other, now) and other.touches(revoked.namespace, revoked.area.path):
-                receiver = other.receiver
-                holders.update(self._access.groups.members(receiver) if is_group(receiver) else [receiver])
-        return holders

@@ -10,17 +10,16 @@ from capabilities.proofs import ProvedGrant, claim
 from protocol import pack as packs
 from protocol.briefing import pack_news
 from protocol.messages import Account, Chunk, Message, Ready, pack_entries
-from store import fs
 from store.model.content import REF
 from store.model.stored_entry import StoredEntry
 from store.peer.audit_writer import AuditWriter
 from store.peer.view import View
 from store.state.spaces import Space
+from willowd.commands.output_files import check_directory_of, write_whole
 from willowd.commands.parties import find_party, party_text
 from willowd.commands.targets import find_granted, refresh
 from willowd.device import LocalDevice
 from willowd.errors import UserError
-from willowd.folders import spool
 from willowd.formats.text import count_text, size_text, target_text
 from willowd.reports import Done
 
@@ -52,7 +51,8 @@ def pack(device: LocalDevice, target: str, file: str, receiver: str) -> Done:
         for grant in own
     )
     cover = packs.Cover(tuple(claims), encode_path(granted or ()))
-    size = _write(file, _logged(audit_writer, writer.pieces(cover, contents.messages())))
+    write_whole(file, _logged(audit_writer, writer.pieces(cover, contents.messages())))
+    size = os.path.getsize(file)
     hints = [
         f"packed {count_text(contents.files, 'file')} for {party_text(device, key)}, in {size_text(size)}; "
         "it takes them with 'willowd unpack FILE'"
@@ -142,8 +142,7 @@ def _logged(audit_writer: AuditWriter, pieces: Iterable[bytes]) -> Iterator[byte
 
 
 def _check_destination(file: str) -> None:
-    if not os.path.isdir(os.path.dirname(file)):
-        raise UserError(f"there is no directory {os.path.dirname(file)}; make it, or name another file")
+    check_directory_of(file)
     if os.path.lexists(file) and not (os.path.isfile(file) and _is_spare(file)):
         raise UserError(f"{file} exists, and is no pack; name a new file")
 
@@ -152,17 +151,3 @@ def _is_spare(file: str) -> bool:
     """Returns whether the file may be overwritten, because it is empty or is a pack."""
     with open(file, "rb") as stream:
         return stream.read(len(packs.NAME)) in (b"", packs.NAME)
-
-
-def _write(file: str, blocks: Iterable[bytes]) -> int:
-    """Writes the file whole or not at all, flushes it to its disk, and returns its size."""
-    directory, draft = os.fsencode(os.path.dirname(file)), os.fsencode(f"{file}.{os.urandom(4).hex()}~")
-    spool.write(draft, blocks)
-    try:
-        fs.flush(directory, [draft])
-        os.replace(draft, file)
-    except OSError:
-        os.unlink(draft)
-        raise
-    fs.flush(directory, [])
-    return os.path.getsize(file)

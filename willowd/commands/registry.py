@@ -25,7 +25,9 @@ from willowd.reports import (
     GroupReport,
     InvitationReport,
     JoinReport,
+    ListedGrantReport,
     PageReport,
+    SetAsideReport,
     StatusReport,
     VersionReport,
 )
@@ -401,6 +403,89 @@ class Forget(Request[Done], frozen=True):
         from willowd.commands import contacts
 
         return contacts.forget(context.device, self.name)
+
+
+# These commands deal with the work of ended grants, and with a lost owner.
+
+
+@command("ls set aside")
+class LsSetAside(Request[list[SetAsideReport]], frozen=True):
+    target: str
+    author: str | None
+
+    def run(self, context: Context) -> list[SetAsideReport]:
+        from willowd.commands import set_aside
+
+        return set_aside.listing(context.device, self.target, self.author)
+
+
+@command("cat set aside")
+class CatSetAside(Request[None], frozen=True):
+    """Emits the content of a set-aside version."""
+
+    target: str
+    author: str | None
+
+    def run(self, context: Context) -> None:
+        from willowd.commands import set_aside
+
+        for data in set_aside.cat(context.device, self.target, self.author):
+            context.emit(data)
+
+
+@command("accept")
+class Accept(Request[Done], frozen=True):
+    target: str
+    author: str | None
+    dismiss: bool = False
+    on_disk: str = ""  # This is `target` read as a path on disk, for when it names no space.
+
+    def run(self, context: Context) -> Done:
+        from willowd.commands import set_aside, targets
+
+        decide = set_aside.dismiss if self.dismiss else set_aside.accept
+        return decide(
+            context.device, targets.target_of_place(context.device, self.target, self.on_disk), self.author
+        )
+
+
+@command("recovery")
+class Recovery(Request[Done], frozen=True):
+    name: str
+    file: str
+    passphrase: str
+
+    def run(self, context: Context) -> Done:
+        from willowd.commands import recovery_files
+
+        return recovery_files.recovery(context.device, self.name, self.file, self.passphrase)
+
+
+@command("listed grants")
+class ListedGrants(Request[list[ListedGrantReport]], frozen=True):
+    file: str
+    passphrase: str
+
+    def run(self, context: Context) -> list[ListedGrantReport]:
+        from willowd.commands import recovering
+
+        return recovering.listed_grants(context.device, self.file, self.passphrase)
+
+
+@command("recover")
+class Recover(Request[Done], frozen=True):
+    file: str
+    passphrase: str
+    keep: list[str]
+    drop: list[str]
+    keep_all: bool
+
+    def run(self, context: Context) -> Done:
+        from willowd.commands import recovering
+
+        return recovering.recover(
+            context.device, self.file, self.passphrase, self.keep, self.drop, keep_all=self.keep_all
+        )
 
 
 # These commands manage groups.

@@ -10,6 +10,7 @@ from willowd.commands.binding import add_grant
 from willowd.commands.parties import party_text
 from willowd.commands.targets import find_space
 from willowd.device import LocalDevice
+from willowd.engine import following
 from willowd.errors import UserError
 from willowd.formats.text import check_space_name, is_space_name, target_text, time_text
 from willowd.formats.tickets import Ticket, parse_ticket
@@ -38,6 +39,7 @@ def join(device: LocalDevice, ticket: str, directory: str | None, name: str | No
     granted = parsed.grant
     _check_joinable(device, granted)
     with device.engine.lock():
+        _follow_if_successor(device, parsed)
         known = device.store.spaces.get(granted.namespace)
         if known is not None and name not in (None, known.name):
             raise UserError(f"this device knows that space as '{known.name}'; join again without --as")
@@ -77,6 +79,15 @@ def is_taken(device: LocalDevice, name: str) -> bool:
     return any(space.name == name for space in device.store.spaces.all())
 
 
+def _follow_if_successor(device: LocalDevice, ticket: Ticket) -> None:
+    """Moves a space that is known to have been recovered to its successor, if the ticket is for that."""
+    store = device.store
+    for space in store.spaces.all():
+        succession = store.access_store.known.recoveries.to_follow(space.namespace)
+        if succession and succession.successor == ticket.grant.namespace:
+            following.follow(store, space, ticket, device.clock())
+
+
 def _check_role(ticket: Ticket, known: Space | None, directory: str | None) -> None:
     if ticket.is_for_a_mirror and directory is not None:
         raise UserError("this ticket is for a mirror, which cannot read the files; join without a directory")
@@ -89,6 +100,8 @@ def _check_role(ticket: Ticket, known: Space | None, directory: str | None) -> N
 
 
 def _check_joinable(device: LocalDevice, granted: Grant) -> None:
+    if granted.namespace in device.store.access_store.access.succeeded:
+        raise UserError("this ticket is from before the space was recovered; ask its new owner for a new one")
     if granted.read.receiver != device.key.public and not is_group(granted.read.receiver):
         raise UserError("this ticket is for another device; send the granter the output of 'willowd id'")
     if device.store.access_store.is_revoked(granted.read) and not granted.area.has_ended(device.clock()):

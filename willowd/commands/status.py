@@ -13,7 +13,7 @@ from store.blobs.room import NO_SPACE
 from store.index.phases import Phase
 from store.index.problems import Stage
 from store.state.spaces import Folder, Space, placeholder_path
-from willowd.commands import access_problems, key_problems, questions, waiting
+from willowd.commands import access_problems, key_problems, questions, recovery_problems, waiting
 from willowd.commands.overview import state_text
 from willowd.commands.parties import party_text
 from willowd.device import LocalDevice
@@ -60,6 +60,9 @@ def status(device: LocalDevice, daemon: DaemonReport) -> StatusReport:
         for space in spaces
         for path, message in device.store.notices.recent(space.namespace)
     ]
+    notices += (
+        ProblemReport(s.name, "", text) for s in spaces for text in recovery_problems.notices_of(device, s)
+    )
     names = {ids.to_text(key): name for name, key in device.store.access_store.names().items()}
     online = {peer.id for peer in daemon.peers}
     return StatusReport(

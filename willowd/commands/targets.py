@@ -1,6 +1,7 @@
 """Resolves what the user typed to a space and a path, and brings that path up to date with the disk."""
 
 import os
+import pathlib
 from collections.abc import Mapping
 
 from capabilities.errors import Malformed
@@ -24,6 +25,19 @@ def find_space(device: LocalDevice, name: str) -> Space:
             f"there is no space '{name}'; make it with 'willowd create', or join it with a ticket"
         )
     raise UserError(f"there is no space '{name}'; choose one of: {', '.join(space.name for space in spaces)}")
+
+
+def target_of_place(device: LocalDevice, typed: str, on_disk: str) -> str:
+    """Returns `typed` if it begins with a space's name, or else the target that lies at `on_disk`, if any."""
+    spaces, place = device.store.spaces.all(), pathlib.PurePath(on_disk)
+    if any(space.name == typed.partition("/")[0] for space in spaces):
+        return typed
+    for space in spaces:
+        for folder in space.folders:
+            if place.is_relative_to(directory := os.fsdecode(folder.directory)):
+                inside = map(os.fsencode, place.relative_to(directory).parts)
+                return target_text(space.name, (*folder.path, *inside))
+    return typed
 
 
 def find_target(device: LocalDevice, target: str) -> tuple[Space, Path]:

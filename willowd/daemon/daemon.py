@@ -32,6 +32,8 @@ log = logging.getLogger("willowd")
 
 # Once one peer is level, `sync` waits this long for the others that it is talking to.
 _LINGER_SECONDS = 2
+# With no live grant, `sync` waits this long for one in a successor.
+_RECOVERY_SECONDS = 15
 # The status shows a space as being sent for this long after a peer was last served from it.
 _RECENT = 5 * SECOND
 
@@ -131,6 +133,7 @@ class Daemon:
         self.wake()
         self.follow_settings()
         self.dialler.redial_now()
+        self.peers.changed.notify()
 
     def follow_settings(self) -> None:
         """Applies the rate limits, and refreshes the addresses to dial.
@@ -168,7 +171,8 @@ class Daemon:
         store, peers = self.device.store, self.peers
         if not store.spaces.all():
             raise UserError(f"there is nothing to sync; make a space with {command('create')}, or join one")
-        self._check_grants()
+        if peers.has_nothing_to_ask:
+            self._check_grants()
         for folder in store.spaces.folders():
             store.phases.ask_for_scan(folder)
         began = trio.current_time()
@@ -178,7 +182,7 @@ class Daemon:
             nursery.cancel_scope.relative_deadline = seconds
             for address in addresses:
                 nursery.start_soon(self.dialler.keep_dialling, Target((address,), named=True))
-            while max(peers.last_level.values()) < began and store.live_grants(self.device.clock()):
+            while max(peers.last_level.values()) < began and await self._await_live_grant():
                 await peers.changed.next_event.wait()
             with trio.move_on_after(_LINGER_SECONDS):
                 while not peers.all_level:
@@ -197,10 +201,24 @@ class Daemon:
             "run willowd on the other device, or give its address with --peer"
         )
 
+    async def _await_live_grant(self) -> bool:
+        """Returns True if this device has a live grant, or gets one while it waits for news."""
+        store, clock = self.device.store, self.device.clock
+        keys = store.access_store.known.recoveries.keys
+        may_be_recovered = any(space.namespace in keys for space in store.spaces.all())
+        with trio.move_on_after(_RECOVERY_SECONDS if may_be_recovered else _LINGER_SECONDS):
+            while not (store.live_grants(clock()) or self.peers.has_nothing_to_ask):
+                await self.peers.changed.next_event.wait()
+        return bool(store.live_grants(clock()))
+
     def _check_grants(self) -> None:
         """Raises `UserError` if this device has no live grant."""
         store = self.device.store
         if not store.live_grants(self.device.clock()):
+            if any(space.namespace in store.access_store.access.succeeded for space in store.spaces.all()):
+                raise UserError(
+                    f"a space has been recovered, and this device has no new grant; see {command('status')}"
+                )
             revoked = [not grant.area.has_ended(self.device.clock()) for grant in store.spaces.grants()]
             if all(revoked):
                 how = "been revoked"

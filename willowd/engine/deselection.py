@@ -59,7 +59,7 @@ class Deselection:
 
     def release(self, copy: Copy) -> bool:
         """Unlinks a spooled copy from its entries if it may go. Returns True if it did."""
-        users = self._entries.using(copy.id)
+        users = [entry for entry in self._entries.using(copy.id) if not entry.is_set_aside]
         if self._wrote_any([entry for entry in users if entry.live]):
             return False
         awaited = self._awaited(copy.record.content, self._publisher.catalogue.at(copy.path))

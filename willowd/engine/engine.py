@@ -15,9 +15,9 @@ from store.index.problems import Stage, describe
 from store.signals import Signal
 from store.state.spaces import Folder, Space
 from store.store import Store
-from willowd.access.grant_manager import GrantManager
 from willowd.config.settings import Settings
 from willowd.engine import mirror, repair
+from willowd.engine.access_work import AccessWork
 from willowd.engine.history_cleaner import HistoryCleaner
 from willowd.engine.merge_planner import MergePlanner
 from willowd.folders import branches, corruption, drives, late_saves, marker, rollback, spool
@@ -57,7 +57,7 @@ class SyncEngine:
     def __init__(
         self,
         store: Store,
-        grant_manager: GrantManager,
+        access_work: AccessWork,
         clock: Clock,
         publisher: Callable[[Space], Publisher],
         settings: Callable[[], Settings],
@@ -65,7 +65,7 @@ class SyncEngine:
     ) -> None:
         """`check_cancelled` is called during long work, and may raise to stop it."""
         self._store = store
-        self._grant_manager = grant_manager
+        self.access_work = access_work
         self._clock = clock
         self._publisher = publisher
         self._settings = settings
@@ -121,12 +121,18 @@ class SyncEngine:
         Returns True if there may be more.
         """
         self._store.news.apply()
-        self._grant_manager.maintain()
+        if self.access_work.has_recovery_news:
+            with self.lock():
+                self.access_work.follow_successors()
+        self.access_work.maintain_grants()
+        with self.lock():
+            has_access_work = self.access_work.step()
         self.examine_suspects()
         for folder in self._store.spaces.folders():
             if self._store.phases.awaits_scan(folder):
                 self.scan(folder)
-        return self._merge_batch() or any(map(self._store.phases.awaits_scan, self._store.spaces.folders()))
+        has_more = self._merge_batch() or has_access_work
+        return has_more or any(map(self._store.phases.awaits_scan, self._store.spaces.folders()))
 
     def examine_suspects(self) -> None:
         """Checks each chunk that was suspected of damage, and scans the files that have changed."""
@@ -240,6 +246,7 @@ class SyncEngine:
                         if returned := late_saves.recover(store, tree, now):
                             self.scan(folder, returned)
                         reachable.add(folder.id)
+            self.access_work.sweep()
             self.history_cleaner.sweep(reachable)
             for space in store.spaces.all():
                 repair.withdraw_lost(store, space, self._publisher(space))
@@ -374,6 +381,8 @@ class SyncEngine:
         """Plans one space's dirty paths in a transaction, and then applies the changes to its folders."""
         store, publisher = self._store, self._publisher(space)
         if space.is_mirror:
+            with store.index.transaction():
+                self.access_work.review(space).review(paths)
             mirror.merge_paths(store, space.namespace, paths)
             return
         with ExitStack() as stack:
@@ -381,6 +390,7 @@ class SyncEngine:
             trees = [stack.enter_context(tree) for tree in map(self._opener.open, ready) if tree]
             planners = {tree.folder: Planner(store, tree, self.scope(space, tree)) for tree in trees}
             with store.index.transaction():
+                self.access_work.review(space).review(paths)
                 paths += repair.keep_forks(store, space, publisher, planners)
                 lone = store.entries.lone(space.namespace, last_dirty_seq)
                 merge_planner = MergePlanner(
@@ -389,7 +399,7 @@ class SyncEngine:
                     store.files,
                     store.history,
                     store.problems,
-                    store.rejected,
+                    store.set_aside,
                     space,
                     publisher,
                     planners,

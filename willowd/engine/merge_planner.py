@@ -10,7 +10,7 @@ from store.blobs.history import History
 from store.index.entries import Entries
 from store.index.files import Files, IndexedFile, State
 from store.index.problems import Problems, Stage
-from store.index.rejected import RejectedEntries
+from store.index.set_aside import SetAside
 from store.model.records import covers
 from store.model.stored_entry import StoredEntry
 from store.state.spaces import Folder, Space
@@ -24,8 +24,8 @@ from willowd.merging.publisher import Publisher
 from willowd.merging.versions import Outcome, Version
 
 _SET_ASIDE = (
-    "came from a revoked writer, and the revoker did not have it, so it is kept here and not sent; "
-    "delete it, or edit or rename it to make it your own"
+    "was set aside when its author's grant ended, so it is kept here and not sent; "
+    "accept it or delete it, or edit or rename it to make it your own"
 )
 
 
@@ -42,7 +42,7 @@ class MergePlanner:
         files: Files,
         history: History,
         problems: Problems,
-        rejected: RejectedEntries,
+        set_aside: SetAside,
         space: Space,
         publisher: Publisher,
         planners: Mapping[Folder, Planner],
@@ -54,7 +54,7 @@ class MergePlanner:
         self._files = files
         self._history = history
         self._problems = problems
-        self._rejected = rejected
+        self._set_aside = set_aside
         self._space = space
         self._catalogue = publisher.catalogue
         self._planners = planners
@@ -209,17 +209,20 @@ class MergePlanner:
         for copy in spooled:
             if not is_selected(self._space, path) and not self._deselection.release(copy):
                 continue
-            if self._copies.retire_if_unused(copy, self._now):
+            # Content that was fetched only for a set-aside entry has never been a version of the file.
+            if self._copies.retire_if_unused(copy, self._now) and not (
+                copy.pristine and self._entries.using(copy.id)
+            ):
                 self._history.add(namespace, path, copy.record, copy.id, self._now, deleted=deleted)
 
     def _was_set_aside(self, old: IndexedFile, outcome: Outcome) -> bool:
-        """Returns True if a file has lost its record to a revocation. Nobody has deleted it, so it stays."""
+        """Returns True if a file's record has been set aside. Nobody has deleted it, so it stays."""
         return (
             outcome.winner is None
             and old.state in (State.SYNCED, State.EXCLUDED)
             and not old.stat.is_directory
             and not any(covers(version.vector, old.record.vector) for version in outcome.versions)
-            and self._rejected.explains(self._space.namespace, old.path, old.record)
+            and self._set_aside.explains(self._space.namespace, old.path, old.record)
         )
 
     def _clear_problem(self, stage: Stage, path: Path) -> None:

@@ -53,7 +53,10 @@ def _merge_path(store: Store, namespace: bytes, path: Path, dropped: list[Copy])
         if entry not in current and store.entries.wanted.has(entry):
             store.entries.wanted.set_to(entry, False)
             store.quota.note_freed()
-    stale = [c for c in store.copies.of_path(namespace, path) if all(e.copy != c.id for e in current)]
+    needed = {
+        entry.copy for entry in (*current, *(item.entry for item in store.set_aside.at(namespace, path)))
+    }
+    stale = [copy for copy in store.copies.of_path(namespace, path) if copy.id not in needed]
     lacking = [entry for entry in current if entry.copy is None and entry.record.content.size]
     fits = True
     for entry in lacking:

@@ -22,7 +22,7 @@ from willowd.merging.catalogue import Catalogue
 from willowd.merging.conflict_names import start_of_copies
 from willowd.merging.meta import Kind
 from willowd.merging.rule_names import IGNORE_FILE, is_rule_file
-from willowd.merging.versions import Version
+from willowd.merging.versions import Version, undominated
 
 _AWAITS_RULES = "is not sent until a .willowignore that may cover it has arrived"
 
@@ -203,7 +203,7 @@ class Scope:
         if old is None and (path[-1] != IGNORE_FILE or path[:-1] in table.sizes(namespace)):
             return False  # It may be a peer's version that this device has only signed anew.
         versions = self._catalogue.at(path).versions
-        latest = [v for v in versions if not any(dominates(other.vector, v.vector) for other in versions)]
+        latest = undominated(versions)
         return bool(latest) and all(
             all(entry.id in table.signed_here for entry in version.sources)
             and (old is None or dominates(version.vector, old.record.vector))

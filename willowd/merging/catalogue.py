@@ -25,9 +25,12 @@ class Catalogue:
         self._entries = entries
         self._namespace = namespace
 
-    def at(self, path: Path, nesting: int = _MAX_NESTING) -> Outcome:
-        """Merges the records at a path with the losers of conflicts whose copies belong at that path."""
-        versions = self._recorded(path)
+    def at(self, path: Path, nesting: int = _MAX_NESTING, also: Sequence[Version] = ()) -> Outcome:
+        """Merges the records at a path with the losers of conflicts whose copies belong at that path.
+
+        The versions in `also` are merged as if they were recorded there too.
+        """
+        versions = [*self._recorded(path), *also]
         if nesting:
             for original in self.originals(path):
                 losers = self.at(original, nesting - 1).losers

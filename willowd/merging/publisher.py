@@ -30,7 +30,7 @@ from willowd.merging.catalogue import Catalogue
 from willowd.merging.conflict_names import conflict_path, short_names, start_of_copies
 from willowd.merging.meta import MAX_PAST, PAST_SIZE, Kind, Meta
 from willowd.merging.rule_names import IGNORE_FILE, is_rule_file
-from willowd.merging.versions import Outcome, Version
+from willowd.merging.versions import Outcome, Version, undominated
 
 # A grant made after a revocation starts a few microseconds late, and must still hold every entry.
 _FIRST_TIMESTAMP = SECOND
@@ -160,6 +160,27 @@ class Publisher:
         """Returns the entry that `write` would make at a path with no records, and does not store it."""
         labelled = replace(new, meta=replace(new.meta, label=self._author.label))
         return self._prepare(path, labelled, None)
+
+    def vouch(self, path: Path, version: Version, copy: Copy | None) -> None:
+        """Publishes another's version as this device's own entry, with the same vector, date and metadata.
+
+        This device has one entry at a path, so a concurrent version of its own first becomes a conflict copy.
+        """
+        outcome = self.catalogue.at(path)
+        standing = self._make_way(path, outcome, version, version, settles=False)
+        own = [v for v in undominated(outcome.versions) if self._is_own(v)]
+        # Whatever the pruned entry had replaced must stay replaced.
+        vector = join_vectors([version.vector, *(v.vector for v in own if v.ids[0] not in standing)])
+        disown = any(v.ids[0] in standing for v in own)
+        self.republish(path, replace(version, vector=vector), copy, disown=disown)
+
+    def republish(self, path: Path, version: Version, copy: Copy | None, *, disown: bool = False) -> None:
+        """Signs a version as it is, in the place of this device's entry at the path."""
+        written = self._sign(path, version, count=False, disown=disown, before=version.timestamp + 1)
+        # The change is not this user's, so ignore rules that it lifts must still be asked about.
+        self._store.spaces.earlier_rules.signed_here.discard(written.ids[0])
+        if copy is not None:
+            self._store.copies.adopt(copy, written.sources[0])
 
     def withdraw(self, path: Path, instead: Version) -> Version:
         """Replaces this device's record at a path with `instead`, as if it had never known of that record."""

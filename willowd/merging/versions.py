@@ -97,11 +97,16 @@ class Outcome(Struct, frozen=True):
         return [self.winner, *self.losers] if self.winner else []
 
 
+def undominated(versions: Sequence[Version]) -> list[Version]:
+    """Returns the versions that nobody has replaced, deletions included."""
+    return [v for v in versions if not any(dominates(other.vector, v.vector) for other in versions)]
+
+
 def heads(versions: Sequence[Version]) -> list[Version]:
     """Returns the versions that nobody has replaced or deleted, newest first."""
-    undominated = [v for v in versions if not any(dominates(other.vector, v.vector) for other in versions)]
-    deleted = {v.meta.detail for v in undominated if v.kind is Kind.DELETED}
-    alive = [v for v in undominated if v.kind is not Kind.DELETED and not (deleted and v.identity in deleted)]
+    latest = undominated(versions)
+    deleted = {v.meta.detail for v in latest if v.kind is Kind.DELETED}
+    alive = [v for v in latest if v.kind is not Kind.DELETED and not (deleted and v.identity in deleted)]
     return sorted(alive, key=lambda v: (v.timestamp, v.ids), reverse=True)
 
 

@@ -86,7 +86,7 @@ class Dialler:
         while True:
             redial_now, began = self._hurry.next_event, trio.current_time()
             met = peer in self._peers.connected
-            is_due = not met and not self._peers.has_no_live_grant
+            is_due = not met and not self._peers.has_nothing_to_ask
             if is_due and (reached := await self._dial(target.addresses, named=target.named)):
                 met, peer = True, reached
             while peer in self._peers.connected:

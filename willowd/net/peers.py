@@ -72,10 +72,15 @@ class Peers:
         return all(connection.level_since is not None for connection in self._open)
 
     @property
-    def has_no_live_grant(self) -> bool:
-        """Returns True if this device has spaces, but no live grant for any of them."""
-        store = self._device.store
-        return bool(store.spaces.all()) and not store.live_grants(self._device.clock())
+    def has_nothing_to_ask(self) -> bool:
+        """Returns True if this device has spaces, but neither a live grant nor news to wait for in any."""
+        store, now = self._device.store, self._device.clock()
+        spaces = store.spaces.all()
+        return (
+            bool(spaces)
+            and not store.live_grants(now)
+            and not any(store.may_hear_more(s, now) for s in spaces)
+        )
 
     def wake_all(self) -> None:
         for connection in self._open:

@@ -8,6 +8,7 @@ from capabilities.errors import Invalid
 from capabilities.proofs import LapsedGrant
 from capabilities.timestamps import Clock
 from protocol.errors import Disconnected, NoSharedSpace, PeerError
+from protocol.inquiry import Inquired, Replied, pack_reply
 from protocol.level import LevelTracker
 from protocol.messages import (
     Answer,
@@ -29,6 +30,7 @@ from protocol.transfer import Backlog
 from store.peer.access_intake import AccessIntake
 from store.peer.audit_writer import AuditWriter
 from store.peer.entry_intake import EntryIntake
+from store.peer.inquiry_view import InquiryView
 from store.peer.view import View
 from willowd.replication.access_sync import AccessSync
 from willowd.replication.fetcher import Fetcher
@@ -49,6 +51,7 @@ class Exchange:
         view: View,
         intake: EntryIntake,
         access_intake: AccessIntake,
+        inquiry_view: InquiryView,
         audit_writer: AuditWriter,
         clock: Clock,
     ) -> None:
@@ -56,6 +59,7 @@ class Exchange:
         self._view = view
         self._intake = intake
         self._access_intake = access_intake
+        self._inquiry_view = inquiry_view
         self._audit_writer = audit_writer
         self._access_sync = AccessSync(view, access_intake)
         self._puller = Puller(view)
@@ -151,6 +155,7 @@ class Exchange:
 
     def close(self) -> None:
         self._fetcher.close()
+        self._intake.store_deliveries()
         self._drop_unfinished()
 
     def _drop_unfinished(self) -> None:
@@ -167,7 +172,7 @@ class Exchange:
         return self._fetcher.is_owed_chunks or not self._puller.finished
 
     def _follow_grants(self) -> None:
-        """Offers any new grants, and raises `Disconnected` if either side has lost access.
+        """Offers any new grants and topics, and raises `Disconnected` if either side has lost access.
 
         This is where a revoked peer is cut off. The next connection proves the access that is left.
         """
@@ -180,7 +185,7 @@ class Exchange:
         if self._membership not in (None, self._access_intake.membership()):
             raise Disconnected("a group has changed")
         grants, offered = self._access_intake.live_grants(), self._session.grants
-        if grants != offered:
+        if grants != offered or self._session.has_new_topics:
             if not {grant.read for grant in offered} <= {grant.read for grant in grants}:
                 raise Disconnected("a grant has ended")
             for shared in self._session.offer(grants):
@@ -195,6 +200,7 @@ class Exchange:
         match event:
             case Shared(own, proved):
                 self.source = self.source or proved.capability.origin
+                self._view.is_for_first_release = self._session.version == 1
                 self._access_intake.note_shared(own, proved)
                 if area := self._view.widen(own, proved):
                     self._puller.start(own.namespace, area)
@@ -202,6 +208,14 @@ class Exchange:
                 self._audit_writer.denied(event)
             case Denied(grant, lapse, revocation, within):
                 self._access_intake.note_denied(grant, lapse, revocation, within)
+            case Inquired(request, is_live, known):
+                view = self._inquiry_view
+                notices = view.notices_for(request, known, is_live=is_live)
+                self._session.reply(
+                    pack_reply(notices, view.set_aside_for(request), view.taken_in_for(request))
+                )
+            case Replied(read, reply):
+                self._inquiry_view.take_reply(read, reply.notices, reply.set_aside, reply.taken_in)
             case Ping(clock, port):
                 self.peer_port = port
                 self._access_intake.note_clock(clock)
@@ -251,7 +265,10 @@ class Exchange:
                 return
         self.has_more = self._fetcher.has_more
         if settled and self._puller.finished and self._fetcher.idle:
-            self._report_idle()
+            # An expiry that becomes final now is news, which the peer must hear before it leaves.
+            may_end_a_grant = not self._intake.has_passed_over and self._access_intake.note_caught_up()
+            if not may_end_a_grant:
+                self._report_idle()
 
     def _should_pull_again(self) -> bool:
         """Notes that a pull has finished, and returns True if another is needed."""
@@ -265,6 +282,7 @@ class Exchange:
         """Yields the entries and replies that the peer is due, with the small and urgent ones first."""
         # The view knows where a turn stopped, so no rows need be held until the next.
         yield from pack_entries(self._view.news())
+        yield from pack_entries(self._access_sync.set_aside())
         if self._has_sent_missing:
             while arrived := tuple(islice(self._view.arrivals(), _READY_BATCH)):
                 yield Ready(arrived)
@@ -288,6 +306,7 @@ class Exchange:
             self._session.send(report)
         if theirs := self._tally.peer_report:
             self.level = True
+            self._intake.note_level()
             self.whole = whole and theirs.whole
 
     def _send(self, message: SyncMessage) -> None:

@@ -4,6 +4,7 @@ from protocol.session import Session
 from store.peer.access_intake import AccessIntake
 from store.peer.audit_writer import AuditWriter
 from store.peer.entry_intake import EntryIntake
+from store.peer.inquiry_view import InquiryView
 from store.peer.view import View
 from willowd.device import LocalDevice
 from willowd.replication.exchange import Exchange
@@ -14,6 +15,7 @@ def open_exchange(device: LocalDevice, host: str, *, dialler: bool) -> Exchange:
     audit_writer = AuditWriter(store, host, clock)
     view = View(store, audit_writer, clock)
     access_intake = AccessIntake(store, view, key.public, clock)
+    inquiry_view = InquiryView(store, key.public)
     session = Session(
         key,
         access_intake.live_grants(),
@@ -21,7 +23,14 @@ def open_exchange(device: LocalDevice, host: str, *, dialler: bool) -> Exchange:
         random=device.random,
         clock=clock,
         access=lambda: store.access_store.access,
+        topics=inquiry_view.topics,
     )
     return Exchange(
-        session, view, EntryIntake(store, view, key.public, clock), access_intake, audit_writer, clock
+        session,
+        view,
+        EntryIntake(store, view, key.public, clock),
+        access_intake,
+        inquiry_view,
+        audit_writer,
+        clock,
     )

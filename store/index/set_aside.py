@@ -1,0 +1,229 @@
+"""The entries that do not stand because their grant has ended, and that nobody has kept or vouched for."""
+
+from collections.abc import Collection, Iterator, Sequence
+from enum import IntEnum
+
+from msgspec import Struct
+
+from capabilities.keys import KEY_SIZE
+from capabilities.paths import Path, key_range, path_key, path_of_key
+from capabilities.timestamps import SECOND, Clock
+from store.database import Database, Row
+from store.index.dirty_paths import DirtyPaths
+from store.index.entry_rows import COLUMNS, aside_namespace, entry_of
+from store.index.wanted import Wanted
+from store.model.records import Record
+from store.model.stored_entry import Standing, StoredEntry
+
+# An entry and its content are kept for this long after it is set aside.
+KEPT_FOR = 30 * 86400 * SECOND
+# Peers may add set-aside entries to a space until their records take this many bytes.
+MAX_RECORD_BYTES = 64 * 1024 * 1024
+
+_SELECT = f"a.timely, a.review, a.time, {COLUMNS} FROM aside a CROSS JOIN entries e ON e.id = a.id"
+_IS_SET_ASIDE = f"e.doubted = {Standing.SET_ASIDE}"
+
+
+class Review(IntEnum):
+    """What has been found out about a set-aside entry."""
+
+    NEW = 0
+    OPEN = 1  # It would change what its path shows, so it is reported.
+    IRRELEVANT = 2  # It would change nothing at present.
+    DISMISSED = 3  # The user does not want it.
+    SUPERSEDED = 4  # Another entry has the same version or a later one, so this one has been dropped.
+
+
+class SetAsideEntry(Struct, frozen=True):
+    """A set-aside entry, with what this device knows about it."""
+
+    entry: StoredEntry
+    is_timely: bool  # It arrived while its grant still held, as far as this device knew.
+    review: Review
+    time: int  # It was set aside here at this time.
+
+
+class SetAsidePath(Struct, frozen=True):
+    """The path and author of a change that is set aside, and when it was."""
+
+    path: Path
+    author: bytes
+    time: int
+
+
+class SetAside:
+    """Owns the tables `aside` and `late`, and the set-aside rows of `entries`. Any thread may call it.
+
+    A row of `aside` outlives its entry, since it explains why a file in a folder has no record.
+    """
+
+    def __init__(self, database: Database, clock: Clock) -> None:
+        self._db = database
+        self._clock = clock
+        self._dirty_paths = DirtyPaths(database)
+        self.revision = 0  # This rises whenever an entry becomes open, or ceases to be.
+
+    def note_late(self, entries: Sequence[StoredEntry]) -> None:
+        """Notes that these entries arrived after their grant had ended, so that nobody vouches for them."""
+        self._db.insert("late", [(entry.seq,) for entry in entries], "ON CONFLICT DO NOTHING")
+
+    def add(self, entry: StoredEntry) -> None:
+        """Sets a stored entry aside, in the place of any earlier one by its author at its path."""
+        run, namespace = self._db.run, aside_namespace(entry.namespace)
+        with self._db.transaction():
+            self._dirty_paths.add(entry.namespace, entry.path)
+            if not self.make_room(entry.namespace, entry.position, entry.timestamp):
+                run("DELETE FROM entries WHERE seq = ?", entry.seq)
+                return
+            sql = "UPDATE entries SET namespace = ?, doubted = ?, live = 0 WHERE seq = ?"
+            run(sql, namespace, Standing.SET_ASIDE.value, entry.seq)
+            run("DELETE FROM wanted WHERE entry = ?", entry.seq)
+            run("DELETE FROM handovers WHERE entry = ?", entry.seq)
+            self.describe(
+                entry, is_timely=not self._db.value("SELECT 1 FROM late WHERE entry = ?", entry.seq)
+            )
+
+    def make_room(self, namespace: bytes, position: bytes, timestamp: int) -> bool:
+        """Frees a slot for an entry and returns True, unless a later set-aside entry is in it."""
+        for other in self._select("e.namespace = ? AND e.position = ?", aside_namespace(namespace), position):
+            if other.entry.timestamp > timestamp:
+                return False
+            self.remove(other.entry)
+        return True
+
+    def describe(self, entry: StoredEntry, *, is_timely: bool) -> None:
+        """Stores the row of `aside` for an entry that has just been set aside."""
+        place = (entry.id, entry.namespace, path_key(entry.path), entry.position, entry.timestamp.to_bytes(8))
+        sql = "INSERT OR REPLACE INTO aside VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL)"
+        self._db.run(sql, *place, self._clock(), is_timely, Review.NEW.value)
+
+    def remove(self, entry: StoredEntry) -> None:
+        """Drops a set-aside entry that another has taken the place of."""
+        with self._db.transaction():
+            self._db.run("DELETE FROM entries WHERE seq = ?", entry.seq)
+            self._db.run(f"UPDATE aside SET review = {Review.SUPERSEDED} WHERE id = ?", entry.id)
+            self._dirty_paths.add(entry.namespace, entry.path)
+        self.revision += 1
+
+    def mark(self, item: SetAsideEntry, review: Review) -> None:
+        if review is not item.review:
+            sql = "UPDATE aside SET review = ?, opened = ? WHERE id = ?"
+            with self._db.transaction():
+                last = self._db.value("SELECT max(opened) FROM aside") or 0
+                self.revision = max(self.revision, last) + 1
+                self._db.run(sql, review.value, self.revision, item.entry.id)
+
+    def has_any(self, namespace: bytes) -> bool:
+        sql = "SELECT 1 FROM entries WHERE namespace = ? LIMIT 1"
+        return bool(self._db.value(sql, aside_namespace(namespace)))
+
+    def has_recent(self, namespace: bytes) -> bool:
+        """Returns True if an entry was set aside within `KEPT_FOR`, even if it has been taken in since."""
+        sql = "SELECT 1 FROM aside WHERE namespace = ? AND time > ? LIMIT 1"
+        return bool(self._db.value(sql, namespace, self._clock() - KEPT_FOR))
+
+    def known_among(self, ids: Sequence[bytes]) -> set[bytes]:
+        """Returns those of the ids whose entries are set aside, or were until they were dropped."""
+        return {found for (found,) in self._db.among("SELECT id FROM aside WHERE id IN ({})", ids)}
+
+    def at(self, namespace: bytes, path: Path) -> list[SetAsideEntry]:
+        """Returns the entries at a path, newest first."""
+        return self._select(
+            "a.namespace = ? AND a.key = ? ORDER BY e.timestamp DESC", namespace, path_key(path)
+        )
+
+    def below(self, namespace: bytes, prefix: Path) -> Iterator[SetAsideEntry]:
+        """Yields the entries at and below a path, in order of path."""
+        sql = (
+            f"SELECT e.position, a.timely, a.review, a.time, {COLUMNS} FROM entries e"
+            " CROSS JOIN aside a ON a.id = e.id WHERE e.position > ? AND e.position < ? AND e.namespace = ?"
+        )
+        return (_item(row[1:]) for row in self._db.pages(sql, *key_range(prefix), aside_namespace(namespace)))
+
+    def mark_dirty(self, namespace: bytes) -> None:
+        """Marks the path of each entry as dirty, so that it is reviewed again."""
+        sql = (
+            "INSERT INTO unsettled (namespace, key) SELECT a.namespace, key FROM aside a"
+            f" CROSS JOIN entries e ON e.id = a.id WHERE a.namespace = ? AND {_IS_SET_ASIDE}"
+        )
+        self._db.run(sql, namespace)
+
+    def opened_since(self, number: int) -> Iterator[tuple[int, StoredEntry]]:
+        """Yields the entries that have become open after this number, each with its own number."""
+        sql = (
+            f"SELECT a.opened, {_SELECT} WHERE a.opened > ? AND a.review = {Review.OPEN} AND {_IS_SET_ASIDE}"
+        )
+        return ((row[0], _item(row[1:]).entry) for row in self._db.pages(sql, number))
+
+    def ids_by(self, namespace: bytes, author: bytes, reviews: Collection[Review], limit: int) -> list[bytes]:
+        """Returns the ids of those of one author's entries that have one of these reviews."""
+        sql = (
+            f"SELECT id FROM aside WHERE namespace = ? AND substr(position, -{KEY_SIZE}) = ?"
+            f" AND review IN ({', '.join(map(str, reviews))}) ORDER BY time DESC LIMIT ?"
+        )
+        return [found for (found,) in self._db.rows(sql, namespace, author, limit)]
+
+    def record_bytes(self, namespace: bytes) -> int:
+        sql = "SELECT total(length(record) + length(encoded)) FROM entries WHERE namespace = ?"
+        return int(self._db.value(sql, aside_namespace(namespace)))
+
+    def content_bytes(self, namespace: bytes) -> int:
+        """Returns the size of the set-aside content that is on this device, or is being fetched."""
+        sql = "SELECT total(size) FROM entries WHERE namespace = ? AND copy NOT NULL"
+        return int(self._db.value(sql, aside_namespace(namespace))) + self.wanted_bytes(namespace)
+
+    def wanted_bytes(self, namespace: bytes) -> int:
+        return Wanted(self._db).amount(aside_namespace(namespace))[1]
+
+    def explains(self, namespace: bytes, path: Path, record: Record) -> bool:
+        """Returns True if a file may come from a set-aside entry, at its path or as its conflict copy."""
+        sql = f"SELECT 1 FROM aside WHERE review != {Review.SUPERSEDED}"
+        if self._db.value(f"{sql} AND namespace = ? AND key = ?", namespace, path_key(path)):
+            return True
+        return any(self._db.value(f"{sql} AND id = ?", key) for key, _ in record.vector)
+
+    def open_paths(self, namespace: bytes) -> list[SetAsidePath]:
+        """Returns the changes to report, in order of path.
+
+        The first release kept no entry to review. Its rows are left out once their authors have stored the
+        same entry, or a later one, at that path.
+        """
+        rows = self._db.rows(
+            f"SELECT key, substr(position, -{KEY_SIZE}), max(time) FROM aside a"
+            f" WHERE namespace = ? AND time > ? AND review = {Review.OPEN}"
+            " AND (opened NOT NULL OR NOT EXISTS ("
+            " SELECT 1 FROM entries e WHERE e.namespace = a.namespace AND e.position = a.position"
+            " AND e.timestamp >= a.timestamp)) GROUP BY position ORDER BY position",
+            namespace,
+            self._clock() - KEPT_FOR,
+        )
+        return [SetAsidePath(path_of_key(key), author, time) for key, author, time in rows]
+
+    def dropped_paths(self, namespace: bytes, author: bytes) -> Collection[Path]:
+        """Returns the paths at which an entry by this author was set aside, and is no longer stored."""
+        sql = (
+            f"SELECT key FROM aside a WHERE namespace = ? AND substr(position, -{KEY_SIZE}) = ?"
+            f" AND review = {Review.OPEN} AND NOT EXISTS (SELECT 1 FROM entries WHERE id = a.id)"
+        )
+        return {path_of_key(key) for (key,) in self._db.rows(sql, namespace, author)}
+
+    def drop_before(self, time: int) -> None:
+        """Drops the entries that were set aside before this time, which frees their content."""
+        sql = f"SELECT a.rowid, {_SELECT} WHERE a.rowid > ? AND a.time < ? AND {_IS_SET_ASIDE}"
+        with self._db.transaction():
+            for entry in (_item(row[1:]).entry for row in self._db.pages(sql, 0, time)):
+                self._db.run("DELETE FROM entries WHERE seq = ?", entry.seq)
+                self._dirty_paths.add(entry.namespace, entry.path)
+
+    def forget_space(self, namespace: bytes) -> None:
+        self._db.run("DELETE FROM entries WHERE namespace = ?", aside_namespace(namespace))
+        self._db.run("DELETE FROM aside WHERE namespace = ?", namespace)
+
+    def _select(self, condition: str, *parameters: object) -> list[SetAsideEntry]:
+        return list(
+            map(_item, self._db.rows(f"SELECT {_SELECT} WHERE {_IS_SET_ASIDE} AND {condition}", *parameters))
+        )
+
+
+def _item(row: Row) -> SetAsideEntry:
+    return SetAsideEntry(entry_of(row[3:]), bool(row[0]), Review(row[1]), row[2])

@@ -1,0 +1,170 @@
+"""The command `recovery`, which writes and refreshes the recovery file of a space."""
+
+import os
+import pathlib
+from collections.abc import Iterator
+
+from msgspec.structs import asdict, replace
+
+from capabilities.keys import KEY_SIZE, SecretKey, digest
+from capabilities.meadowcap import Capability, decode_capability
+from capabilities.recovery import RecoveryKey
+from capabilities.signed_notices import UNSIGNED
+from store.state.spaces import MARKER, Space
+from willowd.access.regrants import Terms, given_terms
+from willowd.commands.output_files import check_directory_of, write_whole
+from willowd.commands.overview import unaware_of_recovery_key
+from willowd.commands.parties import party_text
+from willowd.commands.targets import find_space
+from willowd.device import LocalDevice
+from willowd.errors import UserError
+from willowd.formats.recovery_files import ListedGrant, RecoveryFile, parse_recovery_file, read_text
+from willowd.formats.text import count_text
+from willowd.platform import shell
+from willowd.reports import Done
+
+
+def recovery(device: LocalDevice, name: str, file: str, passphrase: str) -> Done:
+    with device.grant_manager.lock:
+        space = find_space(device, name)
+        _check_is_owner(device, space)
+        check_place(device, file)
+        exists = os.path.lexists(file) and not (os.path.isfile(file) and os.path.getsize(file) == 0)
+        found = parse_recovery_file(read_text(file), passphrase) if exists else _new_file(device, space)
+        _check_is_for(device, space, found, is_new=not exists)
+        written = write_file(device, space, file, found, passphrase)
+    hints = [
+        f"{'refreshed' if exists else 'wrote'} {file}, with {count_text(len(written.grants), 'grant')}; "
+        "run this again on the same file after you grant or revoke",
+        "keep it away from this device. Whoever has it can take the space over, "
+        "and it cannot be replaced if it is lost",
+    ]
+    if unaware := unaware_of_recovery_key(device, space):
+        names = ", ".join(party_text(device, peer) for peer in unaware)
+        hints.append(
+            f"not known to have heard of its key yet: {names}; a recovery leaves behind whoever has not"
+        )
+    return Done(hints=hints)
+
+
+def write_file(
+    device: LocalDevice, space: Space, file: str, old: RecoveryFile, passphrase: str
+) -> RecoveryFile:
+    """Writes a recovery file with the present grants, and announces its key once it has been read back."""
+    announcement = announcement_for(device, space, SecretKey(old.seed))
+    earlier = {(grant.receiver, grant.path): grant.reads for grant in old.grants}
+    grants = []
+    for read, terms in _live_grants(device, space):
+        # A device that has missed a recovery knows its grant only as it was in an earlier space.
+        reads = [e for e in earlier.get((terms.receiver, terms.path), ()) if _is_elsewhere(e, space)]
+        grants.append(ListedGrant(**asdict(terms), reads=(*reads, read.encoded)))
+    new = replace(old, name=space.name, announcement=announcement, grants=tuple(grants))
+
+    def read_back(draft: str) -> None:
+        if parse_recovery_file(read_text(draft), passphrase) != new:
+            raise UserError(f"{file} did not read back as it was written; choose another disk")
+
+    write_whole(file, [new.text(passphrase, device.random).encode()], read_back, mode=0o600)
+    device.store.news.learn([announcement])
+    device.store.recovery.note_written(space.namespace, _fingerprint(device, space))
+    return new
+
+
+def announcement_for(device: LocalDevice, space: Space, key: SecretKey) -> RecoveryKey:
+    seed = device.store.spaces.secret(space.namespace)
+    assert seed is not None, "only the owner announces a key"
+    return RecoveryKey(UNSIGNED, space.namespace, key.public).signed_by(SecretKey(seed))
+
+
+def check_place(device: LocalDevice, file: str) -> None:
+    """Raises `UserError` unless the file's directory exists, and lies in no synced folder of any home."""
+    place = pathlib.Path(file).resolve()
+    folders = {os.fsdecode(f.directory) for s in device.store.spaces.all() for f in s.folders + s.unnamed}
+    for above in place.parents:
+        if str(above) in folders or (above / os.fsdecode(MARKER) / "id").is_file():
+            raise UserError(
+                f"{file} lies in the synced folder {above}, where every member would get it; "
+                "name a place outside it, such as a USB stick"
+            )
+    check_directory_of(file)
+
+
+def findings(device: LocalDevice) -> Iterator[tuple[str, str]]:
+    """Yields what `doctor` says about each shared space that this device owns."""
+    store = device.store
+    for space in store.spaces.all():
+        is_owner = (
+            store.spaces.secret(space.namespace)
+            and space.namespace not in store.access_store.access.succeeded
+        )
+        has_key = space.namespace in store.access_store.known.recoveries.keys
+        if not is_owner or not (has_key or _live_grants(device, space)):
+            continue
+        run = shell.command("recovery", space.name, "FILE")
+        if not has_key:
+            yield (
+                "warning",
+                f"{space.name} is shared and has no recovery file, "
+                f"so nobody could revoke this device if it were stolen; run {run}",
+            )
+        elif store.recovery.written(space.namespace) != _fingerprint(device, space):
+            yield (
+                "warning",
+                f"the grants of {space.name} have changed since its recovery file was written; "
+                f"run {run} on that file",
+            )
+        elif unaware := unaware_of_recovery_key(device, space):
+            yield (
+                "warning",
+                f"{count_text(len(unaware), 'device')} of {space.name} may not know its recovery key; "
+                f"{shell.command('grants', space.name)} lists them",
+            )
+        else:
+            yield "ok", f"the recovery file of {space.name} is up to date"
+
+
+def _live_grants(device: LocalDevice, space: Space) -> list[tuple[Capability, Terms]]:
+    given = given_terms(device.store, device.key.public, space.namespace, space.keyring)
+    return [(read, terms) for read, terms in given if device.store.access_store.is_live(read, device.clock())]
+
+
+def _fingerprint(device: LocalDevice, space: Space) -> bytes:
+    """Returns a hash of the owner's unrevoked grants."""
+    given = given_terms(device.store, device.key.public, space.namespace, space.keyring)
+    return digest(b"".join(sorted(read.route + bytes([terms.write]) for read, terms in given)))
+
+
+def _is_elsewhere(read: bytes, space: Space) -> bool:
+    return decode_capability(read).namespace != space.namespace
+
+
+def _new_file(device: LocalDevice, space: Space) -> RecoveryFile:
+    key = SecretKey(device.random(KEY_SIZE))
+    return RecoveryFile(key.seed, space.name, announcement_for(device, space, key), ())
+
+
+def _check_is_owner(device: LocalDevice, space: Space) -> None:
+    if space.namespace in device.store.access_store.access.succeeded:
+        raise UserError(f"{space.name} has been recovered by another device; run this there")
+    if device.store.spaces.secret(space.namespace) is None:
+        raise UserError(
+            f"only the owner of {space.name} can write its recovery file; "
+            f"run this on {party_text(device, space.root.user)}"
+        )
+
+
+def _check_is_for(device: LocalDevice, space: Space, found: RecoveryFile, *, is_new: bool) -> None:
+    """Raises `UserError` unless the file has the space's recovery key, or can become the one that has."""
+    announced = device.store.access_store.known.recoveries.keys.get(space.namespace)
+    if announced and announced.key == SecretKey(found.seed).public:
+        return
+    if not is_new and found.announcement.namespace != space.namespace:
+        raise UserError(
+            f"that is the recovery file of another space, '{found.name}'; "
+            "name this space's file, or a new one"
+        )
+    if announced:
+        raise UserError(
+            f"{space.name} has a recovery file already, and its members keep the first key; "
+            "name that file. If it is lost, share the folder again as a new space"
+        )

@@ -1,0 +1,98 @@
+"""Moving this device from a recovered space to its successor, once a grant for that has arrived."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+from capabilities.access import Delegated
+from capabilities.errors import Invalid
+from capabilities.grants import root_grant
+from capabilities.keys import SecretKey, is_group
+from capabilities.recovery import Succession
+from capabilities.timestamps import SECOND
+from store.state.spaces import Space
+from store.store import Store
+from willowd.errors import UserError
+from willowd.formats import ids
+from willowd.formats.text import first_free
+from willowd.formats.tickets import Ticket, parse_ticket
+
+# A mirror keeps a recovered space for this long, in case the successor turns out to lack something.
+MIRROR_KEEPS_FOR = 30 * 86400 * SECOND
+
+
+def follow_all(store: Store, key: SecretKey, now: int) -> None:
+    """Takes up each new grant for a successor. Hold the engine's lock."""
+    recoveries = store.access_store.known.recoveries
+    for space in store.spaces.all():
+        succession = recoveries.to_follow(space.namespace) or recoveries.by_successor.get(space.namespace)
+        for ticket in _tickets(store, key, succession, now) if succession else ():
+            if current := store.spaces.get(space.namespace):
+                follow(store, current, ticket, now)
+            elif successor := store.spaces.get(ticket.grant.namespace):
+                follow(store, successor, ticket, now)
+
+
+def follow(store: Store, space: Space, ticket: Ticket, now: int) -> None:
+    """Adds a ticket's grant to a successor, which takes the place of `space` if it is not here yet."""
+    grant, successor = ticket.grant, store.spaces.get(ticket.grant.namespace)
+    if ticket.is_for_a_mirror != (successor or space).is_mirror or (successor and grant in successor.grants):
+        return
+    # The lock keeps connections from seeing one database changed and not the other.
+    with store.index.exclusive():
+        store.news.learn([*(Delegated(c.encoded) for c in grant.capabilities if c.delegations), *ticket.keys])
+        if successor:
+            store.spaces.add(successor.name, grant)
+        else:
+            for link in store.links.of(space.namespace):
+                store.links.end(link.id)
+            names = {other.name for other in store.spaces.all()}
+            store.spaces.succeed(space, grant, first_free(f"{space.name[:48]}-old", names.__contains__))
+            store.finish_moves()
+            store.forks.begin_watching(grant.namespace, now)
+            store.notices.add(grant.namespace, "recovered", (), _moved_text(space, ticket))
+        store.access_store.invalidate()
+        store.quarantine.review()
+    if grant.read.delegations:
+        store.address_book.note(grant.read.parent.receiver, ticket.addresses, None)
+    for folder in space.folders:
+        store.phases.ask_for_scan(folder)
+    store.spaces.changed.emit()
+
+
+def drop_old_mirrors(store: Store, now: int) -> None:
+    """Drops each recovered space that this device has mirrored for long enough. Hold the engine's lock."""
+    for space in store.spaces.all():
+        if (until := mirrored_until(store, space)) is not None and until <= now:
+            store.forget(space)
+
+
+def mirrored_until(store: Store, space: Space) -> int | None:
+    """Returns when a mirror drops a recovered space, or None unless it mirrors the successor by now."""
+    succession = store.access_store.known.recoveries.to_follow(space.namespace)
+    if not (space.is_mirror and succession and store.spaces.get(succession.successor)):
+        return None
+    return store.access_store.heard_at[succession.id] + MIRROR_KEEPS_FOR
+
+
+def _tickets(store: Store, key: SecretKey, succession: Succession, now: int) -> Iterator[Ticket]:
+    """Yields the live tickets for a successor that this device has been sent, or can make as its owner."""
+    successor = store.spaces.get(succession.successor)
+    if succession.owner == key.public and (seed := store.spaces.secret(succession.successor)):
+        yield Ticket("", root_grant(SecretKey(seed), key.public))
+    held = {grant.read.route for grant in successor.grants if grant.write} if successor else set()
+    for regrant in store.access_store.known.recoveries.regrants:
+        if (regrant.successor, regrant.holder) != (succession.successor, key.public) or regrant.route in held:
+            continue
+        with suppress(Invalid, UserError, UnicodeError):  # A bad ticket is its granter's fault.
+            ticket = parse_ticket(key.unbox(regrant.box).decode())
+            read = ticket.grant.read
+            is_for_this_device = read.receiver == key.public or is_group(read.receiver)
+            is_of_successor = (read.namespace, read.user) == (succession.successor, succession.owner)
+            is_usable = read.area.subspace is None and all(read.area.path)
+            if is_for_this_device and is_of_successor and is_usable and store.access_store.is_live(read, now):
+                yield ticket
+
+
+def _moved_text(space: Space, ticket: Ticket) -> str:
+    owner = ids.to_text(ticket.grant.read.user)
+    return f"was recovered: its owner is now {owner}, and no longer {ids.to_text(space.root.user)}"
