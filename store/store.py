@@ -18,7 +18,7 @@ from store.blobs.meter import Meter
 from store.blobs.partials import Partials
 from store.blobs.room import Room
 from store.database import open_or_replace, set_aside
-from store.index import moving, schema
+from store.index import schema
 from store.index.clocks import Clocks
 from store.index.deferred import Deferred
 from store.index.deliveries import Deliveries
@@ -66,9 +66,7 @@ class Store:
         self.set_aside = SetAside(self.index, clock)
         self.entries = Entries(self.index, self.forks, self.set_aside)
         self.handovers = self.entries.wanted.handovers
-        self.quarantine = Quarantine(
-            self.index, self.spaces, self.access_store, self.entries, self.set_aside, clock
-        )
+        self.quarantine = Quarantine(self.index, self.spaces, self.access_store, self.entries, clock)
         self.news = NewsApplier(self.index, self.access_store, self.spaces, self.quarantine)
         self.expiries = Expiries(self.index)
         self.deliveries = Deliveries(self.index, key.public, clock)
@@ -132,12 +130,9 @@ class Store:
         """
         for space in self.spaces.all():
             for old in self.access_store.known.recoveries.predecessors(space.namespace):
-                if self.spaces.get(old) is None and moving.has_rows(self.index, old):
-                    with self.index.transaction():
-                        moving.move_rows(self.index, old, space.namespace)
-                        for part in (self.quarantine, self.expiries, self.deliveries, self.forks):
-                            part.forget_space(old)
-                    self.audit.move_space(old, space.namespace)
+                has_rows = any(part.has_any(old) for part in (self.entries, self.set_aside, self.copies))
+                if has_rows and self.spaces.get(old) is None:
+                    self._move(old, space.namespace)
 
     def forget(self, space: Space) -> None:
         """Drops a space and its spooled content. Files in its folders stay."""
@@ -170,3 +165,22 @@ class Store:
             self.quota.note_freed()
         for backend, name in blobs:
             backend.delete(name)
+
+    def _move(self, old: bytes, new: bytes) -> None:
+        """Moves the rows that mean the same in a successor, because their paths are in clear."""
+        with self.index.transaction():
+            for moved in (
+                self.entries,
+                self.set_aside,
+                self.copies,
+                self.history,
+                self.entries.dirty_paths,
+                self.deferred,
+                self.problems,
+                self.notices,
+                self.forks,
+            ):
+                moved.move_space(old, new)
+            for dropped in (self.quarantine, self.expiries, self.deliveries, self.forks):
+                dropped.forget_space(old)
+        self.audit.move_space(old, new)

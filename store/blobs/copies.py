@@ -131,6 +131,9 @@ class Copies:
     def of_path(self, namespace: bytes, path: Path) -> list[Copy]:
         return self._select("namespace = ? AND key = ?", namespace, path_key(path))
 
+    def has_any(self, namespace: bytes) -> bool:
+        return bool(self._db.value("SELECT 1 FROM copies WHERE namespace = ? LIMIT 1", namespace))
+
     def holding(self, chunk_hash: bytes) -> Iterator[Copy]:
         """Yields the copies that contain a chunk."""
         sql = "SELECT c.* FROM chunks JOIN copies c ON c.id = copy WHERE copy > ? AND hash = ?"
@@ -325,6 +328,9 @@ class Copies:
         """Returns the backend and the name of each spooled copy."""
         assert all(copy.place is None for copy in copies), "a file in a folder is the user's"
         return [(self._backend_of(copy), copy.name) for copy in copies]
+
+    def move_space(self, old: bytes, new: bytes) -> None:
+        self._db.run("UPDATE OR REPLACE copies SET namespace = ? WHERE namespace = ?", new, old)
 
     def forget_space(self, namespace: bytes) -> None:
         self._db.run("DELETE FROM copies WHERE namespace = ?", namespace)

@@ -154,6 +154,9 @@ class History:
             self._rows.remove(version)
             return sum(self.shared.release(folder, chunk_names(ns, leaves)) for ns, folder, leaves in lists)
 
+    def move_space(self, old: bytes, new: bytes) -> None:
+        self._rows.move_space(old, new)
+
     def forget_space(self, namespace: bytes) -> None:
         """Drops all the versions of a space."""
         self._remove_where("namespace = ?", namespace)

@@ -49,5 +49,8 @@ class Deferred:
         """
         return bool(self._db.value(sql, namespace, *key_range(group), last_mark))
 
+    def move_space(self, old: bytes, new: bytes) -> None:
+        self._db.run("UPDATE OR REPLACE deferred SET namespace = ? WHERE namespace = ?", new, old)
+
     def forget_space(self, namespace: bytes) -> None:
         self._db.run("DELETE FROM deferred WHERE namespace = ?", namespace)

@@ -6,7 +6,7 @@ from operator import eq
 
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from store.database import Database
-from store.index.entry_rows import POSITION_TAIL
+from store.index.entry_rows import POSITION_TAIL, aside_namespace
 
 # A batch ends once its records and paths pass this size, since all stay in memory while it is merged.
 BATCH_BYTES = 2 * 1024 * 1024
@@ -48,6 +48,15 @@ class DirtyPaths:
             *key_range(prefix),
         )
 
+    def add_set_aside(self, namespace: bytes) -> None:
+        """Marks every path that has a set-aside entry."""
+        self._db.run(
+            "INSERT INTO unsettled (namespace, key) SELECT ?, substr(position, 1, length(position)"
+            f" - {POSITION_TAIL}) FROM entries WHERE namespace = ?",
+            namespace,
+            aside_namespace(namespace),
+        )
+
     def oldest(self, limit: int) -> list[tuple[int, bytes, Path]]:
         """Returns the number, namespace and path of the oldest marks, up to `limit` or `BATCH_BYTES`."""
         marks, size = [], 0
@@ -70,6 +79,9 @@ class DirtyPaths:
         """Returns True if no path at or below `prefix` is dirty."""
         sql = "SELECT 1 FROM unsettled WHERE namespace = ? AND key >= ? AND key < ? LIMIT 1"
         return not self._db.value(sql, namespace, *key_range(prefix))
+
+    def move_space(self, old: bytes, new: bytes) -> None:
+        self._db.run("UPDATE OR REPLACE unsettled SET namespace = ? WHERE namespace = ?", new, old)
 
     def forget_space(self, namespace: bytes) -> None:
         self._db.run("DELETE FROM unsettled WHERE namespace = ?", namespace)

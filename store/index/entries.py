@@ -9,12 +9,14 @@ from capabilities.errors import Unauthorised
 from capabilities.keys import KEY_SIZE
 from capabilities.meadowcap import is_sealed
 from capabilities.paths import Path, key_range, name_range, path_of_key
+from capabilities.revocation import UNRANKED
 from capabilities.tokens import AuthorisedEntry
 from store.database import Database, Row
 from store.index.dirty_paths import DirtyPaths
 from store.index.entry_rows import (
     COLUMNS,
     POSITION_TAIL,
+    aside_namespace,
     aside_row_of,
     entry_of,
     newly_stored,
@@ -35,6 +37,8 @@ _IN_AREA = (
 )
 
 
+# No revocation needs a rank this high, so an entry that has it never stands.
+_NEVER_STANDS = UNRANKED + 1
 _NOT_SET_ASIDE = f"doubted != {Standing.SET_ASIDE}"
 
 
@@ -83,11 +87,11 @@ class Entries:
             known = self._set_aside.known_among(ids) | self.by_ids(ids).keys()
             for authorised in (authorised for authorised in entries if authorised.id not in known):
                 entry, size = authorised.entry, _checked_record(authorised).content.size
-                if self._set_aside.make_room(entry.namespace, stored_position(authorised), entry.timestamp):
+                if self._free_aside_slot(entry.namespace, stored_position(authorised), entry.timestamp):
                     seq, capability = self.last_seq() + 1, self._capability_id(authorised.signed.capability)
                     self._db.insert("entries", [aside_row_of(authorised, seq, capability, size)])
                     stored = newly_stored(authorised, seq, None)
-                    self._set_aside.describe(stored, is_timely=False)
+                    self._set_aside.add(stored, was_standing=False)
                     self.dirty_paths.add(stored.namespace, stored.path)
 
     def append(self, entries: Sequence[tuple[AuthorisedEntry, int, int | None]]) -> list[StoredEntry]:
@@ -116,6 +120,25 @@ class Entries:
         with self._db.transaction():
             self._db.run("DELETE FROM entries WHERE seq = ?", entry.seq)
             self.dirty_paths.add(entry.namespace, entry.path)
+
+    def set_aside(self, entry: StoredEntry) -> None:
+        """Sets a stored entry aside, or removes it if a later one by its author is set aside at its path."""
+        with self._db.transaction():
+            if not self._free_aside_slot(entry.namespace, entry.position, entry.timestamp):
+                self.remove(entry)
+                return
+            sql = f"UPDATE entries SET namespace = ?, doubted = {Standing.SET_ASIDE}, live = 0 WHERE seq = ?"
+            self._db.run(sql, aside_namespace(entry.namespace), entry.seq)
+            self.wanted.remove_all([entry.seq])
+            self.wanted.handovers.remove([entry.seq])
+            self._set_aside.add(entry, was_standing=True)
+            self.dirty_paths.add(entry.namespace, entry.path)
+
+    def remove_superseded(self, entry: StoredEntry) -> None:
+        """Removes a set-aside entry that another has taken the place of."""
+        with self._db.transaction():
+            self.remove(entry)
+            self._set_aside.note_superseded(entry)
 
     def under(self, capability: int, *, quarantined: bool = False) -> Iterator[StoredEntry]:
         """Yields the entries written under the capability with this row id, or only those in quarantine.
@@ -304,7 +327,19 @@ class Entries:
             self._db.run(sql, needed, capability)
 
     def forget_space(self, namespace: bytes) -> None:
-        self._db.run("DELETE FROM entries WHERE namespace = ?", namespace)
+        self._db.run("DELETE FROM entries WHERE namespace IN (?, ?)", namespace, aside_namespace(namespace))
+
+    def move_space(self, old: bytes, new: bytes) -> None:
+        """Gives a space's entries to its successor, where those that are not set aside are in quarantine."""
+        sql = "UPDATE OR IGNORE entries SET namespace = ?, doubted = ?, rank = ? WHERE namespace = ?"
+        with self._db.transaction():
+            for before, after, standing in (
+                (old, new, Standing.QUARANTINED),
+                (aside_namespace(old), aside_namespace(new), Standing.SET_ASIDE),
+            ):
+                self.wanted.clear(before)
+                self._db.run(sql, after, standing.value, _NEVER_STANDS, before)
+            self.forget_space(old)
 
     def using(self, copy: int) -> list[StoredEntry]:
         """Returns the entries that are linked to a copy."""
@@ -323,9 +358,17 @@ class Entries:
             if is_unaware_of(record, old.timestamp):
                 self._forks.add(old)
         elif not is_newer and old.id != new.id:
-            self._set_aside.add(old)
+            self.set_aside(old)
             return True
         self._db.run("DELETE FROM entries WHERE seq = ?", old.seq)
+        return True
+
+    def _free_aside_slot(self, namespace: bytes, position: bytes, timestamp: int) -> bool:
+        """Frees a slot for a set-aside entry and returns True, unless a later one is in it."""
+        for other in self._select("e.namespace = ? AND e.position = ?", aside_namespace(namespace), position):
+            if other.timestamp > timestamp:
+                return False
+            self.remove_superseded(other)
         return True
 
     def _take_back(self, standing: Collection[AuthorisedEntry]) -> None:
@@ -333,7 +376,7 @@ class Entries:
         if any(map(self._set_aside.has_any, {authorised.entry.namespace for authorised in standing})):
             for entry in self.by_ids([authorised.id for authorised in standing]).values():
                 if entry.is_set_aside:
-                    self._set_aside.remove(entry)
+                    self.remove_superseded(entry)
 
     def _at_positions(self, slots: Collection[tuple[bytes, bytes]]) -> Iterator[StoredEntry]:
         for namespace in {namespace for namespace, _ in slots}:

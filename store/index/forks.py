@@ -68,6 +68,9 @@ class Forks:
         seen: int | None = self._db.value("SELECT seen FROM twins WHERE namespace = ?", namespace)
         return seen
 
+    def move_space(self, old: bytes, new: bytes) -> None:
+        self._db.run("UPDATE OR REPLACE forks SET namespace = ? WHERE namespace = ?", new, old)
+
     def forget_space(self, namespace: bytes) -> None:
         self._db.run("DELETE FROM forks WHERE namespace = ?", namespace)
         self._db.run("DELETE FROM twins WHERE namespace = ?", namespace)

@@ -35,6 +35,9 @@ class HistoryRows:
         """Stores the room that versions take. Each pair is a size and a version."""
         self._db.run_many("UPDATE history SET disk = ? WHERE id = ? AND disk IS NULL", sizes)
 
+    def move_space(self, old: bytes, new: bytes) -> None:
+        self._db.run("UPDATE history SET namespace = ? WHERE namespace = ?", new, old)
+
     def remove(self, version: int) -> None:
         self._db.run("DELETE FROM history WHERE id = ?", version)
 

@@ -29,5 +29,8 @@ class Notices:
         rows = self._db.rows(sql, namespace, self._clock() - SHOWN_FOR)
         return [(path_of_key(key), message) for key, message in rows]
 
+    def move_space(self, old: bytes, new: bytes) -> None:
+        self._db.run("UPDATE OR REPLACE notices SET namespace = ? WHERE namespace = ?", new, old)
+
     def forget_space(self, namespace: bytes) -> None:
         self._db.run("DELETE FROM notices WHERE namespace = ?", namespace)

@@ -54,6 +54,9 @@ class Problems:
         rows = self._db.rows(sql, namespace, stage.value, *key_range(prefix))
         return {path_of_key(key): message for key, message in rows}
 
+    def move_space(self, old: bytes, new: bytes) -> None:
+        self._db.run("UPDATE OR REPLACE problems SET namespace = ? WHERE namespace = ?", new, old)
+
     def forget_space(self, namespace: bytes) -> None:
         self._db.run("DELETE FROM problems WHERE namespace = ?", namespace)
 

@@ -24,7 +24,6 @@ from capabilities.timestamps import Clock
 from capabilities.tokens import authorise
 from store.database import Database
 from store.index.entries import Entries
-from store.index.set_aside import SetAside
 from store.model.records import dominates
 from store.model.stored_entry import StoredEntry
 from store.state.access_store import AccessStore
@@ -55,14 +54,12 @@ class Quarantine:
         spaces: Spaces,
         access_store: AccessStore,
         entries: Entries,
-        set_aside: SetAside,
         clock: Clock,
     ) -> None:
         self._db = database
         self._spaces = spaces
         self._access_store = access_store
         self._entries = entries
-        self._set_aside = set_aside
         self._clock = clock
         self.revision = 0  # This rises whenever an account is added.
 
@@ -169,7 +166,7 @@ class Quarantine:
         if is_superseded(entry, self._entries.at(entry.namespace, entry.path)):
             self._entries.remove(entry)
         else:
-            self._set_aside.add(entry)
+            self._entries.set_aside(entry)
 
     def _successors(self) -> dict[bytes, Space]:
         """Returns the space on this device that has taken over each recovered space's entries."""

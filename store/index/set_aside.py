@@ -9,7 +9,6 @@ from capabilities.keys import KEY_SIZE
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from capabilities.timestamps import SECOND, Clock
 from store.database import Database, Row
-from store.index.dirty_paths import DirtyPaths
 from store.index.entry_rows import COLUMNS, aside_namespace, entry_of
 from store.index.wanted import Wanted
 from store.model.records import Record
@@ -52,7 +51,7 @@ class SetAsidePath(Struct, frozen=True):
 
 
 class SetAside:
-    """Owns the tables `aside` and `late`, and the set-aside rows of `entries`. Any thread may call it.
+    """Owns the tables `aside` and `late`, and looks up set-aside entries. Any thread may call it.
 
     A row of `aside` outlives its entry, since it explains why a file in a folder has no record.
     """
@@ -60,49 +59,21 @@ class SetAside:
     def __init__(self, database: Database, clock: Clock) -> None:
         self._db = database
         self._clock = clock
-        self._dirty_paths = DirtyPaths(database)
         self.revision = 0  # This rises whenever an entry becomes open, or ceases to be.
 
     def note_late(self, entries: Sequence[StoredEntry]) -> None:
         """Notes that these entries arrived after their grant had ended, so that nobody vouches for them."""
         self._db.insert("late", [(entry.seq,) for entry in entries], "ON CONFLICT DO NOTHING")
 
-    def add(self, entry: StoredEntry) -> None:
-        """Sets a stored entry aside, in the place of any earlier one by its author at its path."""
-        run, namespace = self._db.run, aside_namespace(entry.namespace)
-        with self._db.transaction():
-            self._dirty_paths.add(entry.namespace, entry.path)
-            if not self.make_room(entry.namespace, entry.position, entry.timestamp):
-                run("DELETE FROM entries WHERE seq = ?", entry.seq)
-                return
-            sql = "UPDATE entries SET namespace = ?, doubted = ?, live = 0 WHERE seq = ?"
-            run(sql, namespace, Standing.SET_ASIDE.value, entry.seq)
-            run("DELETE FROM wanted WHERE entry = ?", entry.seq)
-            run("DELETE FROM handovers WHERE entry = ?", entry.seq)
-            self.describe(
-                entry, is_timely=not self._db.value("SELECT 1 FROM late WHERE entry = ?", entry.seq)
-            )
-
-    def make_room(self, namespace: bytes, position: bytes, timestamp: int) -> bool:
-        """Frees a slot for an entry and returns True, unless a later set-aside entry is in it."""
-        for other in self._select("e.namespace = ? AND e.position = ?", aside_namespace(namespace), position):
-            if other.entry.timestamp > timestamp:
-                return False
-            self.remove(other.entry)
-        return True
-
-    def describe(self, entry: StoredEntry, *, is_timely: bool) -> None:
-        """Stores the row of `aside` for an entry that has just been set aside."""
+    def add(self, entry: StoredEntry, *, was_standing: bool) -> None:
+        """Notes that an entry has just been set aside. Only one that was standing here can be timely."""
+        is_timely = was_standing and not self._db.value("SELECT 1 FROM late WHERE entry = ?", entry.seq)
         place = (entry.id, entry.namespace, path_key(entry.path), entry.position, entry.timestamp.to_bytes(8))
         sql = "INSERT OR REPLACE INTO aside VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL)"
         self._db.run(sql, *place, self._clock(), is_timely, Review.NEW.value)
 
-    def remove(self, entry: StoredEntry) -> None:
-        """Drops a set-aside entry that another has taken the place of."""
-        with self._db.transaction():
-            self._db.run("DELETE FROM entries WHERE seq = ?", entry.seq)
-            self._db.run(f"UPDATE aside SET review = {Review.SUPERSEDED} WHERE id = ?", entry.id)
-            self._dirty_paths.add(entry.namespace, entry.path)
+    def note_superseded(self, entry: StoredEntry) -> None:
+        self._db.run(f"UPDATE aside SET review = {Review.SUPERSEDED} WHERE id = ?", entry.id)
         self.revision += 1
 
     def mark(self, item: SetAsideEntry, review: Review) -> None:
@@ -139,14 +110,6 @@ class SetAside:
             " CROSS JOIN aside a ON a.id = e.id WHERE e.position > ? AND e.position < ? AND e.namespace = ?"
         )
         return (_item(row[1:]) for row in self._db.pages(sql, *key_range(prefix), aside_namespace(namespace)))
-
-    def mark_dirty(self, namespace: bytes) -> None:
-        """Marks the path of each entry as dirty, so that it is reviewed again."""
-        sql = (
-            "INSERT INTO unsettled (namespace, key) SELECT a.namespace, key FROM aside a"
-            f" CROSS JOIN entries e ON e.id = a.id WHERE a.namespace = ? AND {_IS_SET_ASIDE}"
-        )
-        self._db.run(sql, namespace)
 
     def opened_since(self, number: int) -> Iterator[tuple[int, StoredEntry]]:
         """Yields the entries that have become open after this number, each with its own number."""
@@ -207,16 +170,15 @@ class SetAside:
         )
         return {path_of_key(key) for (key,) in self._db.rows(sql, namespace, author)}
 
-    def drop_before(self, time: int) -> None:
-        """Drops the entries that were set aside before this time, which frees their content."""
+    def older_than(self, time: int) -> Iterator[StoredEntry]:
+        """Yields the entries that were set aside before this time."""
         sql = f"SELECT a.rowid, {_SELECT} WHERE a.rowid > ? AND a.time < ? AND {_IS_SET_ASIDE}"
-        with self._db.transaction():
-            for entry in (_item(row[1:]).entry for row in self._db.pages(sql, 0, time)):
-                self._db.run("DELETE FROM entries WHERE seq = ?", entry.seq)
-                self._dirty_paths.add(entry.namespace, entry.path)
+        return (_item(row[1:]).entry for row in self._db.pages(sql, 0, time))
+
+    def move_space(self, old: bytes, new: bytes) -> None:
+        self._db.run("UPDATE aside SET namespace = ? WHERE namespace = ?", new, old)
 
     def forget_space(self, namespace: bytes) -> None:
-        self._db.run("DELETE FROM entries WHERE namespace = ?", aside_namespace(namespace))
         self._db.run("DELETE FROM aside WHERE namespace = ?", namespace)
 
     def _select(self, condition: str, *parameters: object) -> list[SetAsideEntry]:

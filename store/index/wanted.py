@@ -43,6 +43,12 @@ class Wanted:
     def remove_all(self, seqs: Sequence[int]) -> None:
         self._db.among("DELETE FROM wanted WHERE entry IN ({})", seqs)
 
+    def clear(self, namespace: bytes) -> None:
+        """Stops wanting the content of a space's entries, and stops giving any up."""
+        sql = "DELETE FROM wanted WHERE (SELECT namespace FROM entries WHERE seq = entry) = ?"
+        self._db.run(sql, namespace)
+        self.handovers.clear(namespace)
+
     def has_any(self, namespace: bytes) -> bool:
         sql = "SELECT 1 FROM wanted CROSS JOIN entries e ON e.seq = entry WHERE namespace = ? LIMIT 1"
         return bool(self._db.value(sql, namespace))

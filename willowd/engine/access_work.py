@@ -71,7 +71,9 @@ class AccessWork:
         """Drops the set-aside entries, and a mirror's recovered spaces, whose time is up."""
         store = self._store
         now = store.clocks.time_for_expiry(self._clock())
-        store.set_aside.drop_before(now - KEPT_FOR)
+        with store.index.transaction():
+            for entry in store.set_aside.older_than(now - KEPT_FOR):
+                store.entries.remove(entry)
         following.drop_old_mirrors(store, now)
 
     def _review_again_if_due(self, space: Space) -> None:
@@ -88,7 +90,7 @@ class AccessWork:
         )
         if self._reviewed.get(space.namespace) != basis:
             with store.index.transaction():
-                store.set_aside.mark_dirty(space.namespace)
+                store.entries.dirty_paths.add_set_aside(space.namespace)
                 self.review(space).revive_own_files()
             self._reviewed[space.namespace] = basis
 

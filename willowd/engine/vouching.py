@@ -66,7 +66,7 @@ class SetAsideReview:
         if copy is None and entry.record.content.size:
             return False
         self._publisher.vouch(entry.path, Version.of_entry(entry), copy)
-        self._store.set_aside.remove(entry)
+        self._store.entries.remove_superseded(entry)
         return True
 
     def would_change(self, entry: StoredEntry) -> bool:
@@ -80,7 +80,7 @@ class SetAsideReview:
     def _review(self, item: SetAsideEntry) -> None:
         store, entry = self._store, item.entry
         if is_superseded(entry, store.entries.at(entry.namespace, entry.path)):
-            store.set_aside.remove(entry)
+            store.entries.remove_superseded(entry)
             return
         if item.review is Review.DISMISSED:
             return

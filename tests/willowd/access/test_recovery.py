@@ -1,6 +1,7 @@
 """Taking a space over with its recovery file, when the owner's device is in a thief's hands."""
 
 import os
+from unittest.mock import Mock
 
 import pytest
 
@@ -8,7 +9,6 @@ from capabilities.keys import SecretKey
 from capabilities.meadowcap import new_owned_namespace
 from capabilities.recovery import RecoveryKey, Regrant, Succession
 from capabilities.signed_notices import UNSIGNED
-from store.index import moving
 from tests.support import groups
 from tests.support.bearers import link, listed
 from tests.support.rogue import Rogue
@@ -379,7 +379,7 @@ def test_a_crash_between_the_two_databases_loses_nothing(family, monkeypatch):
     bob.write("own", "bob's")
     recover(second, file)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(moving, "move_rows", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+        patch.setattr(bob.store.history, "move_space", Mock(side_effect=KeyboardInterrupt))
         meet(bob, second)
     bob.restart()
     settle(second, bob)
