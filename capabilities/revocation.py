@@ -38,14 +38,15 @@ class SignedRevocation(Shape, frozen=True, tag=1):
 
 
 class Cause(IntEnum):
-    """A reason for a revocation that lets writers vouch for the revoked writer's work."""
+    """The reason for a revocation, which says who may vouch. If several are given, the greatest counts."""
 
     EXPIRY = 0
     REMOVAL = 1  # The writer was removed from a group.
+    REVOKED = 2  # A user has revoked the writer, so nobody vouches.
 
 
 class Ending(SignedNotice, frozen=True, tag=8):
-    """A revoker's statement of the cause of its revocation. Without one, nobody vouches."""
+    """A revoker's statement of the cause of its revocation. Without one, the cause is `REVOKED`."""
 
     revocation: SignedRevocation
     cause: Cause

@@ -15,7 +15,7 @@ from capabilities.access import Access
 from capabilities.inquiries import InquiryTopics, Interest
 from capabilities.keys import SecretKey, digest
 from capabilities.meadowcap import Capability
-from capabilities.proofs import ProvedGrant, check_claim, claim
+from capabilities.proofs import ProvedGrant, check_claim, claim, claimed_capability
 from capabilities.recovery import RecoveryNotice, RegrantRequest
 from capabilities.signed_notices import UNSIGNED
 from protocol import limits
@@ -79,6 +79,9 @@ class Inquiries:
         if self._received > limits.MAX_INQUIRIES:
             raise PeerError("too many inquiries")
         binding = self._challenges.peer + self._challenges.handshake_hash
+        namespace = claimed_capability(inquiry.claim, binding).namespace
+        if all(interest.read.namespace != namespace for interest in self.topics.interests):
+            raise PeerError("the inquiry is about nothing that was offered")
         verdict = check_claim(inquiry.claim, binding, replace(access, succeeded=frozenset()), now)
         request = RegrantRequest(inquiry.request, inquiry.claim.capability, verdict.device)
         request.verify()

@@ -48,7 +48,7 @@ MAX_REQUESTS = 4096
 WINDOW_BYTES = 8 * 1024 * 1024
 
 # One side may make this many inquiries on a connection. Each costs signature checks.
-MAX_INQUIRIES = 1024
+MAX_INQUIRIES = 256
 # An offer names at most this many topics on which its sender has news.
 MAX_TOPICS = 4096
 # The notices in the reply to an inquiry add up to at most this. The next inquiry gets the rest.

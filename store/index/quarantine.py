@@ -123,12 +123,10 @@ class Quarantine:
                 self._add_account(account)
             self.review()
 
-    def count(self, namespace: bytes) -> int:
-        """Returns how many entries of a space are in quarantine."""
-        count: int = self._db.value(
-            "SELECT count(*) FROM entries INDEXED BY doubted_entries WHERE doubted AND namespace = ?",
-            namespace,
-        )
+    def count(self, namespace: bytes, *, of_predecessors: bool = False) -> int:
+        """Returns how many entries of a space are in quarantine: revoked writers', or its predecessors'."""
+        sql = "SELECT count(*) FROM entries INDEXED BY doubted_entries WHERE doubted AND namespace = ?"
+        count: int = self._db.value(f"{sql} AND (rank > {UNRANKED}) = ?", namespace, of_predecessors)
         return count
 
     def forget_space(self, namespace: bytes) -> None:

@@ -126,6 +126,8 @@ class AccessIntake:
             namespace = revocation.capability.namespace
             if not revocation.capability.touches(namespace, path):
                 return None
+        elif self._store.spaces.secret(namespace):  # The owner of a successor needs nobody's word for it.
+            return None
         account = Account(subject, namespace, path)
         is_in_view = any(
             space == namespace and is_prefix(area.path, path) for space, area in self._view.areas()

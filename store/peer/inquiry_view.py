@@ -51,8 +51,6 @@ class InquiryView:
         A device whose grant has ended, and that has no new one, is told nothing of others' grants.
         """
         read, holder = request.read, request.holder
-        if not self._has_held(read.namespace):
-            return []
         recoveries = self._store.access_store.known.recoveries
         successions = recoveries.successions_of(read.namespace)
         is_member = any(holder == s.owner or recoveries.has_regrant(s.successor, holder) for s in successions)
@@ -90,9 +88,6 @@ class InquiryView:
 
     def _own_entries(self, request: RegrantRequest, *reviews: Review) -> list[bytes]:
         return self._store.set_aside.ids_by(request.read.namespace, request.holder, reviews, _MAX_IDS)
-
-    def _has_held(self, namespace: bytes) -> bool:
-        return any(interest.read.namespace == namespace for interest in self.topics().interests)
 
     def _ended_writes(self, namespaces: Sequence[bytes]) -> Iterator[bytes]:
         """Yields the routes of the revoked capabilities under which this device has stored entries."""

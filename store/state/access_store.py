@@ -47,9 +47,16 @@ class Knowledge(Struct, frozen=True, eq=False, dict=True):
         kinds = (self.delegated, revocations, self.key_notices, self.endings, recovery_notices)
         return any(notice_id in kind for kind in kinds)
 
+    def cause_of(self, capability: Capability) -> Cause | None:
+        """Returns the greatest cause among all the revocations of a capability, or None if it has none.
+
+        Not only the deciding ones count, since a later expiry must not undo a `revoke`.
+        """
+        revocations = self.access.revocations.of(capability)
+        return max((self._causes.get(found.id, Cause.REVOKED) for found in revocations), default=None)
+
     @cached_property
-    def causes(self) -> dict[bytes, Cause]:
-        """Returns the cause of each revocation that has one, by its id. A removal outweighs an expiry."""
+    def _causes(self) -> dict[bytes, Cause]:
         return dict(sorted((ending.revocation.id, ending.cause) for ending in self.endings.values()))
 
     @cached_property

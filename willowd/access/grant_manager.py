@@ -108,26 +108,29 @@ class GrantManager:
             self._news.learn(manager.for_ticket(read, locked=True))
         return manager.for_ticket(read)
 
-    def revoke(self, capabilities: Iterable[Capability], cause: Cause | None = None) -> list[StoredEntry]:
+    def revoke(self, capabilities: Iterable[Capability], cause: Cause = Cause.REVOKED) -> list[StoredEntry]:
         """Revokes capabilities, after countersigning their existing entries so that those stay valid.
 
-        Only with a `cause` may others vouch for further entries. Returns the entries that stay, but whose
+        One that has ended for a lesser cause is revoked again. Returns the entries that stay, but whose
         content has not arrived.
         """
         lacking = []
         # The locks let no entry in between the countersigning and the revocation. A crash between the two
         # does no harm.
         with self.lock, self._index.exclusive():
+            known = self._access_store.known
             made: list[Revocation] = []
             for capability in sorted(capabilities, key=lambda capability: len(capability.links)):
-                if not (self._access_store.is_revoked(capability) or Revocations(made).revokes(capability)):
+                earlier = known.cause_of(capability)
+                if (earlier is None or earlier < cause) and not Revocations(made).revokes(capability):
                     made.append(Revocation.unchecked(revoke(self._key, capability)))
                     lacking += self._quarantine.countersign(self._key, made[-1])
-            signed = [revocation.signed for revocation in made]
             endings = [
-                Ending(UNSIGNED, one, cause).signed_by(self._key) for one in signed if cause is not None
+                Ending(UNSIGNED, revocation.signed, cause).signed_by(self._key)
+                for revocation in made
+                if cause is not Cause.REVOKED or known.has(revocation.id)
             ]
-            self._news.learn([*signed, *endings])
+            self._news.learn([*(revocation.signed for revocation in made), *endings])
             with self._index.transaction():
                 return [entry for entry in lacking if self._keep_last_whole(entry)]
 

@@ -1,6 +1,6 @@
 """A granter's duties in a successor: giving its earlier grants again, and sending their tickets."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -10,6 +10,7 @@ from capabilities.areas import Area
 from capabilities.encoding import MAX_NUMBER
 from capabilities.errors import Invalid
 from capabilities.grants import Grant
+from capabilities.group_versions import Rule, identifier_of
 from capabilities.groups import Groups
 from capabilities.keyring import Keyring
 from capabilities.keys import SecretKey, box_for, is_group
@@ -93,13 +94,17 @@ class Regranter:
             for space in store.spaces.all():
                 succession = store.access_store.known.recoveries.by_successor.get(space.namespace)
                 if succession and space.namespace not in store.access_store.access.succeeded:
-                    for terms in self._former_terms(space):
-                        self.give(space, terms)
+                    self.give(space, self._former_terms(space))
                     self._revoke_suspect_groups(space, succession)
                     store.news.learn(list(self._regrants(space, succession)))
 
-    def give(self, space: Space, terms: Terms) -> None:
-        """Gives a grant on these terms, unless that has been done, cannot be done, or must not be."""
+    def give(self, space: Space, grants: Iterable[Terms]) -> None:
+        """Gives a grant on each of these terms, unless that has been done, cannot be, or must not be."""
+        # Mirrors come first, or one that is in a granted group would be sent the keys.
+        for terms in sorted(grants, key=lambda terms: not terms.mirror):
+            self._give(space, terms)
+
+    def _give(self, space: Space, terms: Terms) -> None:
         store, now = self._store, self._clock()
         known = store.access_store.known
         former_owners = known.recoveries.by_successor[space.namespace].former_owners
@@ -188,14 +193,7 @@ class Regranter:
         for grant in self._given(space):
             new = grant.read
             for old in [read for read in old_reads if read.receiver == new.receiver][:_MAX_OLD_GRANTS]:
-                holders = (
-                    known.access.groups.members(new.receiver) if is_group(new.receiver) else [new.receiver]
-                )
-                holders = [
-                    *holders,
-                    *(request.holder for request in recoveries.requests if request.read == old),
-                ]
-                for holder in dict.fromkeys(holders):
+                for holder in _devices_of(known.access.groups, new.receiver):
                     if holder != me and (old.route, holder, new.route) not in sent:
                         with suppress(Invalid):  # The holder's id is no key.
                             box = box_for(holder, self._ticket(space, grant).text().encode())
@@ -219,3 +217,11 @@ class Regranter:
         manager = self._grant_manager.key_manager(space.namespace)
         keys = manager.for_ticket(grant.read) if manager and manager.has_keys(grant.read) else ()
         return Ticket(space.name, grant, tuple(self._addresses()), keys)
+
+
+def _devices_of(groups: Groups, receiver: bytes) -> list[bytes]:
+    """Returns the receiver if it is a device, or else the devices that may prove it, alone or with others."""
+    if not is_group(receiver):
+        return [receiver]
+    named = map(identifier_of, groups.named_below(receiver, Rule.SIGN))
+    return sorted(party for party in named if not is_group(party))

@@ -10,6 +10,7 @@ from capabilities.grants import Grant
 from capabilities.keys import is_group
 from capabilities.meadowcap import Capability, Mode, is_sealed
 from capabilities.paths import Path, is_prefix
+from capabilities.revocation import Cause
 from store.state.spaces import Space
 from willowd.access.regrants import objection
 from willowd.commands import links
@@ -79,14 +80,13 @@ def revoke(device: LocalDevice, name: str, receiver: str, force: bool = False) -
             f"that is this device's own id; to stop syncing, run {shell.command('leave', space.name)}"
         )
     with device.grant_manager.lock:
-        known, revokes = (
-            device.grant_manager.known(space.namespace),
-            device.store.access_store.is_revoked,
-        )
+        known = device.grant_manager.known(space.namespace)
+        cause_of = device.store.access_store.known.cause_of
         theirs = [
             c for c in known if c.receiver == key and not is_bench(c) and not _is_in_use(device, c, known)
         ]
-        mine = [c for c in theirs if device.key.public in c.keys[:-1] and not revokes(c)]
+        # After an expiry or a removal, others may still vouch for the writer. This ends that too.
+        mine = [c for c in theirs if device.key.public in c.keys[:-1] and cause_of(c) is not Cause.REVOKED]
         if not force and device.store.phases.is_joining(space) and any(c.mode is Mode.WRITE for c in mine):
             raise UserError(
                 f"this device has not caught up with {space.name}, so revoking a writer now would undo its "

@@ -66,10 +66,7 @@ def recover(
             _announce_successor(device, space, found)
             device.engine.access_work.follow_successors()
             space = find_space(device, space.name)
-        for grant in chosen:
-            device.regranter.give(
-                space, Terms(grant.receiver, grant.path, grant.write, grant.end, grant.mirror)
-            )
+        device.regranter.give(space, [Terms(g.receiver, g.path, g.write, g.end, g.mirror) for g in chosen])
         device.regranter.maintain()
     while device.engine.work_one_batch():
         pass

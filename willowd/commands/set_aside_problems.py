@@ -33,14 +33,13 @@ def of_space(device: LocalDevice, space: Space, sound: Sequence[Grant]) -> Itera
 
 
 def _held_back(device: LocalDevice, space: Space) -> Iterator[str]:
-    store = device.store
-    if not (count := store.quarantine.count(space.namespace)):
-        return
-    # A device that has a part of a successor has no account for the rest, so any account counts.
-    has_account = any(account.subject == space.namespace for account in store.quarantine.accounts())
-    if space.former and not has_account:
-        yield "waits for the files of its new owner; sync with that device, or with one that has"
-    else:
+    quarantine = device.store.quarantine
+    if space.former and (count := quarantine.count(space.namespace, of_predecessors=True)):
+        yield (
+            f"holds back {count_text(count, 'change')} from before its recovery until it learns which the "
+            "new owner kept; sync with that device or with one that has, under a grant that covers them"
+        )
+    if count := quarantine.count(space.namespace):
         yield (
             f"holds back {count_text(count, 'change')} by a revoked writer until it learns "
             "which the revoker kept; sync with the revoker, or with a device that has"

@@ -105,11 +105,10 @@ class SetAsideReview:
             return True
         if entry.is_from_predecessor or not item.is_timely:
             return False
-        # Every revocation counts, not only the deciding ones. A later expiry must not undo a `revoke`.
-        causes = {known.causes.get(found.id) for found in known.access.revocations.of(entry.capability)}
-        if None in causes:
+        cause = known.cause_of(entry.capability)
+        if cause in (None, Cause.REVOKED):
             return False
-        if Cause.REMOVAL not in causes and not self._roles.vacated_seat(entry.capability):
+        if cause is Cause.EXPIRY and not self._roles.vacated_seat(entry.capability):
             return True
         return any(
             known.access.groups.has_removed(group, self._publisher.device, seat.receiver)

@@ -248,6 +248,17 @@ def test_a_groups_work_outlives_the_expiry_of_its_grant(laptops):
     assert alice.files() == REPORT
 
 
+def test_a_groups_grant_can_be_renewed_and_a_removal_still_ends_the_old_seat(laptops):
+    alice, desktop, laptop, carol = laptops
+    desktop.join(alice.grant("notes", groups.groups.show(desktop.device, "bob").id, write=True))
+    hand_in(laptop, carol)
+    meet_all(alice, carol, desktop)
+    assert alice.files() == desktop.files() == REPORT and not alice.store.access_store.revocations.by_id
+    groups.remove(desktop, "bob", laptop)
+    meet(desktop, alice)
+    assert alice.store.access_store.is_revoked(alice.entries_at("report")[0].capability)
+
+
 def test_status_says_which_part_still_syncs_when_one_of_two_grants_is_revoked(any_world):
     alice = any_world.owner({"recipes/soup": "leeks", "diary/monday": "rain"})
     bob = any_world.member("bob", alice)
@@ -408,6 +419,27 @@ def test_nobody_vouches_after_a_revoke_even_if_a_grant_above_it_expires(any_worl
         meet(alice, any_world.member("reader", alice))
     meet_all(alice, carol)
     assert alice.ls() == carol.ls() == ["a"]
+
+
+def test_a_revoke_after_the_expiry_is_final_stops_the_vouching(world):
+    alice, bob, carol, reader = week_writer(world, WRITER, READER)
+    hand_in(bob, carol)
+    meet(alice, reader)
+    alice.revoke(bob)
+    meet_all(alice, carol)
+    assert alice.ls() == carol.ls() == ["a"]
+
+
+def test_a_revoke_after_a_removal_stops_the_removers_vouching(laptops):
+    alice, desktop, laptop, carol = laptops
+    laptop.write("report", "bob's")
+    meet(laptop, desktop)
+    groups.remove(desktop, "bob", laptop)
+    groups.hand_over(desktop, "bob", carol)
+    meet(carol, alice)
+    alice.revoke(laptop)
+    meet_all(alice, desktop)
+    assert alice.ls() == desktop.ls() == ["a"]
 
 
 def test_only_the_revoker_can_say_that_an_end_was_an_expiry(world):

@@ -237,6 +237,31 @@ def test_a_friends_group_follows_and_a_group_that_ever_had_the_thief_does_not(an
     assert own not in [grant.receiver for grant in second.grants()]
 
 
+def test_showing_a_groups_old_ticket_gets_the_thief_no_new_one(family):
+    first, second, _, file = family
+    desktop, spare = first.world.node("desktop"), first.world.node("spare")
+    group = joined_group(first, desktop)
+    spare.join(first.grant("notes", group, write=True))
+    write_recovery(first, file)
+    settle(first, second, desktop)
+    recover(second, file)
+    settle(second, spare)
+    assert owner_of(spare) == first.id and f"is asked for by {spare.id}" in second.messages()
+
+
+def test_a_mirror_that_is_in_a_granted_group_gets_no_keys_in_the_successor(sealed_world):
+    first = sealed_world.owner(FILES, "first")
+    second, desktop = sealed_world.member("second", first, write=True), sealed_world.node("desktop")
+    joined_group(first, desktop)
+    mirror = sealed_world.mirror(first)
+    groups.add(desktop, "group", mirror)
+    file, _ = write_recovery(first)
+    settle(first, desktop, second)
+    recover(second, file)
+    holders = {note.holder for note in second.space.keyring.news.notes}
+    assert holders == {desktop.key.public}
+
+
 def test_a_group_that_turns_out_to_have_had_the_thief_is_revoked(family):
     first, second, _, file = family
     desktop = first.world.node("desktop")
