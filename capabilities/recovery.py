@@ -18,6 +18,8 @@ from capabilities.signed_notices import SignedNotice
 MAX_PREDECESSORS = 64
 # A device keeps this many requests for each space, since the old owner can make any number of keys.
 MAX_REQUESTS = 1024
+# No more than this many of them come from below one of the old owner's grants.
+MAX_REQUESTS_EACH = 128
 # A box has room for the longest ticket.
 MAX_BOX = 128 * 1024
 
@@ -160,9 +162,9 @@ class Recoveries:
             case Regrant() if self._may_regrant(notice):
                 self.regrants.append(notice)
                 self._regranted.add((notice.successor, notice.holder))
-            case RegrantRequest() if self._may_request(notice.read.namespace):
+            case RegrantRequest() if self._may_request(notice.read):
                 self.requests.append(notice)
-                self._request_counts[notice.read.namespace] += 1
+                self._request_counts.update((notice.read.namespace, notice.read.origin))
             case _:
                 return False
         return True
@@ -176,5 +178,7 @@ class Recoveries:
             is_granter and self.has_regrant(notice.successor, notice.signer)
         )
 
-    def _may_request(self, namespace: bytes) -> bool:
-        return bool(self.successions_of(namespace)) and self._request_counts[namespace] < MAX_REQUESTS
+    def _may_request(self, read: Capability) -> bool:
+        counts = self._request_counts
+        has_room = counts[read.namespace] < MAX_REQUESTS and counts[read.origin] < MAX_REQUESTS_EACH
+        return has_room and bool(self.successions_of(read.namespace))

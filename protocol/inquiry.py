@@ -31,7 +31,6 @@ class Inquired(Struct, frozen=True):
     """The peer has proved that it holds, or once held, a grant. It must be answered at once."""
 
     request: RegrantRequest
-    is_live: bool  # The grant would give access, if the space had no successor.
     known: frozenset[bytes]
 
 
@@ -85,6 +84,7 @@ class Inquiries:
         verdict = check_claim(inquiry.claim, binding, replace(access, succeeded=frozenset()), now)
         request = RegrantRequest(inquiry.request, inquiry.claim.capability, verdict.device)
         request.verify()
+        # Only a grant that would be live without the successor may learn of the longer paths below it.
         is_live = isinstance(verdict, ProvedGrant)
         in_return = [
             message
@@ -92,7 +92,7 @@ class Inquiries:
             if is_live and inquiry.has_successor and reaches(verdict.capability, interest.read)
             for message in self._ask(interest, access, now)
         ]
-        return Inquired(request, is_live, frozenset(inquiry.known)), in_return
+        return Inquired(request, frozenset(inquiry.known)), in_return
 
     def take_reply(self, reply: Reply) -> Replied:
         if not self._unanswered:

@@ -12,7 +12,7 @@ from msgspec import Struct, msgpack
 from capabilities.keys import digest
 from capabilities.paths import Path, path_key, path_of_key
 from capabilities.timestamps import SECOND
-from store.database import Database, Row, open_or_replace, set_aside
+from store.database import Database, Row, open_or_replace, rename_damaged
 
 # This script has been released, so it never changes.
 _SCHEMA = """
@@ -97,7 +97,7 @@ class AuditLog:
     def close(self) -> None:
         self._db.close()
         if self._db.damaged:
-            set_aside(self._file)
+            rename_damaged(self._file)
 
     def record(self, charges: Sequence[Charge]) -> None:
         """Stores events, and trims any pool that is over its limit.

@@ -215,11 +215,11 @@ def open_or_replace(path: pathlib.Path, migrations: Sequence[str], *, durable: b
     except sqlite3.DatabaseError as error:
         if not is_damage(error):
             raise
-    set_aside(path)
+    rename_damaged(path)
     return Database(path, migrations, durable=durable)
 
 
-def set_aside(path: pathlib.Path) -> None:
+def rename_damaged(path: pathlib.Path) -> None:
     """Renames a closed database to `*.damaged`, and deletes its write-ahead log."""
     for suffix in ("-wal", "-shm"):
         pathlib.Path(f"{path}{suffix}").unlink(missing_ok=True)

@@ -17,7 +17,7 @@ from store.blobs.history_chunks import HistoryChunks
 from store.blobs.meter import Meter
 from store.blobs.partials import Partials
 from store.blobs.room import Room
-from store.database import open_or_replace, set_aside
+from store.database import open_or_replace, rename_damaged
 from store.index import schema
 from store.index.clocks import Clocks
 from store.index.deferred import Deferred
@@ -94,7 +94,7 @@ class Store:
     def close(self) -> None:
         self.index.close()
         if self.index.damaged:
-            set_aside(self._index_file)
+            rename_damaged(self._index_file)
         self.audit.close()
         self.spaces.database.close()
 

@@ -1,12 +1,15 @@
 """The entries that do not stand because their grant has ended, and that nobody has kept or vouched for."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from enum import IntEnum
 
 from msgspec import Struct
 
 from capabilities.keys import KEY_SIZE
+from capabilities.meadowcap import Capability, verified_capability
 from capabilities.paths import Path, key_range, path_key, path_of_key
+from capabilities.revocation import UNRANKED
 from capabilities.timestamps import SECOND, Clock
 from store.database import Database, Row
 from store.index.entry_rows import COLUMNS, aside_namespace, entry_of
@@ -16,7 +19,7 @@ from store.model.stored_entry import Standing, StoredEntry
 
 # An entry and its content are kept for this long after it is set aside.
 KEPT_FOR = 30 * 86400 * SECOND
-# Peers may add set-aside entries to a space until their records take this many bytes.
+# A granter takes set-aside entries until those below one of its grants have this many bytes of records.
 MAX_RECORD_BYTES = 64 * 1024 * 1024
 
 _SELECT = f"a.timely, a.review, a.time, {COLUMNS} FROM aside a CROSS JOIN entries e ON e.id = a.id"
@@ -48,6 +51,23 @@ class SetAsidePath(Struct, frozen=True):
     path: Path
     author: bytes
     time: int
+    is_from_predecessor: bool
+
+
+class Usage(Struct):
+    """The bytes of set-aside records, and of their content that is on this device or is being fetched."""
+
+    records: int = 0
+    content: int = 0
+
+
+def grant_from(granter: bytes, capability: Capability) -> bytes:
+    """Returns the route of the first grant in a chain that a device gave to another, or b"" if none.
+
+    Limits count by this grant, so that one revoked writer cannot crowd out the work of the others.
+    """
+    given = (link for link in capability.lineage if link.parent.receiver == granter != link.receiver)
+    return next((link.route for link in given), b"")
 
 
 class SetAside:
@@ -113,9 +133,9 @@ class SetAside:
 
     def opened_since(self, number: int) -> Iterator[tuple[int, StoredEntry]]:
         """Yields the entries that have become open after this number, each with its own number."""
-        sql = (
-            f"SELECT a.opened, {_SELECT} WHERE a.opened > ? AND a.review = {Review.OPEN} AND {_IS_SET_ASIDE}"
-        )
+        # What one user dismisses still goes to the others who may accept it.
+        is_open = f"a.review IN ({Review.OPEN}, {Review.DISMISSED})"
+        sql = f"SELECT a.opened, {_SELECT} WHERE a.opened > ? AND {is_open} AND {_IS_SET_ASIDE}"
         return ((row[0], _item(row[1:]).entry) for row in self._db.pages(sql, number))
 
     def ids_by(self, namespace: bytes, author: bytes, reviews: Collection[Review], limit: int) -> list[bytes]:
@@ -126,14 +146,19 @@ class SetAside:
         )
         return [found for (found,) in self._db.rows(sql, namespace, author, limit)]
 
-    def record_bytes(self, namespace: bytes) -> int:
-        sql = "SELECT total(length(record) + length(encoded)) FROM entries WHERE namespace = ?"
-        return int(self._db.value(sql, aside_namespace(namespace)))
-
-    def content_bytes(self, namespace: bytes) -> int:
-        """Returns the size of the set-aside content that is on this device, or is being fetched."""
-        sql = "SELECT total(size) FROM entries WHERE namespace = ? AND copy NOT NULL"
-        return int(self._db.value(sql, aside_namespace(namespace))) + self.wanted_bytes(namespace)
+    def usage(self, namespace: bytes, granter: bytes) -> defaultdict[bytes, Usage]:
+        """Returns what the set-aside entries take below each grant that a device gave, by `grant_from`."""
+        sql = """
+            SELECT (SELECT encoded FROM capabilities WHERE id = e.capability),
+                total(length(record) + length(encoded)), total(iif(copy OR w.seq, size, 0))
+            FROM entries e LEFT JOIN wanted w ON w.entry = e.seq WHERE namespace = ? GROUP BY e.capability
+        """
+        found: defaultdict[bytes, Usage] = defaultdict(Usage)
+        for encoded, records, content in self._db.rows(sql, aside_namespace(namespace)):
+            usage = found[grant_from(granter, verified_capability(encoded))]
+            usage.records += int(records)
+            usage.content += int(content)
+        return found
 
     def wanted_bytes(self, namespace: bytes) -> int:
         return Wanted(self._db).amount(aside_namespace(namespace))[1]
@@ -152,7 +177,8 @@ class SetAside:
         same entry, or a later one, at that path.
         """
         rows = self._db.rows(
-            f"SELECT key, substr(position, -{KEY_SIZE}), max(time) FROM aside a"
+            f"SELECT key, substr(position, -{KEY_SIZE}), max(time),"
+            f" (SELECT rank > {UNRANKED} FROM entries WHERE id = a.id) FROM aside a"
             f" WHERE namespace = ? AND time > ? AND review = {Review.OPEN}"
             " AND (opened NOT NULL OR NOT EXISTS ("
             " SELECT 1 FROM entries e WHERE e.namespace = a.namespace AND e.position = a.position"
@@ -160,7 +186,7 @@ class SetAside:
             namespace,
             self._clock() - KEPT_FOR,
         )
-        return [SetAsidePath(path_of_key(key), author, time) for key, author, time in rows]
+        return [SetAsidePath(path_of_key(key), author, time, bool(old)) for key, author, time, old in rows]
 
     def dropped_paths(self, namespace: bytes, author: bytes) -> Collection[Path]:
         """Returns the paths at which an entry by this author was set aside, and is no longer stored."""

@@ -12,7 +12,7 @@ from store.index.clocks import TOLERANCE
 from store.index.phases import Phase
 from store.index.problems import Stage, describe
 from store.index.quota import ENTRY_BYTES, MARGIN
-from store.index.set_aside import MAX_RECORD_BYTES
+from store.index.set_aside import MAX_RECORD_BYTES, grant_from
 from store.model.sealed import NoKey, open_entry
 from store.model.stored_entry import EntryRef, StoredEntry
 from store.peer.admission import Admission, Verdict
@@ -252,12 +252,13 @@ class EntryIntake:
         return verdicts
 
     def _set_aside(self, entries: list[AuthorisedEntry]) -> None:
-        """Stores entries as set aside, in the spaces that have room for more."""
-        store = self._store
-        for namespace in {authorised.entry.namespace for authorised in entries}:
-            is_full = store.set_aside.record_bytes(namespace) >= MAX_RECORD_BYTES
-            if not (is_full or store.room.is_far_below_floor(store.directory)):
-                store.entries.insert_set_aside([a for a in entries if a.entry.namespace == namespace])
+        """Stores entries as set aside, under the grants that have room for more."""
+        store, me = self._store, self._own_key
+        if entries and not store.room.is_far_below_floor(store.directory):
+            usage = {n: store.set_aside.usage(n, me) for n in {a.entry.namespace for a in entries}}
+            used = (usage[a.entry.namespace][grant_from(me, a.capability)].records for a in entries)
+            fitting = [a for a, size in zip(entries, used, strict=True) if size < MAX_RECORD_BYTES]
+            store.entries.insert_set_aside(fitting)
 
     def _folders(self) -> Iterator[Folder]:
         """Yields the folders that overlap an area in view."""

@@ -43,12 +43,10 @@ class InquiryView:
             self._topics = InquiryTopics(tuple(dict.fromkeys(offered)), tuple(interests))
         return self._topics
 
-    def notices_for(
-        self, request: RegrantRequest, known_to_peer: Container[bytes], *, is_live: bool
-    ) -> list[RecoveryNotice]:
+    def notices_for(self, request: RegrantRequest, known_to_peer: Container[bytes]) -> list[RecoveryNotice]:
         """Returns the recovery notices for the device that has proved its grant, and stores its request.
 
-        A device whose grant has ended, and that has no new one, is told nothing of others' grants.
+        A device that has no grant in a successor is told only of the grants in its own chain.
         """
         read, holder = request.read, request.holder
         recoveries = self._store.access_store.known.recoveries
@@ -56,16 +54,10 @@ class InquiryView:
         is_member = any(holder == s.owner or recoveries.has_regrant(s.successor, holder) for s in successions)
         if successions and not is_member and holder != self._own_key:
             self._store.news.learn([request], dropped=[])
-        found = []
-        for notice in _notices_about(self._store.access_store.known, read):
-            if (
-                not isinstance(notice, Regrant | RegrantRequest)
-                or is_live
-                or is_member
-                or (isinstance(notice, Regrant) and notice.read.route in read.links)
-            ):
-                found.append(notice)
-        return [notice for notice in found if notice.id not in known_to_peer]
+        notices = _notices_about(self._store.access_store.known, read)
+        return [
+            n for n in notices if n.id not in known_to_peer and (is_member or _is_for_anyone_with(read, n))
+        ]
 
     def set_aside_for(self, request: RegrantRequest) -> list[bytes]:
         """Returns the ids of the inquirer's own entries that are set aside here."""
@@ -128,6 +120,13 @@ def _notices_about(known: Knowledge, read: Capability) -> list[RecoveryNotice]:
     if read.namespace not in known.access.succeeded:
         return []
     return [notice for notice in known.recoveries.notices.values() if _is_about(notice, read)]
+
+
+def _is_for_anyone_with(read: Capability, notice: RecoveryNotice) -> bool:
+    """Returns True if a notice names no device but those in the capability's own chain."""
+    if isinstance(notice, Regrant):
+        return notice.read.route in read.links and notice.holder in read.keys
+    return not isinstance(notice, RegrantRequest)
 
 
 def _is_about(notice: RecoveryNotice, read: Capability) -> bool:

@@ -239,6 +239,7 @@ def _summary(
         when = f", as heard at {report.revoked_at}" if report.revoked_at and not report.objection else ""
         later = grant_command(target, report.receiver, write=grant.write, mirror=grant.mirror)
         yield f"did not grant {target} to {who}, because {reason}{when}; to let it in, run {later}"
+    yield from _others(device, space, found)
     if left := device.store.set_aside.open_paths(space.namespace):
         yield f"set aside {count_text(len(left), 'change')}; see {shell.command('status')}"
     yield (
@@ -247,3 +248,16 @@ def _summary(
         f"and {shell.command('restore')} brings them back"
     )
     yield "links have ended, and mirrors are filled anew"
+
+
+def _others(device: LocalDevice, space: Space, found: RecoveryFile) -> Iterator[str]:
+    """Yields what has become of the devices that the file does not list, as far as this device decides it."""
+    listed = {grant.receiver for grant in found.grants}
+    for read in device.store.reads(space):
+        if read.delegations and read.parent.receiver == device.key.public and read.receiver not in listed:
+            target = target_text(space.name, space.shown_path(read.area.path))
+            who = party_text(device, read.receiver)
+            yield f"granted {target} again to {who}, which had it from this device"
+    former_owners = device.store.access_store.known.recoveries.by_successor[space.namespace].former_owners
+    for former in sorted({*former_owners} - listed):
+        yield f"{party_text(device, former)} has owned the space, so it is left out unless you grant to it"

@@ -42,7 +42,7 @@ def recovery(device: LocalDevice, name: str, file: str, passphrase: str) -> Done
     if unaware := unaware_of_recovery_key(device, space):
         names = ", ".join(party_text(device, peer) for peer in unaware)
         hints.append(
-            f"not known to have heard of its key yet: {names}; a recovery leaves behind whoever has not"
+            f"not known to have heard of its key yet: {names}; until then a thief could send them another"
         )
     return Done(hints=hints)
 

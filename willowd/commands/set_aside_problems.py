@@ -55,13 +55,18 @@ def _set_aside_here(device: LocalDevice, space: Space, author: bytes, changes: l
     start = f"set aside {count} {who}, under a grant that has ended ({_names(paths)})"
     if space.is_mirror:
         return f"{start}; they are kept for the granter until {until}"
+    # What was written before a recovery is served to nobody.
+    is_local = all(change.is_from_predecessor for change in changes)
     if is_own:
-        return f"{start}; the granter can accept them, and they go out again with a new grant to write"
+        granter = "" if is_local else "the granter can accept them, and "
+        return f"{start}; {granter}they go out again with a new grant to write"
     look = shell.command("ls", space.name, "--set-aside")
     if any(device.publisher(space).capability_for(change.path) for change in changes):
         return (
             f"{start}; see {look}, and take them in with {shell.command('accept', space.name)} before {until}"
         )
+    if is_local:
+        return f"{start}; see {look}, and copy out what you need before {until}"
     return f"{start}; see {look}. The granter can accept them until {until}"
 
 
@@ -87,7 +92,7 @@ def _own_work(device: LocalDevice, space: Space, writable: Sequence[Grant]) -> I
         yield (
             f"has {count_text(len(unsent), 'change')} made here that may not have reached another device "
             f"before the grant ended ({_names(unsent)}); "
-            "they are set aside here, and go out with a new grant to write"
+            "they stay set aside until there is a new grant to write"
         )
 
 

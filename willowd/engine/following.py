@@ -16,7 +16,7 @@ from willowd.formats import ids
 from willowd.formats.text import first_free
 from willowd.formats.tickets import Ticket, parse_ticket
 
-# A mirror keeps a recovered space for this long, in case the successor turns out to lack something.
+# A mirror keeps a recovered space for this long, so that a notice alone destroys no data at once.
 MIRROR_KEEPS_FOR = 30 * 86400 * SECOND
 
 

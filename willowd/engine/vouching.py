@@ -1,5 +1,6 @@
 """Reviewing set-aside entries: vouching for those that this device may, and reporting the rest."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
@@ -12,7 +13,7 @@ from store.blobs.copies import Copy
 from store.index.files import State
 from store.index.quarantine import is_superseded
 from store.index.roles import Roles
-from store.index.set_aside import Review, SetAsideEntry
+from store.index.set_aside import Review, SetAsideEntry, Usage, grant_from
 from store.model.records import covers
 from store.model.stored_entry import StoredEntry
 from store.state.spaces import Space
@@ -31,7 +32,7 @@ class SetAsideReview:
     def __init__(
         self, store: Store, space: Space, publisher: Publisher, now: int, content_limit: int
     ) -> None:
-        """Content is fetched for the user to look at until the space has `content_limit` bytes of it."""
+        """Content is fetched for the user to look at, up to `content_limit` bytes for each grant."""
         self._store = store
         self._space = space
         self._publisher = publisher
@@ -125,15 +126,18 @@ class SetAsideReview:
         # A thief may have written it, so nothing is dropped from the history to make room for it.
         with suppress(OSError):
             spool = store.copies.spool(self._space.folder_for(entry.path))
-            if size <= self._content_room and store.room.is_free(spool, size + self._bytes_wanted):
-                self._content_room -= size
+            usage = self._usage[grant_from(self._publisher.device, entry.capability)]
+            if usage.content + size <= self._content_limit and store.room.is_free(
+                spool, size + self._bytes_wanted
+            ):
+                usage.content += size
                 self._bytes_wanted += size
                 return True
         return False
 
     @cached_property
-    def _content_room(self) -> int:
-        return self._content_limit - self._store.set_aside.content_bytes(self._space.namespace)
+    def _usage(self) -> defaultdict[bytes, Usage]:
+        return self._store.set_aside.usage(self._space.namespace, self._publisher.device)
 
     @cached_property
     def _bytes_wanted(self) -> int:

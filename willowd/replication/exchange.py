@@ -208,9 +208,9 @@ class Exchange:
                 self._audit_writer.denied(event)
             case Denied(grant, lapse, revocation, within):
                 self._access_intake.note_denied(grant, lapse, revocation, within)
-            case Inquired(request, is_live, known):
+            case Inquired(request, known):
                 view = self._inquiry_view
-                notices = view.notices_for(request, known, is_live=is_live)
+                notices = view.notices_for(request, known)
                 self._session.reply(
                     pack_reply(notices, view.set_aside_for(request), view.taken_in_for(request))
                 )

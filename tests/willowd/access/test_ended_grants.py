@@ -460,6 +460,13 @@ def test_a_revoked_thief_cannot_fill_the_granters_disk_through_a_mirror(sealed_w
     meet_all(alice, mirror)
     assert alice.ls() == ["a"] and len(alice.set_aside()) == 5
     assert len(os.listdir(alice.space.folders[0].spool)) == 2
+    carol = sealed_world.member("carol", alice, write=True)
+    meet_all(alice, mirror, carol)
+    alice.revoke(carol)
+    carol.write("honest", "x" * 400_000)
+    meet(carol, mirror)
+    meet_all(alice, mirror)
+    assert len(read_set_aside(alice, "honest")) == 400_000
 
 
 def test_a_granter_whose_clock_runs_ahead_ends_no_grant_for_good(any_world):

@@ -76,6 +76,7 @@ def test_the_second_laptop_takes_over_the_thief_is_out_and_a_friend_does_nothing
     assert second.files()["b"] == "bob's"
     assert is_shut_out(first, second, bob)
     assert "taken this device's place" in first.messages()
+    assert not first.store.access_store.known.recoveries.regrants
 
 
 def test_nothing_is_sent_again_and_history_conflicts_and_deletions_carry_over(family):
@@ -357,6 +358,11 @@ def test_a_member_follows_the_first_of_two_recoveries_and_a_third_unites_them(fa
     assert bob.space.namespace == carol.space.namespace == second.space.namespace
     assert second.files() == bob.files() == FILES | {"c": "carol's"}
     assert "recovered twice" not in bob.messages()
+    settle(second, third)
+    assert "taken this device's place" in third.messages()
+    second.grant("notes", third, write=True)
+    settle(second, third)
+    assert third.files() == second.files()
 
 
 def test_links_end_and_settings_carry_over(family):
