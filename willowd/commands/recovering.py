@@ -25,7 +25,7 @@ from willowd.formats.recovery_files import (
     parse_recovery_file,
     read_text,
 )
-from willowd.formats.text import count_text, path_text, target_text, time_text
+from willowd.formats.text import count_text, is_group_name, path_text, target_text, time_text
 from willowd.platform import shell
 from willowd.reports import Done, ListedGrantReport
 
@@ -61,6 +61,9 @@ def recover(
             )
         old_reads = [Delegated(read) for grant in found.grants for read in grant.reads]
         device.store.news.learn([found.announcement, *old_reads])
+        for grant in found.grants:
+            if (name := _name_for(device, grant)) and grant.receiver != device.key.public:
+                device.store.access_store.set_name(grant.receiver, name)
         if is_due:
             refresh(device, space, ())
             _announce_successor(device, space, found)
@@ -183,7 +186,7 @@ def _report(device: LocalDevice, space: Space, found: RecoveryFile, grant: Liste
         space=space.name,
         path=path_text(grant.path),
         receiver=ids.to_text(grant.receiver),
-        name=name_of(device, grant.receiver),
+        name=_name_for(device, grant),
         kind="group" if is_group(grant.receiver) else "mirror" if grant.mirror else "device",
         write=grant.write,
         expires=None if grant.end is None else time_text(grant.end),
@@ -192,6 +195,12 @@ def _report(device: LocalDevice, space: Space, found: RecoveryFile, grant: Liste
         objection=objection(known.access.groups, grant.receiver, _lineage(device, space, found)[1]),
         is_this_device=grant.receiver == device.key.public,
     )
+
+
+def _name_for(device: LocalDevice, grant: ListedGrant) -> str | None:
+    """Returns this device's name for a receiver, or else the former owner's, if that is free here."""
+    is_free = grant.name and is_group_name(grant.name) and grant.name not in device.store.access_store.names()
+    return name_of(device, grant.receiver) or (grant.name if is_free else None)
 
 
 def _choose(
@@ -204,7 +213,10 @@ def _choose(
     keep_all: bool,
 ) -> list[ListedGrant]:
     """Returns the grants to give again: by default the live ones."""
-    kept, dropped = ({find_party(device, typed) for typed in some} for some in (keep, drop))
+    named = {report.name: grant.receiver for grant, report in zip(found.grants, reports, strict=True)}
+    kept, dropped = (
+        {named.get(typed) or find_party(device, typed) for typed in some} for some in (keep, drop)
+    )
     for unknown in sorted((kept | dropped) - {grant.receiver for grant in found.grants}):
         raise UserError(
             f"the recovery file lists no grant to {party_text(device, unknown)}; "

@@ -14,7 +14,7 @@ from store.state.spaces import MARKER, Space
 from willowd.access.regrants import Terms, given_terms
 from willowd.commands.output_files import check_directory_of, write_whole
 from willowd.commands.overview import unaware_of_recovery_key
-from willowd.commands.parties import party_text
+from willowd.commands.parties import name_of, party_text
 from willowd.commands.targets import find_space
 from willowd.device import LocalDevice
 from willowd.errors import UserError
@@ -57,7 +57,8 @@ def write_file(
     for read, terms in _live_grants(device, space):
         # A device that has missed a recovery knows its grant only as it was in an earlier space.
         reads = [e for e in earlier.get((terms.receiver, terms.path), ()) if _is_elsewhere(e, space)]
-        grants.append(ListedGrant(**asdict(terms), reads=(*reads, read.encoded)))
+        name = name_of(device, terms.receiver)
+        grants.append(ListedGrant(**asdict(terms), reads=(*reads, read.encoded), name=name))
     new = replace(old, name=space.name, announcement=announcement, grants=tuple(grants))
 
     def read_back(draft: str) -> None:

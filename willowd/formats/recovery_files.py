@@ -48,6 +48,7 @@ class ListedGrant(cbor.Shape, frozen=True):
     mirror: bool
     # These are its read capabilities in the space and its predecessors, with the newest last.
     reads: Annotated[tuple[bytes, ...], Meta(min_length=1)]
+    name: str | None  # This is what the owner calls the receiver.
 
 
 class RecoveryFile(cbor.Shape, frozen=True):

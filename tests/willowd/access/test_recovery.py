@@ -13,7 +13,7 @@ from tests.support import groups
 from tests.support.bearers import link, listed
 from tests.support.rogue import Rogue
 from tests.support.world import DAY, meet, meet_all, noise
-from willowd.commands import folders, history, recovering, recovery_files, spaces
+from willowd.commands import contacts, folders, history, recovering, recovery_files, spaces
 from willowd.errors import UserError
 from willowd.formats import ids
 
@@ -155,6 +155,14 @@ def test_a_revoked_member_is_left_out_asks_and_is_let_in_by_a_grant(family):
     second.grant("notes", bob, write=True)
     settle(second, bob)
     assert owner_of(bob) == second.id and "is asked for" not in second.messages()
+
+
+def test_the_former_owners_names_for_its_contacts_come_with_the_file(family):
+    first, second, bob, file = family
+    contacts.contact(first.device, "bob", bob.id)
+    write_recovery(first, file)
+    assert [grant.name for grant in recovering.listed_grants(second.device, file, "")] == [None, "bob"]
+    assert any("did not grant notes to bob" in hint for hint in recover(second, file, drop=["bob"]))
 
 
 def test_a_second_key_of_the_thiefs_does_not_follow(family):
