@@ -93,6 +93,7 @@ class KeyManager:
             if read.mode is Mode.READ
             and self._is_mine(read)
             and read.delegations
+            and not is_group(read.receiver)  # A group has no keys until the granter hears of its members.
             and not self.has_keys(read)
             and self._known.access.is_live(read, self._now)
         }

@@ -459,3 +459,12 @@ def test_an_expiry_becomes_final_on_a_connection_that_stays_open(world):
     meeting.exchanges[1].keep_alive()
     meeting.run().close()
     assert is_final(carol, bob)
+
+
+def test_a_groups_grant_can_be_renewed_before_its_members_have_keys(sealed_world):
+    alice, desktop = sealed_world.owner(FILES), sealed_world.node("desktop")
+    group = groups.create(desktop, "bob")
+    alice.grant("notes", group, write=True, lifetime=DAY)
+    desktop.join(alice.grant("notes", group, write=True, lifetime=WEEK), desktop.folder)
+    meet_all(alice, desktop)
+    assert desktop.files() == FILES
