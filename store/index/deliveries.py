@@ -1,7 +1,7 @@
 """What has become of this device's own entries, which it reports once its grant to write has ended."""
 
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 
 from capabilities.keys import KEY_SIZE
@@ -23,14 +23,14 @@ class Deliveries:
         self._device = device
         self._clock = clock
 
-    def note_delivered(self, places: Iterable[tuple[bytes, Path]], seq: int) -> None:
-        """Notes that a peer has had all the entries up to `seq` below these paths, which are in clear."""
+    def note_delivered(self, marks: Mapping[tuple[bytes, Path], int]) -> None:
+        """Notes that a peer has had the entries up to a `seq` below each of these paths, given in clear."""
         sql = (
             "INSERT INTO delivered VALUES (?, ?, ?)"
             " ON CONFLICT (namespace, key) DO UPDATE SET seq = excluded.seq WHERE excluded.seq > seq"
         )
         with suppress(sqlite3.Error):  # Without the note, `status` may report too much, but nothing is lost.
-            self._db.run_many(sql, [(namespace, path_key(path), seq) for namespace, path in places])
+            self._db.run_many(sql, [(space, path_key(path), seq) for (space, path), seq in marks.items()])
 
     def undelivered(self, namespace: bytes) -> Iterator[StoredEntry]:
         """Yields this device's entries that no peer is known to have had."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 
+from capabilities.areas import Area
 from capabilities.keys import digest
 from capabilities.paths import Path, is_prefix
 from capabilities.timestamps import Clock
@@ -40,8 +41,8 @@ class EntryIntake:
         # This holds the `_conditions` under which an entry was first passed over, for lack of a key or of
         # room.
         self._passed_over: object = None
-        # When the two sides were last level, the peer had the entries in these places up to this `seq`.
-        self._delivered: tuple[list[tuple[bytes, Path]], int] = ([], 0)
+        # When the two sides were last level, the peer had the entries in each place up to its `seq`.
+        self._delivered: dict[tuple[bytes, Path], int] = {}
 
     def accept(self, entries: Iterable[SignedEntry]) -> None:
         """Checks and stores entries. Raises `Invalid`, and stores none, if a new one is not authorised.
@@ -151,16 +152,28 @@ class EntryIntake:
                     phases.ask_for_scan(folder)
 
     def note_level(self) -> None:
-        """Notes that the peer has all the entries in view. `store_deliveries` stores the note."""
-        places = [(namespace, area.path) for namespace, area in self._view.clear_areas()]
-        self._delivered = places, self._view.news_seen
+        """Notes that the peer has all the entries in view. `store_deliveries` stores the note.
+
+        It counts only where this device may still write, since elsewhere the peer drops its entries.
+        """
+        for namespace, area in self._view.clear_areas():
+            for path in self._writable_paths(namespace):
+                if shared := area.intersection(Area(path=path)):
+                    self._delivered[namespace, shared.path] = self._view.news_seen
 
     def store_deliveries(self) -> None:
-        """Stores what the peer had when it was last level, for the spaces in which a write grant can end."""
-        (places, seq), self._delivered = self._delivered, ([], 0)
-        writable = {g.namespace for g in self._store.spaces.grants() if g.write and g.write.delegations}
-        if noted := [place for place in places if place[0] in writable]:
-            self._store.deliveries.note_delivered(noted, seq)
+        """Stores what the peer had when it was last level."""
+        delivered, self._delivered = self._delivered, {}
+        if delivered:
+            self._store.deliveries.note_delivered(delivered)
+
+    def _writable_paths(self, namespace: bytes) -> Iterator[Path]:
+        """Yields the path, in clear, of each of this device's write grants that can end and has not."""
+        if space := self._store.spaces.get(namespace):
+            for write in self._store.access_store.writes(space.grants):
+                is_live = write.delegations and not write.area.has_ended(self._clock())
+                if is_live and (path := space.clear_path(write.area.path)) is not None:
+                    yield path
 
     def is_settled(self) -> bool:
         """Returns True if no scan, deletion, access news or dirty path in view is waiting for the engine."""

@@ -468,3 +468,14 @@ def test_a_groups_grant_can_be_renewed_before_its_members_have_keys(sealed_world
     desktop.join(alice.grant("notes", group, write=True, lifetime=WEEK), desktop.folder)
     meet_all(alice, desktop)
     assert desktop.files() == FILES
+
+
+def test_an_author_that_syncs_on_as_a_reader_is_still_told_of_work_that_nobody_took(any_world):
+    alice, bob, reader = week_writer(any_world, READER)
+    bob.join(alice.grant("notes", bob))
+    bob.write("unsent", "in time")
+    bob.scan()
+    any_world.now += 2 * WEEK
+    meet(bob, reader)
+    assert reader.ls() == ["a"]
+    assert "may not have reached another device before the grant ended (unsent)" in bob.messages()
