@@ -32,6 +32,8 @@ class Change:
     sponsors: set[Member] = field(default_factory=set)
     # This has the step at which each device first had it, or something that was made from it.
     had: dict[Member, int] = field(default_factory=dict)
+    # This has the step at which each device first listed this very version, with its content.
+    whole: dict[Member, int] = field(default_factory=dict)
 
     def __repr__(self):
         return f"{'deletion' if self.is_deletion else 'version'} {self.size} of {self.path} by {self.author}"
@@ -112,6 +114,8 @@ class Ledger:
         member.look()
         for file in member.listed().values():
             self._note_had(member, self.changes[file.size])
+            if file.here:
+                self.changes[file.size].whole.setdefault(member, self.step)
         node = member.node
         own = [c for grant in node.space.grants for c in grant.capabilities]
         for capability in (*own, *node.device.grant_manager.known(node.space.namespace)):
@@ -143,8 +147,7 @@ class Ledger:
         if end.removed is None:
             of = access_store.revocations.of
             return all(any(r.signed.signer == end.by.key for r in of(c)) for c in end.revoked)
-        groups = access_store.groups
-        return bool(groups.chain(self.group)) and not groups.admits(self.group, end.removed.key)
+        return access_store.groups.has_removed(self.group, end.by.key, end.removed.key)
 
     # What follows from that.
 
@@ -179,6 +182,19 @@ class Ledger:
                     return title if sponsor is change.author else "adopted by a user"
         return None
 
+    def must_stand(self, change):
+        """Returns True if a live writer had a version before any expiry, and so had whoever ended a grant."""
+        writes = self.writes_of(change.author)
+        ends = [end for write in writes for end in self.ends_of(write, change.author)]
+        if self.recovered or not all(change.whole.get(end.by, NEVER) < end.step for end in ends):
+            return False
+        deadline = min([*map(self._expiry, writes), *(end.step for end in ends)], default=0)
+        return any(step < deadline and self.is_live(m, write=True) for m, step in change.whole.items())
+
+    def _expiry(self, capability):
+        """Returns the first step at which a capability had expired."""
+        return next((step for step, time in enumerate(self._times) if capability.area.has_ended(time)), NEVER)
+
     def _title_under(self, write, sponsor, change):
         if self.holds(write, sponsor):
             return "under a live grant"
@@ -194,9 +210,9 @@ class Ledger:
             granter = self.members[write.parent.receiver] if end.removed else None
             if granter in change.had and is_unaware(granter, max(change.had[granter], end.step - 1)):
                 return "kept by the granter"
-        expiry = next((step for step, time in enumerate(self._times) if write.area.has_ended(time)), None)
+        expiry = self._expiry(write)
         others = {member: step for member, step in change.had.items() if member is not sponsor}
-        if expiry is None or min(others.values(), default=NEVER) >= expiry:
+        if expiry == NEVER or min(others.values(), default=NEVER) >= expiry:
             return None
         for member, step in others.items():
             moment = max(step, expiry)

@@ -24,6 +24,7 @@ class Promises:
         self._check_convergence()
         self._check_nothing_late_stands()
         self._check_nothing_vanished()
+        self._check_the_owner_is_told()
 
     def _check_convergence(self):
         """Each live device lists the same files, and its folder differs only where `status` says so."""
@@ -64,11 +65,22 @@ class Promises:
             if any(ledger.title(other) or (other.is_honest and other.author is change.author) for other in later):
                 continue
             assert not ledger.is_live(change.author, write=True), f"{change}, a live writer, has vanished"
+            assert later or not ledger.must_stand(change), f"{change} has vanished, though it was handed in"
             if not change.author.is_honest and not any(member in change.had for member in self._live):
                 continue  # It was stolen with its device.
             heirs = [other for other in later if other.is_honest or other.author is change.author]
-            assert any(map(self._is_reported, [change, *heirs])), f"{change} has vanished unreported"
+            assert any(map(self._is_reported, [change, *heirs])), f"{change} has vanished unreported; had: {change.had}"
             self._counts["reported"] += 1
+
+    def _check_the_owner_is_told(self):
+        """The owner, who is first in every chain, lists each file that a live device has set aside.
+
+        What a member had before a recovery is for that member to accept, and is sent to nobody.
+        """
+        told = {(report.path, report.size) for report in self._set_aside[self._owner]}
+        for member in () if self._ledger.recovered else self._live:
+            for report in self._set_aside[member]:
+                assert (report.path, report.size) in told, f"only {member} is told of {report}"
 
     def _is_reported(self, change):
         """Returns True if `status` tells someone of the change, who can still get at it."""
@@ -79,7 +91,12 @@ class Promises:
         if not author.is_honest:
             return False
         paths = [change.path] if change.is_deletion else [p for p, s in author.on_disk().items() if s == change.size]
-        if paths and self._says(author, "has recovered it"):
+        if self._says(author, "has recovered it"):  # It was left with the thief, who may have replaced the file.
+            return bool(paths) or any(version.size == change.size for version in author.node.history())
+        # Its author never got as far as a first sync, or gave it only to devices that are shut out too. No
+        # device can know more of it than that it is in a folder that does not sync.
+        is_stranded = not author.listed() or (len(change.had) > 1 and not any(m in change.had for m in self._live))
+        if paths and is_stranded and (self._says(author, "no longer syncs") or self._says(author, "does not sync")):
             return True
         return any(_names(*problem, path) for problem in self._problems[author] for path in paths)
 

@@ -64,7 +64,7 @@ class Simulation:
         granters = [first]
         has_group = chance.random() < 0.5
         for name in ("bob", "carol", "dave")[: 2 if has_group else 3]:
-            granter = chance.choice(granters)
+            granter = chance.choice([granters[-1], *granters])
             member = self._new(name, granter.part or chance.choice(["", "", "", "part"]))
             write = chance.random() < 0.8
             self._join(member, self._grant(granter, member, write=write, lifetime=chance.choice(LIFETIMES)))
@@ -95,7 +95,7 @@ class Simulation:
 
         self._actions = (
             {self.edit: 10, self.delete: 1.5, self.meet: 16, self.restart: 1, self.go_or_come: 2}
-            | {self.wait: 2, self.join: 3}
+            | {self.wait: self.chance.choice([0.7, 2]), self.join: 3}
             | sometimes({self.grant: 2.5}, 0.75)
             | sometimes({self.revoke: 1.2}, 0.75)
             | sometimes({self.accept: 3})
@@ -166,9 +166,9 @@ class Simulation:
         return change
 
     def accept(self):
-        member = self._pick(lambda m: m.is_honest and not m.is_mirror)
-        if not (reports := member.set_aside()):
+        if (member := self._pick(lambda m: m.is_honest and m.set_aside())) is None:
             return None
+        reports = member.set_aside()
         path = self.chance.choice(reports).path
         try:
             member.node.accept(f"notes/{path}")
@@ -192,7 +192,8 @@ class Simulation:
         self.counts["cut meetings"] += bool(turns)
         for member in (one, other):
             self.ledger.observe(member)
-        self.ledger.note_meeting(one, other)
+        if str(meeting.ending) != "no space in common":
+            self.ledger.note_meeting(one, other)
         return f"{one} {other}" + f", cut after {turns}" * bool(turns) + f": {meeting.ending}" * bool(meeting.ending)
 
     def go_or_come(self):
@@ -283,10 +284,11 @@ class Simulation:
 
     def revoke(self, revoker=None, receiver=None):
         if revoker is None:
-            revoker = self.owner if self.chance.random() < 0.5 else self._pick(lambda m: not m.is_mirror)
-            if not revoker.is_honest:
+            chosen = self.chance.choice([c for c in self.ledger.capabilities.values() if c.delegations])
+            *granters, receiver = (self.ledger.members.get(key, self._admin) for key in chosen.keys)
+            revoker = self.chance.choice([granters[-1], *granters])
+            if not revoker.is_honest or receiver in (self.second, revoker) or receiver.is_mirror:
                 return None
-        receiver = receiver or self._pick(lambda m: m not in (revoker, self.second) and not m.is_mirror)
         is_group = receiver is self._admin
         self._after_command(revoker)
         before = self.ledger.revoked_at(revoker)
@@ -411,6 +413,8 @@ class Simulation:
                 break
         else:
             raise AssertionError("the devices do not come to rest")
+        for member in honest:
+            self.log += [f"status on {member}: {path or ''} {message}" for path, message in member.problems()]
         self._check_who_followed()
         Promises(self.ledger, self.owner, self.counts).check()
         for member in honest:
