@@ -306,7 +306,8 @@ class Exchange:
             self._session.send(report)
         if theirs := self._tally.peer_report:
             self.level = True
-            self._intake.note_level()
+            if theirs.whole:  # Otherwise it may have passed over this device's entries.
+                self._intake.note_level()
             self.whole = whole and theirs.whole
 
     def _send(self, message: SyncMessage) -> None:

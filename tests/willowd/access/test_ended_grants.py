@@ -479,3 +479,12 @@ def test_an_author_that_syncs_on_as_a_reader_is_still_told_of_work_that_nobody_t
     meet(bob, reader)
     assert reader.ls() == ["a"]
     assert "may not have reached another device before the grant ended (unsent)" in bob.messages()
+
+
+def test_an_author_is_told_of_work_that_its_only_peer_had_no_key_for(sealed_world):
+    alice, bob = sealed_world.pair(FILES)
+    alice.revoke(sealed_world.member("guest", alice))
+    dave = sealed_world.member("dave", alice, write=True, lifetime=WEEK)
+    hand_in(dave, bob)
+    assert bob.ls() == ["a"]
+    assert "may not have reached another device before the grant ended (report)" in dave.messages()
