@@ -19,7 +19,7 @@ from msgspec.structs import replace
 from capabilities.keys import SecretKey
 from capabilities.meadowcap import Capability, decode_capability, is_sealed
 from capabilities.paths import Path, decode_path, encode_path, is_prefix
-from capabilities.revocation import UNRANKED, Revocation, Revocations, countersign
+from capabilities.revocation import UNRANKED, Cause, Revocation, Revocations, countersign
 from capabilities.timestamps import Clock
 from capabilities.tokens import authorise
 from store.database import Database
@@ -71,20 +71,25 @@ class Quarantine:
         rows = self._db.rows("SELECT id, encoded FROM capabilities")
         return {number: decode_capability(encoded) for number, encoded in rows}
 
-    def countersign(self, key: SecretKey, revocation: Revocation) -> list[StoredEntry]:
+    def countersign(self, key: SecretKey, revocation: Revocation, *, is_asked: bool) -> list[StoredEntry]:
         """Countersigns every entry that a revocation is about to invalidate, so that it stays valid.
 
-        Returns the live ones among them whose content has not arrived.
+        Unless the user has asked for the revocation, it leaves out what another's `revoke` or removal holds
+        in quarantine. Returns the live ones among them whose content has not arrived.
         """
         is_revoked = Revocations([revocation]).revokes
-        lacking = []
+        causes, lacking = self._access_store.known.causes, []
         with self._db.transaction():
             revoked = revocation.capability
             self._add_account(Account(revocation.id, revoked.namespace, revoked.area.path))
             for number, capability in self.capabilities().items():
                 if not is_revoked(capability):
                     continue
+                earlier = self._access_store.revocations.of(capability)
+                may_release = is_asked or all(causes.get(found.id) is Cause.EXPIRY for found in earlier)
                 for entry in self._entries.under(number):
+                    if entry.quarantined and not may_release:
+                        continue
                     self._entries.add_countersignature(entry, countersign(key, entry.id), revocation.rank)
                     if entry.live and entry.copy is None and entry.record.content.size:
                         lacking.append(entry)

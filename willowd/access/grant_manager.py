@@ -122,7 +122,7 @@ class GrantManager:
             for capability in sorted(capabilities, key=lambda capability: len(capability.links)):
                 if not (self._access_store.is_revoked(capability) or Revocations(made).revokes(capability)):
                     made.append(Revocation.unchecked(revoke(self._key, capability)))
-                    lacking += self._quarantine.countersign(self._key, made[-1])
+                    lacking += self._quarantine.countersign(self._key, made[-1], is_asked=cause is None)
             signed = [revocation.signed for revocation in made]
             endings = [
                 Ending(UNSIGNED, one, cause).signed_by(self._key) for one in signed if cause is not None

@@ -488,3 +488,21 @@ def test_an_author_is_told_of_work_that_its_only_peer_had_no_key_for(sealed_worl
     hand_in(dave, bob)
     assert bob.ls() == ["a"]
     assert "may not have reached another device before the grant ended (report)" in dave.messages()
+
+
+def test_making_an_expiry_final_does_not_keep_what_a_revoke_below_it_holds_back(any_world):
+    alice, bob, reader = week_writer(any_world, READER)
+    thief = any_world.member("thief", bob, write=True)
+    meet_all(alice, bob, thief)
+    bob.revoke(thief)
+    thief.write("stolen", "thief's")
+    meet(thief, alice)
+    meeting = Meeting(alice, bob)
+    while not is_final(alice, thief):
+        meeting.turn()
+    meeting.close()
+    assert "holds back 1 change" in alice.messages()
+    any_world.now += 2 * WEEK
+    meet_all(alice, reader)
+    assert is_final(alice, bob)
+    assert alice.ls() == reader.ls() == ["a"] and alice.set_aside() == ["stolen"]
