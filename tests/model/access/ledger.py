@@ -1,7 +1,7 @@
 """What people did and saw in one run, and which versions that entitles to stand.
 
-The ledger reads from a device what `ls` prints, which capabilities exist, and which news has arrived. It never
-reads a countersignature, an account, or the device's notes on what came in time.
+The ledger reads from a device what `ls` prints, which capabilities exist, and which news has arrived. It
+never reads a countersignature, an account, or the device's notes on what came in time.
 """
 
 import math
@@ -187,6 +187,8 @@ class Ledger:
         writes = self.writes_of(change.author)
         ends = [end for write in writes for end in self.ends_of(write, change.author)]
         if self.recovered or not all(change.whole.get(end.by, NEVER) < end.step for end in ends):
+            return False
+        if not all(self.is_live(end.by, write=True) for end in ends):  # It could no longer vouch.
             return False
         deadline = min([*map(self._expiry, writes), *(end.step for end in ends)], default=0)
         return any(step < deadline and self.is_live(m, write=True) for m, step in change.whole.items())

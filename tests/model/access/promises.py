@@ -1,7 +1,7 @@
 """The promises of the access model, which are checked once the devices are at rest.
 
-A device is live if it is honest and holds a grant that nobody has ended. A version stands if `ls` prints it on
-a live device.
+A device is live if it is honest and holds a grant that nobody has ended. A version stands if `ls` prints it
+on a live device.
 """
 
 from tests.model.access.ledger import original
@@ -53,27 +53,29 @@ class Promises:
                 self._counts["a thief's change got out, and does not stand"] += 1
 
     def _check_nothing_vanished(self):
-        """Each honest version stands, was replaced by a change that may stand, or is reported.
+        """Each honest version stands, is reported, or was replaced by its author or a rightful change.
 
-        For the work of a device that may write at the end, a report is not enough.
+        A report is not enough for the work of a live writer, or for work that was handed in on time.
         """
         ledger = self._ledger
         for change in ledger.changes.values():
             if change.is_deletion or not change.is_honest or change in self._standing:
                 continue
             later = [other for other in ledger.changes.values() if change in list(other.ancestry())[1:]]
-            if any(ledger.title(other) or (other.is_honest and other.author is change.author) for other in later):
+            own = [other for other in later if other.author is change.author]
+            if any(map(ledger.title, later)) or any(other.is_honest for other in own):
                 continue
             assert not ledger.is_live(change.author, write=True), f"{change}, a live writer, has vanished"
             assert later or not ledger.must_stand(change), f"{change} has vanished, though it was handed in"
-            if not change.author.is_honest and not any(member in change.had for member in self._live):
-                continue  # It was stolen with its device.
-            heirs = [other for other in later if other.is_honest or other.author is change.author]
-            assert any(map(self._is_reported, [change, *heirs])), f"{change} has vanished unreported; had: {change.had}"
-            self._counts["reported"] += 1
+            if any(map(self._is_reported, [change, *own, *(other for other in later if other.is_honest)])):
+                self._counts["reported"] += 1
+            else:
+                excuse = self._why_nobody_can_tell(change, is_overwritten=bool(own))
+                assert excuse, f"{change} has vanished unreported; had: {change.had}"
+                self._counts[f"untold: {excuse}"] += 1
 
     def _check_the_owner_is_told(self):
-        """The owner, who is first in every chain, lists each file that a live device has set aside.
+        """The owner, who is first in every chain, lists each change that a live device has set aside.
 
         What a member had before a recovery is for that member to accept, and is sent to nobody.
         """
@@ -83,25 +85,47 @@ class Promises:
                 assert (report.path, report.size) in told, f"only {member} is told of {report}"
 
     def _is_reported(self, change):
-        """Returns True if `status` tells someone of the change, who can still get at it."""
+        """Returns True if a device's `status` leads to the change in `ls --set-aside`, or names its file."""
         for member, reports in self._set_aside.items():
             if any(change in self._ledger.named_by(r) for r in reports) and self._says(member, "set aside"):
                 return True
-        author = change.author
+        problems = self._problems.get(change.author, ())
+        return any(_names(*problem, path) for problem in problems for path in _places_at_author(change))
+
+    def _why_nobody_can_tell(self, change, *, is_overwritten):
+        """Returns why the design lets a version go with no report that names it, or None if it does not."""
+        author, was_with_a_member = change.author, any(member in change.had for member in self._live)
         if not author.is_honest:
-            return False
-        paths = [change.path] if change.is_deletion else [p for p, s in author.on_disk().items() if s == change.size]
-        if self._says(author, "has recovered it"):  # It was left with the thief, who may have replaced the file.
-            return bool(paths) or any(version.size == change.size for version in author.node.history())
-        # Its author never got as far as a first sync, or gave it only to devices that are shut out too. No
-        # device can know more of it than that it is in a folder that does not sync.
-        is_stranded = not author.listed() or (len(change.had) > 1 and not any(m in change.had for m in self._live))
-        if paths and is_stranded and (self._says(author, "no longer syncs") or self._says(author, "does not sync")):
-            return True
-        return any(_names(*problem, path) for problem in self._problems[author] for path in paths)
+            if not was_with_a_member:
+                return "stolen with its device"
+            # A device has one entry at a path, so its thief can replace what the revoker has not had.
+            holders = [member for member in self._live if member in change.whole]
+            if is_overwritten and (not holders or any(_is_in_history(m, change) for m in holders)):
+                return "overwritten by its device's thief"
+            return None
+        is_on_disk = bool(_places_at_author(change))
+        if self._says(author, "has recovered it") and (is_on_disk or _is_in_history(author, change)):
+            return "left behind by a recovery"
+        if is_on_disk and (self._says(author, "no longer syncs") or self._says(author, "does not sync")):
+            if not author.listed():
+                return "its author never synced"
+            if len(change.had) > 1 and not was_with_a_member:
+                return "given only to devices that are shut out"
+        return None
 
     def _says(self, member, words):
         return any(words in message for _, message in self._problems[member])
+
+
+def _places_at_author(change):
+    """Returns the paths at which a change is still to be seen in its author's folder."""
+    if change.is_deletion:
+        return [change.path]
+    return [path for path, size in change.author.on_disk().items() if size == change.size]
+
+
+def _is_in_history(member, change):
+    return any(version.size == change.size for version in member.node.history(member.target))
 
 
 def _names(about, message, path):

@@ -194,7 +194,8 @@ class Simulation:
             self.ledger.observe(member)
         if str(meeting.ending) != "no space in common":
             self.ledger.note_meeting(one, other)
-        return f"{one} {other}" + f", cut after {turns}" * bool(turns) + f": {meeting.ending}" * bool(meeting.ending)
+        cut, ending = f", cut after {turns}" if turns else "", f": {meeting.ending}" if meeting.ending else ""
+        return f"{one} {other}{cut}{ending}"
 
     def go_or_come(self):
         member = self._pick()
