@@ -1,0 +1,30 @@
+"""A few runs of the access model. If a change makes a seed miss its events, choose another that has them."""
+
+import pytest
+
+from tests import model
+from tests.model.access.simulation import Simulation
+
+THIEF_FAILED = "a thief's change got out, and does not stand"
+
+
+def run(root, seed, steps=80):
+    return model.run(root, seed, steps, sealed=seed % 2 == 1, model=Simulation)
+
+
+@pytest.mark.parametrize(
+    ("seed", "events"),
+    [
+        (4, ["grant", "set_clock", "removals", "stands: taken in by a writer", "reported"]),
+        (5, ["accept", "restart", "cut meetings", "stands: kept by the revoker"]),
+        (10, ["second keys", "recover", "followed", "stands: carried over", THIEF_FAILED]),
+        (15, ["revoke", "backdate", "go_or_come", "stands: adopted by a user", THIEF_FAILED]),
+    ],
+)
+def test_live_devices_converge_nothing_late_stands_and_nothing_vanishes_unreported(tmp_path, seed, events):
+    counts = run(tmp_path, seed).counts
+    assert [event for event in events if not counts[event]] == []
+
+
+def test_a_seed_gives_the_same_records_and_log_again(tmp_path):
+    assert run(tmp_path / "1", 10, steps=25).fingerprint == run(tmp_path / "2", 10, steps=25).fingerprint
