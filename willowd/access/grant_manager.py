@@ -124,7 +124,7 @@ class GrantManager:
                 earlier = known.cause_of(capability)
                 if (earlier is None or earlier < cause) and not Revocations(made).revokes(capability):
                     made.append(Revocation.unchecked(revoke(self._key, capability)))
-                    lacking += self._quarantine.countersign(self._key, made[-1])
+                    lacking += self._quarantine.countersign(self._key, made[-1], cause)
             endings = [
                 Ending(UNSIGNED, revocation.signed, cause).signed_by(self._key)
                 for revocation in made

@@ -498,3 +498,50 @@ def test_an_expiry_becomes_final_on_a_connection_that_stays_open(world):
     meeting.exchanges[1].keep_alive()
     meeting.run().close()
     assert is_final(carol, bob)
+
+
+def test_a_groups_grant_can_be_renewed_before_its_members_have_keys(sealed_world):
+    alice, desktop = sealed_world.owner(FILES), sealed_world.node("desktop")
+    group = groups.create(desktop, "bob")
+    alice.grant("notes", group, write=True, lifetime=DAY)
+    desktop.join(alice.grant("notes", group, write=True, lifetime=WEEK), desktop.folder)
+    meet_all(alice, desktop)
+    assert desktop.files() == FILES
+
+
+def test_an_author_that_syncs_on_as_a_reader_is_still_told_of_work_that_nobody_took(any_world):
+    alice, bob, reader = week_writer(any_world, READER)
+    bob.join(alice.grant("notes", bob))
+    bob.write("unsent", "in time")
+    bob.scan()
+    any_world.now += 2 * WEEK
+    meet(bob, reader)
+    assert reader.ls() == ["a"]
+    assert "may not have reached another device before the grant ended (unsent)" in bob.messages()
+
+
+def test_an_author_is_told_of_work_that_its_only_peer_had_no_key_for(sealed_world):
+    alice, bob = sealed_world.pair(FILES)
+    alice.revoke(sealed_world.member("guest", alice))
+    dave = sealed_world.member("dave", alice, write=True, lifetime=WEEK)
+    hand_in(dave, bob)
+    assert bob.ls() == ["a"]
+    assert "may not have reached another device before the grant ended (report)" in dave.messages()
+
+
+def test_making_an_expiry_final_does_not_keep_what_a_revoke_below_it_holds_back(any_world):
+    alice, bob, reader = week_writer(any_world, READER)
+    thief = any_world.member("thief", bob, write=True)
+    meet_all(alice, bob, thief)
+    bob.revoke(thief)
+    thief.write("stolen", "thief's")
+    meet(thief, alice)
+    meeting = Meeting(alice, bob)
+    while not is_final(alice, thief):
+        meeting.turn()
+    meeting.close()
+    assert "holds back 1 change" in alice.messages()
+    any_world.now += 2 * WEEK
+    meet_all(alice, reader)
+    assert is_final(alice, bob)
+    assert alice.ls() == reader.ls() == ["a"] and alice.set_aside() == ["stolen"]
