@@ -3,14 +3,17 @@ BIN := .venv/bin
 # This is the released commit, which the working tree must go on syncing with.
 RELEASE := e966d9a
 
-.PHONY: compiled test unprivileged browser interop release stress soak bench demo lint package clean
+.PHONY: compiled test unprivileged stories browser interop release stress soak bench demo lint package clean
 
 test: compiled
-	$(BIN)/pytest --numprocesses 4 --dist worksteal $(addprefix --ignore tests/,browser interop release stress) $(ARGS)
+	$(BIN)/pytest --numprocesses 4 --dist worksteal $(addprefix --ignore tests/,browser interop release stories stress) $(ARGS)
 
 # Root may read and write any file, which hides faults. This lets root run `make test` as another user.
 unprivileged:
 	.ci/unprivileged make test
+
+stories: compiled
+	$(BIN)/pytest --numprocesses 3 --dist worksteal tests/stories $(ARGS)
 
 browser: compiled
 	$(BIN)/pytest tests/browser

@@ -67,7 +67,9 @@ class Person:
         people.callback(self._end_background_daemon)
 
     def command(self, *arguments):
-        return [*self.prefix, self.program, "--home", self.home, *arguments]
+        # A PYTHONPATH that names the checkout would make the released program run the working tree's code.
+        isolation = ["env", "-u", "PYTHONPATH"] if self.program == RELEASED else []
+        return [*self.prefix, *isolation, self.program, "--home", self.home, *arguments]
 
     def attempt(self, *arguments, stdin=b""):
         return subprocess.run(self.command(*arguments), input=stdin, capture_output=True, cwd=self.directory)

@@ -22,6 +22,54 @@ def find(program):
     return shutil.which(program) or unavailable(f"{program} is not installed")
 
 
+def converse(command, *exchanges):
+    """Runs a command on a terminal, and types each answer once its question has been shown.
+
+    Returns the exit status, what the terminal showed, and the standard output, which is a pipe.
+    """
+    ours, theirs = pty.openpty()
+    process = subprocess.Popen(
+        command,
+        stdin=theirs,
+        stdout=subprocess.PIPE,
+        stderr=theirs,
+        start_new_session=True,
+        preexec_fn=_take_terminal,
+    )
+    os.close(theirs)
+
+    def read():
+        assert select.select([ours], [], [], PATIENCE_SECONDS)[0], shown
+        try:
+            return os.read(ours, 4096)
+        except OSError:  # Linux reports a terminal that nobody has open as an error.
+            return b""
+
+    shown = b""
+    with process:
+        try:
+            for question, answer in exchanges:
+                start = len(shown)
+                while question.encode() not in shown[start:]:
+                    more = read()
+                    assert more, shown
+                    shown += more
+                os.write(ours, f"{answer}\n".encode())
+            while more := read():
+                shown += more
+            output, _ = process.communicate(timeout=PATIENCE_SECONDS)
+        finally:
+            process.kill()
+            os.close(ours)
+    assert b"Traceback" not in shown, shown
+    return process.returncode, shown.decode(), output.decode()
+
+
+def _take_terminal():
+    """Opens the terminal, since the first that a session's leader opens becomes its controlling one."""
+    os.close(os.open(os.ttyname(0), os.O_RDWR))
+
+
 @contextmanager
 def terminal(name, directory, **variables):
     """Yields a function that types a line into the shell, and returns what it showed until that had run."""
@@ -36,8 +84,7 @@ def terminal(name, directory, **variables):
         cwd=directory,
         env=environment | variables,
         start_new_session=True,
-        # The first terminal that a session's leader opens becomes its controlling one.
-        preexec_fn=lambda: os.close(os.open(os.ttyname(0), os.O_RDWR)),
+        preexec_fn=_take_terminal,
     )
     os.close(theirs)
 
