@@ -63,6 +63,10 @@ class Access(Struct, frozen=True):
         """Returns True if the capability gives its receiver access. Group membership is not checked."""
         return self.lapse(capability, capability.receiver, (), now) is None
 
+    def has_ended(self, capability: Capability, now: int) -> bool:
+        """Returns True if the capability has expired or been revoked, whatever has become of its space."""
+        return capability.area.has_ended(now) or self.revocations.revokes(capability)
+
     def lapse(
         self, capability: Capability, device: bytes, approvals: Iterable[Approval], now: int
     ) -> Lapse | None:

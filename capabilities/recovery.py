@@ -10,6 +10,7 @@ from msgspec import Meta
 from capabilities.cbor import Bytes32
 from capabilities.errors import Unauthorised
 from capabilities.grants import read_capability
+from capabilities.key_news import Mark
 from capabilities.keys import is_group
 from capabilities.meadowcap import Capability
 from capabilities.signed_notices import SignedNotice
@@ -20,6 +21,8 @@ MAX_PREDECESSORS = 64
 MAX_REQUESTS = 1024
 # No more than this many of them come from below one of the old owner's grants.
 MAX_REQUESTS_EACH = 128
+# A succession lists this many revoked grants, those that were heard of first.
+MAX_REVOKED = 4096
 # A box has room for the longest ticket.
 MAX_BOX = 128 * 1024
 
@@ -44,6 +47,8 @@ class Succession(SignedNotice, frozen=True, tag=10):
     predecessors: _Keys
     owner: Bytes32
     former_owners: _Keys
+    # These are the marks of the grants that the new owner knows to be revoked, which a granter may not.
+    revoked: Annotated[tuple[Mark, ...], Meta(max_length=MAX_REVOKED)] = ()
 
     @property
     def successor(self) -> bytes:
@@ -77,6 +82,9 @@ class Regrant(_AboutOldGrant, frozen=True, tag=11):
 
     successor: Bytes32
     route: Bytes32  # This is the route of the grant in the ticket.
+    write: bool
+    # The new grant stands for this very old one, so what was passed on from that may be given again.
+    replaces: bool
     signer: Bytes32
     box: Annotated[bytes, Meta(max_length=MAX_BOX)]
 

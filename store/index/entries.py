@@ -9,12 +9,12 @@ from capabilities.errors import Unauthorised
 from capabilities.keys import KEY_SIZE
 from capabilities.meadowcap import is_sealed
 from capabilities.paths import Path, key_range, name_range, path_of_key
-from capabilities.revocation import UNRANKED
 from capabilities.tokens import AuthorisedEntry
 from store.database import Database, Row
 from store.index.dirty_paths import DirtyPaths
 from store.index.entry_rows import (
     COLUMNS,
+    NEVER_STANDS,
     POSITION_TAIL,
     aside_namespace,
     aside_row_of,
@@ -37,8 +37,6 @@ _IN_AREA = (
 )
 
 
-# No revocation needs a rank this high, so an entry that has it never stands.
-_NEVER_STANDS = UNRANKED + 1
 _NOT_SET_ASIDE = f"doubted != {Standing.SET_ASIDE}"
 
 
@@ -338,7 +336,7 @@ class Entries:
                 (aside_namespace(old), aside_namespace(new), Standing.SET_ASIDE),
             ):
                 self.wanted.clear(before)
-                self._db.run(sql, after, standing.value, _NEVER_STANDS, before)
+                self._db.run(sql, after, standing.value, NEVER_STANDS, before)
             self.forget_space(old)
 
     def using(self, copy: int) -> list[StoredEntry]:

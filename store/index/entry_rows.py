@@ -4,6 +4,7 @@ from capabilities.entries import position_of
 from capabilities.keys import KEY_SIZE
 from capabilities.meadowcap import is_sealed
 from capabilities.paths import path_of_key
+from capabilities.revocation import UNRANKED
 from capabilities.tokens import AuthorisedEntry, Opened, SignedEntry
 from store.database import Row
 from store.model.records import file_path, record_path
@@ -11,6 +12,9 @@ from store.model.stored_entry import Standing, StoredEntry
 
 # In a position, this many bytes follow the file's key: the empty component, two zeros and the subspace.
 POSITION_TAIL = 2 + 2 + KEY_SIZE
+
+# This is the rank of an entry from a predecessor. No revocation needs one this high, so it never stands.
+NEVER_STANDS = UNRANKED + 1
 
 COLUMNS = (
     "e.seq, e.id, e.namespace, e.position, e.timestamp, e.live, e.copy, e.doubted,"

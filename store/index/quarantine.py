@@ -18,7 +18,7 @@ from msgspec.structs import replace
 
 from capabilities.keys import SecretKey
 from capabilities.meadowcap import Capability, decode_capability, is_sealed
-from capabilities.paths import Path, decode_path, encode_path, is_prefix
+from capabilities.paths import Path, decode_path, encode_path, is_prefix, key_range
 from capabilities.revocation import UNRANKED, Cause, Revocation, Revocations, countersign
 from capabilities.timestamps import Clock
 from capabilities.tokens import authorise
@@ -128,10 +128,13 @@ class Quarantine:
                 self._add_account(account)
             self.review()
 
-    def count(self, namespace: bytes, *, of_predecessors: bool = False) -> int:
-        """Returns how many entries of a space are in quarantine: revoked writers', or its predecessors'."""
-        sql = "SELECT count(*) FROM entries INDEXED BY doubted_entries WHERE doubted AND namespace = ?"
-        count: int = self._db.value(f"{sql} AND (rank > {UNRANKED}) = ?", namespace, of_predecessors)
+    def count(self, namespace: bytes, prefix: Path = (), *, of_predecessors: bool = False) -> int:
+        """Returns how many entries below a path are in quarantine: revoked writers', or predecessors'."""
+        sql = (
+            "SELECT count(*) FROM entries INDEXED BY doubted_entries WHERE doubted AND namespace = ?"
+            f" AND position > ? AND position < ? AND (rank > {UNRANKED}) = ?"
+        )
+        count: int = self._db.value(sql, namespace, *key_range(prefix), of_predecessors)
         return count
 
     def forget_space(self, namespace: bytes) -> None:
@@ -159,6 +162,10 @@ class Quarantine:
 
     def _decide_carried_over(self, number: int, space: Space) -> None:
         """Sets aside the entries under one of a predecessor's capabilities, as far as accounts allow."""
+        if space.is_mirror:  # It shows nothing, and keeps what was current only to hand it to the new owner.
+            for entry in self._entries.under(number, quarantined=True):
+                (self._entries.set_aside if entry.live else self._entries.remove)(entry)
+            return
         paths = map(space.clear_path, self._accounted(space.namespace))
         if accounted := [path for path in paths if path is not None]:
             for entry in self._entries.under(number, quarantined=True):

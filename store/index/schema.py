@@ -257,6 +257,15 @@ ALTER TABLE aside ADD COLUMN review INTEGER NOT NULL DEFAULT 1;  -- a `Review`
 ALTER TABLE aside ADD COLUMN opened INTEGER;  -- numbers the rows in the order that they became open
 CREATE INDEX aside_in_order ON aside (opened);
 
+-- A peer was sent the open entries up to `opened`, in a pass that began at `time`. `view` is a hash of the
+-- areas that it shared then.
+CREATE TABLE handed_in (
+    device BLOB PRIMARY KEY,
+    view BLOB NOT NULL,
+    opened INTEGER NOT NULL,
+    time INTEGER NOT NULL
+);
+
 -- The peers that this device has caught up with since a grant's end, by both clocks, and when it first did.
 CREATE TABLE expiry_witnesses (
     namespace BLOB,

@@ -21,6 +21,8 @@ from store.model.stored_entry import Standing, StoredEntry
 KEPT_FOR = 30 * 86400 * SECOND
 # A granter takes set-aside entries until those below one of its grants have this many bytes of records.
 MAX_RECORD_BYTES = 64 * 1024 * 1024
+# A peer is sent all of the open entries again after this long, in case it has lost them.
+_SEND_AGAIN_AFTER = 7 * 86400 * SECOND
 
 _SELECT = f"a.timely, a.review, a.time, {COLUMNS} FROM aside a CROSS JOIN entries e ON e.id = a.id"
 _IS_SET_ASIDE = f"e.doubted = {Standing.SET_ASIDE}"
@@ -71,9 +73,10 @@ def grant_from(granter: bytes, capability: Capability) -> bytes:
 
 
 class SetAside:
-    """Owns the tables `aside` and `late`, and looks up set-aside entries. Any thread may call it.
+    """Owns the tables `aside`, `late` and `handed_in`, and looks up set-aside entries.
 
-    A row of `aside` outlives its entry, since it explains why a file in a folder has no record.
+    Any thread may call it. A row of `aside` outlives its entry, since it explains why a file in a folder has
+    no record.
     """
 
     def __init__(self, database: Database, clock: Clock) -> None:
@@ -101,7 +104,7 @@ class SetAside:
             sql = "UPDATE aside SET review = ?, opened = ? WHERE id = ?"
             with self._db.transaction():
                 last = self._db.value("SELECT max(opened) FROM aside") or 0
-                self.revision = max(self.revision, last) + 1
+                self.revision = max(self.revision, last, self._clock()) + 1
                 self._db.run(sql, review.value, self.revision, item.entry.id)
 
     def has_any(self, namespace: bytes) -> bool:
@@ -137,6 +140,28 @@ class SetAside:
         is_open = f"a.review IN ({Review.OPEN}, {Review.DISMISSED})"
         sql = f"SELECT a.opened, {_SELECT} WHERE a.opened > ? AND {is_open} AND {_IS_SET_ASIDE}"
         return ((row[0], _item(row[1:]).entry) for row in self._db.pages(sql, number))
+
+    def handed_in_up_to(self, device: bytes, view: bytes) -> int:
+        """Returns the number of the last open entry that a peer has lately had through this view, or 0."""
+        sql = "SELECT opened FROM handed_in WHERE device = ? AND view = ? AND time BETWEEN ? AND ?"
+        now = self._clock()
+        return self._db.value(sql, device, view, now - _SEND_AGAIN_AFTER, now) or 0
+
+    def note_handed_in(self, device: bytes, view: bytes, number: int) -> None:
+        """Notes that a peer has taken all the open entries up to this number that it may review."""
+        with self._db.transaction():
+            if self.handed_in_up_to(device, view):
+                self._db.run("UPDATE handed_in SET opened = ? WHERE device = ?", number, device)
+            else:
+                sql = "INSERT OR REPLACE INTO handed_in VALUES (?, ?, ?, ?)"
+                self._db.run(sql, device, view, number, self._clock())
+
+    def handed_in(self, namespace: bytes, owner: bytes) -> Iterator[StoredEntry]:
+        """Yields the entries from a space's predecessors that its owner has been sent."""
+        last = self._db.value("SELECT opened FROM handed_in WHERE device = ?", owner) or 0
+        for number, entry in self.opened_since(0):
+            if number <= last and entry.namespace == namespace and entry.is_from_predecessor:
+                yield entry
 
     def ids_by(self, namespace: bytes, author: bytes, reviews: Collection[Review], limit: int) -> list[bytes]:
         """Returns the ids of those of one author's entries that have one of these reviews."""

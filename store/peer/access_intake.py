@@ -51,9 +51,13 @@ class AccessIntake:
         self._shown.add(own)
         self._peer = proved.device
         capability = proved.capability
-        self._store.address_book.note_version(proved.device, is_old=self._view.is_for_first_release)
         self._peer_routes.update(capability.links)
         self._learn([Delegated(capability.encoded), *proved.versions] if capability.delegations else [])
+
+    def note_version(self, peer: bytes, version: int) -> None:
+        """Notes which version of the protocol a connected peer speaks, for the view and for `status`."""
+        self._view.is_for_first_release = version == 1
+        self._store.address_book.note_version(peer, is_old=version == 1)
 
     def note_reconciled(self) -> None:
         """Clears the stored denial of each own grant that the peer was shown and did not deny.
@@ -93,10 +97,6 @@ class AccessIntake:
         self._access_store.invalidate()
         self._store.index.changed.emit()
         return True
-
-    def set_aside_ids(self) -> list[bytes]:
-        """Returns the ids of the set-aside entries that this device has, and that the peer might send."""
-        return self._view.set_aside_for(self._own_key)
 
     def take_news(self, notices: Sequence[Notice]) -> None:
         """Stores the news that bears on a shared area, and drops the rest. Raises `Invalid` for a forgery."""

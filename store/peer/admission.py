@@ -5,6 +5,7 @@ from functools import cached_property
 
 from capabilities.access import is_seat
 from capabilities.meadowcap import Capability
+from capabilities.paths import Path, is_prefix
 from capabilities.tokens import AuthorisedEntry
 from store.index.roles import Roles
 from store.state.spaces import Space
@@ -61,7 +62,9 @@ class Admission:
         if self._roles.may_write(capability.receiver, path):
             return Verdict.STORE
         # An expired writer can backdate, and could pass its entries on as a reader or through one.
-        is_trusted = self._peer is not None and (self._roles.may_write(self._peer, path) or self._is_mirror)
+        is_trusted = self._peer is not None and (
+            self._roles.may_write(self._peer, path) or any(is_prefix(at, path) for at in self._mirrored)
+        )
         # A granter that has lost its index must get back all that it had, or it would undo that everywhere.
         is_catching_up = self._own_key in capability.keys[:-1] and self._is_joining
         return Verdict.STORE_AS_LATE if is_trusted or is_catching_up else Verdict.DROP
@@ -71,8 +74,9 @@ class Admission:
         return self._store.roles(self._space, self._now)
 
     @cached_property
-    def _is_mirror(self) -> bool:
-        return any(read.receiver == self._peer for read in self._roles.mirrors())
+    def _mirrored(self) -> list[Path]:
+        """Returns the paths for which the peer is a writer's mirror."""
+        return [read.area.path for read in self._roles.mirrors() if read.receiver == self._peer]
 
     @cached_property
     def _is_joining(self) -> bool:

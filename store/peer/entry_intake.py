@@ -13,11 +13,11 @@ from store.index.clocks import TOLERANCE
 from store.index.phases import Phase
 from store.index.problems import Stage, describe
 from store.index.quota import ENTRY_BYTES, MARGIN
-from store.index.set_aside import MAX_RECORD_BYTES, grant_from
 from store.model.sealed import NoKey, open_entry
 from store.model.stored_entry import EntryRef, StoredEntry
 from store.peer.admission import Admission, Verdict
 from store.peer.path_limit import within_path_limit
+from store.peer.set_aside_intake import from_predecessors, store_set_aside
 from store.peer.view import View
 from store.state.spaces import Folder
 from store.store import Store
@@ -55,6 +55,8 @@ class EntryIntake:
         already_stored = store.entries.standing_among(list(by_id))
         # Signatures are checked before the index is locked, so that other threads can go on.
         checked = [authorise(signed) for entry_id, signed in by_id.items() if entry_id not in already_stored]
+        succeeded = store.access_store.access.succeeded
+        earlier = [authorised for authorised in checked if authorised.entry.namespace in succeeded]
         checked = [authorised for authorised in checked if self._view.includes(authorised.entry)]
         conditions = self._conditions()
         opened = (self._open(authorised, conditions) for authorised in checked)
@@ -69,7 +71,10 @@ class EntryIntake:
                 store.set_aside.note_late(
                     list(store.entries.by_ids([e.id for e in stored if e.id in late]).values())
                 )
-            self._set_aside(verdicts[Verdict.SET_ASIDE])
+            handed_in = verdicts[Verdict.SET_ASIDE]
+            handed_in += from_predecessors(store, self._view, earlier) if earlier else ()
+            if handed_in:
+                store_set_aside(store, self._within_floor(handed_in, conditions))
             for entry in stored:
                 if entry.subspace == self._own_key and entry.signed.countersignature is None:
                     store.forks.note_twin(entry.namespace, entry.timestamp, now)
@@ -263,15 +268,6 @@ class EntryIntake:
             if admission := admissions.get(authorised.entry.namespace):
                 verdicts[admission.verdict(authorised)].append(authorised)
         return verdicts
-
-    def _set_aside(self, entries: list[AuthorisedEntry]) -> None:
-        """Stores entries as set aside, under the grants that have room for more."""
-        store, me = self._store, self._own_key
-        if entries and not store.room.is_far_below_floor(store.directory):
-            usage = {n: store.set_aside.usage(n, me) for n in {a.entry.namespace for a in entries}}
-            used = (usage[a.entry.namespace][grant_from(me, a.capability)].records for a in entries)
-            fitting = [a for a, size in zip(entries, used, strict=True) if size < MAX_RECORD_BYTES]
-            store.entries.insert_set_aside(fitting)
 
     def _folders(self) -> Iterator[Folder]:
         """Yields the folders that overlap an area in view."""

@@ -15,7 +15,7 @@ from store.state.access_store import Knowledge
 from store.store import Store
 
 # A reply lists at most this many of the inquirer's entries.
-_MAX_IDS = 4096
+MAX_IDS = 4096
 
 
 class InquiryView:
@@ -79,7 +79,7 @@ class InquiryView:
         self._store.deliveries.note_reply(read.namespace, set_aside, taken_in)
 
     def _own_entries(self, request: RegrantRequest, *reviews: Review) -> list[bytes]:
-        return self._store.set_aside.ids_by(request.read.namespace, request.holder, reviews, _MAX_IDS)
+        return self._store.set_aside.ids_by(request.read.namespace, request.holder, reviews, MAX_IDS)
 
     def _ended_writes(self, namespaces: Sequence[bytes]) -> Iterator[bytes]:
         """Yields the routes of the revoked capabilities under which this device has stored entries."""

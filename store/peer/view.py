@@ -7,7 +7,7 @@ All entries, content and access news that a peer is sent come from a method of `
 import math
 import os
 from collections import deque
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain
 
 from capabilities.access import Access, Delegated, Lapse, Notice, concerns_a_group
@@ -45,7 +45,6 @@ class View:
         self._files = store.files
         self._access_store = store.access_store
         self._quarantine = store.quarantine
-        self._set_aside = store.set_aside
         self._spaces = store.spaces
         self._audit_writer = audit_writer
         self._clock = clock
@@ -57,7 +56,6 @@ class View:
         self._arrivals_seen = store.entries.last_arrival()
         self._from_peer: deque[range] = deque()
         self._checked: bytes | None = None  # The next request for this entry asks whether it is kept here.
-        self._aside_seen = 0
         # The first release knows nothing of set-aside entries, endings or recovery, and nor do packs.
         self.is_for_first_release = True
 
@@ -75,7 +73,6 @@ class View:
         was_open = self._opens(namespace, area)
         self._opened.append((own, proved, area))
         self._basis = (None, 0, 0)
-        self._aside_seen = 0
         self._audit_writer.connected(proved)
         return None if was_open else area
 
@@ -179,25 +176,18 @@ class View:
         """Returns True if the peer may read a stored entry: it is in an open area and not in quarantine."""
         return not entry.quarantined and self._holds(entry)
 
-    def set_aside(self, without: Container[bytes]) -> Iterator[SignedEntry]:
-        """Yields and logs the set-aside entries that the peer may review, except those with these ids.
+    def may_review(self, entry: StoredEntry) -> bool:
+        """Returns True if an entry does not stand, but the peer may read it in order to accept it.
 
-        Each call goes on where the last one stopped.
+        The peer must be earlier in its chain or, for a set-aside entry from a predecessor, own the successor.
         """
-        for number, entry in self._set_aside.opened_since(self._aside_seen):
-            self._aside_seen = number
-            if entry.id not in without and self._may_review(entry):
-                self._audit_writer.listed(entry)
-                yield entry.signed
-
-    def set_aside_for(self, device: bytes) -> list[bytes]:
-        """Returns the ids of the set-aside entries in view that have `device` earlier in their chains."""
-        return [
-            item.entry.id
-            for namespace in {namespace for namespace, _ in self.areas() if not self.is_for_first_release}
-            for item in self._set_aside.below(namespace, ())
-            if self._holds(item.entry) and device in item.entry.capability.keys[:-1]
-        ]
+        if self.is_for_first_release or not entry.quarantined:
+            return False
+        if not entry.is_from_predecessor:
+            return self._holds(entry) and self._is_granted_by_peer(entry.capability)
+        space = self._spaces.get(entry.namespace)
+        is_open = any(namespace == entry.namespace for namespace, _ in self.areas())
+        return entry.is_set_aside and is_open and space is not None and space.root.user == self.peer
 
     def includes(self, entry: Entry) -> bool:
         """Returns True if an entry, stored or not, lies in an open area."""
@@ -246,7 +236,7 @@ class View:
             self._checked = entry_id if chunk_hash == CHECK_MARK else None
             if self._checked or (is_check and copy and not self._keeps(entries[entry_id], copy)):
                 copy = None
-            if copy and (self.shows(entries[entry_id]) or self._may_review(entries[entry_id])):
+            if copy and (self.shows(entries[entry_id]) or self.may_review(entries[entry_id])):
                 if key and (copy.id, chunk_hash) not in extents and self._chunks.seal_once(copy, key):
                     extents = self._chunks.extents(asked)
                 if extent := extents.get((copy.id, chunk_hash)):
@@ -301,7 +291,7 @@ class View:
         """Yields the ids of the entries in view whose content has become readable since the last call."""
         for seq, entry in self._entries.arrived_since(self._arrivals_seen):
             self._arrivals_seen = seq
-            if self.shows(entry) or self._may_review(entry):
+            if self.shows(entry) or self.may_review(entry):
                 yield entry.id
 
     def skip_arrivals(self) -> None:
@@ -350,15 +340,9 @@ class View:
 
     def _holds(self, entry: StoredEntry) -> bool:
         """Returns True if a stored entry lies in an open area, whether or not it stands."""
-        if entry.quarantined and entry.is_from_predecessor:
-            return False
+        if entry.quarantined and entry.is_from_predecessor:  # It was signed with other sealed names.
+            return any(space == entry.namespace and entry.lies_in(area) for space, area in self.clear_areas())
         return self._includes(entry.namespace, entry.subspace, entry.entry_path, entry.timestamp)
-
-    def _may_review(self, entry: StoredEntry) -> bool:
-        """Returns True if an entry does not stand, but the peer is earlier in its chain and may read it."""
-        if self.is_for_first_release or not entry.quarantined:
-            return False
-        return self._holds(entry) and self._is_granted_by_peer(entry.capability)
 
     def _is_granted_by_peer(self, capability: Capability) -> bool:
         return self.peer in capability.keys[:-1]

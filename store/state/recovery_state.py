@@ -1,10 +1,12 @@
 """What this device has done towards recovery, besides the notices that all members have."""
 
+from collections.abc import Iterable
+
 from store.database import Database
 
 
 class RecoveryState:
-    """Owns the tables `recovery_files` and `regranted_groups`. Any thread may call it."""
+    """Owns the tables `recovery_files` and `regranted`. Any thread may call it."""
 
     def __init__(self, database: Database) -> None:
         self._db = database
@@ -19,9 +21,10 @@ class RecoveryState:
         )
         return grants
 
-    def note_regranted_group(self, route: bytes) -> None:
-        self._db.run("INSERT OR IGNORE INTO regranted_groups VALUES (?)", route)
+    def note_regranted(self, route: bytes, old_routes: Iterable[bytes]) -> None:
+        if new := {(route, old) for old in old_routes} - self.regranted():
+            self._db.insert("regranted", sorted(new))
 
-    def regranted_groups(self) -> set[bytes]:
-        """Returns the routes of the grants to groups that this device gave without being asked."""
-        return {route for (route,) in self._db.rows("SELECT route FROM regranted_groups")}
+    def regranted(self) -> set[tuple[bytes, bytes]]:
+        """Returns the route of each grant that was given again, paired with each that it stands for."""
+        return set(self._db.rows("SELECT route, old_route FROM regranted"))

@@ -112,8 +112,8 @@ CREATE TABLE recovery_files (
     namespace BLOB PRIMARY KEY REFERENCES spaces ON DELETE CASCADE,
     grants BLOB NOT NULL
 );
--- The grants to groups that this device gave in a successor without being asked.
-CREATE TABLE regranted_groups (route BLOB PRIMARY KEY);
+-- The grants that this device has given again in a successor, each with the old ones that it stands for.
+CREATE TABLE regranted (route BLOB, old_route BLOB, PRIMARY KEY (route, old_route)) WITHOUT ROWID;
 """
 
 
@@ -290,14 +290,11 @@ class Spaces:
                 )
         self.reload()
 
-    def succeed(self, old: Space, grant: Grant, name_for_old: str) -> None:
-        """Gives a space's name, folders and settings to the successor that `grant` is for.
-
-        Only a mirror keeps the old space, as `name_for_old`.
-        """
+    def succeed(self, old: Space, grant: Grant) -> None:
+        """Puts the successor that `grant` is for in the place of a space, with its folders and settings."""
         run, new = self.database.run, grant.namespace
         with self.database.transaction():
-            run("UPDATE spaces SET name = ? WHERE namespace = ?", name_for_old, old.namespace)
+            run("UPDATE spaces SET name = '' WHERE namespace = ?", old.namespace)  # Names are unique.
             run("INSERT INTO spaces VALUES (?, ?, ?)", new, old.name, old.is_mirror)
             self._add_grant(grant)
             for table in ("former_grants", "folders", "selections"):
@@ -314,8 +311,7 @@ class Spaces:
             for folder in [f for f in old.unnamed if len(f.path) == len(grant.area.path)][:1]:
                 run("UPDATE folders SET path = ? WHERE id = ?", encode_path(grant.area.path), folder.id)
             self.earlier_rules.move_space(old.namespace, new)
-            if not old.is_mirror:
-                run("DELETE FROM spaces WHERE namespace = ?", old.namespace)
+            run("DELETE FROM spaces WHERE namespace = ?", old.namespace)
         self.reload()
 
     def as_read_only(self, folder: Folder) -> Folder:

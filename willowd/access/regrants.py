@@ -3,16 +3,14 @@
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 
-from msgspec import Struct
-
-from capabilities.areas import Area
 from capabilities.encoding import MAX_NUMBER
 from capabilities.errors import Invalid
-from capabilities.grants import Grant
+from capabilities.grants import Grant, read_capability
 from capabilities.group_versions import Rule, identifier_of
 from capabilities.groups import Groups
-from capabilities.keyring import Keyring
+from capabilities.key_news import mark_of
 from capabilities.keys import SecretKey, box_for, is_group
 from capabilities.meadowcap import Capability, Mode, is_sealed
 from capabilities.paths import Path, is_prefix
@@ -22,31 +20,24 @@ from capabilities.timestamps import Clock
 from store.state.spaces import Space
 from store.store import Store
 from willowd.access.grant_manager import GrantManager
+from willowd.formats.recovery_files import ListedGrant
 from willowd.formats.tickets import Ticket
 
 # A ticket is sent under this many of its receiver's old grants, since the old owner can make any number.
 _MAX_OLD_GRANTS = 8
 
 
-class Terms(Struct, frozen=True):
-    """What a grant allows, in a form that means the same in a space and in its successor."""
-
-    receiver: bytes
-    path: Path  # This is in clear.
-    write: bool
-    end: int | None
-    mirror: bool
-
-
-def given_terms(
-    store: Store, granter: bytes, namespace: bytes, keyring: Keyring | None
-) -> Iterator[tuple[Capability, Terms]]:
-    """Yields each read capability that a device gave in a space, with its terms, unless it was revoked.
+def given_grants(store: Store, space: Space, namespace: bytes) -> Iterator[ListedGrant]:
+    """Yields each grant that this device gave in a space or its predecessor, unless it was revoked.
 
     A grant that is revoked only through one above it is included.
     """
-    known = store.access_store.known
-    given = [c for c in known.capabilities() if (c.namespace, c.parent.receiver) == (namespace, granter)]
+    known, me = store.access_store.known, store.spaces.device
+    keyring = space.keyring
+    if keyring and namespace != space.namespace:
+        keyring = store.spaces.former_keyring(space, namespace)
+    names = {party: name for name, party in store.access_store.names().items()}
+    given = [c for c in known.capabilities() if (c.namespace, c.parent.receiver) == (namespace, me)]
     writable = {write.route for write in given if write.mode is Mode.WRITE}
     keyed = {note.read.route for note in known.key_news(namespace).notes}
     for read in given:
@@ -54,8 +45,15 @@ def given_terms(
         if path and is_sealed(namespace):
             path = keyring.open_path(path) if keyring else None
         if read.mode is Mode.READ and path is not None and not known.access.revocations.names(read):
-            is_mirror = is_sealed(namespace) and not is_group(read.receiver) and read.route not in keyed
-            yield read, Terms(read.receiver, path, read.route in writable, read.area.end, is_mirror)
+            yield ListedGrant(
+                receiver=read.receiver,
+                path=path,
+                write=read.route in writable,
+                end=read.area.end,
+                mirror=is_sealed(namespace) and not is_group(read.receiver) and read.route not in keyed,
+                reads=(read.encoded,),
+                name=names.get(read.receiver),
+            )
 
 
 def objection(groups: Groups, receiver: bytes, former_owners: Collection[bytes]) -> str | None:
@@ -94,17 +92,18 @@ class Regranter:
             for space in store.spaces.all():
                 succession = store.access_store.known.recoveries.by_successor.get(space.namespace)
                 if succession and space.namespace not in store.access_store.access.succeeded:
-                    self.give(space, self._former_terms(space))
+                    if succession.owner != self._key.public:  # The owner's user picks, in `recover`.
+                        self.give(space, self._still_given(space, succession))
                     self._revoke_suspect_groups(space, succession)
                     store.news.learn(list(self._regrants(space, succession)))
 
-    def give(self, space: Space, grants: Iterable[Terms]) -> None:
+    def give(self, space: Space, grants: Iterable[ListedGrant]) -> None:
         """Gives a grant on each of these terms, unless that has been done, cannot be, or must not be."""
         # Mirrors come first, or one that is in a granted group would be sent the keys.
         for terms in sorted(grants, key=lambda terms: not terms.mirror):
             self._give(space, terms)
 
-    def _give(self, space: Space, terms: Terms) -> None:
+    def _give(self, space: Space, terms: ListedGrant) -> None:
         store, now = self._store, self._clock()
         known = store.access_store.known
         former_owners = known.recoveries.by_successor[space.namespace].former_owners
@@ -125,25 +124,34 @@ class Regranter:
                 c.route for c in theirs if (c.parent.receiver, c.area.path, c.area.end, c.mode) == wanted
             }
             read = next((c for c in theirs if c.route in routes and c.mode is Mode.READ), None)
-            read = read or self._pass_on(own, terms, replace(own.area, path=path, end=end), write=write)
+            area = replace(own.area, path=path, end=end)
+            read = read or self._grant_manager.pass_on(own, area, terms.receiver, write=write).read
+            store.recovery.note_regranted(read.route, (read_capability(old).route for old in terms.reads))
             if not terms.mirror:  # A crash may have left the grant without its keys.
                 self._grant_manager.keys_for(Grant(read))
 
-    def _pass_on(self, own: Grant, terms: Terms, area: Area, *, write: bool) -> Capability:
-        passed = self._grant_manager.pass_on(own, area, terms.receiver, write=write)
-        if is_group(terms.receiver):
-            self._store.recovery.note_regranted_group(passed.read.route)
-        return passed.read
+    def _still_given(self, space: Space, succession: Succession) -> Iterator[ListedGrant]:
+        """Yields the grants that this device gave in the space that it has moved from, and that still hold.
 
-    def _former_terms(self, space: Space) -> list[Terms]:
-        """Returns the terms of the grants that this device gave in the space that it has moved from."""
-        if not space.former:
-            return []
-        namespace = space.former[-1].namespace
-        keyring = self._store.spaces.former_keyring(space, namespace) if space.keyring else None
-        return [terms for _, terms in given_terms(self._store, self._key.public, namespace, keyring)]
+        One that ended with this device's own grant holds only if that very grant has been given again.
+        """
+        known, me = self._store.access_store.known, self._key.public
+        revoked = set(succession.revoked)
 
-    def _grant_to_pass_on(self, space: Space, path: Path, terms: Terms) -> Grant | None:
+        def is_revoked(link: Capability) -> bool:
+            return mark_of(link) in revoked or known.access.revocations.names(link)
+
+        replaced = {
+            regrant.read
+            for regrant in known.recoveries.regrants
+            if regrant.replaces and (regrant.successor, regrant.holder) == (space.namespace, me)
+        }
+        for grant in given_grants(self._store, space, space.former[-1].namespace) if space.former else ():
+            *above, read = grant.read.lineage
+            if not is_revoked(read) and (read.parent in replaced or not any(map(is_revoked, above))):
+                yield grant
+
+    def _grant_to_pass_on(self, space: Space, path: Path, terms: ListedGrant) -> Grant | None:
         usable = [
             own
             for own in space.grants
@@ -163,8 +171,9 @@ class Regranter:
         )
 
     def _revoke_suspect_groups(self, space: Space, succession: Succession) -> None:
-        """Revokes each unasked grant to a group that turns out to have named a former owner."""
-        routes, groups = self._store.recovery.regranted_groups(), self._store.access_store.groups
+        """Revokes each grant that was given again to a group that has since named a former owner."""
+        routes = {route for route, _ in self._store.recovery.regranted()}
+        groups = self._store.access_store.groups
         suspect = [
             capability
             for capability in self._grant_manager.known(space.namespace)
@@ -178,29 +187,33 @@ class Regranter:
     def _regrants(self, space: Space, succession: Succession) -> Iterator[Regrant]:
         """Yields a boxed ticket for each holder of an old grant that has a new one from this device."""
         known, me = self._store.access_store.known, self._key.public
-        recoveries = known.recoveries
-        sent = {(r.read.route, r.holder, r.route) for r in recoveries.regrants}
-        predecessors = recoveries.predecessors(space.namespace)
-        old_reads = [
+        sent = {(r.read, r.holder, r.route, r.write, r.replaces) for r in known.recoveries.regrants}
+        regranted = self._store.recovery.regranted()
+        old_reads = self._old_reads(space, succession, {old for _, old in regranted})
+        for grant in self._given(space):
+            new, write = grant.read, grant.write is not None
+            olds = [read for read in old_reads if read.receiver == new.receiver][:_MAX_OLD_GRANTS]
+            for old, holder in product(olds, _devices_of(known.access.groups, new.receiver)):
+                terms = new.route, write, (new.route, old.route) in regranted
+                if holder != me and (old, holder, *terms) not in sent:
+                    with suppress(Invalid):  # The holder's id is no key.
+                        box = box_for(holder, self._ticket(space, grant).text().encode())
+                        notice = Regrant(UNSIGNED, old.encoded, holder, space.namespace, *terms, me, box)
+                        yield notice.signed_by(self._key)
+
+    def _old_reads(self, space: Space, succession: Succession, replaced: set[bytes]) -> list[Capability]:
+        """Returns the old grants under which this device may send a ticket, with the likeliest first."""
+        known = self._store.access_store.known
+        predecessors = known.recoveries.predecessors(space.namespace)
+        asking = (request.read for request in known.recoveries.requests)
+        reads = [
             read
-            for read in dict.fromkeys(
-                (*(request.read for request in recoveries.requests), *known.capabilities())
-            )
+            for read in dict.fromkeys((*asking, *known.capabilities()))
             if read.mode is Mode.READ
             and read.namespace in predecessors
-            and me in (succession.owner, read.parent.receiver)
+            and self._key.public in (succession.owner, read.parent.receiver)
         ]
-        for grant in self._given(space):
-            new = grant.read
-            for old in [read for read in old_reads if read.receiver == new.receiver][:_MAX_OLD_GRANTS]:
-                for holder in _devices_of(known.access.groups, new.receiver):
-                    if holder != me and (old.route, holder, new.route) not in sent:
-                        with suppress(Invalid):  # The holder's id is no key.
-                            box = box_for(holder, self._ticket(space, grant).text().encode())
-                            notice = Regrant(
-                                UNSIGNED, old.encoded, holder, space.namespace, new.route, me, box
-                            )
-                            yield notice.signed_by(self._key)
+        return sorted(reads, key=lambda read: read.route not in replaced)
 
     def _given(self, space: Space) -> list[Grant]:
         """Returns the live grants that this device has given in a space."""

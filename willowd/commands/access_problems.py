@@ -49,6 +49,7 @@ def of_space(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
     """Yields each access problem of a space, as a path and a message."""
     yield from (((), text) for text in recovery_problems.of_space(device, space))
     if space.namespace in device.store.access_store.access.succeeded:
+        yield from (((), text) for text in set_aside_problems.of_space(device, space, ()))
         return
     troubles = {grant: _trouble(device, grant) for grant in space.grants}
     sound = [grant for grant, trouble in troubles.items() if trouble is None]

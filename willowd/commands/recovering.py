@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 
+from msgspec.structs import replace
+
 from capabilities.access import Delegated
 from capabilities.grants import read_capability
+from capabilities.key_news import mark_of
 from capabilities.keys import SecretKey, is_group
 from capabilities.meadowcap import is_sealed, new_owned_namespace
-from capabilities.recovery import MAX_PREDECESSORS, RecoveryKey, Succession
+from capabilities.recovery import MAX_PREDECESSORS, MAX_REVOKED, RecoveryKey, Succession
 from capabilities.signed_notices import UNSIGNED
 from store.state.spaces import Space
-from willowd.access.regrants import Terms, objection
+from willowd.access.regrants import given_grants, objection
 from willowd.commands import recovery_files
 from willowd.commands.parties import find_party, name_of, party_text
 from willowd.commands.recovery_problems import grant_command
@@ -34,6 +37,7 @@ def listed_grants(device: LocalDevice, file: str, passphrase: str) -> list[Liste
     """Returns the grants in a recovery file, as this device knows them now. It changes nothing."""
     found = parse_recovery_file(read_text(file), passphrase)
     space = _space_for(device, found)
+    found = _with_own_grants(device, space, found)
     return [_report(device, space, found, grant) for grant in found.grants]
 
 
@@ -52,6 +56,7 @@ def recover(
     with device.engine.lock(), device.grant_manager.lock:
         device.engine.access_work.follow_successors()
         space = _space_for(device, found)
+        found = _with_own_grants(device, space, found)
         reports = [_report(device, space, found, grant) for grant in found.grants]
         chosen = _choose(device, found, reports, keep, drop, keep_all=keep_all)
         is_due = _is_succession_due(device, space)
@@ -69,7 +74,7 @@ def recover(
             _announce_successor(device, space, found)
             device.engine.access_work.follow_successors()
             space = find_space(device, space.name)
-        device.regranter.give(space, [Terms(g.receiver, g.path, g.write, g.end, g.mirror) for g in chosen])
+        device.regranter.give(space, chosen)
         device.regranter.maintain()
     while device.engine.work_one_batch():
         pass
@@ -104,6 +109,19 @@ def _space_for(device: LocalDevice, found: RecoveryFile) -> Space:
     if lack := _lack(device, space):
         raise UserError(f"this device cannot recover {space.name}, because {lack}")
     return space
+
+
+def _with_own_grants(device: LocalDevice, space: Space, found: RecoveryFile) -> RecoveryFile:
+    """Returns the file with the grants added that this device itself gave in the space to be recovered."""
+    if _is_succession_due(device, space):
+        namespace = space.namespace
+    elif space.former and found.announcement.namespace != space.namespace:  # An earlier run was cut short.
+        namespace = space.former[-1].namespace
+    else:
+        return found
+    listed = {read for grant in found.grants for read in grant.reads}
+    own = (grant for grant in given_grants(device.store, space, namespace) if grant.reads[-1] not in listed)
+    return replace(found, grants=(*found.grants, *own))
 
 
 def _lack(device: LocalDevice, space: Space) -> str | None:
@@ -152,13 +170,13 @@ def _announce_successor(device: LocalDevice, space: Space, found: RecoveryFile) 
         raise UserError(
             f"this space has been recovered {MAX_PREDECESSORS} times; share the folder as a new space"
         )
-    key, successor = (
-        SecretKey(found.seed),
-        new_owned_namespace(device.random, sealed=is_sealed(space.namespace)),
-    )
+    key = SecretKey(found.seed)
+    successor = new_owned_namespace(device.random, sealed=is_sealed(space.namespace))
+    ended = (revocation.capability for revocation in device.store.access_store.revocations.by_id.values())
+    revoked = tuple(dict.fromkeys(mark_of(c) for c in ended if c.namespace in predecessors))[:MAX_REVOKED]
     announcement = RecoveryKey(UNSIGNED, successor.public, key.public).signed_by(successor)
     succession = Succession(
-        UNSIGNED, announcement, tuple(predecessors), device.key.public, tuple(former_owners)
+        UNSIGNED, announcement, tuple(predecessors), device.key.public, tuple(former_owners), revoked
     )
     device.store.spaces.add_secret(successor.public, successor.seed)
     device.store.news.learn([succession.signed_by(key)])
@@ -166,7 +184,7 @@ def _announce_successor(device: LocalDevice, space: Space, found: RecoveryFile) 
 
 def _report(device: LocalDevice, space: Space, found: RecoveryFile, grant: ListedGrant) -> ListedGrantReport:
     access_store = device.store.access_store
-    known, read = access_store.known, read_capability(grant.reads[-1])
+    known, read = access_store.known, grant.read
     revocations = known.access.revocations.of(read)
     is_left_out = False
     # The file may not have been refreshed since an earlier recovery.
@@ -251,7 +269,9 @@ def _summary(
         when = f", as heard at {report.revoked_at}" if report.revoked_at and not report.objection else ""
         later = grant_command(target, report.receiver, write=grant.write, mirror=grant.mirror)
         yield f"did not grant {target} to {who}, because {reason}{when}; to let it in, run {later}"
-    yield from _others(device, space, found)
+    succession = device.store.access_store.known.recoveries.by_successor[space.namespace]
+    for former in sorted({*succession.former_owners} - {grant.receiver for grant in found.grants}):
+        yield f"{party_text(device, former)} has owned the space, so it is left out unless you grant to it"
     if left := device.store.set_aside.open_paths(space.namespace):
         yield f"set aside {count_text(len(left), 'change')}; see {shell.command('status')}"
     yield (
@@ -259,17 +279,5 @@ def _summary(
         f"{shell.command('history', space.name)} lists the earlier versions, "
         f"and {shell.command('restore')} brings them back"
     )
+    yield "what only the other devices have is set aside here as they connect, for you to look at and accept"
     yield "links have ended, and mirrors are filled anew"
-
-
-def _others(device: LocalDevice, space: Space, found: RecoveryFile) -> Iterator[str]:
-    """Yields what has become of the devices that the file does not list, as far as this device decides it."""
-    listed = {grant.receiver for grant in found.grants}
-    for read in device.store.reads(space):
-        if read.delegations and read.parent.receiver == device.key.public and read.receiver not in listed:
-            target = target_text(space.name, space.shown_path(read.area.path))
-            who = party_text(device, read.receiver)
-            yield f"granted {target} again to {who}, which had it from this device"
-    former_owners = device.store.access_store.known.recoveries.by_successor[space.namespace].former_owners
-    for former in sorted({*former_owners} - listed):
-        yield f"{party_text(device, former)} has owned the space, so it is left out unless you grant to it"

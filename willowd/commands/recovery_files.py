@@ -4,17 +4,17 @@ import os
 import pathlib
 from collections.abc import Iterator
 
-from msgspec.structs import asdict, replace
+from msgspec.structs import replace
 
 from capabilities.keys import KEY_SIZE, SecretKey, digest
-from capabilities.meadowcap import Capability, decode_capability
+from capabilities.meadowcap import decode_capability
 from capabilities.recovery import RecoveryKey
 from capabilities.signed_notices import UNSIGNED
 from store.state.spaces import MARKER, Space
-from willowd.access.regrants import Terms, given_terms
+from willowd.access.regrants import given_grants
 from willowd.commands.output_files import check_directory_of, write_whole
 from willowd.commands.overview import unaware_of_recovery_key
-from willowd.commands.parties import name_of, party_text
+from willowd.commands.parties import party_text
 from willowd.commands.targets import find_space
 from willowd.device import LocalDevice
 from willowd.errors import UserError
@@ -54,11 +54,10 @@ def write_file(
     announcement = announcement_for(device, space, SecretKey(old.seed))
     earlier = {(grant.receiver, grant.path): grant.reads for grant in old.grants}
     grants = []
-    for read, terms in _live_grants(device, space):
+    for grant in _live_grants(device, space):
         # A device that has missed a recovery knows its grant only as it was in an earlier space.
-        reads = [e for e in earlier.get((terms.receiver, terms.path), ()) if _is_elsewhere(e, space)]
-        name = name_of(device, terms.receiver)
-        grants.append(ListedGrant(**asdict(terms), reads=(*reads, read.encoded), name=name))
+        reads = [read for read in earlier.get((grant.receiver, grant.path), ()) if _is_elsewhere(read, space)]
+        grants.append(replace(grant, reads=(*reads, *grant.reads)))
     new = replace(old, name=space.name, announcement=announcement, grants=tuple(grants))
 
     def read_back(draft: str) -> None:
@@ -124,15 +123,15 @@ def findings(device: LocalDevice) -> Iterator[tuple[str, str]]:
             yield "ok", f"the recovery file of {space.name} is up to date"
 
 
-def _live_grants(device: LocalDevice, space: Space) -> list[tuple[Capability, Terms]]:
-    given = given_terms(device.store, device.key.public, space.namespace, space.keyring)
-    return [(read, terms) for read, terms in given if device.store.access_store.is_live(read, device.clock())]
+def _live_grants(device: LocalDevice, space: Space) -> list[ListedGrant]:
+    given = given_grants(device.store, space, space.namespace)
+    return [grant for grant in given if device.store.access_store.is_live(grant.read, device.clock())]
 
 
 def _fingerprint(device: LocalDevice, space: Space) -> bytes:
     """Returns a hash of the owner's unrevoked grants."""
-    given = given_terms(device.store, device.key.public, space.namespace, space.keyring)
-    return digest(b"".join(sorted(read.route + bytes([terms.write]) for read, terms in given)))
+    given = given_grants(device.store, space, space.namespace)
+    return digest(b"".join(sorted(grant.read.route + bytes([grant.write]) for grant in given)))
 
 
 def _is_elsewhere(read: bytes, space: Space) -> bool:

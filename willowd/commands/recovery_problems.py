@@ -4,15 +4,14 @@ from collections.abc import Iterator
 
 from capabilities.keys import is_group
 from capabilities.meadowcap import Capability, Mode, decode_capability, is_sealed
-from capabilities.paths import Path
+from capabilities.paths import Path, is_prefix
 from capabilities.recovery import Succession
 from store.index.set_aside import KEPT_FOR
 from store.state.spaces import Space, placeholder_path
 from willowd.commands.parties import party_text
 from willowd.device import LocalDevice
-from willowd.engine.following import mirrored_until
 from willowd.formats import ids
-from willowd.formats.text import target_text, time_text
+from willowd.formats.text import target_text
 from willowd.platform import shell
 
 # This many of the devices that ask for a grant are named.
@@ -22,9 +21,12 @@ _MAX_ASKING = 20
 def of_space(device: LocalDevice, space: Space) -> Iterator[str]:
     recoveries = device.store.access_store.known.recoveries
     if succession := recoveries.to_follow(space.namespace):
-        if mirrored_until(device.store, space) is None:
-            yield _left_behind(device, space, succession)
+        yield _left_behind(device, space, succession)
         return
+    granted = sorted({space.shown_path(grant.area.path) for grant in space.grants})
+    if space.former and any(not any(is_prefix(path, f.path) for path in granted) for f in space.folders):
+        parts = ", ".join(target_text(space.name, path) for path in granted)
+        yield f"syncs only in {parts} since its recovery; the rest needs a new grant, and its files stay here"
     for rival in recoveries.rivals(space.namespace):
         yield (
             f"was recovered twice: this device follows {party_text(device, space.root.user)}, "
@@ -37,14 +39,9 @@ def of_space(device: LocalDevice, space: Space) -> Iterator[str]:
 
 
 def notices_of(device: LocalDevice, space: Space) -> Iterator[str]:
-    """Yields what needs no answer on this device: a mirror's old space, and peers that need an upgrade."""
+    """Yields what needs no answer on this device: the peers that need an upgrade."""
     store, now = device.store, device.clock()
     known = store.access_store.known
-    if (until := mirrored_until(store, space)) is not None:
-        yield (
-            f"was recovered, and this copy from before is kept until {time_text(until)}; "
-            f"{shell.command('leave', space.name)} drops it sooner"
-        )
     old_peers = store.address_book.old_peers()
     if not old_peers or space.namespace in known.access.succeeded:
         return
@@ -104,11 +101,17 @@ def _asking(device: LocalDevice, space: Space, succession: Succession) -> Iterat
         )
         yield (
             f"is asked for by {party_text(device, holder)}, which had {target} through {through} "
-            "before the recovery. It may be the thief's, so ask its user; to let it in, "
+            f"before the recovery{_ending(device, read)}. It may be the thief's, so ask its user; to let it in, "
             f"run {grant_command(target, ids.to_text(holder), write=write, mirror=mirror)}"
         )
     if len(asking) > _MAX_ASKING:
         yield f"is asked for by {len(asking) - _MAX_ASKING} more devices, which may all be the thief's"
+
+
+def _ending(device: LocalDevice, old: Capability) -> str:
+    if device.store.access_store.is_revoked(old):
+        return ", by a grant that was revoked"
+    return ", by a grant that has expired" if old.area.has_ended(device.clock()) else ""
 
 
 def _clear_path(device: LocalDevice, space: Space, old: Capability) -> Path:

@@ -6,7 +6,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from capabilities.grants import Grant
 from capabilities.paths import Path, is_prefix
 from store.index.set_aside import KEPT_FOR, SetAsidePath
+from store.model.records import dominates
 from store.model.stored_entry import StoredEntry
+from store.peer.inquiry_view import MAX_IDS
 from store.state.spaces import Space, placeholder_path
 from willowd.commands.parties import party_text
 from willowd.device import LocalDevice
@@ -23,21 +25,24 @@ def of_space(device: LocalDevice, space: Space, sound: Sequence[Grant]) -> Itera
         yield from _held_back(device, space)
     by_author: dict[bytes, list[SetAsidePath]] = defaultdict(list)
     for change in device.store.set_aside.open_paths(space.namespace):
-        by_author[change.author].append(change)
+        if not (space.is_mirror and change.is_from_predecessor):  # That is all of its old copy.
+            by_author[change.author].append(change)
     for author, changes in list(by_author.items())[:_AUTHORS_SHOWN]:
         yield _set_aside_here(device, space, author, changes)
     if len(by_author) > _AUTHORS_SHOWN:
         yield f"set aside changes by {count_text(len(by_author) - _AUTHORS_SHOWN, 'more device')}"
-    if any(grant.write and grant not in sound for grant in space.grants):
+    if any(grant.write and grant.write.delegations and grant not in sound for grant in space.grants):
         yield from _own_work(device, space, [grant for grant in sound if grant.write])
 
 
 def _held_back(device: LocalDevice, space: Space) -> Iterator[str]:
     quarantine = device.store.quarantine
-    if space.former and (count := quarantine.count(space.namespace, of_predecessors=True)):
+    granted = {space.shown_path(grant.area.path) for grant in space.grants if space.former}
+    outermost = [one for one in granted if not any(is_prefix(other, one) for other in granted - {one})]
+    if count := sum(quarantine.count(space.namespace, path, of_predecessors=True) for path in outermost):
         yield (
             f"holds back {count_text(count, 'change')} from before its recovery until it learns which the "
-            "new owner kept; sync with that device or with one that has, under a grant that covers them"
+            "new owner kept; sync with that device, or with one that has"
         )
     if count := quarantine.count(space.namespace):
         yield (
@@ -52,39 +57,44 @@ def _set_aside_here(device: LocalDevice, space: Space, author: bytes, changes: l
     paths = [placeholder_path(change.path) if space.is_mirror else change.path for change in changes]
     until = time_text(min(change.time for change in changes) + KEPT_FOR)
     count = count_text(len(changes), "change")
-    start = f"set aside {count} {who}, under a grant that has ended ({_names(paths)})"
+    why = "from before its recovery" if changes[0].is_from_predecessor else "under a grant that has ended"
+    start = f"set aside {count} {who}, {why} ({_names(paths)})"
+    if changes[0].is_from_predecessor and not is_own:
+        start += ", which may be the thief's"
     if space.is_mirror:
         return f"{start}; they are kept for the granter until {until}"
-    # What was written before a recovery is served to nobody.
-    is_local = all(change.is_from_predecessor for change in changes)
+    reviewer = "new owner" if changes[0].is_from_predecessor else "granter"
     if is_own:
-        granter = "" if is_local else "the granter can accept them, and "
-        return f"{start}; {granter}they go out again with a new grant to write"
+        return f"{start}; the {reviewer} can accept them, and they go out again with a new grant to write"
     look = shell.command("ls", space.name, "--set-aside")
     if any(device.publisher(space).capability_for(change.path) for change in changes):
         return (
             f"{start}; see {look}, and take them in with {shell.command('accept', space.name)} before {until}"
         )
-    if is_local:
-        return f"{start}; see {look}, and copy out what you need before {until}"
-    return f"{start}; see {look}. The granter can accept them until {until}"
+    return f"{start}; see {look}. The {reviewer} can accept them until {until}"
 
 
 def _own_work(device: LocalDevice, space: Space, writable: Sequence[Grant]) -> Iterator[str]:
     """Yields what has become of this device's changes in the places where it may no longer write."""
 
+    def is_replaced(entry: StoredEntry) -> bool:
+        others = device.store.entries.at(space.namespace, entry.path)
+        return any(dominates(other.record.vector, entry.record.vector) for other in others)
+
     def paths_of(entries: Iterable[StoredEntry]) -> list[Path]:
         return sorted(
             entry.path
             for entry in entries
-            if entry.live and not any(is_prefix(grant.area.path, entry.entry_path) for grant in writable)
+            if not is_replaced(entry)
+            and not any(is_prefix(grant.area.path, entry.entry_path) for grant in writable)
         )
 
     deliveries = device.store.deliveries
     set_aside = paths_of(deliveries.set_aside_elsewhere(space.namespace))
     if set_aside:
+        count = "at least " * (len(set_aside) >= MAX_IDS) + count_text(len(set_aside), "change")
         yield (
-            f"has {count_text(len(set_aside), 'change')} made here that the others set aside "
+            f"has {count} made here that the others set aside "
             f"when the grant ended ({_names(set_aside)}); "
             "ask the granter to accept them, or for a new grant to write"
         )

@@ -51,7 +51,10 @@ def join(device: LocalDevice, ticket: str, directory: str | None, name: str | No
             name = parsed.name if name is None else name
             check_space_name(name)
             if is_taken(device, name):
-                raise UserError(f"another space is called '{name}' here; give this one a name with --as NAME")
+                raise UserError(
+                    f"another space is called '{name}' here; give this one a name with --as NAME"
+                    + _if_recovered(device, name)
+                )
         _check_role(parsed, known, directory)
         add_grant(device, replace(parsed, name=name), directory)
         if granted.read.delegations:
@@ -77,6 +80,13 @@ def join(device: LocalDevice, ticket: str, directory: str | None, name: str | No
 
 def is_taken(device: LocalDevice, name: str) -> bool:
     return any(space.name == name for space in device.store.spaces.all())
+
+
+def _if_recovered(device: LocalDevice, name: str) -> str:
+    """Returns advice to add for the case that a ticket is for a successor which is not known here yet."""
+    if find_space(device, name).namespace not in device.store.access_store.known.recoveries.keys:
+        return ""
+    return ". If that space has been recovered, just sync with its new owner"
 
 
 def _follow_if_successor(device: LocalDevice, ticket: Ticket) -> None:

@@ -17,6 +17,7 @@ from willowd.commands import access_problems, key_problems, questions, recovery_
 from willowd.commands.overview import state_text
 from willowd.commands.parties import party_text
 from willowd.device import LocalDevice
+from willowd.engine.merge_planner import KEPT_UNSENT
 from willowd.engine.mirror import NO_ROOM
 from willowd.folders import marker
 from willowd.folders.deletions import count_held_deletions
@@ -40,6 +41,8 @@ from willowd.reports import (
 _TWIN_NOTICE = 7 * 86400 * SECOND
 # This many files that wait for room on the disk are named. The rest are only counted.
 _MAX_WITHOUT_ROOM = 5
+# So are this many files whose records were set aside.
+_MAX_KEPT_UNSENT = 20
 
 
 def status(device: LocalDevice, daemon: DaemonReport) -> StatusReport:
@@ -214,6 +217,9 @@ def _problems(device: LocalDevice, space: Space, report: SpaceReport) -> Iterato
             f"has no room on the disk for {count_text(len(unnamed), 'more file')}; "
             "free some space, or lower 'min_free_space' in settings.toml",
         )
+    if unsent := [problem for problem in problems if problem.message == KEPT_UNSENT][_MAX_KEPT_UNSENT:]:
+        yield (), f"keeps {count_text(len(unsent), 'more set-aside file')} here, unsent"
+        unnamed.update(unsent)
     for problem in problems:
         if problem in unnamed:
             continue

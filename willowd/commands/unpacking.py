@@ -100,6 +100,8 @@ class _Unpacking:
         if len({(verdict.device, verdict.capability.namespace) for verdict in verdicts}) > 1:
             raise Malformed("its proofs do not belong together")
         space, maker = store.spaces.get(verdicts[0].capability.namespace), verdicts[0].device
+        if verdicts[0].capability.namespace in store.access_store.access.succeeded:
+            raise UserError("this pack is from before its space was recovered; have it made again")
         if space is None:
             raise UserError(
                 "this pack is for a space that this device has not joined; "

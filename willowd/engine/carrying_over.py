@@ -78,6 +78,9 @@ def _carry_what_is_here(
     row = store.files.get(folder, path) if folder and folder.path != path else None
     if not here and row and row.state is State.SYNCED and (row.copy or not row.record.content.size):
         here = [(Version.of_record(row.record), store.copies.get(row.copy))]
+    if not (here or folder):  # The last whole version waits in the spool until the next one has arrived.
+        spooled = [copy for copy in store.copies.of_path(space.namespace, path) if copy.retired is None]
+        here = [(Version.of_record(copy.record), copy) for copy in spooled[-1:]]
     for version, _ in here[1:]:
         _copy_aside(store, publisher, path, version)
     for version, copy in here[:1]:

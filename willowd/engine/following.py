@@ -8,16 +8,11 @@ from capabilities.errors import Invalid
 from capabilities.grants import root_grant
 from capabilities.keys import SecretKey, is_group
 from capabilities.recovery import Succession
-from capabilities.timestamps import SECOND
 from store.state.spaces import Space
 from store.store import Store
 from willowd.errors import UserError
 from willowd.formats import ids
-from willowd.formats.text import first_free
 from willowd.formats.tickets import Ticket, parse_ticket
-
-# A mirror keeps a recovered space for this long, so that a notice alone destroys no data at once.
-MIRROR_KEEPS_FOR = 30 * 86400 * SECOND
 
 
 def follow_all(store: Store, key: SecretKey, now: int) -> None:
@@ -45,8 +40,7 @@ def follow(store: Store, space: Space, ticket: Ticket, now: int) -> None:
         else:
             for link in store.links.of(space.namespace):
                 store.links.end(link.id)
-            names = {other.name for other in store.spaces.all()}
-            store.spaces.succeed(space, grant, first_free(f"{space.name[:48]}-old", names.__contains__))
+            store.spaces.succeed(space, grant)
             store.finish_moves()
             store.forks.begin_watching(grant.namespace, now)
             store.notices.add(grant.namespace, "recovered", (), _moved_text(space, ticket))
@@ -57,21 +51,6 @@ def follow(store: Store, space: Space, ticket: Ticket, now: int) -> None:
     for folder in space.folders:
         store.phases.ask_for_scan(folder)
     store.spaces.changed.emit()
-
-
-def drop_old_mirrors(store: Store, now: int) -> None:
-    """Drops each recovered space that this device has mirrored for long enough. Hold the engine's lock."""
-    for space in store.spaces.all():
-        if (until := mirrored_until(store, space)) is not None and until <= now:
-            store.forget(space)
-
-
-def mirrored_until(store: Store, space: Space) -> int | None:
-    """Returns when a mirror drops a recovered space, or None unless it mirrors the successor by now."""
-    succession = store.access_store.known.recoveries.to_follow(space.namespace)
-    if not (space.is_mirror and succession and store.spaces.get(succession.successor)):
-        return None
-    return store.access_store.heard_at[succession.id] + MIRROR_KEEPS_FOR
 
 
 def _tickets(store: Store, key: SecretKey, succession: Succession, now: int) -> Iterator[Ticket]:

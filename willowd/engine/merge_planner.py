@@ -23,9 +23,9 @@ from willowd.merging.meta import Kind
 from willowd.merging.publisher import Publisher
 from willowd.merging.versions import Outcome, Version
 
-_SET_ASIDE = (
+KEPT_UNSENT = (
     "was set aside when its author's grant ended, so it is kept here and not sent; "
-    "accept it or delete it, or edit or rename it to make it your own"
+    "delete it, or edit or rename it to make it your own"
 )
 
 
@@ -134,7 +134,7 @@ class MergePlanner:
         if planner.excludes(path, old, outcome.winner):
             return False
         if old and self._was_set_aside(old, outcome):
-            raise Refused(_SET_ASIDE)
+            raise Refused(KEPT_UNSENT)
         planner.plan(path, old, outcome.winner)
         return True
 

@@ -120,8 +120,12 @@ class SetAsideReview:
     def _should_fetch(self, entry: StoredEntry) -> bool:
         """Returns True if peers would serve the entry's content to this device, and it fits."""
         store, size = self._store, entry.record.content.size
-        is_granter = self._publisher.device in entry.capability.keys[:-1] and not entry.is_from_predecessor
-        if not (is_granter and size) or content_of(store, entry) or store.entries.wanted.has(entry):
+        reviewers = [self._space.root.user] if entry.is_from_predecessor else entry.capability.keys[:-1]
+        if (
+            not (self._publisher.device in reviewers and size)
+            or content_of(store, entry)
+            or store.entries.wanted.has(entry)
+        ):
             return False
         # A thief may have written it, so nothing is dropped from the history to make room for it.
         with suppress(OSError):

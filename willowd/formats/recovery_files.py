@@ -15,6 +15,7 @@ from capabilities.cbor import Bytes32, Natural
 from capabilities.errors import Invalid
 from capabilities.grants import read_capability
 from capabilities.keys import Random
+from capabilities.meadowcap import Capability
 from capabilities.recovery import RecoveryKey
 from willowd.errors import UserError
 from willowd.formats import ids
@@ -39,7 +40,7 @@ _MEMORY = 64 * 1024 * 1024
 
 
 class ListedGrant(cbor.Shape, frozen=True):
-    """One of the owner's grants."""
+    """A grant, on terms that mean the same in a space and in its successor."""
 
     receiver: Bytes32
     path: tuple[bytes, ...]  # This is in clear.
@@ -49,6 +50,10 @@ class ListedGrant(cbor.Shape, frozen=True):
     # These are its read capabilities in the space and its predecessors, with the newest last.
     reads: Annotated[tuple[bytes, ...], Meta(min_length=1)]
     name: str | None  # This is what the owner calls the receiver.
+
+    @property
+    def read(self) -> Capability:
+        return read_capability(self.reads[-1])
 
 
 class RecoveryFile(cbor.Shape, frozen=True):

@@ -1,7 +1,6 @@
 """Writing this device's own records, so that no version that the user has not seen is lost."""
 
 from contextlib import suppress
-from functools import partial
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -440,9 +439,9 @@ class Publisher:
         space = self._store.spaces.get(self._space.namespace)
         if space is None or space.keyring is None:
             return None
-        return space.keyring.for_writing(
-            path, partial(self._store.access_store.is_live, now=self._author.clock())
-        )
+        # In a recovered space, changes are still recorded here, and go out once this device has followed.
+        access, now = self._store.access_store.access, self._author.clock()
+        return space.keyring.for_writing(path, lambda read: not access.has_ended(read, now))
 
     def _need_capability(self, path: Path) -> Capability:
         if (capability := self.capability_for(path)) is None:

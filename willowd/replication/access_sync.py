@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 from capabilities.paths import Path, encode_path
-from capabilities.tokens import SignedEntry
 from protocol.briefing import Accounts, NoticeExchange
 from protocol.messages import Account, Known, News, SyncMessage
 from store.peer.access_intake import AccessIntake
@@ -44,18 +43,15 @@ class AccessSync:
         """Yields the access news that the peer lacks, if anything has changed since the last call."""
         revision = (self._view.revision(), self._briefing.has_peers_list)
         if revision != self._sent_revision:
-            # Listing the set-aside entries once spares the peer from sending them on every connection.
-            set_aside = self._access_intake.set_aside_ids() if self._sent_revision is None else []
-            unwanted = [*self._view.own_to_peer(), *set_aside]
             self._sent_revision = revision
             self._access_intake.note_heard(self._briefing.peer_knows)
             accounts = dict.fromkeys(Account(key, encode_path(path)) for key, path in self._view.accounts())
-            yield from self._briefing.messages(self._view.notices(), unwanted, accounts)
+            yield from self._briefing.messages(self._view.notices(), self._view.own_to_peer(), accounts)
 
-    def set_aside(self) -> Iterator[SignedEntry]:
-        """Yields the set-aside entries that the peer may review and lacks. Send `messages` first."""
-        if self._briefing.has_peers_list:
-            yield from self._view.set_aside(without=self._briefing.peer_knows)
+    @property
+    def has_sent_news(self) -> bool:
+        """Returns True if `messages` sends news, which it does only once the peer's list is complete."""
+        return self._briefing.has_peers_list
 
     def note_reconciled(self) -> bool:
         """Adopts the accounts that the finished pull covers. Returns True if new ones need another pull."""

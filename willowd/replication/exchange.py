@@ -31,6 +31,7 @@ from store.peer.access_intake import AccessIntake
 from store.peer.audit_writer import AuditWriter
 from store.peer.entry_intake import EntryIntake
 from store.peer.inquiry_view import InquiryView
+from store.peer.set_aside_feed import SetAsideFeed
 from store.peer.view import View
 from willowd.replication.access_sync import AccessSync
 from willowd.replication.fetcher import Fetcher
@@ -52,6 +53,7 @@ class Exchange:
         intake: EntryIntake,
         access_intake: AccessIntake,
         inquiry_view: InquiryView,
+        set_aside_feed: SetAsideFeed,
         audit_writer: AuditWriter,
         clock: Clock,
     ) -> None:
@@ -60,6 +62,7 @@ class Exchange:
         self._intake = intake
         self._access_intake = access_intake
         self._inquiry_view = inquiry_view
+        self._set_aside_feed = set_aside_feed
         self._audit_writer = audit_writer
         self._access_sync = AccessSync(view, access_intake)
         self._puller = Puller(view)
@@ -200,7 +203,7 @@ class Exchange:
         match event:
             case Shared(own, proved):
                 self.source = self.source or proved.capability.origin
-                self._view.is_for_first_release = self._session.version == 1
+                self._access_intake.note_version(proved.device, self._session.version)
                 self._access_intake.note_shared(own, proved)
                 if area := self._view.widen(own, proved):
                     self._puller.start(own.namespace, area)
@@ -282,7 +285,8 @@ class Exchange:
         """Yields the entries and replies that the peer is due, with the small and urgent ones first."""
         # The view knows where a turn stopped, so no rows need be held until the next.
         yield from pack_entries(self._view.news())
-        yield from pack_entries(self._access_sync.set_aside())
+        if self._access_sync.has_sent_news:  # The peer must know why these do not stand.
+            yield from pack_entries(self._set_aside_feed.entries())
         if self._has_sent_missing:
             while arrived := tuple(islice(self._view.arrivals(), _READY_BATCH)):
                 yield Ready(arrived)
@@ -308,6 +312,7 @@ class Exchange:
             self.level = True
             if theirs.whole:  # Otherwise it may have passed over this device's entries.
                 self._intake.note_level()
+                self._set_aside_feed.note_taken()
             self.whole = whole and theirs.whole
 
     def _send(self, message: SyncMessage) -> None:

@@ -5,6 +5,7 @@ from store.peer.access_intake import AccessIntake
 from store.peer.audit_writer import AuditWriter
 from store.peer.entry_intake import EntryIntake
 from store.peer.inquiry_view import InquiryView
+from store.peer.set_aside_feed import SetAsideFeed
 from store.peer.view import View
 from willowd.device import LocalDevice
 from willowd.replication.exchange import Exchange
@@ -25,12 +26,5 @@ def open_exchange(device: LocalDevice, host: str, *, dialler: bool) -> Exchange:
         access=lambda: store.access_store.access,
         topics=inquiry_view.topics,
     )
-    return Exchange(
-        session,
-        view,
-        EntryIntake(store, view, key.public, clock),
-        access_intake,
-        inquiry_view,
-        audit_writer,
-        clock,
-    )
+    intake, feed = EntryIntake(store, view, key.public, clock), SetAsideFeed(store, view, audit_writer)
+    return Exchange(session, view, intake, access_intake, inquiry_view, feed, audit_writer, clock)

@@ -391,6 +391,41 @@ def test_a_readers_own_mirror_is_not_trusted_with_an_expired_writers_entries(sea
     assert alice.files() == FILES and alice.set_aside() == ["report"]
 
 
+def test_a_mirror_is_trusted_only_where_its_granter_may_write(sealed_world):
+    alice, bob = week_writer(sealed_world)
+    bob.join(alice.grant("notes", bob))
+    bob.join(alice.grant("notes/inbox", bob, write=True))
+    sealed_world.now += WEEK + DAY
+    mirror = sealed_world.mirror(bob)
+    mirror.join(bob.grant("notes/inbox", mirror, mirror=True))
+    bob.skew = mirror.skew = -3 * DAY
+    bob.write("a", "backdated")
+    meet(bob, mirror)
+    mirror.skew = 0
+    meet_all(alice, mirror)
+    assert alice.files() == FILES and alice.set_aside() == ["a"]
+
+
+def test_an_author_is_told_of_a_deletion_that_is_set_aside(world):
+    alice, bob, reader = week_writer(world, READER)
+    (bob.folder / "a").unlink()
+    hand_in(bob, reader, {})
+    meet_all(alice, reader)
+    meet(bob, alice)
+    assert "1 change made here that the others set aside" in bob.messages()
+
+
+def test_set_aside_work_costs_a_later_connection_nothing_and_is_sent_again_after_a_week(world):
+    alice, bob, reader = week_writer(world, READER)
+    hand_in(bob, reader, {f"file{n}": "" for n in range(300)})
+    meet_all(alice, reader)
+    assert sum(meet(alice, reader).sent.values()) < 12_000
+    alice.lose_index()
+    world.now += WEEK + DAY
+    meet_all(alice, reader)
+    assert len(alice.set_aside()) == 300
+
+
 def test_a_writer_does_not_vouch_for_what_arrived_after_the_end(sealed_world):
     alice, bob, mirror, carol = week_writer(sealed_world, MIRROR, WRITER)
     sealed_world.now += WEEK + DAY

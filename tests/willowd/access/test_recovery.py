@@ -5,6 +5,7 @@ from unittest.mock import Mock
 
 import pytest
 
+from capabilities.areas import Area
 from capabilities.keys import SecretKey
 from capabilities.meadowcap import new_owned_namespace
 from capabilities.recovery import RecoveryKey, Regrant, Succession
@@ -13,7 +14,16 @@ from tests.support import groups
 from tests.support.bearers import link, listed
 from tests.support.rogue import Rogue
 from tests.support.world import DAY, meet, meet_all, noise
-from willowd.commands import contacts, folders, history, recovering, recovery_files, spaces
+from willowd.commands import (
+    contacts,
+    folders,
+    history,
+    packing,
+    recovering,
+    recovery_files,
+    spaces,
+    unpacking,
+)
 from willowd.errors import UserError
 from willowd.formats import ids
 
@@ -165,6 +175,127 @@ def test_the_former_owners_names_for_its_contacts_come_with_the_file(family):
     assert any("did not grant notes to bob" in hint for hint in recover(second, file, drop=["bob"]))
 
 
+@pytest.mark.parametrize("revoked", ["granter", "receiver"])
+def test_a_passed_on_grant_that_had_ended_stays_ended(family, revoked):
+    first, second, bob, file = family
+    eve = bob.world.member("eve", bob, write=True)
+    meet_all(first, bob, eve, rounds=1)
+    first.revoke(bob if revoked == "granter" else eve)
+    bob.join(first.grant("notes", bob, write=True))
+    write_recovery(first, file)
+    meet(first, second)
+    recover(second, file)
+    settle(second, bob, eve)
+    assert owner_of(bob) == second.id and is_shut_out(eve, second, bob)
+    assert "by a grant that was revoked" in second.messages()
+
+
+def test_what_a_member_had_passed_on_is_given_again_although_the_thief_revoked_the_member(family):
+    first, second, bob, file = family
+    carol = bob.world.member("carol", bob)
+    first.revoke(bob)
+    meet_all(first, second, bob, rounds=1)
+    recover(second, file, keep_all=True)
+    settle(second, bob, carol)
+    assert owner_of(carol) == second.id
+
+
+def test_the_owner_picks_among_the_grants_that_its_own_device_had_passed_on_too(family):
+    first, second, bob, file = family
+    carol = second.world.member("carol", second)
+    bob.join(second.grant("notes", bob))
+    assert carol.id in [grant.receiver for grant in recovering.listed_grants(second.device, file, "")]
+    recover(second, file, drop=[bob.id])
+    recover(second, file)
+    settle(second, bob, carol)
+    assert (owner_of(bob), owner_of(carol)) == (first.id, second.id)
+
+
+def test_changes_made_while_waiting_for_a_grant_go_out_once_it_lets_the_device_write(family):
+    _, second, bob, file = family
+    recover(second, file, drop=[bob.id])
+    settle(second, bob)
+    (bob.folder / "a").rename(bob.folder / "renamed")
+    bob.scan()
+    assert "2 changes made here" in bob.messages()
+    for write in (False, True):
+        second.grant("notes", bob, write=write)
+        settle(second, bob)
+    assert second.files() == bob.files() == {"renamed": "alice's", "recipes/soup": "leeks"}
+
+
+def test_a_device_with_a_narrower_grant_than_before_says_which_part_syncs(family):
+    _, second, bob, file = family
+    recover(second, file, drop=[bob.id])
+    second.grant("notes/recipes", bob)
+    settle(second, bob)
+    assert bob.files() == FILES
+    assert "syncs only in notes/recipes" in bob.messages() and "holds back" not in bob.messages()
+
+
+@pytest.mark.parametrize("holder", ["mirror", "reader"])
+def test_the_former_owners_last_work_is_handed_to_the_new_owner_and_to_nobody_else(sealed_world, holder):
+    first = sealed_world.owner(FILES | {f"old{n}": "text" for n in range(200)}, "first")
+    second, bob = (sealed_world.member(name, first, write=True) for name in ("second", "bob"))
+    keeper = sealed_world.mirror(first) if holder == "mirror" else sealed_world.member("reader", first)
+    file, _ = write_recovery(first)
+    meet_all(first, second, bob, keeper, rounds=1)
+    first.write("thesis", noise(300_000))
+    meet(first, keeper)
+    recover(second, file)
+    settle(second, keeper)
+    settle(bob, keeper)
+    assert "thesis" not in second.ls() and (second.set_aside(), bob.set_aside()) == (["thesis"], [])
+    assert "which may be the thief's" in second.messages()
+    assert meet(second, keeper).sent[keeper] < 10_000
+    [item] = second.store.set_aside.below(second.space.namespace, ())
+    rogue = Rogue(keeper).enter(bob.key, bob.space.grants[0])
+    rogue.list(bob.space.namespace, Area())
+    assert item.entry.signed not in rogue.entries
+    assert rogue.fetch(item.entry.id, item.entry.sent_content.refs[:32]) is None
+    second.accept()
+    meet(second, bob)
+    assert (bob.folder / "thesis").read_bytes() == noise(300_000)
+
+
+def test_a_full_mirror_drops_the_old_space_once_it_has_handed_it_in(sealed_world):
+    first = sealed_world.owner({"big": noise(700_000)}, "first")
+    second, mirror = sealed_world.member("second", first, write=True), sealed_world.mirror(first)
+    mirror.set('mirror_quota = "1 MiB"')
+    file, _ = write_recovery(first)
+    meet_all(first, second, mirror)
+    recover(second, file)
+    settle(second, mirror)
+    assert "has no room" in mirror.messages()
+    mirror.device.engine.sweep()
+    settle(second, mirror)
+    assert "has no room" not in mirror.messages()
+    assert mirror.status().spaces[0].mirror.bytes_held > 700_000
+
+
+def test_a_device_with_no_folder_carries_over_its_last_whole_version(any_world):
+    first = any_world.owner(FILES, "first")
+    server = any_world.member("server", first, bind=False)
+    file, _ = write_recovery(first)
+    meet_all(first, server)
+    first.write("a", noise(3 * 2**20))
+    meet(first, server, 9)
+    assert server.store.entries.wanted.has_any(server.space.namespace)
+    recover(server, file)
+    assert server.cat("notes/a") == b"alice's"
+
+
+def test_a_pack_says_nothing_of_its_makers_version_and_ends_with_its_space(family):
+    _, second, bob, file = family
+    pack = str(bob.world.root / "pack")
+    packing.pack(bob.device, "notes", pack, second.id)
+    unpacking.unpack(second.device, pack)
+    assert second.problems() == {}
+    recover(second, file)
+    with pytest.raises(UserError, match="before its space was recovered"):
+        unpacking.unpack(second.device, pack)
+
+
 def test_a_second_key_of_the_thiefs_does_not_follow(family):
     first, second, bob, file = family
     spare = first.world.member("spare", first, write=True)
@@ -197,7 +328,9 @@ def test_only_the_new_owner_or_a_granter_that_it_has_let_in_can_send_a_ticket(fa
     meet(bob, second)
     known = bob.store.access_store.known
     read, successor = bob.space.former[0], second.space.namespace
-    forged = Regrant(UNSIGNED, read.encoded, bob.key.public, successor, bytes(32), first.key.public, b"x")
+    forged = Regrant(
+        UNSIGNED, read.encoded, bob.key.public, successor, bytes(32), True, True, first.key.public, b"x"
+    )
     bob.store.news.learn([forged.signed_by(first.key)])
     assert bob.store.access_store.known is known
 
@@ -325,10 +458,11 @@ def test_a_recovery_travels_through_a_mirror_which_keeps_the_old_space_for_thirt
     settle(first, mirror)
     assert "b" not in first.ls()
     for _ in range(30):
-        assert [space.name for space in mirror.status().spaces] == ["notes", "notes-old"]
-        sealed_world.now += DAY
+        assert len(os.listdir(mirror.home / "spool")) == 3 + len(FILES)
+        sealed_world.now += DAY + 1
         mirror.device.engine.sweep()
-    assert [space.name for space in mirror.status().spaces] == ["notes"]
+        mirror.work()
+    assert [(space.name, space.state) for space in mirror.status().spaces] == [("notes", "alone")]
     assert len(os.listdir(mirror.home / "spool")) == 3
 
 
