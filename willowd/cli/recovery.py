@@ -8,6 +8,7 @@ import click
 from willowd.cli.calls import absolute, call
 from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.commands import registry
+from willowd.errors import UserError
 from willowd.formats.text import decode_typed
 from willowd.reports import ListedGrantReport
 
@@ -103,6 +104,8 @@ def _passphrase_for(file: str, passphrase_file: str | None) -> str:
             line = decode_typed(stream.read(_READ_LIMIT)).strip().partition("\n")[0].strip()
         if not line:
             raise click.UsageError(f"{passphrase_file} holds no passphrase; write it on the first line")
+        if any(0xDC80 <= ord(character) <= 0xDCFF for character in line):
+            raise UserError(f"{passphrase_file} is not UTF-8 text; save it as UTF-8, and run this again")
         return line
     if sys.stdin.isatty() and has_passphrase(read_text(file)):
         return _ask("the file's passphrase", twice=False)

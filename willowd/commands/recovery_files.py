@@ -29,12 +29,15 @@ def recovery(device: LocalDevice, name: str, file: str, passphrase: str) -> Done
         space = find_space(device, name)
         _check_is_owner(device, space)
         check_place(device, file)
+        if os.path.isdir(file):
+            raise UserError(f"{file} is a directory; name a file in it")
         exists = os.path.lexists(file) and not (os.path.isfile(file) and os.path.getsize(file) == 0)
         found = parse_recovery_file(read_text(file), passphrase) if exists else _new_file(device, space)
         _check_is_for(device, space, found, is_new=not exists)
         written = write_file(device, space, file, found, passphrase)
     hints = [
-        f"{'refreshed' if exists else 'wrote'} {file}, with {count_text(len(written.grants), 'grant')}; "
+        f"{'refreshed' if exists else 'wrote'} {file}, with {count_text(len(written.grants), 'grant')}"
+        f"{' and a passphrase' if passphrase else ''}; "
         "run this again on the same file after you grant or revoke",
         "keep it away from this device. Whoever has it can take the space over, "
         "and it cannot be replaced if it is lost",

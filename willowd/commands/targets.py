@@ -37,6 +37,8 @@ def target_of_place(device: LocalDevice, typed: str, on_disk: str) -> str:
             if place.is_relative_to(directory := os.fsdecode(folder.directory)):
                 inside = map(os.fsencode, place.relative_to(directory).parts)
                 return target_text(space.name, (*folder.path, *inside))
+    if os.path.isabs(typed):
+        raise UserError(f"{typed} lies in no synced folder; give a path inside one, or SPACE/PATH")
     return typed
 
 

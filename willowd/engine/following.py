@@ -43,7 +43,8 @@ def follow(store: Store, space: Space, ticket: Ticket, now: int) -> None:
             store.spaces.succeed(space, grant)
             store.finish_moves()
             store.forks.begin_watching(grant.namespace, now)
-            store.notices.add(grant.namespace, "recovered", (), _moved_text(space, ticket))
+            if grant.read.delegations:
+                store.notices.add(grant.namespace, "recovered", (), _moved_text(space, ticket))
         store.access_store.invalidate()
         store.quarantine.review()
     if grant.read.delegations:

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
 
+from msgspec.structs import replace
+
 from capabilities.access import is_seat
 from capabilities.errors import Invalid
 from capabilities.paths import Path
@@ -55,8 +57,10 @@ class SetAsideReview:
             if row is None or row.state is not State.SYNCED or not self._may_publish(path):
                 continue
             if not any(covers(v.vector, row.record.vector) for v in publisher.catalogue.at(path).versions):
+                # A file's record has no date, and the new entry must be later than the one that was dropped.
+                version = replace(Version.of_record(row.record), timestamp=self._now)
                 with suppress(Invalid):
-                    publisher.vouch(path, Version.of_record(row.record), store.copies.get(row.copy))
+                    publisher.vouch(path, version, store.copies.get(row.copy))
 
     def take_in(self, entry: StoredEntry) -> bool:
         """Publishes a set-aside version as this device's own. Returns False if its content is not here.

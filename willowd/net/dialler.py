@@ -139,10 +139,10 @@ class Dialler:
                 continue
             result = await self._serve(stream)
             if named and isinstance(result.ending, NoSharedSpace):
-                self._peers.note_trouble(
-                    str(address),
-                    f"shares no space with this device; check the grants in {command('status')} on both",
-                )
+                trouble = f"shares no space with this device; check the grants in {command('status')} on both"
+                if result.is_old:
+                    trouble += ". Its older willowd cannot follow a recovery, so after one, upgrade it"
+                self._peers.note_trouble(str(address), trouble)
             if result.peer not in (None, self._peers.own_key):
                 return result.peer
         return None

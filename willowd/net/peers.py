@@ -43,6 +43,7 @@ class ConnectionResult(Struct, frozen=True):
 
     peer: bytes | None
     ending: Exception
+    is_old: bool = False
 
 
 class Peers:
@@ -109,7 +110,7 @@ class Peers:
         self._report(connection, ending, dialler=dialler)
         if exchange.peer is not None:
             self.came_or_went.emit()
-        return ConnectionResult(exchange.peer, ending)
+        return ConnectionResult(exchange.peer, ending, exchange.is_peer_old)
 
     async def part(self) -> None:
         """Ends all connections, and waits briefly so that a peer that is level learns that it is."""

@@ -88,6 +88,11 @@ class Exchange:
         return self._session.peer
 
     @property
+    def is_peer_old(self) -> bool:
+        """Returns True unless the peer has said that it speaks a later version than the first."""
+        return self._session.version == 1
+
+    @property
     def handshake_hash(self) -> bytes:
         return self._session.handshake_hash
 

@@ -348,6 +348,7 @@ def test_set_aside_work_is_served_only_to_devices_earlier_in_its_chain(world):
     hand_in(bob, reader)
     meet_all(alice, reader)
     [item] = reader.store.set_aside.below(reader.space.namespace, ())
+    world.now += WEEK + DAY  # Until then, the granter is not sent it again.
     for holder, asker, is_served in [(reader, carol, False), (alice, carol, False), (reader, alice, True)]:
         rogue = Rogue(holder).enter(asker.key, asker.space.grants[0])
         rogue.list(alice.space.namespace, Area())
