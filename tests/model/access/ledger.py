@@ -184,7 +184,7 @@ class Ledger:
 
     def must_stand(self, change):
         """Returns True if a live writer had a version before any expiry, and so had whoever ended a grant."""
-        writes = self.writes_of(change.author)
+        writes = [w for w in self.writes_of(change.author) if self._expiry(w) > change.had[change.author]]
         ends = [end for write in writes for end in self.ends_of(write, change.author)]
         if self.recovered or not all(change.whole.get(end.by, NEVER) < end.step for end in ends):
             return False

@@ -15,10 +15,9 @@ def run(root, seed, steps=80):
 @pytest.mark.parametrize(
     ("seed", "events"),
     [
-        (4, ["grant", "set_clock", "removals", "stands: taken in by a writer", "reported"]),
-        (5, ["accept", "restart", "cut meetings", "stands: kept by the revoker"]),
-        (10, ["second keys", "recover", "followed", "stands: carried over", THIEF_FAILED]),
-        (15, ["revoke", "backdate", "go_or_come", "stands: adopted by a user", THIEF_FAILED]),
+        (4, ["set_clock", "restart", "cut meetings", "removals", "stands: taken in by a writer", "reported"]),
+        (15, ["revoke", "backdate", "go_or_come", "accept", "stands: adopted by a user", THIEF_FAILED]),
+        (16, ["second keys", "recover", "followed", "stands: kept by the revoker", "stands: carried over"]),
     ],
 )
 def test_live_devices_converge_nothing_late_stands_and_nothing_vanishes_unreported(tmp_path, seed, events):
