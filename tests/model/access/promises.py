@@ -77,12 +77,13 @@ class Promises:
     def _check_the_owner_is_told(self):
         """The owner, who is first in every chain, lists each change that a live device has set aside.
 
-        What a member had before a recovery is for that member to accept, and is sent to nobody.
+        A device keeps only an author's newest change at a path, so the owner may list a later one. What a
+        member had before a recovery is for that member to accept, and is sent to nobody.
         """
-        told = {(report.path, report.size) for report in self._set_aside[self._owner]}
+        told = {(report.path, report.author) for report in self._set_aside[self._owner]}
         for member in () if self._ledger.recovered else self._live:
             for report in self._set_aside[member]:
-                assert (report.path, report.size) in told, f"only {member} is told of {report}"
+                assert (report.path, report.author) in told, f"only {member} is told of {report}"
 
     def _is_reported(self, change):
         """Returns True if a device's `status` leads to the change in `ls --set-aside`, or names its file."""

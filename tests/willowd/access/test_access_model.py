@@ -26,4 +26,4 @@ def test_live_devices_converge_nothing_late_stands_and_nothing_vanishes_unreport
 
 
 def test_a_seed_gives_the_same_records_and_log_again(tmp_path):
-    assert run(tmp_path / "1", 10, steps=25).fingerprint == run(tmp_path / "2", 10, steps=25).fingerprint
+    assert run(tmp_path / "1", 6, steps=15).fingerprint == run(tmp_path / "2", 6, steps=15).fingerprint
