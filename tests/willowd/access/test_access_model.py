@@ -8,14 +8,13 @@ from tests.model.access.simulation import Simulation
 THIEF_FAILED = "a thief's change got out, and does not stand"
 
 
-def run(root, seed, steps=80):
-    return model.run(root, seed, steps, sealed=seed % 2 == 1, model=Simulation)
+def run(root, seed):
+    return model.run(root, seed, steps=80, sealed=seed % 2 == 1, model=Simulation)
 
 
 @pytest.mark.parametrize(
     ("seed", "events"),
     [
-        (4, ["set_clock", "restart", "cut meetings", "removals", "stands: taken in by a writer", "reported"]),
         (15, ["revoke", "backdate", "go_or_come", "accept", "stands: adopted by a user", THIEF_FAILED]),
         (16, ["second keys", "recover", "followed", "stands: kept by the revoker", "stands: carried over"]),
     ],
@@ -26,4 +25,6 @@ def test_live_devices_converge_nothing_late_stands_and_nothing_vanishes_unreport
 
 
 def test_a_seed_gives_the_same_records_and_log_again(tmp_path):
-    assert run(tmp_path / "1", 6, steps=15).fingerprint == run(tmp_path / "2", 6, steps=15).fingerprint
+    first, second = run(tmp_path / "1", 6), run(tmp_path / "2", 6)
+    assert first.fingerprint == second.fingerprint
+    assert all(first.counts[event] for event in ("set_clock", "stands: taken in by a writer", "reported"))
