@@ -109,7 +109,7 @@ def test_a_recovery_travels_through_a_mirror(people):
     second.write("b", "second's")
     sync_with(mirror, second, bob)
     assert bob.read("b") == "second's" and owner_of(bob) == second.id
-    assert [space["name"] for space in mirror.json("status")["spaces"]] == ["notes", "notes-old"]
+    assert [space["name"] for space in mirror.json("status")["spaces"]] == ["notes"]
     first.write("planted", "thief's")
     first.attempt("sync", *QUIET, "--peer", mirror.address, "--timeout", "1")
     sync_with(mirror, bob)

@@ -108,13 +108,14 @@ def failure(person, *arguments, stdin=b"", status=1):
 
 
 def reports_only_the_recovery(person, owner):
-    """Waits until the one thing that `status` says about the space is who has recovered it."""
+    """Waits until the one thing that `status` says about the space is who else has recovered it."""
 
     def messages():
         return [problem["message"] for problem in person.json("status")["problems"] if problem["space"]]
 
     start = f"was recovered: its owner is now {owner.id}"
-    eventually(lambda: [message.startswith(start) for message in messages()] == [True])
+    expected = [] if person is owner else [True]
+    eventually(lambda: [message.startswith(start) for message in messages()] == expected)
 
 
 def set_aside(person):

@@ -101,8 +101,8 @@ def _asking(device: LocalDevice, space: Space, succession: Succession) -> Iterat
         )
         yield (
             f"is asked for by {party_text(device, holder)}, which had {target} through {through} "
-            f"before the recovery{_ending(device, read)}. It may be the thief's, so ask its user; to let it in, "
-            f"run {grant_command(target, ids.to_text(holder), write=write, mirror=mirror)}"
+            f"before the recovery{_ending(device, read)}. It may be the thief's, so ask its user; "
+            f"to let it in, run {grant_command(target, ids.to_text(holder), write=write, mirror=mirror)}"
         )
     if len(asking) > _MAX_ASKING:
         yield f"is asked for by {len(asking) - _MAX_ASKING} more devices, which may all be the thief's"
