@@ -6,14 +6,14 @@ RELEASE := e966d9a
 .PHONY: compiled test unprivileged stories browser interop release stress soak bench demo lint package clean
 
 test: compiled
-	$(BIN)/pytest --numprocesses 4 --dist worksteal $(addprefix --ignore tests/,browser interop release stories stress) $(ARGS)
+	$(BIN)/pytest --numprocesses 4 --dist worksteal $(addprefix --ignore tests/,browser interop model release stories stress) $(ARGS)
 
-# Root may read and write any file, which hides faults. This lets root run `make test` as another user.
+# Root may read and write any file, which hides faults. This lets root run these tests as another user.
 unprivileged:
-	.ci/unprivileged make test
+	.ci/unprivileged make test stories
 
 stories: compiled
-	$(BIN)/pytest --numprocesses 3 --dist worksteal tests/stories $(ARGS)
+	$(BIN)/pytest --numprocesses 4 --dist worksteal tests/stories tests/model $(ARGS)
 
 browser: compiled
 	$(BIN)/pytest tests/browser

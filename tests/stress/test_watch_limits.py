@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.e2e.test_live_folders import PATCHED
+from tests.stories.test_live_folders import PATCHED
 from tests.support.people import QUIET, eventually
 
 UNSHARE = ["unshare", "--user", "--map-root-user", "--mount"]
