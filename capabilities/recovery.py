@@ -115,6 +115,7 @@ class Recoveries:
         self.by_successor: dict[bytes, Succession] = {}
         self.regrants: list[Regrant] = []
         self.requests: list[RegrantRequest] = []
+        self.replaced: set[bytes] = set()  # These are the routes of the old grants that were given again.
         self._regranted: set[tuple[bytes, bytes]] = set()  # Each pair is a successor and a holder.
         self._request_counts: Counter[bytes] = Counter()
         for notice in verified:
@@ -169,6 +170,7 @@ class Recoveries:
                 self.keys.setdefault(notice.successor, notice.announcement)
             case Regrant() if self._may_regrant(notice):
                 self.regrants.append(notice)
+                self.replaced.update([notice.read.route] if notice.replaces else [])
                 self._regranted.add((notice.successor, notice.holder))
             case RegrantRequest() if self._may_request(notice.read):
                 self.requests.append(notice)

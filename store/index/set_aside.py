@@ -9,6 +9,7 @@ from msgspec import Struct
 from capabilities.keys import KEY_SIZE
 from capabilities.meadowcap import Capability, verified_capability
 from capabilities.paths import Path, key_range, path_key, path_of_key
+from capabilities.recovery import Recoveries
 from capabilities.revocation import UNRANKED
 from capabilities.timestamps import SECOND, Clock
 from store.database import Database, Row
@@ -63,13 +64,17 @@ class Usage(Struct):
     content: int = 0
 
 
-def grant_from(granter: bytes, capability: Capability) -> bytes:
-    """Returns the route of the first grant in a chain that a device gave to another, or b"" if none.
+def budget_of(capability: Capability, granter: bytes, recoveries: Recoveries) -> bytes:
+    """Returns the route of the grant whose limits a set-aside entry counts against on a granter's device.
 
-    Limits count by this grant, so that one revoked writer cannot crowd out the work of the others.
+    With limits for each grant, one revoked writer cannot crowd out the work of the others. A former owner can
+    make any number of grants, so those that were not given again share one budget, which is b"".
     """
-    given = (link for link in capability.lineage if link.parent.receiver == granter != link.receiver)
-    return next((link.route for link in given), b"")
+    for link in capability.lineage:
+        if link.parent.receiver == granter != link.receiver:
+            return link.route
+    is_given_again = capability.origin in recoveries.replaced
+    return capability.origin if is_given_again or not capability.delegations else b""
 
 
 class SetAside:
@@ -156,13 +161,6 @@ class SetAside:
                 sql = "INSERT OR REPLACE INTO handed_in VALUES (?, ?, ?, ?)"
                 self._db.run(sql, device, view, number, self._clock())
 
-    def handed_in(self, namespace: bytes, owner: bytes) -> Iterator[StoredEntry]:
-        """Yields the entries from a space's predecessors that its owner has been sent."""
-        last = self._db.value("SELECT opened FROM handed_in WHERE device = ?", owner) or 0
-        for number, entry in self.opened_since(0):
-            if number <= last and entry.namespace == namespace and entry.is_from_predecessor:
-                yield entry
-
     def ids_by(self, namespace: bytes, author: bytes, reviews: Collection[Review], limit: int) -> list[bytes]:
         """Returns the ids of those of one author's entries that have one of these reviews."""
         sql = (
@@ -171,16 +169,18 @@ class SetAside:
         )
         return [found for (found,) in self._db.rows(sql, namespace, author, limit)]
 
-    def usage(self, namespace: bytes, granter: bytes) -> defaultdict[bytes, Usage]:
-        """Returns what the set-aside entries take below each grant that a device gave, by `grant_from`."""
-        sql = """
+    def usage(self, namespace: bytes, granter: bytes, recoveries: Recoveries) -> defaultdict[bytes, Usage]:
+        """Returns what the set-aside entries take of each budget. Dismissed content does not count."""
+        sql = f"""
             SELECT (SELECT encoded FROM capabilities WHERE id = e.capability),
-                total(length(record) + length(encoded)), total(iif(copy OR w.seq, size, 0))
-            FROM entries e LEFT JOIN wanted w ON w.entry = e.seq WHERE namespace = ? GROUP BY e.capability
+                total(length(record) + length(encoded)),
+                total(iif((copy OR w.seq) AND review != {Review.DISMISSED}, size, 0))
+            FROM entries e CROSS JOIN aside a ON a.id = e.id LEFT JOIN wanted w ON w.entry = e.seq
+            WHERE e.namespace = ? GROUP BY e.capability
         """
         found: defaultdict[bytes, Usage] = defaultdict(Usage)
         for encoded, records, content in self._db.rows(sql, aside_namespace(namespace)):
-            usage = found[grant_from(granter, verified_capability(encoded))]
+            usage = found[budget_of(verified_capability(encoded), granter, recoveries)]
             usage.records += int(records)
             usage.content += int(content)
         return found

@@ -9,7 +9,7 @@ from capabilities.keyring import Keyring
 from capabilities.tokens import AuthorisedEntry
 from store.index.entry_rows import NEVER_STANDS, newly_stored
 from store.index.quarantine import is_superseded
-from store.index.set_aside import MAX_RECORD_BYTES, grant_from
+from store.index.set_aside import MAX_RECORD_BYTES, budget_of
 from store.model.records import decode_record
 from store.model.sealed import NoKey, open_entry
 from store.peer.view import View
@@ -18,7 +18,7 @@ from store.store import Store
 
 _UNREADABLE = (
     "was offered changes from before its recovery that are sealed with a key that this device never got; "
-    "a member that had the key can accept them"
+    "any member that had received them reports them in its own status, and can accept them"
 )
 
 
@@ -43,13 +43,16 @@ def from_predecessors(
 
 def store_set_aside(store: Store, entries: Sequence[AuthorisedEntry]) -> None:
     """Stores entries as set aside, unless they are superseded or their grant has used up its room."""
-    me = store.spaces.device
-    usage = {space: store.set_aside.usage(space, me) for space in {a.entry.namespace for a in entries}}
+    me, recoveries = store.spaces.device, store.access_store.known.recoveries
+    usage = {
+        space: store.set_aside.usage(space, me, recoveries) for space in {a.entry.namespace for a in entries}
+    }
     fitting = []
     for authorised in entries:
         decode_record(authorised.signed.payload)  # The rest of this takes the record as checked.
         entry = newly_stored(authorised, 0, None)
-        has_room = usage[entry.namespace][grant_from(me, authorised.capability)].records < MAX_RECORD_BYTES
+        used = usage[entry.namespace][budget_of(authorised.capability, me, recoveries)]
+        has_room = used.records < MAX_RECORD_BYTES
         if has_room and not is_superseded(entry, store.entries.at(entry.namespace, entry.path)):
             fitting.append(authorised)
     store.entries.insert_set_aside(fitting)

@@ -6,7 +6,7 @@ from capabilities.access import Lapse, is_bench_for, is_seat
 from capabilities.approvals import approvers
 from capabilities.grants import Grant
 from capabilities.keys import is_group
-from capabilities.paths import Path, is_prefix
+from capabilities.paths import Path, is_prefix, outermost
 from store.state.spaces import Space
 from willowd.commands import key_problems, recovery_problems, set_aside_problems
 from willowd.commands.parties import party_text
@@ -75,12 +75,11 @@ def of_space(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
 
 def _with_what_syncs(space: Space, path: Path, trouble: str, sound: list[Grant]) -> str:
     """Returns the message about a grant that does not sync, naming the parts of the space that still do."""
-    paths = {grant.area.path for grant in sound}
-    outermost = [one for one in sorted(paths) if not any(is_prefix(other, one) for other in paths - {one})]
-    parts = ", ".join(target_text(space.name, space.shown_path(one)) for one in outermost)
+    paths = outermost(grant.area.path for grant in sound)
+    parts = ", ".join(target_text(space.name, space.shown_path(one)) for one in paths)
     if not parts:
         return trouble
-    if not any(is_prefix(path, one) for one in outermost):
+    if not any(is_prefix(path, one) for one in paths):
         return f"{trouble}. {parts} still syncs"
     return f"syncs only in {parts}. The rest is left out, because {trouble.partition('because ')[2]}"
 

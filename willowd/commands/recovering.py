@@ -9,7 +9,7 @@ from capabilities.grants import read_capability
 from capabilities.key_news import mark_of
 from capabilities.keys import SecretKey, is_group
 from capabilities.meadowcap import is_sealed, new_owned_namespace
-from capabilities.recovery import MAX_PREDECESSORS, MAX_REVOKED, RecoveryKey, Succession
+from capabilities.recovery import MAX_PREDECESSORS, RecoveryKey, Succession
 from capabilities.signed_notices import UNSIGNED
 from store.state.spaces import Space
 from willowd.access.regrants import given_grants, objection
@@ -172,8 +172,7 @@ def _announce_successor(device: LocalDevice, space: Space, found: RecoveryFile) 
         )
     key = SecretKey(found.seed)
     successor = new_owned_namespace(device.random, sealed=is_sealed(space.namespace))
-    ended = (revocation.capability for revocation in device.store.access_store.revocations.by_id.values())
-    revoked = tuple(dict.fromkeys(mark_of(c) for c in ended if c.namespace in predecessors))[:MAX_REVOKED]
+    revoked = recovery_files.revoked_marks(device, found, predecessors)
     announcement = RecoveryKey(UNSIGNED, successor.public, key.public).signed_by(successor)
     succession = Succession(
         UNSIGNED, announcement, tuple(predecessors), device.key.public, tuple(former_owners), revoked
@@ -199,7 +198,8 @@ def _report(device: LocalDevice, space: Space, found: RecoveryFile, grant: Liste
     heard = min(
         (access_store.heard_at[r.id] for r in revocations if r.id in access_store.heard_at), default=None
     )
-    state = "revoked" if revocations or is_left_out else "live"
+    is_revoked = revocations or any(mark_of(link) in found.revoked for link in read.lineage)
+    state = "revoked" if is_revoked or is_left_out else "live"
     return ListedGrantReport(
         space=space.name,
         path=path_text(grant.path),

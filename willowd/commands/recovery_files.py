@@ -2,13 +2,14 @@
 
 import os
 import pathlib
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 from msgspec.structs import replace
 
+from capabilities.key_news import mark_of
 from capabilities.keys import KEY_SIZE, SecretKey, digest
 from capabilities.meadowcap import decode_capability
-from capabilities.recovery import RecoveryKey
+from capabilities.recovery import MAX_REVOKED, RecoveryKey
 from capabilities.signed_notices import UNSIGNED
 from store.state.spaces import MARKER, Space
 from willowd.access.regrants import given_grants
@@ -61,7 +62,8 @@ def write_file(
         # A device that has missed a recovery knows its grant only as it was in an earlier space.
         reads = [read for read in earlier.get((grant.receiver, grant.path), ()) if _is_elsewhere(read, space)]
         grants.append(replace(grant, reads=(*reads, *grant.reads)))
-    new = replace(old, name=space.name, announcement=announcement, grants=tuple(grants))
+    revoked = revoked_marks(device, old, [space.namespace])
+    new = replace(old, name=space.name, announcement=announcement, grants=tuple(grants), revoked=revoked)
 
     def read_back(draft: str) -> None:
         if parse_recovery_file(read_text(draft), passphrase) != new:
@@ -71,6 +73,16 @@ def write_file(
     device.store.news.learn([announcement])
     device.store.recovery.note_written(space.namespace, _fingerprint(device, space))
     return new
+
+
+def revoked_marks(device: LocalDevice, found: RecoveryFile, spaces: Container[bytes]) -> tuple[bytes, ...]:
+    """Returns the marks of the grants that are revoked by the file, or as this device has heard."""
+    return tuple(dict.fromkeys((*found.revoked, *_revoked_here(device, spaces))))[:MAX_REVOKED]
+
+
+def _revoked_here(device: LocalDevice, spaces: Container[bytes]) -> list[bytes]:
+    ended = (revocation.capability for revocation in device.store.access_store.revocations.by_id.values())
+    return [mark_of(capability) for capability in ended if capability.namespace in spaces]
 
 
 def announcement_for(device: LocalDevice, space: Space, key: SecretKey) -> RecoveryKey:
@@ -132,9 +144,10 @@ def _live_grants(device: LocalDevice, space: Space) -> list[ListedGrant]:
 
 
 def _fingerprint(device: LocalDevice, space: Space) -> bytes:
-    """Returns a hash of the owner's unrevoked grants."""
+    """Returns a hash of the owner's unrevoked grants, and of all that are revoked."""
     given = given_grants(device.store, space, space.namespace)
-    return digest(b"".join(sorted(grant.read.route + bytes([grant.write]) for grant in given)))
+    marks = _revoked_here(device, [space.namespace])
+    return digest(b"".join(sorted({*marks, *(grant.read.route + bytes([grant.write]) for grant in given)})))
 
 
 def _is_elsewhere(read: bytes, space: Space) -> bool:

@@ -67,7 +67,8 @@ def accept(device: LocalDevice, target: str, author: str | None) -> Done:
         left = [item for item in _chosen(device, space, prefix, author) if item.review is Review.OPEN]
     lacking = (
         f"{count_text(len(left), 'change')} could not be accepted: the content has not arrived, "
-        "or this device may not write there. Sync with a device that has it, and run this again"
+        "or this device may not write there. Sync with a device that has it, and run this again. "
+        "If it still does not arrive, dismiss other changes, or raise 'history_size' in settings.toml"
     )
     if not accepted:
         raise UserError(lacking)
@@ -84,6 +85,8 @@ def dismiss(device: LocalDevice, target: str, author: str | None) -> Done:
         with device.store.index.transaction():
             for item in chosen:
                 device.store.set_aside.mark(item, Review.DISMISSED)
+            # The content of other changes may fit now.
+            device.store.entries.dirty_paths.add_set_aside(space.namespace)
     until = time_text(min(item.time for item in chosen) + KEPT_FOR)
     return Done(
         hints=[f"dismissed {count_text(len(chosen), 'change')}, which can still be accepted until {until}"]

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from capabilities.grants import Grant
-from capabilities.paths import Path, is_prefix
+from capabilities.paths import Path, is_prefix, outermost
 from store.index.set_aside import KEPT_FOR, SetAsidePath
 from store.model.records import dominates
 from store.model.stored_entry import StoredEntry
@@ -37,9 +37,8 @@ def of_space(device: LocalDevice, space: Space, sound: Sequence[Grant]) -> Itera
 
 def _held_back(device: LocalDevice, space: Space) -> Iterator[str]:
     quarantine = device.store.quarantine
-    granted = {space.shown_path(grant.area.path) for grant in space.grants if space.former}
-    outermost = [one for one in granted if not any(is_prefix(other, one) for other in granted - {one})]
-    if count := sum(quarantine.count(space.namespace, path, of_predecessors=True) for path in outermost):
+    granted = outermost(space.shown_path(grant.area.path) for grant in space.grants if space.former)
+    if count := sum(quarantine.count(space.namespace, path, of_predecessors=True) for path in granted):
         yield (
             f"holds back {count_text(count, 'change')} from before its recovery until it learns which the "
             "new owner kept; sync with that device, or with one that has"

@@ -182,6 +182,12 @@ def _known_peers(device: LocalDevice) -> Iterator[tuple[str, str | None]]:
             yield ids.to_text(key), None if seen is None else time_text(seen)
 
 
+def _about_old_copy(device: LocalDevice, mirrored: Space) -> str:
+    if not (mirrored.former and device.store.set_aside.has_any(mirrored.namespace)):
+        return ""
+    return ". Its copy from before the recovery counts too, and is kept for 30 days"
+
+
 def _state(device: LocalDevice, folder: Folder) -> str:
     return (device.store.phases.of(folder) if marker.is_present(folder) else Phase.PAUSED).value
 
@@ -208,7 +214,7 @@ def _problems(device: LocalDevice, space: Space, report: SpaceReport) -> Iterato
         yield (
             (),
             f"has no room for {what} within {size_text(report.mirror.quota)}; "
-            "raise 'mirror_quota' in settings.toml",
+            "raise 'mirror_quota' in settings.toml" + _about_old_copy(device, space),
         )
     unnamed = set([problem for problem in problems if NO_SPACE in problem.message][_MAX_WITHOUT_ROOM:])
     if unnamed:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 from capabilities.keys import SecretKey
 from capabilities.timestamps import Clock
-from store.index.problems import Stage
 from store.index.set_aside import KEPT_FOR
 from store.state.spaces import Space
 from store.store import Store
@@ -69,20 +68,12 @@ class AccessWork:
         return SetAsideReview(self._store, space, self._publisher(space), self._clock(), limit)
 
     def sweep(self) -> None:
-        """Drops the set-aside entries whose time is up, and those that a full mirror has handed in."""
+        """Drops the set-aside entries whose time is up."""
         store = self._store
         now = store.clocks.time_for_expiry(self._clock())
         with store.index.transaction():
             for entry in store.set_aside.older_than(now - KEPT_FOR):
                 store.entries.remove(entry)
-            for space in store.spaces.all():
-                if space.is_mirror and space.former and self._lacks_room(space):
-                    for entry in store.set_aside.handed_in(space.namespace, space.root.user):
-                        store.entries.remove(entry)
-
-    def _lacks_room(self, mirrored: Space) -> bool:
-        store = self._store
-        return bool(store.problems.below(mirrored.namespace, Stage.WRITE, ())) or store.quota.is_short
 
     def _review_again_if_due(self, space: Space) -> None:
         """Has all of a space's set-aside entries reviewed again, if this device may now vouch for more."""

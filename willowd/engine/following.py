@@ -21,10 +21,10 @@ def follow_all(store: Store, key: SecretKey, now: int) -> None:
     for space in store.spaces.all():
         succession = recoveries.to_follow(space.namespace) or recoveries.by_successor.get(space.namespace)
         for ticket in _tickets(store, key, succession, now) if succession else ():
-            if current := store.spaces.get(space.namespace):
-                follow(store, current, ticket, now)
-            elif successor := store.spaces.get(ticket.grant.namespace):
-                follow(store, successor, ticket, now)
+            follow(store, space, ticket, now)
+    with store.index.exclusive():  # An earlier call may have failed between the two databases.
+        store.finish_moves()
+        store.quarantine.review()
 
 
 def follow(store: Store, space: Space, ticket: Ticket, now: int) -> None:

@@ -24,7 +24,7 @@ from willowd.merging.publisher import Publisher
 from willowd.merging.versions import Outcome, Version
 
 KEPT_UNSENT = (
-    "was set aside when its author's grant ended, so it is kept here and not sent; "
+    "was set aside, since its author's access has ended, so it is kept here and not sent; "
     "delete it, or edit or rename it to make it your own"
 )
 

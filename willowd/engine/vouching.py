@@ -15,7 +15,7 @@ from store.blobs.copies import Copy
 from store.index.files import State
 from store.index.quarantine import is_superseded
 from store.index.roles import Roles
-from store.index.set_aside import Review, SetAsideEntry, Usage, grant_from
+from store.index.set_aside import Review, SetAsideEntry, Usage, budget_of
 from store.model.records import covers
 from store.model.stored_entry import StoredEntry
 from store.state.spaces import Space
@@ -39,6 +39,7 @@ class SetAsideReview:
         self._space = space
         self._publisher = publisher
         self._now = now
+        self._recoveries = store.access_store.known.recoveries
         self._content_limit = content_limit
 
     def review(self, paths: Iterable[Path]) -> None:
@@ -134,7 +135,7 @@ class SetAsideReview:
         # A thief may have written it, so nothing is dropped from the history to make room for it.
         with suppress(OSError):
             spool = store.copies.spool(self._space.folder_for(entry.path))
-            usage = self._usage[grant_from(self._publisher.device, entry.capability)]
+            usage = self._usage[budget_of(entry.capability, self._publisher.device, self._recoveries)]
             if usage.content + size <= self._content_limit and store.room.is_free(
                 spool, size + self._bytes_wanted
             ):
@@ -145,7 +146,7 @@ class SetAsideReview:
 
     @cached_property
     def _usage(self) -> defaultdict[bytes, Usage]:
-        return self._store.set_aside.usage(self._space.namespace, self._publisher.device)
+        return self._store.set_aside.usage(self._space.namespace, self._publisher.device, self._recoveries)
 
     @cached_property
     def _bytes_wanted(self) -> int:

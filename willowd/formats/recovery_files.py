@@ -14,6 +14,7 @@ from capabilities import cbor
 from capabilities.cbor import Bytes32, Natural
 from capabilities.errors import Invalid
 from capabilities.grants import read_capability
+from capabilities.key_news import Mark
 from capabilities.keys import Random
 from capabilities.meadowcap import Capability
 from capabilities.recovery import RecoveryKey
@@ -63,6 +64,7 @@ class RecoveryFile(cbor.Shape, frozen=True):
     name: str  # This is what the owner calls the space.
     announcement: RecoveryKey
     grants: tuple[ListedGrant, ...]
+    revoked: tuple[Mark, ...] = ()  # These grants were revoked, which the recovering device may not hear.
 
     def text(self, passphrase: str, random: Random) -> str:
         """Returns the file's text. It is encrypted unless the passphrase is empty."""

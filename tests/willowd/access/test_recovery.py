@@ -21,6 +21,7 @@ from willowd.commands import (
     packing,
     recovering,
     recovery_files,
+    set_aside,
     spaces,
     unpacking,
 )
@@ -258,7 +259,7 @@ def test_the_former_owners_last_work_is_handed_to_the_new_owner_and_to_nobody_el
     assert (bob.folder / "thesis").read_bytes() == noise(300_000)
 
 
-def test_a_full_mirror_drops_the_old_space_once_it_has_handed_it_in(sealed_world):
+def test_a_full_mirror_keeps_the_old_space_and_says_so(sealed_world):
     first = sealed_world.owner({"big": noise(700_000)}, "first")
     second, mirror = sealed_world.member("second", first, write=True), sealed_world.mirror(first)
     mirror.set('mirror_quota = "1 MiB"')
@@ -266,11 +267,43 @@ def test_a_full_mirror_drops_the_old_space_once_it_has_handed_it_in(sealed_world
     meet_all(first, second, mirror)
     recover(second, file)
     settle(second, mirror)
-    assert "has no room" in mirror.messages()
     mirror.device.engine.sweep()
-    settle(second, mirror)
-    assert "has no room" not in mirror.messages()
+    assert "from before the recovery counts too" in mirror.messages()
     assert mirror.status().spaces[0].mirror.bytes_held > 700_000
+
+
+def test_the_thiefs_junk_does_not_crowd_out_the_work_that_is_handed_in(world):
+    first = world.owner(FILES, "first")
+    second, bob, reader = (world.member(n, first, write=n != "reader") for n in ("second", "bob", "reader"))
+    second.set('history_size = "1 MiB"')
+    file, _ = write_recovery(first)
+    meet_all(first, second, bob, reader, rounds=1)
+    first.write_all({"junk": noise(900_000), "thesis": noise(400_000, 1)})
+    bob.write("work", noise(400_000, 2))
+    for author in (first, bob):
+        meet(author, reader)
+    recover(second, file)
+    settle(second, reader)
+
+    def here():
+        return [change.path for change in set_aside.listing(second.device, "notes", None) if change.here]
+
+    assert here() == ["junk", "work"]
+    set_aside.dismiss(second.device, "notes/junk", None)
+    settle(second, reader)
+    assert here() == ["junk", "thesis", "work"]
+
+
+def test_a_revocation_in_the_file_holds_although_neither_new_owner_nor_granter_heard_of_it(family):
+    first, second, bob, file = family
+    eve = bob.world.member("eve", bob, write=True)
+    meet(bob, first)
+    first.revoke(eve)
+    assert "have changed" in findings(first)[0][1]
+    write_recovery(first, file)
+    recover(second, file)
+    settle(second, bob, eve)
+    assert owner_of(eve) == first.id
 
 
 def test_a_device_with_no_folder_carries_over_its_last_whole_version(any_world):
@@ -547,14 +580,16 @@ def test_a_file_whose_newest_content_never_arrived_is_carried_over_as_it_is_here
     assert second.files() == bob.files() and len(second.files()["a"]) > 2**20
 
 
-def test_a_crash_between_the_two_databases_loses_nothing(family, monkeypatch):
+@pytest.mark.parametrize("restarts", [True, False])
+def test_a_crash_between_the_two_databases_loses_nothing(family, monkeypatch, restarts):
     _, second, bob, file = family
     bob.write("own", "bob's")
     recover(second, file)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(bob.store.history, "move_space", Mock(side_effect=KeyboardInterrupt))
         meet(bob, second)
-    bob.restart()
+    if restarts:
+        bob.restart()
     settle(second, bob)
     assert second.files() == bob.files() == FILES | {"own": "bob's"}
 
