@@ -49,7 +49,7 @@ def time_save(source, target, text):
     """From a save until the other folder holds it."""
     began = time.monotonic()
     (source / "saved").write_text(text)
-    wait_for(lambda: (target / "saved").exists() and (target / "saved").read_text() == text, pause=0.002)
+    wait_for(lambda: _text_of(target / "saved") == text, pause=0.002)
     return time.monotonic() - began
 
 
@@ -60,3 +60,11 @@ def report(what, values, unit, limit=None):
     verdict = "" if limit is None else f"  target {limit:g}: {'met' if median <= limit else 'MISSED'}"
     print(f"  {what:<44}{median:>10,.2f} {unit}{spread}{verdict}", flush=True)
     return median
+
+
+def _text_of(file: Path) -> str | None:
+    """Returns None for a missing file. A tool may remove the old version before it puts the new in place."""
+    try:
+        return file.read_text()
+    except FileNotFoundError:
+        return None
