@@ -36,7 +36,9 @@ with atheris.instrument_imports(include=["capabilities", "protocol", "store", "w
     from capabilities.key_news import FIRST_EPOCH, KeyNews
     from capabilities.keyring import Keyring
     from capabilities.keys import SecretKey
-    from capabilities.revocation import revoke
+    from capabilities.recovery import RecoveryKey, RegrantRequest, Succession
+    from capabilities.revocation import Cause, Ending, revoke
+    from capabilities.signed_notices import UNSIGNED
     from protocol import messages, pack, pairing
     from store.model import content, records
     from store.state import spaces
@@ -60,8 +62,17 @@ SIGNED = authored(KEY, ROOT.write, (b"a",), 7, content.chunk(b"text").content).s
 VERSION = group_versions.first_version("team", KEY.public, random.Random(0).randbytes)
 NEWS = messages.News((Delegated(GRANT.read.encoded), revoke(KEY, GRANT.read), VERSION, NOTE))
 URI = str(base.Resource(KEY.public, "a" * 26, (b"a b",)))
+SUCCESSOR = meadowcap.new_owned_namespace(random.Random(1).randbytes, sealed=True)
+CONSENT = RecoveryKey(UNSIGNED, SUCCESSOR.public, OTHER.public).signed_by(SUCCESSOR)
+ENDS = (
+    Ending(UNSIGNED, revoke(KEY, GRANT.write), Cause.EXPIRY).signed_by(KEY),
+    RecoveryKey(UNSIGNED, SPACE.public, OTHER.public).signed_by(SPACE),
+    Succession(UNSIGNED, CONSENT, (SPACE.public,), OTHER.public, (KEY.public,)).signed_by(OTHER),
+    RegrantRequest(UNSIGNED, GRANT.read.encoded, OTHER.public).signed_by(OTHER),
+)
 MESSAGES = [
     NEWS,
+    messages.News(ENDS),
     *messages.pack_entries([SIGNED]),
     messages.Chunk(bytes(999)),
     messages.Hello((1,), bytes(32)),
@@ -88,7 +99,7 @@ def message(data):
     if isinstance(found, messages.News):
         database = spaces.open_database(":memory:")
         with contextlib.closing(database):
-            AccessStore(database, KEY.public).learn(found.notices, dropped=[])
+            AccessStore(database, KEY.public, lambda: 0).learn(found.notices, dropped=[])
 
 
 def record(data):

@@ -420,7 +420,7 @@ def test_few_accounts_are_kept_of_a_revocation_and_none_outside_what_it_ended(wo
     rogue.say(News((revocation.signed,), tuple(Account(revocation.id, encode_path(p)) for p in paths)))
     rogue.say(Answer(()))
     rogue.say(Answer(()))
-    assert [path[0] for _, path in carol.store.quarantine.accounts()] == [b"d"] * 64
+    assert [account.path[0] for account in carol.store.quarantine.accounts()] == [b"d"] * 64
 
 
 def test_an_ignore_rule_that_takes_too_long_to_match_stops_only_what_is_below_it(world):
