@@ -39,6 +39,7 @@ from store.index.set_aside import KEPT_FOR, SetAside
 from store.state.access_store import AccessStore
 from store.state.address_book import AddressBook
 from store.state.links import Links
+from store.state.pauses import Pauses
 from store.state.recovery_state import RecoveryState
 from store.state.spaces import Space, Spaces, open_database
 
@@ -54,6 +55,7 @@ class Store:
         spaces_db = open_database(directory / "spaces.db")
         self.access_store = AccessStore(spaces_db, key.public, clock)
         self.spaces = Spaces(spaces_db, self.access_store, key, self.directory)
+        self.pauses = Pauses(spaces_db, self.spaces)
         self.address_book = AddressBook(spaces_db)
         self.recovery = RecoveryState(spaces_db)
         self.links = Links(spaces_db)
@@ -163,6 +165,7 @@ class Store:
                 self.links.end(link.id)
             blobs = self.copies.blobs_of(spooled)
             self.spaces.remove(space.namespace)
+            self.pauses.resume(space)
             self.quota.note_freed()
         for backend, name in blobs:
             backend.delete(name)

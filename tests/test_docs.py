@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from willowd import reports
+from tests.support.reports import declared_reports
 from willowd.cli.main import willowd
 from willowd.config.settings import Settings
 
@@ -69,11 +69,7 @@ def test_the_manual_lists_exactly_the_settings_that_exist():
 def test_the_manual_lists_exactly_the_fields_of_each_json_report():
     text = prose(ROOT / "docs/reference/json.md")
     sections = re.findall(r"^### (\w+)\n([^#].*?)(?=^#|\Z)", text, re.MULTILINE | re.DOTALL)
-    declared = {
-        name: set(value.__struct_encode_fields__)
-        for name, value in vars(reports).items()
-        if isinstance(value, type) and value.__module__ == reports.__name__
-    }
+    declared = {name: set(value.__struct_encode_fields__) for name, value in declared_reports().items()}
     assert declared
     assert {name: row_names(body) for name, body in sections} == declared
 

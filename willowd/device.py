@@ -26,7 +26,7 @@ from willowd.formats.addresses import DEFAULT_PORT, Address, parse_address
 from willowd.merging.meta import MAX_LABEL
 from willowd.merging.publisher import Author, Publisher
 from willowd.platform.interfaces import reachable_at
-from willowd.reports import GatewayReport
+from willowd.reports.status import GatewayReport
 
 
 def system_clock() -> int:

@@ -95,6 +95,9 @@ CREATE TABLE regranted (route BLOB, old_route BLOB, PRIMARY KEY (route, old_rout
 -- A short link's token is derived from the device's key and this salt, which is NULL for other links.
 ALTER TABLE links ADD COLUMN salt BLOB;
 ALTER TABLE links ADD COLUMN label TEXT;
+
+-- The spaces that the user has paused, by name, which a successor keeps. An empty name pauses the device.
+CREATE TABLE pauses (name TEXT PRIMARY KEY);
 """
 
 MIGRATIONS = (_VERSION_1, _VERSION_2)

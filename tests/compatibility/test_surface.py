@@ -1,20 +1,22 @@
 """The public API, the command line and the JSON fields. Lines may be added to surface.txt, and none removed.
 
-Run as a program, this prints today's lines.
+Run as a program, this prints the pinned lines and today's.
 """
 
 import dataclasses
 import inspect
 import pathlib
+import re
 
 import click
 import msgspec
 
 import willowd
-from willowd import reports
+from tests.support.reports import declared_reports
 from willowd.cli.main import willowd as command_line
 from willowd.config import settings
 
+PINNED = pathlib.Path(__file__).with_name("surface.txt").read_text().splitlines()
 # These stay between the command and the daemon.
 PRIVATE = {"DaemonReport", "InvitationReport", "JoinReport", "PageReport"}
 
@@ -62,11 +64,12 @@ def of_command(name, command):
 
 
 def surface():
-    shapes = {n: shape for n, shape in vars(reports).items() if n.endswith("Report") and n not in PRIVATE}
+    shapes = {
+        n: shape for n, shape in declared_reports().items() if n.endswith("Report") and n not in PRIVATE
+    }
     fields = (
-        f"json {name}.{field.encode_name}: {inspect.formatannotation(field.type)}".replace(
-            "willowd.reports.", ""
-        )
+        f"json {name}.{field.encode_name}: "
+        + re.sub(r"willowd\.reports\.\w+\.", "", inspect.formatannotation(field.type))
         for name, shape in shapes.items()
         for field in msgspec.structs.fields(shape)
     )
@@ -74,9 +77,20 @@ def surface():
     return sorted((*of_api(), *of_command("willowd", command_line), *fields, *keys))
 
 
-def test_the_public_surface_is_what_is_pinned():
-    assert surface() == pathlib.Path(__file__).with_name("surface.txt").read_text().splitlines()
+def widenings(line):
+    """Returns the lines that accept every call that this one does, such as a PLACE for a space."""
+    as_place = re.sub(r"(argument \d: \[?)SPACE(/PATH|\[/PATH\])?", r"\1PLACE", line)
+    return {line, as_place, line.removesuffix(" (required)")}
+
+
+def test_everything_that_is_pinned_still_works():
+    today = set(surface())
+    assert [line for line in PINNED if not widenings(line) & today] == []
+
+
+def test_everything_that_is_public_is_pinned():
+    assert set(surface()) - set(PINNED) == set()
 
 
 if __name__ == "__main__":
-    print(*surface(), sep="\n")
+    print(*sorted({*PINNED, *surface()}), sep="\n")

@@ -22,7 +22,7 @@ from willowd.config.home import Home
 from willowd.device import LocalDevice
 from willowd.formats import ids
 from willowd.replication.factory import open_exchange
-from willowd.reports import DaemonReport
+from willowd.reports.status import DaemonReport
 
 START = from_unix_ns(1_800_000_000 * 10**9)
 DAY = 86400 * SECOND

@@ -53,7 +53,7 @@ def stop_daemon(home: Home) -> bool:
         if client is None:
             return False
         with suppress(DaemonGone):
-            client.call(registry.Stop())
+            client.call(registry.machine.Stop())
     deadline = time.monotonic() + _STOP_SECONDS
     while time.monotonic() < deadline:
         with home.try_lock() as locked:

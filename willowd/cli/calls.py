@@ -3,9 +3,11 @@
 import os
 import pathlib
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import overload
 
 import click
+from msgspec.structs import replace
 
 from store.fs.places import real_path
 from willowd.cli.output import say
@@ -13,7 +15,7 @@ from willowd.commands.request import Context, Emit, Request, Result
 from willowd.config.home import Home
 from willowd.control.client import reach
 from willowd.errors import UserError
-from willowd.reports import DaemonReport
+from willowd.reports.status import DaemonReport
 
 
 def current_home() -> Home:
@@ -43,6 +45,8 @@ def call(
 ) -> Result:
     """Sends a request to the daemon if one is running, and otherwise runs it in this process."""
     home = current_home()
+    with suppress(FileNotFoundError):  # The working directory may have been deleted.
+        request = replace(request, working_directory=os.getcwd())
     with reach(home, say) as client:
         if client is not None:
             return client.call(request, body, emit)
@@ -52,4 +56,4 @@ def call(
         from willowd.device import LocalDevice
 
         with LocalDevice(home) as device:
-            return request.run(Context(device, DaemonReport(), body, emit))
+            return request.perform(Context(device, DaemonReport(), body, emit))

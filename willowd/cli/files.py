@@ -10,7 +10,7 @@ from functools import partial
 
 import click
 
-from willowd.cli.calls import absolute, call, current_home
+from willowd.cli.calls import call, current_home
 from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.cli.progress import Bar
 from willowd.commands import registry
@@ -26,7 +26,7 @@ author_option = click.option(
 
 
 @click.command()
-@click.argument("target", metavar="SPACE/PATH")
+@click.argument("target", metavar="PLACE")
 @click.argument("file", required=False)
 def put(target: str, file: str | None) -> None:
     """Write a file, from standard input without FILE.
@@ -53,12 +53,12 @@ def put(target: str, file: str | None) -> None:
                     bar.draw(min(1, number * BLOCK / size), size_text(number * BLOCK))
                 yield block
 
-        done = call(registry.Put(target), body=blocks())
+        done = call(registry.files.Put(target), body=blocks())
     show_done(done)
 
 
 @click.command()
-@click.argument("target", metavar="SPACE/PATH")
+@click.argument("target", metavar="PLACE")
 @click.option("--set-aside", is_flag=True, help="Print the version that was set aside when its grant ended.")
 @author_option
 def cat(target: str, set_aside: bool, author: str | None) -> None:
@@ -66,13 +66,15 @@ def cat(target: str, set_aside: bool, author: str | None) -> None:
 
     Example: willowd cat notes/shopping.txt
     """
-    request = registry.CatSetAside(target, author) if set_aside or author else registry.Cat(target)
+    request = (
+        registry.recovery.CatSetAside(target, author) if set_aside or author else registry.files.Cat(target)
+    )
     call(request, emit=sys.stdout.buffer.write)
     sys.stdout.buffer.flush()
 
 
 @click.command()
-@click.argument("target", metavar="SPACE[/PATH]")
+@click.argument("target", metavar="PLACE")
 @click.option(
     "--set-aside", is_flag=True, help="List the changes that were set aside when their grant ended."
 )
@@ -86,7 +88,7 @@ def ls(target: str, set_aside: bool, author: str | None, as_json: bool) -> None:
     if set_aside or author:
         _list_set_aside(target, author, as_json)
         return
-    files = call(registry.Ls(target))
+    files = call(registry.files.Ls(target))
     if as_json:
         show_json(files)
         return
@@ -97,32 +99,32 @@ def ls(target: str, set_aside: bool, author: str | None, as_json: bool) -> None:
 
 
 @click.command()
-@click.argument("target", metavar="SPACE/PATH")
+@click.argument("target", metavar="PLACE")
 @click.option("-r", "--recursive", is_flag=True, help="Delete a directory and all that is in it.")
 def rm(target: str, recursive: bool) -> None:
     """Delete a file, on every device.
 
     Example: willowd rm -r notes/old
     """
-    show_done(call(registry.Rm(target, recursive)))
+    show_done(call(registry.files.Rm(target, recursive)))
 
 
 @click.command()
-@click.argument("target", metavar="SPACE[/PATH]")
+@click.argument("target", metavar="PLACE")
 @author_option
 @click.option("--dismiss", is_flag=True, help="Leave it set aside, and stop reporting it.")
 def accept(target: str, author: str | None, dismiss: bool) -> None:
     """Take in work that was set aside when its grant ended.
 
-    Look at it first with 'ls --set-aside' and 'cat --set-aside'. A path inside a synced folder works too.
+    Look at it first with 'ls --set-aside' and 'cat --set-aside'.
 
     Example: willowd accept notes/reports --from bob
     """
-    show_done(call(registry.Accept(target, author, dismiss, absolute(target or "."))))
+    show_done(call(registry.recovery.Accept(target, author, dismiss)))
 
 
 def _list_set_aside(target: str, author: str | None, as_json: bool) -> None:
-    changes = call(registry.LsSetAside(target, author))
+    changes = call(registry.recovery.LsSetAside(target, author))
     if as_json:
         show_json(changes)
         return

@@ -17,7 +17,7 @@ from willowd.formats import ids
 from willowd.formats.addresses import Network
 from willowd.net.notifier import check_cancelled
 from willowd.platform import process, stopping
-from willowd.reports import DaemonReport, StatusReport
+from willowd.reports.status import DaemonReport, StatusReport
 
 Task = Callable[[Daemon], Awaitable[None]]
 

@@ -12,7 +12,8 @@ from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.commands import registry
 from willowd.platform import shell
 from willowd.platform.terminal import is_terminal
-from willowd.reports import Done, GroupReport
+from willowd.reports.access import GroupReport
+from willowd.reports.done import Done
 
 # This is just over the largest group file, so that a larger one is refused and not cut short.
 _READ_LIMIT = 17 * 1024 * 1024
@@ -33,7 +34,7 @@ def create(name: str) -> None:
 
     Example: willowd group create alice
     """
-    show_done(call(registry.GroupCreate(name)))
+    show_done(call(registry.groups.GroupCreate(name)))
 
 
 @group.command()
@@ -42,17 +43,17 @@ def create(name: str) -> None:
 @click.option(
     "--role",
     "roles",
-    type=click.Choice(get_args(registry.Role)),
+    type=click.Choice(get_args(registry.groups.Role)),
     multiple=True,
     help="prove (the default) uses the group's grants, grant adds provers, revoke removes them, "
     "admin does all.",
 )
-def add(name: str, member: str, roles: tuple[registry.Role, ...]) -> None:
+def add(name: str, member: str, roles: tuple[registry.groups.Role, ...]) -> None:
     """Add a device or a group, or give it further roles.
 
     Example: willowd group add alice ID --role admin
     """
-    show_done(call(registry.GroupAdd(name, member, list(roles))))
+    show_done(call(registry.groups.GroupAdd(name, member, list(roles))))
 
 
 @group.command()
@@ -63,21 +64,21 @@ def remove(name: str, member: str) -> None:
 
     Example: willowd group remove alice ID
     """
-    show_done(call(registry.GroupRemove(name, member)))
+    show_done(call(registry.groups.GroupRemove(name, member)))
 
 
 @group.command()
 @click.argument("name")
-@click.argument("which", type=click.Choice(get_args(registry.RuleName)))
+@click.argument("which", type=click.Choice(get_args(registry.groups.RuleName)))
 @click.argument("words", metavar="EXPRESSION", nargs=-1, required=True)
-def rule(name: str, which: registry.RuleName, words: tuple[str, ...]) -> None:
+def rule(name: str, which: registry.groups.RuleName, words: tuple[str, ...]) -> None:
     """Say who proves the group (sign), or changes it (evolve).
 
     In EXPRESSION, '|' is or, '&' is and, and '|' binds tighter.
 
     Example: willowd group rule board sign '[alice, bob, carol]/2'
     """
-    show_done(call(registry.GroupRule(name, which, expression=" ".join(words))))
+    show_done(call(registry.groups.GroupRule(name, which, expression=" ".join(words))))
 
 
 @group.command("show")
@@ -88,7 +89,7 @@ def show_(name: str, as_json: bool) -> None:
 
     Example: willowd group show alice
     """
-    report = call(registry.GroupShow(name))
+    report = call(registry.groups.GroupShow(name))
     if as_json:
         show_json(report)
     else:
@@ -103,7 +104,7 @@ def export(name: str) -> None:
 
     Example: willowd group export alice > alice.group
     """
-    show_done(call(registry.GroupExport(name)))
+    show_done(call(registry.groups.GroupExport(name)))
 
 
 @group.command("import")
@@ -114,7 +115,7 @@ def import_(file: str, name: str | None) -> None:
 
     Example: willowd group import alice.group
     """
-    show_done(call(registry.GroupImport(name), body=[_read(file)]))
+    show_done(call(registry.groups.GroupImport(name), body=[_read(file)]))
 
 
 @group.command()
@@ -127,7 +128,7 @@ def request(name: str, lifetime: int) -> None:
 
     Example: willowd group request board --expires 8h > request
     """
-    show_done(call(registry.GroupRequest(name, lifetime)))
+    show_done(call(registry.groups.GroupRequest(name, lifetime)))
 
 
 @click.command()
@@ -139,11 +140,11 @@ def approve(file: str) -> None:
     """
     body, shown = [_read(file)], []
     if file != "-" and is_terminal(sys.stdin):
-        shown = call(registry.Review(), body=body)
+        shown = call(registry.groups.Review(), body=body)
         for line in shown:
             say(line)
         click.confirm("sign it?", abort=True, err=True)
-    done = call(registry.Approve(), body=body)
+    done = call(registry.groups.Approve(), body=body)
     show_done(Done(done.result, [hint for hint in done.hints if hint not in shown]))
 
 

@@ -7,21 +7,21 @@ from typing import get_args
 import click
 
 from willowd.cli.access import lifetime_of
-from willowd.cli.calls import absolute, call
+from willowd.cli.calls import call
 from willowd.cli.output import say, show_done
 from willowd.commands import registry
 from willowd.platform.terminal import enable_colours, is_terminal
 
 
 @click.command()
-@click.argument("target", metavar="SPACE[/PATH]")
+@click.argument("target", metavar="PLACE")
 @click.option(
     "--expires", "lifetime", metavar="TIME", callback=lifetime_of, help="Default: 1d. Units: s, m, h, d, w."
 )
 @click.option(
     "--format",
     "kind",
-    type=click.Choice(get_args(registry.LinkFormat)),
+    type=click.Choice(get_args(registry.links.LinkFormat)),
     help="biscuit, the default where it is installed, can be narrowed. ucan prints a token, not a URL.",
 )
 @click.option("--to", "audience", metavar="DID", help="A UCAN's audience. Default: this gateway.")
@@ -30,14 +30,12 @@ from willowd.platform.terminal import enable_colours, is_terminal
 def link(
     target: str,
     lifetime: int | None,
-    kind: registry.LinkFormat | None,
+    kind: registry.links.LinkFormat | None,
     audience: str | None,
     short: bool,
     label: str,
 ) -> None:
     """Print a URL that lets any browser read a path, through 'run --http'.
-
-    A path inside a synced folder works too.
 
     Example: willowd link notes/recipes --short --expires 1d
     """
@@ -45,9 +43,7 @@ def link(
         raise click.UsageError("a short link has a format of its own; give --short or --format, not both")
     if audience is not None and kind != "ucan":
         raise click.UsageError("whoever has a link can use it; --to goes with --format ucan")
-    # An empty argument, as from an unset variable, must not open the working directory.
-    on_disk = absolute(target) if target else ""
-    done = call(registry.Link(target, lifetime, "short" if short else kind, audience, label, on_disk))
+    done = call(registry.links.Link(target, lifetime, "short" if short else kind, audience, label))
     if kind != "ucan" and is_terminal(sys.stdout) and enable_colours(sys.stderr):
         _draw(done.result or "")
     show_done(done)

@@ -34,7 +34,7 @@ def open_(network: Network, no_browser: bool) -> None:
     import webbrowser
 
     ensure_daemon(current_home(), network)
-    page = call(registry.Open())
+    page = call(registry.machine.Open())
     show(page.url)
     # Other users can read a browser's command line, so that gets an address that works once.
     if not no_browser and not webbrowser.open(page.single_use_url):
@@ -86,7 +86,7 @@ def doctor(as_json: bool) -> None:
 
     Example: willowd doctor
     """
-    checks = call(registry.Doctor())
+    checks = call(registry.machine.Doctor())
     if as_json:
         show_json(checks)
     else:

@@ -15,13 +15,14 @@ from willowd.cli.output import say
 from willowd.cli.progress import showing_progress
 from willowd.cli.status import problem_line
 from willowd.commands import registry
+from willowd.commands.request import HostAndPort
 from willowd.config.home import Home
 from willowd.control.client import DaemonGone, reach
 from willowd.errors import UserError
 from willowd.formats.addresses import DEFAULT_PORT, Address, Network, Web, parse_url, require_address
 from willowd.formats.text import count_text
 from willowd.platform import shell
-from willowd.reports import StatusReport
+from willowd.reports.status import StatusReport
 
 _MAX_PROBLEMS_SHOWN = 10
 
@@ -62,7 +63,7 @@ def with_network(command: Callable[..., None]) -> Callable[..., None]:
     return gather
 
 
-def peers_of(network: Network) -> list[registry.HostAndPort]:
+def peers_of(network: Network) -> list[HostAndPort]:
     """Returns the --peer addresses in the form that requests carry."""
     return [(peer.host, peer.port) for peer in network.peers]
 
@@ -140,7 +141,7 @@ def _sync(home: Home, network: Network, seconds: float) -> StatusReport:
                 from willowd.cli import foreground
 
                 return foreground.sync(home, network, seconds)
-            return client.call(registry.Sync(peers_of(network), seconds))
+            return client.call(registry.machine.Sync(peers_of(network), seconds))
         seconds = round(max(0, deadline - time.monotonic()), 1)
 
 

@@ -9,7 +9,7 @@ import msgspec
 
 from willowd.formats.text import printable
 from willowd.platform.terminal import enable_colours
-from willowd.reports import Done
+from willowd.reports.done import Done
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 

@@ -16,7 +16,7 @@ from willowd.platform.terminal import is_file
 
 
 @click.command()
-@click.argument("target", metavar="SPACE[/PATH]")
+@click.argument("target", metavar="PLACE")
 @click.argument("file", type=click.Path())
 @click.option("--for", "receiver", metavar="ID", required=True, help="The only device that can open it.")
 def pack(target: str, file: str, receiver: str) -> None:
@@ -26,7 +26,7 @@ def pack(target: str, file: str, receiver: str) -> None:
     """
     if file in ("", "-"):
         raise click.UsageError("name a file to write the pack to")
-    show_done(call(registry.Pack(target, absolute(file), receiver)))
+    show_done(call(registry.packs.Pack(target, absolute(file), receiver)))
 
 
 @click.command()
@@ -45,4 +45,4 @@ def unpack(file: str) -> None:
             file = os.path.join(directory, "pack")
             with open(file, "wb") as copy:
                 shutil.copyfileobj(source, copy)
-        show_done(call(registry.Unpack(absolute(file))))
+        show_done(call(registry.packs.Unpack(absolute(file))))

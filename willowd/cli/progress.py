@@ -13,7 +13,7 @@ from willowd.control.client import Client
 from willowd.errors import UserError
 from willowd.platform import local_socket, stopping
 from willowd.platform.terminal import is_terminal
-from willowd.reports import SpaceReport
+from willowd.reports.status import SpaceReport
 
 _WIDTH = 16
 _REDRAW_SECONDS = 0.25
@@ -78,5 +78,5 @@ def _spaces(home: Home) -> list[SpaceReport]:
     with suppress(UserError, OSError):
         if connected := local_socket.connect(home.path):
             with connected[0]:
-                return Client(*connected).call(registry.Status()).spaces
+                return Client(*connected).call(registry.status.Status()).spaces
     return []

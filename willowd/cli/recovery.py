@@ -12,7 +12,7 @@ from willowd.errors import UserError
 from willowd.formats.text import decode_typed
 from willowd.platform import shell
 from willowd.platform.terminal import is_terminal
-from willowd.reports import ListedGrantReport
+from willowd.reports.access import ListedGrantReport
 
 # This is room for the longest passphrase in any encoding.
 _READ_LIMIT = 8192
@@ -25,7 +25,7 @@ _passphrase_option = click.option(
 
 
 @click.command()
-@click.argument("name", metavar="SPACE")
+@click.argument("name", metavar="PLACE")
 @click.argument("file", type=click.Path())
 @_passphrase_option
 def recovery(name: str, file: str, passphrase_file: str | None) -> None:
@@ -45,7 +45,7 @@ def recovery(name: str, file: str, passphrase_file: str | None) -> None:
         passphrase = _ask("a passphrase for the file, or nothing", twice=True)
     else:
         passphrase = _passphrase_for(file, passphrase_file)
-    show_done(call(registry.Recovery(name, file, passphrase)))
+    show_done(call(registry.recovery.Recovery(name, file, passphrase)))
 
 
 @click.command()
@@ -81,14 +81,14 @@ def recover(
     file = _named(file)
     passphrase = _passphrase_for(file, passphrase_file)
     if only_list:
-        _list(call(registry.ListedGrants(file, passphrase)), as_json)
+        _list(call(registry.recovery.ListedGrants(file, passphrase)), as_json)
         return
     if is_terminal(sys.stdin) and not yes:
-        grants = call(registry.ListedGrants(file, passphrase))
+        grants = call(registry.recovery.ListedGrants(file, passphrase))
         if not (keep or drop or keep_all):
             keep, drop = _pick(grants)
         click.confirm("take the space over? This cannot be undone", abort=True, err=True)
-    show_done(call(registry.Recover(file, passphrase, list(keep), list(drop), keep_all)))
+    show_done(call(registry.recovery.Recover(file, passphrase, list(keep), list(drop), keep_all)))
 
 
 def _named(file: str) -> str:

@@ -20,7 +20,7 @@ from willowd.formats.addresses import Network
 from willowd.formats.text import decode_typed
 from willowd.platform import shell
 from willowd.platform.terminal import is_terminal
-from willowd.reports import Done
+from willowd.reports.done import Done
 
 _PROBLEMS_SHOWN = 5
 
@@ -41,15 +41,15 @@ def share(network: Network, directory: str, write: bool, lifetime: int | None) -
             f"{place} {'is a file' if os.path.exists(place) else 'does not exist'}; name a directory to share"
         )
     ensure_daemon(current_home(), network)
-    offer = call(registry.Share(write, lifetime, directory=place, peers=peers_of(network)))
+    offer = call(registry.sharing.Share(write, lifetime, directory=place, peers=peers_of(network)))
     try:
         show(offer.code)
         show_done(Done(hints=offer.hints))
         say(f"on the other device, within ten minutes: {shell.unmarked('join', offer.code, 'DIR')}")
         say(f"if that does not find this one, add: --peer {' or '.join(map(shell.quote, offer.addresses))}")
-        show_done(call(registry.AwaitShare(offer.code)))
+        show_done(call(registry.sharing.AwaitShare(offer.code)))
     except (KeyboardInterrupt, BrokenPipeError):
-        call(registry.Withdraw(offer.code))
+        call(registry.sharing.Withdraw(offer.code))
         raise UserError("the code is withdrawn; run 'willowd share' again for a new one") from None
 
 
@@ -71,7 +71,7 @@ def join(network: Network, words: tuple[str, ...], name: str | None) -> None:
     if network != Network():
         raise click.UsageError("a ticket is taken offline; give the network options to 'willowd run'")
     ticket, directory = _split(pieces, tickets.is_whole)
-    show_done(call(registry.Join(ticket, directory, name)))
+    show_done(call(registry.spaces.Join(ticket, directory, name)))
 
 
 @click.command()
@@ -85,16 +85,16 @@ def contact(name: str | None, party: str | None, remove: bool, as_json: bool) ->
     Example: willowd contact bob ID
     """
     if name is None and not remove:
-        found = call(registry.Contacts())
+        found = call(registry.overview.Contacts())
         if as_json:
             show_json(found)
         else:
             for known in found:
                 show(f"{known.id}  {known.name}")
     elif name is not None and party is None and remove:
-        show_done(call(registry.Forget(name)))
+        show_done(call(registry.overview.Forget(name)))
     elif name is not None and party is not None and not remove:
-        show_done(call(registry.Contact(name, party)))
+        show_done(call(registry.overview.Contact(name, party)))
     else:
         raise click.UsageError("give NAME and ID, or NAME and --remove")
 
@@ -115,16 +115,20 @@ def _redeem(network: Network, code: str, directory: str | None, name: str | None
         )
         click.confirm("join there all the same?", abort=True, err=True)
     ensure_daemon(home, network)
-    joined = call(registry.Redeem(code, directory, parent=os.getcwd(), name=name, peers=peers_of(network)))
+    joined = call(
+        registry.sharing.Redeem(code, directory, parent=os.getcwd(), name=name, peers=peers_of(network))
+    )
     show_done(Done(hints=joined.hints))
     try:
         with showing_progress(home, joined.space):
-            call(registry.AwaitLevel(space=joined.space, peer=joined.peer))
+            call(registry.sharing.AwaitLevel(space=joined.space, peer=joined.peer))
     except KeyboardInterrupt:
         raise UserError(
             "stopped waiting; the daemon goes on, and 'willowd status' shows how far it is"
         ) from None
-    problems = [problem for problem in call(registry.Status()).problems if problem.space == joined.space]
+    problems = [
+        problem for problem in call(registry.status.Status()).problems if problem.space == joined.space
+    ]
     for problem in problems[:_PROBLEMS_SHOWN]:
         say(problem_line(problem))
     state = "synced, but with problems, which 'willowd status' lists" if problems else "up to date"

@@ -29,17 +29,17 @@ def create(name: str, directory: str | None, sealed: bool) -> None:
 
     Example: willowd create notes ~/notes
     """
-    show_done(call(registry.Create(name, absolute(directory), sealed)))
+    show_done(call(registry.spaces.Create(name, absolute(directory), sealed)))
 
 
 @click.command()
-@click.argument("name", metavar="SPACE")
+@click.argument("name", metavar="PLACE")
 def leave(name: str) -> None:
     """Stop syncing a space. The folder's files stay.
 
     Example: willowd leave notes
     """
-    show_done(call(registry.Leave(name)))
+    show_done(call(registry.spaces.Leave(name)))
 
 
 @click.command()
@@ -50,7 +50,7 @@ def relocate(directory: str, force: bool) -> None:
 
     Example: willowd relocate ~/Documents/notes
     """
-    show_done(call(registry.Relocate(absolute(directory), force)))
+    show_done(call(registry.spaces.Relocate(absolute(directory), force)))
 
 
 @click.command()
@@ -60,7 +60,7 @@ def status(as_json: bool) -> None:
 
     Example: willowd status
     """
-    report = call(registry.Status())
+    report = call(registry.status.Status())
     if as_json:
         show_json(report)
     else:

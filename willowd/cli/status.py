@@ -6,9 +6,9 @@ from datetime import UTC, datetime
 from willowd.formats.addresses import parse_address
 from willowd.formats.text import count_text, duration_text, size_text
 from willowd.platform import firewall, shell
-from willowd.reports import (
+from willowd.reports.access import DelegationReport
+from willowd.reports.status import (
     AbsentReport,
-    DelegationReport,
     GrantReport,
     PeerReport,
     ProblemReport,

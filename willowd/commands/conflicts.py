@@ -3,11 +3,11 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from capabilities.paths import Path
+from capabilities.paths import Path, is_prefix
 from store.state.spaces import Space
 from willowd.commands import files
 from willowd.commands.drafts import Drafts
-from willowd.commands.targets import check_may_write, find_space, find_target, problems_at, refresh
+from willowd.commands.targets import check_may_write, find_places, find_target, problems_at, refresh
 from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats.text import count_text, name_text, path_text, target_text
@@ -15,19 +15,21 @@ from willowd.merging.catalogue import Catalogue
 from willowd.merging.conflict_names import start_of_copies
 from willowd.merging.meta import Kind
 from willowd.merging.versions import Version
-from willowd.reports import ConflictReport, Done
+from willowd.reports.conflicts import ConflictReport
+from willowd.reports.done import Done
 
 Copies = list[tuple[Path, Version]]
 
 
-def conflicts(device: LocalDevice, name: str | None) -> list[ConflictReport]:
+def conflicts(device: LocalDevice, target: str | None) -> list[ConflictReport]:
     reports = []
-    for space in device.store.spaces.all() if name is None else [find_space(device, name)]:
-        refresh(device, space, ())
-        for path, copies in sorted(_conflicts(device, space, ()).items()):
-            reports.append(
-                ConflictReport(space.name, path_text(path), [path_text(copy) for copy, _ in copies])
-            )
+    for space, place in find_places(device, target):
+        refresh(device, space, place[:-1])
+        for path, copies in sorted(_conflicts(device, space, place[:-1]).items()):
+            if is_prefix(place, path) or place in dict(copies):
+                reports.append(
+                    ConflictReport(space.name, path_text(path), [path_text(copy) for copy, _ in copies])
+                )
     return reports
 
 

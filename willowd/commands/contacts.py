@@ -7,7 +7,8 @@ from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats import ids
 from willowd.formats.text import first_free, printable
-from willowd.reports import ContactReport, Done
+from willowd.reports.access import ContactReport
+from willowd.reports.done import Done
 
 # Shorter than any id, so that no name can pass for one.
 _MAX_NAME = 48

@@ -22,7 +22,8 @@ from willowd.formats.text import count_text, size_text, time_text
 from willowd.platform import advice, firewall, shell, sockets
 from willowd.platform.interfaces import Kind, links
 from willowd.platform.sqlite_uri import sqlite_uri
-from willowd.reports import CheckReport, DaemonReport
+from willowd.reports.machine import CheckReport
+from willowd.reports.status import DaemonReport
 
 _MDNS_GROUP = "224.0.0.251"
 _LOW_SPACE = 2**30

@@ -19,7 +19,8 @@ from willowd.merging.catalogue import Catalogue
 from willowd.merging.meta import Kind, Meta
 from willowd.merging.versions import Version
 from willowd.platform import shell
-from willowd.reports import Done, FileReport
+from willowd.reports.done import Done
+from willowd.reports.files import FileReport
 
 
 def put(device: LocalDevice, target: str, body: Iterable[bytes]) -> Done:

@@ -2,19 +2,19 @@
 
 from store.state.spaces import Space
 from willowd.commands import waiting
-from willowd.commands.targets import exists, find_space, refresh
+from willowd.commands.targets import exists, find_space, find_whole_space, refresh
 from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.folders.scope import is_selected
 from willowd.formats.text import split_target, target_text
 from willowd.merging.meta import Kind
 from willowd.platform import shell
-from willowd.reports import Done
+from willowd.reports.done import Done
 
 
-def only(device: LocalDevice, name: str, paths: list[str]) -> Done:
+def only(device: LocalDevice, target: str, paths: list[str]) -> Done:
     with device.engine.lock():
-        space = find_space(device, name)
+        space = find_whole_space(device, target)
         chosen = sorted({split_target(f"{space.name}/{path}")[1] for path in paths})
         refresh(device, space, ())
         # A mistyped path would otherwise clear the whole folder.

@@ -22,7 +22,7 @@ from willowd.formats import ids
 from willowd.formats.text import count_text, target_text, time_text
 from willowd.formats.tickets import Ticket
 from willowd.platform import shell
-from willowd.reports import Done
+from willowd.reports.done import Done
 
 
 def grant(

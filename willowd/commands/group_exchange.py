@@ -16,7 +16,7 @@ from willowd.formats import ids
 from willowd.formats.group_files import MAX_FILE, GroupFile, parse_group_file
 from willowd.formats.text import decode_typed, is_group_name, time_text
 from willowd.platform import shell
-from willowd.reports import Done
+from willowd.reports.done import Done
 
 
 def export(device: LocalDevice, name: str) -> Done:

@@ -23,7 +23,8 @@ from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats import ids
 from willowd.platform import shell
-from willowd.reports import Done, GroupReport, MemberReport
+from willowd.reports.access import GroupReport, MemberReport
+from willowd.reports.done import Done
 
 ROLES = {"prove": Rule.SIGN, "grant": Rule.GRANT, "revoke": Rule.REVOKE, "admin": Rule.EVOLVE}
 

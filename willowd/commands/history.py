@@ -18,7 +18,8 @@ from willowd.merging.catalogue import Catalogue
 from willowd.merging.meta import Kind
 from willowd.merging.versions import Version
 from willowd.platform.shell import command
-from willowd.reports import Done, VersionReport
+from willowd.reports.done import Done
+from willowd.reports.history import VersionReport
 
 # Files that were deleted within this span count as one deletion.
 _ONE_DELETION = 600 * SECOND

@@ -9,7 +9,7 @@ from capabilities.paths import Path
 from store import fs
 from store.state.spaces import Space
 from willowd.commands.files import read_copy, shown_below
-from willowd.commands.targets import find_space
+from willowd.commands.targets import find_whole_space
 from willowd.device import LocalDevice
 from willowd.folders import marker, spool
 from willowd.folders.names import NameRules
@@ -18,13 +18,13 @@ from willowd.formats.tickets import Ticket
 from willowd.merging.meta import Kind
 from willowd.merging.versions import Version
 from willowd.platform import shell
-from willowd.reports import Done
+from willowd.reports.done import Done
 
 
-def leave(device: LocalDevice, name: str) -> Done:
+def leave(device: LocalDevice, target: str) -> Done:
     with device.engine.lock():
         device.engine.merge_dirty_paths()
-        space = find_space(device, name)
+        space = find_whole_space(device, target)
         hints = [
             f"left {space.name}",
             *(f"its files stay in {os.fsdecode(f.directory)}" for f in space.folders),

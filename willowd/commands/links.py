@@ -20,7 +20,7 @@ from willowd.merging.meta import Kind
 from willowd.merging.versions import IMPLIED_DIRECTORY
 from willowd.platform import shell
 from willowd.platform.interfaces import reachable_at
-from willowd.reports import Done
+from willowd.reports.done import Done
 from willowd.tokens import short
 from willowd.tokens.base import Refused, Resource, did_of, grant_id, url_path
 

@@ -14,7 +14,7 @@ from willowd.commands.targets import find_space
 from willowd.device import LocalDevice
 from willowd.formats import ids
 from willowd.formats.text import path_text, time_text
-from willowd.reports import DelegationReport, EventReport
+from willowd.reports.access import DelegationReport, EventReport
 from willowd.tokens.base import grant_id
 
 

@@ -21,7 +21,7 @@ from willowd.commands.targets import find_granted, refresh
 from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats.text import count_text, size_text, target_text
-from willowd.reports import Done
+from willowd.reports.done import Done
 
 # The log is flushed before each block of this size is written to the pack.
 _BLOCK = 4 * 1024 * 1024

@@ -4,15 +4,15 @@ from collections.abc import Callable, Iterator
 
 from msgspec import Struct
 
-from capabilities.paths import Path
+from capabilities.paths import Path, is_prefix
 from store.state.spaces import Space
 from willowd.commands import folder_questions, rule_questions, waiting
-from willowd.commands.targets import find_space, refresh
+from willowd.commands.targets import find_place, find_space, refresh
 from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats.text import split_target
 from willowd.platform import shell
-from willowd.reports import Done
+from willowd.reports.done import Done
 
 
 class Question(Struct, frozen=True):
@@ -30,11 +30,13 @@ def open_in(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
         yield from question.ask(device, space)
 
 
-def confirm(device: LocalDevice, name: str, undo: bool, path: str = "", about: str | None = None) -> Done:
+def confirm(device: LocalDevice, target: str, undo: bool, path: str = "", about: str | None = None) -> Done:
     """Answers one kind of question: the one that `about` names, or else the first that is open."""
     with device.engine.lock():
-        space = find_space(device, name)
-        below = split_target(f"{space.name}/{path}")[1]
+        space, place = find_place(device, target)
+        name, below = space.name, split_target(f"{space.name}/{path}")[1] or place
+        if not is_prefix(place, below):
+            raise UserError(f"{path} is not inside {target}; give one PLACE that names what you mean")
         refresh(device, space, ())
         for question in [_QUESTIONS[about]] if about else _QUESTIONS.values():
             if hints := question.answer(device, find_space(device, name), below, undo):

@@ -30,7 +30,8 @@ from willowd.formats.recovery_files import (
 )
 from willowd.formats.text import count_text, is_group_name, path_text, target_text, time_text
 from willowd.platform import shell
-from willowd.reports import Done, ListedGrantReport
+from willowd.reports.access import ListedGrantReport
+from willowd.reports.done import Done
 
 
 def listed_grants(device: LocalDevice, file: str, passphrase: str) -> list[ListedGrantReport]:

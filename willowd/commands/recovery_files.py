@@ -16,18 +16,18 @@ from willowd.access.regrants import given_grants
 from willowd.commands.output_files import check_directory_of, write_whole
 from willowd.commands.overview import unaware_of_recovery_key
 from willowd.commands.parties import party_text
-from willowd.commands.targets import find_space
+from willowd.commands.targets import find_whole_space
 from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats.recovery_files import ListedGrant, RecoveryFile, parse_recovery_file, read_text
 from willowd.formats.text import count_text
 from willowd.platform import shell
-from willowd.reports import Done
+from willowd.reports.done import Done
 
 
-def recovery(device: LocalDevice, name: str, file: str, passphrase: str) -> Done:
+def recovery(device: LocalDevice, target: str, file: str, passphrase: str) -> Done:
     with device.grant_manager.lock:
-        space = find_space(device, name)
+        space = find_whole_space(device, target)
         _check_is_owner(device, space)
         check_place(device, file)
         if os.path.isdir(file):

@@ -19,7 +19,7 @@ from willowd.folders.probe import probe
 from willowd.folders.tree import Changed, InUse, Tree
 from willowd.formats.text import count_text, path_text
 from willowd.merging.versions import Version
-from willowd.reports import Done
+from willowd.reports.done import Done
 
 _NAMES_SHOWN = 3
 

@@ -3,21 +3,27 @@
 Every command imports this module, so it must not import the store or trio at run time.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol, TypeVar, get_args
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol, Self, TypeVar, get_args
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
 from willowd.errors import UserError
 from willowd.formats.addresses import Address
-from willowd.reports import DaemonReport, Done, InvitationReport, JoinReport, PageReport, StatusReport
+from willowd.reports.done import Done
+from willowd.reports.machine import PageReport
+from willowd.reports.sharing import InvitationReport, JoinReport
+from willowd.reports.status import DaemonReport, StatusReport
 
 if TYPE_CHECKING:
     from willowd.device import LocalDevice
 
 Result = TypeVar("Result")
 Fields = TypeVar("Fields", bound=Struct)
+
+HostAndPort = tuple[str, int]
 
 Emit = Callable[[bytes], object]
 """A function that passes a piece of a command's streamed output to the caller."""
@@ -72,20 +78,35 @@ class RunningDaemon(Protocol):
     async def stop(self) -> None: ...
 
 
-class Request(Struct, Generic[Result], frozen=True, forbid_unknown_fields=True):
-    """The arguments of one command. Each subclass is declared with `registry.command`.
+class Request(Struct, Generic[Result], frozen=True, forbid_unknown_fields=True, kw_only=True):
+    """The arguments of one command. Each subclass is declared with `command`, in `registry`.
 
-    A subclass overrides `run_in_daemon` if it needs the daemon, and `run` otherwise.
+    A subclass overrides `run_in_daemon` if it needs the daemon, and `run` otherwise. A field called `target`
+    holds a PLACE as it was typed. `locate` turns that into SPACE or SPACE/PATH, which is all that `run` sees.
     """
 
-    # `registry.command` sets these four, and documents them.
+    # `command` sets these three, and documents them.
     command: ClassVar[str]
     needs_daemon: ClassVar[bool]
     ends_with_caller: ClassVar[bool]
-    web: ClassVar[tuple[str, ...] | None]
+
+    # A relative path on disk starts here. Without it, only an absolute `target` can be a path on disk.
+    working_directory: str = ""
+
+    def perform(self, context: Context) -> Result:
+        """Carries the command out, in a worker thread of the daemon or in the calling process."""
+        return self.locate(context.device).run(context)
+
+    def locate(self, device: "LocalDevice") -> Self:
+        """Returns the request with its `target`, if it has one, as SPACE or SPACE/PATH. It may block."""
+        if not (typed := getattr(self, "target", None)):
+            return self
+        from willowd.commands.targets import target_of_place
+
+        return replace(self, target=target_of_place(device, typed, self.working_directory))
 
     def run(self, context: Context) -> Result:
-        """Carries the command out, in a worker thread of the daemon or in the calling process."""
+        """Calls the blocking handler."""
         raise NotImplementedError
 
     async def run_in_daemon(self, daemon: RunningDaemon) -> Result:
@@ -98,10 +119,34 @@ class Request(Struct, Generic[Result], frozen=True, forbid_unknown_fields=True):
         declared: type[Result] = get_args(vars(cls)["__orig_bases__"][0])[0]
         return declared
 
-    @classmethod
-    def from_page(cls, fields: Mapping[str, object]) -> "Request[Any]":
-        """Builds a request from the fields that `web` names. Override it to parse what a user typed."""
-        return read_fields(fields, cls)
+
+Entry = TypeVar("Entry", bound=type[Request[Any]])
+
+COMMANDS: dict[str, type[Request[Any]]] = {}
+
+
+def command(
+    name: str, *, needs_daemon: bool = False, ends_with_caller: bool = False
+) -> Callable[[Entry], Entry]:
+    """Returns a decorator that enters a request class in `COMMANDS`.
+
+    - `needs_daemon`: the handler is `run_in_daemon`, and the command fails if no daemon is running.
+    - `ends_with_caller`: the command is cancelled when its caller disconnects. It cannot take a body.
+    """
+
+    def declare(entry: Entry) -> Entry:
+        assert name not in COMMANDS, f"'{name}' is declared twice"
+        entry.command = name
+        entry.needs_daemon = needs_daemon
+        entry.ends_with_caller = ends_with_caller
+        COMMANDS[name] = entry
+        return entry
+
+    return declare
+
+
+def to_addresses(peers: list[HostAndPort]) -> list[Address]:
+    return [Address(host, port) for host, port in peers]
 
 
 def read_fields(fields: object, kind: type[Fields]) -> Fields:

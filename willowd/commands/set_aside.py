@@ -18,7 +18,8 @@ from willowd.formats.text import count_text, path_text, target_text, time_text
 from willowd.merging.meta import Kind
 from willowd.merging.versions import Version
 from willowd.platform import shell
-from willowd.reports import Done, SetAsideReport
+from willowd.reports.done import Done
+from willowd.reports.files import SetAsideReport
 
 # One transaction accepts this many changes.
 _BATCH = 500

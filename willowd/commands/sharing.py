@@ -29,7 +29,8 @@ from willowd.formats.text import (
 from willowd.formats.tickets import parse_ticket
 from willowd.net.pairing import Self
 from willowd.platform import shell
-from willowd.reports import Done, JoinReport
+from willowd.reports.done import Done
+from willowd.reports.sharing import JoinReport
 
 
 def introduction(device: LocalDevice) -> Self:

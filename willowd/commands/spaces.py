@@ -15,7 +15,7 @@ from willowd.errors import UserError
 from willowd.formats.text import check_space_name, is_space_name, target_text, time_text
 from willowd.formats.tickets import Ticket, parse_ticket
 from willowd.platform import shell
-from willowd.reports import Done
+from willowd.reports.done import Done
 
 
 def create(device: LocalDevice, name: str, directory: str | None, sealed: bool = False) -> Done:

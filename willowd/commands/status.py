@@ -26,7 +26,7 @@ from willowd.folders.opener import absence, pause_message
 from willowd.formats import ids
 from willowd.formats.text import count_text, path_text, size_text, time_text
 from willowd.merging.conflict_names import original_of
-from willowd.reports import (
+from willowd.reports.status import (
     AbsentReport,
     DaemonReport,
     FolderReport,

@@ -14,6 +14,7 @@ from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.folders.scope import is_selected
 from willowd.formats.text import name_bytes, name_text, split_target, target_text
+from willowd.platform import shell
 
 _MAX_HINTS = 10
 
@@ -30,15 +31,57 @@ def find_space(device: LocalDevice, name: str) -> Space:
     raise UserError(f"there is no space '{name}'; choose one of: {', '.join(space.name for space in spaces)}")
 
 
-def target_of_place(device: LocalDevice, typed: str, on_disk: str) -> str:
-    """Returns `typed` if it begins with a space's name, or else the target that lies at `on_disk`, if any."""
-    if any(space.name == typed.replace(os.sep, "/").partition("/")[0] for space in device.store.spaces.all()):
+def target_of_place(device: LocalDevice, typed: str, working_directory: str) -> str:
+    """Returns SPACE or SPACE/PATH for a PLACE. Where a word could be a space or on disk, the space wins."""
+    first = typed.replace(os.sep, "/").partition("/")[0]
+    if "\0" in typed or any(space.name == first for space in device.store.spaces.all()):
         return typed
-    if on_disk and (found := locate(device, pathlib.Path(on_disk))):
-        return target_text(found[0].name, found[1])
-    if os.path.isabs(typed):
-        raise UserError(f"{typed} lies in no synced folder; give a path inside one, or SPACE/PATH")
-    return typed
+    on_disk = os.path.join(working_directory, os.path.expanduser(typed))
+    if not os.path.isabs(on_disk):
+        return typed
+    found = _locate_typed(device, on_disk)
+    if first in (os.curdir, os.pardir) or os.path.isabs(os.path.expanduser(typed)):
+        if found is None:
+            raise UserError(
+                f"{places.real_path(on_disk)} lies in no synced folder; give a path inside one, or a "
+                f"space's name. {shell.command('status')} lists both"
+            )
+    elif found and not os.path.lexists(start := os.path.join(working_directory, first)):
+        # A mistyped space must not pass for a new file in the working directory.
+        known = _locate_typed(device, start)
+        found = found if known and exists(device, *known) else None
+    return target_text(found[0].name, found[1]) if found else typed
+
+
+def _locate_typed(device: LocalDevice, on_disk: str) -> tuple[Space, Path] | None:
+    """Locates an absolute path. A link at its end stands for itself if it is synced, else for its target."""
+    directory, name = os.path.split(on_disk)
+    if os.path.islink(on_disk) and (above := locate(device, places.real_path(directory))):
+        return above[0], (*above[1], os.fsencode(name))
+    return locate(device, places.real_path(on_disk))
+
+
+def find_whole_space(device: LocalDevice, target: str) -> Space:
+    """Returns the space for a command that acts on all of it. `target` must be all that is here of it."""
+    name, path = split_target(target)
+    space = find_space(device, name)
+    tops = {(), *(folder.path for folder in space.folders if not folder.is_drive)}
+    if path not in tops.union(space.shown_path(grant.area.path) for grant in space.grants):
+        raise UserError(f"{target} is only a part of {name}, and this command acts on all of it; give {name}")
+    return space
+
+
+def find_place(device: LocalDevice, target: str) -> tuple[Space, Path]:
+    """Returns the space and path that `target` names. On a mirror it must be a whole space."""
+    name, path = split_target(target)
+    return find_target(device, target) if path else (find_space(device, name), path)
+
+
+def find_places(device: LocalDevice, target: str | None) -> list[tuple[Space, Path]]:
+    """Returns the place that `target` names, or with None the root of every space."""
+    if target is None:
+        return [(space, ()) for space in device.store.spaces.all()]
+    return [find_place(device, target)]
 
 
 def locate(device: LocalDevice, place: pathlib.Path) -> tuple[Space, Path] | None:
@@ -86,8 +129,7 @@ def find_target(device: LocalDevice, target: str) -> tuple[Space, Path]:
 
 def find_granted(device: LocalDevice, target: str) -> tuple[Space, Path, Path | None]:
     """Returns the space, the path, and the path as capabilities name it, or None if that is unknown."""
-    name, path = split_target(target)
-    space, path = find_target(device, target) if path else (find_space(device, name), path)
+    space, path = find_place(device, target)
     granted = space.keyring.seal_path(path) if space.keyring and path else path
     try:
         check_path(granted or ())

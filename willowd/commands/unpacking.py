@@ -23,7 +23,7 @@ from willowd.commands.targets import problems_at, refresh
 from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats.text import count_text
-from willowd.reports import Done
+from willowd.reports.done import Done
 
 # Finished files are written out once they add up to this.
 _UNCOMMITTED_BYTES = 8 * 1024 * 1024

@@ -11,7 +11,8 @@ from typing import Any
 
 import msgspec
 
-from willowd.commands.registry import COMMANDS, Stop
+from willowd.commands.registry import COMMANDS
+from willowd.commands.registry.machine import Stop
 from willowd.commands.request import BadRequest, Request, WrongFields, read_fields
 
 VERSION = 2

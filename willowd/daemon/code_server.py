@@ -19,7 +19,7 @@ from willowd.formats.tickets import parse_ticket
 from willowd.net import pairing
 from willowd.net.pairing import PairingChannel
 from willowd.platform.shell import command
-from willowd.reports import Done
+from willowd.reports.done import Done
 
 LIFETIME_SECONDS = 600
 # A code ends after this many wrong guesses among the 16 million possible ones.

@@ -24,7 +24,7 @@ from willowd.net.peers import Peers
 from willowd.net.tcp import TcpTransport
 from willowd.platform.interfaces import Link, check_interface, may_dial, own_addresses, reachable_at
 from willowd.platform.shell import command
-from willowd.reports import DaemonReport, PeerReport
+from willowd.reports.status import DaemonReport, PeerReport
 
 if TYPE_CHECKING:
     from willowd.net.discovery import Discovery

@@ -13,7 +13,10 @@ from willowd.daemon.daemon import NOT_WHOLE, Daemon
 from willowd.errors import UserError
 from willowd.formats import codes, ids
 from willowd.formats.addresses import Address
-from willowd.reports import Done, InvitationReport, JoinReport, PageReport, StatusReport
+from willowd.reports.done import Done
+from willowd.reports.machine import PageReport
+from willowd.reports.sharing import InvitationReport, JoinReport
+from willowd.reports.status import StatusReport
 
 if TYPE_CHECKING:
     from willowd.webui.server import Page
@@ -43,13 +46,14 @@ class Dispatcher:
         self, request: Request[Result], body: Iterable[bytes] | None = None, emit: Emit = lambda _: None
     ) -> Result:
         """Runs a request's handler. `body` is read, and `emit` is called, in a worker thread."""
+        device = self.daemon.device
         if request.needs_daemon:
-            return await request.run_in_daemon(self)
-        return await in_own_thread(request.run, Context(self.daemon.device, self.daemon.report(), body, emit))
+            return await (await in_own_thread(request.locate, device)).run_in_daemon(self)
+        return await in_own_thread(request.perform, Context(device, self.daemon.report(), body, emit))
 
     async def sync(self, peers: Sequence[Address], seconds: float) -> StatusReport:
         await self.daemon.sync(peers, seconds)
-        return await self.perform(registry.Status())
+        return await self.perform(registry.status.Status())
 
     async def share(
         self, directory: str, target: str, write: bool, lifetime: int | None, peers: Sequence[Address]

@@ -16,7 +16,7 @@ from willowd.gateway.server import Server
 from willowd.gateway.site import Site
 from willowd.net import tcp
 from willowd.platform.interfaces import reachable_at
-from willowd.reports import GatewayReport
+from willowd.reports.status import GatewayReport
 from willowd.tokens.base import did_of
 
 log = logging.getLogger("willowd")

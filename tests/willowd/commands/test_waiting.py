@@ -11,7 +11,7 @@ from tests.support.world import DAY, Meeting, meet, noise, tree
 from willowd.commands import folders, questions
 from willowd.commands.status import status
 from willowd.errors import UserError
-from willowd.reports import DaemonReport, PeerReport
+from willowd.reports.status import DaemonReport, PeerReport
 
 FILES = {"kept": "1", "d/a": "only copy"}
 # The list of its chunks comes in several pieces.

@@ -15,7 +15,7 @@ from willowd.commands.status import status
 from willowd.platform import advice, firewall
 from willowd.platform.firewall import Finding, Verdict
 from willowd.platform.interfaces import Link
-from willowd.reports import AbsentReport, DaemonReport
+from willowd.reports.status import AbsentReport, DaemonReport
 
 PYTHON = r"C:\Python\python.exe"
 ALLOW = r"v2.10|Action=Allow|Active=TRUE|Dir=In|Protocol=6|Profile=Private|App=c:\python\python.exe|Name=a|"

@@ -20,7 +20,7 @@ async def test_without_unix_sockets_only_a_caller_with_the_secret_is_answered(wo
     def list_files(secret=None):
         connection, real_secret = local_socket.connect(alice.home)
         with connection:
-            return client.Client(connection, secret or real_secret).call(registry.Ls("notes"))
+            return client.Client(connection, secret or real_secret).call(registry.files.Ls("notes"))
 
     network = Network(listen=Address("127.0.0.1", 0), discovery=False)
     async with serving(alice.device, network, watch=False):
@@ -42,8 +42,8 @@ async def test_a_command_of_another_release_is_refused_but_can_stop_the_daemon(w
         alice.device, Network(Address("127.0.0.1", 0), discovery=False), watch=False
     ) as dispatcher:
         with pytest.raises(UserError, match="willowd stop"):
-            await trio.to_thread.run_sync(call, registry.Status())
-        await trio.to_thread.run_sync(call, registry.Stop())
+            await trio.to_thread.run_sync(call, registry.status.Status())
+        await trio.to_thread.run_sync(call, registry.machine.Stop())
         assert dispatcher.stopped.is_set()
 
 
@@ -91,7 +91,7 @@ async def test_over_tcp_a_refusal_arrives_although_the_body_was_not_wanted(world
     def put():
         connection, secret = local_socket.connect(alice.home)
         with connection:
-            client.Client(connection, secret).call(registry.Put("nowhere/a"), body())
+            client.Client(connection, secret).call(registry.files.Put("nowhere/a"), body())
 
     async with serving(alice.device, Network(Address("127.0.0.1", 0), discovery=False), watch=False):
         with pytest.raises(UserError, match="choose one of: notes"):

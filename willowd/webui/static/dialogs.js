@@ -61,5 +61,5 @@ export function join() {
 export function revoke(space, receiver, label) {
   byId("revoke-text").textContent = visible(
     `${label} loses its access to ${space}, and so does anyone it passed that on to. What it has copied stays with it.`);
-  return ask("revoke", () => call("revoke", { name: space, receiver }));
+  return ask("revoke", () => call("revoke", { target: space, receiver }));
 }

@@ -49,7 +49,7 @@ export async function files(view) {
 }
 
 export async function conflicts(view) {
-  const found = await call("conflicts", { name: view.space });
+  const found = await call("conflicts", { target: view.space });
   if (!found.length) return empty("No conflicts.");
   return found.slice(0, MOST_ROWS).flatMap(({ path, copies }) => [
     name(path, "h3"),
@@ -73,7 +73,7 @@ export async function history(view) {
 export async function access(view) {
   const lists = [h("ul", { class: "tree" })];
   const chain = [];
-  for (const grant of await call("grants", { name: view.space })) {
+  for (const grant of await call("grants", { target: view.space })) {
     const label = grant.receiver === view.device ? "This device" : who(grant.name, grant.receiver);
     const terms = [
       grant.label && `“${visible(grant.label)}”`,

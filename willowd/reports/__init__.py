@@ -1,0 +1,1 @@
+"""The results of commands. `--json` prints them as they are, so fields may only be added."""

@@ -1,0 +1,110 @@
+"""The state of a device, its spaces and its peers."""
+
+from msgspec import Struct, field
+
+
+class GrantReport(Struct, frozen=True):
+    """A grant that this device holds."""
+
+    path: str
+    write: bool
+    expires: str | None
+    state: str
+    group: str | None
+
+
+class FolderReport(Struct, frozen=True):
+    """A local directory that is bound to a path in a space."""
+
+    path: str
+    directory: str
+    state: str
+
+
+class ProblemReport(Struct, frozen=True):
+    """A problem or notice for the user. `space` is None if it concerns the whole device."""
+
+    space: str | None
+    path: str | None
+    message: str
+
+
+class MirrorReport(Struct, frozen=True):
+    """The storage that a mirrored space uses."""
+
+    bytes_held: int
+    quota: int  # All mirrored spaces share this quota.
+
+
+class SpaceReport(Struct, frozen=True):
+    """The state of one space on this device."""
+
+    name: str
+    state: str
+    grants: list[GrantReport]
+    folders: list[FolderReport]
+    files_to_fetch: int
+    bytes_to_fetch: int
+    rate: int  # The download rate is in bytes per second.
+    settled: bool  # This is True if everything that has arrived has been written out.
+    only: list[str]
+    conflicts: int  # This counts the conflict copies in the space's folders.
+    held_deletions: int
+    sealed: bool
+    mirror: MirrorReport | None
+    # These devices have access through this device's grants, and may lack the newest key.
+    awaiting_key: list[str]
+
+
+class PeerReport(Struct, frozen=True):
+    """A connected peer."""
+
+    id: str
+    name: str | None
+    address: str
+    spaces: list[str]
+    level: bool
+    sending: list[str]  # The peer was recently sent content from these spaces.
+    bytes_sent: int
+    bytes_received: int
+
+
+class GatewayReport(Struct, frozen=True):
+    """The URL and the DID of the running gateway."""
+
+    url: str
+    did: str
+    warning: str | None
+
+
+class DaemonReport(Struct, frozen=True):
+    """The state that only a running daemon knows. The defaults mean that no daemon runs."""
+
+    listening: str | None = None
+    peers: list[PeerReport] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    discovery: bool = False
+    interface: str | None = None
+    announcements: int = 0
+
+
+class AbsentReport(Struct, frozen=True):
+    """A known peer that is not connected."""
+
+    id: str
+    name: str | None
+    last_seen: str | None
+
+
+class StatusReport(Struct, frozen=True):
+    """The result of `willowd status`."""
+
+    id: str
+    running: bool
+    listening: str | None
+    spaces: list[SpaceReport]
+    peers: list[PeerReport]
+    absent: list[AbsentReport]
+    problems: list[ProblemReport]
+    revision: int  # This number changes whenever the stored state may have changed.
+    gateway: GatewayReport | None
