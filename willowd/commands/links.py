@@ -1,4 +1,4 @@
-"""Makes and revokes links. The token formats are slow to import, so they are imported late."""
+"""Makes, shows and revokes links. The token formats are slow to import, so they are imported late."""
 
 import re
 from urllib.parse import unquote
@@ -10,7 +10,7 @@ from capabilities.timestamps import SECOND
 from store.state.links import Link, link_name
 from store.state.spaces import Space
 from willowd.commands.parties import find_party
-from willowd.commands.targets import find_granted, find_target, refresh
+from willowd.commands.targets import find_granted, find_place, find_target, refresh
 from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats import ids
@@ -33,6 +33,7 @@ _TOKEN = re.compile(r"\A(?:https?://[^/]*/[st]/|(?i:authorization:)?(?i:bearer))
 _REVOCATION_ID = re.compile(r"[0-9a-fA-F]{128,160}")
 # No id or name of a party is as long.
 _SHORTEST_TOKEN = 128
+_SWITCH_ON = "switch it on with 'willowd config set http HOST:PORT'"
 
 
 def link(
@@ -90,12 +91,27 @@ def link(
     if kind == "ucan":
         step = "sends it" if receiver == me else f"delegates it to {did_of(me)}, and sends that"
         hints.append(f"its holder {step} as 'Authorization: Bearer' to {base}/files{tail}")
-    if device.gateway is None:
-        hints.append("the gateway is not running; start it with 'willowd run --http HOST:PORT'")
-    elif device.gateway.warning:
-        hints.append(device.gateway.warning)
+    hints += _about_gateway(device)
     url = f"{base}/s/{token}{slash}" if kind == "short" else f"{base}/t/{token}{tail}"
     return Done(token if kind == "ucan" else url, hints)
+
+
+def show(device: LocalDevice, target: str, name: str) -> Done:
+    """Returns the URL of a live short link in the target's space. `name` may also be the link's label."""
+    space, _ = find_place(device, target)
+    found = _find_link(device, space, name.strip())
+    if reason := _end_reason(device, space, found):
+        raise UserError(f"{found.name} {reason}; make a new one with 'willowd link'")
+    place = target_text(space.name, found.path)
+    if (token := short.token_of(device.key, found)) is None:
+        raise UserError(
+            f"{found.name} is not a short link, and only those can be shown again; "
+            f"make one with {shell.command('link', place, '--short')}"
+        )
+    shown = Catalogue(device.store.entries, space.namespace).at(found.path).winner if found.path else None
+    slash = "/" if shown is None or shown.kind is Kind.DIRECTORY else ""
+    hints = [f"it opens {place} until {time_text(found.end)}", *_about_gateway(device)]
+    return Done(f"{_base_url(device)}/s/{token}{slash}", hints)
 
 
 def is_link(device: LocalDevice, typed: str) -> bool:
@@ -126,6 +142,42 @@ def revoke(device: LocalDevice, space: Space, typed: str) -> Done:
         token_id = _id_to_revoke(device, _token_in(text))
     links.end(token_id)
     return Done(hints=[f"revoked {link_name(token_id)}, and all that was made from it"])
+
+
+def _find_link(device: LocalDevice, space: Space, name: str) -> Link:
+    """Returns the link with this name, or else the one with this label, preferring live links."""
+    links = device.store.links.of(space.namespace)
+    found = [link for link in links if link.name == name] or [link for link in links if link.label == name]
+    if not found:
+        raise UserError(
+            f"this device made no link of that name or label in {space.name}; "
+            f"{shell.command('grants', space.name)} lists its links"
+        )
+    live = [link for link in found if not _end_reason(device, space, link)]
+    if len(live) > 1:
+        raise UserError(f"several links have that label; give one of: {', '.join(one.name for one in live)}")
+    return (live or found)[-1]
+
+
+def _end_reason(device: LocalDevice, space: Space, link: Link) -> str | None:
+    """Returns why a link no longer works, in words that follow its name, or None if it is live."""
+    access, now = device.store.access_store.access, device.clock()
+    if device.store.links.has_ended(link.id):
+        return "was revoked"
+    if link.end <= now:
+        return "has expired"
+    reads = [read for read in device.store.reads(space) if read.route == link.route]
+    if all(access.lapse(read, device.key.public, access.approvals, now) for read in reads):
+        return "has ended with the grant that it rested on"
+    return None
+
+
+def _about_gateway(device: LocalDevice) -> list[str]:
+    if device.gateway is not None:
+        return [device.gateway.warning] if device.gateway.warning else []
+    if device.settings.http is None:
+        return [f"the gateway is not running, so the link does not work yet; {_SWITCH_ON}"]
+    return ["the gateway is not running; start the daemon, or see why in 'willowd status'"]
 
 
 def _unwrap(pasted: str) -> str:
@@ -182,8 +234,5 @@ def _base_url(device: LocalDevice) -> str:
         scheme = "https" if settings.http_cert else "http"
         return f"{scheme}://{reachable_at(settings.http)[0]}"
     if (url := settings.http_url or device.store.links.gateway()) is None:
-        raise UserError(
-            "this device has no gateway yet; start one with 'willowd run --http HOST:PORT', "
-            "or set 'http' in settings.toml"
-        )
+        raise UserError(f"this device has no gateway yet, which links need; {_SWITCH_ON}")
     return url

@@ -12,7 +12,7 @@ import pytest
 
 from tests.support.bearers import DOMAIN, ask, base64url, listed, refusal
 from tests.support.world import DAY, meet
-from willowd.commands import links
+from willowd.commands import links, spaces
 from willowd.errors import UserError
 from willowd.tokens import detect, short
 
@@ -182,3 +182,40 @@ def test_a_plain_link_is_a_biscuit_which_is_revoked_by_name_once_the_library_is_
         assert "not installed" in refusal(alice, token_in(url))
         alice.revoke(alice.grants()[-1].receiver)
     assert "the link was revoked" in refusal(alice, token_in(url))
+
+
+@pytest.mark.parametrize("target", ["notes", "notes/food/recipes", "notes/diary/today"])
+def test_a_short_link_is_shown_again_by_its_name_or_its_label(alice, target):
+    url = make(alice, target, label="for Gran").result
+    for name in (alice.grants()[-1].receiver, "for Gran"):
+        shown = links.show(alice.device, "notes", name)
+        assert shown.result == url
+    assert "willowd config set http HOST:PORT" in shown.hints[-1]
+
+
+def test_only_one_live_short_link_of_that_space_is_shown(alice):
+    def refused(node, name, space="notes"):
+        with pytest.raises(UserError) as caught:
+            links.show(node.device, space, name)
+        return str(caught.value)
+
+    first, second = make(alice, label="twin").result, make(alice, label="twin").result
+    assert "several links" in refused(alice, "twin")
+    name = alice.grants()[-1].receiver
+    alice.revoke(second)
+    assert "was revoked" in refused(alice, name)
+    assert links.show(alice.device, "notes", "twin").result == first
+    make(alice, kind="ucan", label="long")
+    assert "not a short link" in refused(alice, "long")
+    spaces.create(alice.device, "other", None, False)
+    assert "made no link" in refused(alice, name, "other")
+    bob = alice.world.member("bob", alice)
+    meet(alice, bob)
+    make(bob, label="his")
+    alice.revoke(bob)
+    meet(alice, bob)
+    assert "with the grant" in refused(bob, "his")
+    alice.world.now += DAY
+    make(alice, label="later")
+    alice.world.now += DAY
+    assert "has expired" in refused(alice, "later")

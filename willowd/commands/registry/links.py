@@ -23,3 +23,16 @@ class Link(Request[Done], frozen=True):
         from willowd.commands import links
 
         return links.link(context.device, self.target, self.lifetime, self.kind, self.audience, self.label)
+
+
+@command("show link")
+class ShowLink(Request[Done], frozen=True):
+    """Returns the URL of a live short link again. `name` is the link's name or its label."""
+
+    target: str
+    name: str
+
+    def run(self, context: Context) -> Done:
+        from willowd.commands import links
+
+        return links.show(context.device, self.target, self.name)
