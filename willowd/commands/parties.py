@@ -1,6 +1,7 @@
 """Converts between what the user types and the key of a device or a group."""
 
 import re
+from collections.abc import Collection
 from contextlib import suppress
 
 from capabilities.keys import KEY_SIZE, is_group
@@ -15,7 +16,7 @@ _KIND = re.compile(r"\A\s*(ed25519|darc):")
 _SHORTEST_BROKEN_ID = 30
 
 
-def find_party(device: LocalDevice, typed: str) -> bytes:
+def find_party(device: LocalDevice, typed: str, among: Collection[bytes] | None = None) -> bytes:
     """Returns the key for an id, a DID, a member as a rule spells it, or this device's name for a party.
 
     The name that a group gives itself is not accepted.

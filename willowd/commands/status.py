@@ -16,6 +16,7 @@ from store.state.spaces import Folder, Space, placeholder_path
 from willowd.commands import access_problems, key_problems, questions, recovery_problems, waiting
 from willowd.commands.overview import state_text
 from willowd.commands.parties import party_text
+from willowd.commands.problems import Problem
 from willowd.device import LocalDevice
 from willowd.engine.merge_planner import KEPT_UNSENT
 from willowd.engine.mirror import NO_ROOM
@@ -59,12 +60,14 @@ def status(device: LocalDevice, daemon: DaemonReport) -> StatusReport:
         )
         problems += (ProblemReport(space.name, "", text) for text in _waiting(device, space, daemon))
     notices = [
-        ProblemReport(space.name, path_text(path), message)
+        Problem(message, path, is_notice=True).report(space.name)
         for space in spaces
         for path, message in device.store.notices.recent(space.namespace)
     ]
     notices += (
-        ProblemReport(s.name, "", text) for s in spaces for text in recovery_problems.notices_of(device, s)
+        Problem(text, is_notice=True).report(space.name)
+        for space in spaces
+        for text in recovery_problems.notices_of(device, space)
     )
     names = {ids.to_text(key): name for name, key in device.store.access_store.names().items()}
     online = {peer.id for peer in daemon.peers}
@@ -82,6 +85,7 @@ def status(device: LocalDevice, daemon: DaemonReport) -> StatusReport:
         revision=device.store.index.revision + device.store.spaces.database.revision,
         problems=problems + notices,
         gateway=device.gateway,
+        paused=device.store.pauses.is_device_paused,
     )
 
 
@@ -134,6 +138,7 @@ def _space(device: LocalDevice, space: Space) -> SpaceReport:
         sealed=is_sealed(space.namespace),
         mirror=MirrorReport(quota.used_by(space.namespace), quota.limit) if space.is_mirror else None,
         awaiting_key=key_problems.awaiting_key(device, space),
+        paused=device.store.pauses.is_paused(space),
     )
 
 

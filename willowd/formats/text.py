@@ -14,6 +14,8 @@ from capabilities.timestamps import SECOND, to_unix_ns
 from willowd.errors import UserError
 
 _MAX_NAME = 64
+# A message repeats this many characters of a value, which is enough to recognise it.
+_MAX_REPEATED = 80
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
 _LAST_PRINTABLE_SECOND = 253_402_300_799  # This is the end of the year 9999.
 _BIDI_CONTROLS = frozenset(map(chr, (*range(0x202A, 0x202F), *range(0x2066, 0x206A))))
@@ -34,6 +36,13 @@ def _escape(character: str) -> str:
     if 0xDC80 <= ord(character) <= 0xDCFF:  # This surrogate stands for a byte that is not UTF-8.
         return f"\\x{ord(character) - 0xDC00:02x}"
     return character.encode("unicode_escape").decode()
+
+
+def shortened(text: str) -> str:
+    """Returns a value for use in a message, without its middle if it is long."""
+    if len(text) <= _MAX_REPEATED:
+        return text
+    return f"{text[: _MAX_REPEATED - 23]}...{text[-20:]}"
 
 
 def is_space_name(name: str) -> bool:
@@ -157,6 +166,23 @@ def date_of(timestamp: int) -> datetime:
 
 def time_text(timestamp: int) -> str:
     return date_of(timestamp).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def local_time_text(timestamp: int) -> str:
+    """Returns a Willow timestamp in this machine's time zone, such as "2026-12-24 14:05"."""
+    return _local_text(date_of(timestamp), "minutes")
+
+
+def as_local_time(utc_text: str, *, seconds: bool = False) -> str:
+    """Returns a time from a report, which `time_text` wrote, in this machine's time zone."""
+    return _local_text(datetime.fromisoformat(utc_text), "seconds" if seconds else "minutes")
+
+
+def _local_text(date: datetime, precision: str) -> str:
+    try:
+        return date.astimezone().replace(tzinfo=None).isoformat(" ", precision)
+    except (OverflowError, OSError, ValueError):  # The system knows no time zone for so distant a date.
+        return f"{date.replace(tzinfo=None).isoformat(' ', precision)} UTC"
 
 
 def size_text(size: float) -> str:

@@ -1,5 +1,7 @@
 """The state of a device, its spaces and its peers."""
 
+from typing import Any
+
 from msgspec import Struct, field
 
 
@@ -21,12 +23,23 @@ class FolderReport(Struct, frozen=True):
     state: str
 
 
+class ActionReport(Struct, frozen=True):
+    """A command that answers a problem, as data for a button."""
+
+    label: str
+    command: str  # This is the command's name in the registry.
+    arguments: dict[str, Any]
+    needs: list[str] = field(default_factory=list)  # The user must give these further arguments.
+
+
 class ProblemReport(Struct, frozen=True):
     """A problem or notice for the user. `space` is None if it concerns the whole device."""
 
     space: str | None
     path: str | None
     message: str
+    actions: list[ActionReport] = field(default_factory=list)
+    is_notice: bool = False  # A notice only informs, and does not put its space in trouble.
 
 
 class MirrorReport(Struct, frozen=True):
@@ -54,6 +67,7 @@ class SpaceReport(Struct, frozen=True):
     mirror: MirrorReport | None
     # These devices have access through this device's grants, and may lack the newest key.
     awaiting_key: list[str]
+    paused: bool = False  # The user has paused this space, or the whole device.
 
 
 class PeerReport(Struct, frozen=True):
@@ -108,3 +122,4 @@ class StatusReport(Struct, frozen=True):
     problems: list[ProblemReport]
     revision: int  # This number changes whenever the stored state may have changed.
     gateway: GatewayReport | None
+    paused: bool = False  # The user has paused the whole device.
