@@ -1,0 +1,64 @@
+"""Waits for files to change, for the Python API. The caller keeps its position, so nothing is kept here."""
+
+import trio
+from msgspec.structs import replace
+
+from capabilities.paths import Path, is_prefix
+from willowd.commands.authored_files import Describer
+from willowd.commands.registry.programs import AuthoredFile, ChangeBatch, Position
+from willowd.commands.targets import find_target
+from willowd.device import LocalDevice
+from willowd.errors import UserError
+from willowd.formats.text import name_bytes, path_text
+from willowd.merging.catalogue import Catalogue
+from willowd.merging.meta import Kind
+from willowd.merging.versions import NOTHING, Outcome, Version
+from willowd.net.notifier import Notifier, from_any_thread
+
+
+def await_changes(device: LocalDevice, target: str, position: Position | None) -> ChangeBatch:
+    """Returns the changes after `position` once there are any. Call it in a worker thread of trio."""
+    store = device.store
+    if position is None:
+        find_target(device, target)
+        return ChangeBatch(target, [], Position(store.entries.last_seq(), []))
+    if position.seq > store.entries.last_seq():
+        raise UserError("the index has been rebuilt, so changes may be missed; list the files and start anew")
+    notifier = Notifier()
+    wake = trio.from_thread.run_sync(from_any_thread, notifier.notify)
+    with store.index.changed.subscribe(wake), store.spaces.changed.subscribe(wake):
+        while True:
+            notified = notifier.next_event
+            batch = _changes_after(device, target, position)
+            if batch.changes:
+                return batch
+            position = batch.position
+            trio.from_thread.run(notified.wait)
+
+
+def _changes_after(device: LocalDevice, target: str, position: Position) -> ChangeBatch:
+    """Returns the changed files and links. A path that has yet to be merged or downloaded stays pending."""
+    space, prefix = find_target(device, target)
+    entries, namespace, seq = device.store.entries, space.namespace, position.seq
+    paths: dict[Path, None] = {tuple(name_bytes(text).split(b"/")): None for text in position.pending}
+    for entry in entries.since(seq):
+        seq = entry.seq
+        if entry.namespace == namespace and is_prefix(prefix, entry.path):
+            paths[entry.path] = None
+    catalogue, describer = Catalogue(entries, namespace), Describer(device, space)
+    changes: list[AuthoredFile] = []
+    pending = []
+    for path in paths:
+        if entries.wanted.has_any_at(namespace, path) or not entries.dirty_paths.is_clear(namespace, path):
+            pending.append(path_text(path))
+        elif version := _to_report(catalogue.at(path)):
+            changes.append(describer.describe(path, version))
+    return ChangeBatch(target, changes, Position(seq, pending))
+
+
+def _to_report(outcome: Outcome) -> Version | None:
+    """Returns the readable file or link that a path shows, or else a deletion if it shows nothing."""
+    if winner := outcome.winner:
+        return winner if winner.kind is not Kind.DIRECTORY and winner.has_content else None
+    last = max(outcome.versions, key=lambda v: (v.kind is Kind.DELETED, v.timestamp), default=NOTHING)
+    return replace(NOTHING, timestamp=last.timestamp, sources=last.sources)

@@ -1,0 +1,82 @@
+"""The requests that only the Python API makes. No command prints their results, so those are private."""
+
+from msgspec import Struct
+
+from willowd.commands.request import Context, HostAndPort, Request, RunningDaemon, command, to_addresses
+
+
+class AuthoredFile(Struct, frozen=True):
+    """A file, a link or a deletion, with its time and the device that signed it."""
+
+    space: str
+    path: str
+    size: int
+    kind: str
+    here: bool
+    modified: int | None  # This counts microseconds from 1970.
+    author: str | None
+    author_name: str | None
+
+
+class Position(Struct, frozen=True):
+    """How far a program has followed the changes at a place."""
+
+    seq: int  # This is the number of the last entry that was looked at.
+    pending: list[str]  # These paths have changed, but were still being merged or downloaded.
+
+
+class ChangeBatch(Struct, frozen=True):
+    """Some changes, and the position after them."""
+
+    target: str
+    changes: list[AuthoredFile]
+    position: Position
+
+
+@command("list files")
+class ListFiles(Request[list[AuthoredFile]], frozen=True):
+    target: str
+
+    def run(self, context: Context) -> list[AuthoredFile]:
+        from willowd.commands import authored_files
+
+        return authored_files.list_files(context.device, self.target)
+
+
+@command("await changes", ends_with_caller=True)
+class AwaitChanges(Request[ChangeBatch], frozen=True):
+    """Waits for changes after `position`. Without one, it returns the present position at once."""
+
+    target: str
+    position: Position | None = None
+
+    def run(self, context: Context) -> ChangeBatch:
+        from willowd.commands import changes
+
+        return changes.await_changes(context.device, self.target, self.position)
+
+
+@command("space of ticket")
+class SpaceOfTicket(Request[str], frozen=True):
+    """Returns this device's name for the space of a ticket that it has joined."""
+
+    ticket: str
+
+    def run(self, context: Context) -> str:
+        from willowd.errors import UserError
+        from willowd.formats.tickets import parse_ticket
+
+        space = context.device.store.spaces.get(parse_ticket(self.ticket).grant.namespace)
+        if space is None:
+            raise UserError("the ticket's space has been left meanwhile; join it again")
+        return space.name
+
+
+@command("dial", needs_daemon=True)
+class Dial(Request[None], frozen=True):
+    """Has the daemon keep dialling these addresses, as if it had been started with them."""
+
+    peers: list[HostAndPort]
+
+    async def run_in_daemon(self, daemon: RunningDaemon) -> None:
+        await daemon.dial(to_addresses(self.peers))
