@@ -36,6 +36,7 @@ from store.index.quarantine import Quarantine
 from store.index.quota import Quota
 from store.index.roles import Roles
 from store.index.set_aside import KEPT_FOR, SetAside
+from store.index.superseded import Superseded
 from store.state.access_store import AccessStore
 from store.state.address_book import AddressBook
 from store.state.links import Links
@@ -67,7 +68,8 @@ class Store:
         fs.make_private_directory(os.fsencode(spool))
         self.forks = Forks(self.index)
         self.set_aside = SetAside(self.index, clock)
-        self.entries = Entries(self.index, self.forks, self.set_aside)
+        self.superseded = Superseded(self.index, clock)
+        self.entries = Entries(self.index, self.forks, self.set_aside, self.superseded)
         self.handovers = self.entries.wanted.handovers
         self.quarantine = Quarantine(self.index, self.spaces, self.access_store, self.entries, clock)
         self.news = NewsApplier(self.index, self.access_store, self.spaces, self.quarantine)
@@ -144,6 +146,7 @@ class Store:
         with self.index.transaction():
             for part in (
                 self.history,
+                self.superseded,
                 self.entries,
                 self.copies,
                 self.entries.dirty_paths,
@@ -178,6 +181,7 @@ class Store:
                 self.set_aside,
                 self.copies,
                 self.history,
+                self.superseded,
                 self.entries.dirty_paths,
                 self.deferred,
                 self.problems,

@@ -26,6 +26,7 @@ from store.index.entry_rows import (
 from store.index.forks import Forks, is_unaware_of
 from store.index.schema import is_marked
 from store.index.set_aside import SetAside
+from store.index.superseded import Superseded
 from store.index.wanted import Wanted
 from store.model.records import Record, decode_record, record_path, stored_record
 from store.model.stored_entry import Standing, StoredEntry
@@ -46,10 +47,11 @@ class Entries:
     A slot is a namespace and a position, that is, one author's place at one path. It holds one entry.
     """
 
-    def __init__(self, database: Database, forks: Forks, set_aside: SetAside) -> None:
+    def __init__(self, database: Database, forks: Forks, set_aside: SetAside, superseded: Superseded) -> None:
         self._db = database
         self._forks = forks
         self._set_aside = set_aside
+        self._superseded = superseded
         self.wanted = Wanted(database)
         self.dirty_paths = DirtyPaths(database)
 
@@ -281,7 +283,10 @@ class Entries:
 
     def set_live(self, entry: StoredEntry, live: bool) -> None:
         if live != entry.live:
-            self._db.run("UPDATE entries SET live = ? WHERE seq = ?", live, entry.seq)
+            with self._db.transaction():
+                self._db.run("UPDATE entries SET live = ? WHERE seq = ?", live, entry.seq)
+                if not live:
+                    self._superseded.add(entry)
 
     def link(self, entry: StoredEntry, copy: int) -> None:
         self.link_all([entry.seq], [copy])
@@ -358,6 +363,8 @@ class Entries:
         elif not is_newer and old.id != new.id:
             self.set_aside(old)
             return True
+        if old.live and old.id != new.id:
+            self._superseded.add(old)
         self._db.run("DELETE FROM entries WHERE seq = ?", old.seq)
         return True
 

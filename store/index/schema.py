@@ -231,6 +231,31 @@ CREATE TABLE history_chunks (
     PRIMARY KEY (folder, name)
 ) WITHOUT ROWID;
 
+-- Entries that are no longer shown, with their paths and records in clear.
+CREATE TABLE superseded (
+    number INTEGER PRIMARY KEY AUTOINCREMENT,
+    namespace BLOB NOT NULL,
+    key BLOB NOT NULL,
+    subspace BLOB NOT NULL,
+    timestamp BLOB NOT NULL,
+    entry BLOB NOT NULL,
+    record BLOB NOT NULL,
+    secret BLOB,
+    time INTEGER NOT NULL,
+    served INTEGER NOT NULL  -- it stood, and had its verified content here
+);
+CREATE INDEX superseded_by_key ON superseded (namespace, key);
+CREATE INDEX superseded_by_entry ON superseded (entry);
+
+-- The write capabilities that peers have proved here, with the last number in `superseded` at the first time.
+CREATE TABLE proved_writes (
+    capability BLOB PRIMARY KEY,
+    namespace BLOB NOT NULL,
+    origin BLOB NOT NULL,
+    superseded INTEGER NOT NULL
+) WITHOUT ROWID;
+CREATE INDEX proved_writes_by_origin ON proved_writes (origin);
+
 -- What the daemon did unasked and the user should hear of. There is one for each path and topic.
 CREATE TABLE notices (
     namespace BLOB NOT NULL,

@@ -10,6 +10,7 @@ from store.blobs.room import NoRoom
 from store.errors import Damaged
 from store.state.spaces import Space
 from willowd.commands.drafts import Drafts
+from willowd.commands.request import Emit
 from willowd.commands.targets import find_target, left_out, problems_at, refresh
 from willowd.device import LocalDevice
 from willowd.errors import UserError
@@ -71,6 +72,16 @@ def restore(device: LocalDevice, target: str, version: int | None) -> Done:
         _write(device, space, chosen)
     files = sum(_version(past).kind is not Kind.DIRECTORY for past in chosen)
     return Done(hints=[f"restored {count_text(files, 'file')}", *problems_at(device, space, prefix)])
+
+
+def cat_version(device: LocalDevice, target: str, version: int, emit: Emit) -> None:
+    space, path = find_target(device, target)
+    for past in device.store.history.below(space.namespace, path):
+        if (past.id, past.path) == (version, path):
+            for piece in _read(device, space, past):
+                emit(piece)
+            return
+    raise UserError(f"{target} has no version {version}; {command('history', target)} lists them")
 
 
 def _choose(

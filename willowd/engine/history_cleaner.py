@@ -8,6 +8,7 @@ from capabilities.timestamps import SECOND, Clock
 from store.blobs.copies import GRACE, Copy
 from store.blobs.history import PastVersion
 from store.index.problems import Stage
+from store.index.superseded import LEAST_DAYS
 from store.store import Store
 from willowd.config.settings import Settings
 from willowd.engine import compaction
@@ -20,6 +21,8 @@ RENAME_WAIT = 10 * SECOND
 _BACKLOG_FACTOR = 1.5
 # No count of retired copies equals this, so it makes the next step look for copies to delete.
 _UNKNOWN = -1
+# Between sweeps, the records of superseded versions are trimmed whenever this many have been added.
+_RECORDS_BETWEEN_TRIMS = 10_000
 
 
 class HistoryCleaner:
@@ -36,6 +39,7 @@ class HistoryCleaner:
         self._retirements = _UNKNOWN
         self._has_leftovers = False
         self._cleared_at = 0
+        self._records_trimmed_at = store.superseded.last_number()
 
     @property
     def is_waiting(self) -> bool:
@@ -55,6 +59,8 @@ class HistoryCleaner:
             not is_compacting or history.bytes_used() > _BACKLOG_FACTOR * self._settings().history_size
         ):
             self._trim()
+        if store.superseded.last_number() >= self._records_trimmed_at + _RECORDS_BETWEEN_TRIMS:
+            self._trim_records()
         is_due = self._has_leftovers and abs(self._clock() - self._cleared_at) >= POLL_SECONDS * SECOND
         if is_due or self._retirements != store.copies.retirements:
             self._delete_unwanted()
@@ -72,6 +78,7 @@ class HistoryCleaner:
         for folder in reachable | gone:
             with suppress(OSError):  # The next sweep tries again.
                 store.history.tidy(folder, delete_unused=self._steps is None)
+        self._trim_records()
         self._trimmed_for = None
         self._retirements = _UNKNOWN
         store.room.expendable.clear_cache()
@@ -102,6 +109,11 @@ class HistoryCleaner:
         store.room.expendable.clear_cache()
         self._trimmed_for = settings
         self._retirements = _UNKNOWN
+
+    def _trim_records(self) -> None:
+        store, days = self._store, max(LEAST_DAYS, self._settings().history_days)
+        store.superseded.trim(store.clocks.time_for_expiry(self._clock()) - days * 86400 * SECOND)
+        self._records_trimmed_at = store.superseded.last_number()
 
     def _delete_unwanted(self) -> None:
         """Deletes the retired copies that the history does not keep, unless one may spare a transfer."""

@@ -12,3 +12,6 @@ class VersionReport(Struct, frozen=True):
     kind: str
     event: str
     time: str
+    author: str | None = None  # This is the id of the device that wrote it, if that is known.
+    author_name: str | None = None
+    is_here: bool = True  # Otherwise only its record is here, and a peer is asked for its content.
