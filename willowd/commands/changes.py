@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from capabilities.paths import Path, is_prefix
 from willowd.commands.authored_files import Describer
-from willowd.commands.registry.programs import AuthoredFile, ChangeBatch, Position
+from willowd.commands.registry.programs import AuthoredFile, ChangeBatch
 from willowd.commands.targets import find_target
 from willowd.device import LocalDevice
 from willowd.errors import UserError
@@ -16,31 +16,31 @@ from willowd.merging.versions import NOTHING, Outcome, Version
 from willowd.net.notifier import Notifier, from_any_thread
 
 
-def await_changes(device: LocalDevice, target: str, position: Position | None) -> ChangeBatch:
-    """Returns the changes after `position` once there are any. Call it in a worker thread of trio."""
+def await_changes(device: LocalDevice, target: str, seq: int | None, pending: list[str]) -> ChangeBatch:
+    """Returns the changes after a position once there are any. Call it in a worker thread of trio."""
     store = device.store
-    if position is None:
+    if seq is None:
         find_target(device, target)
-        return ChangeBatch(target, [], Position(store.entries.last_seq(), []))
-    if position.seq > store.entries.last_seq():
+        return ChangeBatch([], store.entries.last_seq(), [])
+    if seq > store.entries.last_seq():
         raise UserError("the index has been rebuilt, so changes may be missed; list the files and start anew")
     notifier = Notifier()
     wake = trio.from_thread.run_sync(from_any_thread, notifier.notify)
     with store.index.changed.subscribe(wake), store.spaces.changed.subscribe(wake):
         while True:
             notified = notifier.next_event
-            batch = _changes_after(device, target, position)
+            batch = _changes_after(device, target, seq, pending)
             if batch.changes:
                 return batch
-            position = batch.position
+            seq, pending = batch.seq, batch.pending
             trio.from_thread.run(notified.wait)
 
 
-def _changes_after(device: LocalDevice, target: str, position: Position) -> ChangeBatch:
+def _changes_after(device: LocalDevice, target: str, seq: int, earlier: list[str]) -> ChangeBatch:
     """Returns the changed files and links. A path that has yet to be merged or downloaded stays pending."""
     space, prefix = find_target(device, target)
-    entries, namespace, seq = device.store.entries, space.namespace, position.seq
-    paths: dict[Path, None] = {tuple(name_bytes(text).split(b"/")): None for text in position.pending}
+    entries, namespace = device.store.entries, space.namespace
+    paths: dict[Path, None] = {tuple(name_bytes(text).split(b"/")): None for text in earlier}
     for entry in entries.since(seq):
         seq = entry.seq
         if entry.namespace == namespace and is_prefix(prefix, entry.path):
@@ -53,7 +53,7 @@ def _changes_after(device: LocalDevice, target: str, position: Position) -> Chan
             pending.append(path_text(path))
         elif version := _to_report(catalogue.at(path)):
             changes.append(describer.describe(path, version))
-    return ChangeBatch(target, changes, Position(seq, pending))
+    return ChangeBatch(changes, seq, pending)
 
 
 def _to_report(outcome: Outcome) -> Version | None:

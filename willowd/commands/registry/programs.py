@@ -18,19 +18,22 @@ class AuthoredFile(Struct, frozen=True):
     author_name: str | None
 
 
-class Position(Struct, frozen=True):
-    """How far a program has followed the changes at a place."""
+class ChangeBatch(Struct, frozen=True):
+    """Some changes, and the position after them."""
 
+    changes: list[AuthoredFile]
     seq: int  # This is the number of the last entry that was looked at.
     pending: list[str]  # These paths have changed, but were still being merged or downloaded.
 
 
-class ChangeBatch(Struct, frozen=True):
-    """Some changes, and the position after them."""
+@command("locate")
+class Locate(Request[str], frozen=True):
+    """Returns a PLACE as SPACE or SPACE/PATH."""
 
     target: str
-    changes: list[AuthoredFile]
-    position: Position
+
+    def run(self, context: Context) -> str:
+        return self.target
 
 
 @command("list files")
@@ -45,15 +48,16 @@ class ListFiles(Request[list[AuthoredFile]], frozen=True):
 
 @command("await changes", ends_with_caller=True)
 class AwaitChanges(Request[ChangeBatch], frozen=True):
-    """Waits for changes after `position`. Without one, it returns the present position at once."""
+    """Waits for changes after a batch's position. Without a `seq`, it returns the present one at once."""
 
     target: str
-    position: Position | None = None
+    seq: int | None
+    pending: list[str]
 
     def run(self, context: Context) -> ChangeBatch:
         from willowd.commands import changes
 
-        return changes.await_changes(context.device, self.target, self.position)
+        return changes.await_changes(context.device, self.target, self.seq, self.pending)
 
 
 @command("space of ticket")
