@@ -4,6 +4,7 @@ import os
 import platform
 import re
 import sqlite3
+import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,6 +19,7 @@ from store.store import Store
 from willowd.access.grant_manager import GrantManager
 from willowd.access.regrants import Regranter
 from willowd.config.home import RESTORE_SPACES, Home
+from willowd.config.settings import Settings
 from willowd.engine import mirror, repair
 from willowd.engine.access_work import AccessWork
 from willowd.engine.engine import SyncEngine
@@ -55,6 +57,10 @@ class LocalDevice:
         self.clock = clock
         self.random = random
         self.settings = home.settings()
+        # Hold this from reading the settings file until its settings are in use.
+        self.settings_lock = threading.RLock()
+        # A running daemon puts its own function here, which does the network's part of `use_settings`.
+        self.apply_to_network: Callable[[Settings, str | None], list[str]] = lambda settings, key: []
         try:
             self.store = store = Store(home.path, home.key, clock, random)
         except sqlite3.DatabaseError as error:
@@ -64,6 +70,8 @@ class LocalDevice:
         self._apply_limits()
         self.listening: Address | None = None
         self.gateway: GatewayReport | None = None
+        # These are the values that a running daemon's options put in the place of settings.
+        self.overridden: dict[str, object] = {}
         label = re.sub(r"[^A-Za-z0-9-]", "", platform.node().split(".")[0])[:MAX_LABEL]
         self._author = Author(home.key, label, clock)
         self.grant_manager = GrantManager(
@@ -101,9 +109,19 @@ class LocalDevice:
             raise IndexDamaged from error
 
     def reload_settings(self) -> None:
-        self.settings = self.home.settings()
+        with self.settings_lock:
+            self.use_settings(self.home.settings())
+
+    def use_settings(self, settings: Settings, key: str | None = None) -> list[str]:
+        """Puts settings to use and returns hints, or raises `UserError` and changes nothing.
+
+        `key` names a setting that the user has just chosen, which overrides the daemon's options.
+        """
+        hints = self.apply_to_network(settings, key)
+        self.settings = settings
         self._apply_limits()
         mirror.try_again(self.store)
+        return hints
 
     def addresses(self) -> list[Address]:
         """Returns the addresses at which this device listens, or listened last, or would listen."""

@@ -11,7 +11,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from willowd.errors import UserError
-from willowd.formats.addresses import Address
+from willowd.formats.addresses import Address, Network
 from willowd.reports.done import Done
 from willowd.reports.machine import PageReport
 from willowd.reports.sharing import InvitationReport, JoinReport
@@ -77,6 +77,8 @@ class RunningDaemon(Protocol):
 
     async def stop(self) -> None: ...
 
+    async def prepare_restart(self) -> Network: ...
+
 
 class Request(Struct, Generic[Result], frozen=True, forbid_unknown_fields=True, kw_only=True):
     """The arguments of one command. Each subclass is declared with `command`, in `registry`.
@@ -95,7 +97,14 @@ class Request(Struct, Generic[Result], frozen=True, forbid_unknown_fields=True, 
 
     def perform(self, context: Context) -> Result:
         """Carries the command out, in a worker thread of the daemon or in the calling process."""
-        return self.locate(context.device).run(context)
+        located = self.locate(context.device)
+        result = located.run(context)
+        target = getattr(located, "target", None)
+        if isinstance(result, Done) and target and self.command not in ("pause", "resume"):
+            from willowd.commands.pausing import reminders
+
+            return replace(result, hints=[*result.hints, *reminders(context.device, target)])
+        return result
 
     def locate(self, device: "LocalDevice") -> Self:
         """Returns the request with its `target`, if it has one, as SPACE or SPACE/PATH. It may block."""

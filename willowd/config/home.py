@@ -26,6 +26,7 @@ class Home:
     def __init__(self, path: pathlib.Path) -> None:
         """Opens the home, and creates the directory and the key on first use."""
         self.path = path.absolute()
+        self.settings_file = self.path / "settings.toml"
         try:
             if not (self.path / "key").exists():
                 fs.make_private_directory(os.fsencode(self.path))
@@ -52,12 +53,12 @@ class Home:
             raise UserError(f"{file} is empty; {RESTORE_SPACES}")
 
     def settings(self) -> Settings:
-        return read_settings(self.path / "settings.toml")
+        return read_settings(self.settings_file)
 
     def settings_stat(self) -> object:
         """Returns a value that changes whenever the settings file does."""
         with suppress(OSError):
-            found = (self.path / "settings.toml").stat()
+            found = self.settings_file.stat()
             return found.st_mtime_ns, found.st_ctime_ns, found.st_size
         return ()
 
@@ -109,7 +110,7 @@ class Home:
             self._create(file, f"{_KEY_HEADER} {os.urandom(KEY_SIZE).hex()}")
             with (
                 suppress(FileExistsError),
-                (self.path / "settings.toml").open("x", encoding="utf-8") as settings,
+                self.settings_file.open("x", encoding="utf-8") as settings,
             ):
                 settings.write(TEMPLATE)
             with suppress(OSError):  # On Windows each file has a list of its own, and on FAT none.

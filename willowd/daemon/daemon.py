@@ -6,23 +6,24 @@ from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
 from typing import TYPE_CHECKING
 
 import trio
-from msgspec.structs import replace
 
 from capabilities.timestamps import SECOND
+from willowd.commands import pausing
+from willowd.config.settings import Settings
 from willowd.daemon.code_server import CodeServer
+from willowd.daemon.endpoints import Endpoints
 from willowd.daemon.scheduler import Scheduler
 from willowd.device import LocalDevice
 from willowd.errors import FAILURES, UserError
 from willowd.formats import ids
-from willowd.formats.addresses import Address, Network, Web, parse_address
-from willowd.net import listener, tcp
+from willowd.formats.addresses import Address, Network, parse_address
+from willowd.net import listener
 from willowd.net.connection import SILENCE_SECONDS
 from willowd.net.dialler import Dialler, Target
 from willowd.net.link_watcher import watch_links
 from willowd.net.notifier import from_any_thread
 from willowd.net.peers import Peers
-from willowd.net.tcp import TcpTransport
-from willowd.platform.interfaces import Link, check_interface, may_dial, own_addresses, reachable_at
+from willowd.platform.interfaces import Link, may_dial, own_addresses, reachable_at
 from willowd.platform.shell import command
 from willowd.reports.status import DaemonReport, PeerReport
 
@@ -52,29 +53,25 @@ class Daemon:
     """
 
     def __init__(
-        self,
-        device: LocalDevice,
-        network: Network,
-        transport: TcpTransport,
-        nursery: trio.Nursery,
-        *,
-        watch: bool,
+        self, device: LocalDevice, endpoints: Endpoints, nursery: trio.Nursery, *, watch: bool
     ) -> None:
-        """`network` is as the user gave it, with the interface that is in use."""
         self.device = device
-        self.transport = transport
-        self.address = address = transport.address
-        self.peers = Peers(device, address.port)
-        self.dialler = Dialler(self.peers, transport, nursery)
+        self.endpoints = endpoints
+        self.transport = endpoints.transport
+        self.peers = Peers(device, self.address.port)
+        self.dialler = Dialler(self.peers, self.transport, nursery)
         self.scheduler = Scheduler(device, self.follow_settings, watch=watch)
         self.code_server = CodeServer(device, self.search)
-        self._network = network
-        self.discovers = network.discovery and device.settings.discovery
         self._discovery_trouble: str | None = None
         self._discovery: Discovery | None = None
+        self._following = trio.CancelScope()  # Cancelling this makes `follow_network` begin again.
         self._unmet: set[bytes] = set()  # These granters are known only from a ticket.
-        self._is_lasting = watch
-        self.dialler.own_addresses = own_addresses(address)
+        self.is_lasting = watch
+        self.dialler.own_addresses = own_addresses(self.address)
+
+    @property
+    def address(self) -> Address:
+        return self.transport.address
 
     @contextmanager
     def subscribed(self) -> Iterator[None]:
@@ -91,13 +88,35 @@ class Daemon:
 
     async def follow_network(self) -> None:
         """Looks for peers on each link, and again after a change or a sleep. Runs until cancelled."""
-        async with trio.open_nursery() as nursery:
-            if self.discovers:
-                from willowd.net.discovery import Discovery  # zeroconf is slow to import.
+        while True:
+            with trio.CancelScope() as self._following:
+                async with trio.open_nursery() as nursery:
+                    if self.endpoints.discovers:
+                        from willowd.net.discovery import Discovery  # zeroconf is slow to import.
 
-                found, trouble = self.dialler.discover, self.note_discovery_trouble
-                self._discovery = Discovery(self.address.port, found, trouble, nursery)
-            await watch_links(self._network.interface, self._follow_links, self.note_sleep)
+                        found, trouble = self.dialler.discover, self.note_discovery_trouble
+                        self._discovery = Discovery(self.address.port, found, trouble, nursery)
+                    await watch_links(self.endpoints.interface, self._follow_links, self.note_sleep)
+
+    async def apply_settings(self, settings: Settings, key: str | None) -> list[str]:
+        """Does the network's part of `LocalDevice.use_settings`, which holds the settings' lock."""
+        endpoints, earlier = self.endpoints, self.device.settings
+        before = self.address, endpoints.interface, endpoints.discovers
+        hints = await endpoints.apply(settings, key)
+        if key == "peers" and not endpoints.options.discovery:  # Then only the given addresses are dialled.
+            self.dialler.remove(earlier.peers)
+            self.dialler.add(settings.peers)
+        if before != (self.address, endpoints.interface, endpoints.discovers):
+            self.peers.port = self.address.port
+            self._following.cancel()
+            self._discovery = self._discovery_trouble = None
+            self.dialler.forget_discovered()
+            # A connection may run over a network that is now left out, and its peer knows the old port.
+            self.peers.end_all("this device's network settings have changed")
+        self.device.settings = settings
+        self.follow_settings()
+        self.wake()
+        return hints
 
     def note_sleep(self, seconds: float) -> None:
         """Catches up after the machine has slept, or its clock has been set.
@@ -125,7 +144,7 @@ class Daemon:
             self._discovery.follow(running)
         with suppress(*FAILURES):  # Whatever else needs the disk reports the error.
             self.dialler.own_addresses = own_addresses(self.address)
-            if self._is_lasting:  # A `sync` is gone before anyone could use its address.
+            if self.is_lasting:  # A `sync` is gone before anyone could use its address.
                 self.device.store.address_book.note_own(map(str, reachable_at(self.address)))
         self.follow_settings()
         self.dialler.redial_now()
@@ -165,11 +184,11 @@ class Daemon:
 
     def _targets(self) -> list[Target]:
         targets = []
-        if self._network.discovery:
+        if self.endpoints.options.discovery:
             targets += [Target((address,), named=True) for address in self.device.settings.peers]
             for device, texts in self.device.store.address_book.addresses().items():
                 addresses = [
-                    a for a in map(parse_address, texts) if a and may_dial(a, self._network.interface)
+                    a for a in map(parse_address, texts) if a and may_dial(a, self.endpoints.interface)
                 ]
                 targets += [Target((address,), device=device) for address in addresses]
         return targets
@@ -187,6 +206,7 @@ class Daemon:
         store, peers = self.device.store, self.peers
         if not store.spaces.all():
             raise UserError(f"there is nothing to sync; make a space with {command('create')}, or join one")
+        pausing.check_any_runs(self.device)
         if peers.has_nothing_to_ask:
             self._check_grants()
         for folder in store.spaces.folders():
@@ -206,6 +226,7 @@ class Daemon:
             nursery.cancel_scope.cancel()
         if peers.last_level[True] >= began:
             return
+        pausing.check_any_runs(self.device)
         self._check_grants()
         if peers.last_level[False] >= began:
             raise UserError(NOT_WHOLE)
@@ -214,7 +235,7 @@ class Daemon:
         troubles = "".join(f" ({problem})" for problem in self.report().problems[:3])
         raise UserError(
             f"no peer that shares a space was met in {seconds:g} s{troubles}; "
-            "run willowd on the other device, or give its address with --peer. "
+            "start or resume willowd on the other device, or give its address with --peer. "
             f"If it runs, {command('doctor')} on both checks the firewalls"
         )
 
@@ -266,8 +287,8 @@ class Daemon:
             str(self.address),
             peers,
             [*own, *troubles],
-            self.discovers,
-            self._network.interface,
+            self.endpoints.discovers,
+            self.endpoints.interface,
             self.dialler.announcements,
         )
 
@@ -278,41 +299,21 @@ async def open_daemon(device: LocalDevice, network: Network, *, watch: bool) -> 
 
     Without `watch` there is no gateway, and a change on disk is seen only at the next full scan.
     """
-    settings = device.settings
-    network = replace(
-        network, listen=network.listen or settings.listen, interface=network.interface or settings.interface
-    )
-    given = network.web
-    certificate = (
-        (given.certificate, given.key)
-        if given.certificate or given.key
-        else (settings.http_cert, settings.http_key)
-    )
-    web = Web(given.address or settings.http, *certificate, given.url or settings.http_url)
-    if web.address is None and given != Web():
-        raise UserError("the gateway is off without an address; give --http HOST:PORT as well")
-    if network.interface is not None:
-        check_interface(network.interface)
-    transport = TcpTransport(await tcp.open_listeners(network))
-    address = transport.address
-    if network.interface is None and address.host not in ("0.0.0.0", "::"):
-        # Announcing on other interfaces would invite connections that fail.
-        network = replace(network, interface=address.host)
-    device.listening = address
+    endpoints = Endpoints(device, network, has_gateway=watch)
+    without_daemon = device.apply_to_network
     subscriptions = ExitStack()
     try:
+        await endpoints.apply(device.settings, None)
         async with trio.open_nursery() as nursery:
-            daemon = Daemon(device, network, transport, nursery, watch=watch)
+            daemon = Daemon(device, endpoints, nursery, watch=watch)
+            device.apply_to_network = lambda new, key: trio.from_thread.run(daemon.apply_settings, new, key)
             subscriptions.enter_context(daemon.subscribed())
             nursery.start_soon(daemon.scheduler.run)
-            nursery.start_soon(listener.accept, transport, daemon.peers, daemon.code_server.answer)
+            nursery.start_soon(listener.accept, daemon.transport, daemon.peers, daemon.code_server.answer)
             daemon.dialler.add(network.peers)
             daemon.follow_settings()
             nursery.start_soon(daemon.follow_network)
-            if web.address is not None and watch:
-                from willowd.gateway import startup  # The gateway is slow to import.
-
-                device.gateway = await nursery.start(startup.serve, device, web)
+            nursery.start_soon(endpoints.serve_gateway)
             try:
                 yield daemon
                 await daemon.peers.part()
@@ -320,6 +321,6 @@ async def open_daemon(device: LocalDevice, network: Network, *, watch: bool) -> 
                 daemon.dialler.close()
             nursery.cancel_scope.cancel()
     finally:
-        device.listening = device.gateway = None
+        device.apply_to_network = without_daemon
         subscriptions.close()
-        transport.close()
+        endpoints.close()

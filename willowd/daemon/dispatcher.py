@@ -4,15 +4,17 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, TypeVarTuple
 
 import trio
+from msgspec.structs import replace
 
-from willowd.commands import registry, sharing
+from willowd.commands import pausing, registry, sharing
 from willowd.commands.request import Context, Emit, Request, Result
 from willowd.commands.targets import find_space
 from willowd.daemon.code_client import CodeClient
 from willowd.daemon.daemon import NOT_WHOLE, Daemon
 from willowd.errors import UserError
 from willowd.formats import codes, ids
-from willowd.formats.addresses import Address
+from willowd.formats.addresses import Address, Network
+from willowd.platform.shell import command
 from willowd.reports.done import Done
 from willowd.reports.machine import PageReport
 from willowd.reports.sharing import InvitationReport, JoinReport
@@ -59,10 +61,12 @@ class Dispatcher:
         self, directory: str, target: str, write: bool, lifetime: int | None, peers: Sequence[Address]
     ) -> InvitationReport:
         """Makes a code for `target`, or else for `directory`, which becomes a space if it is in none."""
+        pausing.check_device_runs(self.daemon.device)
         if target:
             found = Done(target)
         else:
             found = await in_own_thread(sharing.target_for, self.daemon.device, directory)
+        pausing.check_runs(self.daemon.device, str(found.result))
         invitation = await self.daemon.code_server.offer(str(found.result), write, lifetime)
         self._nursery.start_soon(invitation.end_unless_awaited)
         self.daemon.dialler.add(peers)
@@ -86,6 +90,7 @@ class Dispatcher:
         """Finds the device that gave out the code, gets a ticket from it, and joins the space."""
         device, dialler = self.daemon.device, self.daemon.dialler
         parsed = codes.parse_code(code)
+        pausing.check_device_runs(device)
         if self.daemon.code_server.is_own(parsed):
             raise UserError(
                 "that code is this device's own; use it on the other device, or here with another --home"
@@ -111,6 +116,7 @@ class Dispatcher:
         last_there = began
         peers.wake_all()
         while True:
+            pausing.check_runs(self.daemon.device, space)
             notified, connection = peers.changed.next_event, peers.connected.get(key)
             if connection and namespace in connection.exchange.namespaces:
                 last_there = trio.current_time()
@@ -138,6 +144,18 @@ class Dispatcher:
         if not self.may_stop:
             raise UserError("the daemon runs inside another program; end that program")
         self.stopped.set()
+
+    async def prepare_restart(self) -> Network:
+        daemon = self.daemon
+        if not self.may_stop:
+            raise UserError("it runs inside another program; restart that program")
+        if not daemon.is_lasting:
+            raise UserError(
+                f"it belongs to a {command('sync')}; let that end, and then run {command('start')}"
+            )
+        await in_own_thread(daemon.device.reload_settings)
+        daemon.endpoints.check()
+        return replace(daemon.endpoints.options, peers=tuple(sorted(daemon.dialler.given, key=str)))
 
 
 async def in_own_thread(function: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:

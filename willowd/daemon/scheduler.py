@@ -34,6 +34,8 @@ _RESTORE_QUIET_SECONDS = 5
 _LONGEST_RESTORE_SECONDS = 600
 _SWEEP_SECONDS = 600
 _SETTINGS_SECONDS = 2
+# An editor may empty or remove the settings file as it saves, and the defaults use the whole network.
+_SAVING_SECONDS = 0.25
 _RETRY_SECONDS = 5
 _LONGEST_WATCH_PAUSE = 60
 
@@ -163,9 +165,12 @@ class Scheduler:
         """
         device, in_thread = self._device, trio.to_thread.run_sync
         if (file_stat := device.home.settings_stat()) != self._settings_stat:
-            self._settings_stat = file_stat
-            await in_thread(self._reload_settings)
-            self._on_settings()
+            if self._settings_stat is not None:
+                await trio.sleep(_SAVING_SECONDS)
+            if device.home.settings_stat() == file_stat:
+                self._settings_stat = file_stat
+                await in_thread(self._reload_settings)
+                self._on_settings()
         if trio.current_time() >= self._poll_at:
             self._polled_at = trio.current_time()
             for folder, paths in (await in_thread(device.engine.poll_unfinished)).items():
@@ -225,7 +230,7 @@ class Scheduler:
             self._settings_trouble = None
         except FAILURES as error:
             self._settings_trouble = _report(
-                self._settings_trouble, f"{explain(error)}. The earlier settings still hold"
+                self._settings_trouble, f"the earlier settings still hold: {explain(error)}"
             )
 
     def _distrust(self) -> None:

@@ -16,7 +16,7 @@ from store.signals import Signal
 from store.state.spaces import Folder, Space
 from store.store import Store
 from willowd.config.settings import Settings
-from willowd.engine import mirror, repair
+from willowd.engine import mirror, paused_paths, repair
 from willowd.engine.access_work import AccessWork
 from willowd.engine.history_cleaner import HistoryCleaner
 from willowd.engine.merge_planner import MergePlanner
@@ -250,7 +250,8 @@ class SyncEngine:
             self.access_work.sweep()
             self.history_cleaner.sweep(reachable)
             for space in store.spaces.all():
-                repair.withdraw_lost(store, space, self._publisher(space))
+                if not store.pauses.is_paused(space):  # No peer can send the content meanwhile.
+                    repair.withdraw_lost(store, space, self._publisher(space))
 
     def _scan(self, folder: Folder, paths: list[Path], *, quick: bool = False) -> ScanResult:
         """Scans these paths, and moves the folder to the ready phase. Hold the lock."""
@@ -387,6 +388,10 @@ class SyncEngine:
                 self.access_work.review(space).review(paths)
             mirror.merge_paths(store, space.namespace, paths)
             return
+        if is_paused := store.pauses.is_paused(space):
+            paths = paused_paths.own_unwritten(store, space, publisher, paths)
+            if not paths:
+                return
         with ExitStack() as stack:
             ready = [folder for folder in space.folders if store.phases.of(folder) is Phase.READY]
             trees = [stack.enter_context(tree) for tree in map(self._opener.open, ready) if tree]
@@ -394,7 +399,7 @@ class SyncEngine:
             with store.index.transaction():
                 self.access_work.review(space).review(paths)
                 paths += repair.keep_forks(store, space, publisher, planners)
-                lone = store.entries.lone(space.namespace, last_dirty_seq)
+                lone = [] if is_paused else store.entries.lone(space.namespace, last_dirty_seq)
                 merge_planner = MergePlanner(
                     store.entries,
                     store.copies,

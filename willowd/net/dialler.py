@@ -55,6 +55,11 @@ class Dialler:
         """Returns every address at which another willowd may be listening."""
         return {address for target in self._dialling for address in target.addresses} - self.own_addresses
 
+    @property
+    def given(self) -> set[Address]:
+        """Returns the addresses that `add` was given."""
+        return set(self._given)
+
     def redial_now(self) -> None:
         """Cuts every pause short. Call it when a dial that has failed may now succeed."""
         self._hurry.notify()
@@ -62,6 +67,15 @@ class Dialler:
     def add(self, addresses: Iterable[Address]) -> None:
         """Keeps dialling these addresses, which the user gave."""
         self._given.update(addresses)
+        self._update_tasks()
+
+    def remove(self, addresses: Iterable[Address]) -> None:
+        """Stops dialling addresses that `add` was given."""
+        self._given.difference_update(addresses)
+        self._update_tasks()
+
+    def forget_discovered(self) -> None:
+        self._discovered.clear()
         self._update_tasks()
 
     def remember(self, targets: Iterable[Target]) -> None:
@@ -138,7 +152,10 @@ class Dialler:
                 continue
             result = await self._serve(stream)
             if named and isinstance(result.ending, NoSharedSpace):
-                trouble = f"shares no space with this device; check the grants in {command('status')} on both"
+                trouble = (
+                    "shares no space with this device, or only paused ones; "
+                    f"check the grants and pauses in {command('status')} on both"
+                )
                 if result.is_old:
                     trouble += ". Its older willowd cannot follow a recovery, so after one, upgrade it"
                 self._peers.note_trouble(str(address), trouble)

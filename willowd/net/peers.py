@@ -51,7 +51,7 @@ class Peers:
 
     def __init__(self, device: LocalDevice, port: int) -> None:
         self._device = device
-        self._port = port
+        self.port = port
         self.own_key = device.key.public
         self.budget = ConnectionBudget()
         self._unproved = ConnectionLimiter(MAX_UNPROVED)
@@ -74,12 +74,12 @@ class Peers:
 
     @property
     def has_nothing_to_ask(self) -> bool:
-        """Returns True if this device has spaces, but neither a live grant nor news to wait for in any."""
+        """Returns True if all is paused, or no other space has a live grant or news to wait for."""
         store, now = self._device.store, self._device.clock()
-        spaces = store.spaces.all()
-        return (
+        spaces = [space for space in store.spaces.all() if not store.pauses.is_paused(space)]
+        return store.pauses.is_all_paused or (
             bool(spaces)
-            and not store.live_grants(now)
+            and not store.pauses.unpaused(store.live_grants(now))
             and not any(store.may_hear_more(s, now) for s in spaces)
         )
 
@@ -91,10 +91,12 @@ class Peers:
         """Syncs over a stream until the connection ends, and closes the stream."""
         connection, ending = None, None
         async with stream:
+            if self._device.store.pauses.is_all_paused:  # To the peer this is like a device that is off.
+                return ConnectionResult(None, Disconnected("this device is paused"))
             with self._unproved.stay(stream.rate_key) as scope:
                 make = partial(open_exchange, self._device, stream.peer_address.host, dialler=dialler)
                 exchange = await trio.to_thread.run_sync(make, limiter=self.budget.first_turns)
-                exchange.own_port = self._port
+                exchange.own_port = self.port
                 connection = Connection(stream, exchange, self.budget)
                 self._open.add(connection)
                 try:

@@ -9,8 +9,10 @@ import trio
 
 from willowd.errors import UserError
 from willowd.formats.addresses import DEFAULT_PORT, Address, Network
+from willowd.net.listening import ListeningSockets
 from willowd.net.transport import Stream, Transport
 from willowd.platform.interfaces import has_lost_its_address
+from willowd.platform.shell import command
 from willowd.platform.sockets import cause_of, check_not_shadowing
 
 
@@ -51,12 +53,12 @@ class TcpTransport(Transport):
     """Owns the listening sockets, and can only dial if it has none. Use it from trio's thread only."""
 
     def __init__(self, listeners: Sequence[trio.SocketListener] = ()) -> None:
-        self._listeners = list(listeners)
+        self.sockets = ListeningSockets(listeners)
 
     @property
     def address(self) -> Address:
         """Returns the address of the first listener, which is the one that is announced."""
-        return address_of(self._listeners[0])
+        return self.sockets.addresses[0]
 
     async def dial(self, address: Address) -> Stream:
         try:
@@ -74,11 +76,10 @@ class TcpTransport(Transport):
                 return
             await serve(TcpStream(stream, address))
 
-        await trio.serve_listeners(accept, self._listeners)
+        await self.sockets.serve(accept)
 
     def close(self) -> None:
-        for listener in self._listeners:
-            listener.socket.close()
+        self.sockets.close()
 
 
 async def open_listeners(network: Network) -> list[trio.SocketListener]:
@@ -101,12 +102,14 @@ def address_of(listener: trio.SocketListener) -> Address:
 
 
 async def listen(address: Address, option: str = "--listen") -> list[trio.SocketListener]:
+    """Raises `UserError`, which names the option and its setting, if the address cannot be used."""
     try:
         check_not_shadowing(address.host, address.port)
         return await trio.open_tcp_listeners(address.port, host=address.host)
     except OSError as error:
         raise UserError(
-            f"cannot listen on {address}: {cause_of(error)}; choose another address or port with {option}"
+            f"cannot listen on {address}: {cause_of(error)}; choose another address or port with {option}, "
+            f"or with {command('config', 'set', option.removeprefix('--'), 'HOST:PORT')}"
         ) from None
 
 
