@@ -19,7 +19,7 @@ from willowd.device import LocalDevice
 from willowd.folders import marker
 from willowd.formats.addresses import DEFAULT_PORT, Address, parse_address
 from willowd.formats.text import count_text, size_text, time_text
-from willowd.platform import advice, firewall, shell, sockets
+from willowd.platform import advice, file_events, firewall, shell, sockets
 from willowd.platform.interfaces import Kind, links
 from willowd.platform.sqlite_uri import sqlite_uri
 from willowd.reports.machine import CheckReport
@@ -172,6 +172,9 @@ def _count_directories(folder: Folder) -> int:
 def _watches(device: LocalDevice) -> Iterator[Finding]:
     if not _WATCH_LIMIT.exists():
         yield "ok", "this system has none"
+        return
+    if obstacle := file_events.obstacle():
+        yield "warning", f"no folder can be watched, so changes are seen late: {obstacle}"
         return
     limit = int(_WATCH_LIMIT.read_bytes())
     needed = sum(map(_count_directories, device.store.spaces.folders()))

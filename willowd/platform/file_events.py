@@ -60,7 +60,15 @@ def from_watchfiles(
 
 
 if sys.platform == "linux":
-    from willowd.platform.inotify import Inotify, Untrusted
+    from willowd.platform.inotify import Inotify, Untrusted, subscribe
+
+    def obstacle() -> str | None:
+        """Returns the reason why this process can watch nothing at all, or None."""
+        try:
+            with subscribe():
+                return None
+        except OSError as error:
+            return str(error)
 
     def batches(
         directory: bytes, stop: threading.Event, is_skipped: NameFilter
@@ -92,3 +100,7 @@ if sys.platform == "linux":
 
 else:
     batches = from_watchfiles
+
+    def obstacle() -> str | None:
+        """Returns None, since these systems do not limit the number of watchers."""
+        return None

@@ -11,10 +11,11 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Self
 
-from inotify_simple import INotify, flags
+from inotify_simple import flags
 
 from store.index.problems import describe
 from willowd.platform import shell
+from willowd.platform.shared_inotify import Subscription
 
 assert sys.platform == "linux"
 
@@ -57,17 +58,11 @@ class Inotify:
         self._forbidden: set[bytes] = set()
         # Each of these is unwatched with all that is below it, for the reason given.
         self._unwatched: dict[bytes, str] = {}
-        self._poll = select.poll()
+        self._mount_changes = select.poll()
         with ExitStack() as stack:
-            try:
-                self._inotify = stack.enter_context(INotify())
-            except OSError as error:
-                if error.errno != errno.EMFILE:
-                    raise
-                raise OSError(_limit_text("instances")) from None
-            self._poll.register(self._inotify, select.POLLIN)
+            self._subscription = stack.enter_context(subscribe())
             with suppress(FileNotFoundError):  # Without /proc, only scans notice a mount.
-                self._poll.register(stack.enter_context(open(_MOUNTS, "rb")), select.POLLPRI)
+                self._mount_changes.register(stack.enter_context(open(_MOUNTS, "rb")), select.POLLPRI)
             self._mounts = self._read_mounts()
             self._add([b""])
             self._stack = stack.pop_all()
@@ -93,11 +88,11 @@ class Inotify:
 
         New directories are watched first.
         """
-        ready = {descriptor for descriptor, _ in self._poll.poll(milliseconds)}
-        if ready - {self._inotify.fileno()} and self._read_mounts() != self._mounts:
+        events = self._subscription.read(milliseconds / 1000)
+        if self._mount_changes.poll(0) and self._read_mounts() != self._mounts:
             raise Untrusted
         changed, arrived, moved = set(), set(), set()
-        for watch, mask, _, text in self._inotify.read(timeout=0) if ready else ():
+        for watch, mask, _, text in events:
             if mask & _EVENTS_LOST:
                 raise Untrusted
             directory, name = self._watched.get(watch), os.fsencode(text)
@@ -142,7 +137,7 @@ class Inotify:
         path = self._root + directory
         descriptor = _open_directory(path)
         try:
-            watch = self._inotify.add_watch(
+            watch = self._subscription.add_watch(
                 path if len(path) < _PATH_MAX else f"/proc/self/fd/{descriptor}", _MASK
             )
             known = self._watched.get(watch, directory)
@@ -164,8 +159,7 @@ class Inotify:
         """Ends the watches at and below directories that have moved, perhaps out of the tree."""
         for watch in [watch for watch, directory in self._watched.items() if directory.startswith(moved)]:
             del self._watched[watch]
-            with suppress(OSError):  # It has been deleted since.
-                self._inotify.rm_watch(watch)
+            self._subscription.remove_watch(watch)
 
     def _read_mounts(self) -> set[bytes]:
         """Returns the system's line for each mount at, below or above the root."""
@@ -178,6 +172,16 @@ class Inotify:
                 if point.startswith(self._root) or self._root.startswith(point):
                     found.add(line)
         return found
+
+
+def subscribe() -> Subscription:
+    """Returns a share of this process's instance. Raises `OSError`, naming the limit, if it can have none."""
+    try:
+        return Subscription()
+    except OSError as error:
+        if error.errno != errno.EMFILE:
+            raise
+        raise OSError(_limit_text("instances")) from None
 
 
 def _open_directory(path: bytes) -> int:
