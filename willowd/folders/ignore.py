@@ -87,13 +87,16 @@ class Ignores:
         )
         return digest(b"".join(sorted(parts)))
 
-    def warnings(self) -> Iterator[tuple[Path, str]]:
-        """Yields a path and a message for each ignore file read so far that is unusable or may be misread."""
+    def warnings(self, on_disk: bytes = b"") -> Iterator[tuple[Path, str]]:
+        """Yields a path and a message for each ignore file read so far that is unusable or may be misread.
+
+        `on_disk` is the folder's directory, with which no rule should start.
+        """
         for directory, versions in self._files.items():
             refusals = [
                 f"holds back its directory, because it {r.refusal}" for r in versions.values() if r.refusal
             ]
-            messages = refusals or [rules.warning for rules in versions.values() if rules.warning]
+            messages = refusals or [text for rules in versions.values() if (text := rules.warning(on_disk))]
             if messages:
                 yield (*directory, IGNORE_FILE), messages[0]
 

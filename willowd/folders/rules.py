@@ -8,6 +8,7 @@ from functools import lru_cache
 
 from msgspec import Struct
 
+from willowd.folders.rule_mistakes import ABSOLUTE, mistake_in
 from willowd.folders.rule_text import Undecodable, decode_rules, is_utf8
 from willowd.folders.wildcards import BadPattern, translate
 from willowd.formats.text import size_text
@@ -24,6 +25,8 @@ MAX_TRIED = 32 * 1024
 _LONG_PATH = 256
 # Rules with wildcards are looked up by this much of their plain start and end, which bounds the look-ups.
 _KEY_LENGTH = 32
+# This many lines of one file are warned of at a time.
+MAX_WARNINGS = 5
 
 _SPECIAL = re.compile(rb"[*?\[\]\\]")
 _CONTROL = re.compile(rb"[\0-\x08\x0b\x0c\x0e-\x1f]")
@@ -66,7 +69,8 @@ class Rules:
     def __init__(self, version: RuleVersion, ignores_case: bool = False) -> None:
         self._ignores_case = ignores_case
         self.lines: list[bytes] = []  # These are the rules alone, without comments.
-        self.warning: str | None = None  # This describes the first rule that may be misread.
+        self._warnings: dict[int, str] = {}  # These describe the first lines that may be misread, by number.
+        self._anchored: dict[int, bytes] = {}  # These rules start with a slash.
         self.refusal: str | None = None  # If it is set, the file has not been read whole.
         self._by_name, self._by_path = _Table(), _Table()
         if isinstance(version, Unreadable):
@@ -94,6 +98,17 @@ class Rules:
             best = self._by_path.match(spelling, is_directory, best)
         return best
 
+    def warning(self, directory: bytes = b"") -> str | None:
+        """Describes the lines that may be misread. `directory` is where the file's folder is on this disk."""
+        found = dict(self._warnings)
+        if directory.count(b"/") > 1:  # A folder such as /data may well hold a directory of its own name.
+            for number, line in self._anchored.items():
+                if line.startswith(directory + b"/"):
+                    found.setdefault(number, f"has a rule in line {number} that {ABSOLUTE}")
+        texts = [found[number] for number in sorted(found)]
+        more = ". Later lines have mistakes too" * (len(texts) > MAX_WARNINGS)
+        return ". It also ".join(texts[:MAX_WARNINGS]) + more or None
+
     def _read(self, data: bytes) -> str | None:
         """Adds the file's rules, and returns the reason if it cannot add them all."""
         try:
@@ -101,16 +116,21 @@ class Rules:
         except Undecodable:
             return "has NUL bytes or mixes encodings, so its lines cannot be told apart; save it as UTF-8"
         if text.unsure:
-            self._warn(f"may change its encoding within line {text.unsure[0]}; save it as UTF-8")
+            first = text.unsure[0]
+            self._warn(first, f"may change its encoding within line {first}; save it as UTF-8")
         for number, line in enumerate(text.lines, start=1):
-            if line.startswith(b"#"):
-                continue
-            if limit := _exceeded_limit(line):
-                return f"has more than the limit of {limit} in line {number}; shorten that rule"
-            try:
-                self._add_line(number, line)
-            except BadPattern as fault:
-                self._warn(f"has a rule in line {number} that {fault}, and matches nothing; correct it")
+            if not line.startswith(b"#"):
+                if limit := _exceeded_limit(line):
+                    return f"has more than the limit of {limit} in line {number}; shorten that rule"
+                try:
+                    self._add_line(number, line)
+                except BadPattern as fault:
+                    step = "end a directory's name with '/'" if line.endswith(b"\\") else "correct it"
+                    self._warn(
+                        number, f"has a rule in line {number} that {fault}, and matches nothing; {step}"
+                    )
+            if mistake := mistake_in(line[:MAX_RULE_LENGTH]):
+                self._warn(number, f"has a rule in line {number} that {mistake}")
         for line in text.guesses:
             if not line.startswith((b"#", b"!")) and not _exceeded_limit(line):
                 with suppress(BadPattern):
@@ -127,15 +147,19 @@ class Rules:
         if not line:
             return
         self.lines.append(line)
+        if line.startswith(b"/"):
+            self._anchored[number] = line
         if control := _CONTROL.search(line):
-            self._warn(f"has a control character in line {number}, so that rule may miss; remove it")
+            self._warn(number, f"has a control character in line {number}, so that rule may miss; remove it")
             if not line.startswith(b"!"):  # It may begin with a rule that had no line end.
                 for end in range(max(1, control.start() - 1), control.start() + 1):
                     with suppress(BadPattern):
                         self._add(number, line, line[:end])
         if not line.isascii():
             if not is_utf8(line):
-                self._warn(f"is not UTF-8 in line {number}, so that rule is a guess; save it as UTF-8")
+                self._warn(
+                    number, f"is not UTF-8 in line {number}, so that rule is a guess; save it as UTF-8"
+                )
                 if not line.startswith(b"!"):
                     self._add(number, line, b"/".join(map(_widened, line.split(b"/"))))
             elif (composed := _composed(line)) != line:
@@ -149,9 +173,10 @@ class Rules:
         table = self._by_path if b"/" in pattern else self._by_name
         table.add(number, line, pattern.removeprefix(b"/"), only_directories=spelling.endswith(b"/"))
 
-    def _warn(self, warning: str) -> None:
-        """Keeps the warning, unless there is an earlier one."""
-        self.warning = self.warning or warning
+    def _warn(self, number: int, warning: str) -> None:
+        """Keeps a line's first warning. One more than is shown is kept, which tells that there are more."""
+        if len(self._warnings) <= MAX_WARNINGS:
+            self._warnings.setdefault(number, warning)
 
 
 class _Table:
