@@ -91,6 +91,10 @@ def link(
     if kind == "ucan":
         step = "sends it" if receiver == me else f"delegates it to {did_of(me)}, and sends that"
         hints.append(f"its holder {step} as 'Authorization: Bearer' to {base}/files{tail}")
+    elif not device.settings.name:
+        hints.append(
+            f"its page calls you '{public_name(device)}'; change that with 'willowd config set name NAME'"
+        )
     hints += _about_gateway(device)
     url = f"{base}/s/{token}{slash}" if kind == "short" else f"{base}/t/{token}{tail}"
     return Done(token if kind == "ucan" else url, hints)
@@ -112,6 +116,15 @@ def show(device: LocalDevice, target: str, name: str) -> Done:
     slash = "/" if shown is None or shown.kind is Kind.DIRECTORY else ""
     hints = [f"it opens {place} until {time_text(found.end)}", *_about_gateway(device)]
     return Done(f"{_base_url(device)}/s/{token}{slash}", hints)
+
+
+def public_name(device: LocalDevice) -> str:
+    """Returns what a link's page calls this device.
+
+    The default name holds the user's login and the host's name, which a link's holder is not told. The id is
+    no secret, since the gateway gives it to anyone.
+    """
+    return device.settings.name or f"device {ids.to_text(device.key.public)[:8]}"
 
 
 def is_link(device: LocalDevice, typed: str) -> bool:

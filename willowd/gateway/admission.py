@@ -10,8 +10,9 @@ from store.peer.audit_writer import AuditWriter
 from store.peer.view import View
 from store.state.links import link_name
 from store.state.spaces import Space
+from willowd.commands.links import public_name
 from willowd.device import LocalDevice
-from willowd.gateway.request_view import RequestView
+from willowd.gateway.request_view import RequestView, Terms
 from willowd.tokens import short, ucan
 from willowd.tokens.base import MAX_TOKEN, Refused, Right, Token, grant_id
 from willowd.tokens.detect import read_token
@@ -34,6 +35,7 @@ class Admission:
     """
 
     def __init__(self, device: LocalDevice, domains: Collection[str]) -> None:
+        self._device = device
         self._store = device.store
         self._secret_key = device.key
         self._key = device.key.public
@@ -64,7 +66,8 @@ class Admission:
             raise
         finally:
             audit_writer.flush()
-        return RequestView(view, audit_writer, space, token, self._rechecker(text, host))
+        terms = self._terms(opened[0][2])
+        return RequestView(view, audit_writer, space, token, terms, self._rechecker(text, host))
 
     def take_revocation(self, body: bytes) -> None:
         """Stores a UCAN revocation, or raises `Refused`.
@@ -99,6 +102,11 @@ class Admission:
         if len(text) <= short.MAX_LENGTH:
             return short.read(text, self._secret_key, self._store.links)
         return read_token(text, self._key, self._domains, self._clock())
+
+    def _terms(self, right: Right) -> Terms:
+        link = self._store.links.get(link_name(right.steps[0].id))
+        end = link.end if link else None
+        return Terms(public_name(self._device), right.issuer == self._key, end, len(right.steps) > 1)
 
     def _live_rights(
         self, token: Token, audit_writer: AuditWriter

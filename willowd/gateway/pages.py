@@ -9,7 +9,7 @@ from importlib import resources
 from capabilities.paths import Path, is_prefix
 from capabilities.timestamps import from_unix_ns
 from willowd.formats.text import count_text, date_of, path_text, printable, size_text
-from willowd.gateway.request_view import Item
+from willowd.gateway.request_view import Item, Terms
 from willowd.merging.meta import Kind
 from willowd.tokens.base import url_path
 
@@ -46,12 +46,13 @@ def media_type(item: Item) -> str | None:
 class Pages:
     """Renders the pages for one request. It owns only that request's base URL, and needs no lock."""
 
-    def __init__(self, base: str, base_path: Path, space: str, roots: Sequence[Path]) -> None:
+    def __init__(self, base: str, base_path: Path, space: str, roots: Sequence[Path], terms: Terms) -> None:
         """Stores `base`, the URL path of `base_path`, and `roots`, the paths that the token opens."""
         self._base = base
         self._base_path = base_path
         self._space = space
         self._roots = roots
+        self._terms = terms
 
     def listing(self, directory: Item, items: Sequence[Item], number: int, count: int) -> str:
         """Renders one page of a directory. `number` counts from 1, and `count` is the total of all pages."""
@@ -101,7 +102,8 @@ class Pages:
             if any(is_prefix(root, path) for root in self._roots)
         )
         name = self._name(item.path)
-        return _page(name, f'<nav>{breadcrumbs}</nav><h1>{name}</h1><p class="bar">{summary}</p>{body}')
+        heading = f"<nav>{breadcrumbs}</nav><h1>{name}</h1><small>{_terms_text(self._terms)}</small>"
+        return _page(name, f'{heading}<p class="bar">{summary}</p>{body}')
 
     def _button(self, item: Item, query: str, label: str) -> str:
         return f'<a class="button" href="{self._url(item, query)}">{label}</a>'
@@ -123,6 +125,16 @@ class Pages:
 
 def notice(title: str, text: str) -> str:
     return _page(escape(title), f"<h1>{escape(title)}</h1><p>{escape(text)}</p>")
+
+
+def _terms_text(terms: Terms) -> str:
+    """Says who shares and until when. The time is in UTC, since the reader's zone is not known."""
+    verb = "Shared by" if terms.is_own else "Served by"
+    text = f"{verb} <bdi>{escape(printable(terms.device))}</bdi>."
+    if terms.end is not None:
+        end = date_of(terms.end)
+        text += f" This link ends on {end:%Y-%m-%d} at {end:%H:%M} UTC{' at the latest' * terms.is_narrowed}."
+    return text
 
 
 def _details(item: Item) -> str:

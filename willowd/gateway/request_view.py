@@ -34,6 +34,15 @@ class Item(Struct, frozen=True):
         return self.version.kind is Kind.FILE and self.version.has_content
 
 
+class Terms(Struct, frozen=True):
+    """What a token's holder is told about who shares with it, and for how long."""
+
+    device: str  # This is the gateway's chosen name, or else the start of its id.
+    is_own: bool  # The gateway's device issued the token, and does not merely serve it.
+    end: int | None  # This is known only for a link that the device made.
+    is_narrowed: bool  # A holder has added to the token, and may have given it an earlier end.
+
+
 class RequestView:
     """Owns one request's view and audit writer. Its methods block, and serve one thread at a time."""
 
@@ -43,6 +52,7 @@ class RequestView:
         audit_writer: AuditWriter,
         space: Space,
         token: Token,
+        terms: Terms,
         recheck: Callable[[], "RequestView | None"],
     ) -> None:
         self._view = view
@@ -52,6 +62,7 @@ class RequestView:
         self._latest = self  # This is the view from the token's most recent admission.
         self._catalogue = Catalogue(view, space.namespace)
         self.name = space.name
+        self.terms = terms
         self.roots = [area.path for _, area in view.clear_areas()]
         self.named_path = token.rights[0].resource.path  # A short link's URL stands for this path.
 

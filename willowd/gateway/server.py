@@ -43,7 +43,7 @@ _HEADERS = {
     "cross-origin-opener-policy": "same-origin",
     "x-robots-tag": "noindex, nofollow",
     "cache-control": "no-store",
-    "vary": "accept, authorization",
+    "vary": "accept, authorization, user-agent",
 }
 _BROKEN = (OSError, h11.ProtocolError, trio.BrokenResourceError, trio.TooSlowError, Refused)
 
@@ -105,16 +105,21 @@ class Server:
             http.start_next_cycle()
 
     async def _answer(self, request: Request) -> Response:
-        """Returns the site's response, or 429 if the client is over its rate limit."""
+        """Returns the site's response, or 429 if the client is over its rate limit.
+
+        A program that copies a folder would skip a refused file, so it is made to wait for its turn instead.
+        """
         client, now = machine_of(request.host), trio.current_time()
         if len(self._bucket_full_at) > 16 * MAX_CONNECTIONS:
             self._bucket_full_at = {
                 known: until for known, until in self._bucket_full_at.items() if until > now
             }
         until = max(now, self._bucket_full_at.get(client, now)) + 1 / REQUESTS_A_SECOND
-        if until - now > BURST / REQUESTS_A_SECOND:
+        turn = until - BURST / REQUESTS_A_SECOND
+        if turn > now and not request.is_from_copier:
             return failure(request, 429, "Too many requests. Try again in a moment.", retry_after="5")
         self._bucket_full_at[client] = until
+        await trio.sleep_until(turn)
         try:
             async with self._thread_slots[client]:
                 return await trio.to_thread.run_sync(self._site.answer, request, limiter=self._threads)

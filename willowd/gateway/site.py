@@ -4,9 +4,10 @@ import codecs
 import json
 import re
 from collections.abc import Iterator, Mapping
+from email.utils import formatdate
 from http import HTTPStatus
 from itertools import chain, islice
-from urllib.parse import parse_qs, quote, unquote
+from urllib.parse import parse_qs, quote, unquote, unquote_to_bytes
 
 from msgspec import Struct
 from msgspec.structs import asdict
@@ -15,7 +16,7 @@ from capabilities.paths import Path
 from store.errors import Damaged
 from willowd.commands.files import file_report
 from willowd.formats.text import decode_typed
-from willowd.gateway import archive, pages
+from willowd.gateway import archive, index, pages
 from willowd.gateway.admission import Admission
 from willowd.gateway.request_view import Item, RequestView
 from willowd.merging.meta import Kind
@@ -28,6 +29,8 @@ _TARGET = re.compile(
     rb"(/files|/t/([\w.=%%-]+)|/s/([\w.=%%-]{1,%d}))(/[^?]*)?(?:\?(.*))?" % short.MAX_LENGTH, re.DOTALL
 )
 _RANGE = re.compile(r"bytes=([0-9]{0,19})-([0-9]{0,19})")
+# HTTP's dates end with the year 9999, and Windows formats none after 3000.
+_LATEST_DATE = 32_503_679_999
 _ABSENT = "There is nothing here, or this link does not open it."
 
 
@@ -42,7 +45,13 @@ class Request(Struct, frozen=True):
 
     @property
     def wants_page(self) -> bool:
-        return "text/html" in self.headers.get("accept", "")
+        return "text/html" in self.headers.get("accept", "") and not self.is_from_copier
+
+    @property
+    def is_from_copier(self) -> bool:
+        """Returns whether it comes from a program that copies a site, and does not ask for JSON."""
+        wants_json = "application/json" in self.headers.get("accept", "")
+        return index.is_copier(self.headers.get("user-agent", "")) and not wants_json
 
 
 class Response(Struct, frozen=True):
@@ -98,12 +107,16 @@ class Site:
             )
         request_view = self._admission.admit(token, request.host)
         base_path = request_view.named_path if short_token else ()
+        if raw_path and request.is_from_copier:  # rclone puts "./" before a first name that has a colon.
+            raw_path = raw_path.replace(b"/./", b"/", 1)
         path = parse_url_path(raw_path or b"")
         item = None if path is None else request_view.find(base_path + path)
         if item is None or item.version.kind is Kind.LINK:
             return failure(request, 404, _ABSENT)
         query = parse_qs((raw_query or b"").decode("latin-1"), keep_blank_values=True)
-        renderer = pages.Pages(base.decode(), base_path, request_view.name, request_view.roots)
+        renderer = pages.Pages(
+            base.decode(), base_path, request_view.name, request_view.roots, request_view.terms
+        )
         if item.is_directory:
             if "zip" in query:
                 return _zip(request_view, item)
@@ -136,10 +149,18 @@ def _listing(
     renderer: pages.Pages,
     page: list[str] | None,
 ) -> Response:
+    location = request.target.partition(b"?")[0]
+    if request.is_from_copier and not location.endswith(b"/"):  # The listing's links are relative.
+        name = quote(unquote_to_bytes(location.rpartition(b"/")[2]), safe="")
+        return Response(301, {"location": f"{name}/"})
     items = request_view.children(directory)
     if not request.wants_page:
         request_view.note_listed(items)
         files = [file_report(item.path[len(base_path) :], item.version) for item in items]
+        if request.is_from_copier:
+            # wget saves a listing as index.html. With this date, it replaces that by a file of the same name.
+            headers = {"content-type": "text/html", "last-modified": _http_date(1)}
+            return Response(200, headers, index.listing(items, files))
         return Response(200, {"content-type": "application/json"}, json.dumps(files, default=asdict).encode())
     number = int(page[0]) if page and re.fullmatch("[1-9][0-9]{0,8}", page[0]) else 1
     shown = items[(number - 1) * pages.PAGE_ITEMS : number * pages.PAGE_ITEMS]
@@ -177,6 +198,7 @@ def _file(request: Request, request_view: RequestView, item: Item, *, save: bool
     is_shown = kind is not None and "svg" not in kind and not save
     headers = {
         "etag": tag,
+        "last-modified": _http_date(item.version.meta.mtime // 10**9),
         "cache-control": "private, no-cache",
         "accept-ranges": "bytes",
         "content-type": kind or "application/octet-stream",
@@ -184,7 +206,9 @@ def _file(request: Request, request_view: RequestView, item: Item, *, save: bool
     }
     request_view.note_listed([item])
     cached_tags = {known.removeprefix("W/") for known in _tags(request.headers.get("if-none-match", ""))}
-    if {tag, "*"} & cached_tags:
+    # Only the same date counts, because a restore gives a file an earlier one.
+    has_same_date = request.headers.get("if-modified-since") == headers["last-modified"]
+    if {tag, "*"} & cached_tags or (has_same_date and "if-none-match" not in request.headers):
         return Response(304, headers)
     required_tags = _tags(request.headers.get("if-match", "*"))
     if not {tag, "*"} & required_tags:
@@ -202,6 +226,10 @@ def _file(request: Request, request_view: RequestView, item: Item, *, save: bool
     # The first piece is read now, while a failure can still become an error response.
     first = list(islice(pieces, 1))
     return Response(206 if wanted else 200, headers, chain(first, pieces))
+
+
+def _http_date(seconds: int) -> str:
+    return formatdate(min(max(0, seconds), _LATEST_DATE), usegmt=True)
 
 
 def _tags(header: str) -> set[str]:
