@@ -13,11 +13,6 @@ from store.fs import disks
 
 _MIB = 2**20
 
-# Unless the user sets the floor, it is this size, which leaves the system room to work in.
-DEFAULT_FLOOR = 1024 * _MIB
-# The default floor is at most this share of the disk, so that a small disk can still be used.
-DEFAULT_FLOOR_SHARE = 0.05
-
 # While a disk has this much to spare, a download looks at it again only after `_UNCHECKED` bytes.
 _PLENTY = 256 * _MIB
 _UNCHECKED = 4 * _MIB
@@ -106,7 +101,7 @@ class Room:
     def is_far_below_floor(self, directory: bytes) -> bool:
         """Returns True if less than half of the floor is free. It takes no lock."""
         disk = disks.measure(directory)
-        return disk.total > 0 and disk.free < self._floor_of(disk) // 2
+        return disk.total > 0 and disk.free < disks.floor_of(disk, self.floor) // 2
 
     def obtainable(self, spool: bytes) -> int:
         """Returns the most bytes that `make` could make room for, which may be negative."""
@@ -169,13 +164,9 @@ class Room:
         with self._lock:
             self._waiting = {waiter: need for waiter, need in self._waiting.items() if waiter in waiters}
 
-    def _floor_of(self, disk: disks.Disk) -> int:
-        return min(DEFAULT_FLOOR, int(disk.total * DEFAULT_FLOOR_SHARE)) if self.floor is None else self.floor
-
     def _spare(self, disk: disks.Disk) -> int:
         """Returns the free bytes above the floor, without regard to reservations."""
-        # Some network file systems report no sizes at all. There only a failed write can tell.
-        return disk.free - self._floor_of(disk) if disk.total else 2**62
+        return disks.spare(disk, self.floor)
 
     def _unreserved(self, disk: disks.Disk) -> int:
         return self._spare(disk) - sum(r.remaining for r in self._reservations if r.device == disk.device)

@@ -1,7 +1,6 @@
 """Commands about the files in a space."""
 
 import os
-import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -11,6 +10,7 @@ from functools import partial
 import click
 
 from willowd.cli.calls import call, current_home
+from willowd.cli.inputs import Copier, opened
 from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.cli.progress import Bar
 from willowd.commands import registry
@@ -34,12 +34,14 @@ def put(target: str, file: str | None) -> None:
     Example: echo flour | willowd put notes/shopping.txt
     """
     with ExitStack() as stack:
-        file = "-" if file is None else shell.typed_file(file)
-        source = sys.stdin.buffer if file == "-" else stack.enter_context(open(file, "rb"))
+        source = stack.enter_context(opened("-" if file is None else file))
         if not is_file(source):
             # Read first: the writer of a pipe may be a command that is waiting for this home.
-            buffer = stack.enter_context(tempfile.SpooledTemporaryFile(BLOCK, dir=str(current_home().path)))
-            shutil.copyfileobj(source, buffer)
+            home = current_home()
+            buffer = stack.enter_context(tempfile.SpooledTemporaryFile(BLOCK, dir=str(home.path)))
+            copier = Copier(source, buffer, home)
+            while copier.read(BLOCK):
+                pass
             buffer.seek(0)
             read = buffer.read
         else:

@@ -8,9 +8,9 @@ import click
 
 from willowd.cli.access import lifetime_of
 from willowd.cli.calls import call
+from willowd.cli.inputs import opened
 from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.commands import registry
-from willowd.platform import shell
 from willowd.platform.terminal import is_terminal
 from willowd.reports.access import GroupReport
 from willowd.reports.done import Done
@@ -149,9 +149,8 @@ def approve(file: str) -> None:
 
 
 def _read(file: str) -> bytes:
-    with click.open_file(shell.typed_file(file), "rb") as stream:
-        data: bytes = stream.read(_READ_LIMIT)
-    return data
+    with opened(file) as stream:
+        return stream.read(_READ_LIMIT)
 
 
 def _group_lines(report: GroupReport) -> Iterator[str]:

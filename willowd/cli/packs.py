@@ -1,14 +1,13 @@
 """Commands that sync through a file."""
 
 import os
-import shutil
-import sys
 import tempfile
 from contextlib import ExitStack
 
 import click
 
 from willowd.cli.calls import absolute, call, current_home
+from willowd.cli.inputs import Copier, opened
 from willowd.cli.output import show_done
 from willowd.commands import registry
 from willowd.platform import shell
@@ -38,11 +37,14 @@ def unpack(file: str) -> None:
     """
     file = shell.typed_file(file)
     with ExitStack() as stack:
-        source = sys.stdin.buffer if file == "-" else stack.enter_context(open(file, "rb"))
+        source = stack.enter_context(opened(file))
         # A pack is opened by name and read more than once, so a stream is copied to a file first.
         if file == "-" or not is_file(source) or file.startswith("/dev/"):
-            directory = stack.enter_context(tempfile.TemporaryDirectory(dir=current_home().path))
+            from willowd.commands import unpacking  # It is slow to import.
+
+            home = current_home()
+            directory = stack.enter_context(tempfile.TemporaryDirectory(dir=home.path))
             file = os.path.join(directory, "pack")
             with open(file, "wb") as copy:
-                shutil.copyfileobj(source, copy)
+                unpacking.check(home.key, Copier(source, copy, home).read)
         show_done(call(registry.packs.Unpack(absolute(file))))

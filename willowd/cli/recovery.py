@@ -6,11 +6,11 @@ import sys
 import click
 
 from willowd.cli.calls import absolute, call
+from willowd.cli.inputs import opened
 from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.commands import registry
 from willowd.errors import UserError
 from willowd.formats.text import decode_typed
-from willowd.platform import shell
 from willowd.platform.terminal import is_terminal
 from willowd.reports.access import ListedGrantReport
 
@@ -102,7 +102,7 @@ def _passphrase_for(file: str, passphrase_file: str | None) -> str:
     from willowd.formats.recovery_files import has_passphrase, read_text  # libsodium is slow to import.
 
     if passphrase_file is not None:
-        with click.open_file(shell.typed_file(passphrase_file), "rb") as stream:
+        with opened(passphrase_file) as stream:
             line = decode_typed(stream.read(_READ_LIMIT)).strip().partition("\n")[0].strip()
         if not line:
             raise click.UsageError(f"{passphrase_file} holds no passphrase; write it on the first line")

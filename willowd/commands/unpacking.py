@@ -1,11 +1,13 @@
 """The command `unpack`, which takes in a pack through the same checks as a peer's messages."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import groupby, takewhile
 from typing import BinaryIO
 
 from capabilities.errors import Invalid, Malformed
-from capabilities.keys import digest
+from capabilities.keys import SecretKey, digest
 from capabilities.paths import decode_path
 from capabilities.proofs import LapsedGrant, check_claim
 from protocol import pack as packs
@@ -31,9 +33,26 @@ _UNCOMMITTED_FILES = 1000
 
 
 def unpack(device: LocalDevice, file: str) -> Done:
-    try:
+    with _explained():
+        if os.path.exists(file) and not os.path.isfile(file):  # Opening a pipe could wait for ever.
+            raise packs.NotAPack
         with open(file, "rb") as stream:
+            check(device.key, stream.read)  # The whole pack is checked before any of it is used.
             return _Unpacking(device, stream).run()
+
+
+def check(key: SecretKey, read: Callable[[int], bytes]) -> None:
+    """Reads a pack to its end. Raises `UserError` at the first frame that is not part of one for this key."""
+    with _explained():
+        for _ in packs.Reader(key, read).messages():
+            pass
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    """Turns the faults of a pack into messages for the user."""
+    try:
+        yield
     except packs.NotAPack:
         raise UserError("that is not a pack; give a file that 'willowd pack' wrote") from None
     except packs.NewerPack:
@@ -62,8 +81,6 @@ class _Unpacking:
         self._fetched = 0
 
     def run(self) -> Done:
-        for _ in self._read().messages():  # The whole pack is checked before any of it is used.
-            pass
         reader = self._read()
         space, maker = self._admit(reader)
         refresh(self._device, space, ())

@@ -78,10 +78,10 @@ class _Caller:
             trio.from_thread.run(self._stream.send_all, local_socket.answer_to(opening, secret))
             if not hmac.compare_digest(wire.read_exactly(self._read, len(secret)), secret.encode()):
                 raise EOFError
-        return wire.unpack_request(wire.unpack(self._read)[1])
+        return wire.unpack_request(wire.unpack_from_command(self._read, wire.MESSAGE)[1])
 
     def body(self) -> Iterator[bytes]:
-        while (frame := wire.unpack(self._read))[0] == wire.DATA:
+        while (frame := wire.unpack_from_command(self._read, wire.DATA, wire.END))[0] == wire.DATA:
             yield frame[1]
 
     def emit(self, data: bytes) -> None:

@@ -1,5 +1,6 @@
 """Recovery files: the key that can name a successor to a space, and the owner's grants, as text."""
 
+import os
 import re
 import unicodedata
 from contextlib import suppress
@@ -90,10 +91,12 @@ _decode: cbor.Decoder[RecoveryFile] = cbor.Decoder(RecoveryFile)
 
 def read_text(file: str) -> str:
     """Reads a recovery file as editors and mail programs save it."""
+    if os.path.exists(file) and not os.path.isfile(file):  # Opening a pipe could wait for ever.
+        raise UserError(f"{file} is not a plain file; name the one that 'willowd recovery' wrote")
     try:
         with open(file, "rb") as stream:
             data = stream.read(MAX_FILE + 1)
-    except (FileNotFoundError, IsADirectoryError):
+    except FileNotFoundError:
         raise UserError(f"there is no file {file}; name the one that 'willowd recovery' wrote") from None
     if len(data) > MAX_FILE:
         raise UserError(
