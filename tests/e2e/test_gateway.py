@@ -58,7 +58,7 @@ def test_a_link_gives_its_file_until_it_is_revoked_and_its_token_is_in_no_log(al
 def test_a_terminal_gets_the_link_as_a_qr_code(alice, notes):
     alice.start(*WEB)
     ours, theirs = os.openpty()
-    environment = os.environ | {"COLUMNS": "80", "PYTHONUTF8": "1"}
+    environment = os.environ | {"COLUMNS": "80", "LINES": "60", "PYTHONUTF8": "1"}
     process = subprocess.Popen(
         alice.command("link", "notes/recipes"), stdout=theirs, stderr=theirs, env=environment
     )

@@ -1,4 +1,4 @@
-"""Completes commands and the names of spaces in bash, zsh and fish.
+"""Completes commands, spaces, paths and the keys of settings in bash, zsh and fish.
 
 click finds the candidates. Its own scripts split names at spaces and commas, and bash would put them on
 the command line unquoted, so the scripts and the reading of the line are here.
@@ -20,6 +20,7 @@ from click.shell_completion import (
 from msgspec import Struct
 
 from willowd.cli.calls import default_home
+from willowd.config.settings import KEYS
 from willowd.platform import shell
 from willowd.platform.sqlite_uri import sqlite_uri
 
@@ -72,13 +73,25 @@ class _Line(Struct, frozen=True):
 
 
 def prepare(root: click.Group) -> None:
-    """Makes click use the shells' classes below, and offer spaces for each argument that begins with one."""
+    """Makes click use the shells' classes below, and complete each argument by what it is called."""
     for kind in (_Bash, _Zsh, _Fish):
         add_completion_class(kind)
-    for command in root.commands.values():
+    commands = list(root.commands.values())
+    for command in commands:
+        commands += getattr(command, "commands", {}).values()
         for parameter in command.params:
-            if "SPACE" in (parameter.metavar or ""):
-                parameter.shell_complete = _spaces  # type: ignore[method-assign,assignment]
+            for word, complete in (("SPACE", _spaces), ("PLACE", _places), ("KEY", _keys)):
+                if word in (parameter.metavar or ""):
+                    parameter.shell_complete = complete  # type: ignore[method-assign,assignment]
+
+
+def _places(context: click.Context, typed: str) -> list[CompletionItem]:
+    """Returns the spaces that match, since a space wins, and else has the shell complete a path on disk."""
+    return _spaces(context, typed) or [CompletionItem(typed, type="file")]
+
+
+def _keys(context: click.Context, typed: str) -> list[CompletionItem]:
+    return [CompletionItem(key) for key in KEYS if key.startswith(typed)]
 
 
 def _spaces(context: click.Context, typed: str) -> list[CompletionItem]:

@@ -2,16 +2,69 @@
 
 import click
 
-from willowd.cli.background import daemon_command, ensure_daemon, stop_daemon
-from willowd.cli.calls import call, current_home, default_home
+from willowd.cli.background import (
+    HOW_TO_GO_ON,
+    daemon_command,
+    ensure_daemon,
+    is_running,
+    login_service,
+    stop_daemon,
+)
+from willowd.cli.calls import call, current_home
 from willowd.cli.network import with_network
 from willowd.cli.output import json_option, say, show, show_json
 from willowd.commands import registry
 from willowd.errors import UserError
 from willowd.formats.addresses import Network
-from willowd.platform.service import LoginService, service_for
 
 _COLOURS = {"ok": "green", "warning": "yellow", "failed": "red"}
+
+
+@click.command()
+@with_network
+def start(network: Network) -> None:
+    """Start the daemon, in the background.
+
+    Example: willowd start
+    """
+    from willowd.cli.restarting import start_daemon
+
+    home = current_home()
+    if not is_running(home):
+        start_daemon(home, network)
+        go_on = "'willowd stop' ends it" if login_service(home).command() else HOW_TO_GO_ON
+        say(f"started the daemon in the background, {_state()}; {go_on}")
+    elif network == Network():
+        say("the daemon is running already")
+    else:
+        say("the daemon is running already, with its own options; give these to 'willowd restart'")
+
+
+@click.command()
+@with_network
+def restart(network: Network) -> None:
+    """Stop the daemon and start it again, as after an upgrade.
+
+    It keeps its options, except for those that are given here.
+
+    Example: willowd restart
+    """
+    from willowd.cli.restarting import restart_daemon, start_daemon
+
+    home = current_home()
+    if is_running(home):
+        restart_daemon(home, network)
+        say(f"restarted the daemon in the background, {_state()}")
+    else:
+        start_daemon(home, network)
+        say(f"no daemon was running; started one in the background, {_state()}")
+
+
+def _state() -> str:
+    """Says where the daemon listens, and what is paused."""
+    status = call(registry.status.Status())
+    paused = ", ".join(space.name for space in status.spaces if space.paused)
+    return f"listening on {status.listening}" + (f", with {paused} still paused" if paused else "")
 
 
 @click.command()
@@ -43,7 +96,9 @@ def open_(network: Network, no_browser: bool) -> None:
 
 @click.group()
 def service() -> None:
-    """Start the daemon at login, through systemd, launchd or Windows' Run key.
+    """Start the daemon at login.
+
+    That is done through systemd, launchd or Windows' Run key.
 
     Example: willowd service install
     """
@@ -56,7 +111,7 @@ def install(network: Network) -> None:
 
     Example: willowd service install
     """
-    home, unit = current_home(), _service()
+    home, unit = current_home(), login_service(current_home())
     home.settings()
     unit.install(daemon_command(home, network))
     stop_daemon(home)
@@ -70,7 +125,7 @@ def remove() -> None:
 
     Example: willowd service remove
     """
-    unit = _service()
+    unit = login_service(current_home())
     if not unit.remove():
         say("no service is installed for this home")
         return
@@ -101,7 +156,7 @@ def doctor(as_json: bool) -> None:
 @click.command()
 @click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
 def completion(shell: str) -> None:
-    """Print the script that completes commands and spaces in a shell.
+    """Print the script that makes Tab complete in a shell.
 
     Example: eval "$(willowd completion bash)"
     """
@@ -113,8 +168,3 @@ def completion(shell: str) -> None:
     assert isinstance(root, click.Group)
     prepare(root)
     shell_complete(root, {}, "willowd", "_WILLOWD_COMPLETE", f"{shell}_source")
-
-
-def _service() -> LoginService:
-    home = current_home().path
-    return service_for(home, is_default=home == default_home())

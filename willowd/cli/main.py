@@ -8,6 +8,7 @@ import click
 
 from willowd.cli import (
     access,
+    config,
     conflicts,
     files,
     folders,
@@ -18,6 +19,7 @@ from willowd.cli import (
     network,
     overview,
     packs,
+    pausing,
     recovery,
     sharing,
     spaces,
@@ -27,44 +29,64 @@ from willowd.errors import FAILURES, explain
 from willowd.platform import stopping, terminal
 
 _SECTIONS: dict[str, list[click.Command]] = {
-    "Everyday": [sharing.share, sharing.join, spaces.status, machine.open_, machine.stop],
-    "Spaces": [spaces.create, spaces.leave, files.ls, files.cat, files.put, files.rm, folders.only],
-    "Mending": [
+    "Most people need only these": [
+        sharing.share,
+        sharing.join,
+        spaces.status,
+        machine.open_,
+        links.link,
+        history.restore,
+    ],
+    "Start, stop and set up": [
+        machine.start,
+        machine.stop,
+        machine.restart,
+        pausing.pause,
+        pausing.resume,
+        config.config,
+        machine.service,
+        machine.completion,
+    ],
+    "Put things right": [
+        history.history,
         conflicts.conflicts,
         conflicts.resolve,
-        history.history,
-        history.restore,
         folders.confirm,
         files.accept,
-        recovery.recovery,
-        recovery.recover,
         spaces.relocate,
         machine.doctor,
+        recovery.recovery,
+        recovery.recover,
     ],
-    "Access": [
-        spaces.id_,
-        sharing.contact,
-        access.grant,
-        links.link,
+    "See and change who has access": [
         overview.grants,
+        access.grant,
         access.revoke,
         overview.log,
+        spaces.id_,
+        sharing.contact,
         groups.group,
         groups.approve,
     ],
-    "Running": [
-        network.run,
-        network.sync,
-        packs.pack,
-        packs.unpack,
-        machine.service,
-        machine.completion,
-        network.demo,
+    "Work with spaces and files": [
+        spaces.create,
+        spaces.leave,
+        folders.only,
+        files.ls,
+        files.cat,
+        files.put,
+        files.rm,
     ],
+    "Sync in other ways": [network.sync, network.run, packs.pack, packs.unpack, network.demo],
 }
 
 
 class _Sectioned(click.Group):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Puts the commands before the options."""
+        self.format_commands(ctx, formatter)
+        click.Command.format_options(self, ctx, formatter)
+
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, commands in _SECTIONS.items():
             with formatter.section(title):
@@ -76,6 +98,7 @@ class _Sectioned(click.Group):
 @click.group(
     cls=_Sectioned,
     context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="'willowd COMMAND --help' says more about each.",
     commands=[command for section in _SECTIONS.values() for command in section],
 )
 @click.option(
@@ -88,6 +111,8 @@ class _Sectioned(click.Group):
 @click.version_option(package_name="willowd")
 def willowd(home: pathlib.Path | None) -> None:
     """Sync folders between devices, with no server. Every read needs a grant.
+
+    A PLACE is a path in a synced folder, or SPACE[/PATH] as 'status' names it.
 
     Example: willowd share ~/Photos/trip
     """

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -81,7 +82,7 @@ def peers_of(network: Network) -> list[HostAndPort]:
 def run(
     network: Network, http: Address | None, http_cert: str | None, http_key: str | None, http_url: str | None
 ) -> None:
-    """Run the daemon, in the foreground.
+    """Run the daemon in the foreground, as a supervisor needs it.
 
     Example: willowd run --peer nas.example:7733
     """
@@ -89,12 +90,14 @@ def run(
     with reach(home, say) as client:
         if client is not None:
             raise UserError(
-                f"a daemon is already running on {home.path}; end it with 'willowd stop', "
-                "or use another --home"
+                f"a daemon is already running on {home.path}; change its settings with 'willowd config set', "
+                "end it with 'willowd stop', or use another --home"
             )
         from willowd.cli import foreground
 
-        certificate, key = (file and shell.typed_file(file) for file in (http_cert, http_key))
+        certificate, key = (
+            file and os.path.abspath(shell.typed_file(file)) for file in (http_cert, http_key)
+        )
         foreground.run(home, replace(network, web=Web(http, certificate, key, http_url)))
 
 
@@ -125,7 +128,9 @@ def sync(network: Network, timeout: float) -> None:
     if len(problems) > _MAX_PROBLEMS_SHOWN:
         say("'willowd status' lists the other problems")
     for space in report.spaces:
-        if space.files_to_fetch:
+        if space.paused:
+            say(f"{space.name} is paused, and was left out; {shell.command('resume', space.name)} ends that")
+        elif space.files_to_fetch:
             say(
                 f"{space.name}: {count_text(space.files_to_fetch, 'file')} still to fetch from another device"
             )

@@ -3,6 +3,8 @@
 import ctypes
 import os
 import pathlib
+import socket
+import struct
 import subprocess
 import sys
 from collections.abc import Sequence
@@ -76,6 +78,17 @@ def start_detached(
         with suppress(PermissionError):
             return start(windowless_flags() | subprocess.CREATE_BREAKAWAY_FROM_JOB)
     return start(windowless_flags())
+
+
+def command_behind(connection: socket.socket) -> tuple[list[str], str] | None:
+    """Returns the command line and working directory of the program at a Unix socket, if the system tells."""
+    found = None
+    if sys.platform == "linux":
+        with suppress(OSError):
+            (pid,) = struct.unpack_from("i", connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
+            words = pathlib.Path(f"/proc/{pid}/cmdline").read_bytes().split(b"\0")[:-1]
+            found = list(map(os.fsdecode, words)), os.readlink(f"/proc/{pid}/cwd")
+    return found
 
 
 def program_file() -> str:

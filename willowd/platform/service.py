@@ -2,10 +2,11 @@
 
 import os
 import pathlib
-import plistlib
+import re
 import subprocess
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Protocol
 
 from capabilities.keys import digest
@@ -33,6 +34,7 @@ class LoginService(Protocol):
     stops_its_daemon: bool  # This is True if `remove` also stops the daemon.
 
     def install(self, command: Sequence[str]) -> None: ...
+    def command(self) -> list[str]: ...
     def start(self) -> None: ...
     def remove(self) -> bool: ...
 
@@ -71,6 +73,8 @@ class Service:
         """Writes the service's file, so that this command runs at each login."""
         self.file.parent.mkdir(parents=True, exist_ok=True)
         if self._is_launchd:
+            import plistlib  # It is slow to import.
+
             agent = {
                 "Label": self.name,
                 "ProgramArguments": list(command),
@@ -83,6 +87,17 @@ class Service:
             self.file.write_text(_UNIT.format(command=" ".join(map(_systemd_word, command))), "ascii")
             self._run_or_raise("systemctl", "--user", "daemon-reload")
             self._run_or_raise("systemctl", "--user", "enable", self.file.name)
+
+    def command(self) -> list[str]:
+        """Returns the command that is installed, which is empty if none is or it cannot be read."""
+        with suppress(OSError, ValueError, KeyError):
+            if self._is_launchd:
+                import plistlib
+
+                return list(plistlib.loads(self.file.read_bytes())["ProgramArguments"])
+            if line := re.search(rb"^ExecStart=(.*)", self.file.read_bytes(), re.MULTILINE):
+                return [_from_systemd_word(word) for word in re.findall(rb'"[^"]*"|\S+', line[1])]
+        return []
 
     def start(self) -> None:
         if self._is_launchd:
@@ -130,3 +145,8 @@ def _systemd_word(word: str) -> str:
         for byte in os.fsencode(word)
     )
     return '"' + plain.replace("%", "%%").replace("$", "$$") + '"'
+
+
+def _from_systemd_word(word: bytes) -> str:
+    plain = word.strip(b'"').replace(b"%%", b"%").replace(b"$$", b"$")
+    return os.fsdecode(re.sub(rb"\\x([0-9a-f]{2})", lambda found: bytes([int(found[1], 16)]), plain))

@@ -59,6 +59,12 @@ class WindowsService:
             winreg.SetValueEx(key, self.name, 0, winreg.REG_SZ, line)
         self._delete_from(APPROVAL_KEY)
 
+    def command(self) -> list[str]:
+        """Returns the command that is installed, which is empty if none is or it cannot be read."""
+        with suppress(ValueError, KeyError):
+            return list(json.loads(_read(self._home))["command"])
+        return []
+
     def start(self) -> None:
         process.start_detached(self._command, self._home, subprocess.DEVNULL).returncode = 0
 
