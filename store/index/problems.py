@@ -16,6 +16,7 @@ class Stage(StrEnum):
     FETCH = "fetch"
     WRITE = "write"  # The disk refused the write.
     WAIT = "wait"  # The file was not written, to protect what is there or because it never can be.
+    RETURN = "return"  # The file was deleted by a user who may only read, and has not come back yet.
 
 
 class Problem(Struct, frozen=True):

@@ -151,7 +151,9 @@ def test_conflicts_history_and_only_from_the_command_line(alice, bob):
     [conflict] = bob.json("conflicts")
     [copy] = conflict["copies"]
     assert (conflict["space"], conflict["path"], bob.read(copy)) == ("notes", "first", "alice's")
-    assert alice.run("conflicts", "notes").splitlines() == ["notes/first", f"  {copy}"]
+    listed = alice.run("conflicts", "notes").splitlines()
+    assert [line for line in listed if not line.startswith("    ")] == ["notes/first", f"  {copy}"]
+    assert listed[-2:] == ["    -bob's", "    +alice's"]
 
     alice.run("resolve", "notes/first", "--keep", f"folder/{copy}")
     bob.run("sync", *QUIET, "--peer", alice.address)

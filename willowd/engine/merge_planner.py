@@ -150,6 +150,8 @@ class MergePlanner:
                 self._entries.dirty_paths.add(self._space.namespace, path)
         self._clear_problem(Stage.WRITE, path)
         self._clear_problem(Stage.WAIT, path)
+        if old or not selected or outcome.winner is None or outcome.winner.has_content:
+            self._clear_problem(Stage.RETURN, path)
         try:
             if selected:
                 wanted = self._plan_selected(planner, path, old, outcome)

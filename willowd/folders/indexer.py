@@ -17,10 +17,12 @@ from store.index.entries import Entries
 from store.index.files import Files, FileStat, Hold, IndexedFile, State
 from store.index.markers import Suspicion
 from store.index.notices import Notices
+from store.index.problems import Problems, Stage
 from store.model.records import Record
 from store.model.stored_entry import Origin
 from store.state.spaces import Folder
 from willowd.folders import corruption, databases, repositories, rollback
+from willowd.folders.local_changes import LocalKind
 from willowd.folders.modes import Modes
 from willowd.folders.reader import Reader
 from willowd.folders.scope import Scope
@@ -35,10 +37,7 @@ from willowd.merging.versions import NOTHING, Outcome, Version
 _BATCH_FILES = 500
 _BATCH_BYTES = 64 * 1024 * 1024
 
-_READ_ONLY = (
-    "was changed here, but this device may not write there, so it is kept and not sent; "
-    "move it away to get the shared version, or ask for a grant with --write"
-)
+_READ_ONLY = LocalKind.EDITED.message
 
 
 class _Found(NamedTuple):
@@ -165,11 +164,12 @@ class Indexer:
         if not old.local:
             self._keep(old, old)
             return True
-        if _wins(self._publisher.catalogue.at(old.path), old.local_identity):
+        outcome = self._publisher.catalogue.at(old.path)
+        if _wins(outcome, old.local_identity):
             return False
         self.found_missing |= old.hold is Hold.PENDING
         if obstacle := self._obstacle(old.path):
-            self.problems[old.path] = obstacle
+            self._note_obstacle(old.path, obstacle, outcome)
         return bool(obstacle or old.hold)
 
     def _flush(self) -> None:
@@ -199,7 +199,7 @@ class Indexer:
         Where the deletion is not this device's to make, the row is removed, so that a sync can restore the
         file.
         """
-        files = self._files
+        files, problems = self._files, Problems(self._db)
         with self._db.transaction():
             for path in paths:
                 old = files.get(self._folder, path)
@@ -212,6 +212,8 @@ class Indexer:
                 else:
                     files.remove(self._folder, path)
                     self._supersede(path, old)
+                    if old.state is not State.EXCLUDED and not self._publisher.capability_for(path):
+                        problems.note(self._folder.namespace, Stage.RETURN, path, LocalKind.DELETED.message)
 
     def note_excluded(self, path: Path) -> None:
         """Notes that a path, and all below it, is left out.
@@ -303,6 +305,11 @@ class Indexer:
         old, base, obstacle = file.old, file.base, file.obstacle
         is_on_hold = old is not None and old.hold is not Hold.NONE
         known = self._recognise(file.found, file.outcome, base if old and old.local else None)
+        if old and old.hold is Hold.DISCARD and obstacle == _READ_ONLY:
+            if old.local_identity == file.found.identity:
+                known = known or file.found
+            else:  # It was saved again after `revert`, which was about other content.
+                file = file._replace(old=replace(old, hold=Hold.NONE))
         # A losing version that the user has replaced would live on as a conflict copy without a new record.
         replaces_loser = base is not None and any(v.identity == base.identity for v in file.outcome.losers)
         if replaces_loser and not obstacle and not is_on_hold:
@@ -344,7 +351,7 @@ class Indexer:
         """Publishes the file as a new version. If there is an obstacle, indexes it as an unsent change."""
         path, scanned, old, base, found, outcome, obstacle = file
         if obstacle is not None:
-            self.problems[path] = obstacle
+            self._note_obstacle(path, obstacle, outcome)
             self._keep_unsent(path, scanned, old, old.hold if old else Hold.NONE)
             return
         # In both of these cases the user made the file without seeing the versions that others have written.
@@ -368,7 +375,7 @@ class Indexer:
             self.problems[path] = corruption.AWAITS_EARLIER
             return
         if obstacle:
-            self.problems[path] = obstacle
+            self._note_obstacle(path, obstacle, outcome)
             self._keep_unsent(path, scanned, old, Hold.NONE)
         else:
             self._store_row(path, scanned, old, self._publisher.write(path, scanned.version, None, wins=True))
@@ -465,6 +472,10 @@ class Indexer:
             if (linked is None or is_snapshot) and origin.lies_in(source.author_area):
                 self._entries.link(source, copy)
         return copy
+
+    def _note_obstacle(self, path: Path, obstacle: str, outcome: Outcome) -> None:
+        is_new_file = obstacle == _READ_ONLY and outcome.winner is None
+        self.problems[path] = LocalKind.NEW.message if is_new_file else obstacle
 
     def _note_unsendable(self, path: Path, error: Invalid) -> None:
         self.problems[path] = f"cannot be sent: {error}"

@@ -60,6 +60,15 @@ def short_names(name: bytes, copy: bytes) -> Iterator[bytes]:
         yield short_stem + extension
 
 
+def ordinary_names(name: bytes, label: str) -> Iterator[bytes]:
+    """Yields names under which a conflict copy of `name`, by the host `label`, is a file like any other."""
+    stem, extension = _split(name.replace(CONFLICT_MARK, b" ("))
+    stem += b"-" + (label.encode() or b"copy")
+    yield stem + extension
+    for number in range(2, _SHORT_NAME_TRIES):
+        yield b"%s-%d%s" % (stem, number, extension)
+
+
 def _split(name: bytes) -> tuple[bytes, bytes]:
     """Returns a name's stem, cut to at most `_MAX_STEM` bytes, and its extension."""
     stem, extension = os.path.splitext(name)

@@ -8,7 +8,7 @@ import pytest
 from store import fs
 from tests.support.systems import IS_WINDOWS
 from tests.support.world import meet
-from willowd.commands import conflicts, files
+from willowd.commands import files, resolving
 
 LONGEST = pytest.mark.wine_lacks("paths of over 4096 bytes")
 
@@ -101,9 +101,9 @@ def test_a_conflict_at_the_length_limit_converges_whatever_is_done_next(world, p
         for doomed in (name, copy) if act.endswith("both") else (name,):
             (place.enter(node) / doomed).unlink()
     elif act.endswith("another"):
-        conflicts.resolve(node.device, place.target, "/elsewhere", [b"merged"])
+        resolving.resolve(node.device, place.target, "/elsewhere", [b"merged"])
     else:
-        conflicts.resolve(node.device, place.target, name)
+        resolving.resolve(node.device, place.target, name)
     assert sorted(place.settle(*nodes).values()) == OUTCOMES[act]
 
 
@@ -146,7 +146,7 @@ def test_a_device_that_may_write_just_the_file_can_settle_its_conflict(world, lo
     elif act == "delete":
         files.rm(bob.device, "notes/a", recursive=False)
     else:
-        conflicts.resolve(bob.device, "notes/a", copy if act.endswith("copy") else "a")
+        resolving.resolve(bob.device, "notes/a", copy if act.endswith("copy") else "a")
     meet(alice, bob)
     expected = {"keep the file": [winner.name], "edit": [loser.name, "edited"]}.get(act, [loser.name])
     assert sorted(alice.files().values()) == expected

@@ -9,7 +9,7 @@ import pytest
 
 from capabilities.timestamps import SECOND
 from tests.support.world import DAY, meet, noise, tree
-from willowd.commands import conflicts, files, leaving, spaces
+from willowd.commands import conflicts, files, leaving, resolving, spaces
 from willowd.engine import repair
 from willowd.errors import UserError
 
@@ -330,7 +330,7 @@ def test_resolve_settles_a_conflict_everywhere(world, who, keep):
         "the copy by its place": (str(node.folder / copy), [b"alice's"], "alice's"),
         "a merged file": ("/elsewhere/report.txt", [b"merged"], "merged"),
     }[keep]
-    conflicts.resolve(node.device, "notes/d/report.txt", name, body)
+    resolving.resolve(node.device, "notes/d/report.txt", name, body)
     assert all_meet(*nodes) == {"d/report.txt": expected}
     assert [conflicts.conflicts(node.device, "notes") for node in nodes] == [[], []]
     assert len([past for past in node.history() if past.size > len("old")]) >= 1
@@ -340,11 +340,11 @@ def test_resolve_changes_nothing_on_bad_input(world):
     alice, _ = in_conflict(world)
     before = alice.files()
     with pytest.raises(UserError, match=r"give --keep one of 'report\.txt', 'report \(conflict"):
-        conflicts.resolve(alice.device, "notes/report.txt", "typo")
+        resolving.resolve(alice.device, "notes/report.txt", "typo")
     with pytest.raises(UserError, match="names both"):
-        conflicts.resolve(alice.device, "notes/report.txt", "/elsewhere/report.txt", [b"x"], "report.txt")
+        resolving.resolve(alice.device, "notes/report.txt", "/elsewhere/report.txt", [b"x"], "report.txt")
     with pytest.raises(UserError, match="not in conflict"):
-        conflicts.resolve(alice.device, "notes/other", "report.txt")
+        resolving.resolve(alice.device, "notes/other", "report.txt")
     assert alice.files() == before
 
 

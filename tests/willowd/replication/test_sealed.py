@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from store.model.sealed import make_manifest
 from tests.support.rogue import Rogue, authored
 from tests.support.world import meet, noise, tree
-from willowd.commands import conflicts, history, leaving
+from willowd.commands import conflicts, history, leaving, resolving
 from willowd.errors import UserError
 from willowd.formats import ids
 from willowd.formats.tickets import parse_ticket
@@ -80,7 +80,7 @@ def test_a_conflict_is_kept_and_resolved_and_history_restores(world):
     meet(bob, carol)
     assert tree(alice.folder) == tree(bob.folder) == tree(carol.folder)
     [conflict] = conflicts.conflicts(alice.device, "notes")
-    conflicts.resolve(alice.device, "notes/a.txt", conflict.copies[0])
+    resolving.resolve(alice.device, "notes/a.txt", conflict.copies[0])
     meet(alice, bob)
     kept = bob.files()
     history.restore(bob.device, "notes/a.txt", None)

@@ -1,0 +1,51 @@
+"""Lists the changes that stay on this device because it may only read. It reads only the index."""
+
+from collections.abc import Iterable
+
+from msgspec import Struct
+
+from capabilities.paths import Path, is_prefix
+from store.index.problems import Problem, Stage
+from store.state.spaces import Space
+from willowd.commands.targets import find_places
+from willowd.device import LocalDevice
+from willowd.folders.local_changes import KIND_OF_MESSAGE, LocalKind
+from willowd.formats.text import path_text
+from willowd.reports.conflicts import LocalChangeReport
+
+
+class LocalChange(Struct, frozen=True):
+    path: Path
+    kind: LocalKind
+
+
+def listing(device: LocalDevice, target: str | None) -> list[LocalChangeReport]:
+    return [
+        LocalChangeReport(space.name, path_text(change.path), change.kind.value)
+        for space, place in find_places(device, target)
+        for change in local_changes(device, space)
+        if is_prefix(place, change.path)
+    ]
+
+
+def local_changes(device: LocalDevice, space: Space) -> list[LocalChange]:
+    """Returns the local changes that scans have found, sorted by path."""
+    return [
+        LocalChange(problem.path, KIND_OF_MESSAGE[problem.message])
+        for problem in device.store.problems.of(space.namespace)
+        if problem.message in KIND_OF_MESSAGE
+    ]
+
+
+def without_local_changes(problems: Iterable[Problem]) -> list[Problem]:
+    """Leaves out the local changes, and the updates that wait at, above or below one."""
+    problems = list(problems)
+    local = {problem.path for problem in problems if problem.message in KIND_OF_MESSAGE}
+    above = {path[:length] for path in local for length in range(len(path))}
+
+    def waits_for_one(problem: Problem) -> bool:
+        path = problem.path
+        is_near = path in above or any(path[: end + 1] in local for end in range(len(path)))
+        return problem.stage is Stage.WAIT and is_near
+
+    return [p for p in problems if p.message not in KIND_OF_MESSAGE and not (local and waits_for_one(p))]
