@@ -84,6 +84,9 @@ class Dispatcher:
     async def withdraw(self, code: str) -> None:
         self.daemon.code_server.find(code).withdraw()
 
+    async def dial(self, peers: Sequence[Address]) -> None:
+        self.daemon.dialler.add(peers)
+
     async def redeem(
         self, code: str, directory: str | None, parent: str, name: str | None, peers: Sequence[Address]
     ) -> JoinReport:
