@@ -32,6 +32,7 @@ class _Draft(Struct, frozen=True):
     manifest: Manifest
     folder: Folder | None
     name: str
+    base: Version | None
 
 
 class Drafts:
@@ -56,8 +57,11 @@ class Drafts:
             os.unlink(file)
         self._store.copies.drafts -= self._names
 
-    def add(self, path: Path, meta: Meta, pieces: Iterable[bytes]) -> None:
-        """Writes the content of a new version to the spool. It needs no lock."""
+    def add(self, path: Path, meta: Meta, pieces: Iterable[bytes], base: Version | None = None) -> None:
+        """Writes the content of a new version to the spool. It needs no lock.
+
+        It succeeds `base`, or else whatever the path shows when it is published.
+        """
         folder, name = self._space.folder_for(path), self._store.copies.new_name()
         if folder is not None and not marker.is_present(folder):
             raise UserError(f"the folder {os.fsdecode(folder.directory)} is not there; put it back first")
@@ -69,9 +73,8 @@ class Drafts:
             manifest = make_manifest(
                 stream, self._space.namespace, self._device.publisher(self._space).key_for(path)
             )
-        self._drafts.append(
-            _Draft(path, Version(meta, manifest.content, sealed=manifest.sealed), manifest, folder, name)
-        )
+        version = Version(meta, manifest.content, sealed=manifest.sealed)
+        self._drafts.append(_Draft(path, version, manifest, folder, name, base))
 
     def publish(self) -> None:
         """Publishes all the drafts. Hold the engine's lock, and scan their paths first.
@@ -143,7 +146,7 @@ class Drafts:
         if shown and shown.kind is Kind.DIRECTORY and draft.version.kind is not Kind.DIRECTORY:
             raise UserError(f"{self._name(path)} is a directory; name a file in it, or remove it first")
         # A version that is still on its way has not been seen, so it becomes a conflict copy.
-        return shown if shown and shown.has_content else None
+        return draft.base or (shown if shown and shown.has_content else None)
 
     def _file(self, folder: Folder | None, name: str) -> bytes:
         return os.path.join(self._store.copies.spool(folder), name.encode())
