@@ -51,6 +51,7 @@ _SECTIONS: dict[str, list[click.Command]] = {
         history.history,
         conflicts.conflicts,
         conflicts.resolve,
+        conflicts.revert,
         folders.confirm,
         files.accept,
         spaces.relocate,
