@@ -7,6 +7,7 @@ import errno
 import os
 from collections.abc import Iterable, Iterator
 
+from store.blobs.partial_file import MAX_SPARSE_SIZE
 from store.fs import disks
 
 # The disk is measured once for this many bytes. A shorter stream is always written.
@@ -29,7 +30,10 @@ class StreamLimit:
         if self._unchecked <= _STEP:
             return
         self._unchecked = 0
-        if size + _STEP > disks.spare(disks.measure(self._directory), self._floor):
+        disk = disks.measure(self._directory)
+        # Zeros may be written as holes, and would then never reach the floor.
+        is_endless = self._total > MAX_SPARSE_SIZE and self._total > disk.total > 0
+        if is_endless or size + _STEP > disks.spare(disk, self._floor):
             raise OSError(
                 errno.ENOSPC,
                 f"the input was dropped after {self._total // _STEP:,} MiB, since more would leave less than "

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from typing import IO
 
-from store.blobs.stream_limit import StreamLimit
 from willowd.config.home import Home
 from willowd.errors import UserError
 from willowd.platform import shell
@@ -29,6 +28,8 @@ class Copier:
     """Reads a stream, and copies what it reads to a file in the home. One thread uses it."""
 
     def __init__(self, source: IO[bytes], copy: IO[bytes], home: Home) -> None:
+        from store.blobs.stream_limit import StreamLimit  # It is slow to import.
+
         self._source = source
         self._copy = copy
         self._limit = StreamLimit(bytes(home.path), _floor(home))
