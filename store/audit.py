@@ -3,14 +3,14 @@
 import pathlib
 import sqlite3
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from enum import IntEnum, StrEnum
 
 from msgspec import Struct, msgpack
 
 from capabilities.keys import digest
-from capabilities.paths import Path, path_key, path_of_key
+from capabilities.paths import Path, key_range, path_key, path_of_key
 from capabilities.timestamps import SECOND
 from store.database import Database, Row, open_or_replace, rename_damaged
 
@@ -39,6 +39,9 @@ CREATE INDEX shares ON events (pool, source, seq, size)
 _SPAN = 3600 * SECOND
 # A row counts as this many bytes, besides its path and reason.
 _ROW_BYTES = 240
+# A device that joins with a code may have dialled since the code was made, and may until it has its ticket.
+_BEFORE_PAIRING = 600 * SECOND
+_AFTER_PAIRING = 60 * SECOND
 
 
 class Kind(StrEnum):
@@ -75,6 +78,7 @@ class Event(Struct, frozen=True):
     link: str | None  # This names the token that a gateway request came with.
     time: int  # This is the time of the latest of the events.
     count: int = 1
+    first_time: int | None = None  # This is the time of the first of the events, once they are stored.
 
 
 class Charge(Struct, frozen=True):
@@ -93,6 +97,7 @@ class AuditLog:
         self._db: Database = open_or_replace(file, [_SCHEMA], durable=False)
         self._used: Counter[int] | None = None  # This is an upper bound on the bytes in each pool.
         self.trouble: sqlite3.Error | None = None  # This is set while writing to the log fails.
+        self._joining: dict[tuple[str, str], int] = {}  # This says until when a host and reason are excused.
 
     def close(self) -> None:
         self._db.close()
@@ -105,9 +110,9 @@ class AuditLog:
         A database error is kept in `trouble` and not raised. A full disk must not stop a sync, which may be
         carrying the only copy of a file off that disk.
         """
-        rows = list(map(_row, charges))
         try:
             with self._db.transaction():
+                rows = self._numbered([charge for charge in charges if not self._is_excused(charge.event)])
                 if self._used is None:
                     self._used = Counter(
                         dict(self._db.rows("SELECT pool, sum(size) FROM events GROUP BY pool"))
@@ -132,16 +137,66 @@ class AuditLog:
         with suppress(sqlite3.Error):  # The events are then listed under no space.
             self._db.run("UPDATE OR IGNORE events SET namespace = ? WHERE namespace = ?", new, old)
 
-    def events(self, namespace: bytes | None) -> Iterator[Event]:
-        """Yields the events of one space, or all events if `namespace` is None, oldest first."""
+    def excuse(self, host: str, reason: str, now: int) -> None:
+        """Leaves out the refusals for `reason` of a device that has just paired, and was no stranger."""
+        with suppress(sqlite3.Error), self._db.transaction():  # The refusals then stay.
+            self._joining = {key: until for key, until in self._joining.items() if now < until}
+            self._joining[host, reason] = now + _AFTER_PAIRING
+            self._db.run(
+                "DELETE FROM events WHERE pool = ? AND peer IS NULL AND host = ? AND reason = ? AND seq >= ?",
+                int(Pool.STRANGERS),
+                host,
+                reason,
+                now - _BEFORE_PAIRING,
+            )
+
+    def peers(self) -> set[bytes]:
+        """Returns every device that is in the log, whether or not it was let in."""
+        return {peer for (peer,) in self._db.rows("SELECT DISTINCT peer FROM events WHERE peer IS NOT NULL")}
+
+    def events(
+        self,
+        namespace: bytes | None,
+        *,
+        below: Path = (),
+        without: Collection[bytes] = (),
+        limit: int | None = None,
+        by_first_time: bool = False,
+    ) -> Iterator[Event]:
+        """Yields the latest `limit` events of one space, or of all if `namespace` is None, oldest first.
+
+        Events with a path must lie at or below `below`. Those with none must not be of a peer in `without`.
+        """
+        start, end = key_range(below) if below else (None, None)
         rows = self._db.rows(
-            "SELECT kind, peer, host, namespace, key, reason, link, time, count FROM events"
-            " WHERE ?1 IS NULL OR namespace = ?1 ORDER BY time, seq",
+            "SELECT kind, peer, host, namespace, key, seq, reason, link, time, count FROM events"
+            " WHERE (?1 IS NULL OR namespace = ?1) AND CASE WHEN key IS NULL"
+            " THEN peer IS NULL OR NOT instr(?4, hex(peer)) ELSE ?2 IS NULL OR (key >= ?2 AND key < ?3) END"
+            f" ORDER BY {'' if by_first_time else 'time DESC, '}seq DESC LIMIT ?5",
             namespace,
+            start,
+            end,
+            " ".join(peer.hex().upper() for peer in without),
+            -1 if limit is None else limit,
         )
-        for kind, peer, host, space, key, *rest in rows:
+        for kind, peer, host, space, key, seq, reason, link, time, count in reversed(rows):
             path = path_of_key(key) if key else None
-            yield Event(Kind(kind), peer, host, space, path, *rest)
+            # The number is no time in a row of the first release, or after the clock has been set back.
+            first_time = seq if time - _SPAN < seq <= time else time
+            yield Event(Kind(kind), peer, host, space, path, reason, link, time, count, first_time)
+
+    def _is_excused(self, event: Event) -> bool:
+        if event.kind is Kind.CONNECTED:
+            self._joining = {key: until for key, until in self._joining.items() if key[0] != event.host}
+        return event.peer is None and event.time < self._joining.get((event.host, event.reason or ""), 0)
+
+    def _numbered(self, charges: Sequence[Charge]) -> list[Row]:
+        """Returns rows with rising numbers, each as near to its time as can be. A repeat keeps its own."""
+        seq, rows = self._db.value("SELECT max(seq) FROM events") or 0, []
+        for charge in charges:
+            seq = max(seq + 1, charge.event.time)
+            rows.append(_row(seq, charge))
+        return rows
 
     def _trim(self, pool: Pool, goal: int) -> int:
         """Drops the oldest events of the largest sources in a pool, and returns the bytes that remain."""
@@ -170,10 +225,10 @@ class AuditLog:
         )
 
 
-def _row(charge: Charge) -> Row:
+def _row(seq: int, charge: Charge) -> Row:
     event = charge.event
     key = None if event.path is None else path_key(event.path)
     what = (str(event.kind), event.peer, event.host, event.namespace, key, event.reason, event.link)
     likeness = digest(msgpack.encode((what, event.time // _SPAN)))[:16]
     size = _ROW_BYTES + len(key or b"") + len(event.reason or "")
-    return None, likeness, int(charge.pool), charge.source, size, *what, event.time, 1
+    return seq, likeness, int(charge.pool), charge.source, size, *what, event.time, 1

@@ -17,6 +17,7 @@ from tests.support.stories import (
     with_short_grant,
     write_recovery,
 )
+from willowd.formats import ids
 
 FILES = {"a": "alice's"}
 plain_and_sealed = pytest.mark.parametrize("sealed", [False, True], ids=["plain", "sealed"])
@@ -65,7 +66,7 @@ def test_work_outlives_a_grant_of_the_release_and_an_old_reader_gets_the_vouched
     start_towards(alice, carol)
     for person in (reader, alice):
         person.gets("report", "bob's")
-    assert "upgrade it" in complains(alice, f"is shared with {reader.id}")
+    assert "upgrade it" in complains(alice, f"is shared with {ids.short(reader.id)}")
     assert set_aside(carol) == []
     for person in (alice, carol, reader):
         person.stop()
@@ -98,7 +99,7 @@ def test_an_old_peer_syncs_and_unpacks_beside_a_recovery_key_an_ending_and_set_a
     peer.gets("report", "bob's")
     peer.write("b", "the old peer's")
     alice.gets("b", "the old peer's")
-    assert "upgrade it" in complains(alice, f"is shared with {peer.id}")
+    assert "upgrade it" in complains(alice, f"is shared with {ids.short(peer.id)}")
     eventually(peer.is_level)
     assert problems(peer) == "" and peer.read("draft") is None and set_aside(alice) == ["draft"]
     assert f"disconnected from {alice.id}" not in peer.log.read_text()
@@ -190,7 +191,7 @@ def test_an_old_peer_stays_with_the_thief_and_follows_once_it_is_upgraded(people
     sync_with(bob, first)
     bob.gets("a", "thief's")
     start_towards(bob, second)
-    assert "upgrade it" in complains(second, f"is shared with {bob.id}")
+    assert "upgrade it" in complains(second, f"is shared with {ids.short(bob.id)}")
     assert owner_of(bob) == first.id and bob.read("b") is None
     bob.stop()
 

@@ -1,6 +1,7 @@
 """The stories of docs/guide/access.md, with real daemons."""
 
 from tests.support.people import QUIET, eventually
+from willowd.formats import ids
 
 
 def complains(person, words):
@@ -24,7 +25,7 @@ def test_falling_out_with_a_friend(people, alice, bob):
     alice.write("later", "not for bob")
     carol.gets("later", "not for bob")
     assert (bob.read("a"), bob.read("later"), carol.read("b")) == ("alice's", None, "bob's")
-    assert f"has heard: {carol.id}" in alice.run("grants", "notes")
+    assert f"has heard: {ids.short(carol.id)}" in alice.run("grants", "notes")
     events = {
         (event["event"], event["peer"], event["path"] or event["reason"]) for event in carol.json("log")
     }

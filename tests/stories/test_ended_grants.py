@@ -18,6 +18,7 @@ from tests.support.stories import (
     sync_with,
     with_short_grant,
 )
+from willowd.formats import ids
 
 FILES = {"a": "alice's"}
 REPORT = {"report": "bob's"}
@@ -103,7 +104,7 @@ def test_work_that_only_a_reader_had_is_reported_read_and_accepted(people, seale
     files = {"report": "bob's", "drafts/one": "first", "two": "second"}
     alice, bob, reader = hand_in(people, [], sealed=sealed, files=files)
     start_towards(reader, alice)
-    assert "willowd accept notes" in complains(alice, f"changes by {bob.id}")
+    assert "willowd accept notes" in complains(alice, f"changes by {ids.short(bob.id)}")
     eventually(
         lambda: set(files) <= {c["path"] for c in alice.json("ls", "notes", "--set-aside") if c["here"]}
     )

@@ -17,6 +17,7 @@ from tests.support.stories import (
     sync_without_daemons,
     write_recovery,
 )
+from willowd.formats import ids
 
 FILES = {"a": "alice's", "recipes/soup": "leeks"}
 plain_and_sealed = pytest.mark.parametrize("sealed", [False, True], ids=["plain", "sealed"])
@@ -42,7 +43,7 @@ def test_running_daemons_follow_a_recovery_and_the_thief_is_out(people, sealed):
         eventually(member.is_level)
     inode = (bob.folder / "a").stat().st_ino
 
-    assert f"granted notes again to {bob.id}" in hints(second, "recover", file)
+    assert f"granted notes again to {ids.short(bob.id)}" in hints(second, "recover", file)
     second.write("b", "second's")
     bob.gets("b", "second's")
     bob.write("c", "bob's")
@@ -95,7 +96,7 @@ def test_a_thief_who_revokes_everyone_first_neither_stops_a_recovery_nor_follows
     sync_with(second, bob)
     assert bob.read("b") == "second's" and owner_of(bob) == second.id
     check_is_shut_out(spare, second)
-    complains(second, f"is asked for by {spare.id}")
+    complains(second, f"is asked for by {ids.short(spare.id)}")
     second.stop()
 
 

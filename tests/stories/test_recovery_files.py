@@ -5,6 +5,7 @@ import pytest
 from tests.support.people import eventually
 from tests.support.stories import create, failure, hints, owner_of, sync_with, write_recovery
 from tests.support.terminal import converse
+from willowd.formats import ids
 
 PASSPHRASE = "correct horse café"
 NEW, AGAIN, EXISTING = "a passphrase for the file", "the same again", "the file's passphrase"
@@ -26,7 +27,7 @@ def test_doctor_and_grants_say_when_a_file_is_missing_unheard_of_or_due(alice, b
     assert "notes is shared and has no recovery file" in alice.run("doctor")
     file = write_recovery(alice)
     assert finding(alice).startswith("warning: 1 device of notes may not know its recovery key")
-    assert f"not known to have heard of the recovery key: {bob.id}" in alice.run("grants", "notes")
+    assert f"not known to have heard of the recovery key: {ids.short(bob.id)}" in alice.run("grants", "notes")
     sync_with(alice, bob)
     eventually(lambda: finding(alice).startswith("ok"))
     assert "recovery key" not in alice.run("grants", "notes")

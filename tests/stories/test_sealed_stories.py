@@ -2,6 +2,7 @@
 
 from tests.support.people import QUIET
 from tests.support.world import noise, tree
+from willowd.formats import ids
 
 
 def test_a_mirror_carries_a_folder_between_two_who_never_meet(people, alice, bob):
@@ -19,7 +20,7 @@ def test_a_mirror_carries_a_folder_between_two_who_never_meet(people, alice, bob
     assert "bread" not in mirror.run("log")
 
     alice.run("revoke", "notes", "--from", mirror.id)
-    assert f"{bob.id} still waits" in alice.run("status")
+    assert f"{ids.short(bob.id)} still waits" in alice.run("status")
     mirror.stop()
 
 

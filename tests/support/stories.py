@@ -4,6 +4,7 @@ import time
 from contextlib import contextmanager
 
 from tests.support.people import QUIET, People, eventually, free_address
+from willowd.formats import ids
 
 # A story is told again with the next of these lifetimes if the machine was too slow for the one before.
 LIFETIMES = (4, 12, 45)
@@ -114,7 +115,7 @@ def reports_only_the_recovery(person, owner):
     def messages():
         return [problem["message"] for problem in person.json("status")["problems"] if problem["space"]]
 
-    start = f"was recovered: its owner is now {owner.id}"
+    start = f"was recovered: its owner is now {ids.short(owner.id)}"
     expected = [] if person is owner else [True]
     eventually(lambda: [message.startswith(start) for message in messages()] == expected)
 

@@ -11,7 +11,7 @@ from willowd.formats import ids
 
 @click.command("id")
 def id_() -> None:
-    """Print this device's id.
+    """Print this device's full id, which others need to give it access.
 
     Example: willowd id
     """
@@ -22,10 +22,10 @@ def id_() -> None:
 @click.argument("name")
 @click.argument("directory", metavar="[DIR]", type=click.Path(), required=False)
 @click.option(
-    "--sealed", is_flag=True, help="Encrypt names and content end to end, so that a mirror can carry them."
+    "--sealed", is_flag=True, help="Encrypt names and content end to end, so that a mirror cannot read them."
 )
 def create(name: str, directory: str | None, sealed: bool) -> None:
-    """Make a space, bound to DIR if given.
+    """Make a space: a set of files to sync and share. With DIR, they are that folder's.
 
     Example: willowd create notes ~/notes
     """
@@ -44,7 +44,7 @@ def leave(name: str) -> None:
 
 @click.command()
 @click.argument("directory", metavar="DIR", type=click.Path())
-@click.option("--force", is_flag=True, help="Even if files differ there. That goes out as your changes.")
+@click.option("--force", is_flag=True, help="Even if files differ there. Others get that as your changes.")
 def relocate(directory: str, force: bool) -> None:
     """Follow a folder that you have moved or renamed to DIR.
 
@@ -56,7 +56,7 @@ def relocate(directory: str, force: bool) -> None:
 @click.command()
 @json_option
 def status(as_json: bool) -> None:
-    """Show spaces, peers, what is left to do, and every problem.
+    """Show your folders, the other devices, what is left to sync, and any problem.
 
     Example: willowd status
     """

@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
 
+from willowd.formats import ids
 from willowd.formats.addresses import parse_address
-from willowd.formats.text import count_text, duration_text, size_text
+from willowd.formats.text import as_local_time, count_text, duration_text, size_text
 from willowd.platform import firewall, shell
 from willowd.reports.access import DelegationReport
 from willowd.reports.status import (
@@ -19,48 +20,56 @@ from willowd.reports.status import (
 Line = tuple[str, str | None]
 """A line is its text, and its colour on a terminal."""
 
-_COLOURS = {"up to date": "green", "syncing": "cyan", "paused": "yellow", "in trouble": "red"}
+# These are the words and the colour for each state in the report.
+_STATES: dict[str, Line] = {
+    "up to date": ("up to date", "green"),
+    "syncing": ("syncing", "cyan"),
+    "paused": ("waits for its folder", "red"),
+    "in trouble": ("needs attention", "red"),
+    "alone": ("no other device is connected", None),
+}
 _FOLDER_STATES = {
-    "joining": "waits for a peer before it is scanned",
+    "joining": "waits for another device before it is scanned",
     "reconciled": "not scanned yet",
     "unscanned": "not scanned yet",
-    "paused": "paused",
+    "paused": "missing or unusable",
     "locked": "waits for its key",
 }
 
 
 def status_lines(status: StatusReport) -> Iterator[Line]:
-    yield f"device  {status.id}", None
+    yield f"device  {ids.short(status.id)}; {shell.command('id')} prints the full id", None
     if status.running:
         yield f"daemon  listening on {status.listening}", None
     else:
-        yield "daemon  not running; start it with 'willowd run'", "yellow"
+        yield "daemon  not running, so nothing syncs; start it with 'willowd start'", "yellow"
     if status.gateway:
-        yield f"gateway {status.gateway.url}, as {status.gateway.did}", None
+        yield f"links   are served at {status.gateway.url}, as {status.gateway.did}", None
         if status.gateway.warning:
             yield f"        {status.gateway.warning}", "yellow"
     known: list[PeerReport | AbsentReport] = [*status.peers, *status.absent]
     names = {peer.id: peer.name for peer in known if peer.name}
     for space in status.spaces:
         yield "", None
-        yield (
-            f"space   {space.name}{' (sealed)' if space.sealed else ''}: {_state_text(space)}",
-            _COLOURS.get(space.state),
-        )
+        state, colour = _state(space)
+        yield f"space   {space.name}{' (sealed)' if space.sealed else ''}: {state}", colour
         yield from ((line, None) for line in _details(space, names))
     if not status.spaces:
         yield "spaces  none; start with 'willowd share DIR', or 'willowd join CODE DIR'", None
     if status.peers or status.absent:
         yield "", None
     for peer in status.peers:
-        state = "in step" if peer.level else "syncing"
-        yield f"online  {peer.name or peer.id} at {peer.address}: {', '.join(peer.spaces)}; {state}", "green"
+        state = "up to date" if peer.level else "syncing"
+        who = peer.name or ids.short(peer.id)
+        yield f"online  {who} at {peer.address}: {', '.join(peer.spaces)}; {state}", "green"
     for absent in status.absent:
-        yield f"offline {absent.name or absent.id}: {_seen_text(absent.last_seen)}", None
+        yield f"offline {absent.name or ids.short(absent.id)}: {_seen_text(absent.last_seen)}", None
     yield from _firewall_hint(status)
     if status.problems:
         yield "", None
-        yield from ((f"problem {problem_line(problem)}", "red") for problem in status.problems)
+    for problem in status.problems:
+        label, colour = ("notice", "yellow") if problem.is_notice else ("problem", "red")
+        yield f"{label:<7} {problem_line(problem)}", colour
 
 
 def problem_line(problem: ProblemReport) -> str:
@@ -74,7 +83,8 @@ def progress_text(files: int, size: int, rate: int) -> str:
 
 def ending_text(grant: GrantReport | DelegationReport) -> str:
     """Returns a suffix that says when a grant expires and whether it is revoked, or empty text."""
-    end = f", {'expired' if grant.state == 'expired' else 'until'} {grant.expires}" if grant.expires else ""
+    word = "expired" if grant.state == "expired" else "until"
+    end = f", {word} {as_local_time(grant.expires)}" if grant.expires else ""
     return f"{end}, revoked" if grant.state == "revoked" else end
 
 
@@ -89,10 +99,16 @@ def _firewall_hint(status: StatusReport) -> Iterator[Line]:
         yield f"hint    {found.message}", "yellow"
 
 
-def _state_text(space: SpaceReport) -> str:
-    state = "no peer connected" if space.state == "alone" else space.state
+def _state(space: SpaceReport) -> Line:
+    state, colour = _STATES.get(space.state, (space.state, None))
+    if space.paused:
+        state, colour = (
+            (f"paused by you, and {state}", colour) if colour == "red" else ("paused by you", "yellow")
+        )
+    if space.conflicts and colour != "red":
+        state, colour = f"{state}, with conflicts", "yellow"
     progress = progress_text(space.files_to_fetch, space.bytes_to_fetch, space.rate)
-    return f"{state}; to fetch: {progress}" if space.files_to_fetch else state
+    return f"{state}; to fetch: {progress}" if space.files_to_fetch else state, colour
 
 
 def _seen_text(time: str | None) -> str:
@@ -109,17 +125,22 @@ def _details(space: SpaceReport, names: Mapping[str, str]) -> Iterator[str]:
     for grant in space.grants:
         without_write = "mirror" if space.mirror else "read"
         rights = "read and write" if grant.write else without_write
-        through = f", as the group {grant.group}" if grant.group else ""
-        yield f"  grant   {_target(space.name, grant.path)}: {rights}{through}{ending_text(grant)}"
+        through = f", as the group {_name_or_short_id(grant.group)}" if grant.group else ""
+        yield f"  access  {_target(space.name, grant.path)}: {rights}{through}{ending_text(grant)}"
     if space.mirror:
         yield f"  holds   {size_text(space.mirror.bytes_held)}; the quota is {size_text(space.mirror.quota)}"
     for device in space.awaiting_key:
-        yield f"  key     {names.get(device, device)} still waits for the newest, as far as is known here"
+        who = names.get(device) or ids.short(device)
+        yield f"  key     {who} still waits for the newest, as far as is known here"
     if space.only:
         yield f"  only    {', '.join(space.only)}"
     if space.conflicts:
         conflicts = count_text(space.conflicts, "conflict file")
         yield f"  {conflicts}; see {shell.command('conflicts', space.name)}"
+
+
+def _name_or_short_id(group: str) -> str:
+    return ids.short(group) if ids.from_text(group) else group
 
 
 def _target(space: str, path: str) -> str:

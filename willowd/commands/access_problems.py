@@ -10,10 +10,13 @@ from capabilities.paths import Path, is_prefix, outermost
 from store.state.spaces import Space
 from willowd.commands import key_problems, recovery_problems, set_aside_problems
 from willowd.commands.parties import party_text
+from willowd.commands.problems import Problem, action
+from willowd.commands.registry.access import Revoke
 from willowd.device import LocalDevice
 from willowd.errors import explain
 from willowd.formats import ids
-from willowd.formats.text import duration_text, target_text, time_text
+from willowd.formats.text import duration_text, local_time_text, target_text
+from willowd.platform import shell
 
 _LATE_SHOWN = 100
 
@@ -25,11 +28,12 @@ def of_device(device: LocalDevice) -> Iterator[str]:
     for group in dict.fromkeys(version.group for version in groups):
         name = party_text(device, group)
         if not (branches := groups.branches(group)):
-            yield f"the group {name} has outgrown its limits, and admits nobody; grant to a new one"
+            yield f"the group {name} has grown too large, and admits nobody; make a new one and grant to it"
         elif len(branches) > 1:
             yield (
-                f"the group {name} has forked, and admits only devices that every branch admits; any change "
-                "by an admin of every branch ends that. If there is none, make a new group and grant to it"
+                f"the group {name} has forked: it was changed in two places at once, and admits only devices "
+                "that both versions admit. Any change by an admin of both ends that; if there is none, "
+                "make a new group and grant to it"
             )
     yield from clock_problems(device)
     if store.audit.trouble is not None:
@@ -40,34 +44,34 @@ def clock_problems(device: LocalDevice) -> Iterator[str]:
     for skew in device.store.clocks.skews(device.clock()):
         side = "ahead of" if skew.seconds > 0 else "behind"
         yield (
-            f"the clock of {ids.to_text(skew.device)} runs {duration_text(abs(skew.seconds))} {side} this "
-            "device's; set both right, since a change dated past a grant's end does not reach its holder"
+            f"the clock of {party_text(device, skew.device)} runs {duration_text(abs(skew.seconds))} {side} "
+            "this device's; set both right, or changes may not reach a device whose access has an end date"
         )
 
 
-def of_space(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
-    """Yields each access problem of a space, as a path and a message."""
-    yield from (((), text) for text in recovery_problems.of_space(device, space))
+def of_space(device: LocalDevice, space: Space) -> Iterator[Problem]:
+    """Yields each access problem of a space."""
+    yield from recovery_problems.of_space(device, space)
     if space.namespace in device.store.access_store.access.succeeded:
-        yield from (((), text) for text in set_aside_problems.of_space(device, space, ()))
+        yield from set_aside_problems.of_space(device, space, ())
         return
     troubles = {grant: _trouble(device, grant) for grant in space.grants}
     sound = [grant for grant, trouble in troubles.items() if trouble is None]
     # Where several grants have one path, only the latest one's trouble is shown.
     for path, trouble in sorted({grant.area.path: trouble for grant, trouble in troubles.items()}.items()):
         if trouble and not any(is_prefix(grant.area.path, path) for grant in sound):
-            yield space.shown_path(path), _with_what_syncs(space, path, trouble, sound)
-    yield from (((), text) for text in set_aside_problems.of_space(device, space, sound))
+            yield Problem(_with_what_syncs(space, path, trouble, sound), space.shown_path(path))
+    yield from set_aside_problems.of_space(device, space, sound)
     for flood in device.store.access_store.over_quota.values():
         if flood.namespace == space.namespace and not device.store.access_store.is_revoked(flood):
             who = party_text(device, flood.receiver)
-            yield (
-                (),
+            yield Problem(
                 f"drops further grants and revocations made by or below {who}, who has made thousands; "
-                "revoke it",
+                f"end its access with {shell.command('revoke', space.name, '--from', who)}",
+                actions=[action("End its access", Revoke(space.name, ids.to_text(flood.receiver)))],
             )
     if sound:
-        yield from ((space.shown_path(path), text) for path, text in _waits(device, space, sound))
+        yield from _waits(device, space, sound)
         yield from key_problems.of_space(device, space)
         if not space.is_mirror:
             yield from _dated_too_late(device, space)
@@ -89,20 +93,20 @@ def _trouble(device: LocalDevice, grant: Grant) -> str | None:
     access_store, now, me = device.store.access_store, device.clock(), device.key.public
     access, denial, group = access_store.access, access_store.denial(grant.read), grant.read.receiver
     if grant.area.has_ended(now):
-        return "no longer syncs, because its grant has expired; ask the granter for a new ticket"
+        return "no longer syncs, because its grant has expired; ask whoever shared it to share it again"
     if deciding := access.revocations.deciding(grant.read):
         revoker = party_text(device, deciding[0].signed.signer)
         return (
             f"no longer syncs, because its grant was revoked by {revoker}; "
-            "its files stay here. Ask the granter for a new ticket"
+            "its files stay here. To go on, ask for it to be shared again"
         )
     if denial is Lapse.EXPIRED:
-        return "was refused, because its grant has expired by a peer's clock; check both clocks"
+        return "was refused, because its grant has expired by another device's clock; check both clocks"
     if not is_group(group):
         return None
     admitted = access.groups.admits(group, me, approvers(access.approvals, me, now))
     if denial is Lapse.NOT_IN_GROUP or (access.groups.chain(group) and not admitted):
-        source = "a peer says that " if admitted or not access.groups.chain(group) else ""
+        source = "another device says that " if admitted or not access.groups.chain(group) else ""
         return (
             f"does not sync, because {source}the group {party_text(device, group)} does not admit "
             "this device: it was removed, is not added yet, or needs approvals ('willowd group request'). "
@@ -111,7 +115,7 @@ def _trouble(device: LocalDevice, grant: Grant) -> str | None:
     return None
 
 
-def _waits(device: LocalDevice, space: Space, sound: list[Grant]) -> Iterator[tuple[Path, str]]:
+def _waits(device: LocalDevice, space: Space, sound: list[Grant]) -> Iterator[Problem]:
     """Yields the changes of write access through a group that wait for the granter to hear of them."""
     access_store, now, me = device.store.access_store, device.clock(), device.key.public
     access, writes = access_store.access, access_store.writes(space.grants)
@@ -124,10 +128,11 @@ def _waits(device: LocalDevice, space: Space, sound: list[Grant]) -> Iterator[tu
             and is_member
             and not any(is_prefix(w.area.path, path) for w in writes)
         ):
-            granter = ids.to_text(grant.read.parent.receiver)
-            yield (
-                path,
-                f"waits to write until the granter, {granter}, has heard that this device is in the group",
+            granter = party_text(device, grant.read.parent.receiver)
+            yield Problem(
+                f"waits to write until {granter}, who shared it, has heard that this device is in the group; "
+                "sync with it, or with a device that will",
+                space.shown_path(path),
             )
     live = [
         c
@@ -139,17 +144,15 @@ def _waits(device: LocalDevice, space: Space, sound: list[Grant]) -> Iterator[tu
         if served and all(
             access.groups.chain(g) and not access.groups.admits(g, seat.receiver) for g in served
         ):
-            yield (
-                seat.area.path,
-                (
-                    f"waits for the granter, {ids.to_text(seat.parent.receiver)}, "
-                    f"to hear that {ids.to_text(seat.receiver)} has left the group; "
-                    "until then that device's changes may still come in through others"
-                ),
+            yield Problem(
+                f"waits for {party_text(device, seat.parent.receiver)}, who shared it, "
+                f"to hear that {party_text(device, seat.receiver)} has left the group; "
+                "until then that device's changes may still come in through others",
+                space.shown_path(seat.area.path),
             )
 
 
-def _dated_too_late(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
+def _dated_too_late(device: LocalDevice, space: Space) -> Iterator[Problem]:
     """Yields entries that are dated past a live grant's end, and so do not reach its holder.
 
     Editing the file does not help, because its author's next entry at that path is dated later still.
@@ -161,10 +164,8 @@ def _dated_too_late(device: LocalDevice, space: Space) -> Iterator[tuple[Path, s
     first_end = min((area.end for area in areas if area.end), default=None)
     for entry in store.entries.dated_from(space.namespace, first_end, _LATE_SHOWN) if first_end else ():
         if any(is_prefix(area.path, entry.entry_path) and area.has_ended(entry.timestamp) for area in areas):
-            yield (
+            yield Problem(
+                f"was dated {local_time_text(entry.timestamp)} by a wrong clock, so it does not reach a "
+                "device whose access ends sooner; rename it, or grant for longer",
                 entry.path,
-                (
-                    f"was dated {time_text(entry.timestamp)} by a wrong clock, "
-                    "so a grant that ends sooner does not get it; rename it, or grant for longer"
-                ),
             )

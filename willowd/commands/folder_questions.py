@@ -7,16 +7,19 @@ from store.index.files import Hold
 from store.index.problems import Stage
 from store.state.spaces import Space
 from willowd.commands import waiting
+from willowd.commands.problems import Problem, action
+from willowd.commands.registry.spaces import Confirm
 from willowd.device import LocalDevice
 from willowd.folders import drives, marker, rollback
 from willowd.folders.deletions import Deletions, count_held_deletions
 from willowd.formats.text import count_text, path_text
 from willowd.platform import shell
+from willowd.reports.status import ActionReport
 
 _NAMES_SHOWN = 3
 
 
-def ask_about_deletions(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
+def ask_about_deletions(device: LocalDevice, space: Space) -> Iterator[Problem]:
     """Yields the question about a mass deletion, or about a folder that seems restored from a backup."""
     store, confirm = device.store, shell.command("confirm", space.name, "--about", "deletions")
     lost = sum(count_held_deletions(store, folder) for folder in space.folders)
@@ -27,17 +30,23 @@ def ask_about_deletions(device: LocalDevice, space: Space) -> Iterator[tuple[Pat
         examples = (
             f" ({', '.join(names[:_NAMES_SHOWN])}{', ...' if names[_NAMES_SHOWN:] else ''})" if names else ""
         )
-        yield (
-            (),
+        yield Problem(
             f"seems to have been put back from a backup: {count_text(rollback.count_files(older), 'file')} "
             f"changed{examples} and {lost:,} went missing. None of that is sent; take every device back with "
             f"{confirm}, or add --undo to get the newer files here",
+            actions=[
+                action("Get the newer files here", Confirm(space.name, undo=True, about="deletions")),
+                action("Take every device back", Confirm(space.name, undo=False, about="deletions")),
+            ],
         )
     elif lost:
-        yield (
-            (),
-            f"has lost {count_text(lost, 'file')} at once, so their deletion is held; let it go out with "
-            f"{confirm}, or add --undo to fetch them back",
+        yield Problem(
+            f"has lost {count_text(lost, 'file')} at once, so their deletion is held; delete them on the "
+            f"other devices too with {confirm}, or add --undo to fetch them back",
+            actions=[
+                action("Bring the files back", Confirm(space.name, undo=True, about="deletions")),
+                action("Delete them everywhere", Confirm(space.name, undo=False, about="deletions")),
+            ],
         )
 
 
@@ -52,7 +61,7 @@ def answer_about_deletions(device: LocalDevice, space: Space, below: Path, undo:
                 older += rollback.answer(store, folder, below, undo=undo)
     hints = []
     if lost:
-        fate = "be fetched back, as far as peers have them" if undo else "be deleted on the other devices too"
+        fate = "be fetched back, where others have them" if undo else "be deleted on the other devices too"
         hints.append(f"{count_text(lost, 'file')} will {fate}")
         if undo:
             hints.append(waiting.undo_hint(space))
@@ -62,18 +71,23 @@ def answer_about_deletions(device: LocalDevice, space: Space, below: Path, undo:
     return hints
 
 
-def ask_about_drives(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
+def ask_about_drives(device: LocalDevice, space: Space) -> Iterator[Problem]:
     """Yields a question for each drive that is missing, or that is mounted over synced files."""
     for drive in (folder for folder in space.folders if folder.is_drive and not marker.is_present(folder)):
-        yield (
-            drive.path,
+        yield Problem(
             f"waits for its drive; if that is gone for good, {_confirm(space, drive.path)} deletes its "
             "files on every device, and with --undo it fetches them into the directory",
+            drive.path,
+            [
+                _drive_action("Fetch its files into the directory", space, drive.path, undo=True),
+                _drive_action("Delete its files everywhere", space, drive.path, undo=False),
+            ],
         )
     for path in _covered(device, space):
-        yield (
-            path,
+        yield Problem(
             f"{drives.HIDES_FILES}; unmount it, or sync it in their place with {_confirm(space, path)}",
+            path,
+            [_drive_action("Sync the drive in their place", space, path, undo=False)],
         )
 
 
@@ -99,3 +113,7 @@ def _covered(device: LocalDevice, space: Space) -> list[Path]:
 
 def _confirm(space: Space, path: Path) -> str:
     return shell.command("confirm", space.name, shell.path(path_text(path)), "--about", "drive")
+
+
+def _drive_action(label: str, space: Space, path: Path, *, undo: bool) -> ActionReport:
+    return action(label, Confirm(space.name, undo, path_text(path), "drive"))

@@ -18,7 +18,7 @@ from capabilities.group_versions import (
 from capabilities.groups import MAX_NESTING, Groups
 from capabilities.keys import is_group
 from willowd.commands.group_exchange import adopt, check_group_name, group_file
-from willowd.commands.parties import find_group, find_party, name_of, party_text
+from willowd.commands.parties import about_match, find_group, find_party, name_of, party_text
 from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats import ids
@@ -46,7 +46,11 @@ def create(device: LocalDevice, name: str) -> Done:
 def add(device: LocalDevice, name: str, member: str, roles: list[str]) -> Done:
     with device.grant_manager.lock:
         group, party = find_group(device, name), find_party(device, member)
-        draft, who, hints = _draft(device, group), party_text(device, party), []
+        draft, who, hints = (
+            _draft(device, group),
+            party_text(device, party),
+            about_match(device, member, party),
+        )
         _check_not_removed(device, draft, [member_of(party)])
         rules = {ROLES[role] for role in roles or ["prove"]}
         if Rule.EVOLVE in rules and as_list(draft.rule(Rule.SIGN)) is not None:
@@ -78,13 +82,19 @@ def remove(device: LocalDevice, name: str, member: str) -> Done:
                     f"{who} is not in {name}; {shell.command('group', 'show', name)} lists who is"
                 )
             draft.remove(member_of(party))
-        hint = "other devices serve it until they hear of this, at their next sync with one that has"
+        hint = "other devices let it read until they hear of this, at their next sync with one that has"
         return _change(device, group, draft, f"removed {who} from {name}, for good", [hint])
 
 
 def rule(device: LocalDevice, name: str, which: str, expression: str) -> Done:
+    hints: list[str] = []
+
     def spell_out(word: re.Match[str]) -> str:
-        return member_of(find_party(device, word[1])) if word[1] else word[0]
+        if not word[1]:
+            return word[0]
+        party = find_party(device, word[1])
+        hints.extend(about_match(device, word[1], party))
+        return member_of(party)
 
     with device.grant_manager.lock:
         group = find_group(device, name)
@@ -100,7 +110,7 @@ def rule(device: LocalDevice, name: str, which: str, expression: str) -> Done:
         except Invalid as error:
             raise UserError(f"{error}; write it as in 'A & (B | C)' or '[A, B, C]/2', in quotes") from None
         draft.rules[which] = text
-        return _change(device, group, draft, f"set the rule '{which}' of {name}", [])
+        return _change(device, group, draft, f"set the rule '{which}' of {name}", hints)
 
 
 def show(device: LocalDevice, name: str) -> GroupReport:
@@ -135,7 +145,7 @@ def _draft(device: LocalDevice, group: bytes) -> Draft:
     groups = device.store.access_store.groups
     if not groups.branches(group):
         raise UserError(
-            "this group has outgrown its limits, and admits nobody; make a new one, and grant to that"
+            "this group has grown too large, and admits nobody; make a new one, and grant to that"
         )
     return Draft(groups, group)
 
@@ -144,7 +154,7 @@ def _check_not_removed(device: LocalDevice, draft: Draft, members: Iterable[str]
     for member in draft.removed.intersection(members):
         raise UserError(
             f"{party_text(device, identifier_of(member))} was removed from this group, which is for good; "
-            "give the device a new home and so a new id, or a grant of its own"
+            "start the device afresh with another --home, or a grant of its own"
         )
 
 

@@ -3,15 +3,16 @@
 from collections.abc import Iterator
 
 from capabilities.key_news import FIRST_EPOCH
-from capabilities.paths import Path, is_prefix
+from capabilities.paths import is_prefix
 from store.state.spaces import Space
 from willowd.commands.parties import party_text
+from willowd.commands.problems import Problem
 from willowd.device import LocalDevice
 from willowd.formats import ids
 
 
-def of_space(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
-    """Yields each key that the space waits for, as a path and a message."""
+def of_space(device: LocalDevice, space: Space) -> Iterator[Problem]:
+    """Yields each key that the space waits for."""
     if (keyring := space.keyring) is None:
         return
     news, access, now = keyring.news, device.store.access_store.access, device.clock()
@@ -28,13 +29,13 @@ def of_space(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
             continue
         granter, path = party_text(device, grant.read.parent.receiver), space.shown_path(grant.area.path)
         if keyring.of(grant.read) is None:
-            yield path, f"waits for its key from {granter}; sync with a device that has met that one"
+            yield Problem(f"waits for its key from {granter}; sync with it, or a device that has", path)
         elif grant in live:
-            yield (
-                path,
+            yield Problem(
                 f"waits for its new key from {granter}, so new changes may be unreadable, "
-                "and those made here are still sealed with a key that a revoked device has; "
-                "sync with a device that has met that one",
+                "and those made here are still encrypted with a key that a revoked device has; "
+                "sync with it, or a device that has",
+                path,
             )
     if live and any(
         news.newest in epochs
@@ -42,10 +43,9 @@ def of_space(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
         and not news.has_ended(read, holder)
         for (read, holder), epochs in news.holders().items()
     ):
-        yield (
-            (),
-            f"waits for its owner, {party_text(device, live[0].read.user)}, to hear from a granter that a "
-            "device is out, and start a new key; until then changes are sealed with one that is known there",
+        yield Problem(
+            f"waits for its owner, {party_text(device, live[0].read.user)}, to hear that a device has "
+            "lost its access, and start a new key; until then that device has the key to new changes",
         )
 
 

@@ -5,12 +5,14 @@ from collections.abc import Iterator
 from functools import cache
 
 from capabilities.access import is_bench, is_bench_for, is_seat
+from capabilities.group_versions import identifier_of
 from capabilities.keys import is_group
 from capabilities.meadowcap import Capability, Mode, is_sealed
+from capabilities.paths import Path
 from store.state.links import Link
 from store.state.spaces import Space, placeholder_path
 from willowd.commands.parties import name_of
-from willowd.commands.targets import find_space
+from willowd.commands.targets import find_granted, find_places
 from willowd.device import LocalDevice
 from willowd.formats import ids
 from willowd.formats.text import path_text, time_text
@@ -18,14 +20,32 @@ from willowd.reports.access import DelegationReport, EventReport
 from willowd.tokens.base import grant_id
 
 
-def grants(device: LocalDevice, name: str | None) -> list[DelegationReport]:
-    """Returns the known grants, each after the one that it was passed on from."""
-    spaces = device.store.spaces.all() if name is None else [find_space(device, name)]
-    return [report for space in spaces for report in _Tree(device, space).reports()]
+def grants(device: LocalDevice, target: str | None) -> list[DelegationReport]:
+    """Returns the known grants that touch a place, each after the one that it was passed on from."""
+    return [
+        report
+        for space, path in find_places(device, target)
+        for report in _Tree(device, space).reports()
+        if _overlap(report.path, path_text(path))
+    ]
 
 
-def log(device: LocalDevice, name: str | None) -> list[EventReport]:
-    namespace = None if name is None else find_space(device, name).namespace
+def _overlap(one: str, other: str) -> bool:
+    """Returns True if one of two paths is at or below the other."""
+    return not (one and other) or all(a == b for a, b in zip(one.split("/"), other.split("/"), strict=False))
+
+
+def log(
+    device: LocalDevice, target: str | None, limit: int | None = None, by_first_time: bool = False
+) -> list[EventReport]:
+    """Returns the events that touch a place: what was sent from it, and the visits of who may read it."""
+    namespace, path, elsewhere = None, Path(), set[bytes]()
+    if target is not None:
+        space, path, granted = find_granted(device, target)
+        namespace, elsewhere = space.namespace, _only_elsewhere(device, space, granted or ())
+    events = device.store.audit.events(
+        namespace, below=path, without=elsewhere, limit=limit, by_first_time=by_first_time
+    )
     names = {space.namespace: space.name for space in device.store.spaces.all()}
     mirrored = {space.namespace for space in device.store.spaces.all() if space.is_mirror}
     id_text = cache(ids.to_text)
@@ -42,9 +62,25 @@ def log(device: LocalDevice, name: str | None) -> list[EventReport]:
             reason=event.reason,
             count=event.count,
             link=event.link,
+            first_time=time_text(event.first_time or event.time),
         )
-        for event in device.store.audit.events(namespace)
+        for event in events
     ]
+
+
+def excuse_pairing(device: LocalDevice, host: str) -> None:
+    """Keeps a device that pairs by a code out of the log as a stranger. Its daemon dials before it joins."""
+    device.store.audit.excuse(host, "no space in common", device.clock())
+
+
+def _only_elsewhere(device: LocalDevice, space: Space, granted: Path) -> set[bytes]:
+    """Returns the devices whose grants, live or ended, are all for other parts of the space."""
+    groups, here, elsewhere = device.store.access_store.groups, {space.root.user}, set[bytes]()
+    for capability in device.grant_manager.known(space.namespace):
+        side = here if capability.touches(space.namespace, granted) else elsewhere
+        side.add(capability.receiver)
+        side.update(identifier_of(m) for v in groups.closure([capability.receiver]) for m in v.named())
+    return elsewhere - here
 
 
 def unaware_of_recovery_key(device: LocalDevice, space: Space) -> list[bytes] | None:

@@ -41,7 +41,7 @@ def pack(device: LocalDevice, target: str, file: str, receiver: str) -> Done:
     own = [] if granted is None else _open(device, view, space, granted, key)
     if not own:
         raise UserError(
-            f"this device knows of no live grant that lets {party_text(device, key)} and itself read "
+            f"this device knows of no current grant that lets {party_text(device, key)} and itself read "
             f"{target_text(space.name, path)}; give one with 'willowd grant', "
             "or first sync with that device once"
         )

@@ -7,8 +7,10 @@ from msgspec import Struct
 from msgspec.structs import asdict
 
 from capabilities.paths import Path
+from willowd.commands.registry.machine import SetSetting
 from willowd.commands.request import Request
 from willowd.formats.text import path_text
+from willowd.platform import shell
 from willowd.reports.status import ActionReport, ProblemReport
 
 
@@ -32,3 +34,12 @@ def action(label: str, request: Request[Any], needs: Sequence[str] = ()) -> Acti
     left_out = {"working_directory", *needs}
     arguments = {name: value for name, value in asdict(request).items() if name not in left_out}
     return ActionReport(label, request.command, arguments, list(needs))
+
+
+def change_setting(key: str) -> ActionReport:
+    return action("Change the setting", SetSetting(key, ""), needs=["value"])
+
+
+def how_to_set(key: str) -> str:
+    """Returns the command that changes a size in the settings, for use inside a sentence."""
+    return shell.command("config", "set", key, "SIZE")

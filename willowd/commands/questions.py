@@ -7,6 +7,7 @@ from msgspec import Struct
 from capabilities.paths import Path, is_prefix
 from store.state.spaces import Space
 from willowd.commands import folder_questions, rule_questions, waiting
+from willowd.commands.problems import Problem
 from willowd.commands.targets import find_place, find_space, refresh
 from willowd.device import LocalDevice
 from willowd.errors import UserError
@@ -18,14 +19,14 @@ from willowd.reports.done import Done
 class Question(Struct, frozen=True):
     """One kind of question."""
 
-    # This yields each path with an open question, with the text for `status`. It only reads the index.
-    ask: Callable[[LocalDevice, Space], Iterator[tuple[Path, str]]]
+    # This yields each open question, for `status`. It only reads the index.
+    ask: Callable[[LocalDevice, Space], Iterator[Problem]]
     # This answers at and below a path: no if the flag is set, else yes. It returns no hints if none was open.
     answer: Callable[[LocalDevice, Space, Path, bool], list[str]]
 
 
-def open_in(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
-    """Yields each open question of a space, as a path and its text."""
+def open_in(device: LocalDevice, space: Space) -> Iterator[Problem]:
+    """Yields each open question of a space."""
     for question in _QUESTIONS.values():
         yield from question.ask(device, space)
 

@@ -28,7 +28,7 @@ from willowd.formats.recovery_files import (
     parse_recovery_file,
     read_text,
 )
-from willowd.formats.text import count_text, is_group_name, path_text, target_text, time_text
+from willowd.formats.text import as_local_time, count_text, is_group_name, path_text, target_text, time_text
 from willowd.platform import shell
 from willowd.reports.access import ListedGrantReport
 from willowd.reports.done import Done
@@ -141,7 +141,7 @@ def _lack(device: LocalDevice, space: Space) -> str | None:
     if store.phases.is_joining(space) or not (has_synced and has_keys):
         return "it has not caught up since it joined or lost its index; sync with another member first"
     if not all(map(marker.is_present, space.folders)):
-        return f"a folder is paused; see {shell.command('status')}"
+        return f"a folder is missing; see {shell.command('status')}"
     return None
 
 
@@ -233,10 +233,11 @@ def _choose(
 ) -> list[ListedGrant]:
     """Returns the grants to give again: by default the live ones."""
     named = {report.name: grant.receiver for grant, report in zip(found.grants, reports, strict=True)}
+    receivers = {grant.receiver for grant in found.grants}
     kept, dropped = (
-        {named.get(typed) or find_party(device, typed) for typed in some} for some in (keep, drop)
+        {named.get(typed) or find_party(device, typed, receivers) for typed in some} for some in (keep, drop)
     )
-    for unknown in sorted((kept | dropped) - {grant.receiver for grant in found.grants}):
+    for unknown in sorted((kept | dropped) - receivers):
         raise UserError(
             f"the recovery file lists no grant to {party_text(device, unknown)}; "
             f"{shell.command('recover', 'FILE', '--list')} shows those that it has"
@@ -267,7 +268,8 @@ def _summary(
             yield f"granted {target} again to {who}"
             continue
         reason = report.objection or ("you left it out" if report.state == "live" else "it was revoked")
-        when = f", as heard at {report.revoked_at}" if report.revoked_at and not report.objection else ""
+        heard = None if report.objection else report.revoked_at
+        when = f", as heard at {as_local_time(heard)}" if heard else ""
         later = grant_command(target, report.receiver, write=grant.write, mirror=grant.mirror)
         yield f"did not grant {target} to {who}, because {reason}{when}; to let it in, run {later}"
     succession = device.store.access_store.known.recoveries.by_successor[space.namespace]

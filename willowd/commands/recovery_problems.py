@@ -9,6 +9,9 @@ from capabilities.recovery import Succession
 from store.index.set_aside import KEPT_FOR
 from store.state.spaces import Space, placeholder_path
 from willowd.commands.parties import party_text
+from willowd.commands.problems import Problem, action
+from willowd.commands.registry.access import Grant
+from willowd.commands.registry.recovery import Recover
 from willowd.device import LocalDevice
 from willowd.formats import ids
 from willowd.formats.text import target_text
@@ -18,20 +21,24 @@ from willowd.platform import shell
 _MAX_ASKING = 20
 
 
-def of_space(device: LocalDevice, space: Space) -> Iterator[str]:
+def of_space(device: LocalDevice, space: Space) -> Iterator[Problem]:
     recoveries = device.store.access_store.known.recoveries
     if succession := recoveries.to_follow(space.namespace):
-        yield _left_behind(device, space, succession)
+        yield Problem(_left_behind(device, space, succession))
         return
     granted = sorted({space.shown_path(grant.area.path) for grant in space.grants})
     if space.former and any(not any(is_prefix(path, f.path) for path in granted) for f in space.folders):
         parts = ", ".join(target_text(space.name, path) for path in granted)
-        yield f"syncs only in {parts} since its recovery; the rest needs a new grant, and its files stay here"
+        yield Problem(
+            f"syncs only in {parts} since its recovery; the rest needs a new grant, and its files stay here"
+        )
     for rival in recoveries.rivals(space.namespace):
-        yield (
+        recover = Recover(file="", passphrase="", keep=[], drop=[], keep_all=False)
+        yield Problem(
             f"was recovered twice: this device follows {party_text(device, space.root.user)}, "
             f"and has heard that {party_text(device, rival.owner)} has used the recovery file too. "
-            f"To unite the two, run {shell.command('recover', 'FILE')} again on one of them"
+            f"To unite the two, run {shell.command('recover', 'FILE')} again on one of them",
+            actions=[action("Recover again", recover, needs=["file", "passphrase"])],
         )
     succession = recoveries.by_successor.get(space.namespace)
     if succession and succession.owner == device.key.public:
@@ -76,10 +83,10 @@ def _left_behind(device: LocalDevice, space: Space, succession: Succession) -> s
         return f"{start}, and this device has joined the new space under another name; its files stay here"
     if device.key.public in succession.former_owners:
         return f"{start} and taken this device's place as its owner; its files stay here"
-    return f"{start}; its files stay here. It goes on once that device, or the granter, gives it a new grant"
+    return f"{start}; its files stay here. It goes on once that device, or the earlier sharer, shares it anew"
 
 
-def _asking(device: LocalDevice, space: Space, succession: Succession) -> Iterator[str]:
+def _asking(device: LocalDevice, space: Space, succession: Succession) -> Iterator[Problem]:
     """Yields a message for each holder of an old grant that has asked for a new one, and has none."""
     store, now = device.store, device.clock()
     recoveries = store.access_store.known.recoveries
@@ -99,13 +106,17 @@ def _asking(device: LocalDevice, space: Space, succession: Succession) -> Iterat
             if is_group(read.receiver)
             else party_text(device, read.parent.receiver)
         )
-        yield (
+        grant = Grant(target, ids.to_text(holder), write, lifetime=None, mirror=mirror)
+        yield Problem(
             f"is asked for by {party_text(device, holder)}, which had {target} through {through} "
             f"before the recovery{_ending(device, read)}. It may be the thief's, so ask its user; "
-            f"to let it in, run {grant_command(target, ids.to_text(holder), write=write, mirror=mirror)}"
+            f"to let it in, run {grant_command(target, ids.to_text(holder), write=write, mirror=mirror)}",
+            actions=[action("Let it in", grant)],
         )
     if len(asking) > _MAX_ASKING:
-        yield f"is asked for by {len(asking) - _MAX_ASKING} more devices, which may all be the thief's"
+        yield Problem(
+            f"is asked for by {len(asking) - _MAX_ASKING} more devices, which may all be the thief's"
+        )
 
 
 def _ending(device: LocalDevice, old: Capability) -> str:

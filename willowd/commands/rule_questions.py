@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 from capabilities.paths import Path, outermost
 from store.state.spaces import Space
+from willowd.commands.problems import Problem, action
+from willowd.commands.registry.spaces import Confirm
 from willowd.device import LocalDevice
 from willowd.folders.uncovering import is_full, uncovered_paths
 from willowd.formats.text import count_text, path_text, target_text
@@ -13,21 +15,24 @@ from willowd.platform import shell
 _NAMES_SHOWN = 5
 
 
-def ask_about_uncovered(device: LocalDevice, space: Space) -> Iterator[tuple[Path, str]]:
+def ask_about_uncovered(device: LocalDevice, space: Space) -> Iterator[Problem]:
     confirm = _confirm(space)
     if paths := outermost(uncovered_paths(device.store, space.namespace, ())):
         names = ", ".join(map(path_text, paths[:_NAMES_SHOWN]))
         others = f" and {len(paths) - _NAMES_SHOWN:,} more" if len(paths) > _NAMES_SHOWN else ""
-        yield (
-            (),
+        yield Problem(
             f"no longer ignores {names}{others}, because another device changed the ignore rules; "
             f"agree to send that with {confirm}, or add --undo to keep it on this device for good",
+            actions=[
+                action("Keep it on this device", Confirm(space.name, undo=True, about="rules")),
+                action("Send it", Confirm(space.name, undo=False, about="rules")),
+            ],
         )
     elif is_full(device.store, space.namespace):
-        yield (
-            (),
+        yield Problem(
             "cannot remember any more of the ignore rules that other devices have replaced; "
             f"forget them, and accept the present ones, with {confirm}",
+            actions=[action("Accept the present rules", Confirm(space.name, undo=False, about="rules"))],
         )
 
 

@@ -9,12 +9,13 @@ from store.index.set_aside import KEPT_FOR, Review, SetAsideEntry
 from store.state.spaces import Space
 from willowd.commands.files import read_copy
 from willowd.commands.parties import find_party, name_of, party_text
+from willowd.commands.problems import how_to_set
 from willowd.commands.targets import check_may_write, find_target, problems_at, refresh
 from willowd.device import LocalDevice
 from willowd.engine.vouching import content_of
 from willowd.errors import UserError
 from willowd.formats import ids
-from willowd.formats.text import count_text, path_text, target_text, time_text
+from willowd.formats.text import count_text, local_time_text, path_text, target_text, time_text
 from willowd.merging.meta import Kind
 from willowd.merging.versions import Version
 from willowd.platform import shell
@@ -69,7 +70,7 @@ def accept(device: LocalDevice, target: str, author: str | None) -> Done:
     lacking = (
         f"{count_text(len(left), 'change')} could not be accepted: the content has not arrived, "
         "or this device may not write there. Sync with a device that has it, and run this again. "
-        "If it still does not arrive, dismiss other changes, or raise 'history_size' in settings.toml"
+        f"If it still does not arrive, dismiss other changes, or make room with {how_to_set('history_size')}"
     )
     if not accepted:
         raise UserError(lacking)
@@ -88,7 +89,7 @@ def dismiss(device: LocalDevice, target: str, author: str | None) -> Done:
                 device.store.set_aside.mark(item, Review.DISMISSED)
             # The content of other changes may fit now.
             device.store.entries.dirty_paths.add_set_aside(space.namespace)
-    until = time_text(min(item.time for item in chosen) + KEPT_FOR)
+    until = local_time_text(min(item.time for item in chosen) + KEPT_FOR)
     return Done(
         hints=[f"dismissed {count_text(len(chosen), 'change')}, which can still be accepted until {until}"]
     )

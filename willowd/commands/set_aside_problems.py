@@ -11,18 +11,21 @@ from store.model.stored_entry import StoredEntry
 from store.peer.inquiry_view import MAX_IDS
 from store.state.spaces import Space, placeholder_path
 from willowd.commands.parties import party_text
+from willowd.commands.problems import Problem, action
+from willowd.commands.registry.recovery import Accept, LsSetAside
 from willowd.device import LocalDevice
-from willowd.formats.text import count_text, path_text, time_text
+from willowd.formats import ids
+from willowd.formats.text import count_text, local_time_text, path_text
 from willowd.platform import shell
 
 _NAMES_SHOWN = 3
 _AUTHORS_SHOWN = 10
 
 
-def of_space(device: LocalDevice, space: Space, sound: Sequence[Grant]) -> Iterator[str]:
-    """Yields the messages. `sound` has those of this device's grants that still sync."""
+def of_space(device: LocalDevice, space: Space, sound: Sequence[Grant]) -> Iterator[Problem]:
+    """Yields the problems. `sound` has those of this device's grants that still sync."""
     if sound:
-        yield from _held_back(device, space)
+        yield from map(Problem, _held_back(device, space))
     by_author: dict[bytes, list[SetAsidePath]] = defaultdict(list)
     for change in device.store.set_aside.open_paths(space.namespace):
         if not (space.is_mirror and change.is_from_predecessor):  # That is all of its old copy.
@@ -30,9 +33,12 @@ def of_space(device: LocalDevice, space: Space, sound: Sequence[Grant]) -> Itera
     for author, changes in list(by_author.items())[:_AUTHORS_SHOWN]:
         yield _set_aside_here(device, space, author, changes)
     if len(by_author) > _AUTHORS_SHOWN:
-        yield f"set aside changes by {count_text(len(by_author) - _AUTHORS_SHOWN, 'more device')}"
+        yield Problem(
+            f"set aside changes by {count_text(len(by_author) - _AUTHORS_SHOWN, 'more device')}",
+            actions=[] if space.is_mirror else [action("Look at them", LsSetAside(space.name, None))],
+        )
     if any(grant.write and grant.write.delegations and grant not in sound for grant in space.grants):
-        yield from _own_work(device, space, [grant for grant in sound if grant.write])
+        yield from map(Problem, _own_work(device, space, [grant for grant in sound if grant.write]))
 
 
 def _held_back(device: LocalDevice, space: Space) -> Iterator[str]:
@@ -46,31 +52,37 @@ def _held_back(device: LocalDevice, space: Space) -> Iterator[str]:
     if count := quarantine.count(space.namespace):
         yield (
             f"holds back {count_text(count, 'change')} by a revoked writer until it learns "
-            "which the revoker kept; sync with the revoker, or with a device that has"
+            "which of them were kept; sync with the device that revoked it, or with one that has"
         )
 
 
-def _set_aside_here(device: LocalDevice, space: Space, author: bytes, changes: list[SetAsidePath]) -> str:
+def _set_aside_here(device: LocalDevice, space: Space, author: bytes, changes: list[SetAsidePath]) -> Problem:
     is_own = author == device.key.public
     who = "made on this device" if is_own else f"by {party_text(device, author)}"
     paths = [placeholder_path(change.path) if space.is_mirror else change.path for change in changes]
-    until = time_text(min(change.time for change in changes) + KEPT_FOR)
+    until = local_time_text(min(change.time for change in changes) + KEPT_FOR)
     count = count_text(len(changes), "change")
     why = "from before its recovery" if changes[0].is_from_predecessor else "under a grant that has ended"
     start = f"set aside {count} {who}, {why} ({_names(paths)})"
     if changes[0].is_from_predecessor and not is_own:
         start += ", which may be the thief's"
     if space.is_mirror:
-        return f"{start}; they are kept for the granter until {until}"
-    reviewer = "new owner" if changes[0].is_from_predecessor else "granter"
-    if is_own:
-        return f"{start}; the {reviewer} can accept them, and they go out again with a new grant to write"
+        return Problem(f"{start}; they are kept until {until}, so that a member can accept them")
+    reviewer = "the new owner" if changes[0].is_from_predecessor else "whoever gave that grant"
+    author_id = ids.to_text(author)
+    actions = [action("Look at them", LsSetAside(space.name, author_id))]
     look = shell.command("ls", space.name, "--set-aside")
-    if any(device.publisher(space).capability_for(change.path) for change in changes):
-        return (
-            f"{start}; see {look}, and take them in with {shell.command('accept', space.name)} before {until}"
-        )
-    return f"{start}; see {look}. The {reviewer} can accept them until {until}"
+    if is_own:
+        step = f"{reviewer} can accept them, and they are sent again once this device may write"
+    elif any(device.publisher(space).capability_for(change.path) for change in changes):
+        step = f"see {look}, and take them in with {shell.command('accept', space.name)} before {until}"
+        actions += [
+            action("Accept them", Accept(space.name, author_id)),
+            action("Dismiss them", Accept(space.name, author_id, dismiss=True)),
+        ]
+    else:
+        step = f"see {look}; {reviewer} can accept them until {until}"
+    return Problem(f"{start}; {step}", actions=actions)
 
 
 def _own_work(device: LocalDevice, space: Space, writable: Sequence[Grant]) -> Iterator[str]:
@@ -95,13 +107,13 @@ def _own_work(device: LocalDevice, space: Space, writable: Sequence[Grant]) -> I
         yield (
             f"has {count} made here that the others set aside "
             f"when the grant ended ({_names(set_aside)}); "
-            "ask the granter to accept them, or for a new grant to write"
+            "ask whoever shared it to accept them, or to let this device write again"
         )
     if unsent := sorted(set(paths_of(deliveries.undelivered(space.namespace))) - set(set_aside)):
         yield (
             f"has {count_text(len(unsent), 'change')} made here that may not have reached another device "
             f"before the grant ended ({_names(unsent)}); "
-            "they stay set aside until there is a new grant to write"
+            "they stay set aside until this device may write again"
         )
 
 

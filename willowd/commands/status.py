@@ -7,26 +7,28 @@ from msgspec.structs import replace
 
 from capabilities.keys import is_group
 from capabilities.meadowcap import is_sealed
-from capabilities.paths import Path
 from capabilities.timestamps import SECOND
-from store.blobs.room import NO_SPACE
 from store.index.phases import Phase
-from store.index.problems import Stage
 from store.state.spaces import Folder, Space, placeholder_path
-from willowd.commands import access_problems, key_problems, questions, recovery_problems, waiting
+from willowd.commands import (
+    access_problems,
+    key_problems,
+    path_problems,
+    questions,
+    recovery_problems,
+    waiting,
+)
 from willowd.commands.overview import state_text
-from willowd.commands.parties import party_text
-from willowd.commands.problems import Problem
+from willowd.commands.parties import name_of, party_text
+from willowd.commands.problems import Problem, action
+from willowd.commands.registry.machine import Resume
 from willowd.device import LocalDevice
-from willowd.engine.merge_planner import KEPT_UNSENT
-from willowd.engine.mirror import NO_ROOM
 from willowd.folders import marker
 from willowd.folders.deletions import count_held_deletions
-from willowd.folders.drives import HIDES_FILES
-from willowd.folders.opener import absence, pause_message
 from willowd.formats import ids
-from willowd.formats.text import count_text, path_text, size_text, time_text
+from willowd.formats.text import local_time_text, path_text, time_text
 from willowd.merging.conflict_names import original_of
+from willowd.platform import shell
 from willowd.reports.status import (
     AbsentReport,
     DaemonReport,
@@ -40,35 +42,14 @@ from willowd.reports.status import (
 
 # Use of this device's key from another copy of the home is reported for this long.
 _TWIN_NOTICE = 7 * 86400 * SECOND
-# This many files that wait for room on the disk are named. The rest are only counted.
-_MAX_WITHOUT_ROOM = 5
-# So are this many files whose records were set aside.
-_MAX_KEPT_UNSENT = 20
 
 
 def status(device: LocalDevice, daemon: DaemonReport) -> StatusReport:
     """Returns the status report. It only reads, so that it answers at once whatever else is going on."""
     spaces = device.store.spaces.all()
-    problems = [
-        ProblemReport(None, None, message)
-        for message in (*daemon.problems, *access_problems.of_device(device), *_full_home(device))
-    ]
+    problems = [problem.report(None) for problem in _of_device(device, daemon)]
+    problems += (problem.report(s.name) for s in spaces for problem in _of_space(device, s, daemon))
     reports = [_space(device, space) for space in spaces]
-    for space, report in zip(spaces, reports, strict=True):
-        problems += (
-            ProblemReport(space.name, path_text(at), text) for at, text in _problems(device, space, report)
-        )
-        problems += (ProblemReport(space.name, "", text) for text in _waiting(device, space, daemon))
-    notices = [
-        Problem(message, path, is_notice=True).report(space.name)
-        for space in spaces
-        for path, message in device.store.notices.recent(space.namespace)
-    ]
-    notices += (
-        Problem(text, is_notice=True).report(space.name)
-        for space in spaces
-        for text in recovery_problems.notices_of(device, space)
-    )
     names = {ids.to_text(key): name for name, key in device.store.access_store.names().items()}
     online = {peer.id for peer in daemon.peers}
     return StatusReport(
@@ -83,18 +64,57 @@ def status(device: LocalDevice, daemon: DaemonReport) -> StatusReport:
             if peer not in online
         ],
         revision=device.store.index.revision + device.store.spaces.database.revision,
-        problems=problems + notices,
+        problems=sorted(problems, key=lambda problem: problem.is_notice),
         gateway=device.gateway,
         paused=device.store.pauses.is_device_paused,
     )
 
 
-def _full_home(device: LocalDevice) -> Iterator[str]:
+def _of_device(device: LocalDevice, daemon: DaemonReport) -> Iterator[Problem]:
+    for message in daemon.problems:
+        source, _, rest = message.partition(" ")  # A peer's problem begins with its id.
+        peer = ids.from_text(source)
+        yield Problem(f"{party_text(device, peer)} {rest}" if peer else message)
+    yield from map(Problem, access_problems.of_device(device))
     if device.store.room.is_far_below_floor(device.store.directory):
-        yield (
-            f"the disk of {device.home.path} is nearly full, so no new files are taken from peers; "
-            "free some space, or lower 'min_free_space' in settings.toml"
+        yield path_problems.without_room(
+            f"the disk of {device.home.path} is nearly full, so no new files are taken from other devices"
         )
+    if device.store.pauses.is_device_paused:
+        yield _paused("all syncing is paused", None)
+
+
+def _of_space(device: LocalDevice, space: Space, daemon: DaemonReport) -> Iterator[Problem]:
+    store = device.store
+    yield from path_problems.of_missing_folders(space)
+    yield from questions.open_in(device, space)
+    twin_seen = store.forks.twin_seen(space.namespace)
+    if twin_seen is not None and device.clock() < twin_seen + _TWIN_NOTICE:
+        yield Problem(
+            f"was used from a copy of {device.home.path}, as seen at {local_time_text(twin_seen)}; after a "
+            "restore from a backup that is harmless, but a second machine must join without that copy"
+        )
+    yield from access_problems.of_space(device, space)
+    yield from path_problems.of_files(device, space)
+    # A peer that is connected and not yet level may still send what is waited for.
+    if all(peer.level for peer in daemon.peers if space.name in peer.spaces):
+        yield from waiting.of_space(device, space)
+    if store.pauses.is_paused(space) and not store.pauses.is_device_paused:
+        yield _paused("is paused", space.name)
+    yield from (Problem(text, path, is_notice=True) for path, text in store.notices.recent(space.namespace))
+    yield from (Problem(text, is_notice=True) for text in recovery_problems.notices_of(device, space))
+
+
+def _paused(what: str, target: str | None) -> Problem:
+    return Problem(
+        f"{what}, as you asked; go on with {shell.command('resume', *filter(None, [target]))}",
+        actions=[action("Resume", Resume(target))],
+        is_notice=True,
+    )
+
+
+def _group_text(device: LocalDevice, receiver: bytes) -> str | None:
+    return name_of(device, receiver) or ids.to_text(receiver) if is_group(receiver) else None
 
 
 def _space(device: LocalDevice, space: Space) -> SpaceReport:
@@ -109,7 +129,7 @@ def _space(device: LocalDevice, space: Space) -> SpaceReport:
             write=grant.write is not None,
             expires=None if grant.area.end is None else time_text(grant.area.end),
             state=state_text(expired=grant.area.has_ended(now), revoked=revokes(grant.read)),
-            group=party_text(device, grant.read.receiver) if is_group(grant.read.receiver) else None,
+            group=_group_text(device, grant.read.receiver),
         )
         for grant in space.grants
     ]
@@ -149,7 +169,7 @@ def _summary(
     peers = [peer for peer in daemon.peers if space.name in peer.spaces]
     if any(folder.state == Phase.PAUSED for folder in space.folders):
         return "paused"
-    if any(problem.space == space.name for problem in problems):
+    if any(problem.space == space.name and not problem.is_notice for problem in problems):
         return "in trouble"
     if not peers:
         return "alone"
@@ -163,13 +183,6 @@ def _summary(
         )
     )
     return "syncing" if space.name in busy else "up to date"
-
-
-def _waiting(device: LocalDevice, space: Space, daemon: DaemonReport) -> Iterator[str]:
-    """Says what waits for another device, unless a peer that is connected may yet see to it."""
-    if all(peer.level for peer in daemon.peers if space.name in peer.spaces):
-        yield from filter(None, [waiting.for_a_holder(device, space)])
-        yield from waiting.for_content(device, space)
 
 
 def _known_peers(device: LocalDevice) -> Iterator[tuple[str, str | None]]:
@@ -187,55 +200,5 @@ def _known_peers(device: LocalDevice) -> Iterator[tuple[str, str | None]]:
             yield ids.to_text(key), None if seen is None else time_text(seen)
 
 
-def _about_old_copy(device: LocalDevice, mirrored: Space) -> str:
-    if not (mirrored.former and device.store.set_aside.has_any(mirrored.namespace)):
-        return ""
-    return ". Its copy from before the recovery counts too, and is kept for 30 days"
-
-
 def _state(device: LocalDevice, folder: Folder) -> str:
     return (device.store.phases.of(folder) if marker.is_present(folder) else Phase.PAUSED).value
-
-
-def _problems(device: LocalDevice, space: Space, report: SpaceReport) -> Iterator[tuple[Path, str]]:
-    absent = {folder.path: folder for folder in space.folders if not marker.is_present(folder)}
-    for path, folder in absent.items():
-        yield path, pause_message(folder, absence(folder))
-    yield from questions.open_in(device, space)
-    now, twin_seen = device.clock(), device.store.forks.twin_seen(space.namespace)
-    if twin_seen is not None and now < twin_seen + _TWIN_NOTICE:
-        yield (
-            (),
-            (
-                f"was used from a copy of this home, as seen at {time_text(twin_seen)}; after a restore from "
-                "a backup that is harmless, but a second machine needs a home and a ticket of its own"
-            ),
-        )
-    yield from access_problems.of_space(device, space)
-    problems = device.store.problems.of(space.namespace)
-    left_out = sum(problem.message == NO_ROOM for problem in problems)
-    if report.mirror and (left_out or device.store.quota.is_short):
-        what = count_text(left_out, "file") if left_out else "new files"
-        yield (
-            (),
-            f"has no room for {what} within {size_text(report.mirror.quota)}; "
-            "raise 'mirror_quota' in settings.toml" + _about_old_copy(device, space),
-        )
-    unnamed = set([problem for problem in problems if NO_SPACE in problem.message][_MAX_WITHOUT_ROOM:])
-    if unnamed:
-        yield (
-            (),
-            f"has no room on the disk for {count_text(len(unnamed), 'more file')}; "
-            "free some space, or lower 'min_free_space' in settings.toml",
-        )
-    if unsent := [problem for problem in problems if problem.message == KEPT_UNSENT][_MAX_KEPT_UNSENT:]:
-        yield (), f"keeps {count_text(len(unsent), 'more set-aside file')} here, unsent"
-        unnamed.update(unsent)
-    for problem in problems:
-        if problem in unnamed:
-            continue
-        if problem.path not in absent and problem.message not in (NO_ROOM, HIDES_FILES):
-            yield (
-                placeholder_path(problem.path) if space.is_mirror else problem.path,
-                ("cannot be fetched: " if problem.stage is Stage.FETCH else "") + problem.message,
-            )

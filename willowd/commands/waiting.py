@@ -9,6 +9,9 @@ from store.index.files import State
 from store.index.problems import Stage
 from store.model.stored_entry import StoredEntry
 from store.state.spaces import Space, placeholder_path
+from willowd.commands.problems import Problem, action
+from willowd.commands.registry.files import Rm
+from willowd.commands.registry.spaces import Confirm, Only
 from willowd.device import LocalDevice
 from willowd.engine import repair
 from willowd.formats.text import count_text, path_text, target_text
@@ -32,29 +35,38 @@ def for_a_holder(device: LocalDevice, space: Space) -> str | None:
     )
 
 
-def for_content(device: LocalDevice, space: Space) -> Iterator[str]:
+def of_space(device: LocalDevice, space: Space) -> Iterator[Problem]:
+    if text := for_a_holder(device, space):
+        yield Problem(text, actions=[action("Keep everything here", Only(space.name, []))])
+    yield from _for_content(device, space)
+
+
+def _for_content(device: LocalDevice, space: Space) -> Iterator[Problem]:
     """Says which files no peer has been able to send, and what can be done about them."""
     own, others = _lacking(device, space)
     if paths := {entry.path for entry in own}:
-        yield (
+        yield Problem(
             f"waits for {count_text(len(paths), 'file')} that this device wrote and has lost, and that no "
             f"other device has sent back: {_names(paths)}; sync with a device that has them, put them back "
-            f"from a backup, or give them up with {shell.command('confirm', space.name, '--about', 'lost')}"
+            f"from a backup, or give them up with {shell.command('confirm', space.name, '--about', 'lost')}",
+            actions=[action("Give them up", Confirm(space.name, undo=False, about="lost"))],
         )
     if paths := {placeholder_path(entry.path) if space.is_mirror else entry.path for entry in others}:
-        target = target_text(space.name, min(paths))
+        target, actions = target_text(space.name, min(paths)), []
         if not space.is_mirror and device.publisher(space).capability_for(min(paths)):
             way_out = f"delete each everywhere, as with {shell.command('rm', target)}"
+            actions = [action(f"Delete {path_text(min(paths))} everywhere", Rm(target, recursive=False))]
         else:
             way_out = "delete them on a device that may write"
-        yield (
+        yield Problem(
             f"waits for {count_text(len(paths), 'file')} that no device has been able to send: "
-            f"{_names(paths)}; sync with the device that wrote them. If they are lost for good, {way_out}"
+            f"{_names(paths)}; sync with the device that wrote them. If they are lost for good, {way_out}",
+            actions=actions,
         )
 
 
 def give_up(device: LocalDevice, space: Space, below: Path, undo: bool) -> list[str]:
-    """Answers the question that `for_content` asks about this device's own files."""
+    """Answers the question that `_for_content` asks about this device's own files."""
     lost = [entry for entry in _lacking(device, space)[0] if is_prefix(below, entry.path)]
     if not lost:
         return []

@@ -44,7 +44,7 @@ def follow(store: Store, space: Space, ticket: Ticket, now: int) -> None:
             store.finish_moves()
             store.forks.begin_watching(grant.namespace, now)
             if grant.read.delegations:
-                store.notices.add(grant.namespace, "recovered", (), _moved_text(space, ticket))
+                store.notices.add(grant.namespace, "recovered", (), _moved_text(store, space, ticket))
         store.access_store.invalidate()
         store.quarantine.review()
     if grant.read.delegations:
@@ -73,6 +73,9 @@ def _tickets(store: Store, key: SecretKey, succession: Succession, now: int) -> 
                 yield ticket
 
 
-def _moved_text(space: Space, ticket: Ticket) -> str:
-    owner = ids.to_text(ticket.grant.read.user)
-    return f"was recovered: its owner is now {owner}, and no longer {ids.to_text(space.root.user)}"
+def _moved_text(store: Store, space: Space, ticket: Ticket) -> str:
+    names = {key: name for name, key in store.access_store.names().items()}
+    owner, former = (
+        names.get(key) or ids.short(ids.to_text(key)) for key in (ticket.grant.read.user, space.root.user)
+    )
+    return f"was recovered: its owner is now {owner}, and no longer {former}"

@@ -8,6 +8,8 @@ from msgspec import Struct
 from store.fs.base import ICLOUD_STUB
 from store.state.spaces import MARKER
 
+FORBIDDEN = "this system forbids its name"
+
 _WINDOWS_DEVICE = re.compile(
     r"(CON|PRN|AUX|NUL|CONIN\$|CONOUT\$|(COM|LPT)[0-9¹²³]) *(\..*)?", re.I | re.DOTALL
 )
@@ -58,7 +60,7 @@ class NameRules(Struct, frozen=True):
         if is_marker(name) or (self.windows and _WINDOWS_MARKER.fullmatch(_text(name))):
             return "its name is that of willowd's marker"
         if self.windows and _windows_forbids(_text(name)):
-            return "this system forbids its name"
+            return FORBIDDEN
         if self.is_stub(name):
             return "this system takes its name for one of iCloud's placeholders"
         return None

@@ -9,6 +9,11 @@ from willowd.errors import UserError
 
 # With its checksum an id has 35 bytes, which base32 writes as exactly 56 characters.
 _CHECKSUM_SIZE = 3
+# A short id has 80 bits, which is too many for anyone to make a key that shares another device's.
+_SHORT_LENGTH = 16
+_SHORT_ID = re.compile(f"[a-zA-Z2-7]{{{_SHORT_LENGTH}}}")
+
+THIS_DEVICE = "this device"
 
 
 def to_text(data: bytes) -> str:
@@ -23,6 +28,15 @@ def from_text(text: str) -> bytes | None:
     except ValueError:
         return None
     return data if to_text(data) == text else None
+
+
+def short(id_text: str) -> str:
+    """Returns the beginning of an id, which stands for it on any device that knows the whole."""
+    return id_text[:_SHORT_LENGTH]
+
+
+def is_short(text: str) -> bool:
+    return bool(_SHORT_ID.fullmatch(text))
 
 
 def rule_text(rule: str) -> str:

@@ -62,7 +62,7 @@ def is_group_name(name: str) -> bool:
 def check_space_name(name: str) -> None:
     if not is_space_name(name):
         raise UserError(
-            f"'{name}' cannot name a space; choose up to {_MAX_NAME} characters with no slash, "
+            f"'{shortened(name)}' cannot name a space; choose up to {_MAX_NAME} characters with no slash, "
             "that do not begin with '.' or '-'"
         )
 

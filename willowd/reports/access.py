@@ -54,6 +54,7 @@ class EventReport(Struct, frozen=True):
     reason: str | None
     count: int
     link: str | None
+    first_time: str | None = None  # This is when the first of the events happened, and `time` the latest.
 
 
 class MemberReport(Struct, frozen=True):

@@ -18,6 +18,7 @@ from tests.support.systems import IS_WINDOWS
 from tests.support.world import DAY, Meeting, meet, meet_all, noise
 from willowd.commands import set_aside
 from willowd.errors import UserError
+from willowd.formats import ids
 
 FILES = {"a": "alice's"}
 WEEK = 7 * DAY
@@ -285,7 +286,7 @@ def test_work_that_nobody_vouches_for_is_reported_can_be_read_and_can_be_accepte
     alice, bob, reader = left_with_a_reader
     meet(bob, alice)
     assert alice.files() == FILES and alice.history() == []
-    assert f"set aside 3 changes by {bob.id}" in alice.messages()
+    assert f"set aside 3 changes by {ids.short(bob.id)}" in alice.messages()
     assert "3 changes made here that the others set aside" in bob.messages()
     assert alice.set_aside() == ["a", "big", "report"]
     assert read_set_aside(alice, "a") == "edited"

@@ -13,6 +13,7 @@ from capabilities.keyring import Keyring
 from tests.support.world import DAY, Meeting, meet
 from tests.willowd.access.test_group_grants import add, create, hand_over, remove, set_rule, sign, take
 from willowd.commands import group_exchange
+from willowd.formats import ids
 from willowd.formats.tickets import parse_ticket
 
 
@@ -75,7 +76,7 @@ def test_a_key_goes_down_a_grant_that_was_passed_on_and_the_old_file_stays_meanw
     visit(mirror, alice)
     carols = Meeting(carol, mirror).run()
     assert (carol.files(), carols.exchanges[0].whole) == ({"a": "old"}, False)
-    assert f"waits for its new key from {bob.id}" in carol.problems()["shared"]
+    assert f"waits for its new key from {ids.short(bob.id)}" in carol.problems()["shared"]
     visit(mirror, bob, alice)
     assert waiting(alice) == waiting(bob) == [carol.id]
     carols.run().close()

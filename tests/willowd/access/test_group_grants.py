@@ -52,7 +52,7 @@ def test_a_new_device_needs_only_the_groups_ticket_and_not_the_granter(world, fa
     add(desktop, "ann", phone)
     meet(phone, desktop)
     assert phone.files() == laptop.files() == FILES
-    assert "waits to write until the granter" in phone.problems()[""]
+    assert f"waits to write until {ids.short(owner.id)}, who shared it" in phone.problems()[""]
     phone.write("b", "phone's")
     meet(phone, owner)
     assert owner.files() == phone.files() and "b" in owner.files()
@@ -102,7 +102,7 @@ def test_a_removed_members_work_stays_and_its_writing_ends_when_the_granter_hear
     meet(laptop, owner)
     meet(desktop, owner)
     remove(desktop, "ann", laptop)
-    assert f"to hear that {laptop.id} has left" in desktop.problems()[""]
+    assert f"to hear that {ids.short(laptop.id)} has left" in desktop.problems()[""]
     meet(desktop, owner)
     late = authored(laptop.key, seat, (b"late",), world.now).signed
     Rogue(desktop).enter(owner.key, owner.space.grants[0]).push(late)

@@ -128,7 +128,7 @@ def test_a_members_own_work_goes_out_and_what_the_thief_gave_it_is_set_aside(fam
     kept = FILES | dict.fromkeys(("own", "overwritten", "unsent"), "bob's")
     assert second.files() == kept and bob.files() == kept | {"planted": "thief's"}
     assert bob.set_aside() == ["a", "overwritten", "planted", "recipes/soup"]
-    assert f"set aside 4 changes by {first.id}" in bob.messages()
+    assert f"set aside 4 changes by {ids.short(first.id)}" in bob.messages()
     bob.accept("notes/planted")
     meet(bob, second)
     assert second.files() == kept | {"planted": "thief's"}
@@ -162,7 +162,7 @@ def test_a_revoked_member_is_left_out_asks_and_is_let_in_by_a_grant(family):
     assert any("because it was revoked, as heard at" in hint for hint in recover(second, file))
     settle(second, bob)
     assert owner_of(bob) == first.id and "has recovered it" in bob.messages()
-    assert f"is asked for by {bob.id}" in second.messages()
+    assert f"is asked for by {ids.short(bob.id)}" in second.messages()
     second.grant("notes", bob, write=True)
     settle(second, bob)
     assert owner_of(bob) == second.id and "is asked for" not in second.messages()
@@ -337,7 +337,7 @@ def test_a_second_key_of_the_thiefs_does_not_follow(family):
     recover(second, file)
     settle(second, bob, spare, third)
     assert is_shut_out(spare, second, bob) and is_shut_out(third, second, bob)
-    assert f"is asked for by {spare.id}" in second.messages()
+    assert f"is asked for by {ids.short(spare.id)}" in second.messages()
 
 
 def test_a_recovery_key_of_the_thiefs_own_neither_stops_a_recovery_nor_moves_anyone(family):
@@ -408,7 +408,7 @@ def test_a_friends_group_follows_and_a_group_that_ever_had_the_thief_does_not(an
     laptop.write("b", "laptop's")
     settle(second, desktop, laptop)
     assert second.files() == desktop.files() == FILES | {"b": "laptop's"}
-    assert owner_of(tablet) == first.id and f"is asked for by {tablet.id}" in second.messages()
+    assert owner_of(tablet) == first.id and f"is asked for by {ids.short(tablet.id)}" in second.messages()
     assert own not in [grant.receiver for grant in second.grants()]
 
 
@@ -421,7 +421,7 @@ def test_showing_a_groups_old_ticket_gets_the_thief_no_new_one(family):
     settle(first, second, desktop)
     recover(second, file)
     settle(second, spare)
-    assert owner_of(spare) == first.id and f"is asked for by {spare.id}" in second.messages()
+    assert owner_of(spare) == first.id and f"is asked for by {ids.short(spare.id)}" in second.messages()
 
 
 def test_a_mirror_that_is_in_a_granted_group_gets_no_keys_in_the_successor(sealed_world):
@@ -473,7 +473,7 @@ def test_a_device_that_the_new_owner_has_never_heard_of_is_told_and_listed(famil
     for pair in ((carol, second), (second, carol)):
         meet(*pair)
         assert "has recovered it" in carol.messages()
-    assert f"is asked for by {carol.id}, which had notes/recipes" in second.messages()
+    assert f"is asked for by {ids.short(carol.id)}, which had notes/recipes" in second.messages()
 
 
 def test_a_recovery_travels_through_a_mirror_which_keeps_the_old_space_for_thirty_days(sealed_world):
@@ -639,7 +639,7 @@ def test_doctor_says_when_a_file_is_missing_due_or_not_yet_heard_of(world):
     bob = world.member("bob", alice)
     assert "has no recovery file" in findings(alice)[0][1]
     file, hints = write_recovery(alice)
-    assert bob.id in hints[-1] and alice.grants()[0].recovery_not_heard_by == [bob.id]
+    assert ids.short(bob.id) in hints[-1] and alice.grants()[0].recovery_not_heard_by == [bob.id]
     meet(alice, bob)
     assert findings(alice)[0][0] == "ok" and alice.grants()[0].recovery_not_heard_by == []
     alice.revoke(bob)

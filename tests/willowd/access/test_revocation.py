@@ -17,6 +17,7 @@ from tests.support.rogue import Rogue, authored
 from tests.support.world import DAY, Meeting, meet, noise
 from willowd.commands import history
 from willowd.errors import UserError
+from willowd.formats import ids
 from willowd.formats.tickets import parse_ticket
 
 FILES = {"a": "alice's", "recipes/soup": "leeks"}
@@ -46,7 +47,7 @@ def test_a_revoked_device_gets_nothing_more_keeps_its_files_and_is_told_why(worl
     bob.restart()
     bob.scan()
     assert bob.files() == FILES
-    assert f"revoked by {alice.id}" in bob.problems()[""]
+    assert f"revoked by {ids.short(alice.id)}" in bob.problems()[""]
     assert [grant.state for grant in bob.status().spaces[0].grants] == ["revoked"]
 
 
@@ -474,8 +475,8 @@ def test_status_warns_on_both_sides_of_a_clock_that_runs_ahead(world):
     bob.write("b", "from the future")
     meet(alice, bob)
     meet(alice, carol)
-    assert f"{bob.id} runs 3 days ahead" in alice.problems()[None] == carol.problems()[None]
-    assert f"{alice.id} runs 3 days behind" in bob.problems()[None]
+    assert f"{ids.short(bob.id)} runs 3 days ahead" in alice.problems()[None] == carol.problems()[None]
+    assert f"{ids.short(alice.id)} runs 3 days behind" in bob.problems()[None]
     bob.skew = 0
     meet(alice, bob)
     assert alice.problems() == bob.problems() == {}
