@@ -39,7 +39,8 @@ class AccessIntake:
         self._peer_clock = 0  # This is the time that the peer last gave.
 
     def live_grants(self) -> list[Grant]:
-        return self._store.live_grants(self._clock())
+        """Returns the grants to offer. For a paused space this device is as good as switched off."""
+        return self._store.pauses.unpaused(self._store.live_grants(self._clock()))
 
     def membership(self) -> object:
         """Returns a value that changes whenever this device's proof of a group might."""

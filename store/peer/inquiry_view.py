@@ -30,7 +30,8 @@ class InquiryView:
     def topics(self) -> InquiryTopics:
         """Returns the topics on which this device has news, and the grants about which it may inquire."""
         store = self._store
-        known, spaces = store.access_store.known, store.spaces.all()
+        known = store.access_store.known
+        spaces = [space for space in store.spaces.all() if not store.pauses.is_paused(space)]
         basis = known, spaces, store.set_aside.revision
         if basis != self._basis:
             self._basis = basis

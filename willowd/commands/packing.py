@@ -17,6 +17,7 @@ from store.peer.view import View
 from store.state.spaces import Space
 from willowd.commands.output_files import check_directory_of, write_whole
 from willowd.commands.parties import find_party, party_text
+from willowd.commands.pausing import check_runs
 from willowd.commands.targets import find_granted, refresh
 from willowd.device import LocalDevice
 from willowd.errors import UserError
@@ -30,6 +31,7 @@ _CHUNKS_AT_ONCE = 32
 
 def pack(device: LocalDevice, target: str, file: str, receiver: str) -> Done:
     space, path, granted = find_granted(device, target)
+    check_runs(device, space.name)
     key = find_party(device, receiver)
     if key == device.key.public or is_group(key):
         raise UserError("a pack is for one other device; give --for the output of 'willowd id' there")

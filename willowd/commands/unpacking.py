@@ -21,6 +21,7 @@ from store.peer.entry_intake import EntryIntake
 from store.peer.view import View
 from store.state.spaces import Space
 from willowd.commands.parties import party_text
+from willowd.commands.pausing import check_runs
 from willowd.commands.targets import problems_at, refresh
 from willowd.device import LocalDevice
 from willowd.errors import UserError
@@ -124,6 +125,7 @@ class _Unpacking:
                 "this pack is for a space that this device has not joined; "
                 "run 'willowd join TICKET DIR' first"
             )
+        check_runs(self._device, space.name)
         for verdict in verdicts:
             if isinstance(verdict, LapsedGrant):
                 self._audit_writer.denied(verdict)

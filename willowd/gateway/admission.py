@@ -20,6 +20,10 @@ from willowd.tokens.detect import read_token
 _NO_GRANT = "the token's issuer holds no grant that this gateway serves under that name"
 
 
+class Paused(Refused):
+    """The token is valid, and its space is paused on this device."""
+
+
 class _Ended(Refused):
     """The token's grant or link has ended. `namespace` names the space for the audit log."""
 
@@ -52,6 +56,8 @@ class Admission:
             space = opened[0][0]
             if any(other.namespace != space.namespace for other, _, _ in opened):
                 raise Refused("the token names more than one space")
+            if self._store.pauses.is_paused(space):
+                raise Paused("the space is paused")
             for _, proved, right in opened:
                 path = right.resource.path
                 granted = space.keyring.seal_path(path) if space.keyring and path else path

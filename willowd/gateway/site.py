@@ -17,7 +17,7 @@ from store.errors import Damaged
 from willowd.commands.files import file_report
 from willowd.formats.text import decode_typed
 from willowd.gateway import archive, index, pages
-from willowd.gateway.admission import Admission
+from willowd.gateway.admission import Admission, Paused
 from willowd.gateway.request_view import Item, RequestView
 from willowd.merging.meta import Kind
 from willowd.tokens import short
@@ -83,6 +83,8 @@ class Site:
             return failure(
                 request, 503, "The gateway is busy with this token. Try again in a moment.", retry_after="2"
             )
+        except Paused:
+            return failure(request, 503, "Sharing is paused on the device that serves this. Try again later.")
         except NoBiscuit as refusal:
             step = "Ask whoever gave it to you for a short link, made with 'willowd link --short'."
             return failure(request, 403, f"Refused: {refusal}. {step}")

@@ -195,7 +195,7 @@ def test_the_template_shows_every_setting_with_its_default_or_an_example(tmp_pat
         "history_days = -1",
         "history_days = true",
         'history_size = "lots"',
-        "history_size = 1GB",
+        "history_size = 1,500 GB",
     ],
 )
 def test_a_wrong_setting_is_named_with_its_line(tmp_path, line):
