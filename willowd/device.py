@@ -127,8 +127,11 @@ class LocalDevice:
         """Returns the addresses at which this device listens, or listened last, or would listen."""
         if self.listening is None and (last := self.store.address_book.own()) and not self.settings.listen:
             return list(filter(None, map(parse_address, last)))
-        usual = self.settings.listen or Address(self.settings.interface or "0.0.0.0", DEFAULT_PORT)
-        return reachable_at(self.listening or usual)
+        return reachable_at(self.listening or self.usual_address())
+
+    def usual_address(self) -> Address:
+        """Returns where a daemon listens unless its options say otherwise."""
+        return self.settings.listen or Address(self.settings.interface or "0.0.0.0", DEFAULT_PORT)
 
     def publisher(self, space: Space) -> Publisher:
         return Publisher(self.store, space, self._author)

@@ -17,7 +17,7 @@ from willowd.commands import recovery_files
 from willowd.commands.access_problems import clock_problems
 from willowd.device import LocalDevice
 from willowd.folders import marker
-from willowd.formats.addresses import DEFAULT_PORT, Address, parse_address
+from willowd.formats.addresses import Address, parse_address
 from willowd.formats.text import count_text, size_text, time_text
 from willowd.platform import advice, file_events, firewall, shell, sockets
 from willowd.platform.interfaces import Kind, links
@@ -49,8 +49,7 @@ def doctor(device: LocalDevice, daemon: DaemonReport) -> list[CheckReport]:
 
 def _address(device: LocalDevice, daemon: DaemonReport) -> Address:
     """Returns where the daemon listens, or else where it would."""
-    usual = Address(device.settings.interface or "0.0.0.0", DEFAULT_PORT)
-    return parse_address(daemon.listening or "") or device.settings.listen or usual
+    return parse_address(daemon.listening or "") or device.usual_address()
 
 
 def _port(device: LocalDevice, daemon: DaemonReport) -> Iterator[Finding]:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from capabilities.errors import Invalid
 from capabilities.paths import Path
 from capabilities.timestamps import to_unix_ns
+from store.blobs.stream_limit import StreamLimit
 from store.errors import Damaged
 from store.model.content import Content
 from store.state.spaces import Space
@@ -33,6 +34,7 @@ def put(device: LocalDevice, target: str, body: Iterable[bytes]) -> Done:
     check_may_write(device, space, path)
     shown = Catalogue(device.store.entries, space.namespace).at(path).winner
     seconds, nanoseconds = divmod(to_unix_ns(device.clock()), 10**9)
+    body = StreamLimit(device.store.copies.spool(folder), device.store.room.floor).counted(body)
     with Drafts(device, space) as drafts:
         drafts.add(path, Meta(Kind.FILE, bool(shown and shown.meta.executable), seconds, nanoseconds), body)
         with device.engine.lock():

@@ -66,7 +66,7 @@ class Scanner:
                 self._list(self._directories.pop())
         self._indexer.finish()
         self._indexer.note_vanished(self._vanished)
-        self._indexer.problems.update(self._scope.ignores.warnings())
+        self._indexer.problems.update(self._scope.ignores.warnings(self._folder.directory))
         self._record_problems(starts)
 
     def _start_for(self, path: Path) -> Path:

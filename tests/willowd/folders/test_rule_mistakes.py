@@ -118,3 +118,11 @@ def test_status_warns_until_the_line_is_mended_and_the_rule_keeps_gits_meaning(w
         alice.work()  # The earlier rules last for a moment.
         message = alice.problems().get("sub/.willowignore", "")
         assert [number for number in (1, 2) if f"line {number}" in message] == lines
+
+
+@pytest.mark.posix("paths that start with a slash")
+def test_status_warns_of_a_path_that_was_pasted_whole(world):
+    alice = world.owner()
+    alice.write(".willowignore", f"{alice.folder}/secret")
+    alice.scan()
+    assert "whole path" in alice.problems()[".willowignore"]
