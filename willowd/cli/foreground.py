@@ -48,6 +48,12 @@ def sync(home: Home, network: Network, seconds: float) -> StatusReport:
         return status(device, DaemonReport())
 
 
+def run_task(home: Home, network: Network, task: Task) -> None:
+    """Runs a daemon that logs only errors, until `task` ends or a signal comes."""
+    _log_from(logging.ERROR)
+    _serve(home, network, task, watch=False)
+
+
 def _serve(home: Home, network: Network, task: Task, *, watch: bool) -> bool:
     """Runs `task` on a daemon, rebuilding a damaged index. Returns whether the task finished."""
     process.keep_freed_memory()

@@ -78,7 +78,7 @@ class SyncEngine:
         self._rules_copied: dict[Folder, int] = {}
         self.history_cleaner = HistoryCleaner(store, clock, settings)
         self._lock = threading.RLock()
-        self._check_cancelled = check_cancelled
+        self.check_cancelled = check_cancelled
         # Commands and updates scan too, so the scheduler cannot learn this from its own scans alone.
         self.files_missing = Signal()
 
@@ -157,7 +157,7 @@ class SyncEngine:
     def merge_dirty_paths(self) -> None:
         """Merges and writes out dirty paths until none is left."""
         while self._merge_batch():
-            self._check_cancelled()
+            self.check_cancelled()
 
     def scan(self, folder: Folder, paths: Iterable[Path] | None = None, *, quick: bool = False) -> ScanResult:
         """Publishes what has changed at and below `paths`, or in the whole folder. Deletions wait.
@@ -267,7 +267,7 @@ class SyncEngine:
             self._prepare_scan(tree, phase, is_full=is_full)
             scope = self.scope(space, tree)
             indexer = self._indexer(space, tree, scope, joining=phase is Phase.RECONCILED, quick=quick)
-            scanner = Scanner(store, space, tree, scope, indexer, self._check_cancelled)
+            scanner = Scanner(store, space, tree, scope, indexer, self.check_cancelled)
             scanner.scan(paths)
             for path in scanner.mount_points:
                 drives.adopt_or_report(store, tree, path)
