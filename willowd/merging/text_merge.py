@@ -71,13 +71,14 @@ def _reaches(base: Sequence[str], changes: Sequence[Edit]) -> list[_Reach]:
     found = []
     for number, edit in enumerate(changes):
         start, end = edit.start, edit.end
-        if not edit.lines or start == end:
-            moved = edit.lines or base[start:end]
+        if count := abs(edit.growth):
+            longer = edit.lines if edit.growth > 0 else base[start:end]
+            head, tail = longer[:count], longer[-count:]
             lowest = changes[number - 1].end if number else 0
             highest = changes[number + 1].start if number + 1 < len(changes) else len(base)
-            while start > lowest and base[start - 1] == moved[(start - 1 - edit.start) % len(moved)]:
+            while start > lowest and base[start - 1] == head[(start - 1 - edit.start) % count]:
                 start -= 1
-            while end < highest and base[end] == moved[(end - edit.end) % len(moved)]:
+            while end < highest and base[end] == tail[(end - edit.end) % count]:
                 end += 1
         found.append(_Reach(edit, start, end))
     return found

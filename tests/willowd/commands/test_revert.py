@@ -1,0 +1,90 @@
+"""Changes in a folder that may only be read, and `revert`."""
+
+import shutil
+
+import pytest
+
+from tests.support.world import at_rest, meet, tree
+from willowd.commands import local_changes, reverting
+from willowd.errors import UserError
+from willowd.merging.versions import Version
+
+SHARED = {"a": "a", "b": "b", "d/c": "c", "e": "e"}
+
+
+def changes(node):
+    return {change.path: change.kind for change in local_changes.listing(node.device, "notes")}
+
+
+def revert(node, target="notes"):
+    return "\n".join(reverting.revert(node.device, target).hints)
+
+
+def in_history(node):
+    history = node.store.history
+    return {
+        b"/".join(past.path).decode(): b"".join(history.read(past)).decode()
+        for past in history.below(node.space.namespace, ())
+        if not Version.of_record(past.record).is_directory
+    }
+
+
+@pytest.mark.parametrize("meets_first", [False, True])
+def test_every_kind_of_local_change_is_listed_and_reverted_into_the_history(world, meets_first):
+    alice, bob = world.pair(SHARED, write=False)
+    (bob.folder / "b").unlink()
+    (bob.folder / "e").unlink()
+    shutil.rmtree(bob.folder / "d")
+    mine = {"a": "edited", "d": "now a file", "e/f": "now a directory", "new/deep/g": "new", "empty": ""}
+    bob.write_all(mine)
+    bob.scan()
+    assert changes(bob) == {
+        **dict.fromkeys(["a", "d", "e"], "edited"),
+        **dict.fromkeys(["b", "d/c"], "deleted"),
+        **dict.fromkeys(["e/f", "new", "new/deep", "new/deep/g", "empty"], "new"),
+    }
+    alice.write("a", "updated")
+    if meets_first:
+        meet(alice, bob)
+    assert ("next sync" in revert(bob)) != meets_first
+    assert in_history(bob) == mine
+    assert at_rest(alice, bob)
+    assert tree(bob.folder) == tree(alice.folder) and alice.files() == {**SHARED, "a": "updated"}
+    assert (changes(bob), bob.problems()) == ({}, {})
+    assert "no local changes" in revert(bob)
+
+
+def test_revert_leaves_other_places_ignored_files_and_other_folders_alone(world):
+    _, bob = world.pair(SHARED, write=False)
+    stays = {".willowignore": "*.log\n", "new/x.log": "ignored", "inner/f": "another folder's"}
+    bob.write_all({**stays, "inner/.willowd/id": "", "new/gone": "1", "d/gone": "2"})
+    revert(bob, "notes/d")
+    assert "new/gone" in bob.files() and "d/gone" not in bob.files()
+    revert(bob)
+    assert "left" in revert(bob)
+    assert bob.files() == SHARED | stays
+
+
+def test_a_save_during_revert_is_kept(world, monkeypatch):
+    _, bob = world.pair(SHARED, write=False)
+    bob.write("new", "first")
+    monkeypatch.setattr(reverting, "_check_nothing_is_lost", lambda *_: bob.write("new", "saved meanwhile"))
+    revert(bob)
+    bob.scan()
+    assert bob.files()["new"] == "saved meanwhile" and changes(bob) == {"new": "new"}
+
+
+def test_revert_refuses_where_it_would_lose_something_or_has_no_meaning(world):
+    alice, bob = world.pair(SHARED, write=False)
+    with pytest.raises(UserError, match=r"may write.*history"):
+        revert(alice)
+    bob.write("a", "x" * 2000)
+    bob.set('history_size = "1 kB"')
+    with pytest.raises(UserError, match="history_size"):
+        revert(bob)
+    bob.set("")
+    alice.revoke(bob)
+    meet(alice, bob)
+    with pytest.raises(UserError, match="has ended"):
+        revert(bob)
+    assert bob.files()["a"] == "x" * 2000
