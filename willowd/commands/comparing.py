@@ -188,7 +188,9 @@ class Merger:
     def _rebuild(self, identity: bytes, relatives: list[Version], version: Version) -> bytes:
         """Finds the content with this identity among the mixtures of a version and one of its relatives."""
         size = next((v.content.size for v in self._known if short_identity(v) == identity), None)
-        cause = "their edits clash, or both have made the same edit, and the version before them is not here"
+        cause = (
+            "their edits seem to clash: the version before them is not here, and their lines do not give it"
+        )
         for relative in relatives:
             one, other = _as_texts([self._contents[short_identity(v)] for v in (relative, version)])
             try:

@@ -1,17 +1,24 @@
 """Lists the changes that stay on this device because it may only read. It reads only the index."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from msgspec import Struct
 
 from capabilities.paths import Path, is_prefix
-from store.index.problems import Problem, Stage
+from store.index import problems as stored
+from store.index.problems import Stage
 from store.state.spaces import Space
+from willowd.commands.problems import Problem, action
+from willowd.commands.registry.conflicts import Revert
 from willowd.commands.targets import find_places
 from willowd.device import LocalDevice
 from willowd.folders.local_changes import KIND_OF_MESSAGE, LocalKind
-from willowd.formats.text import path_text
+from willowd.formats.text import count_text, path_text, target_text
+from willowd.platform.shell import command
 from willowd.reports.conflicts import LocalChangeReport
+
+# `status` names this many local changes in a space. The rest are only counted.
+MAX_NAMED = 20
 
 
 class LocalChange(Struct, frozen=True):
@@ -37,13 +44,32 @@ def local_changes(device: LocalDevice, space: Space) -> list[LocalChange]:
     ]
 
 
-def without_local_changes(problems: Iterable[Problem]) -> list[Problem]:
+def notices(device: LocalDevice, space: Space) -> Iterator[Problem]:
+    """Yields what `status` says about the local changes."""
+    changes = local_changes(device, space)
+    for change in changes[:MAX_NAMED]:
+        message, target = change.kind.message, target_text(space.name, change.path)
+        if change.kind is LocalKind.DELETED:
+            yield Problem(message, change.path, is_notice=True)
+        else:
+            message += f"; {command('revert', target)} moves it to the history"
+            message += ", and brings back the shared version" if change.kind is LocalKind.EDITED else ""
+            yield Problem(message, change.path, [action("Revert", Revert(target))], is_notice=True)
+    if more := changes[MAX_NAMED:]:
+        yield Problem(
+            f"has {count_text(len(more), 'more local change')}; {command('revert', space.name)} undoes all",
+            actions=[action("Revert all", Revert(space.name))],
+            is_notice=True,
+        )
+
+
+def without_local_changes(problems: Iterable[stored.Problem]) -> list[stored.Problem]:
     """Leaves out the local changes, and the updates that wait at, above or below one."""
     problems = list(problems)
     local = {problem.path for problem in problems if problem.message in KIND_OF_MESSAGE}
     above = {path[:length] for path in local for length in range(len(path))}
 
-    def waits_for_one(problem: Problem) -> bool:
+    def waits_for_one(problem: stored.Problem) -> bool:
         path = problem.path
         is_near = path in above or any(path[: end + 1] in local for end in range(len(path)))
         return problem.stage is Stage.WAIT and is_near

@@ -15,10 +15,7 @@ class LocalKind(StrEnum):
 
 _MESSAGES = {
     LocalKind.NEW: "is new here, and is kept and not sent, because this device may only read there",
-    LocalKind.EDITED: (
-        "was changed here, and is kept and not sent, because this device may only read there; "
-        "it gets no updates meanwhile"
-    ),
+    LocalKind.EDITED: "was changed here, and is kept and not sent, because this device may only read there",
     LocalKind.DELETED: (
         "was deleted only here, because this device may only read there; it comes back at the next sync"
     ),

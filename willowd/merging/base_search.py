@@ -22,7 +22,9 @@ _STEPS_TO_HASH = 20
 _BYTES_IN_A_STEP = 512
 # A difference is taken apart into neighbouring edits if that can be done in at most this many ways.
 _MAX_SPLITS = 512
-# Such a difference is as unlikely as this many changes of side.
+# One of up to this many lines is taken apart in every way, which are fewer than that.
+_SHORT_DIFFERENCE = 6
+# A difference that is taken apart is as unlikely as this many changes of side.
 _SPLIT_COST = 2
 
 
@@ -46,7 +48,9 @@ class _Difference(Struct, frozen=True):
     def splits(self) -> set[tuple[str, ...]]:
         """Returns what the old lines may be if each text has edited a part of this place."""
         one, other, found = self.one, self.other, set[tuple[str, ...]]()
-        if 2 * (len(one) + 1) * (len(other) + 1) <= _MAX_SPLITS:
+        if len(one) + len(other) <= _SHORT_DIFFERENCE:
+            found = _interleavings(one, other)
+        elif 2 * (len(one) + 1) * (len(other) + 1) <= _MAX_SPLITS:
             for i, j in product(range(len(one) + 1), range(len(other) + 1)):
                 found |= {one[:i] + other[j:], other[:j] + one[i:]}
         elif len(one) + len(other) <= _MAX_SPLITS:
@@ -56,6 +60,15 @@ class _Difference(Struct, frozen=True):
         if len(one) == len(other) and 2 ** len(one) <= _MAX_SPLITS:
             found.update(product(*zip(one, other, strict=True)))
         return found - {one, other}
+
+
+def _interleavings(one: tuple[str, ...], other: tuple[str, ...]) -> set[tuple[str, ...]]:
+    """Returns each sequence of some of the lines of both, in which those of either keep their order."""
+    found: set[tuple[str, ...]] = {()}
+    for first, second in ((one, other), (other, one)):
+        for at, line in enumerate(first):
+            found.update((line, *rest) for rest in _interleavings(first[at + 1 :], second))
+    return found
 
 
 def find_base(one: Text, other: Text, size: int | None, is_base: Callable[[bytes], bool]) -> bytes | None:

@@ -47,7 +47,9 @@ def copy_name(node):
 
 
 @pytest.mark.parametrize(("sealed", "merger"), [(False, 0), (False, 1), (True, 0)])
-def test_edits_made_in_place_on_two_devices_merge_though_neither_has_the_old_content(tmp_path, sealed, merger):
+def test_edits_made_in_place_on_two_devices_merge_though_neither_has_the_old_content(
+    tmp_path, sealed, merger
+):
     alices, bobs = "A\nb\nc\nd\nE\n", "a\nb\nC\nd\ne\n"
     with World(tmp_path, sealed=sealed) as world:
         nodes = apart(world, ["A\nb\nc\nd\ne\n", alices], ["a\nb\n?\nd\ne\n", bobs])
@@ -200,7 +202,9 @@ def test_a_listing_names_the_authors_and_looks_at_no_other_file(world, monkeypat
     save(bob, "2", name="g")
     meet_all(alice, bob, visitor, rounds=1)
     looked_at, at = set(), Catalogue.at
-    monkeypatch.setattr(Catalogue, "at", lambda self, path, *rest: looked_at.add(path) or at(self, path, *rest))
+    monkeypatch.setattr(
+        Catalogue, "at", lambda self, path, *rest: looked_at.add(path) or at(self, path, *rest)
+    )
     monkeypatch.delattr(Scanner, "scan")
     for node in (alice, bob, visitor):
         first, second = conflicts.conflicts(node.device, "notes")

@@ -78,7 +78,9 @@ def test_a_doubtful_merge_is_refused(base, one, other, cause):
             merge_texts(*read_texts([base, *pair]))
 
 
-@pytest.mark.parametrize("data", [b"a\0b\n", b"%PDF-1.4\n", codecs.BOM_UTF16_LE + b"a", b"\x89PNG\r\n\x1a\n\1"])
+@pytest.mark.parametrize(
+    "data", [b"a\0b\n", b"%PDF-1.4\n", codecs.BOM_UTF16_LE + b"a", b"\x89PNG\r\n\x1a\n\1"]
+)
 def test_a_binary_file_is_not_text(data):
     assert read_texts([b"a\n", data]) is None
 
@@ -97,7 +99,9 @@ def test_random_edits_merge_as_a_model_that_knows_who_changed_which_line():
             expected += acts[acts[0] == [line]]
             for side, act in zip(sides, acts, strict=True):
                 side += act
-        old, one, other, result = ("".join(f"{x}\n" for x in lines).encode() for lines in (base, *sides, expected))
+        old, one, other, result = (
+            "".join(f"{x}\n" for x in lines).encode() for lines in (base, *sides, expected)
+        )
         try:
             assert merged(old, one, other) == result and not clashes, seed
             outcomes.add((rebuilt(old, one, other) == old, seed))
@@ -105,7 +109,8 @@ def test_random_edits_merge_as_a_model_that_knows_who_changed_which_line():
             outcomes.add(("clash" if clashes else "refused", seed))
     kinds = [kind for kind, _ in outcomes]
     assert kinds.count("clash") > 20 and kinds.count(True) > 300
-    assert kinds.count(False) + kinds.count("refused") < 12
+    # A long run of neighbouring edits from both sides may hide their common version, which loses nothing.
+    assert kinds.count(False) < len(kinds) / 50 and "refused" not in kinds
 
 
 def test_many_edits_on_each_side_are_rebuilt_and_too_many_end_the_search(monkeypatch):
@@ -124,7 +129,10 @@ def test_many_edits_on_each_side_are_rebuilt_and_too_many_end_the_search(monkeyp
 def test_a_diff_has_context_and_ends_at_its_limit(monkeypatch):
     old = list("abcdefghijklm")
     new = ["x", *old[:11], "m"]
-    assert "|".join(unified(old, edits(old, new))) == "@@ -1,3 +1,4 @@|+x| a| b| c|@@ -9,5 +10,4 @@| i| j| k|-l| m"
+    assert (
+        "|".join(unified(old, edits(old, new)))
+        == "@@ -1,3 +1,4 @@|+x| a| b| c|@@ -9,5 +10,4 @@| i| j| k|-l| m"
+    )
     monkeypatch.setattr(line_diff, "MAX_DIFF_STEPS", 10_000)
     with pytest.raises(TooDifferent):
         edits(["a", "b"] * 90, ["b", "a", "a"] * 60)
