@@ -1,6 +1,12 @@
 """Pairing by a short code: SPAKE2, bound to a Noise channel.
 
-    guest --Knock--> host --Reply--> guest --Introduction--> host --Gift--> guest
+    guest   Hello         Introduction         Choice        Receipt
+    host           Reply                Terms          Gift
+
+The first release has a shorter form, which a guest asks for with `Knock`:
+
+    guest   Knock         Introduction
+    host           Reply                Gift
 
 A run tells each side only whether the two codes were equal, so an attacker gets one guess for each run.
 """
@@ -17,8 +23,9 @@ from capabilities.cbor import Bytes32, Bytes64, Natural, Shape
 from capabilities.keys import Random, SecretKey, verifies
 from protocol.errors import PeerError
 
-# A message has room for a ticket with the longest chain.
-MAX_MESSAGE = 64 * 1024
+# A guest's messages are small. A host's has room for the longest ticket.
+MAX_FROM_GUEST = 64 * 1024
+MAX_FROM_HOST = 1024 * 1024
 
 _TAG = b"willowd pairing"
 
@@ -59,7 +66,32 @@ class Refusal(Shape, frozen=True, tag=4):
     reason: Annotated[str, Meta(max_length=200)] = ""
 
 
-Message = Knock | Reply | Introduction | Gift | Refusal
+class Hello(Knock, frozen=True, tag=5):
+    """The first message of a guest that wants to hear the terms before the code is used up."""
+
+
+class Terms(Shape, frozen=True, tag=6):
+    """What the code gives. The host sends it only to a guest that has shown that it knows the code."""
+
+    host: Introduction
+    namespace: Bytes32
+    write: bool
+
+
+class Choice(Shape, frozen=True, tag=7):
+    """The guest's answer to the terms. If it declines, the code can still be used."""
+
+    accepts: bool
+
+
+class Receipt(Shape, frozen=True, tag=8):
+    """The guest's last message, which says what became of the ticket."""
+
+    has_joined: bool
+    sends_files: bool  # The guest's folder held files, which now go to the host.
+
+
+Message = Knock | Reply | Introduction | Gift | Refusal | Hello | Terms | Choice | Receipt
 
 decode: cbor.Decoder[Message] = cbor.Decoder(Message)
 

@@ -23,6 +23,14 @@ class UserError(Exception):
     """A failure whose message tells the user the cause and the next step."""
 
 
+class NeedsConsent(UserError):
+    """A request has changed nothing, and goes ahead if it is sent again with `field` set to True."""
+
+    def __init__(self, message: str, field: str) -> None:
+        super().__init__(message)
+        self.field = field
+
+
 class IndexDamaged(UserError):
     """The index is damaged. It is set aside when the store closes, and the next start rebuilds it."""
 

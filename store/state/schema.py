@@ -98,6 +98,16 @@ ALTER TABLE links ADD COLUMN label TEXT;
 
 -- The spaces that the user has paused, by name, which a successor keeps. An empty name pauses the device.
 CREATE TABLE pauses (name TEXT PRIMARY KEY);
+
+-- The places in a folder that belong, or belonged, to the folder of another space. A row is stored before
+-- its folder is, so that no scan ever sees the folder without it.
+CREATE TABLE nested (
+    folder TEXT,
+    names BLOB,  -- from the folder's directory
+    inner_folder TEXT,  -- NULL until a folder is bound there
+    is_answered INTEGER NOT NULL DEFAULT 0,  -- the user has said that its files stay out
+    PRIMARY KEY (folder, names)
+);
 """
 
 MIGRATIONS = (_VERSION_1, _VERSION_2)

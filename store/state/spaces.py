@@ -21,6 +21,7 @@ from store.model import disk_names
 from store.signals import Signal
 from store.state.access_store import AccessStore
 from store.state.earlier_rules import EarlierRules
+from store.state.nesting import NestedPlace, Nesting
 from store.state.schema import MIGRATIONS
 
 MARKER = b".willowd"
@@ -79,6 +80,7 @@ class Space(Struct, frozen=True):
     keyring: Keyring | None = None  # Only a member of a sealed space has one.
     unnamed: tuple[Folder, ...] = ()  # These are bound to sealed paths whose key has not arrived.
     former: tuple[Capability, ...] = ()  # This device had these in the space's predecessors, oldest first.
+    nested: tuple[NestedPlace, ...] = ()  # These places in its folders are left to other spaces.
 
     @property
     def root(self) -> Capability:
@@ -109,6 +111,13 @@ class Space(Struct, frozen=True):
                 return folder
         return None
 
+    def nested_at(self, path: Path) -> NestedPlace | None:
+        """Returns the innermost place of another space that contains a path, if any does."""
+        if not self.nested:
+            return None
+        around = (place for place in self.nested if is_prefix(place.path, path))
+        return max(around, key=lambda place: len(place.path), default=None)
+
 
 def placeholder_path(sealed: Path) -> Path:
     """Returns a sealed path with a short placeholder for each component, for display."""
@@ -134,6 +143,7 @@ class Spaces:
         self._key = key
         self.device = key.public
         self.earlier_rules = EarlierRules(database)
+        self.nesting = Nesting(database, self.reload)
         self.changed = Signal()
         self.reload()
 
@@ -148,6 +158,10 @@ class Spaces:
 
     def folders(self) -> list[Folder]:
         return list(self._folders.values())
+
+    def bound_folders(self) -> list[tuple[Space, Folder]]:
+        """Returns each folder that the user has chosen, also one that waits for its key, with its space."""
+        return [(s, folder) for s in self.all() for folder in s.folders + s.unnamed if not folder.is_drive]
 
     def folder(self, folder_id: str) -> Folder | None:
         return self._folders.get(folder_id)
@@ -254,6 +268,7 @@ class Spaces:
 
     def remove(self, namespace: bytes) -> None:
         self.database.run("DELETE FROM spaces WHERE namespace = ?", namespace)
+        self.nesting.forget_unbound()
         self.reload()
 
     def reload(self) -> None:
@@ -306,9 +321,10 @@ class Spaces:
                 unnamed.append(folder)
             else:
                 folders.append(replace(folder, path=path))
+        nested = tuple(place for f in folders for place in self.nesting.places_in(f.id, f.path))
         folders += [drive for folder in folders for drive in self._drives_in(folder)]
         folders.sort(key=lambda folder: -len(folder.path))
-        return replace(space, folders=tuple(folders), unnamed=tuple(unnamed))
+        return replace(space, folders=tuple(folders), unnamed=tuple(unnamed), nested=nested)
 
     def _drives_in(self, outer: Folder) -> Iterator[Folder]:
         sql = "SELECT id, path, read_only FROM drives WHERE folder = ?"

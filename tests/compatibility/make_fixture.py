@@ -19,7 +19,7 @@ from tests.support.bearers import link
 from tests.support.faults import rot
 from tests.support.world import DAY, Meeting, World, meet, noise
 from tests.willowd.access.test_group_grants import add, create, hand_over, remove, set_rule, sign, take
-from willowd.commands import contacts, files, folders, grants, group_exchange, packing, spaces
+from willowd.commands import contacts, files, folders, group_exchange, packing, revoking, spaces
 from willowd.errors import UserError
 
 
@@ -53,7 +53,7 @@ def fill(world):
     (bob.folder / "gone").unlink()
     write(alice, {"both": "alice's"})
     for name in ("notes", "sealed"):
-        grants.revoke(alice.device, name, eve.id)
+        revoking.revoke(alice.device, name, eve.id)
     alice.put("sealed/d/second", "in the second epoch")
     team = create(alice, "team")
     for member in (carol, eve):

@@ -18,7 +18,7 @@ from willowd.config import settings
 
 PINNED = pathlib.Path(__file__).with_name("surface.txt").read_text().splitlines()
 # These stay between the command and the daemon.
-PRIVATE = {"DaemonReport", "InvitationReport", "JoinReport", "PageReport"}
+PRIVATE = {"DaemonReport", "InvitationReport", "JoinReport", "PageReport", "SharedReport"}
 
 
 def of_function(name, function):

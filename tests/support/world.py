@@ -15,7 +15,7 @@ from capabilities.keys import SecretKey
 from capabilities.timestamps import SECOND, from_unix_ns
 from protocol.errors import Disconnected, PeerError
 from store.store import Store
-from willowd.commands import files, grants, history, overview, questions, set_aside, spaces
+from willowd.commands import files, grants, history, overview, questions, revoking, set_aside, spaces
 from willowd.commands.status import status
 from willowd.commands.targets import find_space
 from willowd.config.home import Home
@@ -123,7 +123,7 @@ class Node:
         return spaces.join(self.device, ticket, directory and str(directory), name)
 
     def revoke(self, receiver):
-        return grants.revoke(self.device, "notes", getattr(receiver, "id", receiver))
+        return revoking.revoke(self.device, "notes", getattr(receiver, "id", receiver))
 
     def accept(self, target="notes", author=None):
         return set_aside.accept(self.device, target, author and author.id)

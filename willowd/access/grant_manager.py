@@ -14,6 +14,7 @@ from capabilities.grants import Grant
 from capabilities.key_news import Epoch, KeyNote, mark_of
 from capabilities.keys import SecretKey, is_group
 from capabilities.meadowcap import Capability, Mode
+from capabilities.paths import Path
 from capabilities.revocation import Cause, Ending, Revocation, Revocations, revoke
 from capabilities.signed_notices import UNSIGNED
 from capabilities.timestamps import Clock
@@ -56,6 +57,8 @@ class GrantManager:
         self._keep_last_whole = keep_last_whole
         self._key = key
         self._clock = clock
+        # These places were unshared in this process, which ends the codes that were made for them before.
+        self.unshared: list[tuple[bytes, Path]] = []
         self._ends: list[int] = []  # These are the times at which a grant ends and this device must act.
         # This holds, for each space, what this device may write and how many keys it has.
         self._write_rights: dict[bytes, object] = {}

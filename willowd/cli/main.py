@@ -63,6 +63,7 @@ _SECTIONS: dict[str, list[click.Command]] = {
         overview.grants,
         access.grant,
         access.revoke,
+        access.unshare,
         overview.log,
         spaces.id_,
         sharing.contact,

@@ -2,6 +2,7 @@
 
 import click
 
+from willowd.cli.asking import confirm_preview, yes_option
 from willowd.cli.calls import absolute, call, current_home
 from willowd.cli.output import json_option, show, show_done, show_json
 from willowd.cli.status import status_lines
@@ -34,11 +35,16 @@ def create(name: str, directory: str | None, sealed: bool) -> None:
 
 @click.command()
 @click.argument("name", metavar="PLACE")
-def leave(name: str) -> None:
-    """Stop syncing a space. The folder's files stay.
+@yes_option
+def leave(name: str, yes: bool) -> None:
+    """Stop syncing a space on this device. The folder's files stay.
+
+    Others keep their access. To end that, use 'willowd unshare' first.
 
     Example: willowd leave notes
     """
+    if not yes:
+        confirm_preview(registry.spaces.PreviewLeave(name), "leave it?")
     show_done(call(registry.spaces.Leave(name)))
 
 

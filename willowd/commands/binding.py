@@ -2,25 +2,35 @@
 
 import os
 import pathlib
-from contextlib import suppress
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 
 from capabilities.access import Delegated
-from capabilities.paths import is_prefix
+from capabilities.paths import Path, is_prefix
 from store.fs import places
 from store.index.phases import Phase
 from store.index.problems import describe
 from store.state.spaces import MARKER, Folder
 from willowd.device import LocalDevice
 from willowd.errors import UserError
-from willowd.folders import marker
+from willowd.folders import marker, nesting
 from willowd.formats.text import name_text, target_text
 from willowd.formats.tickets import Ticket
+from willowd.platform import shell
 
 
 def add_grant(
-    device: LocalDevice, ticket: Ticket, directory: str | None, secret: bytes | None = None
+    device: LocalDevice,
+    ticket: Ticket,
+    directory: str | None,
+    secret: bytes | None = None,
+    reserved: Sequence[Path] = (),
 ) -> None:
-    """Stores a grant and binds its path to `directory`: both, or neither."""
+    """Stores a grant and binds its path to `directory`: both, or neither.
+
+    A new folder leaves the places in `reserved` to the folders of other spaces.
+    """
     store, grant = device.store, ticket.grant
     folder = _new_folder(device, ticket, directory) if directory is not None else None
     space = store.spaces.get(grant.namespace)
@@ -36,8 +46,9 @@ def add_grant(
         ):
             folder = store.spaces.as_read_only(folder)
         is_empty = _mark(folder, os.fsencode(device.home.path.resolve()))
+        nesting.record(store, folder, reserved)
         # What a joining device already has may be an old copy, so it hears from a peer before it publishes.
-        if secret is not None or is_empty:
+        if secret is not None or (is_empty and not reserved):
             store.phases.set(folder, Phase.UNSCANNED)
     store.forks.begin_watching(grant.namespace, device.clock())
     store.news.learn([*(Delegated(c.encoded) for c in grant.capabilities if c.delegations), *ticket.keys])
@@ -57,7 +68,7 @@ def _new_folder(device: LocalDevice, ticket: Ticket, directory: str) -> Folder |
             if places.inside(place, waiting.directory) == ():
                 return None
             raise UserError(
-                f"that path is bound to {_place(waiting.directory)} already; join again without a directory"
+                f"that folder is in {_place(waiting.directory)} already; join again without a directory"
             )
     if space is not None and path is not None and (bound := space.folder_for(path)):
         if () in (places.inside(place, name_text(bound.locate(path))), places.inside(place, bound.directory)):
@@ -66,29 +77,73 @@ def _new_folder(device: LocalDevice, ticket: Ticket, directory: str) -> Folder |
             f"{target_text(space.name, path)} is kept in {_place(bound.locate(path))} already, and a ticket "
             "moves no folder; join again without a directory"
         )
-    check_directory(device, place)
+    check_directory(device, place, grant.namespace)
     return Folder(device.random(16).hex(), grant.namespace, grant.area.path, os.fsencode(place))
 
 
-def check_directory(device: LocalDevice, place: pathlib.Path, but: Folder | None = None) -> None:
-    """Raises `UserError` if `place` overlaps the home, or a synced folder other than `but`."""
+def check_directory(
+    device: LocalDevice, place: pathlib.Path, namespace: bytes | None, but: Folder | None = None
+) -> None:
+    """Raises `UserError` unless a folder of this space may be at `place`. The folder `but` does not count.
+
+    It may hold the folders of other spaces. It may lie in one only at a place that is left out of that.
+    """
     if places.overlap(place, device.home.path):
+        holds = places.inside(places.real_path(device.home.path), place) is not None
         raise UserError(
-            f"{place} overlaps the home, {device.home.path}, which holds this device's secret key; "
-            "choose another directory"
+            f"{place} {'holds' if holds else 'lies in'} willowd's own data directory, {device.home.path}, "
+            f"which has this device's secret key; "
+            f"choose a directory {'further in' if holds else 'outside it'}"
         )
-    for other in device.store.spaces.all():
-        for folder in other.folders + other.unnamed:
-            if folder != but and not folder.is_drive and places.overlap(place, folder.directory):
-                raise UserError(
-                    f"{place} overlaps {_place(folder.directory)}, the folder of "
-                    f"{target_text(other.name, folder.path if folder in other.folders else ())}; "
-                    "choose another directory"
-                )
+    around = []
+    for space, folder in device.store.spaces.bound_folders():
+        if folder == but or not places.overlap(place, folder.directory):
+            continue
+        names = nesting.names_between(folder.directory, place)
+        target = target_text(space.name, folder.path if folder in space.folders else ())
+        if names == ():
+            raise UserError(f"{place} is the folder of {target} already; choose another directory")
+        if names is None and space.namespace == namespace:
+            raise UserError(
+                f"{place} holds {_place(folder.directory)}, which is the folder of {target}, a part of "
+                "the same space; choose another directory"
+            )
+        if names is not None:
+            is_free = space.namespace != namespace and any(
+                p.names == names for p in space.nested if p.outer == folder.id
+            )
+            around.append((len(names), is_free, folder, target))
+    for _, is_free, folder, target in sorted(around, key=lambda found: found[0])[:1]:
+        if not is_free:
+            raise UserError(
+                f"{place} lies in {_place(folder.directory)}, so it is a part of {target} already; choose a "
+                f"directory outside that, or share this part with {shell.command('share', str(place))}"
+            )
+
+
+def check_can_mark(device: LocalDevice, place: pathlib.Path) -> None:
+    """Raises `UserError` unless a new folder's marker could be made at `place`. It leaves nothing behind."""
+    _check_marker(Folder("", b"", (), os.fsencode(place)), os.fsencode(device.home.path.resolve()))
+    with _writing_in(place, keep=False):
+        os.makedirs(place, exist_ok=True)
+        with tempfile.TemporaryFile(dir=place):
+            pass
 
 
 def _mark(folder: Folder, home: bytes) -> bool:
     """Creates the folder's marker, and returns whether the directory holds nothing else."""
+    _check_marker(folder, home)
+    with _writing_in(_place(folder.directory), keep=True):
+        try:
+            marker.create(folder, home)
+            return os.listdir(folder.directory) == [MARKER]
+        except OSError:
+            marker.remove(folder)
+            raise
+
+
+def _check_marker(folder: Folder, home: bytes) -> None:
+    """Raises `UserError` if the directory has a marker that must not be replaced."""
     directory = _place(folder.directory)
     if marker.is_newer(folder):
         raise UserError(
@@ -97,22 +152,27 @@ def _mark(folder: Folder, home: bytes) -> bool:
     other = marker.home_using(folder)
     if other is not None and not places.is_same(other, home) and os.path.exists(os.path.join(other, b"key")):
         raise UserError(
-            f"{directory} is a folder of the home {_place(other)}; "
+            f"{directory} is synced already by the willowd whose data directory is {_place(other)}; "
             "leave the space there, or choose another directory"
         )
+
+
+@contextmanager
+def _writing_in(directory: pathlib.Path, *, keep: bool) -> Iterator[None]:
+    """Explains an `OSError` of the block. Directories that it made stay only with `keep`, and on success."""
     created = [path for path in (directory, *directory.parents) if not os.path.lexists(path)]
     try:
-        marker.create(folder, home)
-        return os.listdir(folder.directory) == [MARKER]
+        yield
     except OSError as error:
-        marker.remove(folder)
-        for path in created:
-            with suppress(OSError):
-                path.rmdir()
+        keep = False
         cause = "it is not a directory" if os.path.isfile(directory) else describe(error)
         raise UserError(
             f"cannot use {directory}: {cause}; choose a directory that you can write to"
         ) from None
+    finally:
+        for path in () if keep else created:
+            with suppress(OSError):
+                path.rmdir()
 
 
 def _place(directory: bytes) -> pathlib.Path:

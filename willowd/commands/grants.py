@@ -1,42 +1,154 @@
-"""The commands `grant` and `revoke`."""
+"""The command `grant`, and the grants that `share` makes."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
-from capabilities.access import is_bench, is_bench_for, is_seat
+from msgspec import Struct, structs
+
 from capabilities.encoding import MAX_NUMBER
 from capabilities.errors import Unauthorised
 from capabilities.grants import Grant
 from capabilities.keys import is_group
-from capabilities.meadowcap import Capability, Mode, is_sealed
+from capabilities.meadowcap import is_sealed
 from capabilities.paths import Path, is_prefix
-from capabilities.revocation import Cause
 from store.state.spaces import Space
 from willowd.access.regrants import objection
-from willowd.commands import links
-from willowd.commands.parties import find_party, party_text
-from willowd.commands.targets import exists, find_granted, find_space
+from willowd.commands.parties import find_party, name_of, party_text
+from willowd.commands.targets import exists, find_granted
 from willowd.device import LocalDevice
-from willowd.errors import UserError
-from willowd.formats import ids
-from willowd.formats.text import count_text, target_text, time_text
-from willowd.formats.tickets import Ticket
+from willowd.errors import NeedsConsent, UserError
+from willowd.folders import nesting
+from willowd.formats.text import local_time_text, path_text, target_text
+from willowd.formats.tickets import MAX_INNER, Ticket
 from willowd.platform import shell
 from willowd.reports.done import Done
 
 
+class InnerSpace(Struct, frozen=True):
+    """A space whose folder lies inside a shared one, and which is granted along with it."""
+
+    names: Path  # These lead from the shared directory to the inner folder.
+    target: str
+    write: bool
+
+
+class Plan(Struct, frozen=True):
+    """What a grant will give, once its receiver is known."""
+
+    target: str
+    write: bool
+    lifetime: int | None  # This is in microseconds.
+    inner: tuple[InnerSpace, ...] = ()
+    hints: tuple[str, ...] = ()  # These name the inner spaces that are left out.
+
+
 def grant(
-    device: LocalDevice, target: str, receiver: str, write: bool, lifetime: int | None, mirror: bool = False
+    device: LocalDevice,
+    target: str,
+    receiver: str,
+    write: bool,
+    lifetime: int | None,
+    mirror: bool = False,
+    pass_on: bool | None = None,
 ) -> Done:
-    """Passes on one of this device's grants, and returns the ticket. `lifetime` is in microseconds."""
+    """Passes on one of this device's grants, and returns the ticket. See `plan` for `pass_on`."""
+    key = find_party(device, receiver)
+    if mirror:
+        _check_mirror(find_granted(device, target)[0], key, write=write)
+    planned = plan(device, target, write, lifetime, mirror=mirror, pass_on=pass_on)
+    ticket, hints = issue(device, planned, key, mirror=mirror)
+    if receiver != party_text(device, key) and name_of(device, key):
+        hints.insert(0, f"this ticket is for {party_text(device, key)}")
+    taker = "each device of the group" if is_group(key) else "the other device"
+    join = shell.command("join", "TICKET") if mirror else shell.command("join", "TICKET", "DIR")
+    hints += [*planned.hints, *map(inner_hint, planned.inner), f"{taker} takes this ticket with {join}"]
+    if find_granted(device, target)[0].keyring and is_group(key):
+        hints.append("their keys come by sync, so let this device meet one of them, or a mirror")
+    return Done(ticket.text(), hints)
+
+
+def plan(
+    device: LocalDevice,
+    target: str,
+    write: bool,
+    lifetime: int | None,
+    *,
+    mirror: bool = False,
+    pass_on: bool | None = None,
+) -> Plan:
+    """Checks that this device can grant `target`, and finds the spaces inside it. It changes nothing.
+
+    `pass_on` says whether inner spaces of other owners go along. With None, one raises `NeedsConsent`.
+    """
     space, path, granted = find_granted(device, target)
-    key, now = find_party(device, receiver), device.clock()
+    _grant_to_pass_on(device, space, path, granted, write=write, mirror=mirror)
+    inner, hints, of_others = [], [], []
+    for place in nesting.places_below(space, path):
+        if (occupant := nesting.occupant_of(device.store, place)) is None:
+            continue
+        found, folder = occupant
+        part = target_text(found.name, folder.path if folder in found.folders else ())
+        try:
+            if mirror:
+                raise UserError("a mirror is given each space by itself")
+            if nesting.is_ignored(device.store, space, place):
+                raise UserError(f"{space.name} ignores its directory")
+            may_write = write and _may_pass_on_writing(device, part)
+            check_may_grant(device, part, write=may_write)
+            if found.root.user != device.key.public:
+                of_others.append(f"{part}, which is {party_text(device, found.root.user)}'s")
+                if pass_on is False:
+                    raise UserError("it is someone else's; add --pass-on to share it too")
+            inner.append(InnerSpace(place.path[len(path) :], part, may_write))
+        except UserError as error:
+            hints.append(f"{part} lies inside, and is left out: {error}")
+    if len(inner) > MAX_INNER:
+        raise UserError(f"{target} holds over {MAX_INNER} other spaces; share smaller parts of it")
+    if of_others and pass_on is None:
+        raise NeedsConsent(
+            f"{target} holds {', and '.join(of_others)}; that would be passed on too", "pass_on_ok"
+        )
+    return Plan(target, write, lifetime, tuple(inner), tuple(hints))
+
+
+def issue(
+    device: LocalDevice, planned: Plan, key: bytes, *, mirror: bool = False
+) -> tuple[Ticket, list[str]]:
+    """Makes the planned grants for a receiver, and returns their ticket with hints."""
     if key == device.key.public:
         raise UserError(
             "that is this device's own id; give --to the output of 'willowd id' on the other device"
         )
-    if mirror:
-        _check_mirror(space, key, write=write)
+    for inner in planned.inner:  # A refusal must come before any grant is made.
+        check_may_grant(device, inner.target, write=inner.write)
+        _check_role(device, find_granted(device, inner.target)[0], key, mirror=False)
+    ticket, hints = _pass_on(device, planned.target, key, planned.write, planned.lifetime, mirror=mirror)
+    tickets = tuple(
+        (inner.names, _pass_on(device, inner.target, key, inner.write, planned.lifetime, mirror=False)[0])
+        for inner in planned.inner
+    )
+    return structs.replace(ticket, inner=tickets), hints
+
+
+def inner_hint(inner: InnerSpace) -> str:
+    rights = "read and write" if inner.write else "read"
+    return f"that includes {inner.target}, a space of its own at {path_text(inner.names)}, to {rights}"
+
+
+def _may_pass_on_writing(device: LocalDevice, target: str) -> bool:
+    with suppress(UserError):
+        check_may_grant(device, target, write=True)
+        return True
+    return False
+
+
+def _pass_on(
+    device: LocalDevice, target: str, key: bytes, write: bool, lifetime: int | None, *, mirror: bool
+) -> tuple[Ticket, list[str]]:
+    """Makes one grant, and returns its ticket with hints."""
+    space, path, granted = find_granted(device, target)
+    now = device.clock()
     hints = _check_role(device, space, key, mirror=mirror)
     own = _grant_to_pass_on(device, space, path, granted, write=write, mirror=mirror)
     end = own.area.end
@@ -44,7 +156,7 @@ def grant(
         end = min(max(now, own.area.start) + lifetime, end or MAX_NUMBER)
     if end is not None:
         hints.append(
-            f"it ends at {time_text(end)}" + (", with this device's own" if end == own.area.end else "")
+            f"it ends at {local_time_text(end)}" + (", with this device's own" if end == own.area.end else "")
         )
     try:
         with device.grant_manager.lock:
@@ -58,73 +170,12 @@ def grant(
     hints += _about_recovery(device, space, passed)
     if not exists(device, space, path):
         hints.append(f"there is nothing at {target_text(space.name, path)} yet; check the spelling")
-    taker = "each device of the group" if is_group(key) else "the other device"
-    join = shell.command("join", "TICKET") if mirror else shell.command("join", "TICKET", "DIR")
-    hints.append(f"{taker} takes this ticket with {join}")
-    if space.keyring and is_group(key):
-        hints.append("their keys come by sync, so let this device meet one of them, or a mirror")
-    return Done(Ticket(space.name, passed, tuple(map(str, device.addresses())), keys).text(), hints)
+    return Ticket(space.name, passed, tuple(map(str, device.addresses())), keys), hints
 
 
 def check_may_grant(device: LocalDevice, target: str, *, write: bool) -> None:
     """Raises `UserError` unless this device has a grant for `target` that it can pass on."""
     _grant_to_pass_on(device, *find_granted(device, target), write=write, mirror=False)
-
-
-def revoke(device: LocalDevice, name: str, receiver: str, force: bool = False) -> Done:
-    if links.is_link(device, receiver):
-        return links.revoke(device, find_space(device, name), receiver)
-    space, key = find_space(device, name), find_party(device, receiver)
-    if key == device.key.public:
-        raise UserError(
-            f"that is this device's own id; to stop syncing, run {shell.command('leave', space.name)}"
-        )
-    with device.grant_manager.lock:
-        known = device.grant_manager.known(space.namespace)
-        cause_of = device.store.access_store.known.cause_of
-        theirs = [
-            c for c in known if c.receiver == key and not is_bench(c) and not _is_in_use(device, c, known)
-        ]
-        # After an expiry or a removal, others may still vouch for the writer. This ends that too.
-        mine = [c for c in theirs if device.key.public in c.keys[:-1] and cause_of(c) is not Cause.REVOKED]
-        if not force and device.store.phases.is_joining(space) and any(c.mode is Mode.WRITE for c in mine):
-            raise UserError(
-                f"this device has not caught up with {space.name}, so revoking a writer now would undo its "
-                "earlier work everywhere; sync with another device first, or add --force"
-            )
-        lacking = device.grant_manager.revoke(mine)
-        device.grant_manager.maintain()
-    who, remaining = party_text(device, key), list(_other_ways_in(device, space, key, known))
-    if not mine:
-        if remaining:
-            raise UserError("; also, ".join(remaining))
-        if not theirs:
-            raise UserError(
-                f"this device knows of no grant to {who} in {space.name}; "
-                f"{shell.command('grants', space.name)} lists those that it knows, and a sync may bring more"
-            )
-        return Done(hints=[f"the grants of {who} in {space.name} were revoked already"])
-    below = {
-        c.receiver for c in known if any(ended.route in c.links for ended in mine) and not is_bench(c)
-    } - {key}
-    also = f", and with it {count_text(len(below), 'receiver')} below it" if below else ""
-    hints = [f"revoked {who} in {space.name}{also}", *remaining]
-    if lacking:
-        hints.append(
-            f"{count_text(len(lacking), 'file')} of theirs had not arrived, and will if another device has "
-            f"the content; {shell.command('ls', space.name)} lists them, and 'willowd rm' gives one up"
-        )
-    if space.keyring:
-        started = (
-            "a new key has begun"
-            if device.store.spaces.secret(space.namespace)
-            else "the owner starts a new key when it hears of this"
-        )
-        hints.append(f"{started}; 'willowd status' shows who still waits for it")
-    hints.append(
-        f"other devices serve it until they hear of this; {shell.command('grants', space.name)} shows who has"
-    )
-    return Done(hints=hints)
 
 
 def _about_recovery(device: LocalDevice, space: Space, passed: Grant) -> Iterator[str]:
@@ -135,35 +186,6 @@ def _about_recovery(device: LocalDevice, space: Space, passed: Grant) -> Iterato
             yield f"this may let in whoever has the former owner's device, because {reason}"
         if any(regrant.route == passed.read.route for regrant in known.recoveries.regrants):
             yield "a device that had this space before its recovery gets the ticket by sync"
-
-
-def _is_in_use(device: LocalDevice, seat: Capability, known: list[Capability]) -> bool:
-    """Returns whether this is the write capability of a current group member, which would be reissued."""
-    access = device.store.access_store.access
-    return is_seat(seat) and any(
-        is_bench_for(seat.parent, write) and access.groups.admits(write.receiver, seat.receiver)
-        for write in known
-    )
-
-
-def _other_ways_in(device: LocalDevice, space: Space, key: bytes, known: list[Capability]) -> Iterator[str]:
-    """Yields a message for each way in which `key` has access that revoking it here does not end."""
-    access, now, who = device.store.access_store.access, device.clock(), party_text(device, key)
-    live = [capability for capability in known if access.is_live(capability, now)]
-    if any(root.user == key for root in (own.read for own in space.grants)):
-        yield f"{who} owns {space.name}, and nobody can revoke that"
-    for granter in {
-        c.parent.receiver for c in live if c.receiver == key and not is_bench(c) and not is_seat(c)
-    }:
-        yield (
-            f"{who} has a grant from {ids.to_text(granter)}, which only a device earlier in its chain "
-            "can revoke; ask that one"
-        )
-    for group in {c.receiver for c in live if is_group(c.receiver) and access.groups.admits(c.receiver, key)}:
-        yield (
-            f"{who} has access through the group {party_text(device, group)}; "
-            "remove it there with 'willowd group remove', or revoke the group"
-        )
 
 
 def _check_mirror(space: Space, receiver: bytes, *, write: bool) -> None:

@@ -3,15 +3,19 @@
 import errno
 import os
 import tempfile
+from collections.abc import Iterator
 from functools import cached_property
 
 from capabilities.paths import Path
 from store import fs
-from store.state.spaces import Space
+from store.state.nesting import NestedPlace
+from store.state.spaces import Folder, Space
 from willowd.commands.files import read_copy, shown_below
+from willowd.commands.holdings import Holdings
+from willowd.commands.parties import party_text
 from willowd.commands.targets import find_whole_space
 from willowd.device import LocalDevice
-from willowd.folders import marker, spool
+from willowd.folders import marker, nesting, spool
 from willowd.folders.names import NameRules
 from willowd.formats.text import count_text, target_text
 from willowd.formats.tickets import Ticket
@@ -21,19 +25,59 @@ from willowd.platform import shell
 from willowd.reports.done import Done
 
 
+def preview(device: LocalDevice, target: str) -> Done:
+    """Says what leaving would keep and drop."""
+    space = find_whole_space(device, target)
+    return Done(
+        hints=[f"this device stops syncing {space.name}", *_consequences(device, space, is_done=False)]
+    )
+
+
 def leave(device: LocalDevice, target: str) -> Done:
     with device.engine.lock():
         device.engine.merge_dirty_paths()
         space = find_whole_space(device, target)
-        hints = [
-            f"left {space.name}",
-            *(f"its files stay in {os.fsdecode(f.directory)}" for f in space.folders),
-        ]
+        hints = [f"left {space.name}", *_consequences(device, space, is_done=True)]
         hints += _Rescue(device, space).save()
         device.store.forget(space)
         for folder in space.folders + space.unnamed:
             marker.remove(folder)
     return Done(hints=hints)
+
+
+def _consequences(device: LocalDevice, space: Space, *, is_done: bool) -> Iterator[str]:
+    store = device.store
+    yield from (f"its files stay in {os.fsdecode(folder.directory)}" for folder in space.folders)
+    if kept := len(store.history.below(space.namespace, ())):
+        yield f"its history here, of {count_text(kept, 'earlier version')}, is dropped"
+    if store.set_aside.has_any(space.namespace):
+        yield "the work that is set aside here is dropped"
+    with device.grant_manager.lock:
+        holdings = Holdings(device, space, ())
+    if links := holdings.links():
+        yield f"this device's links to it end ({len(links)})"
+    yield from _who_keeps_access(device, holdings, is_done=is_done)
+    for _, (inner, _) in _occupied_places(device, space):
+        yield f"{inner.name}, which lies inside it, is a space of its own and goes on syncing"
+    for outer in store.spaces.all():
+        for place, _ in (found for found in _occupied_places(device, outer) if found[1][0] == space):
+            include = shell.command("confirm", target_text(outer.name, place.path), "--about", "nested")
+            yield f"its files stay out of {outer.name}, until you add them to that with {include}"
+
+
+def _occupied_places(device: LocalDevice, space: Space) -> list[tuple[NestedPlace, tuple[Space, Folder]]]:
+    return [(place, found) for place in space.nested if (found := nesting.occupant_of(device.store, place))]
+
+
+def _who_keeps_access(device: LocalDevice, holdings: Holdings, *, is_done: bool) -> Iterator[str]:
+    others, space = holdings.of_others(), holdings.space
+    keys = dict.fromkeys([space.root.user, *(capability.receiver for capability in others)])
+    if names := [party_text(device, key) for key in keys if key != device.key.public]:
+        text = f"{', '.join(names)} {'keeps' if len(names) == 1 else 'keep'} access and the files"
+        if any(map(holdings.may_end, others)):
+            first = "join again and run" if is_done else "first run"
+            text += f"; to end the access that you gave, {first} {shell.command('unshare', space.name)}"
+        yield text
 
 
 class _Rescue:

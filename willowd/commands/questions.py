@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from capabilities.paths import Path, is_prefix
 from store.state.spaces import Space
-from willowd.commands import folder_questions, rule_questions, waiting
+from willowd.commands import folder_questions, nested_questions, rule_questions, waiting
 from willowd.commands.problems import Problem
 from willowd.commands.targets import find_place, find_space, refresh
 from willowd.device import LocalDevice
@@ -55,6 +55,7 @@ _QUESTIONS = {
     "deletions": Question(folder_questions.ask_about_deletions, folder_questions.answer_about_deletions),
     "drive": Question(folder_questions.ask_about_drives, folder_questions.answer_about_drives),
     "rules": Question(rule_questions.ask_about_uncovered, rule_questions.answer_about_uncovered),
+    "nested": Question(nested_questions.ask_about_nested, nested_questions.answer_about_nested),
     # Status asks this one itself, because it must know whether a peer is still sending. It comes last.
     "lost": Question(lambda device, space: iter(()), waiting.give_up),
 }

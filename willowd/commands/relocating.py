@@ -10,11 +10,11 @@ from msgspec.structs import replace
 from capabilities.paths import Path
 from store.index.files import State
 from store.index.phases import Phase
-from store.state.spaces import Folder
+from store.state.spaces import Folder, Space
 from willowd.commands.binding import check_directory
 from willowd.device import LocalDevice
 from willowd.errors import UserError
-from willowd.folders import marker
+from willowd.folders import marker, nesting
 from willowd.folders.probe import probe
 from willowd.folders.tree import Changed, InUse, Tree
 from willowd.formats.text import count_text, path_text
@@ -27,11 +27,10 @@ _NAMES_SHOWN = 3
 def relocate(device: LocalDevice, directory: str, force: bool = False) -> Done:
     with device.engine.lock():
         store, place = device.store, os.fsencode(directory)
-        bound = [(space, folder) for space in store.spaces.all() for folder in space.folders + space.unnamed]
         found = [
             (space, old)
-            for space, old in bound
-            if not old.is_drive and marker.is_present(replace(old, directory=place))
+            for space, old in store.spaces.bound_folders()
+            if marker.is_present(replace(old, directory=place))
         ]
         if not found:
             raise UserError(
@@ -43,7 +42,10 @@ def relocate(device: LocalDevice, directory: str, force: bool = False) -> Done:
             raise UserError(
                 f"the folder is still in {os.fsdecode(old.directory)} too; move that one away first"
             )
-        check_directory(device, pathlib.Path(directory), but=old)
+        for _, outer in store.spaces.bound_folders():
+            if outer != old and nesting.names_between(outer.directory, place):
+                device.engine.scan(outer)  # This finds the marker, and leaves the place out.
+        check_directory(device, pathlib.Path(directory), old.namespace, but=old)
         if marker.progress(moved) > store.entries.last_seq():  # The home is older than the folder.
             store.phases.set(moved, Phase.JOINING)
         elif not force and (changed := list(_differences(device, moved))):
@@ -53,8 +55,26 @@ def relocate(device: LocalDevice, directory: str, force: bool = False) -> Done:
                 "If this is an old or partial copy, leave the space and join it there"
             )
         marker.create(moved, os.fsencode(device.home.path.resolve()))
+        nesting.record(store, moved)
         store.spaces.relocate(moved)
-    return Done(hints=[f"the folder of {space.name} is now {directory}"])
+        hints = [
+            f"the folder of {space.name} is now {directory}",
+            *_follow_inner(device, space, moved, force),
+        ]
+    return Done(hints=hints)
+
+
+def _follow_inner(device: LocalDevice, space: Space, moved: Folder, force: bool) -> Iterator[str]:
+    """Relocates the folders of other spaces that have moved along inside this one, and yields hints."""
+    for place in space.nested:
+        inner, directory = nesting.inner_of(device.store, place), moved.locate(place.path)
+        if place.outer != moved.id or inner is None or marker.is_present(inner[1]):
+            continue
+        if marker.is_present(replace(inner[1], directory=directory)):
+            try:
+                yield from relocate(device, os.fsdecode(directory), force).hints
+            except UserError as error:
+                yield f"the folder of {inner[0].name} has not followed: {error}"
 
 
 def _differences(device: LocalDevice, folder: Folder) -> Iterator[Path]:

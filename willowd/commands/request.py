@@ -14,10 +14,11 @@ from willowd.errors import UserError
 from willowd.formats.addresses import Address, Network
 from willowd.reports.done import Done
 from willowd.reports.machine import PageReport
-from willowd.reports.sharing import InvitationReport, JoinReport
+from willowd.reports.sharing import InvitationReport, JoinReport, SharedReport
 from willowd.reports.status import DaemonReport, StatusReport
 
 if TYPE_CHECKING:
+    from willowd.commands.registry.sharing import Redeem, Share
     from willowd.device import LocalDevice
 
 Result = TypeVar("Result")
@@ -59,19 +60,15 @@ class RunningDaemon(Protocol):
 
     async def sync(self, peers: Sequence[Address], seconds: float) -> StatusReport: ...
 
-    async def share(
-        self, directory: str, target: str, write: bool, lifetime: int | None, peers: Sequence[Address]
-    ) -> InvitationReport: ...
+    async def share(self, request: "Share") -> InvitationReport: ...
 
-    async def await_share(self, code: str) -> Done: ...
+    async def await_share(self, code: str) -> SharedReport: ...
 
     async def withdraw(self, code: str) -> None: ...
 
     async def dial(self, peers: Sequence[Address]) -> None: ...
 
-    async def redeem(
-        self, code: str, directory: str | None, parent: str, name: str | None, peers: Sequence[Address]
-    ) -> JoinReport: ...
+    async def redeem(self, request: "Redeem") -> JoinReport: ...
 
     async def await_level(self, space: str, peer: str) -> None: ...
 

@@ -1,18 +1,37 @@
 """The commands `create` and `join`."""
 
+import os
+import pathlib
+import re
+from collections.abc import Callable, Sequence
+from functools import partial
+
 from msgspec.structs import replace
 
 from capabilities.grants import Grant, root_grant
 from capabilities.keys import is_group
 from capabilities.meadowcap import is_owned, new_owned_namespace
-from store.state.spaces import Space
+from capabilities.paths import Path
+from store import fs
+from store.fs import places
+from store.state.spaces import Folder, Space
 from willowd.commands.binding import add_grant
 from willowd.commands.parties import party_text
 from willowd.commands.targets import find_space
 from willowd.device import LocalDevice
 from willowd.engine import following
 from willowd.errors import UserError
-from willowd.formats.text import check_space_name, is_space_name, target_text, time_text
+from willowd.folders import nesting
+from willowd.folders.names import NameRules
+from willowd.formats.text import (
+    check_space_name,
+    first_free,
+    is_space_name,
+    local_time_text,
+    name_text,
+    path_text,
+    target_text,
+)
 from willowd.formats.tickets import Ticket, parse_ticket
 from willowd.platform import shell
 from willowd.reports.done import Done
@@ -26,48 +45,25 @@ def create(device: LocalDevice, name: str, directory: str | None, sealed: bool =
         namespace = new_owned_namespace(device.random, sealed=sealed)
         add_grant(device, Ticket(name, root_grant(namespace, device.key.public)), directory, namespace.seed)
     where = f" in {directory}" if directory else ""
+    share = shell.command("share", directory) if directory else shell.command("grant", name, "--to", "ID")
     return Done(
-        hints=[
-            f"created {name}{' as a sealed space' if sealed else ''}{where}; "
-            f"share it with {shell.command('grant', name, '--to', 'ID')}"
-        ]
+        hints=[f"created {name}{' as a sealed space' if sealed else ''}{where}; share it with {share}"]
     )
 
 
 def join(device: LocalDevice, ticket: str, directory: str | None, name: str | None) -> Done:
     parsed = parse_ticket(ticket)
     granted = parsed.grant
-    _check_joinable(device, granted)
-    with device.engine.lock():
-        _follow_if_successor(device, parsed)
-        known = device.store.spaces.get(granted.namespace)
-        if known is not None and name not in (None, known.name):
-            raise UserError(f"this device knows that space as '{known.name}'; join again without --as")
-        if known is not None:
-            name = known.name
-        else:
-            if name is None and not is_space_name(parsed.name):
-                raise UserError("the ticket's name for the space cannot be used; give one with --as NAME")
-            name = parsed.name if name is None else name
-            check_space_name(name)
-            if is_taken(device, name):
-                raise UserError(
-                    f"another space is called '{name}' here; give this one a name with --as NAME"
-                    + _if_recovered(device, name)
-                )
-        _check_role(parsed, known, directory)
-        add_grant(device, replace(parsed, name=name), directory)
-        if granted.read.delegations:
-            device.store.address_book.note(granted.read.parent.receiver, parsed.addresses, None)
-            device.store.spaces.changed.emit()
+    space, inner_hints = take_ticket(device, parsed, directory, name)
     if parsed.is_for_a_mirror:
         rights = "mirror it, with no key"
     else:
         rights = "read and write" if granted.write else "read"
-    joined = (
-        f"joined {target_text(name, find_space(device, name).shown_path(granted.area.path))}, to {rights}"
-    )
-    hints = [f"{joined}; it fills while both devices run 'willowd run'"]
+    joined = f"joined {target_text(space.name, space.shown_path(granted.area.path))}, to {rights}"
+    hints = [
+        f"{joined}; it fills while willowd runs on both devices, which 'willowd start' sees to",
+        *inner_hints,
+    ]
     if is_group(group := granted.read.receiver) and not device.store.access_store.groups.admits(
         group, device.key.public
     ):
@@ -76,6 +72,114 @@ def join(device: LocalDevice, ticket: str, directory: str | None, name: str | No
             "and works only while that admits this device"
         )
     return Done(hints=hints)
+
+
+def take_ticket(
+    device: LocalDevice, ticket: Ticket, directory: str | None, name: str | None
+) -> tuple[Space, list[str]]:
+    """Joins a space and those inside it. Returns the space, and hints about the inner ones."""
+    with device.engine.lock():
+        free = _free_places(device, ticket, directory)
+        space = _take(device, ticket, directory, name, list(free))
+        return space, _join_inner(device, space, ticket, free)
+
+
+def name_for(device: LocalDevice, namespace: bytes, wish: str, name: str | None) -> str:
+    """Returns what a space is to be called here: `name`, or else the granter's `wish`."""
+    if (known := device.store.spaces.get(namespace)) is not None:
+        if name not in (None, known.name):
+            raise UserError(f"this device knows that space as '{known.name}'; join again without --as")
+        return known.name
+    if name is None and not is_space_name(wish):
+        raise UserError("the ticket's name for the space cannot be used; give one with --as NAME")
+    name = wish if name is None else name
+    check_space_name(name)
+    if is_taken(device, name):
+        raise UserError(
+            f"another space is called '{name}' here; give this one a name with --as NAME"
+            + _if_recovered(device, name)
+        )
+    return name
+
+
+def free_name(wish: str, is_used: Callable[[str], bool]) -> str:
+    """Returns an unused name like `wish` that is safe for a space and a directory, whoever chose it."""
+    stem = re.sub(r"[^\w .+-]", "", wish).strip(" .-")[:48].strip()
+    is_usable = is_space_name(stem) and not NameRules(windows=fs.HAS_WINDOWS_NAMES).refusal(stem.encode())
+    return first_free(stem if is_usable else "shared", is_used)
+
+
+def _take(
+    device: LocalDevice,
+    ticket: Ticket,
+    directory: str | None,
+    name: str | None,
+    reserved: Sequence[Path] = (),
+) -> Space:
+    """Stores the grant of one space, and returns the space. Hold the engine's lock."""
+    granted = ticket.grant
+    _check_joinable(device, granted)
+    _follow_if_successor(device, ticket)
+    name = name_for(device, granted.namespace, ticket.name, name)
+    _check_role(ticket, device.store.spaces.get(granted.namespace), directory)
+    add_grant(device, replace(ticket, name=name), directory, reserved=reserved)
+    if granted.read.delegations:
+        device.store.address_book.note(granted.read.parent.receiver, ticket.addresses, None)
+        device.store.spaces.changed.emit()
+    return find_space(device, name)
+
+
+def _free_places(device: LocalDevice, ticket: Ticket, directory: str | None) -> dict[Path, pathlib.Path]:
+    """Returns the directories for a ticket's inner spaces, by the names that lead there.
+
+    The granter chose those names. So they must lead through no link, and in a folder that is synced already
+    they must not take over what is there.
+    """
+    known, path = device.store.spaces.get(ticket.grant.namespace), ticket.path(device.key)
+    bound = known.folder_for(path) if known and path is not None else None
+    top = name_text(bound.locate(path)) if bound and path is not None else directory
+    if top is None:
+        return {}
+    found, rules = {}, NameRules(windows=fs.HAS_WINDOWS_NAMES)
+    for names, inner in ticket.inner:
+        if not names or not all(names) or any(map(rules.refusal, names)) or _folder_of(device, inner):
+            continue
+        place = places.real_path(top).joinpath(*map(name_text, names))
+        is_left_out = known is not None and any(n.path == (*(path or ()), *names) for n in known.nested)
+        is_taken_over = bound is not None and os.path.lexists(place) and not is_left_out
+        if places.real_path(place) == place and not is_taken_over:
+            found[names] = place
+    return found
+
+
+def _join_inner(
+    device: LocalDevice, outer: Space, ticket: Ticket, free: dict[Path, pathlib.Path]
+) -> list[str]:
+    """Takes the tickets of the inner spaces, and returns hints. One that fails does not stop the others."""
+    hints = []
+    for names, inner in sorted(ticket.inner, key=lambda found: len(found[0])):
+        known, place = device.store.spaces.get(inner.grant.namespace), free.get(names)
+        name = None if known else free_name(inner.name, partial(is_taken, device))
+        try:
+            if inner.grant.namespace == outer.namespace:
+                raise UserError("the ticket names the same space twice")
+            _check_joinable(device, inner.grant)
+            if place is not None:
+                nesting.reserve(device.store, place)
+            space = _take(device, inner, str(place) if place else None, name)
+        except UserError as error:
+            hints.append(f"{path_text(names)} is a space of its own, which could not be joined: {error}")
+            continue
+        folder, rights = _folder_of(device, inner), "read and write" if inner.grant.write else "read"
+        where = f"in {name_text(folder.directory)}" if folder else "with no folder here"
+        hints.append(f"with it came the space {space.name}, to {rights}, {where}")
+    return hints
+
+
+def _folder_of(device: LocalDevice, ticket: Ticket) -> Folder | None:
+    """Returns the folder in which this device has what a ticket grants, if it has one."""
+    path = ticket.path(device.key)
+    return None if path is None else device.store.spaces.folder_for(ticket.grant.namespace, path)
 
 
 def is_taken(device: LocalDevice, name: str) -> bool:
@@ -118,7 +222,7 @@ def _check_joinable(device: LocalDevice, granted: Grant) -> None:
         raise UserError("this ticket was revoked; ask the granter for a new one")
     if granted.area.end is not None and granted.area.has_ended(device.clock()):
         raise UserError(
-            f"this ticket expired at {time_text(granted.area.end)}; ask the granter for a new one"
+            f"this ticket expired at {local_time_text(granted.area.end)}; ask the granter for a new one"
         )
     if not is_owned(granted.namespace) or granted.area.subspace is not None or not all(granted.area.path):
         raise UserError("this ticket grants no path of a space; ask the granter for one from 'willowd grant'")

@@ -12,6 +12,7 @@ from store.fs import places
 from store.state.spaces import Folder, Space
 from willowd.device import LocalDevice
 from willowd.errors import UserError
+from willowd.folders import nesting
 from willowd.folders.scope import is_selected
 from willowd.formats.text import name_bytes, name_text, split_target, target_text
 from willowd.platform import shell
@@ -26,7 +27,7 @@ def find_space(device: LocalDevice, name: str) -> Space:
             return space
     if not spaces:
         raise UserError(
-            f"there is no space '{name}'; make it with 'willowd create', or join it with a ticket"
+            f"there is no space '{name}'; share a directory with 'willowd share', or join one with a code"
         )
     raise UserError(f"there is no space '{name}'; choose one of: {', '.join(space.name for space in spaces)}")
 
@@ -85,12 +86,29 @@ def find_places(device: LocalDevice, target: str | None) -> list[tuple[Space, Pa
 
 
 def locate(device: LocalDevice, place: pathlib.Path) -> tuple[Space, Path] | None:
-    """Returns the space and the path that are kept at a real path on disk, if any."""
-    for space in device.store.spaces.all():
-        for folder in space.folders:
-            if (inside := places.inside(place, folder.directory)) is not None:
-                return space, _as_synced(device, space, (*folder.path, *map(os.fsencode, inside)))
-    return None
+    """Returns the innermost space, and the path, that are kept at a real path on disk, if any."""
+    around = [
+        (inside, space, folder)
+        for space in device.store.spaces.all()
+        for folder in space.folders
+        if (inside := places.inside(place, folder.directory)) is not None
+    ]
+    if not around:
+        return None
+    inside, space, folder = min(around, key=lambda found: len(found[0]))
+    return space, _as_synced(device, space, (*folder.path, *map(os.fsencode, inside)))
+
+
+def check_not_nested(device: LocalDevice, space: Space, path: Path) -> None:
+    """Raises `UserError` if the files at a path of this space belong to a space whose folder lies there."""
+    place = space.nested_at(path)
+    if place and (occupant := nesting.occupant_of(device.store, place)):
+        inner, folder = occupant
+        meant = target_text(inner.name, (*folder.path, *path[len(place.path) :]))
+        raise UserError(
+            f"{target_text(space.name, path)} lies in the folder of {inner.name}, which is a space of "
+            f"its own; give {meant}, or the path on disk"
+        )
 
 
 def _as_synced(device: LocalDevice, space: Space, typed: Path) -> Path:
@@ -124,12 +142,17 @@ def find_target(device: LocalDevice, target: str) -> tuple[Space, Path]:
         raise UserError(
             f"this device only mirrors {space.name}, and has no key to its files; use a member's device"
         )
-    return space, _as_synced(device, space, path)
+    path = _as_synced(device, space, path)
+    # What other devices have put into the outer space there can still be read and deleted.
+    if space.nested and not device.store.entries.occupied(space.namespace, [path]):
+        check_not_nested(device, space, path)
+    return space, path
 
 
 def find_granted(device: LocalDevice, target: str) -> tuple[Space, Path, Path | None]:
     """Returns the space, the path, and the path as capabilities name it, or None if that is unknown."""
     space, path = find_place(device, target)
+    check_not_nested(device, space, path)
     granted = space.keyring.seal_path(path) if space.keyring and path else path
     try:
         check_path(granted or ())

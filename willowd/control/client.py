@@ -10,7 +10,7 @@ import msgspec
 from willowd.commands.request import Emit, Request, Result
 from willowd.config.home import Home
 from willowd.control import wire
-from willowd.errors import UserError
+from willowd.errors import NeedsConsent, UserError
 from willowd.platform import local_socket, stopping
 
 _POLL_SECONDS = 0.02
@@ -53,6 +53,8 @@ class Client:
                 break
             emit(data)
         reply = wire.unpack_message(data)
+        if "consent" in reply:
+            raise NeedsConsent(reply["error"], reply["consent"])
         if "error" in reply:
             raise UserError(reply["error"])
         return msgspec.convert(reply["result"], request.result_type())

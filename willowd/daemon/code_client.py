@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable
 import trio
 
 from protocol.errors import ClosedByPeer
-from protocol.pairing import Gift, WrongCode
-from willowd.errors import UserError
+from protocol.pairing import Choice, Receipt, Terms, WrongCode
+from willowd.commands.sharing import Destination
+from willowd.errors import FAILURES, UserError
 from willowd.formats.addresses import Address
 from willowd.formats.codes import Code
 from willowd.net import pairing
@@ -14,6 +15,7 @@ from willowd.net.pairing import PairingChannel, Self
 from willowd.net.transport import Transport
 from willowd.platform import advice
 from willowd.platform.shell import command
+from willowd.reports.sharing import JoinReport
 
 SEARCH_SECONDS = 20
 # Each device that claims the code's number gets one guess at its words.
@@ -33,22 +35,30 @@ class CodeClient:
     """Owns one search for the device that gave out a code. Use it from trio's thread only."""
 
     def __init__(
-        self, me: Self, code: Code, candidates: Callable[[], Iterable[Address]], transport: Transport
+        self,
+        me: Self,
+        code: Code,
+        candidates: Callable[[], Iterable[Address]],
+        transport: Transport,
+        destination: Destination,
     ) -> None:
         self._transport = transport
         self._me = me
         self._code = code
         self._candidates = candidates
+        self._destination = destination
         self._busy: set[Address] = set()  # These addresses are being asked, or must not be asked again.
+        self._old: set[Address] = set()  # These hung up as a daemon of the first release does.
         self._guesses = 0
-        self._found: tuple[Gift, Address] | None = None
+        self._found: tuple[JoinReport, Address] | None = None
+        self._refusal: Exception | None = None  # The host was found, and this device could not join.
         self._failure: str | None = None
         self._denial: str | None = None
 
-    async def run(self) -> tuple[Gift, Address]:
-        """Returns the ticket's message and the address that sent it.
+    async def run(self) -> tuple[JoinReport, Address]:
+        """Joins, and returns the report and the host's address.
 
-        Raises `UserError` if the search fails.
+        Raises `UserError` if the search fails, or the destination cannot take what is offered.
         """
         async with trio.open_nursery() as nursery:
             nursery.cancel_scope.relative_deadline = SEARCH_SECONDS
@@ -57,6 +67,8 @@ class CodeClient:
                     self._busy.add(address)
                     nursery.start_soon(self._ask, address, nursery.cancel_scope)
                 await trio.sleep(_ROUND_SECONDS)
+        if self._found is None and self._refusal:
+            raise self._refusal
         if self._found is None:
             raise UserError(self._failure or f"{_NOT_FOUND}. {self._denial or _FIREWALLS}")
         return self._found
@@ -71,9 +83,10 @@ class CodeClient:
             with trio.fail_after(pairing.SECONDS):
                 async with await self._transport.dial(address) as stream:
                     line = PairingChannel(stream, self._me, host=False)
-                    self._found = await line.ask(self._code, self._may_guess), address
-            search.cancel()
-            return
+                    await self._pair(line, address)
+            if self._found or address not in self._old or line.has_guessed:
+                search.cancel()
+                return
         except WrongCode:
             self._failure = "that code is wrong; check each word, since a few wrong tries end it"
         except ClosedByPeer as refusal:
@@ -83,10 +96,39 @@ class CodeClient:
             self._failure = f"{refusal}; ask for a new one from {command('share')}"
         except (OSError, *pairing.FAILURES) as error:
             self._denial = self._denial or advice.for_denied_network(error, address.host)
-            if not (line and line.has_guessed):
+            if self._found or (self._refusal and line and line.has_guessed):
+                search.cancel()
+            elif not (line and line.has_guessed):
                 self._busy.remove(address)
+                if line and line.has_knocked and not isinstance(error, trio.TooSlowError):
+                    self._old.add(address)
             return
         search.deadline = min(search.deadline, trio.current_time() + _AFTER_REFUSAL_SECONDS)
+
+    async def _pair(self, line: PairingChannel, address: Address) -> None:
+        """Runs the guest's side of a pairing, and notes its result or why this device cannot join."""
+        is_old = address in self._old
+        try:
+            if is_old:
+                await self._consider(None)
+            gift = await line.ask(self._code, self._may_guess, None if is_old else self._consider)
+        except UserError as error:
+            self._refusal = error
+            if not is_old:
+                await line.end(Choice(accepts=False))
+            return
+        with trio.CancelScope(shield=True):  # The code is spent, so the ticket must not be lost.
+            try:
+                self._found = await trio.to_thread.run_sync(self._destination.accept, gift), address
+            except FAILURES as error:
+                self._refusal = error
+        if not is_old:
+            await line.end(
+                Receipt(self._found is not None, self._found is not None and self._found[0].sends_files)
+            )
+
+    async def _consider(self, terms: Terms | None) -> None:
+        await trio.to_thread.run_sync(self._destination.check_terms, terms)
 
     def _may_guess(self) -> bool:
         """Counts a guess, and returns True if it is within the limit."""

@@ -7,19 +7,20 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import trio
+from msgspec.structs import replace
 
-from protocol.pairing import Introduction, Knock, WrongCode
-from willowd.commands import contacts, grants, sharing
+from protocol.pairing import Gift, Hello, Introduction, Knock, Receipt, Terms, WrongCode
+from willowd.commands import grants, sharing
+from willowd.commands.targets import find_space
 from willowd.device import LocalDevice
 from willowd.errors import FAILURES, UserError, explain
-from willowd.formats import codes, ids
+from willowd.formats import codes
 from willowd.formats.codes import Code
-from willowd.formats.text import time_text
-from willowd.formats.tickets import parse_ticket
+from willowd.formats.text import split_target
 from willowd.net import pairing
 from willowd.net.pairing import PairingChannel
 from willowd.platform.shell import command
-from willowd.reports.done import Done
+from willowd.reports.sharing import SharedReport
 
 LIFETIME_SECONDS = 600
 # A code ends after this many wrong guesses among the 16 million possible ones.
@@ -27,6 +28,7 @@ MAX_TRIES = 3
 
 # Whoever asked for a code comes back at once to wait for it, unless it was killed in between.
 _AWAITED_WITHIN = 5
+_ENDED = "the code has been used, or has ended"
 
 
 @dataclass
@@ -34,17 +36,17 @@ class Invitation:
     """Owns one code, the grant that it offers, and its outcome. Use it from trio's thread only."""
 
     code: Code
-    target: str
-    write: bool
-    lifetime: int | None
+    plan: grants.Plan
+    namespace: bytes
+    unshared_before: int  # So many places had been unshared when the code was made.
     deadline: float
     # This is wall-clock time, because trio's clock may stand still while a laptop sleeps.
     made: float = field(default_factory=time.time)
-    tries: int = 0  # This counts the tries that have begun, whether or not they have ended.
+    tries: int = 0  # This counts the tries that have begun, except those with the right code.
     wrong: int = 0
     is_taken: bool = False
     is_awaited: bool = False
-    outcome: Done | UserError | None = None
+    outcome: SharedReport | UserError | None = None
     over: trio.Event = field(default_factory=trio.Event)
 
     @property
@@ -55,7 +57,7 @@ class Invitation:
             and time.time() < self.made + LIFETIME_SECONDS
         )
 
-    def end(self, outcome: Done | UserError) -> None:
+    def end(self, outcome: SharedReport | UserError) -> None:
         """Ends the invitation. Only the first outcome counts."""
         self.outcome = self.outcome or outcome
         self.over.set()
@@ -68,6 +70,12 @@ class Invitation:
                 )
             )
 
+    def note_wrong_try(self) -> None:
+        self.wrong += 1
+        if self.wrong >= MAX_TRIES:
+            again = f"run {command('share')} again"
+            self.end(UserError(f"a wrong code was tried {MAX_TRIES} times, so this one has ended; {again}"))
+
     def withdraw(self) -> None:
         self.end(UserError("the code was withdrawn"))
 
@@ -76,7 +84,7 @@ class Invitation:
         if not self.is_awaited:
             self.withdraw()
 
-    async def wait(self) -> Done:
+    async def wait(self) -> SharedReport:
         """Waits until the code has been used, and returns the report.
 
         Raises `UserError` if it ends otherwise.
@@ -86,7 +94,7 @@ class Invitation:
             await self.over.wait()
         self.expire()
         await self.over.wait()
-        if isinstance(self.outcome, Done):
+        if isinstance(self.outcome, SharedReport):
             return self.outcome
         raise UserError(str(self.outcome))
 
@@ -100,16 +108,22 @@ class CodeServer:
         self._announce = announce
         self._by_number: dict[int, Invitation] = {}
 
-    async def offer(self, target: str, write: bool, lifetime: int | None) -> Invitation:
+    async def offer(
+        self, target: str, write: bool, lifetime: int | None, pass_on: bool | None = None
+    ) -> Invitation:
         """Makes a code that gives a grant for `target` to whoever uses it first."""
-        await trio.to_thread.run_sync(partial(grants.check_may_grant, self._device, target, write=write))
+        device, unshared = self._device, len(self._device.grant_manager.unshared)
+        plan = await trio.to_thread.run_sync(
+            partial(grants.plan, device, target, write, lifetime, pass_on=pass_on)
+        )
+        namespace = find_space(device, split_target(target)[0]).namespace
         free = [n for n in codes.NUMBERS if n not in self._by_number or not self._by_number[n].is_open]
         if not free:
             raise UserError(
                 f"too many codes are waiting to be used; end some of those {command('share')} commands"
             )
         code = codes.new_code(free[int.from_bytes(self._device.random(4)) % len(free)], self._device.random)
-        invitation = Invitation(code, target, write, lifetime, trio.current_time() + LIFETIME_SECONDS)
+        invitation = Invitation(code, plan, namespace, unshared, trio.current_time() + LIFETIME_SECONDS)
         self._by_number[code.number] = invitation
         self._announce()
         return invitation
@@ -138,63 +152,63 @@ class CodeServer:
             if invitation is None or trio.current_time() > invitation.deadline + LIFETIME_SECONDS:
                 await line.refuse()
             elif not invitation.is_open or invitation.tries >= MAX_TRIES:
-                await line.refuse("the code has been used, or has ended")
+                await line.refuse(_ENDED)
             else:
                 await self._try(line, knock, invitation)
 
     async def _try(self, line: PairingChannel, knock: Knock, invitation: Invitation) -> None:
-        granted: list[Done] = []
-
-        async def ticket_for(guest: Introduction) -> str:
-            if not invitation.is_open:
-                raise WrongCode
-            invitation.is_taken = True
-            with trio.CancelScope(shield=True):
-                try:
-                    ticket, done = await trio.to_thread.run_sync(self._grant, invitation, guest)
-                except FAILURES as error:
-                    invitation.end(UserError(explain(error)))
-                    raise
-            granted.append(done)
-            return ticket
-
         # The try is counted first, because the reply lets the caller test a guess even if it then hangs up.
         invitation.tries += 1
+        guest = None
         try:
-            await line.give(knock, invitation.code, ticket_for)
-        except WrongCode:
-            pass
-        except FAILURES:
-            await line.refuse("the other device could not make the grant, and says why there")
+            with suppress(WrongCode):
+                guest, host = await line.meet_guest(knock, invitation.code)
         finally:
-            if not granted:
-                invitation.wrong += 1
-            if granted:
-                invitation.end(granted[0])
-            elif invitation.wrong >= MAX_TRIES:
+            if guest is None:
+                invitation.note_wrong_try()
+        if guest is None:
+            return
+        invitation.tries -= 1
+        is_old = not isinstance(knock, Hello)
+        if not is_old and not await line.propose(Terms(host, invitation.namespace, invitation.plan.write)):
+            return
+        if invitation.is_open:
+            invitation.is_taken = True
+            await self._give(line, invitation, guest, host, is_old=is_old)
+        else:
+            await line.refuse(_ENDED)
+
+    async def _give(
+        self,
+        line: PairingChannel,
+        invitation: Invitation,
+        guest: Introduction,
+        host: Introduction,
+        *,
+        is_old: bool,
+    ) -> None:
+        """Makes the grant, sends its ticket, and ends the invitation with what became of it."""
+        give = partial(
+            sharing.give, self._device, invitation.plan, invitation.unshared_before, guest, is_old=is_old
+        )
+        try:
+            with trio.CancelScope(shield=True):
+                ticket, shared = await trio.to_thread.run_sync(give)
+        except FAILURES as error:
+            invitation.end(UserError(explain(error)))
+            await line.refuse("the other device could not make the grant, and says why there")
+            return
+        receipt = Receipt(has_joined=True, sends_files=False)  # This is assumed if none comes.
+        try:
+            receipt = await line.give(Gift(host, ticket))
+        finally:
+            if receipt.has_joined:
+                invitation.end(replace(shared, sends_files=receipt.sends_files))
+            else:
+                revoke = command("revoke", invitation.plan.target, "--from", shared.name)
                 invitation.end(
                     UserError(
-                        f"a wrong code was tried {MAX_TRIES} times, so this one has ended; "
-                        f"run {command('share')} again"
+                        f"{shared.name} was given {invitation.plan.target}, but could not finish joining, "
+                        f"and is told there how to go on; to take it back, run {revoke}"
                     )
                 )
-
-    def _grant(self, invitation: Invitation, guest: Introduction) -> tuple[str, Done]:
-        """Makes the grant and stores the guest as a contact. Returns the ticket and the user's report."""
-        device, receiver = self._device, ids.to_text(guest.device)
-        ticket = grants.grant(
-            device, invitation.target, receiver, invitation.write, invitation.lifetime
-        ).result
-        assert ticket is not None
-        end = parse_ticket(ticket).grant.area.end
-        terms = "read and write" if invitation.write else "read"
-        if end:
-            terms += f" until {time_text(end)}"
-        name = contacts.keep(device, guest.device, guest.name)
-        space = invitation.target.partition("/")[0]
-        hints = [
-            f"shared {invitation.target} with {name}, to {terms}",
-            f"{command('grants')} shows all that it holds; to end it all: "
-            + command("revoke", space, "--from", name),
-        ]
-        return ticket, Done(hints=hints)

@@ -12,7 +12,7 @@ import trio
 from willowd.commands.request import Request
 from willowd.control import wire
 from willowd.daemon.dispatcher import Dispatcher, in_own_thread
-from willowd.errors import FAILURES, explain, ungrouped
+from willowd.errors import FAILURES, NeedsConsent, explain, ungrouped
 from willowd.platform import local_socket
 
 log = logging.getLogger("willowd")
@@ -49,6 +49,8 @@ async def _answer(dispatcher: Dispatcher, secret: str, stream: trio.SocketStream
                 nursery.cancel_scope.cancel()
     except (EOFError, trio.BrokenResourceError):
         return
+    except NeedsConsent as error:
+        reply = wire.pack_message(error=str(error), consent=error.field)
     except FAILURES as error:
         reply = wire.pack_message(error=explain(error))
     except Exception as error:  # A bug in one request must not end the daemon.

@@ -7,7 +7,7 @@ import trio
 from msgspec.structs import replace
 
 from willowd.commands import pausing, registry, sharing
-from willowd.commands.request import Context, Emit, Request, Result
+from willowd.commands.request import Context, Emit, Request, Result, to_addresses
 from willowd.commands.targets import find_space
 from willowd.daemon.code_client import CodeClient
 from willowd.daemon.daemon import NOT_WHOLE, Daemon
@@ -17,7 +17,7 @@ from willowd.formats.addresses import Address, Network
 from willowd.platform.shell import command
 from willowd.reports.done import Done
 from willowd.reports.machine import PageReport
-from willowd.reports.sharing import InvitationReport, JoinReport
+from willowd.reports.sharing import InvitationReport, JoinReport, SharedReport
 from willowd.reports.status import StatusReport
 
 if TYPE_CHECKING:
@@ -57,23 +57,24 @@ class Dispatcher:
         await self.daemon.sync(peers, seconds)
         return await self.perform(registry.status.Status())
 
-    async def share(
-        self, directory: str, target: str, write: bool, lifetime: int | None, peers: Sequence[Address]
-    ) -> InvitationReport:
-        """Makes a code for `target`, or else for `directory`, which becomes a space if it is in none."""
-        pausing.check_device_runs(self.daemon.device)
-        if target:
-            found = Done(target)
+    async def share(self, request: registry.sharing.Share) -> InvitationReport:
+        """Makes a code for the target, or else for the directory, which becomes a space if it is in none."""
+        if request.target:
+            found = Done(request.target)
         else:
-            found = await in_own_thread(sharing.target_for, self.daemon.device, directory)
-        pausing.check_runs(self.daemon.device, str(found.result))
-        invitation = await self.daemon.code_server.offer(str(found.result), write, lifetime)
+            found = await in_own_thread(sharing.target_for, self.daemon.device, request.directory)
+        pass_on = False if request.own_only else request.pass_on_ok or None
+        invitation = await self.daemon.code_server.offer(
+            str(found.result), request.write, request.lifetime, pass_on
+        )
         self._nursery.start_soon(invitation.end_unless_awaited)
-        self.daemon.dialler.add(peers)
+        self.daemon.dialler.add(to_addresses(request.peers))
         addresses = list(map(str, self.daemon.device.addresses()))
-        return InvitationReport(str(invitation.code), invitation.target, addresses, found.hints)
+        return InvitationReport(
+            str(invitation.code), invitation.plan.target, addresses, [*found.hints, *invitation.plan.hints]
+        )
 
-    async def await_share(self, code: str) -> Done:
+    async def await_share(self, code: str) -> SharedReport:
         """Waits until the code is used. The code is withdrawn if this wait is cancelled."""
         invitation = self.daemon.code_server.find(code)
         try:
@@ -87,26 +88,25 @@ class Dispatcher:
     async def dial(self, peers: Sequence[Address]) -> None:
         self.daemon.dialler.add(peers)
 
-    async def redeem(
-        self, code: str, directory: str | None, parent: str, name: str | None, peers: Sequence[Address]
-    ) -> JoinReport:
+    async def redeem(self, request: registry.sharing.Redeem) -> JoinReport:
         """Finds the device that gave out the code, gets a ticket from it, and joins the space."""
         device, dialler = self.daemon.device, self.daemon.dialler
-        parsed = codes.parse_code(code)
-        pausing.check_device_runs(device)
+        parsed, peers = codes.parse_code(request.code), to_addresses(request.peers)
         if self.daemon.code_server.is_own(parsed):
             raise UserError(
                 "that code is this device's own; use it on the other device, or here with another --home"
             )
-        await in_own_thread(sharing.check_destination, device, directory, parent, name)
-        gift, address = await CodeClient(
+        destination = sharing.Destination(
+            device, request.directory, request.parent, request.name, request.two_way_ok
+        )
+        await in_own_thread(destination.check)
+        joined, address = await CodeClient(
             sharing.introduction(device),
             parsed,
             lambda: [*peers, *dialler.addresses()],
             self.daemon.transport,
+            destination,
         ).run()
-        with trio.CancelScope(shield=True):  # The code is spent, so the ticket must not be lost.
-            joined = await in_own_thread(sharing.accept, device, gift, directory, parent, name)
         if address in peers:
             dialler.add([address])
         return joined

@@ -13,6 +13,8 @@ _FORMAT = _NAME + b"1"
 # These files lie beside the id and the spool.
 _PROGRESS, _CHANGES, _MEDIUM, _GITIGNORE = b"progress", b"changes", b"medium", b".gitignore"
 _EARLIER_RULES = b"earlier-rules"
+# This file says that the folder lies inside another space's. It stays when the folder is left.
+_NESTED = b"nested"
 _DIGITS = 20
 _MAX_PADDING = 4001
 
@@ -138,6 +140,34 @@ def earlier_rules(folder: Folder) -> bytes:
     return b""
 
 
+def note_nested(folder: Folder) -> None:
+    """Marks the directory as one that the outer folder must leave out, wherever it is moved."""
+    with suppress(OSError):  # Without the mark, it is still left out where it is now.
+        with open(_file(folder, _NESTED), "wb"):
+            pass
+        fs.flush(folder.marker, [_file(folder, _NESTED)])
+
+
+def is_nested(folder: Folder) -> bool:
+    return os.path.lexists(_file(folder, _NESTED))
+
+
+def forget_nested(folder: Folder) -> None:
+    with suppress(FileNotFoundError):
+        os.unlink(_file(folder, _NESTED))
+
+
+def disown(folder: Folder) -> None:
+    """Makes the marker in a copy of a folder, or in one that was left, stand for no folder."""
+    forget_nested(folder)
+    with suppress(FileNotFoundError):
+        os.unlink(_id_file(folder))
+    with suppress(OSError):
+        if os.listdir(folder.marker) == [_GITIGNORE]:
+            os.unlink(_file(folder, _GITIGNORE))
+            os.rmdir(folder.marker)
+
+
 def remove(folder: Folder) -> None:
     """Removes the folder's own marker, but leaves behind anything in it that could be a user's data."""
     if _fields(folder)[:2] == [_FORMAT, folder.id.encode()]:
@@ -150,8 +180,9 @@ def remove(folder: Folder) -> None:
                 if name.endswith(PARTIAL):
                     os.unlink(os.path.join(folder.spool, name))
             os.rmdir(folder.spool)
-            os.unlink(_file(folder, _GITIGNORE))
-            os.rmdir(folder.marker)
+            if not is_nested(folder):
+                os.unlink(_file(folder, _GITIGNORE))
+                os.rmdir(folder.marker)
 
 
 def _medium(folder: Folder) -> bytes:

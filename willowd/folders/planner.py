@@ -8,6 +8,7 @@ from capabilities.paths import Path
 from store.index.files import IndexedFile, State
 from store.index.problems import describe
 from store.store import Store
+from willowd.folders import nesting
 from willowd.folders.names import MAX_DEPTH, NameRules
 from willowd.folders.placer import Change, Purpose
 from willowd.folders.rules import RulesUnusable
@@ -54,6 +55,10 @@ class Planner:
         if len(path) > MAX_DEPTH:
             if new and not new.is_directory:
                 raise Refused(f"is not written, because it is over {MAX_DEPTH} levels deep; move it higher")
+            return True
+        if self._scope.is_nested(path):
+            if new and not new.is_directory:
+                raise Refused(nesting.NOT_WRITTEN)
             return True
         if old is None and new is None:
             self._notice_removed_rules(path)

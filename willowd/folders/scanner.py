@@ -8,9 +8,9 @@ from store import fs
 from store.index.files import FileStat, State
 from store.index.problems import Stage, describe
 from store.model import disk_names
-from store.state.spaces import Space
+from store.state.spaces import MARKER, Space
 from store.store import Store
-from willowd.folders import names
+from willowd.folders import names, nesting
 from willowd.folders.databases import database_for, journal_of
 from willowd.folders.indexer import Indexer
 from willowd.folders.rules import RulesUnusable
@@ -93,6 +93,9 @@ class Scanner:
             return  # The directory has just moved. The next scan deals with it.
         except OSError as error:
             self._indexer.problems[directory] = f"cannot be listed: {describe(error)}"
+            return
+        if MARKER in children and nesting.keep_out_if_marked(self._store, self._folder, directory):
+            self._indexer.note_excluded(directory)
             return
         if self._tree.names.rewrites_names:
             children = self._as_written(directory, children, known)

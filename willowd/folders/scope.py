@@ -102,7 +102,7 @@ class Scope:
 
         Raises `OSError` if an ignore file cannot be read, since what it covers must not be sent.
         """
-        if not is_selected(self._space, path):
+        if not is_selected(self._space, path) or self.is_nested(path):
             return True
         is_kept_here = bool(self._kept) and any(path[: end + 1] in self._kept for end in range(len(path)))
         if is_kept_here:
@@ -114,6 +114,10 @@ class Scope:
         if is_ignored or repositories.is_temporary(self._tree, path):
             return True
         return not is_directory and self._is_side_file(path)
+
+    def is_nested(self, path: Path) -> bool:
+        """Returns True if the path lies in a place that is left to another space."""
+        return self._space.nested_at(path) is not None
 
     def _is_side_file(self, path: Path) -> bool:
         """Returns True if the path is a database's journal or log index, on disk or among the records.
@@ -169,8 +173,9 @@ class Scope:
 
     @property
     def fingerprint(self) -> bytes:
-        """Returns a hash of the selection and the rules read so far. A full scan reads all the rules."""
-        return digest(self.ignores.fingerprint + b"".join(map(encode_path, self._space.only)))
+        """Returns a hash of all that leaves paths out, as far as it is read. A full scan reads it all."""
+        nested = b"".join(b"/" + encode_path(place.path) for place in self._space.nested)
+        return digest(self.ignores.fingerprint + b"".join(map(encode_path, self._space.only)) + nested)
 
     def _read(self, directory: Path) -> RuleVersions:
         if directory not in self._found:

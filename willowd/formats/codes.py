@@ -3,6 +3,7 @@
 import difflib
 import re
 import unicodedata
+from contextlib import suppress
 
 from msgspec import Struct
 
@@ -12,6 +13,8 @@ from willowd.errors import UserError
 NUMBERS = range(1, 100)
 _LENGTH = 3
 _MAX_LETTERS = 40
+# A number of up to this length is taken for a slip in a code.
+_MAX_DIGITS = 6
 
 # The list has 256 words, one for each value of a byte.
 WORDS = re.findall(
@@ -60,13 +63,19 @@ def looks_like_code(typed: str) -> bool:
     A ticket begins with neither a number nor a code word, and an id is longer than a code.
     """
     first, *rest = _parts(typed) or [""]
-    is_number = first.isdigit() and len(first) <= 2
+    is_number = first.isdigit() and len(first) <= _MAX_DIGITS
     return (is_number or first in WORDS) and len("".join(rest)) <= _MAX_LETTERS
 
 
 def is_whole(typed: str) -> bool:
     """Returns True if the text has at least as many parts as a complete code."""
     return len(_parts(typed)) > _LENGTH
+
+
+def is_valid(typed: str) -> bool:
+    with suppress(UserError):
+        return bool(parse_code(typed))
+    return False
 
 
 def parse_code(typed: str) -> Code:
@@ -77,6 +86,10 @@ def parse_code(typed: str) -> Code:
     number, *words = _parts(typed) or [""]
     if not (looks_like_code(typed) and number.isdigit()) or len(words) != _LENGTH:
         raise UserError("a code is a number and three words, as in 7-maple-otter-cloud; give all of it")
+    if int(number) not in NUMBERS:
+        raise UserError(
+            f"a code begins with a number from {NUMBERS[0]} to {NUMBERS[-1]}, not {number}; check that part"
+        )
     for word in words:
         if word not in WORDS:
             near = difflib.get_close_matches(word, WORDS, 1)
@@ -86,4 +99,8 @@ def parse_code(typed: str) -> Code:
 
 
 def _parts(typed: str) -> list[str]:
-    return re.findall(r"[0-9]+|[a-z]+", unicodedata.normalize("NFKC", typed).lower())
+    """Returns the numbers and words of a text. If a sentence holds just one code, it returns only that."""
+    parts: list[str] = re.findall(r"[0-9]+|[a-z]+", unicodedata.normalize("NFKC", typed).lower())
+    runs = (parts[at : at + _LENGTH + 1] for at, part in enumerate(parts[:-_LENGTH]) if part.isdigit())
+    found = {tuple(run) for run in runs if all(word in WORDS for word in run[1:])}
+    return list(found.pop()) if len(found) == 1 else parts

@@ -3,6 +3,7 @@
 import base64
 import re
 import unicodedata
+from collections.abc import Iterable
 
 from capabilities.keys import KEY_SIZE, digest
 from willowd.errors import UserError
@@ -39,6 +40,18 @@ def is_short(text: str) -> bool:
     return bool(_SHORT_ID.fullmatch(text))
 
 
+def from_beginning(text: str, lengths: Iterable[int]) -> bytes | None:
+    """Decodes the output of `to_text` at the start of a text, if it has one of these lengths."""
+    letters = re.split("[^a-z2-7]", text, maxsplit=1)[0]
+    decoded = base64.b32decode(letters + "a" * (-len(letters) % 8), casefold=True)
+    for length in lengths:
+        end = length * 5 // 8
+        data = decoded[: max(0, end - _CHECKSUM_SIZE)]
+        if digest(data)[:_CHECKSUM_SIZE] == decoded[len(data) : end] and to_text(data) == text[:length]:
+            return data
+    return None
+
+
 def rule_text(rule: str) -> str:
     """Returns a group's rule with each member written as the id that users see elsewhere."""
     return re.sub(r"\w+:(\w+)", lambda member: to_text(bytes.fromhex(member[1])), rule)
@@ -49,7 +62,12 @@ def tidy(pasted: str) -> str:
 
     This drops what mail and chat programs add: line breaks, quote marks and invisible characters.
     """
-    return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKC", pasted).lower())
+    return "".join(words_in(pasted))
+
+
+def words_in(pasted: str) -> list[str]:
+    """Returns each run of ASCII letters and digits, in lower case."""
+    return re.findall(r"[a-z0-9]+", unicodedata.normalize("NFKC", pasted).lower())
 
 
 def parse_id(pasted: str) -> bytes:

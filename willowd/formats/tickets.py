@@ -1,5 +1,8 @@
 """Tickets: a grant as one line of text."""
 
+import re
+from collections.abc import Iterator
+from itertools import accumulate
 from typing import Annotated
 
 from msgspec import Meta, Struct
@@ -11,12 +14,21 @@ from capabilities.key_news import Epoch, KeyNews, KeyNote
 from capabilities.keyring import Keyring
 from capabilities.keys import SecretKey, is_group
 from capabilities.meadowcap import is_sealed
-from capabilities.paths import Path
+from capabilities.paths import Path, check_path
 from willowd.errors import UserError
 from willowd.formats import ids
 
 _NAME = "willowd"
-_PREFIX = _NAME + "1"  # The digit is the version of the format.
+# The digit is the version of the format. Only a ticket with inner spaces needs the second.
+_PREFIX, _BUNDLE_PREFIX = _NAME + "1", _NAME + "2"
+_START = re.compile(f"{_NAME}([0-9])")
+
+# A ticket carries this many spaces whose folders lie inside its own.
+MAX_INNER = 100
+# This many characters hold the longest ticket together with the mail around it.
+MAX_PASTED = 512 * 1024
+# In a longer text, this many places are tried where a ticket may begin, and this many where it may end.
+_MAX_STARTS, _MAX_ENDS = 8, 10_000
 
 
 class _Body(cbor.Shape, frozen=True):
@@ -29,7 +41,15 @@ class _Body(cbor.Shape, frozen=True):
     keys: tuple[Epoch | KeyNote, ...]
 
 
+class _Bundle(cbor.Shape, frozen=True):
+    """The encoded form of a ticket with inner spaces."""
+
+    outer: _Body
+    inner: Annotated[tuple[tuple[tuple[bytes, ...], _Body], ...], Meta(min_length=1, max_length=MAX_INNER)]
+
+
 _decode: cbor.Decoder[_Body] = cbor.Decoder(_Body)
+_decode_bundle: cbor.Decoder[_Bundle] = cbor.Decoder(_Bundle)
 
 
 class Ticket(Struct, frozen=True):
@@ -39,6 +59,8 @@ class Ticket(Struct, frozen=True):
     grant: Grant
     addresses: tuple[str, ...] = ()  # The granter may be reached at these addresses.
     keys: tuple[Epoch | KeyNote, ...] = ()
+    # These are for the spaces whose folders lie inside this one's, each with the names that lead there.
+    inner: tuple[tuple[Path, "Ticket"], ...] = ()
 
     @property
     def is_for_a_mirror(self) -> bool:
@@ -58,38 +80,77 @@ class Ticket(Struct, frozen=True):
         return Keyring(key, [self.grant], KeyNews(self.keys), None).open_path(path)
 
     def text(self) -> str:
-        write = self.grant.write
-        body = _Body(
-            self.name, self.grant.read.encoded, write.encoded if write else None, self.addresses, self.keys
-        )
-        return _PREFIX + ids.to_text(cbor.encode(body))
+        if not self.inner:
+            return _PREFIX + ids.to_text(cbor.encode(self._body()))
+        bundle = _Bundle(self._body(), tuple((names, ticket._body()) for names, ticket in self.inner))
+        return _BUNDLE_PREFIX + ids.to_text(cbor.encode(bundle))
+
+    def _body(self) -> _Body:
+        write = self.grant.write.encoded if self.grant.write else None
+        return _Body(self.name, self.grant.read.encoded, write, self.addresses, self.keys)
+
+
+def looks_like_ticket(pasted: str) -> bool:
+    """Returns True if the text holds the beginning of a ticket of any version."""
+    return bool(re.search(f"{_NAME}[0-9][a-z2-7]{{16}}", ids.tidy(pasted[:MAX_PASTED])))
 
 
 def is_whole(pasted: str) -> bool:
-    """Returns True if the text has a valid checksum, which shows that no part of the ticket is missing."""
-    return ids.from_text(ids.tidy(pasted).removeprefix(_PREFIX)) is not None
+    """Returns True if the text holds a ticket with a valid checksum, which shows that no part is missing."""
+    return any(_found_in(pasted[:MAX_PASTED]))
 
 
 def parse_ticket(pasted: str) -> Ticket:
-    """Parses a pasted ticket and verifies its signatures, or raises `UserError`."""
-    text = ids.tidy(pasted)
-    if not text.startswith(_PREFIX):
-        if text.startswith(_NAME) and text[len(_NAME) :][:1].isdigit():
-            raise UserError("this ticket was made by a newer willowd; upgrade willowd and join again")
-        raise UserError(
-            f"that is not a ticket, which begins with '{_PREFIX}'; paste what 'willowd grant' printed"
-        )
-    data = ids.from_text(text.removeprefix(_PREFIX))
-    if data is None:
-        raise UserError("this ticket is cut off or mistyped; copy all of it, and put it in quotes")
+    """Parses a ticket, alone or inside other text, and verifies its signatures, or raises `UserError`."""
+    if len(pasted) > MAX_PASTED:
+        raise UserError("that is far too long for a ticket; give only what 'willowd grant' printed")
+    found = set(_found_in(pasted))
+    if len(found) > 1:
+        raise UserError(f"that text holds {len(found)} tickets; join with one at a time")
+    if not found:
+        raise UserError(_why_none(pasted))
+    [(prefix, data)] = found
     try:
-        body = _decode(data)
-        grant = verified_grant(body.read, body.write)
-        for notice in body.keys:
-            notice.verify()
-            is_for_another_grant = isinstance(notice, KeyNote) and notice.read != grant.read
-            if notice.namespace != grant.namespace or is_for_another_grant:
-                raise Unauthorised("its keys are another grant's")
-        return Ticket(body.name, grant, body.addresses, body.keys)
+        if prefix == _PREFIX:
+            return _verified(_decode(data))
+        bundle = _decode_bundle(data)
+        for names, _ in bundle.inner:
+            check_path(names)
+        return _verified(bundle.outer, tuple((names, _verified(body)) for names, body in bundle.inner))
     except Invalid as error:
         raise UserError(f"this ticket is not valid ({error}); ask the granter for a new one") from None
+
+
+def _found_in(pasted: str) -> Iterator[tuple[str, bytes]]:
+    """Yields the prefix and the data of each ticket in a text. A ticket ends where some word ends."""
+    words = ids.words_in(pasted)
+    text, ends = "".join(words), list(accumulate(map(len, words)))
+    starts = [found for found in _START.finditer(text) if found[0] in (_PREFIX, _BUNDLE_PREFIX)]
+    for start in starts[:_MAX_STARTS]:
+        lengths = [end - start.end() for end in ends if end > start.end()][:_MAX_ENDS]
+        if (data := ids.from_beginning(text[start.end() :], lengths)) is not None:
+            yield start[0], data
+
+
+def _why_none(pasted: str) -> str:
+    text = ids.tidy(pasted)
+    if (start := _START.match(text) or (looks_like_ticket(pasted) and _START.search(text))) and start[
+        1
+    ] != "0":
+        if start[0] in (_PREFIX, _BUNDLE_PREFIX):
+            return "this ticket is cut off or mistyped; copy all of it, and put it in quotes"
+        return "this ticket was made by a newer willowd; upgrade willowd and join again"
+    return (
+        f"that is not a ticket, which begins with '{_PREFIX}', nor a code such as 7-maple-otter-cloud; "
+        "give what 'willowd share' or 'willowd grant' printed"
+    )
+
+
+def _verified(body: _Body, inner: tuple[tuple[Path, Ticket], ...] = ()) -> Ticket:
+    grant = verified_grant(body.read, body.write)
+    for notice in body.keys:
+        notice.verify()
+        is_for_another_grant = isinstance(notice, KeyNote) and notice.read != grant.read
+        if notice.namespace != grant.namespace or is_for_another_grant:
+            raise Unauthorised("its keys are another grant's")
+    return Ticket(body.name, grant, body.addresses, body.keys, inner)

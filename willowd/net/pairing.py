@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
@@ -15,7 +16,20 @@ from protocol import pairing
 from protocol.errors import ClosedByPeer, PeerError
 from protocol.framing import Unframer, frame
 from protocol.noise import Channel
-from protocol.pairing import Gift, Introduction, Knock, Message, Pairing, Refusal, Reply, WrongCode
+from protocol.pairing import (
+    Choice,
+    Gift,
+    Hello,
+    Introduction,
+    Knock,
+    Message,
+    Pairing,
+    Receipt,
+    Refusal,
+    Reply,
+    Terms,
+    WrongCode,
+)
 from willowd.formats.codes import Code
 from willowd.net.listener import PAIRING_OPENING
 
@@ -46,38 +60,53 @@ class PairingChannel:
         self._me = me
         self._host = host
         self._channel = Channel(dialler=not host, random=me.random)
-        self._frames = Unframer(4, pairing.MAX_MESSAGE)
+        self._frames = Unframer(4, pairing.MAX_FROM_GUEST if host else pairing.MAX_FROM_HOST)
         self._received: deque[bytes] = deque()
         self.has_guessed = False  # This is True once the other side has had the chance to test a code.
+        self.has_knocked = False
 
     async def wait_for_knock(self) -> Knock:
         """Completes the handshake as the host, and returns the guest's first message."""
         await self._shake_hands()
         return await self._expect(Knock)
 
-    async def give(
-        self, knock: Knock, code: Code, ticket_for: Callable[[Introduction], Awaitable[str]]
-    ) -> None:
-        """Checks as the host that the guest knows the code, and sends it a ticket from `ticket_for`."""
+    async def meet_guest(self, knock: Knock, code: Code) -> tuple[Introduction, Introduction]:
+        """Checks as the host that the guest knows the code. Returns its introduction, and this device's."""
         run = await self._begin(code)
         await self._send(Reply(run.share, await trio.to_thread.run_sync(run.finish, knock.share)))
         guest = await self._expect(Introduction)
         run.meet(guest)
-        await self._send(Gift(run.introduce(self._me.key, self._me.name), await ticket_for(guest)))
+        return guest, run.introduce(self._me.key, self._me.name)
+
+    async def propose(self, terms: Terms) -> bool:
+        """Returns True if the guest accepts the terms."""
+        await self._send(terms)
+        return (await self._expect(Choice)).accepts
+
+    async def give(self, gift: Gift) -> Receipt:
+        """Sends the ticket, and returns the guest's receipt. A guest of the first release just hangs up."""
+        await self._send(gift)
+        return await self._expect(Receipt)
 
     async def refuse(self, reason: str = "") -> None:
         await self._send(Refusal(reason[:200]))
 
-    async def ask(self, code: Code, may_guess: Callable[[], bool]) -> Gift:
+    async def ask(
+        self,
+        code: Code,
+        may_guess: Callable[[], bool],
+        consider: Callable[[Terms], Awaitable[None]] | None = None,
+    ) -> Gift:
         """Runs the guest's side, and returns the host's introduction and ticket.
 
-        Raises `ClosedByPeer` if the host refuses, and `WrongCode` if the codes differ or `may_guess` returns
-        False.
+        `consider` may raise to stop at the terms. Without it, this speaks as the first release does. Raises
+        `ClosedByPeer` if the host refuses, and `WrongCode` if the codes differ or `may_guess` returns False.
         """
         await self._stream.send_all(PAIRING_OPENING)
         await self._shake_hands()
         run = await self._begin(code)
-        await self._send(Knock(code.number, run.share))
+        await self._send((Hello if consider else Knock)(code.number, run.share))
+        self.has_knocked = True
         reply = await self._expect(Reply)
         self.has_guessed = True
         if not may_guess():
@@ -85,9 +114,19 @@ class PairingChannel:
         await trio.to_thread.run_sync(run.finish, reply.share)
         run.confirm(reply.confirmation)
         await self._send(run.introduce(self._me.key, self._me.name))
+        if consider:
+            terms = await self._expect(Terms)
+            run.meet(terms.host)
+            await consider(terms)
+            await self._send(Choice(accepts=True))
         gift = await self._expect(Gift)
         run.meet(gift.host)
         return gift
+
+    async def end(self, message: Choice | Receipt) -> None:
+        """Sends the guest's last message. The host may have gone, which changes nothing here."""
+        with suppress(*FAILURES):
+            await self._send(message)
 
     async def _begin(self, code: Code) -> Pairing:
         assert self._channel.handshake_hash is not None

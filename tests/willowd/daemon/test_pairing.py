@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from protocol.errors import ClosedByPeer, PeerError
 from protocol.pairing import Pairing, WrongCode
 from willowd.commands import contacts, sharing
+from willowd.commands.sharing import Destination
 from willowd.daemon import code_client, code_server
 from willowd.daemon.code_server import CodeServer
 from willowd.errors import UserError
@@ -88,7 +89,7 @@ async def test_a_code_works_once_and_each_side_keeps_the_other(world):
     offer = await server.offer("notes", False, None)
     assert isinstance(await knock(server, bob, wrong(offer.code)), WrongCode)
     gift = await knock(server, bob, offer.code)
-    sharing.accept(bob.device, gift, None, str(world.root), None)
+    Destination(bob.device, None, str(world.root), None).accept(gift)
     assert "has been used" in str(await knock(server, carol, offer.code))
     assert "shared notes with b-Bob-31m-b" in (await offer.wait()).hints[0]
     assert [known.id for node in (alice, bob) for known in contacts.contacts(node.device)] == [
@@ -142,14 +143,14 @@ async def test_impostors_get_few_guesses_at_a_joiners_code_however_many_they_are
         with pytest.raises((PeerError, trio.BrokenResourceError)):
             await stream.receive_some(1)
             line = PairingChannel(stream, me, host=True)
-            await line.give(await line.wait_for_knock(), wrong(code), None)
+            await line.meet_guest(await line.wait_for_knock(), wrong(code))
 
     listeners = [
         (await nursery.start(partial(trio.serve_tcp, pose, 0, host="127.0.0.1")))[0] for _ in range(6)
     ]
     addresses = [Address(*listener.socket.getsockname()) for listener in listeners]
     with pytest.raises(UserError, match="code is wrong"):
-        await code_client.CodeClient(me, code, lambda: addresses, TcpTransport()).run()
+        await code_client.CodeClient(me, code, lambda: addresses, TcpTransport(), None).run()
     assert 0 < len(checked) <= code_client.MAX_GUESSES
 
 

@@ -12,7 +12,7 @@ from capabilities.keys import digest
 from protocol.messages import Answer, Chunk, Compare, Missing, Ready
 from tests.support.rogue import Rogue
 from tests.support.world import DAY, START, World
-from willowd.commands import files, grants, groups, spaces
+from willowd.commands import files, grants, groups, revoking, spaces
 from willowd.formats.tickets import parse_ticket
 
 RECIPES = Area(path=(b"recipes",))
@@ -39,7 +39,7 @@ def share_and_take_back(alice, changes, name):
         group = groups.create(alice.device, f"{name}{number}").result
         grants.grant(alice.device, target, group, True, None)
         if number:
-            grants.revoke(alice.device, target.partition("/")[0], group)
+            revoking.revoke(alice.device, target.partition("/")[0], group)
 
 
 def transcript(inside_files, before, during):

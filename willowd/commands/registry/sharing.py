@@ -2,9 +2,21 @@
 
 from msgspec import field
 
-from willowd.commands.request import HostAndPort, Request, RunningDaemon, command, to_addresses
-from willowd.reports.done import Done
-from willowd.reports.sharing import InvitationReport, JoinReport
+from willowd.commands.request import Context, HostAndPort, Request, RunningDaemon, command
+from willowd.reports.sharing import InvitationReport, JoinReport, SharedReport
+
+
+@command("find shared")
+class FindShared(Request[str], frozen=True):
+    """Returns the part of a space that a word names, given that `on_disk` is no directory."""
+
+    typed: str
+    on_disk: str
+
+    def run(self, context: Context) -> str:
+        from willowd.commands import sharing
+
+        return sharing.named_directory(context.device, self.typed, self.on_disk)
 
 
 @command("share", needs_daemon=True)
@@ -16,18 +28,18 @@ class Share(Request[InvitationReport], frozen=True):
     directory: str = ""
     target: str = ""
     peers: list[HostAndPort] = field(default_factory=list)
+    pass_on_ok: bool = False  # If someone else's space lies inside, this or `own_only` is needed.
+    own_only: bool = False
 
     async def run_in_daemon(self, daemon: RunningDaemon) -> InvitationReport:
-        return await daemon.share(
-            self.directory, self.target, self.write, self.lifetime, to_addresses(self.peers)
-        )
+        return await daemon.share(self)
 
 
 @command("await share", needs_daemon=True, ends_with_caller=True)
-class AwaitShare(Request[Done], frozen=True):
+class AwaitShare(Request[SharedReport], frozen=True):
     code: str
 
-    async def run_in_daemon(self, daemon: RunningDaemon) -> Done:
+    async def run_in_daemon(self, daemon: RunningDaemon) -> SharedReport:
         return await daemon.await_share(self.code)
 
 
@@ -48,11 +60,10 @@ class Redeem(Request[JoinReport], frozen=True):
     parent: str
     name: str | None = None
     peers: list[HostAndPort] = field(default_factory=list)
+    two_way_ok: bool = False  # This is needed if the files in `directory` would go to the other side.
 
     async def run_in_daemon(self, daemon: RunningDaemon) -> JoinReport:
-        return await daemon.redeem(
-            self.code, self.directory, self.parent, self.name, to_addresses(self.peers)
-        )
+        return await daemon.redeem(self)
 
 
 @command("await level", needs_daemon=True, ends_with_caller=True)

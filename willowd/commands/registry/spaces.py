@@ -5,7 +5,7 @@ from typing import Literal
 from willowd.commands.request import Context, Request, command
 from willowd.reports.done import Done
 
-QuestionKind = Literal["deletions", "drive", "rules", "lost"]
+QuestionKind = Literal["deletions", "drive", "rules", "nested", "lost"]
 
 
 @command("create")
@@ -51,6 +51,18 @@ class Leave(Request[Done], frozen=True):
         from willowd.commands import leaving
 
         return leaving.leave(context.device, self.target)
+
+
+@command("preview leave")
+class PreviewLeave(Request[Done], frozen=True):
+    """Says what `Leave` would do."""
+
+    target: str
+
+    def run(self, context: Context) -> Done:
+        from willowd.commands import leaving
+
+        return leaving.preview(context.device, self.target)
 
 
 @command("only")
