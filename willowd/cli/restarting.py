@@ -27,7 +27,7 @@ def start_daemon(home: Home, given: Network) -> None:
 
 
 def restart_daemon(home: Home, given: Network) -> None:
-    """Replaces the running daemon. It is stopped only once its options are known and the settings are good."""
+    """Replaces the running daemon, once its options are known and the settings are good."""
     try:
         kept = _options_in_use(home, given)
     except UserError as error:

@@ -228,7 +228,7 @@ def typed_value(key: str, typed: str) -> Value:
     # The value may have the file's own quotes or brackets.
     match list(statements(f"{key} = {given}")):
         case [Statement(fault=None, value=str() | list() as value)] if "#" not in typed:
-            given = value
+            given = value if isinstance(value, str) or key == "peers" else given
     parsed = _parse(key, given)
     if isinstance(parsed, tuple):
         return list(map(str, parsed))

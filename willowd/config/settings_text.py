@@ -16,7 +16,8 @@ Value = str | int | bool | list[str]
 
 _QUOTES = "\"'`\u00b4\u2018\u2019\u201a\u201c\u201d\u201e\u00ab\u00bb"
 _BLANK = r"(?:[^\S\n]|[\u200b\ufeff])*+"
-_COMMENTS = re.compile(rf"(?:{_BLANK}(?:(?:#|;|//).*+)?(?:\n|\Z))*+")
+# Text that is copied from a web page may bring its code fence along.
+_COMMENTS = re.compile(rf"(?:{_BLANK}(?:(?:#|;|//|```).*+)?(?:\n|\Z))*+")
 _KEY = re.compile(
     rf"{_BLANK}[{_QUOTES}]?([\w.-]++(?: [\w.-]++)*+)[{_QUOTES}]?{_BLANK}[=:\uff1d]{_BLANK}",
 )
