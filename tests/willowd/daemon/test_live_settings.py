@@ -75,8 +75,8 @@ async def test_the_gateway_goes_on_stays_after_a_refusal_and_goes_off_with_its_c
 async def test_a_new_address_and_new_peers_take_the_place_of_the_options(world, taken):
     alice, bob = world.pair()
     async with (
-        serving(alice.device, LOOPBACK, watch=False) as hers,
-        serving(bob.device, LOOPBACK, watch=False) as his,
+        serving(alice.device, LOOPBACK, watch=True) as hers,
+        serving(bob.device, LOOPBACK, watch=True) as his,
     ):
         old = hers.daemon.address
         with pytest.raises(UserError, match="cannot listen"):
@@ -93,7 +93,7 @@ async def test_a_new_address_and_new_peers_take_the_place_of_the_options(world, 
 
 
 async def test_only_a_value_that_is_set_ends_an_option_that_narrows_the_network(world):
-    async with serving(world.owner().device, LOOPBACK, watch=False) as daemon:
+    async with serving(world.owner().device, LOOPBACK, watch=True) as daemon:
         for key in ("discovery", "listen"):
             done = await daemon.perform(UnsetSetting(key))
             assert "the running daemon keeps" in done.hints[-1]
@@ -132,3 +132,16 @@ async def test_after_a_bad_edit_the_last_settings_hold_and_no_restart_is_prepare
             assert alice.device.settings.history_days == 7
             with pytest.raises(UserError, match=cause):
                 await daemon.perform(PrepareRestart())
+
+
+async def test_a_file_that_is_still_being_saved_is_not_read(world, monkeypatch):
+    monkeypatch.setattr(scheduler, "_SETTINGS_SECONDS", 0.01)
+    monkeypatch.setattr(scheduler, "_SAVING_SECONDS", 0.01)
+    alice, looks = world.owner(), []
+    alice.set("history_days = 7")
+    async with serving(alice.device, LOOPBACK, watch=False) as daemon:
+        await until(lambda: daemon.daemon.scheduler._next_sweep > 0)
+        monkeypatch.setattr(alice.device.home, "settings_stat", lambda: looks.append(None) or len(looks))
+        (alice.home / "settings.toml").write_text("")
+        await until(lambda: len(looks) > 20)
+        assert alice.device.settings.history_days == 7

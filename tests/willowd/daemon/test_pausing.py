@@ -118,11 +118,11 @@ def test_links_and_packs_wait_for_the_end_of_a_pause(world):
     alice.store.links.note_gateway("http://test")
     path = links.link(alice.device, "notes/a", None, "short").result.removeprefix("http://test")
     pausing.pause(alice.device, "notes")
-    assert ask(alice, path).status == 503
+    assert ask(alice, "GET", path).status == 503
     with pytest.raises(UserError, match="notes is paused"):
         packing.pack(alice.device, "notes", str(world.root / "pack"), bob.id)
     run(alice, Resume())
-    assert ask(alice, path).status == 200
+    assert ask(alice, "GET", path).status == 200
 
 
 async def test_a_paused_daemon_refuses_to_sync_or_share_and_troubles_no_peer(world):
