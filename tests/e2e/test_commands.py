@@ -81,7 +81,7 @@ def test_bad_input_gets_one_clear_message_and_changes_nothing(user, people, bob)
     # These cannot be written by root either.
     refused(user, "join", ticket, bob.home / "key/recipes", says="a directory that you can write to")
     refused(user, "join", ticket, "new/" + "x" * 300, says="a directory that you can write to")
-    refused(user, "create", "other", "folder/d", says="overlaps")
+    refused(user, "create", "other", "folder/d", says="a part of notes already")
     refused(user, "create", "other", user.directory, says="secret key")
     refused(user, "create", "mine", "new", says="already")
     refused(user, "create", "a/b", "new", says="no slash")

@@ -1,7 +1,7 @@
 """A seeded model of people who share a folder: python -m tests.model FIRST_SEED COUNT [STEPS]
 
 Odd seeds are run on a sealed space. A run that fails prints its log if COUNT is 1. The package `access` has a
-second model, of grants that end.
+second model, of grants that end, and `nested` puts one folder inside another.
 """
 
 import os

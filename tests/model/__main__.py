@@ -6,6 +6,7 @@ from collections import Counter
 
 from tests.model import run
 from tests.model.access.simulation import Simulation as AccessSimulation
+from tests.model.nested import Simulation as NestedSimulation
 from tests.model.simulation import Simulation
 
 
@@ -22,5 +23,6 @@ def main(model, first, count, steps=80):
     return bool(failed)
 
 
-is_access = sys.argv[1:2] == ["access"]
-sys.exit(main(AccessSimulation if is_access else Simulation, *map(int, sys.argv[1 + is_access :])))
+MODELS = {"access": AccessSimulation, "nested": NestedSimulation}
+is_named = sys.argv[1] in MODELS
+sys.exit(main(MODELS.get(sys.argv[1], Simulation), *map(int, sys.argv[1 + is_named :])))

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests import model
+from tests.model import nested
 from willowd.engine.merge_planner import MergePlanner
 from willowd.folders.indexer import Indexer
 
@@ -29,6 +30,12 @@ def test_random_work_meetings_and_mishaps_end_in_equal_folders_with_nothing_lost
 @pytest.mark.parametrize("seed", range(1, 9, 2))
 def test_the_same_holds_in_a_sealed_space_with_a_mirror_and_new_epochs(tmp_path, seed):
     assert model.run(tmp_path, seed, steps=80, sealed=True).counts["visit_mirror"] > 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_nothing_is_lost_or_crosses_over_when_one_folder_lies_inside_another(tmp_path, seed):
+    counts = model.run(tmp_path, seed, steps=60, sealed=seed % 2 == 1, model=nested.Simulation).counts
+    assert counts["arrivals in the inner folder"] and counts["arrivals in the outer folder"]
 
 
 def test_a_seed_gives_the_same_records_files_and_log_in_another_process_at_another_time(tmp_path):

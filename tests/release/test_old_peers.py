@@ -191,3 +191,15 @@ def test_homes_and_folders_of_the_release_go_on_syncing_as_each_device_is_upgrad
     circle.check_at_rest()
     assert owner.read("owner/deleted") == "deleted"
     assert not [name for name in contents(owner) if "conflict" in name]
+
+
+@pytest.mark.parametrize(("host", "guest"), [("old", "new"), ("new", "old")])
+def test_a_code_works_between_the_releases(people, host, guest):
+    alice, bob = people.add("alice", PROGRAMS[host]), people.add("bob", PROGRAMS[guest])
+    alice.write_all({"a": "text", "trip/b": "inner"})
+    if host == "new":
+        alice.run("create", "trip", alice.folder / "trip")
+    sharing, code = alice.start().offer(alice.folder)
+    bob.start().run("join", code, bob.folder, "--peer", alice.address)
+    assert sharing.wait() == 0 and bob.read("a") == "text"
+    assert bob.read("trip/b") == "inner" if host == "old" else b"did not get trip" in sharing.stderr.read()

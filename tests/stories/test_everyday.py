@@ -61,22 +61,28 @@ def test_a_directory_inside_a_space_is_granted_alone_and_a_bad_call_spends_no_co
     alice.start()
     sharing, code = alice.offer(alice.folder / "trip", "--write", "--expires", "1d")
     net = (*QUIET, "--peer", alice.address.replace("127.0.0.1", "localhost"))
-    assert b"overlaps the home" in bob.attempt("join", code, bob.home, *net).stderr
+    assert b"own data directory" in bob.attempt("join", code, bob.home, *net).stderr
     bob.run("join", code, *net)
     assert sharing.wait() == 0 and (bob.directory / "trip/photo").read_text() == "sea"
     [grant] = bob.json("status")["spaces"][0]["grants"]
     assert (bob.run("ls", "notes"), grant["write"], bool(grant["expires"])) == ("trip/photo", True, True)
 
 
-def test_on_a_terminal_join_asks_before_it_uses_a_directory_that_holds_files(bob):
-    bob.write("private", "text")
+def test_join_asks_before_it_sends_files_and_then_both_sides_name_the_conflict(alice, bob):
+    alice.write("todo.txt", "alice's")
+    bob.write("todo.txt", "bob's")
+    sharing, code = alice.start().offer(alice.folder, "--write")
+    arguments = ("join", bob.folder, code, *QUIET, "--peer", alice.address)
     near, far = pty.openpty()
     os.write(near, b"n\n")
-    command = bob.command("join", "7-maple-otter-cloud", bob.folder, *QUIET)
-    done = subprocess.run(command, stdin=far, capture_output=True)
+    done = subprocess.run(bob.command(*arguments), stdin=far, capture_output=True)
     os.close(near)
     os.close(far)
-    assert done.returncode == 1 and b"is not empty" in done.stderr and not bob.json("status")["running"]
+    assert done.returncode == 1 and b"is not empty. This code is two-way" in done.stderr
+    assert not bob.json("status")["spaces"] and sharing.poll() is None
+    done = bob.launch(*arguments)
+    assert (done.returncode, sharing.wait()) == (0, 0), done.stderr
+    assert b"has 1 conflict" in done.stderr and b"has 1 conflict" in sharing.stderr.read()
 
 
 def test_a_code_ends_with_the_command_that_waits_for_it(alice, bob):

@@ -171,12 +171,15 @@ def test_a_home_works_there_and_cannot_be_shared_in_another_case(volume, people)
     for typed in ("library", "LIBRARY/Willowd", "library/WILLOWD/new"):
         assert b"secret key" in alice.attempt("create", "notes", volume.directory / typed).stderr
     alice.run("create", "notes", volume.directory / "Notes")
-    assert b"overlaps" in alice.attempt("create", "inner", volume.directory / "NOTES/inner").stderr
+    assert (
+        b"a part of notes already"
+        in alice.attempt("create", "inner", volume.directory / "NOTES/inner").stderr
+    )
 
 
 def test_a_directory_that_is_typed_in_another_case_is_shared_under_its_own_name(volume, world):
     alice = world.owner({"Recipes/soup": "1"})
     bob = member_on(volume, world, alice)
     assert sharing.target_for(bob.device, str(volume.directory / "NOTES/RECIPES")).result == "notes/Recipes"
-    with pytest.raises(UserError, match="overlaps"):
+    with pytest.raises(UserError, match="own data directory"):
         spaces.create(bob.device, "again", str(volume.directory / "Notes"))

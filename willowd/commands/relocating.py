@@ -42,9 +42,7 @@ def relocate(device: LocalDevice, directory: str, force: bool = False) -> Done:
             raise UserError(
                 f"the folder is still in {os.fsdecode(old.directory)} too; move that one away first"
             )
-        for _, outer in store.spaces.bound_folders():
-            if outer != old and nesting.names_between(outer.directory, place):
-                device.engine.scan(outer)  # This finds the marker, and leaves the place out.
+        nesting.reserve(store, pathlib.Path(directory), old.namespace)
         check_directory(device, pathlib.Path(directory), old.namespace, but=old)
         if marker.progress(moved) > store.entries.last_seq():  # The home is older than the folder.
             store.phases.set(moved, Phase.JOINING)

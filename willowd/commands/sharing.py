@@ -142,18 +142,8 @@ class Destination(Struct):
                 spaces.name_for(self.device, terms.namespace, "", self.name)
             if self.directory and (bound is None or bound.namespace != terms.namespace):
                 check_directory(self.device, places.real_path(self.directory), terms.namespace)
-        if self.two_way_ok or bound or not (self.directory and holds_files(self.directory)):
-            return
-        if terms is None:
-            cause = "the other side's willowd is too old to say whether this code is two-way. If it is,"
-        elif terms.write:
-            cause = f"this code from {contacts.tidy_name(terms.host.name)} is two-way, so"
-        else:
-            return
-        raise NeedsConsent(
-            f"{self.directory} is not empty, and {cause} all that is in it goes to the other side",
-            "two_way_ok",
-        )
+        if not self.two_way_ok and (warning := self._warning(terms, bound)):
+            raise NeedsConsent(warning, "two_way_ok")
 
     def accept(self, gift: Gift) -> JoinReport:
         """Joins with the ticket from a pairing."""
@@ -188,6 +178,21 @@ class Destination(Struct):
         return JoinReport(
             space.name, ids.to_text(gift.host.device), hints, sends_files, [s.name for s in inner]
         )
+
+    def _warning(self, terms: Terms | None, bound: Folder | None) -> str | None:
+        """Returns what the user must know before files that are here already may go to the other side."""
+        known = self.device.store.spaces.get(terms.namespace) if terms else None
+        if terms and terms.write and known and known.folders and not any(own.write for own in known.grants):
+            return f"this code makes {known.name} two-way, so your changes in its folder go to the other side"
+        if bound or not (self.directory and holds_files(self.directory)):
+            return None
+        if terms is None:
+            fate = "If this code is two-way, which an older willowd does not say, all in it is sent"
+        elif terms.write:
+            fate = "This code is two-way, so all that is in it goes to the other side"
+        else:
+            fate = "This code is one-way, so what is in it stays here, unless the share is made two-way later"
+        return f"{self.directory} is not empty. {fate}"
 
     def _bound_here(self) -> Folder | None:
         """Returns the folder that is bound to exactly this directory, if one is."""

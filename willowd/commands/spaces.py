@@ -165,7 +165,7 @@ def _join_inner(
                 raise UserError("the ticket names the same space twice")
             _check_joinable(device, inner.grant)
             if place is not None:
-                nesting.reserve(device.store, place)
+                nesting.reserve(device.store, place, inner.grant.namespace)
             space = _take(device, inner, str(place) if place else None, name)
         except UserError as error:
             hints.append(f"{path_text(names)} is a space of its own, which could not be joined: {error}")

@@ -49,10 +49,10 @@ def record(store: Store, folder: Folder, reserved: Iterable[Path] = ()) -> None:
         marker.forget_nested(folder)
 
 
-def reserve(store: Store, directory: pathlib.Path) -> None:
-    """Has each folder around a directory leave it out, so that another space's folder can be made there."""
+def reserve(store: Store, directory: pathlib.Path, namespace: bytes) -> None:
+    """Has the other spaces' folders around a directory leave it out, so that this space's can be there."""
     for _, outer in store.spaces.bound_folders():
-        if names := names_between(outer.directory, directory):
+        if outer.namespace != namespace and (names := names_between(outer.directory, directory)):
             store.spaces.nesting.add(outer.id, names, None)
 
 

@@ -52,12 +52,21 @@ async def test_a_two_way_code_says_so_before_any_file_or_grant_is_given(world, h
     assert (await offer.wait()).sends_files
 
 
-async def test_a_one_way_code_asks_nothing_and_only_a_first_share_explains_passing_on(world, host):
+async def test_a_one_way_code_says_so_and_making_it_two_way_asks_again(world, host):
+    bob, offer = world.node("bob"), await host.codes.offer("notes", False, None)
+    bob.write("mine.txt", "mine")
+    with pytest.raises(NeedsConsent, match="is one-way"):
+        await redeem(bob, host, offer)
+    assert not (await redeem(bob, host, offer, two_way_ok=True)).sends_files
+    with pytest.raises(NeedsConsent, match="makes notes two-way"):
+        await redeem(bob, host, await host.codes.offer("notes", True, None))
+
+
+async def test_only_a_first_share_explains_passing_on(world, host):
     said = []
     for name in ("bob", "carol"):
         node, offer = world.node(name), await host.codes.offer("notes", False, None)
-        node.write("mine.txt", "mine")
-        assert not (await redeem(node, host, offer)).sends_files
+        await redeem(node, host, offer)
         said.append("\n".join((await offer.wait()).hints))
     assert "can pass the folder on" in said[0] and "willowd recovery" in said[0]
     assert "pass the folder on" not in said[1]
@@ -108,7 +117,7 @@ async def test_a_host_that_promised_one_way_cannot_then_draw_files_out(world, ho
         PairingChannel, "propose", lambda line, t: propose(line, type(t)(t.host, t.namespace, False))
     )
     with pytest.raises(UserError, match="then sent a two-way one"):
-        await redeem(bob, host, offer)
+        await redeem(bob, host, offer, two_way_ok=True)
     assert not bob.store.spaces.all()
 
 

@@ -60,7 +60,7 @@ class Redeem(Request[JoinReport], frozen=True):
     parent: str
     name: str | None = None
     peers: list[HostAndPort] = field(default_factory=list)
-    two_way_ok: bool = False  # This is needed if the files in `directory` would go to the other side.
+    two_way_ok: bool = False  # This is needed if files that are here may go to the other side.
 
     async def run_in_daemon(self, daemon: RunningDaemon) -> JoinReport:
         return await daemon.redeem(self)
