@@ -6,6 +6,7 @@ from store.blobs.room import NO_SPACE
 from store.index import problems as stored
 from store.index.problems import Stage
 from store.state.spaces import Folder, Space, placeholder_path
+from willowd.commands import local_changes
 from willowd.commands.problems import Problem, action, change_setting, how_to_set
 from willowd.commands.registry.spaces import Leave, Relocate
 from willowd.device import LocalDevice
@@ -37,7 +38,9 @@ def of_missing_folders(space: Space) -> Iterator[Problem]:
 
 def of_files(device: LocalDevice, space: Space) -> Iterator[Problem]:
     """Yields the stored problems of single paths. Where many have one cause, most are only counted."""
-    problems, quota = device.store.problems.of(space.namespace), device.store.quota
+    yield from local_changes.notices(device, space)
+    problems = local_changes.without_local_changes(device.store.problems.of(space.namespace))
+    quota = device.store.quota
     left_out = sum(problem.message == NO_ROOM for problem in problems)
     if space.is_mirror and (left_out or quota.is_short):
         what = count_text(left_out, "file") if left_out else "new files"

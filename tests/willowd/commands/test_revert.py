@@ -46,6 +46,9 @@ def test_every_kind_of_local_change_is_listed_and_reverted_into_the_history(worl
     alice.write("a", "updated")
     if meets_first:
         meet(alice, bob)
+    status = bob.status()
+    assert status.spaces[0].state != "in trouble" and {p.path for p in status.problems} == set(changes(bob))
+    assert "shared version" in bob.problems()["a"] and "shared version" not in bob.problems()["new"]
     assert ("next sync" in revert(bob)) != meets_first
     assert in_history(bob) == mine
     assert at_rest(alice, bob)
