@@ -124,7 +124,7 @@ def test_a_directory_in_use_is_not_made_private_as_a_home(alice, bob):
     alice.write("a", "text")
     bob.run("create", "mine")
     alice.directory.chmod(0o755)
-    refused(bob, "--home", alice.directory, "id", says="is no home")
+    refused(bob, "--home", alice.directory, "id", says="files that are not willowd's")
     assert alice.directory.stat().st_mode & 0o777 == 0o755
 
 

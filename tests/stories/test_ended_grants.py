@@ -111,7 +111,7 @@ def test_work_that_only_a_reader_had_is_reported_read_and_accepted(people, seale
     assert "expired" in failure(bob, "sync", *QUIET, "--peer", alice.address)
     assert "that the others set aside" in bob.run("status")
 
-    assert f"report  5 B, by {bob.id}" in alice.run("ls", "notes", "--set-aside")
+    assert f"report  5 B, by {ids.short(bob.id)}" in alice.run("ls", "notes", "--set-aside")
     assert alice.run("cat", "notes/report", "--set-aside") == "bob's"
     assert alice.read("report") is None
     assert "write" in failure(reader, "accept", "notes")

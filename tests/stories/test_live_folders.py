@@ -206,7 +206,7 @@ def test_a_copy_of_the_home_on_the_network_is_reported_but_dialling_oneself_is_n
     assert alice.json("status")["problems"] == []
     twin.start(*QUIET, "--peer", alice.address)
     for person in (alice, twin):
-        eventually(lambda person=person: "copy of this home" in person.run("status"))
+        eventually(lambda person=person: "copy of this device's key" in person.run("status"))
 
 
 def test_a_wrong_setting_is_reported_and_stops_no_running_daemon(alice, bob):

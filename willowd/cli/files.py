@@ -14,6 +14,7 @@ from willowd.cli.inputs import Copier, opened
 from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.cli.progress import Bar
 from willowd.commands import registry
+from willowd.formats import ids
 from willowd.formats.text import size_text
 from willowd.platform import shell
 from willowd.platform.terminal import is_file
@@ -133,7 +134,7 @@ def _list_set_aside(target: str, author: str | None, as_json: bool) -> None:
     for change in changes:
         what = size_text(change.size) if change.kind == "file" else change.kind
         notes = ", not here yet" * (not change.here) + ", dismissed" * change.dismissed
-        show(f"{change.path}  {what}, by {change.name or change.author}{notes}")
+        show(f"{change.path}  {what}, by {change.name or ids.short(change.author)}{notes}")
     if not changes:
         say(f"nothing is set aside in {target} on this device")
     elif files := [change.path for change in changes if change.kind == "file"]:

@@ -32,7 +32,7 @@ class _Terminal(logging.Handler):
 
 def run(home: Home, network: Network) -> None:
     async def announce(daemon: Daemon) -> None:
-        say(f"device {ids.to_text(home.key.public)} is listening on {daemon.address}")
+        say(f"device {ids.short(ids.to_text(home.key.public))} is listening on {daemon.address}")
         await trio.sleep_forever()
 
     _log_from(logging.INFO)
@@ -66,7 +66,7 @@ def _serve(home: Home, network: Network, task: Task, *, watch: bool) -> bool:
             ):
                 return trio.run(_serve_until, device, network, task, watch)
         except IndexDamaged:
-            say("the index was damaged; rebuilding it from the folders and the peers")
+            say("willowd's index was damaged; rebuilding it from your folders and other devices")
 
 
 def _log_from(level: int) -> None:

@@ -9,8 +9,10 @@ import click
 from willowd.cli.access import lifetime_of
 from willowd.cli.calls import call
 from willowd.cli.inputs import opened
+from willowd.cli.names import Names
 from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.commands import registry
+from willowd.formats import ids
 from willowd.platform.terminal import is_terminal
 from willowd.reports.access import GroupReport
 from willowd.reports.done import Done
@@ -45,7 +47,7 @@ def create(name: str) -> None:
     "roles",
     type=click.Choice(get_args(registry.groups.Role)),
     multiple=True,
-    help="prove (the default) uses the group's grants, grant adds provers, revoke removes them, "
+    help="prove (the default) uses the group's grants, grant adds members, revoke removes them, "
     "admin does all.",
 )
 def add(name: str, member: str, roles: tuple[registry.groups.Role, ...]) -> None:
@@ -72,7 +74,7 @@ def remove(name: str, member: str) -> None:
 @click.argument("which", type=click.Choice(get_args(registry.groups.RuleName)))
 @click.argument("words", metavar="EXPRESSION", nargs=-1, required=True)
 def rule(name: str, which: registry.groups.RuleName, words: tuple[str, ...]) -> None:
-    """Say who proves the group (sign), or changes it (evolve).
+    """Say who may use the group's access (sign), or changes it (evolve).
 
     In EXPRESSION, '|' is or, '&' is and, and '|' binds tighter.
 
@@ -85,7 +87,7 @@ def rule(name: str, which: registry.groups.RuleName, words: tuple[str, ...]) -> 
 @click.argument("name")
 @json_option
 def show_(name: str, as_json: bool) -> None:
-    """Show the current version.
+    """Show who is in a group, and in which roles.
 
     Example: willowd group show alice
     """
@@ -93,14 +95,14 @@ def show_(name: str, as_json: bool) -> None:
     if as_json:
         show_json(report)
     else:
-        for line in _group_lines(report):
+        for line in _group_lines(report, Names.load()):
             show(line)
 
 
 @group.command()
 @click.argument("name")
 def export(name: str) -> None:
-    """Print the signed chain of versions.
+    """Print the group as a file that another device can import.
 
     Example: willowd group export alice > alice.group
     """
@@ -153,14 +155,14 @@ def _read(file: str) -> bytes:
         return stream.read(_READ_LIMIT)
 
 
-def _group_lines(report: GroupReport) -> Iterator[str]:
-    yield f"group    {report.name} {report.id}, version {report.version}"
+def _group_lines(report: GroupReport, names: Names) -> Iterator[str]:
+    yield f"group    {report.name} ({ids.short(report.id)}), version {report.version}"
     if report.forked:
-        yield "forked   only what every branch allows holds; any change by an admin of every branch ends that"
+        yield "forked   it was changed in two places, and allows only what both do, until an admin changes it"
     for member in report.members:
         roles = ", ".join((*member.roles, *(f"{role} with others" for role in member.joint_roles)))
-        yield f"{member.kind:<8} {' '.join(filter(None, (member.name, member.id)))}: {roles}"
+        yield f"{member.kind:<8} {names.of(member.id)}: {roles}"
     for name, expression in report.rules.items():
         if {"&", "/"} & set(expression):  # The members' lines already describe a plain rule.
-            yield f"rule     {name}: {expression}"
-    yield from (f"removed  {member}" for member in report.removed)
+            yield f"rule     {name}: {names.within(expression)}"
+    yield from (f"removed  {names.of(member)}" for member in report.removed)

@@ -127,7 +127,7 @@ def remove() -> None:
     """
     unit = login_service(current_home())
     if not unit.remove():
-        say("no service is installed for this home")
+        say("no service is installed for this device")
         return
     if not unit.stops_its_daemon:
         stop_daemon(current_home())
@@ -137,7 +137,7 @@ def remove() -> None:
 @click.command()
 @json_option
 def doctor(as_json: bool) -> None:
-    """Check this machine and the home, and say what to do.
+    """Check this machine and willowd's data, and say what to do.
 
     Example: willowd doctor
     """

@@ -25,6 +25,7 @@ from willowd.cli import (
     spaces,
 )
 from willowd.cli.output import say
+from willowd.cli.usage import ShorteningGroup
 from willowd.errors import FAILURES, explain
 from willowd.platform import stopping, terminal
 
@@ -83,7 +84,7 @@ _SECTIONS: dict[str, list[click.Command]] = {
 }
 
 
-class _Sectioned(click.Group):
+class _Sectioned(ShorteningGroup):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         """Puts the commands before the options."""
         self.format_commands(ctx, formatter)
@@ -108,7 +109,7 @@ class _Sectioned(click.Group):
     type=pathlib.Path,
     envvar="WILLOWD_HOME",
     metavar="DIR",
-    help="Where this device keeps its key and index. Default: $WILLOWD_HOME, else the user's data folder.",
+    help="willowd's own data directory, with this device's key. Default: $WILLOWD_HOME, else the usual one.",
 )
 @click.version_option(package_name="willowd")
 def willowd(home: pathlib.Path | None) -> None:

@@ -10,7 +10,8 @@ from willowd.cli.inputs import opened
 from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.commands import registry
 from willowd.errors import UserError
-from willowd.formats.text import decode_typed
+from willowd.formats import ids
+from willowd.formats.text import as_local_time, decode_typed
 from willowd.platform.terminal import is_terminal
 from willowd.reports.access import ListedGrantReport
 
@@ -71,7 +72,7 @@ def recover(
 ) -> None:
     """Take a space over from an owner that is lost or stolen.
 
-    The other members follow by themselves, and the former owner is left out. The live grants in the file are
+    The other members follow by themselves, and the former owner is left out. The file's valid grants are
     given again. On a terminal it asks about each.
 
     Example: willowd recover /media/stick/notes.recovery
@@ -149,13 +150,14 @@ def _pick(grants: list[ListedGrantReport]) -> tuple[tuple[str, ...], tuple[str, 
 
 
 def _line(grant: ListedGrantReport) -> str:
-    who = " ".join(filter(None, ("group" * (grant.kind == "group"), grant.name, grant.receiver)))
+    who = " ".join(filter(None, ("group" * (grant.kind == "group"), grant.name, ids.short(grant.receiver))))
     rights = "mirror" if grant.kind == "mirror" else "read and write" if grant.write else "read"
     notes = [f"{'/'.join(filter(None, (grant.space, grant.path)))}: {rights}"]
     if grant.expires:
-        notes.append(f"{'expired' if grant.state == 'expired' else 'until'} {grant.expires}")
+        notes.append(f"{'expired' if grant.state == 'expired' else 'until'} {as_local_time(grant.expires)}")
     if grant.state == "revoked":
-        notes.append(f"revoked, as heard at {grant.revoked_at}" if grant.revoked_at else "revoked")
+        when = f", as heard at {as_local_time(grant.revoked_at)}" if grant.revoked_at else ""
+        notes.append(f"revoked{when}")
     if grant.objection:
         notes.append(f"not given again, because {grant.objection}")
     return f"{who}{' (this device)' * grant.is_this_device}  {', '.join(notes)}"

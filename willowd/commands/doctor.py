@@ -18,7 +18,7 @@ from willowd.commands.access_problems import clock_problems
 from willowd.device import LocalDevice
 from willowd.folders import marker
 from willowd.formats.addresses import Address, parse_address
-from willowd.formats.text import count_text, size_text, time_text
+from willowd.formats.text import count_text, local_time_text, size_text
 from willowd.platform import advice, file_events, firewall, shell, sockets
 from willowd.platform.interfaces import Kind, links
 from willowd.platform.sqlite_uri import sqlite_uri
@@ -132,10 +132,10 @@ def _clock(device: LocalDevice) -> Iterator[Finding]:
     problems = list(clock_problems(device))
     if now < made - TOLERANCE:
         problems.append(
-            f"it is {time_text(now)} here, which is before this home was made; turn on network time"
+            f"it is {local_time_text(now)} here, before willowd was first used; turn on network time"
         )
     yield from [("warning", text) for text in problems] or [
-        ("ok", f"it is {time_text(now)}, and no peer has disagreed")
+        ("ok", f"it is {local_time_text(now)}, and no peer has disagreed")
     ]
 
 
@@ -210,7 +210,7 @@ def _permissions(device: LocalDevice) -> Iterator[Finding]:
             problems.append(f"{place} may not be written; {advice.for_denied_folder()}")
     folders = count_text(len(device.store.spaces.folders()), "folder")
     yield from [("failed", text) for text in problems] or [
-        ("ok", f"the home is private; {folders} can be written")
+        ("ok", f"willowd's data is private; {folders} can be written")
     ]
 
 

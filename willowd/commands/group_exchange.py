@@ -14,7 +14,7 @@ from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats import ids
 from willowd.formats.group_files import MAX_FILE, GroupFile, parse_group_file
-from willowd.formats.text import decode_typed, is_group_name, time_text
+from willowd.formats.text import decode_typed, is_group_name, local_time_text
 from willowd.platform import shell
 from willowd.reports.done import Done
 
@@ -30,7 +30,8 @@ def request(device: LocalDevice, name: str, lifetime: int) -> Done:
     group = find_group(device, name)
     petition = Petition(group, device.key.public, min(device.clock() + lifetime, MAX_NUMBER))
     hint = (
-        f"this asks for access until {time_text(petition.end)}. Save the output, have the signers run "
+        f"this asks for access until {local_time_text(petition.end)}. "
+        "Save the output, have the signers run "
         "'willowd approve FILE', and take what they print with 'willowd group import FILE'"
     )
     return Done(group_file(device, group, petition=petition).text(), [hint])
@@ -168,7 +169,7 @@ def _describe(device: LocalDevice, file: GroupFile) -> Iterator[str]:
                 "this device proves the group alone, so its approval would not count; "
                 "add the other device with 'willowd group add'"
             )
-        asker, end = ids.to_text(file.petition.device), time_text(file.petition.end)
+        asker, end = ids.to_text(file.petition.device), local_time_text(file.petition.end)
         yield f"this lets the device {asker} read as the group {group} until {end}"
     elif file.proposal:
         version = groups.place(file.proposal)
@@ -194,7 +195,8 @@ def _changes(version: Version, group: str) -> Iterator[str]:
 def _check_running(device: LocalDevice, petition: Petition) -> None:
     if petition.end <= device.clock():
         raise UserError(
-            f"this request ended at {time_text(petition.end)}; make a new one with 'willowd group request'"
+            f"this request ended at {local_time_text(petition.end)}; "
+            "make a new one with 'willowd group request'"
         )
     if is_group(petition.device):
         raise UserError("this request names no device; ask for one from 'willowd group request'")
@@ -205,5 +207,5 @@ def _take_approvals(device: LocalDevice, petition: Petition, signed: Iterable[Ap
     access_store.add_approvals((approval for approval in signed if approval.petition == petition), now)
     access, me = access_store.access, device.key.public
     if access.groups.admits(petition.group, me, approvals.approvers(access.approvals, me, now)):
-        return f"this device may read as that group until {time_text(petition.end)}"
+        return f"this device may read as that group until {local_time_text(petition.end)}"
     return "the approvals so far are not enough; have another signer run 'willowd approve FILE'"

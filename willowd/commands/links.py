@@ -14,7 +14,7 @@ from willowd.commands.targets import find_granted, find_place, find_target, refr
 from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats import ids
-from willowd.formats.text import printable, target_text, time_text
+from willowd.formats.text import local_time_text, printable, target_text
 from willowd.merging.catalogue import Catalogue
 from willowd.merging.meta import Kind
 from willowd.merging.versions import IMPLIED_DIRECTORY
@@ -85,7 +85,7 @@ def link(
     tail = url_path(path) + slash
     device.store.links.add(Link(name, token_id, space.namespace, read.route, path, end, salt, label or None))
     hints.append(
-        f"it opens {target_text(space.name, path)} until {time_text(end)}; "
+        f"it opens {target_text(space.name, path)} until {local_time_text(end)}; "
         f"to end it sooner: {shell.unmarked('revoke', space.name, '--from', name)}"
     )
     if kind == "ucan":
@@ -114,7 +114,7 @@ def show(device: LocalDevice, target: str, name: str) -> Done:
         )
     shown = Catalogue(device.store.entries, space.namespace).at(found.path).winner if found.path else None
     slash = "/" if shown is None or shown.kind is Kind.DIRECTORY else ""
-    hints = [f"it opens {place} until {time_text(found.end)}", *_about_gateway(device)]
+    hints = [f"it opens {place} until {local_time_text(found.end)}", *_about_gateway(device)]
     return Done(f"{_base_url(device)}/s/{token}{slash}", hints)
 
 
@@ -234,7 +234,7 @@ def _grant_for(device: LocalDevice, space: Space, granted: Path | None, target: 
     ]
     if not usable:
         raise UserError(
-            f"this device has no live grant for {target}; 'willowd status' shows those that it has"
+            f"this device has no current grant for {target}; 'willowd status' shows those that it has"
         )
     return max(usable, key=lambda read: (read.area.end or MAX_NUMBER, -len(read.delegations)))
 
@@ -247,5 +247,5 @@ def _base_url(device: LocalDevice) -> str:
         scheme = "https" if settings.http_cert else "http"
         return f"{scheme}://{reachable_at(settings.http)[0]}"
     if (url := settings.http_url or device.store.links.gateway()) is None:
-        raise UserError(f"this device has no gateway yet, which links need; {_SWITCH_ON}")
+        raise UserError(f"this device has no gateway yet, the web server that links need; {_SWITCH_ON}")
     return url

@@ -91,8 +91,8 @@ def _of_space(device: LocalDevice, space: Space, daemon: DaemonReport) -> Iterat
     twin_seen = store.forks.twin_seen(space.namespace)
     if twin_seen is not None and device.clock() < twin_seen + _TWIN_NOTICE:
         yield Problem(
-            f"was used from a copy of {device.home.path}, as seen at {local_time_text(twin_seen)}; after a "
-            "restore from a backup that is harmless, but a second machine must join without that copy"
+            f"was used with a copy of this device's key, as seen at {local_time_text(twin_seen)}; after a "
+            "restore from a backup that is harmless, but a second machine must join with a new --home"
         )
     yield from access_problems.of_space(device, space)
     yield from path_problems.of_files(device, space)

@@ -190,7 +190,7 @@ def check_may_write(device: LocalDevice, space: Space, path: Path) -> None:
         if space.keyring and not space.keyring.holdings:
             raise UserError(f"this device still waits for its key to {space.name}; sync, then try again")
         raise UserError(
-            f"this device has no live grant to write {target}; ask for a ticket made with --write"
+            f"this device has no current grant to write {target}; ask for a ticket made with --write"
         )
 
 

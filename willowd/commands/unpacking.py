@@ -139,10 +139,10 @@ class _Unpacking:
         if isinstance(last := verdicts[-1], LapsedGrant):
             raise UserError(
                 f"this pack was made by {party_text(self._device, maker)}, and there {last.lapse.text}; "
-                "ask a device with a live grant for one"
+                "ask a device with a current grant for one"
             )
         raise UserError(
-            "this device has no live grant for what is in this pack; ask for a ticket, and join with it"
+            "this device has no current grant for what is in this pack; ask for a ticket, and join with it"
         )
 
     def _take_records(self, messages: Iterator[Message]) -> None:

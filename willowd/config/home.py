@@ -38,7 +38,7 @@ class Home:
                 self._create(self.path / "format", _FORMAT)
         except OSError as error:
             raise UserError(
-                f"cannot use {self.path} as the home: {error.strerror}; name a writable directory with --home"
+                f"cannot use {self.path} for data: {error.strerror}; name a writable directory with --home"
             ) from None
 
     def check_store(self) -> None:
@@ -86,7 +86,7 @@ class Home:
             return None
         if found not in (_FORMAT, *_EARLIER_FORMATS):
             raise UserError(
-                f"{self.path} is the home of a newer willowd, or no home; upgrade willowd, or name another"
+                f"{self.path} holds a newer willowd's data, or none; upgrade willowd, or name another"
             )
         return found
 
@@ -95,7 +95,7 @@ class Home:
         # This is checked again, since another command may just have made this a home.
         if names and "key" not in names and not fs.is_private(bytes(self.path)):
             raise UserError(
-                f"{self.path} holds other files, and is no home; give --home a new or empty directory"
+                f"{self.path} holds files that are not willowd's; give --home a new or empty directory"
             )
         fs.make_private(bytes(self.path))
 

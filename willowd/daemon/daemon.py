@@ -41,7 +41,7 @@ _RECENT = 5 * SECOND
 
 
 NOT_WHOLE = (
-    "some files could not be taken, or a folder is paused; "
+    "some files could not be taken, or a folder is missing; "
     f"{command('status')}, here or on the peer, says why"
 )
 
@@ -264,7 +264,7 @@ class Daemon:
                 how = "expired or been revoked"
             else:
                 how = "expired"
-            raise UserError(f"every grant of this device has {how}; ask the granter for a new ticket")
+            raise UserError(f"every grant of this device has {how}; ask for it to be shared again")
 
     def report(self) -> DaemonReport:
         spaces, recent = self.device.store.spaces.all(), self.device.clock() - _RECENT

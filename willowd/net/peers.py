@@ -35,7 +35,7 @@ _NOTE_SECONDS = 600
 _MAX_TROUBLES = 32
 # A trouble is reported for this long. One that lasts comes up again at each redial.
 _TROUBLE_SECONDS = 120
-_SAME_HOME = "runs a copy of this home, so the two cannot sync; give it a home and a ticket of its own"
+_SAME_HOME = "runs a copy of this device's key, so the two cannot sync; let it join with a new --home"
 
 
 class ConnectionResult(Struct, frozen=True):

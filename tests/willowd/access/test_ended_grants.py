@@ -311,7 +311,7 @@ def test_accepting_undoes_no_later_edit(left_with_a_reader):
 
 def test_a_reader_cannot_accept_and_a_dismissed_change_can_still_be(left_with_a_reader):
     alice, _, reader = left_with_a_reader
-    with pytest.raises(UserError, match="no live grant to write"):
+    with pytest.raises(UserError, match="no current grant to write"):
         reader.accept()
     set_aside.dismiss(alice.device, "notes", None)
     meet(alice, reader)

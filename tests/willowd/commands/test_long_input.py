@@ -4,7 +4,6 @@ import pytest
 from click.testing import CliRunner
 
 from willowd.cli.main import willowd
-from willowd.cli.usage import ShorteningGroup
 from willowd.errors import UserError, explain
 from willowd.platform import shell
 
@@ -32,6 +31,5 @@ def test_what_is_to_be_copied_is_never_cut():
 @pytest.mark.parametrize("before", [[], ["status"], ["confirm", "notes", "--about"], ["group"]], ids=str)
 @pytest.mark.parametrize("start", ["", "--"])
 def test_a_usage_error_is_shortened(before, start):
-    group = ShorteningGroup("willowd", commands=willowd.commands)
-    result = CliRunner().invoke(group, [*before, start + LONG["one word"]])
+    result = CliRunner().invoke(willowd, [*before, start + LONG["one word"]])
     assert (result.exit_code, "Usage:" in result.stderr, len(result.stderr) < 600) == (2, True, True)

@@ -91,7 +91,7 @@ def test_a_pack_carries_revocations_and_new_keys(world):
     unpack(bob, pack(alice, bob))
     with pytest.raises(UserError, match="revoked"):
         unpack(bob, eves)
-    with pytest.raises(UserError, match="no live grant"):
+    with pytest.raises(UserError, match="no current grant"):
         pack(bob, eve)
     assert (bob.files(), bob.problems()) == ({"a": "new"}, {})
 
@@ -147,7 +147,7 @@ def test_a_pack_passes_the_checks_that_a_peers_messages_do(world):
 def test_pack_and_unpack_say_what_is_wrong(world):
     alice, stranger, bob = world.owner({"a": "text"}), world.node("stranger"), world.node("bob")
     alice.grant("notes", bob)
-    with pytest.raises(UserError, match="no live grant"):
+    with pytest.raises(UserError, match="no current grant"):
         pack(alice, stranger)
     with pytest.raises(UserError, match="has not joined"):
         unpack(bob, pack(alice, bob))

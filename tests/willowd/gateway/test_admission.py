@@ -139,7 +139,7 @@ def test_link_says_what_is_wrong(world):
         links.link(alice.device, "notes", None)
     with pytest.raises(UserError, match="no file or directory"):
         link(alice, "notes/recipe")
-    with pytest.raises(UserError, match="no live grant"):
+    with pytest.raises(UserError, match="no current grant"):
         link(world.member("bob", alice, "notes/recipes"), "notes")
     with pytest.raises(UserError, match="made no link-"):
         alice.revoke("link-" + "a" * 16)

@@ -312,7 +312,7 @@ def test_two_machines_that_run_a_copy_of_one_home_are_reported_and_lose_nothing(
     for node in (bob, twin, bob, twin):
         meet(alice, node)
     assert sorted(alice.files().values()) == ["bob", "twin"]
-    assert "copy of this home" in bob.problems()[""]
+    assert "copy of this device's key" in bob.problems()[""]
     assert alice.problems() == {}
 
 
