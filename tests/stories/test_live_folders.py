@@ -113,7 +113,7 @@ def test_a_folder_that_goes_away_pauses_and_resumes(alice, bob):
     connect(alice, bob)
     bob.folder.rename(bob.directory / "away")
     alice.write("second", "2")
-    eventually(lambda: "is paused" in bob.run("status"))
+    eventually(lambda: "cannot sync" in bob.run("status"))
     (bob.directory / "away").rename(bob.folder)
     bob.gets("second", "2")
     bob.write("third", "3")

@@ -57,7 +57,7 @@ def test_a_drive_syncs_both_ways_while_it_is_mounted_and_pauses_when_it_is_not(t
             alice.restart()
         assert (bob.files(), len(expected)) == (expected, 23)
         assert alice.files() == {"top": "new", ".willowignore": "*.key"}
-        assert any(p.path == "usb" and "is paused" in p.message for p in alice.status().problems)
+        assert any(p.path == "usb" and "cannot sync" in p.message for p in alice.status().problems)
         with pytest.raises(UserError, match="no deletion is held"):
             alice.confirm()
         with mounted(drive, alice.folder / "usb"):

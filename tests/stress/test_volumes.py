@@ -156,7 +156,7 @@ def test_unplugging_the_volume_deletes_nothing_and_plugging_it_in_again_sends_no
     bob = member_on(volume, world, alice)
     with volume.unplugged():
         meet(alice, bob)
-        assert (alice.files(), "is paused" in bob.problems()[""]) == (files, True)
+        assert (alice.files(), "cannot sync" in bob.problems()[""]) == (files, True)
     before = alice.store.entries.last_seq()
     meet(alice, bob)
     assert (alice.store.entries.last_seq(), bob.problems()) == (before, {})

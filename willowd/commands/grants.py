@@ -14,7 +14,7 @@ from capabilities.meadowcap import is_sealed
 from capabilities.paths import Path, is_prefix
 from store.state.spaces import Space
 from willowd.access.regrants import objection
-from willowd.commands.parties import find_party, name_of, party_text
+from willowd.commands.parties import about_match, find_party, name_of, party_text
 from willowd.commands.targets import exists, find_granted
 from willowd.device import LocalDevice
 from willowd.errors import NeedsConsent, UserError
@@ -58,7 +58,9 @@ def grant(
         _check_mirror(find_granted(device, target)[0], key, write=write)
     planned = plan(device, target, write, lifetime, mirror=mirror, pass_on=pass_on)
     ticket, hints = issue(device, planned, key, mirror=mirror)
-    if receiver != party_text(device, key) and name_of(device, key):
+    if match := about_match(device, receiver, key):
+        hints[:0] = match
+    elif receiver != party_text(device, key) and name_of(device, key):
         hints.insert(0, f"this ticket is for {party_text(device, key)}")
     taker = "each device of the group" if is_group(key) else "the other device"
     join = shell.command("join", "TICKET") if mirror else shell.command("join", "TICKET", "DIR")

@@ -10,7 +10,7 @@ import trio
 from msgspec.structs import replace
 
 from protocol.pairing import Gift, Hello, Introduction, Knock, Receipt, Terms, WrongCode
-from willowd.commands import grants, sharing
+from willowd.commands import grants, overview, sharing
 from willowd.commands.targets import find_space
 from willowd.device import LocalDevice
 from willowd.errors import FAILURES, UserError, explain
@@ -19,6 +19,7 @@ from willowd.formats.codes import Code
 from willowd.formats.text import split_target
 from willowd.net import pairing
 from willowd.net.pairing import PairingChannel
+from willowd.net.transport import Stream
 from willowd.platform.shell import command
 from willowd.reports.sharing import SharedReport
 
@@ -154,9 +155,10 @@ class CodeServer:
             elif not invitation.is_open or invitation.tries >= MAX_TRIES:
                 await line.refuse(_ENDED)
             else:
-                await self._try(line, knock, invitation)
+                address = stream.peer_address.host if isinstance(stream, Stream) else ""
+                await self._try(line, knock, invitation, address)
 
-    async def _try(self, line: PairingChannel, knock: Knock, invitation: Invitation) -> None:
+    async def _try(self, line: PairingChannel, knock: Knock, invitation: Invitation, address: str) -> None:
         # The try is counted first, because the reply lets the caller test a guess even if it then hangs up.
         invitation.tries += 1
         guest = None
@@ -169,6 +171,7 @@ class CodeServer:
         if guest is None:
             return
         invitation.tries -= 1
+        await trio.to_thread.run_sync(overview.excuse_pairing, self._device, address)
         is_old = not isinstance(knock, Hello)
         if not is_old and not await line.propose(Terms(host, invitation.namespace, invitation.plan.write)):
             return

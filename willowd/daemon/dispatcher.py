@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeVarTuple
 import trio
 from msgspec.structs import replace
 
-from willowd.commands import pausing, registry, sharing
+from willowd.commands import overview, pausing, registry, sharing
 from willowd.commands.request import Context, Emit, Request, Result, to_addresses
 from willowd.commands.targets import find_space
 from willowd.daemon.code_client import CodeClient
@@ -107,6 +107,7 @@ class Dispatcher:
             self.daemon.transport,
             destination,
         ).run()
+        await in_own_thread(overview.excuse_pairing, device, address.host)
         if address in peers:
             dialler.add([address])
         return joined

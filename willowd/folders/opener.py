@@ -145,11 +145,11 @@ def absence(folder: Folder) -> str:
         return f"this system denies access to {os.fsdecode(folder.directory)}; {advice.for_denied_folder()}"
     if folder.is_drive or folder.is_read_only:
         return f"what was mounted at {os.fsdecode(folder.directory)} is not there"
-    return f"its marker {os.fsdecode(folder.marker)} is missing, or is another folder's"
+    return f"{os.fsdecode(folder.directory)} is missing, or lacks its own hidden .willowd directory"
 
 
 def pause_message(folder: Folder, cause: str) -> str:
-    message = f"is paused, because {cause}; it resumes by itself once that is mended"
+    message = f"cannot sync, because {cause}; it goes on by itself once that is put right"
     if folder.is_drive or marker.is_denied(folder):
         return message
     return (

@@ -107,7 +107,7 @@ class Planner:
         elif path == self.folder.path:
             if new.kind is not Kind.DIRECTORY:
                 raise Refused(
-                    f"is not a directory, so a folder cannot mirror it; read it with {command('cat')}"
+                    f"is not a directory, so it cannot be a synced folder; read it with {command('cat')}"
                 )
         elif (
             old

@@ -133,7 +133,7 @@ class Scanner:
             file_stat = file_stat if file_stat and is_syncable(file_stat) else None
             if (inner := self._space.folder_for(path)) != self._folder:
                 if file_stat is not None and not (inner and inner.is_drive):
-                    self._indexer.problems[path] = "is not sent from here, because another folder mirrors it"
+                    self._indexer.problems[path] = "is not sent from here, because another folder syncs it"
             elif file_stat is None:
                 if indexed:
                     self._note_vanished([path, *self._store.files.below(self._folder, path)])

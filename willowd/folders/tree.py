@@ -32,7 +32,7 @@ _SMALL = 1024 * 1024
 DATABASE_PAGE = 512
 # One directory in so many stays open on the way down, so that a walk up or down a deep tree is linear.
 _KEPT_OPEN_EVERY = 16
-_IS_HOME = "it is willowd's home, which holds this device's secret key; move the home out of the folder"
+_IS_HOME = "it is willowd's own data, with this device's secret key; move it out of the folder"
 
 
 class Changed(Exception):

@@ -118,7 +118,7 @@ def parse_ticket(pasted: str) -> Ticket:
             check_path(names)
         return _verified(bundle.outer, tuple((names, _verified(body)) for names, body in bundle.inner))
     except Invalid as error:
-        raise UserError(f"this ticket is not valid ({error}); ask the granter for a new one") from None
+        raise UserError(f"this ticket is not valid ({error}); ask its sender for a new one") from None
 
 
 def _found_in(pasted: str) -> Iterator[tuple[str, bytes]]:

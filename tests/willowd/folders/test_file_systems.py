@@ -200,7 +200,7 @@ def test_a_folder_that_macos_guards_is_paused_with_the_setting_to_change(world, 
     with refusing("open", "id", errno.EPERM):
         meet(alice, bob)
         assert "Files & Folders" in alice.problems()[""]
-        assert "marker" not in alice.problems()[""]
+        assert "is missing" not in alice.problems()[""]
     meet(alice, bob)
     assert (bob.files(), alice.problems()) == ({"a": "1"}, {})
 

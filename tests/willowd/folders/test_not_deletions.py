@@ -31,7 +31,7 @@ def test_a_folder_that_is_not_there_pauses_and_resumes_by_itself(world, how):
     bob.restart()
     meet(alice, bob)
     assert (alice.files(), tree(bob.folder)) == ({**FILES, "new": "4"}, before)
-    assert "is paused" in bob.problems()[""]
+    assert "cannot sync" in bob.problems()[""]
 
     shutil.rmtree(bob.folder, ignore_errors=True)
     away.rename(bob.folder)

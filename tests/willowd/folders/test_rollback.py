@@ -106,7 +106,7 @@ def test_a_folder_whose_marker_git_has_cleaned_away_resumes_and_says_what_histor
     git(alice.folder, "clean", "-fdxq")
     alice.write("a", "edited meanwhile")
     alice.scan()
-    assert "is paused" in alice.problems()[""]
+    assert "cannot sync" in alice.problems()[""]
     world.now += 2 * SECOND
     bob.write("c", "bob's")
     files = all_meet(alice, bob)
@@ -133,7 +133,7 @@ def test_a_directory_that_is_not_the_folder_gets_no_new_marker(world, what):
     backup.rename(alice.folder) if what == "a copy" else alice.folder.mkdir()
     alice.restart()
     meet(alice, bob)
-    assert (bob.files(), "is paused" in alice.problems()[""]) == (NEW, True)
+    assert (bob.files(), "cannot sync" in alice.problems()[""]) == (NEW, True)
     assert not (alice.folder / ".willowd").exists()
 
 
