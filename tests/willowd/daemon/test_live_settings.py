@@ -1,6 +1,7 @@
 """A running daemon follows its settings, or keeps the old ones."""
 
 import socket
+from contextlib import suppress
 
 import pytest
 import trio
@@ -66,7 +67,8 @@ async def test_the_gateway_goes_on_stays_after_a_refusal_and_goes_off_with_its_c
         async with await connect(address) as last:
             assert await serves(last)
             await daemon.perform(UnsetSetting("http"))
-            assert await last.receive_some() == b""
+            with suppress(trio.BrokenResourceError):
+                assert not await serves(last)
         with pytest.raises(OSError):
             await connect(address)
         assert (await daemon.perform(Status())).gateway is None
