@@ -6,9 +6,39 @@ What this module exports is the Python API. The modules below it are not.
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from willowd.api import Change, Device, Error, File, Server, open_home
+    from willowd.api import (
+        Change,
+        Conflict,
+        Device,
+        Error,
+        File,
+        Grant,
+        Invitation,
+        Peer,
+        Problem,
+        Server,
+        SpaceStatus,
+        Status,
+        Version,
+        open_home,
+    )
 
-__all__ = ["Change", "Device", "Error", "File", "Server", "open_home"]
+__all__ = [
+    "Change",
+    "Conflict",
+    "Device",
+    "Error",
+    "File",
+    "Grant",
+    "Invitation",
+    "Peer",
+    "Problem",
+    "Server",
+    "SpaceStatus",
+    "Status",
+    "Version",
+    "open_home",
+]
 
 
 def __getattr__(name: str) -> object:
@@ -18,3 +48,7 @@ def __getattr__(name: str) -> object:
     from willowd import api
 
     return getattr(api, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *(name for name in globals() if name.startswith("__"))})

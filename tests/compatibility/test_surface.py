@@ -18,7 +18,7 @@ from willowd.config import settings
 
 PINNED = pathlib.Path(__file__).with_name("surface.txt").read_text().splitlines()
 # These stay between the command and the daemon.
-PRIVATE = {"DaemonReport", "InvitationReport", "JoinReport", "PageReport", "SharedReport"}
+PRIVATE = {"DaemonReport", "InvitationReport", "JoinReport", "PageReport"}
 
 
 def of_function(name, function):
@@ -40,7 +40,9 @@ def of_api():
             f"api {name}.{field.name}"
             for field in (dataclasses.is_dataclass(value) and dataclasses.fields(value)) or ()
         )
-        for member, found in ((key, found) for key, found in vars(value).items() if key[0] != "_"):
+        own = (base for base in reversed(value.__mro__) if base.__module__.startswith("willowd."))
+        members = {key: found for base in own for key, found in vars(base).items() if key[0] != "_"}
+        for member, found in members.items():
             yield from of_function(f"{name}.{member}", found) if callable(found) else [f"api {name}.{member}"]
 
 

@@ -7,10 +7,11 @@ from capabilities.timestamps import to_unix_ns
 from store.state.spaces import Space
 from willowd.commands.files import shown_below
 from willowd.commands.registry.programs import AuthoredFile
-from willowd.commands.targets import find_target, refresh
+from willowd.commands.targets import find_space, find_target, refresh
 from willowd.device import LocalDevice
 from willowd.formats import ids
-from willowd.formats.text import path_text
+from willowd.formats.text import name_bytes, path_text
+from willowd.merging.catalogue import Catalogue
 from willowd.merging.meta import Kind
 from willowd.merging.versions import Version
 
@@ -50,3 +51,19 @@ def list_files(device: LocalDevice, target: str) -> list[AuthoredFile]:
         for path, version in shown_below(device, space, prefix)
         if version.kind is not Kind.DIRECTORY
     ]
+
+
+def describe_files(device: LocalDevice, name: str, paths: list[str]) -> list[AuthoredFile]:
+    """Returns the files and links at these paths, and leaves out a path that shows neither."""
+    space = find_space(device, name)
+    catalogue, describer = Catalogue(device.store.entries, space.namespace), Describer(device, space)
+    return [
+        describer.describe(path, version)
+        for path in map(path_of, paths)
+        if (version := catalogue.at(path).winner) and version.kind is not Kind.DIRECTORY
+    ]
+
+
+def path_of(text: str) -> Path:
+    """Reverses `path_text`. Unlike a typed path, a backslash in it separates nothing on Windows."""
+    return tuple(name_bytes(text).split(b"/"))

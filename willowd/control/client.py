@@ -37,10 +37,7 @@ class Client:
         Raises `UserError` with the daemon's message if the command fails.
         """
         with suppress(ConnectionError):  # If the daemon refuses early, its reply says why.
-            message = wire.pack_message(
-                version=wire.VERSION, command=request.command, arguments=request, body=body is not None
-            )
-            self._send(self._secret.encode() + message)
+            self._send(opening_of(request, self._secret, has_body=body is not None))
             for data in body or ():
                 self._send(wire.pack(wire.DATA, data))
             self._send(wire.pack(wire.END))
@@ -52,12 +49,7 @@ class Client:
             if kind == wire.MESSAGE:
                 break
             emit(data)
-        reply = wire.unpack_message(data)
-        if "consent" in reply:
-            raise NeedsConsent(reply["error"], reply["consent"])
-        if "error" in reply:
-            raise UserError(reply["error"])
-        return msgspec.convert(reply["result"], request.result_type())
+        return result_of(request, data)
 
     def _send(self, data: bytes) -> None:
         rest = memoryview(data)
@@ -69,6 +61,24 @@ class Client:
         while True:
             with suppress(TimeoutError):
                 return self._connection.recv(count)
+
+
+def opening_of(request: Request[Result], secret: str, *, has_body: bool) -> bytes:
+    """Returns what a caller sends before the body."""
+    message = wire.pack_message(
+        version=wire.VERSION, command=request.command, arguments=request, body=has_body
+    )
+    return secret.encode() + message
+
+
+def result_of(request: Request[Result], message: bytes) -> Result:
+    """Returns the result in the daemon's MESSAGE, or raises `UserError` with the error in it."""
+    reply = wire.unpack_message(message)
+    if "consent" in reply:
+        raise NeedsConsent(reply["error"], reply["consent"])
+    if "error" in reply:
+        raise UserError(reply["error"])
+    return msgspec.convert(reply["result"], request.result_type())
 
 
 @contextmanager

@@ -46,6 +46,19 @@ class ListFiles(Request[list[AuthoredFile]], frozen=True):
         return authored_files.list_files(context.device, self.target)
 
 
+@command("describe files")
+class DescribeFiles(Request[list[AuthoredFile]], frozen=True):
+    """Describes the files and links at these paths of a space, without a scan."""
+
+    space: str
+    paths: list[str]
+
+    def run(self, context: Context) -> list[AuthoredFile]:
+        from willowd.commands import authored_files
+
+        return authored_files.describe_files(context.device, self.space, self.paths)
+
+
 @command("await changes", ends_with_caller=True)
 class AwaitChanges(Request[ChangeBatch], frozen=True):
     """Waits for changes after a batch's position. Without a `seq`, it returns the present one at once."""
