@@ -63,7 +63,7 @@ def _port(device: LocalDevice, daemon: DaemonReport) -> Iterator[Finding]:
         with socket.socket(socket.AF_INET6 if ":" in address.host else socket.AF_INET) as probe:
             sockets.reuse_address(probe)
             probe.bind((address.host, address.port))
-        yield "ok", f"{address.port} is free; no daemon is running, so start one with 'willowd run'"
+        yield "ok", f"{address.port} is free; no daemon is running, so start one with 'willowd start'"
     except OSError as error:
         outcome = "the daemon cannot start" if chosen else "the daemon will take another port each time"
         yield (

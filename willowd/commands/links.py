@@ -124,7 +124,7 @@ def public_name(device: LocalDevice) -> str:
     The default name holds the user's login and the host's name, which a link's holder is not told. The id is
     no secret, since the gateway gives it to anyone.
     """
-    return device.settings.name or f"device {ids.to_text(device.key.public)[:8]}"
+    return device.settings.name or f"device {ids.short(ids.to_text(device.key.public))}"
 
 
 def is_link(device: LocalDevice, typed: str) -> bool:
@@ -190,7 +190,7 @@ def _about_gateway(device: LocalDevice) -> list[str]:
         return [device.gateway.warning] if device.gateway.warning else []
     if device.settings.http is None:
         return [f"the gateway is not running, so the link does not work yet; {_SWITCH_ON}"]
-    return ["the gateway is not running; start the daemon, or see why in 'willowd status'"]
+    return ["the gateway is not running; run 'willowd start', or see why in 'willowd status'"]
 
 
 def _unwrap(pasted: str) -> str:

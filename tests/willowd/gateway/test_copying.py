@@ -13,6 +13,7 @@ import trio
 from tests.support.bearers import DOMAIN, ask, get, link, narrowed, resource, ucan
 from tests.support.faults import unavailable
 from tests.support.world import DAY, tree
+from willowd.formats import ids
 from willowd.gateway import server
 from willowd.gateway.admission import Admission
 from willowd.gateway.site import Site
@@ -80,7 +81,7 @@ def terms(node, token, path="/"):
 def test_a_page_gives_the_chosen_name_and_the_end_and_never_the_login(world):
     alice = world.owner({"a": "text"})
     token, end = link(alice, "notes", 2 * DAY, "short"), "This link ends on 2027-01-17 at 08:00 UTC"
-    assert terms(alice, token) == f"Shared by <bdi>device {alice.id[:8]}</bdi>. {end}."
+    assert terms(alice, token) == f"Shared by <bdi>device {ids.short(alice.id)}</bdi>. {end}."
     (alice.home / "settings.toml").write_text('name = "Alice <b>"')
     alice.device.reload_settings()
     assert terms(alice, token, "/a") == f"Shared by <bdi>Alice &lt;b&gt;</bdi>. {end}."
@@ -91,6 +92,6 @@ def test_a_page_gives_the_chosen_name_and_the_end_and_never_the_login(world):
 def test_a_page_claims_no_sharer_or_end_that_the_gateway_does_not_know(world):
     alice, bob = world.pair({"a": "text"})
     theirs = terms(alice, ucan(bob.key, alice.key, resource(alice, bob)))
-    assert theirs == f"Served by <bdi>device {alice.id[:8]}</bdi>."
+    assert theirs == f"Served by <bdi>device {ids.short(alice.id)}</bdi>."
     token = narrowed(link(alice, "notes", kind="biscuit"), alice, "check if true;")
     assert terms(alice, token).endswith("UTC at the latest.")
