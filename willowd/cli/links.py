@@ -31,6 +31,7 @@ from willowd.reports.done import Done
 @click.option("--to", "audience", metavar="DID", help="A UCAN's audience. Default: this gateway.")
 @click.option("--short", is_flag=True, help="Print a short URL, which cannot be narrowed.")
 @click.option("--label", metavar="TEXT", default="", help="A note that 'willowd grants' shows with the link.")
+@click.option("--show", "shown", metavar="NAME", help="Print the short link of this name or label again.")
 def link(
     target: str,
     lifetime: int | None,
@@ -38,6 +39,7 @@ def link(
     audience: str | None,
     short: bool,
     label: str,
+    shown: str | None,
 ) -> None:
     """Print a URL that lets any browser read a file or folder.
 
@@ -49,9 +51,14 @@ def link(
         raise click.UsageError("a short link has a format of its own; give --short or --format, not both")
     if audience is not None and kind != "ucan":
         raise click.UsageError("whoever has a link can use it; --to goes with --format ucan")
+    if shown is not None and (lifetime is not None or kind or label):
+        raise click.UsageError("--show prints a link as it was made; leave out the other options")
     if is_terminal(sys.stdin) and is_terminal(sys.stderr):
         _offer_gateway(target)
-    done = call(registry.links.Link(target, lifetime, "short" if short else kind, audience, label))
+    if shown is None:
+        done = call(registry.links.Link(target, lifetime, "short" if short else kind, audience, label))
+    else:
+        done = call(registry.links.ShowLink(target, shown))
     if kind != "ucan" and is_terminal(sys.stdout) and enable_colours(sys.stderr):
         _draw(done, is_short="/s/" in (done.result or ""))
     show_done(done)

@@ -219,3 +219,12 @@ def test_only_one_live_short_link_of_that_space_is_shown(alice):
     make(alice, label="later")
     alice.world.now += DAY
     assert "has expired" in refused(alice, "later")
+
+
+def test_the_command_prints_a_short_link_again(people):
+    carol = people.add("carol")
+    carol.run("create", "notes", carol.folder)
+    (carol.home / "settings.toml").write_text('http = "127.0.0.1:8080"')
+    url = carol.run("link", "notes", "--short", "--label", "for Gran")
+    assert carol.run("link", "folder", "--show", "for Gran") == url
+    assert carol.attempt("link", "notes", "--show", "for Gran", "--expires", "1h").returncode == 2
