@@ -5,12 +5,14 @@ import shutil
 import socket
 import struct
 import subprocess
+import tracemalloc
 
 import pytest
 
 from protocol import pack
 from willowd.config.home import Home
 from willowd.control import wire
+from willowd.formats import ids
 from willowd.platform import local_socket
 
 pytestmark = pytest.mark.linux("prlimit")
@@ -104,3 +106,12 @@ def test_the_daemon_outlasts_endless_input_bad_frames_and_a_huge_ignore_file(ali
 def test_data_that_is_too_long_for_a_frame_goes_in_several(monkeypatch):
     monkeypatch.setattr(wire, "MAX_FRAME", 3)
     assert wire.pack(wire.DATA, b"abcd") == wire.pack(wire.DATA, b"abc") + wire.pack(wire.DATA, b"d")
+
+
+def test_text_that_grows_when_it_is_normalised_takes_little_memory():
+    tracemalloc.start()
+    try:
+        assert ids.tidy("a" + "\ufdfa" * 200_000 + "b") == "ab"
+        assert tracemalloc.get_traced_memory()[1] < 30 * MIB
+    finally:
+        tracemalloc.stop()

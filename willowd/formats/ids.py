@@ -62,7 +62,9 @@ def tidy(pasted: str) -> str:
 
     This drops what mail and chat programs add: line breaks, quote marks and invisible characters.
     """
-    return "".join(words_in(pasted))
+    # One character can normalise to 18, so a long text is taken in slices.
+    slices = (pasted[at : at + 65536] for at in range(0, len(pasted), 65536))
+    return "".join("".join(words_in(part)) for part in slices)
 
 
 def words_in(pasted: str) -> list[str]:
