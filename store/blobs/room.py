@@ -34,7 +34,7 @@ class NoRoom(OSError):
         super().__init__(
             errno.ENOSPC,
             f"{NO_SPACE}: it needs {-(-needed // _MIB):,} MiB{remark}; free {-(-lacking // _MIB):,} MiB on "
-            "this disk, or lower 'min_free_space' in settings.toml",
+            "this disk, or keep less free with 'willowd config set min_free_space SIZE'",
         )
         self.needed = needed
         self.lacking = lacking

@@ -68,7 +68,8 @@ def _port(device: LocalDevice, daemon: DaemonReport) -> Iterator[Finding]:
         outcome = "the daemon cannot start" if chosen else "the daemon will take another port each time"
         yield (
             "failed" if chosen else "warning",
-            f"{address}: {sockets.cause_of(error)}, so {outcome}; set 'listen' in settings.toml",
+            f"{address}: {sockets.cause_of(error)}, so {outcome}; "
+            "choose an address with 'willowd config set listen HOST:PORT'",
         )
 
 
@@ -98,13 +99,15 @@ def _multicast(device: LocalDevice, daemon: DaemonReport) -> Iterator[Finding]:
     if denial:
         yield "warning", f"it cannot be sent; {denial}"
     elif not working:
-        yield "warning", "no interface carries it; allow UDP to 224.0.0.251, or list 'peers' in settings.toml"
+        step = "name the other devices with 'willowd config set peers HOST:PORT'"
+        yield "warning", f"no interface carries it; allow UDP to 224.0.0.251, or {step}"
     elif daemon.listening and not daemon.announcements and not daemon.peers:
         yield (
             "warning",
             (
                 f"works on {', '.join(working)}, but no other device has been heard; if one is running, "
-                "the network or a firewall blocks UDP port 5353, so use --peer, or 'peers' in settings.toml"
+                "the network or a firewall blocks UDP port 5353, so name it with "
+                "'willowd config set peers HOST:PORT'"
             ),
         )
     else:
@@ -151,7 +154,7 @@ def _disk(device: LocalDevice) -> Iterator[Finding]:
             "failed" if free[place] <= needs[place] else "warning",
             (
                 f"{place} has {size_text(free[place])} free{waiting}; make room, "
-                "or lower 'history_size' in settings.toml"
+                "or keep less history with 'willowd config set history_size SIZE'"
             ),
         )
     if not short:

@@ -8,6 +8,7 @@ from capabilities.paths import Path, is_prefix, outermost
 from store.index.files import Hold, IndexedFile, State
 from store.state.spaces import Folder, Space
 from willowd.commands.local_changes import local_changes
+from willowd.commands.pausing import check_runs
 from willowd.commands.targets import find_target, problems_at, refresh
 from willowd.device import LocalDevice
 from willowd.errors import UserError
@@ -31,6 +32,7 @@ def revert(device: LocalDevice, target: str) -> Done:
         space, prefix = find_target(device, target)
         folders = [f for f in space.folders if is_prefix(prefix, f.path) or f == space.folder_for(prefix)]
         _check_folders(device, space, prefix, folders)
+        check_runs(device, target)
         refresh(device, space, prefix)
         chosen = {folder: _choose(device, space, folder, prefix) for folder in folders}
         rows = [row for rows in chosen.values() for row in rows]
