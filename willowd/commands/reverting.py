@@ -64,7 +64,7 @@ def revert(device: LocalDevice, target: str) -> Done:
 
 
 def _check_folders(device: LocalDevice, space: Space, prefix: Path, folders: list[Folder]) -> None:
-    """Raises `UserError` unless there is a folder here, and some of it may only be read."""
+    """Raises `UserError` unless there is a folder here that is syncing, and some of it may only be read."""
     target, may_write = target_text(space.name, prefix), device.publisher(space).capability_for
     if not folders:
         raise UserError(
@@ -74,6 +74,10 @@ def _check_folders(device: LocalDevice, space: Space, prefix: Path, folders: lis
         raise UserError(
             f"this device may write {target}, so its changes are shared and not local; to undo one, find "
             f"it with {command('history', target)} and use {command('restore')}"
+        )
+    if device.store.pauses.is_paused(space):
+        raise UserError(
+            f"{space.name} is paused, so nothing can come back; first run {command('resume', space.name)}"
         )
     for folder in folders:
         if not marker.is_present(folder):

@@ -4,8 +4,9 @@ import shutil
 
 import pytest
 
+from tests.support.systems import NEEDS_LINKS
 from tests.support.world import at_rest, meet, tree
-from willowd.commands import local_changes, reverting
+from willowd.commands import history, local_changes, reverting
 from willowd.errors import UserError
 from willowd.merging.versions import Version
 
@@ -21,10 +22,10 @@ def revert(node, target="notes"):
 
 
 def in_history(node):
-    history = node.store.history
+    kept = node.store.history
     return {
-        b"/".join(past.path).decode(): b"".join(history.read(past)).decode()
-        for past in history.below(node.space.namespace, ())
+        b"/".join(past.path).decode(): b"".join(kept.read(past)).decode()
+        for past in kept.below(node.space.namespace, ())
         if not Version.of_record(past.record).is_directory
     }
 
@@ -68,6 +69,19 @@ def test_revert_leaves_other_places_ignored_files_and_other_folders_alone(world)
     assert bob.files() == SHARED | stays
 
 
+@NEEDS_LINKS
+def test_a_reverted_new_directory_can_be_restored(world):
+    _, bob = world.pair(SHARED, write=False)
+    bob.write("new/f", "mine")
+    (bob.folder / "new/empty").mkdir()
+    (bob.folder / "new/link").symlink_to("f")
+    before = tree(bob.folder)
+    revert(bob)
+    assert not (bob.folder / "new").exists()
+    history.restore(bob.device, "notes/new", None)
+    assert tree(bob.folder) == before
+
+
 def test_a_save_during_revert_is_kept(world, monkeypatch):
     _, bob = world.pair(SHARED, write=False)
     bob.write("new", "first")
@@ -86,6 +100,10 @@ def test_revert_refuses_where_it_would_lose_something_or_has_no_meaning(world):
     with pytest.raises(UserError, match="history_size"):
         revert(bob)
     bob.set("")
+    bob.store.pauses.pause(None)
+    with pytest.raises(UserError, match="paused"):
+        revert(bob)
+    bob.store.pauses.resume(None)
     alice.revoke(bob)
     meet(alice, bob)
     with pytest.raises(UserError, match="has ended"):

@@ -67,6 +67,13 @@ def test_a_merge_outlasts_more_saves_than_a_record_remembers(world):
     assert alice.files() == {"f.txt": "19\nb\nc\nd\nE\n"}
 
 
+def test_a_conflict_is_merged_in_a_paused_space(world):
+    alice, _ = apart(world, ["A\nb\nc\nd\ne\n"], ["a\nb\nc\nd\nE\n"])
+    alice.store.pauses.pause(None)
+    merge(alice)
+    assert alice.files() == {"f.txt": "A\nb\nc\nd\nE\n"}
+
+
 def test_an_undone_edit_stays_undone(world):
     alice, bob = world.pair({"f.txt": OLD})
     save(alice, "X\nb\nc\nd\ne\n")
