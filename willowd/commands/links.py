@@ -10,7 +10,7 @@ from capabilities.timestamps import SECOND
 from store.state.links import Link, link_name
 from store.state.spaces import Space
 from willowd.commands.parties import find_party
-from willowd.commands.targets import find_granted, find_place, find_target, refresh
+from willowd.commands.targets import about_spaces_inside, find_granted, find_place, find_target, refresh
 from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats import ids
@@ -95,7 +95,7 @@ def link(
         hints.append(
             f"its page calls you '{public_name(device)}'; change that with 'willowd config set name NAME'"
         )
-    hints += _about_gateway(device)
+    hints += [*about_spaces_inside(device, space, path), *_about_gateway(device)]
     url = f"{base}/s/{token}{slash}" if kind == "short" else f"{base}/t/{token}{tail}"
     return Done(token if kind == "ucan" else url, hints)
 

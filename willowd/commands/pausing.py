@@ -1,7 +1,7 @@
 """The commands `pause` and `resume`, and what other commands say about a pause."""
 
 from store.state.spaces import Space
-from willowd.commands.targets import find_space
+from willowd.commands.targets import find_space, spaces_inside
 from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats.text import split_target
@@ -12,13 +12,15 @@ from willowd.reports.status import DaemonReport
 
 def pause(device: LocalDevice, target: str | None) -> Done:
     store, space = device.store, _chosen(device, target)
-    store.pauses.pause(space)
+    inside = spaces_inside(device, space, ()) if space else []
+    for chosen in (space, *inside):
+        store.pauses.pause(chosen)
     # Taking the lock also waits for a batch of peers' changes that is being written.
     with device.engine.lock():
-        for each in [space] if space else store.spaces.all():
+        for each in [space, *inside] if space else store.spaces.all():
             # An expiry must not become final while the mirrors cannot hand in what was written before it.
             store.expiries.forget_space(each.namespace)
-    what, resume = (space.name, ("resume", space.name)) if space else ("everything", ("resume",))
+    what, resume = _names(space, inside), ("resume", space.name) if space else ("resume",)
     hints = [f"paused {what}: nothing is sent or received, and no link opens, until {shell.command(*resume)}"]
     return Done(hints=hints + _about_part(space, target))
 
@@ -26,7 +28,8 @@ def pause(device: LocalDevice, target: str | None) -> Done:
 def resume(device: LocalDevice, target: str | None, daemon: DaemonReport) -> Done:
     store, space = device.store, _chosen(device, target)
     with device.engine.lock():
-        paused = list(filter(store.pauses.is_paused, [space] if space else store.spaces.all()))
+        inside = spaces_inside(device, space, ()) if space else []
+        paused = list(filter(store.pauses.is_paused, [space, *inside] if space else store.spaces.all()))
         if not paused and not store.pauses.is_device_paused:
             return Done(hints=[f"{space.name} is not paused" if space else "nothing is paused"])
         for each in paused:  # This comes first, so that a crash cannot lose the changes that have waited.
@@ -34,8 +37,9 @@ def resume(device: LocalDevice, target: str | None, daemon: DaemonReport) -> Don
             store.entries.dirty_paths.add_set_aside(each.namespace)
         if space:
             store.pauses.split_device_pause()
-        store.pauses.resume(space)
-    hints = [f"resumed {space.name if space else 'everything'}", *_about_part(space, target)]
+        for chosen in (space, *inside):
+            store.pauses.resume(chosen)
+    hints = [f"resumed {_names(space, inside)}", *_about_part(space, target)]
     if others := [other.name for other in store.spaces.all() if store.pauses.is_paused(other)]:
         hints.append(f"still paused: {', '.join(others)}")
     if daemon.listening is None:
@@ -71,6 +75,14 @@ def check_any_runs(device: LocalDevice) -> None:
 
 def _chosen(device: LocalDevice, target: str | None) -> Space | None:
     return None if target is None else find_space(device, split_target(target)[0])
+
+
+def _names(space: Space | None, inside: list[Space]) -> str:
+    if space is None:
+        return "everything"
+    return (
+        f"{space.name}, and {', '.join(inner.name for inner in inside)} inside it" if inside else space.name
+    )
 
 
 def _paused_space(device: LocalDevice, target: str) -> Space | None:

@@ -111,6 +111,20 @@ def check_not_nested(device: LocalDevice, space: Space, path: Path) -> None:
         )
 
 
+def spaces_inside(device: LocalDevice, space: Space, path: Path) -> list[Space]:
+    """Returns the other spaces whose folders lie at or below a path."""
+    occupants = (nesting.occupant_of(device.store, place) for place in nesting.places_below(space, path))
+    return [inner for inner, _ in filter(None, occupants)]
+
+
+def about_spaces_inside(device: LocalDevice, space: Space, path: Path) -> list[str]:
+    """Returns hints for a command that has acted on one space, though the folders of others lie there."""
+    return [
+        f"that leaves out {inner.name}, which is a space of its own"
+        for inner in spaces_inside(device, space, path)
+    ]
+
+
 def _as_synced(device: LocalDevice, space: Space, typed: Path) -> Path:
     """Returns a path as the space spells it, where this disk ignores case or the form of accents."""
     path: Path = ()

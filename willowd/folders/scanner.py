@@ -21,6 +21,11 @@ from willowd.merging.catalogue import Catalogue
 from willowd.merging.rule_names import IGNORE_FILE
 
 _TOO_DEEP = f"holds files that are not sent, because it is {names.MAX_DEPTH} levels deep; move them higher"
+# Editors and file managers give an ignore file these names.
+_NEAR_NAMES = (IGNORE_FILE + b".txt", IGNORE_FILE + b".rtf", IGNORE_FILE[1:] + b".txt")
+_MISNAMED = (
+    "is not read as rules, so what it names is sent; save it as plain text with the name .willowignore"
+)
 
 
 class Scanner:
@@ -144,6 +149,8 @@ class Scanner:
                 self.mount_points.append(path)
                 self._indexer.examine(path, file_stat, indexed=indexed)
             else:
+                if path[-1] in _NEAR_NAMES:
+                    self._indexer.problems[path] = _MISNAMED
                 self._examine_if_changed(path, file_stat, trusted, indexed=indexed)
         except Changed:
             pass  # The file is still being written. The next scan deals with it.

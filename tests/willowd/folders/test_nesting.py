@@ -8,11 +8,12 @@ from msgspec.structs import replace
 from store.index.phases import Phase
 from tests.support.systems import NEEDS_LINKS
 from tests.support.world import at_rest, meet, meet_all
-from willowd.commands import grants, leaving, questions, revoking, sharing, spaces
+from willowd.commands import grants, leaving, pausing, questions, revoking, sharing, spaces
 from willowd.commands.relocating import relocate
 from willowd.commands.targets import target_of_place
 from willowd.errors import NeedsConsent, UserError
 from willowd.formats.tickets import parse_ticket
+from willowd.reports.status import DaemonReport
 
 FILES = {"cat.jpg": "cat", "2026/trip/beach.jpg": "beach"}
 
@@ -63,6 +64,13 @@ def test_ending_the_outer_grant_ends_the_inner_one(world, alice, end):
     alice.write_all({"later.jpg": "later", "2026/trip/later.jpg": "later"})
     meet(alice, carol)
     assert carol.files() == FILES
+
+
+def test_pausing_the_outer_folder_pauses_the_inner_one(alice):
+    pausing.pause(alice.device, "folder")
+    assert [space.paused for space in alice.status().spaces] == [True, True]
+    pausing.resume(alice.device, "folder", DaemonReport())
+    assert [space.paused for space in alice.status().spaces] == [False, False]
 
 
 def test_a_grant_beside_the_inner_folder_or_with_it_ignored_does_not_give_it(world, alice):

@@ -126,3 +126,11 @@ def test_status_warns_of_a_path_that_was_pasted_whole(world):
     alice.write(".willowignore", f"{alice.folder}/secret")
     alice.scan()
     assert "whole path" in alice.problems()[".willowignore"]
+
+
+def test_status_warns_of_an_ignore_file_to_which_an_editor_has_added_an_ending(world):
+    alice = world.owner({".willowignore.txt": "secret"})
+    assert "is not read as rules" in alice.problems()[".willowignore.txt"]
+    (alice.folder / ".willowignore.txt").rename(alice.folder / ".willowignore")
+    alice.scan()
+    assert not alice.problems()
