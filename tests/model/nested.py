@@ -1,8 +1,8 @@
 """The folder model with one folder inside another: python -m tests.model nested FIRST_SEED COUNT [STEPS]
 
-The owner shares `d/d`, and at some step the folder around it. One device has only the inner space, one gets both,
-and one gets only the outer, as an older release does. No content may pass from one space to the other unless a
-person has moved it there, and none may be lost.
+The owner shares `d/d`, and at some step the folder around it. One device has only the inner space, one gets
+both, and one gets only the outer, as an older release does. No content may pass from one space to the other
+unless a person has moved it there, and none may be lost.
 """
 
 import itertools
