@@ -61,12 +61,15 @@ def test_every_kind_of_local_change_is_listed_and_reverted_into_the_history(worl
 def test_revert_leaves_other_places_ignored_files_and_other_folders_alone(world):
     _, bob = world.pair(SHARED, write=False)
     stays = {".willowignore": "*.log\n", "new/x.log": "ignored", "inner/f": "another folder's"}
+    bob.write("new/x.log", "ignored")
+    bob.scan()  # It is a local change until the rule covers it.
     bob.write_all({**stays, "inner/.willowd/id": "", "new/gone": "1", "d/gone": "2"})
     revert(bob, "notes/d")
     assert "new/gone" in bob.files() and "d/gone" not in bob.files()
     revert(bob)
     assert "left" in revert(bob)
     assert bob.files() == SHARED | stays
+    assert changes(bob)["new"] == "new" and "new/x.log" not in in_history(bob)
 
 
 @NEEDS_LINKS

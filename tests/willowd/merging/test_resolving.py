@@ -147,14 +147,16 @@ def test_files_that_were_made_apart_are_not_merged(world):
         merge(alice)
 
 
-@pytest.mark.parametrize("step", ["add", "publish"])
+@pytest.mark.parametrize(("step", "is_scanned"), [("add", False), ("publish", False), ("publish", True)])
 @pytest.mark.parametrize("in_copy", [False, True])
-def test_a_save_during_the_merge_stays_in_the_folder(world, monkeypatch, step, in_copy):
+def test_a_save_during_the_merge_stays_in_the_folder(world, monkeypatch, step, is_scanned, in_copy):
     alice, bob = apart(world, ["A\nb\nc\nd\ne\n"], ["a\nb\nc\nd\nE\n"])
     name, original = copy_name(alice) if in_copy else "f.txt", getattr(Drafts, step)
 
     def after_a_save(*arguments):
         alice.write(name, "saved meanwhile")
+        if is_scanned:
+            alice.scan()
         return original(*arguments)
 
     monkeypatch.setattr(Drafts, step, after_a_save)
