@@ -126,7 +126,7 @@ def test_only_a_key_earlier_in_the_chain_can_revoke(world):
     carol, dave = world.member("carol", bob), world.member("dave", alice)
     settle_all(alice, bob, carol, dave)
     for revoker, victim, reason in [
-        (carol, bob, "earlier in its chain"),
+        (carol, bob, "which only that device or one that it has the folder from"),
         (dave, carol, "earlier"),
         (bob, alice, "owns"),
     ]:
