@@ -36,7 +36,7 @@ async def call(
         stream = trio.SocketStream(converted)
         await _send(stream, opening_of(request, secret, has_body=body is not None), body)
         while True:
-            kind, length = wire._HEADER.unpack(await _receive(stream, wire._HEADER.size))
+            kind, length = wire.HEADER.unpack(await _receive(stream, wire.HEADER.size))
             data = await _receive(stream, length)
             if kind == wire.MESSAGE:
                 return result_of(request, data)

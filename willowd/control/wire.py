@@ -22,7 +22,7 @@ MESSAGE, DATA, END = b"M", b"D", b"E"
 # The daemon holds a command's frame in memory. This is several times what a command line can hold.
 MAX_FRAME = 16 * 1024 * 1024
 
-_HEADER = struct.Struct(">cI")
+HEADER = struct.Struct(">cI")
 
 _RESTART = "run 'willowd stop', and start it again"
 
@@ -39,7 +39,7 @@ def pack(kind: bytes, body: bytes = b"") -> bytes:
     """Returns a frame, or several for DATA that is too long for one."""
     if kind == DATA and len(body) > MAX_FRAME:
         return b"".join(pack(DATA, body[at : at + MAX_FRAME]) for at in range(0, len(body), MAX_FRAME))
-    return _HEADER.pack(kind, len(body)) + body
+    return HEADER.pack(kind, len(body)) + body
 
 
 def pack_message(**fields: object) -> bytes:
@@ -49,13 +49,13 @@ def pack_message(**fields: object) -> bytes:
 
 def unpack(read: Callable[[int], bytes]) -> tuple[bytes, bytes]:
     """Returns one frame's kind and body. `read(n)` must return up to n bytes, and none at the end."""
-    kind, length = _HEADER.unpack(read_exactly(read, _HEADER.size))
+    kind, length = HEADER.unpack(read_exactly(read, HEADER.size))
     return kind, read_exactly(read, length)
 
 
 def unpack_from_command(read: Callable[[int], bytes], *kinds: bytes) -> tuple[bytes, bytes]:
     """Like `unpack`, but raises `BadRequest` at the header of a frame that is too long or of another kind."""
-    kind, length = _HEADER.unpack(read_exactly(read, _HEADER.size))
+    kind, length = HEADER.unpack(read_exactly(read, HEADER.size))
     if kind not in kinds:
         raise BadRequest(f"the running daemon cannot read this request; {_RESTART}")
     if length > MAX_FRAME:
