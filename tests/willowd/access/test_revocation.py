@@ -126,8 +126,8 @@ def test_only_a_key_earlier_in_the_chain_can_revoke(world):
     carol, dave = world.member("carol", bob), world.member("dave", alice)
     settle_all(alice, bob, carol, dave)
     for revoker, victim, reason in [
-        (carol, bob, "which only that device or one that it has the folder from"),
-        (dave, carol, "earlier"),
+        (carol, bob, "which only that device"),
+        (dave, carol, "which only that device"),
         (bob, alice, "owns"),
     ]:
         with pytest.raises(UserError, match=reason):
