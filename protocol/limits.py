@@ -47,6 +47,11 @@ MAX_REQUESTS = 4096
 # The requested chunks total about this much: enough to fill a fast link, yet a small edit waits only briefly.
 WINDOW_BYTES = 8 * 1024 * 1024
 
+# One side may have this many requests for old versions unanswered.
+MAX_RECALLS = 256
+# A piece of an old version has room for the largest chunk and its seal.
+MAX_RECALLED = MAX_UNPACKED + 1024
+
 # One side may make this many inquiries on a connection. Each costs signature checks.
 MAX_INQUIRIES = 256
 # An offer names at most this many topics on which its sender has news.

@@ -39,6 +39,7 @@ from protocol.messages import (
     Offer,
     Ping,
     Proof,
+    RecallMessage,
     Reply,
     Reveal,
     SyncMessage,
@@ -46,7 +47,7 @@ from protocol.messages import (
 from protocol.noise import Channel
 from protocol.overlap import Overlap, Shared
 
-# Version 2 adds inquiries, set-aside entries, and the notices of endings and recovery.
+# Version 2 adds inquiries, set-aside entries, old versions, and the notices of endings and recovery.
 VERSIONS = (1, 2)
 
 
@@ -61,7 +62,7 @@ class Denied(Struct, frozen=True):
 
 
 AfterProof = Ping | SyncMessage
-Event = Shared | LapsedGrant | Denied | Inquired | Replied | AfterProof
+Event = Shared | LapsedGrant | Denied | Inquired | Replied | AfterProof | RecallMessage
 
 
 class State(Enum):
@@ -163,8 +164,9 @@ class Session:
         """Answers the `Inquired` event that was yielded last."""
         self._queue(reply)
 
-    def send(self, message: SyncMessage | Ping) -> None:
+    def send(self, message: AfterProof | RecallMessage) -> None:
         assert self.state is State.SHARING, "the peer has proved nothing"
+        assert self.version > 1 or not isinstance(message, RecallMessage), "the peer would not know it"
         self._queue(message)
 
     def ping(self, port: int) -> None:
@@ -197,6 +199,8 @@ class Session:
     def _handle(self, message: Message) -> Iterable[Event]:
         match self.state, message:
             case State.SHARING, _ if isinstance(message, AfterProof):
+                return [message]
+            case State.SHARING, _ if isinstance(message, RecallMessage) and self.version > 1:
                 return [message]
             case _, Bye(reason):
                 raise ClosedByPeer(reason)

@@ -17,6 +17,7 @@ from store.blobs.history import History
 from store.blobs.history_chunks import HistoryChunks
 from store.blobs.meter import Meter
 from store.blobs.partials import Partials
+from store.blobs.recalls import Recalls
 from store.blobs.room import Room
 from store.database import open_or_replace, rename_damaged
 from store.index import schema
@@ -32,6 +33,7 @@ from store.index.news import NewsApplier
 from store.index.notices import Notices
 from store.index.phases import Phases
 from store.index.problems import Problems
+from store.index.proved_writes import ProvedWrites
 from store.index.quarantine import Quarantine
 from store.index.quota import Quota
 from store.index.roles import Roles
@@ -86,6 +88,8 @@ class Store:
         self.history = History(
             self.index, self.copies, self.chunks, HistoryChunks(self.index, self.spaces, self.copies)
         )
+        self.proved_writes = ProvedWrites(self.index)
+        self.recalls = Recalls(self.index.changed)
         self.problems = Problems(self.index)
         self.notices = Notices(self.index, clock)
         self.partials = Partials(self.index)
@@ -147,6 +151,7 @@ class Store:
             for part in (
                 self.history,
                 self.superseded,
+                self.proved_writes,
                 self.entries,
                 self.copies,
                 self.entries.dirty_paths,
@@ -189,6 +194,6 @@ class Store:
                 self.forks,
             ):
                 moved.move_space(old, new)
-            for dropped in (self.quarantine, self.expiries, self.deliveries, self.forks):
+            for dropped in (self.quarantine, self.proved_writes, self.expiries, self.deliveries, self.forks):
                 dropped.forget_space(old)
         self.audit.move_space(old, new)

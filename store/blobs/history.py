@@ -5,6 +5,7 @@ A version is kept whole, as the very file that was displaced, or else as a list 
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import chain
 
 from msgspec import Struct
 
@@ -17,7 +18,9 @@ from store.database import Database, Row
 from store.errors import Damaged
 from store.fs.disks import bytes_taken
 from store.index.history import HistoryRows
+from store.model.content import Content
 from store.model.records import Record, stored_record
+from store.model.stored_entry import Origin
 
 # A version that was replaced within this time of being written belongs to a busy file.
 _BUSY = 60 * SECOND
@@ -81,6 +84,19 @@ class History:
         sql = f"{_PAST} WHERE namespace = ? AND key >= ? AND key < ? ORDER BY id"
         return list(map(_past, self._db.rows(sql, namespace, *key_range(prefix))))
 
+    def at(self, namespace: bytes, path: Path) -> list[PastVersion]:
+        """Returns the versions of one path, oldest first."""
+        sql = f"{_PAST} WHERE namespace = ? AND key = ? ORDER BY id"
+        return list(map(_past, self._db.rows(sql, namespace, path_key(path))))
+
+    def newest_first(self, namespace: bytes, prefix: Path) -> Iterator[tuple[int, int, Path]]:
+        """Returns the time, id and path of each version at and below `prefix`."""
+        sql = (
+            "SELECT time, id, key FROM history WHERE namespace = ? AND key >= ? AND key < ? ORDER BY id DESC"
+        )
+        rows = self._db.rows(sql, namespace, *key_range(prefix))
+        return ((time, number, path_of_key(key)) for time, number, key in rows)
+
     def last_deleted(self, namespace: bytes, count: int) -> list[PastVersion]:
         sql = f"{_PAST} WHERE +namespace = ? AND deleted ORDER BY id DESC LIMIT ?"
         return list(map(_past, self._db.rows(sql, namespace, count)))
@@ -111,6 +127,35 @@ class History:
             yield from self._chunks.read(copy, past.record.content)
         elif past.record.content.size:
             yield from self.shared.read(*self._chunk_list(past))
+
+    def has_content(self, origin: Origin, content: Content, *, anywhere: bool) -> bool:
+        return next(self._readers(origin, content, anywhere), None) is not None
+
+    def read_content(self, origin: Origin, content: Content, *, anywhere: bool) -> Iterator[bytes]:
+        """Yields content from a version or a copy at the origin's path. Raises `Damaged` if none is whole.
+
+        With `anywhere`, a copy at another path of the space will do, as after a rename.
+        """
+        for reader in self._readers(origin, content, anywhere):
+            try:
+                first = next(reader)
+            except Damaged:
+                continue
+            yield first
+            yield from reader
+            return
+        raise Damaged("this version has gone from the history")
+
+    def _readers(self, origin: Origin, content: Content, anywhere: bool) -> Iterator[Iterator[bytes]]:
+        if content.size == 0:
+            return
+        for past in self.at(origin.namespace, origin.path):
+            if past.record.content == content:
+                yield self.read(past)
+        near = self._copies.of_path(origin.namespace, origin.path)
+        for copy in chain(near, self._copies.with_content(origin.namespace, content) if anywhere else ()):
+            if copy.record.content == content:
+                yield self._chunks.read(copy, content)
 
     def room_to_restore(self, past: PastVersion) -> int:
         """Returns about how many bytes a copy of this version would take on disk."""

@@ -242,7 +242,8 @@ CREATE TABLE superseded (
     record BLOB NOT NULL,
     secret BLOB,
     time INTEGER NOT NULL,
-    served INTEGER NOT NULL  -- it stood, and had its verified content here
+    stood INTEGER NOT NULL,  -- it was not in quarantine
+    had_content INTEGER NOT NULL  -- it was linked to a verified copy
 );
 CREATE INDEX superseded_by_key ON superseded (namespace, key);
 CREATE INDEX superseded_by_entry ON superseded (entry);

@@ -1,5 +1,7 @@
 """The records of versions that have been replaced or deleted, whether or not their content is kept."""
 
+from collections.abc import Iterator
+
 from capabilities.meadowcap import is_sealed
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from capabilities.sealing import FileKey
@@ -28,7 +30,8 @@ class SupersededVersion(Origin, frozen=True):
     payload: bytes  # This is the record, in clear.
     secret: bytes | None
     time: int  # This is when it stopped being current here.
-    was_served: bool  # Until then it stood, and its verified content was on this device.
+    stood: bool  # It was not in quarantine then.
+    had_content: bool  # Its verified content was on this device then.
 
     @property
     def record(self) -> Record:
@@ -40,11 +43,14 @@ class SupersededVersion(Origin, frozen=True):
         return FileKey(self.secret) if self.secret else None
 
     @classmethod
-    def of_entry(cls, entry: StoredEntry, time: int) -> "SupersededVersion":
-        """Describes an entry as if it were superseded at `time`. Its number is 0."""
+    def of_entry(cls, entry: StoredEntry, time: int, number: int = 0) -> "SupersededVersion":
+        """Describes an entry as if it were superseded at `time`."""
         origin = entry.namespace, entry.path, entry.subspace, entry.timestamp
-        payload, secret = (entry.opened or entry.signed).payload, entry.opened and entry.opened.secret
-        return cls(*origin, 0, entry.id, payload, secret, time, bool(entry.copy) and not entry.quarantined)
+        payload, secret = (
+            (entry.opened or entry.signed).payload,
+            entry.opened.secret if entry.opened else None,
+        )
+        return cls(*origin, number, entry.id, payload, secret, time, not entry.quarantined, bool(entry.copy))
 
 
 class Superseded:
@@ -63,19 +69,17 @@ class Superseded:
         rest = old.subspace, old.timestamp.to_bytes(8), old.id, old.payload, old.secret, old.time
         with self._db.transaction():
             self._db.run(
-                "INSERT INTO superseded VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                "INSERT INTO superseded VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 *place,
                 *rest,
-                old.was_served,
+                old.stood,
+                old.had_content,
             )
             self._db.run(
                 "DELETE FROM superseded WHERE number IN (SELECT number FROM superseded"
                 f" WHERE namespace = ? AND key = ? ORDER BY number DESC LIMIT -1 OFFSET {MAX_PER_PATH})",
                 *place,
             )
-
-    def get(self, number: int) -> SupersededVersion | None:
-        return next(map(_version, self._db.rows(f"{_SELECT} WHERE number = ?", number)), None)
 
     def of_entry(self, entry_id: bytes) -> list[SupersededVersion]:
         """Returns a row for each time that an entry has stopped being shown."""
@@ -86,10 +90,11 @@ class Superseded:
         sql = f"{_SELECT} WHERE namespace = ? AND key = ? ORDER BY number"
         return list(map(_version, self._db.rows(sql, namespace, path_key(path))))
 
-    def paths(self, namespace: bytes, prefix: Path) -> list[Path]:
-        """Returns the paths at and below `prefix` that have a record."""
-        sql = "SELECT DISTINCT key FROM superseded WHERE namespace = ? AND key >= ? AND key < ?"
-        return [path_of_key(key) for (key,) in self._db.rows(sql, namespace, *key_range(prefix))]
+    def newest_first(self, namespace: bytes, prefix: Path) -> Iterator[tuple[int, int, Path]]:
+        """Returns the time, number and path of each record at and below `prefix`."""
+        sql = "SELECT time, number, key FROM superseded WHERE namespace = ? AND key >= ? AND key < ?"
+        rows = self._db.rows(f"{sql} ORDER BY number DESC", namespace, *key_range(prefix))
+        return ((time, number, path_of_key(key)) for time, number, key in rows)
 
     def last_number(self) -> int:
         return self._db.last_id("superseded")
@@ -118,6 +123,6 @@ class Superseded:
 
 
 def _version(row: Row) -> SupersededVersion:
-    number, namespace, key, subspace, timestamp, entry_id, record, secret, time, was_served = row
+    number, namespace, key, subspace, timestamp, entry_id, record, secret, time, stood, had_content = row
     origin = namespace, path_of_key(key), subspace, int.from_bytes(timestamp)
-    return SupersededVersion(*origin, number, entry_id, record, secret, time, bool(was_served))
+    return SupersededVersion(*origin, number, entry_id, record, secret, time, bool(stood), bool(had_content))

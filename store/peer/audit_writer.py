@@ -5,7 +5,8 @@ from capabilities.paths import Path
 from capabilities.proofs import LapsedGrant, ProvedGrant
 from capabilities.timestamps import Clock
 from store.audit import Charge, Event, Kind, Pool
-from store.model.stored_entry import StoredEntry
+from store.index.superseded import SupersededVersion
+from store.model.stored_entry import Origin, StoredEntry
 from store.store import Store
 
 _MAX_REASON = 200
@@ -75,20 +76,28 @@ class AuditWriter:
 
     def sent(self, entry: StoredEntry) -> None:
         """Logs that an entry's content is being sent. Further chunks of it usually add no event."""
-        self.last_served[entry.namespace] = self._clock()
-        if entry.id not in self._sent:
-            if len(self._sent) >= _MAX_REMEMBERED:
-                self._sent.clear()
-            self._sent.add(entry.id)
-            self._add(
-                Kind.SENT, Pool.PATHS, self._sources[entry.namespace], self._peer, entry.namespace, entry.path
-            )
+        self._note_sent(entry, entry.id, None)
+
+    def sent_old(self, version: SupersededVersion) -> None:
+        """Logs that the content of an old version is being sent."""
+        self._note_sent(version, b"old" + version.id, "an earlier version")
 
     def flush(self) -> None:
         """Writes the collected events to the log. Call it before the bytes that they describe are sent."""
         charges, self._charges = self._charges, []
         if charges:
             self._log.record(charges)
+
+    def _note_sent(self, origin: Origin, key: bytes, reason: str | None) -> None:
+        namespace = origin.namespace
+        self.last_served[namespace] = self._clock()
+        if key not in self._sent:
+            if len(self._sent) >= _MAX_REMEMBERED:
+                self._sent.clear()
+            self._sent.add(key)
+            self._add(
+                Kind.SENT, Pool.PATHS, self._sources[namespace], self._peer, namespace, origin.path, reason
+            )
 
     def _add(
         self,

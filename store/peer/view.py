@@ -1,7 +1,7 @@
 """The store as one peer may read it, limited by the grants that the peer has proved.
 
 All entries, content and access news that a peer is sent come from a method of `View`, and each of them asks
-`areas` at the time. A new view shows nothing.
+`areas` at the time. A new view shows nothing. `HistoryView` narrows a view further, for old versions.
 """
 
 import math
@@ -103,6 +103,10 @@ class View:
         return [
             (space.namespace, clear) for space, area in found if space and (clear := space.clear_area(area))
         ]
+
+    def proved_reads(self) -> list[Capability]:
+        """Returns the read capabilities that the peer has proved, live or not."""
+        return [proved.capability for _, proved, _ in self._opened]
 
     def lapsed(self) -> list[LapsedGrant]:
         """Returns the peer's grants that have lapsed since it proved them."""

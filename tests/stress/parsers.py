@@ -38,6 +38,7 @@ with atheris.instrument_imports(include=["capabilities", "protocol", "store", "w
     from capabilities.keys import SecretKey
     from capabilities.recovery import RecoveryKey, RegrantRequest, Succession
     from capabilities.revocation import Cause, Ending, revoke
+    from capabilities.sealing import FileKey
     from capabilities.signed_notices import UNSIGNED
     from protocol import messages, pack, pairing
     from store.model import content, records
@@ -46,7 +47,7 @@ with atheris.instrument_imports(include=["capabilities", "protocol", "store", "w
     from tests.support import bearers
     from tests.support.rogue import authored
     from willowd.errors import UserError
-    from willowd.formats import group_files, ids, tickets
+    from willowd.formats import group_files, ids, moments, tickets
     from willowd.merging import meta
     from willowd.tokens import base, detect, ucan
 
@@ -70,12 +71,16 @@ ENDS = (
     Succession(UNSIGNED, CONSENT, (SPACE.public,), OTHER.public, (KEY.public,)).signed_by(OTHER),
     RegrantRequest(UNSIGNED, GRANT.read.encoded, OTHER.public).signed_by(OTHER),
 )
+FILE_KEY = FileKey(bytes(32))
 MESSAGES = [
     NEWS,
     messages.News(ENDS),
     *messages.pack_entries([SIGNED]),
     messages.Chunk(bytes(999)),
     messages.Hello((1,), bytes(32)),
+    messages.WriteProof(GRANT.write.encoded),
+    messages.Recall(bytes(32)),
+    messages.Recalled(FILE_KEY.seal_chunk(b"text")),
 ]
 
 
@@ -96,6 +101,10 @@ def message(data):
     found = messages.Codec().decode(data)
     if isinstance(found, messages.Entries):
         list(map(authorise, found.unpack()))
+    if isinstance(found, messages.WriteProof):
+        meadowcap.verified_capability(found.capability)
+    if isinstance(found, messages.Recalled):
+        FILE_KEY.open_chunk(found.piece)
     if isinstance(found, messages.News):
         database = spaces.open_database(":memory:")
         with contextlib.closing(database):
@@ -156,6 +165,11 @@ MEMBER = f"ed25519:{KEY.public.hex()}"
 PARSERS = {
     "encodings": (encodings, Invalid, [GRANT.write.encoded, SIGNED.entry, areas.encode_area(GRANT.area)]),
     "messages": (message, Invalid, list(map(messages.Codec().encode, MESSAGES))),
+    "moments": (
+        lambda data: moments.parse_moment(text_of(data), 853_272_069_184_000),
+        UserError,
+        [b"2026-12-20T14:00:05.5+01:00", b"yesterday at 2:30 pm", b"1h 30 minutes ago"],
+    ),
     "records": (record, Invalid, [SIGNED.payload]),
     "tickets": (
         ticket,

@@ -10,6 +10,7 @@ from tests.support.faults import unavailable
 NAMES = [
     "encodings",
     "messages",
+    "moments",
     "records",
     "tickets",
     "expressions",

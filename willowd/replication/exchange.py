@@ -20,6 +20,8 @@ from protocol.messages import (
     Missing,
     Ping,
     Ready,
+    Recalled,
+    RecallMessage,
     SyncMessage,
     pack_entries,
 )
@@ -35,6 +37,7 @@ from store.peer.set_aside_feed import SetAsideFeed
 from store.peer.view import View
 from willowd.replication.access_sync import AccessSync
 from willowd.replication.fetcher import Fetcher
+from willowd.replication.recall_sync import RecallSync
 
 # One turn may produce this many bytes before it looks for input again.
 TURN_BYTES = 4 * 1024 * 1024
@@ -54,6 +57,7 @@ class Exchange:
         access_intake: AccessIntake,
         inquiry_view: InquiryView,
         set_aside_feed: SetAsideFeed,
+        recall_sync: RecallSync,
         audit_writer: AuditWriter,
         clock: Clock,
     ) -> None:
@@ -63,6 +67,7 @@ class Exchange:
         self._access_intake = access_intake
         self._inquiry_view = inquiry_view
         self._set_aside_feed = set_aside_feed
+        self._recall_sync = recall_sync
         self._audit_writer = audit_writer
         self._access_sync = AccessSync(view, access_intake)
         self._puller = Puller(view)
@@ -126,6 +131,7 @@ class Exchange:
         Raises `PeerError` or `Disconnected` when the connection must end.
         """
         self.has_more = self.level = self.has_heard = False
+        self._recall_sync.note_level(False)
         try:
             self._follow_grants()
             for event in self._session.receive(data):
@@ -136,6 +142,7 @@ class Exchange:
             raise PeerError(str(error)) from None
         if self._session.state is State.SHARING and room > 0:
             self._queue_output(room)
+        self._recall_sync.note_level(self.level)
         self._audit_writer.flush()
         return self._session.data_to_send()
 
@@ -172,6 +179,7 @@ class Exchange:
         The error that ended a connection would otherwise keep it alive until the next garbage collection.
         """
         self._responder.close()
+        self._recall_sync.close()
         self._access_sync = AccessSync(self._view, self._access_intake)
         self._puller = Puller(self._view)
 
@@ -202,6 +210,9 @@ class Exchange:
     def _take(self, event: Event) -> None:
         if isinstance(event, SyncMessage):
             self._take_sync_message(event)
+            return
+        if isinstance(event, RecallMessage):
+            self._recall_sync.take(event)
             return
         if isinstance(event, LapsedGrant | Denied) and event.lapse is Lapse.NOT_IN_GROUP:
             self._membership = self._membership or self._access_intake.membership()
@@ -258,6 +269,8 @@ class Exchange:
         # earlier one.
         self._fetcher.review()
         settled = self._intake.is_settled()
+        for request in self._recall_sync.requests():
+            self._session.send(request)
         for briefing in self._access_sync.messages():
             self._send(briefing)
         for query in self._puller.queries():
@@ -286,7 +299,7 @@ class Exchange:
         self._intake.note_reconciled()
         return self._access_sync.note_reconciled()
 
-    def _replies(self, room: int) -> Iterator[SyncMessage]:
+    def _replies(self, room: int) -> Iterator[SyncMessage | Recalled]:
         """Yields the entries and replies that the peer is due, with the small and urgent ones first."""
         # The view knows where a turn stopped, so no rows need be held until the next.
         yield from pack_entries(self._view.news())
@@ -299,6 +312,7 @@ class Exchange:
             self._view.skip_arrivals()
         while reply := self._responder.next_reply():
             yield reply
+        yield from self._recall_sync.replies()
         while not self._backlog.empty:
             fitting = (room - self._session.queued_bytes) // self._chunk_size
             count = min(_LOOKUP_BATCH, max(0, fitting) // 8 * 8 + 8)
@@ -320,6 +334,7 @@ class Exchange:
                 self._set_aside_feed.note_taken()
             self.whole = whole and theirs.whole
 
-    def _send(self, message: SyncMessage) -> None:
-        self._tally.count_sent()
+    def _send(self, message: SyncMessage | Recalled) -> None:
+        if not isinstance(message, Recalled):  # Old versions have no bearing on being level.
+            self._tally.count_sent()
         self._session.send(message)

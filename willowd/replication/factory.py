@@ -4,11 +4,14 @@ from protocol.session import Session
 from store.peer.access_intake import AccessIntake
 from store.peer.audit_writer import AuditWriter
 from store.peer.entry_intake import EntryIntake
+from store.peer.history_view import HistoryView
 from store.peer.inquiry_view import InquiryView
+from store.peer.recall_intake import RecallIntake
 from store.peer.set_aside_feed import SetAsideFeed
 from store.peer.view import View
 from willowd.device import LocalDevice
 from willowd.replication.exchange import Exchange
+from willowd.replication.recall_sync import RecallSync
 
 
 def open_exchange(device: LocalDevice, host: str, *, dialler: bool) -> Exchange:
@@ -27,4 +30,7 @@ def open_exchange(device: LocalDevice, host: str, *, dialler: bool) -> Exchange:
         topics=inquiry_view.topics,
     )
     intake, feed = EntryIntake(store, view, key.public, clock), SetAsideFeed(store, view, audit_writer)
-    return Exchange(session, view, intake, access_intake, inquiry_view, feed, audit_writer, clock)
+    recall_sync = RecallSync(HistoryView(store, view, audit_writer, clock), RecallIntake(store, view, clock))
+    return Exchange(
+        session, view, intake, access_intake, inquiry_view, feed, recall_sync, audit_writer, clock
+    )

@@ -15,3 +15,9 @@ class VersionReport(Struct, frozen=True):
     author: str | None = None  # This is the id of the device that wrote it, if that is known.
     author_name: str | None = None
     is_here: bool = True  # Otherwise only its record is here, and a peer is asked for its content.
+
+
+class RestorePreview(Struct, frozen=True):
+    """What a restore in place would mean."""
+
+    is_read_only: bool  # No other device would get what is restored.

@@ -1,4 +1,4 @@
-"""With randomness fixed, what a reader is sent does not depend on anything outside its area."""
+"""With randomness fixed, what a peer is sent does not depend on anything that it may not read."""
 
 import pathlib
 import random
@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from capabilities.areas import Area
 from capabilities.keys import digest
-from protocol.messages import Answer, Chunk, Compare, Missing, Ready
+from protocol.messages import Answer, Chunk, Compare, Missing, Ready, Recall, Recalled, WriteProof
 from tests.support.rogue import Rogue
 from tests.support.world import DAY, START, World
 from willowd.commands import files, grants, groups, revoking, spaces
@@ -88,3 +88,53 @@ def test_a_reader_is_sent_the_same_bytes_whatever_lies_outside_its_area(inside_f
 
 def test_the_transcript_does_depend_on_what_lies_inside():
     assert transcript([b"soup"], [], []) != transcript([b"bread"], [], [])
+
+
+def recall_transcript(early, late, others, *, write):
+    """What Bob is sent when he asks for every entry that there has ever been.
+
+    `early` is replaced before his first proof and `late` after it. `others` are changes outside his area.
+    """
+    with tempfile.TemporaryDirectory() as root, World(pathlib.Path(root)) as world:
+        alice, bob = world.node("alice"), world.node("bob")
+        for name in ("notes", "other"):
+            spaces.create(alice.device, name, None)
+        grant = parse_ticket(alice.grant("notes/recipes", bob, write=write)).grant
+        asked = []
+
+        def put(target, content):
+            alice.put(target, content)
+            asked.append(next(alice.store.entries.since(alice.store.entries.last_seq() - 1)).id)
+
+        def enter():
+            alice.random.setstate(random.Random(0).getstate())
+            peer = Rogue(alice).enter(bob.key, grant)
+            peer.say(Answer(()), *[WriteProof(grant.write.encoded)] if write else [])
+            return peer
+
+        put("notes/recipes/soup", early)
+        put("notes/recipes/soup", late)
+        enter()
+        put("notes/recipes/soup", b"last")
+        for target, content in others:
+            put(target, content or b"gone")
+            put(target, b"later")
+        world.now = START + DAY
+        peer = enter()
+        # The current record names the hashes of its forerunners, so only the answers are compared.
+        start = len(peer.wire)
+        peer.say(*map(Recall, [*asked, *[bytes(32)] * 30][:30]))
+        assert peer.ending is None
+        pieces = [message.piece for message in peer.heard if isinstance(message, Recalled)]
+        assert list(filter(None, pieces)) == ([late, b"last"] if write else [])
+        return peer.wire[start:]
+
+
+@settings(max_examples=6)
+@given(contents, outside, st.booleans())
+@example(b"secret", [("notes/zz", b"secret"), ("other/recipes/x", b"soup")], True)
+@example(b"secret", [("notes/zz", b"secret")], False)
+def test_old_versions_that_a_peer_may_not_have_change_nothing_that_it_is_sent(early, others, write):
+    late = b"soup" if write else early + b"!"
+    plain = recall_transcript(b"plain", b"soup", [], write=write)
+    assert recall_transcript(early, late, others, write=write) == plain

@@ -6,7 +6,7 @@ from msgspec import Meta
 
 from willowd.commands.request import Context, Request, command
 from willowd.reports.done import Done
-from willowd.reports.history import VersionReport
+from willowd.reports.history import RestorePreview, VersionReport
 
 
 @command("history")
@@ -14,14 +14,16 @@ class History(Request[list[VersionReport]], frozen=True):
     """Lists earlier versions, newest first. `offset` and `limit` choose a page of the list."""
 
     target: str
-    limit: Annotated[int, Meta(ge=0)] | None = None
-    offset: Annotated[int, Meta(ge=0)] = 0
-    only_here: bool = False
+    limit: Annotated[int, Meta(ge=0, le=2**31)] | None = None
+    offset: Annotated[int, Meta(ge=0, le=2**31)] = 0
+    only_here: bool = False  # This leaves out the versions that are not in this device's history.
 
     def run(self, context: Context) -> list[VersionReport]:
         from willowd.commands import history
 
-        return history.history(context.device, self.target)[self.offset :][: self.limit]
+        return history.history(
+            context.device, self.target, only_kept=self.only_here, offset=self.offset, limit=self.limit
+        )
 
 
 @command("restore")
@@ -32,9 +34,21 @@ class Restore(Request[Done], frozen=True):
     to: str | None = None  # This is an absolute directory to write into, in place of the folder.
 
     def run(self, context: Context) -> Done:
-        from willowd.commands import history
+        from willowd.commands import restoring
 
-        return history.restore(context.device, self.target, self.version)
+        return restoring.restore(context.device, self.target, self.version, self.at, self.to)
+
+
+@command("preview-restore")
+class PreviewRestore(Request[RestorePreview], frozen=True):
+    """Tells what the user should know before restoring in place."""
+
+    target: str
+
+    def run(self, context: Context) -> RestorePreview:
+        from willowd.commands import restoring
+
+        return restoring.preview(context.device, self.target)
 
 
 @command("cat-version")
