@@ -43,7 +43,7 @@ async def test_failures_are_one_kind_and_a_programs_own_pass_through(tmp_path, m
 
 async def test_closing_a_device_ends_a_wait_in_another_task(tmp_path):
     async def wait(changes):
-        with pytest.raises(willowd.Error, match="closed"):
+        with pytest.raises(willowd.Error, match="this device is closed"):
             await anext(changes)
 
     with trio.fail_after(60):

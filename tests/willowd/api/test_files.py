@@ -70,8 +70,8 @@ async def test_a_large_file_is_streamed_both_ways_in_bounded_memory(device):
     tracemalloc.start()
     try:
         await device.put("notes/large", (block for _ in range(count)))
-        async with device.read("notes/large") as stream:
-            await trio.sleep(0.2)  # A reader that is slow must hold the sender back.
+        # The first reader takes nothing, and so must hold its sender back.
+        async with device.read("notes/large"), device.read("notes/large") as stream:
             async for piece in stream:
                 received += len(piece)
         peak = tracemalloc.get_traced_memory()[1]

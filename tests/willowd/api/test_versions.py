@@ -1,9 +1,32 @@
 """History, conflicts and local changes."""
 
+from datetime import UTC, datetime
+
 import pytest
 
 import willowd
 from tests.support.api import sync
+
+
+async def test_an_earlier_version_is_read_and_restored(device, tmp_path):
+    for content in (b"one", b"two", b"three"):
+        await device.put("notes/a", content)
+    await device.remove("notes/a")
+    versions = await device.history(tmp_path / "notes")
+    assert [(v.target, v.deleted, v.author) for v in versions] == [
+        ("notes/a", deleted, device.id) for deleted in (True, False, False)
+    ]
+    assert [await device.get(version) for version in versions] == [b"three", b"two", b"one"]
+    await device.restore("notes/a")
+    assert await device.get("notes/a") == b"three"
+    with pytest.raises(willowd.Error, match="earlier version"):
+        await device.remove(versions[2])
+    await device.restore(versions[2])
+    assert await device.get("notes/a") == b"one"
+    await device.restore(versions[1], to=tmp_path / "aside")
+    assert ((tmp_path / "aside/a").read_bytes(), await device.get("notes/a")) == (b"two", b"one")
+    with pytest.raises(willowd.Error, match="2001"):
+        await device.restore("notes/a", at=datetime(2001, 6, 1, 0, 0, 0, 5, tzinfo=UTC))
 
 
 async def test_conflicts_are_resolved_or_merged(device, other):
