@@ -59,10 +59,12 @@ class Dispatcher:
 
     async def share(self, request: registry.sharing.Share) -> InvitationReport:
         """Makes a code for the target, or else for the directory, which becomes a space if it is in none."""
+        pausing.check_device_runs(self.daemon.device)
         if request.target:
             found = Done(request.target)
         else:
             found = await in_own_thread(sharing.target_for, self.daemon.device, request.directory)
+        pausing.check_runs(self.daemon.device, str(found.result))
         pass_on = False if request.own_only else request.pass_on_ok or None
         invitation = await self.daemon.code_server.offer(
             str(found.result), request.write, request.lifetime, pass_on
@@ -92,6 +94,7 @@ class Dispatcher:
         """Finds the device that gave out the code, gets a ticket from it, and joins the space."""
         device, dialler = self.daemon.device, self.daemon.dialler
         parsed, peers = codes.parse_code(request.code), to_addresses(request.peers)
+        pausing.check_device_runs(device)
         if self.daemon.code_server.is_own(parsed):
             raise UserError(
                 "that code is this device's own; use it on the other device, or here with another --home"

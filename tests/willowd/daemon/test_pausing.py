@@ -8,6 +8,7 @@ from tests.support.world import DAY, Meeting, at_rest, meet, meet_all
 from willowd.commands import files, links, packing, pausing, spaces
 from willowd.commands.registry.files import Put
 from willowd.commands.registry.machine import Pause, Resume, Sync
+from willowd.commands.registry.sharing import Redeem, Share
 from willowd.commands.request import Context
 from willowd.daemon.serving import serving
 from willowd.errors import UserError
@@ -136,7 +137,12 @@ async def test_a_paused_daemon_refuses_to_sync_or_share_and_troubles_no_peer(wor
         with pytest.raises(UserError, match="is paused"):
             await hers.perform(Sync([], 60))
         with pytest.raises(UserError, match="is paused"):
-            await hers.share("", "notes", False, None, [])
+            await hers.perform(Share(False, None, target="notes"))
+        code = (await his.perform(Share(False, None, target="notes"))).code
+        await hers.perform(Pause())
+        for request in (Share(False, None, str(world.root)), Redeem(code, None, str(world.root))):
+            with pytest.raises(UserError, match="this device is paused"):
+                await hers.perform(request)
         logged = len(alice.log())
         result = await his.daemon.peers.serve(
             await his.daemon.transport.dial(hers.daemon.address), dialler=True
