@@ -1,153 +1,176 @@
-"""The page, in real Chromium. With SCREENSHOTS set to a directory, pictures go there."""
+"""The page as a whole, in real Chromium: a first share, progress, and this device's settings."""
 
-import os
+import re
 
-import pytest
 from playwright.sync_api import expect
 
-from tests.support.people import QUIET, WEB, eventually
+from tests.browser.visits import button, confirm, dialog, look, open_tab, pick, press, share_notes
+from tests.support.people import eventually
 from tests.support.world import noise
 
 
-@pytest.fixture
-def visit(browser):
-    troubles, pages = [], []
-
-    def visit(person):
-        url, page = (
-            person.run("open", "--no-browser", *QUIET),
-            browser.new_page(viewport={"width": 1040, "height": 450}),
-        )
-        page.on("pageerror", troubles.append)
-        page.on("console", lambda line: "Content Security" in line.text and troubles.append(line.text))
-        page.on("request", lambda request: request.url.startswith(url) or troubles.append(request.url))
-        page.goto(url)
-        pages.append(page)
-        return page
-
-    yield visit
-    for page in pages:
-        page.close()
-    assert troubles == []
+def tab_to(page, name):
+    """Presses Tab until the button of this name has the focus, and then Enter."""
+    expect(target := button(page, name).last).to_be_visible()
+    for _ in range(30):
+        if target.evaluate("(element) => element === document.activeElement"):
+            return page.keyboard.press("Enter")
+        page.keyboard.press("Tab")
+    raise AssertionError(f"the keyboard does not reach {name}")
 
 
-def button(page, name):
-    return page.get_by_role("button", name=name, exact=True)
+def type_fields(page, first, *others):
+    """Types texts with a Tab between them. A space ticks a box."""
+    page.keyboard.insert_text(first)
+    for text in others:
+        page.keyboard.press("Tab")
+        (page.keyboard.insert_text if text.strip() else page.keyboard.type)(text)
 
 
-def picture(page, name):
-    if directory := os.environ.get("SCREENSHOTS"):
-        page.screenshot(path=f"{directory}/{name}.png")
-
-
-def named(people, name, settings=""):
-    person = people.add(name)
-    person.run("id")
-    (person.home / "settings.toml").write_text(f'name = "{name}"\n{settings}')
-    return person
-
-
-def test_sharing_joining_and_revoking_by_keyboard(people, visit):
-    alice, bob = named(people, "alice"), named(people, "bob")
+def test_sharing_joining_and_revoking_by_keyboard(pair, visit):
+    alice, bob = pair
     alice.write("a", "text")
-    here, there = visit(alice.start()), visit(bob)
+    bob.write("mine", "private")
+    here, there = visit(alice), visit(bob)
     expect(here.get_by_text("Nothing here yet")).to_be_visible()
-    for key in ("Tab", "Tab", "Enter"):
-        here.keyboard.press(key)
+    tab_to(here, "Share a folder")
     here.keyboard.type("nowhere\n")
-    expect(here.locator("#share .error")).to_contain_text("whole path")
+    expect(here.locator("dialog .error")).to_contain_text("whole path")
     here.keyboard.press("Control+a")
-    here.keyboard.type(f"{alice.folder}\n")
-    expect(here.locator("#share-code")).to_contain_text("-")
-    picture(here, "share")
+    type_fields(here, str(alice.folder), "", "", " \n")
+    expect(code := here.locator("dialog code")).to_contain_text("-")
+    look(here, "share")
 
-    button(there, "Join").click()
-    for text in (here.inner_text("#share-code"), str(bob.folder), alice.address):
-        there.keyboard.type(text)
-        there.keyboard.press("Tab" if text != alice.address else "Enter")
+    tab_to(there, "Join")
+    type_fields(there, code.inner_text(), str(bob.folder), "", " ", alice.address)
+    look(there, "join")
+    there.keyboard.press("Enter")
+    expect(dialog(there)).to_contain_text("Go ahead?")
+    assert alice.read("mine") is bob.read("a") is None
+    tab_to(there, "Go ahead")
     bob.gets("a", "text")
-    expect(here.locator("#toast")).to_contain_text("shared folder with bob")
+    alice.gets("mine", "private")
+    expect(here.locator("#toast")).to_contain_text("bob")
     expect(there.locator("#spaces")).to_contain_text("up to date")
     expect(there.locator("#peers")).to_contain_text("alice")
 
     here.get_by_role("tab", name="Files").press("End")
-    expect(button(here, "Revoke bob")).to_be_visible()
-    for key in ("Tab", "Tab", "Enter", "Tab", "Enter"):
-        here.keyboard.press(key)
+    for _ in range(2):
+        here.keyboard.press("ArrowLeft")
+    tab_to(here, "Revoke bob")
+    tab_to(here, "Revoke")
     expect(here.locator("#panel")).to_contain_text("revoked")
-    expect(there.locator("#problems")).to_contain_text("revoked")
+    expect(there.locator("#problems")).to_contain_text("notes")
 
 
-def test_names_stay_text_while_a_conflict_is_resolved_and_undone(people, visit):
-    alice, bob, name = people.add("alice"), people.add("bob"), "<img src=x onerror=alert(1)>\u202e.txt"
-    alice.write(name, "alice's")
-    alice.run("create", "<i>", alice.folder)
-    alice.run("contact", "<b>bob", bob.id)
-    alice.share(bob, "<i>", "--write")
-    bob.write(name, "bob's")
-    bob.start(*QUIET, "--peer", alice.start().address)
-    page = visit(alice)
-    expect(page.locator("#conflict-count")).to_have_text("1")
-    for tab, text in [
-        ("Files", "<img src=x onerror=alert(1)>\\u202e"),
-        ("Access", "<b>bob"),
-        ("Conflicts", "<img"),
-    ]:
-        page.get_by_role("tab", name=tab).click()
-        expect(page.locator("#panel")).to_contain_text(text)
-        assert page.locator("main img, aside img, b, i").count() == 0
-    picture(page, "conflict")
-    first = alice.read(name)
-    page.get_by_role("button", name="Keep").last.click()
-    expect(page.locator("#panel")).to_contain_text("No conflicts")
-    assert {first, alice.read(name)} == {"alice's", "bob's"}
-    page.get_by_role("tab", name="History").click()
-    button(page, "Restore " + name.replace("\u202e", "\\u202e")).first.click()
-    eventually(lambda: alice.read(name) == bob.read(name) == first)
+def test_folders_are_picked_and_made_and_a_cancelled_code_ends(pair, visit):
+    alice, bob = pair
+    alice.write("a", "text")
+    here, there = visit(alice), visit(bob)
+    press(here, "Share a folder")
+    pick(here, alice, alice.folder)
+    confirm(here, "Choose this folder")
+    press(dialog(here), "Get a code")
+    cancelled = here.locator("dialog code").inner_text()
+    here.keyboard.press("Escape")
+    press(here, "Share notes")
+    press(dialog(here), "Get a code")
+    press(dialog(here), "Copy code")
+    expect(dialog(here)).to_contain_text("Copied")
+    code = here.evaluate("navigator.clipboard.readText()")
+    waiting = here.request.post(alice.url + "call", data={"command": "await share", "code": cancelled})
+    assert "error" in waiting.json()
+
+    press(there, "Join")
+    there.get_by_label("Code or ticket").fill(code)
+    pick(there, bob, bob.folder.parent)
+    press(dialog(there), "New folder")
+    there.keyboard.type("a/b\n")
+    expect(dialog(there)).to_contain_text("no slash")
+    there.keyboard.press("Control+a")
+    there.keyboard.type("<b>shared\n")
+    expect(dialog(there).locator(".trail")).to_contain_text("<b>shared")
+    press(dialog(there), "Home")
+    look(there, "picker")
+    press(dialog(there).locator(".places"), bob.folder.parent.name)
+    press(dialog(there).locator(".places"), "<b>shared")
+    expect(dialog(there)).to_contain_text("No folders in here")
+    confirm(there, "Choose this folder")
+    confirm(there, "Join")
+    bob.folder = bob.folder.parent / "<b>shared/notes"
+    bob.gets("a", "text")
+    expect(button(there, "a")).to_be_visible()
 
 
-def test_progress_is_live_and_the_page_fits_a_phone_in_light_and_dark(people, visit):
-    alice, bob, carol = (
-        named(people, "alice", 'download_limit = "2 MiB"'),
-        people.add("bob"),
-        people.add("carol"),
-    )
-    alice.write_all({"recipes/soup.txt": "leeks", "recipes/" + "long" * 50: "", "packing list.txt": "socks"})
-    alice.run("create", "notes", alice.folder)
-    for person in (bob, carol):
-        alice.run("contact", person.directory.name, person.id)
-    alice.share(bob, "notes", "--write")
-    bob.share(carol, "notes/recipes", "--expires", "7d")
-    alice.run("grant", "notes/recipes", "--to", alice.run("group", "create", "family"))
-    (photos := bob.directory / "trip").mkdir()
-    for number in range(40):
-        (photos / f"{number}.jpg").write_bytes(noise(2**21, number))
+def test_progress_is_live_and_the_page_has_a_dark_form(pair, visit):
+    alice, bob = pair
+    files = {
+        "recipes/soup.txt": "leeks\n" * 90,
+        "recipes/cake.txt": "eggs\n" * 300,
+        "packing list.txt": "socks\n" * 40,
+    }
+    share_notes(alice, bob, files | {"budget.csv": "rent,900\n" * 700}, "--write")
+    (photos := bob.folder.parent / "trip").mkdir()
+    for number in range(12):
+        (photos / f"{number}.jpg").write_bytes(noise(2**20, number))
     bob.run("create", "trip", photos)
-    alice.run("join", bob.run("grant", "trip", "--to", alice.id), alice.directory / "trip")
-    page = visit(alice.start(*QUIET, "--peer", bob.start().address))
+    alice.run("config", "set", "download_limit", "600 KiB")
+    alice.run("join", bob.run("grant", "trip", "--to", alice.id), alice.folder.parent / "trip")
+    page = visit(alice)
     expect(page.locator("#spaces")).to_contain_text("left")
     page.wait_for_selector("progress[value^='0.']")
     expect(page.locator("#spaces li").first).to_contain_text("up to date")
-    page.get_by_role("tab", name="Access").click()
-    expect(page.locator(".tree ul ul")).to_contain_text(["carol"])
     page.locator("#space-place").evaluate("place => place.hidden = true")  # a temporary directory's name
-    picture(page, "page")
-    page.get_by_role("tab", name="Files").click()
-    button(page, "recipes/").click()
-    expect(page.locator("#panel")).to_contain_text("longlong")
-    page.set_viewport_size({"width": 340, "height": 700})
+    page.set_viewport_size({"width": 1040, "height": 500})
+    look(page, "page")
+    alice.run("config", "unset", "download_limit")
     grounds = set()
     for scheme in ("light", "dark"):
         page.emulate_media(color_scheme=scheme)
         grounds.add(page.evaluate("getComputedStyle(document.body).backgroundColor"))
-        assert page.evaluate("document.documentElement.scrollWidth") <= 340
-        picture(page, f"phone-{scheme}")
     assert len(grounds) == 2
 
 
-def test_a_links_label_is_shown_as_text(alice, visit):
-    alice.run("create", "notes", alice.folder)
-    alice.start(*WEB).run("link", "notes", "--short", "--label", "<b>for Bob</b>")
-    page = visit(alice)
-    page.get_by_role("tab", name="Access").click()
-    expect(page.locator(".tree")).to_contain_text("<b>for Bob</b>")
+def test_pausing_naming_and_settings(pair, visit):
+    alice, bob = pair
+    share_notes(alice, bob, {"a": "1"})
+    page = visit(bob)
+    press(page, "Pause")
+    expect(page.locator("#spaces")).to_contain_text("paused")
+    assert bob.json("status")["spaces"][0]["paused"]
+    alice.write("a", "2")
+    press(page.locator("#space"), "Resume")
+    bob.gets("a", "2")
+
+    press(page, "Settings")
+    press(page, "Copy this device's id")
+    eventually(lambda: page.evaluate("navigator.clipboard.readText()") == bob.id)
+    press(page, "Pause everything")
+    expect(button(page, "Resume everything")).to_be_focused()
+    assert bob.json("status")["paused"]
+    press(page.locator("#problems"), "Resume")
+    expect(button(page, "Pause everything")).to_be_visible()
+
+    press(page, "Forget name alice")
+    press(page, f"Name device {alice.id[:16]}")
+    page.keyboard.type("<b>Alice\n")
+    expect(page.locator("#peers")).to_contain_text("<b>Alice")
+    assert [contact["name"] for contact in bob.json("contact")] == ["<b>Alice"]
+
+    press(page, "Change Days of history")
+    page.get_by_role("textbox", name="Days of history").fill("soon")
+    page.keyboard.press("Enter")
+    expect(dialog(page).locator(".error")).to_contain_text("number of days")
+    page.get_by_role("textbox", name="Days of history").fill("90")
+    confirm(page, "Save")
+    expect(page.locator("#settings")).to_contain_text("Days of history: 90")
+    page.evaluate("scrollTo(0, 0)")
+    look(page, "settings")
+    press(page, "Change Days of history")
+    page.get_by_role("textbox", name="Days of history").fill("")
+    confirm(page, "Save")
+    assert bob.run("config", "get", "history_days") == "30"
+    page.go_back()
+    open_tab(page, "Access")
+    expect(page.locator(".tree")).to_contain_text("<b>Alice")
+    assert not re.search("[a-z2-7]{20}", page.locator(".tree").inner_text())

@@ -1,4 +1,4 @@
-"""The commands `put`, `cat`, `ls`, `rm` and `browse`."""
+"""The commands `put`, `cat`, `ls` and `rm`."""
 
 from collections.abc import Iterable, Iterator
 
@@ -74,14 +74,6 @@ def ls(device: LocalDevice, target: str) -> list[FileReport]:
 
 def file_report(path: Path, version: Version) -> FileReport:
     return FileReport(path_text(path), version.content.size, version.kind.name.lower(), version.has_content)
-
-
-def browse(device: LocalDevice, target: str) -> list[FileReport]:
-    """Lists one directory from the index, without a scan: first its directories, then its files."""
-    space, parent = find_target(device, target)
-    children = Catalogue(device.store.entries, space.namespace).children(parent)
-    found = [file_report(*child) for child in children]
-    return sorted(found, key=lambda file: (file.kind != "directory", file.path.casefold()))
 
 
 def rm(device: LocalDevice, target: str, recursive: bool) -> Done:

@@ -2,38 +2,86 @@
 
 import json
 import os
+import sys
 
 import msgspec
 import pytest
 
-from willowd.commands import registry
+from willowd.commands import problems, registry
 from willowd.commands.registry import COMMANDS
 from willowd.commands.request import BadRequest, Request
-from willowd.errors import UserError
+from willowd.errors import NeedsConsent, UserError
 from willowd.webui.calls import CALLS, read_call
 
 NEW_DIRECTORY = os.path.realpath("/no/such/directory")
 CODE = "7-maple-otter-cloud"
 
 # This is everything that the page may do. It is written out so that giving the page more is a visible step.
+SPACE, FILE, ROWS = {"target": "notes"}, {"target": "notes/a"}, {"target": "notes", "window": {}}
+NESTED = {"pass_on_ok": False, "own_only": False}
+RECOVERY_FILE = {"file": NEW_DIRECTORY, "passphrase": ""}
 PAGE_CALLS = {
     "status": {},
-    "browse": {"target": "notes"},
-    "conflicts": {"target": "notes"},
-    "history": {"target": "notes"},
-    "grants": {"target": "notes"},
-    "share": {"directory": "", "target": "notes", "write": False, "expires": "7d"},
+    "browse": SPACE | {"start": 0, "find": ""},
+    "cat": FILE,
+    "list directory": {"directory": "~", "with_files": False},
+    "make directory": {"directory": NEW_DIRECTORY, "name": "a"},
+    "conflicts": ROWS,
+    "compare": FILE,
+    "resolve": FILE | {"keep": "a"},
+    "keep-both": FILE,
+    "merge": FILE,
+    "history": ROWS,
+    "cat-version": FILE | {"version": 1},
+    "restore": FILE | {"version": 1, "at": "yesterday", "to": NEW_DIRECTORY},
+    "share": SPACE | {"directory": "", "write": False, "expires": "7d"} | NESTED,
     "await share": {"code": CODE},
     "withdraw": {"code": CODE},
-    "join": {"code": CODE, "directory": NEW_DIRECTORY, "peer": ""},
-    "revoke": {"target": "notes", "receiver": "bob"},
-    "resolve": {"target": "notes/a", "keep": "a"},
-    "restore": {"target": "notes/a", "version": 1},
+    "join": {"code": CODE, "directory": NEW_DIRECTORY, "inside": False, "peer": "", "two_way_ok": False},
+    "grants": SPACE,
+    "revoke": SPACE | {"receiver": "bob", "force": False},
+    "link": SPACE | {"expires": "7d", "label": ""},
+    "offer-gateway": SPACE,
+    "show link": SPACE | {"name": "a"},
+    "log": ROWS,
+    "preview unshare": SPACE,
+    "unshare": SPACE,
+    "preview leave": SPACE,
+    "leave": SPACE,
+    "recovery": SPACE | {"directory": NEW_DIRECTORY, "name": "a", "passphrase": ""},
+    "listed grants": RECOVERY_FILE,
+    "recover": RECOVERY_FILE | {"keep": [], "drop": []},
+    "relocate": {"directory": NEW_DIRECTORY, "force": False},
+    "confirm": SPACE | {"undo": True, "path": "", "about": "deletions"},
+    "ls set aside": ROWS | {"author": "bob"},
+    "cat set aside": FILE | {"author": "bob"},
+    "accept": SPACE | {"author": "bob", "dismiss": False},
+    "local-changes": ROWS,
+    "revert": SPACE,
+    "only": SPACE | {"paths": []},
+    "rm": FILE | {"recursive": False},
+    "grant": SPACE | {"receiver": "bob", "write": False, "lifetime": 1, "mirror": False} | NESTED,
+    "contacts": {},
+    "contact": {"name": "bob", "party": "an id"},
+    "forget": {"name": "bob"},
+    "pause": SPACE,
+    "resume": SPACE,
+    "list-settings": {},
+    "set-setting": {"key": "name", "value": "a"},
+    "unset-setting": {"key": "name"},
+}
+MAY_BE_NULL = {
+    "restore": {"version", "at", "to"},
+    "ls set aside": {"author"},
+    "accept": {"author"},
+    "grant": {"lifetime"},
+    "pause": {"target"},
+    "resume": {"target"},
 }
 
 
 def from_page(command, fields):
-    return read_call(json.dumps({"command": command, **fields}).encode())
+    return read_call(json.dumps({"command": command, **fields}).encode()).request
 
 
 def assert_refused(command, fields):
@@ -70,8 +118,28 @@ def test_the_page_must_set_exactly_the_fields_that_are_listed(name, fields):
     assert_refused(name, fields | {"unknown": 1})
     for field, value in fields.items():
         assert_refused(name, {other: fields[other] for other in fields if other != field})
-        for wrong in (None, [value], 1.5, True if type(value) is int else 1):
+        for wrong in ([value], 1.5, True if type(value) is int else 1):
             assert_refused(name, fields | {field: wrong})
+        if field in MAY_BE_NULL.get(name, ()):
+            from_page(name, fields | {field: None})
+        else:
+            assert_refused(name, fields | {field: None})
+
+
+def test_the_page_may_send_every_request_that_a_problem_offers():
+    registry.import_handlers()
+    sources = [vars(module) for name, module in sys.modules.items() if name.startswith("willowd.commands.")]
+    offered = {
+        kind
+        for kind in COMMANDS.values()
+        for names in sources
+        if names.get("action") is problems.action and names.get(kind.__name__) is kind
+    }
+    assert len(offered) > 10
+    # The page asks for the fields of a recovery itself.
+    for kind in offered - {registry.recovery.Recover}:
+        fields = set(kind.__struct_fields__) - {"working_directory"}
+        assert fields == PAGE_CALLS[kind.command].keys() - {"window"}, kind
 
 
 @pytest.mark.parametrize(
@@ -82,15 +150,31 @@ def test_the_page_is_refused_what_is_not_a_call(body):
         read_call(body)
 
 
-def test_the_forms_of_the_page_become_requests(tmp_path):
+def test_the_forms_of_the_page_become_requests():
     share, join = PAGE_CALLS["share"], PAGE_CALLS["join"]
     assert from_page("share", share) == registry.sharing.Share(False, 7 * 86400 * 10**6, target="notes")
     assert from_page("join", join | {"peer": "127.0.0.1:1"}) == registry.sharing.Redeem(
         CODE, NEW_DIRECTORY, NEW_DIRECTORY, peers=[("127.0.0.1", 1)]
     )
-    assert from_page("join", join | {"code": "ticket"}) == registry.spaces.Join("ticket", NEW_DIRECTORY, None)
+    assert from_page("join", join | {"inside": True}) == registry.sharing.Redeem(CODE, None, NEW_DIRECTORY)
     with pytest.raises(BadRequest, match="no length of time"):
         from_page("share", share | {"expires": "soon"})
-    (tmp_path / "private").touch()
-    with pytest.raises(UserError, match="holds files"):
-        from_page("join", join | {"directory": str(tmp_path)})
+
+
+@pytest.mark.parametrize("typed", ["relative", "~\0", "/\0", "/" + "a" * 40_000], ids=len)
+def test_a_path_on_disk_must_be_whole(typed):
+    for name, fields in PAGE_CALLS.items():
+        for field in fields.keys() & {"directory", "file", "to"}:
+            with pytest.raises(UserError, match="whole path"):
+                from_page(name, fields | {field: typed} | ({"target": ""} if name == "share" else {}))
+
+
+def test_a_two_way_ticket_sends_no_files_unasked(world):
+    alice, bob = world.owner(), world.node("bob")
+    bob.write("notes/private", "mine")
+    folder = os.path.realpath(bob.folder)
+    join = PAGE_CALLS["join"] | {"code": alice.grant("notes", bob, write=True), "directory": folder}
+    with pytest.raises(NeedsConsent, match="both ways") as refusal:
+        from_page("join", join)
+    assert from_page("join", join | {refusal.value.field: True}).directory == folder
+    assert from_page("join", join | {"inside": True}).directory == os.path.join(folder, "notes-2")

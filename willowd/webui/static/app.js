@@ -1,114 +1,105 @@
-// Follows the daemon's status, and shows one space at a time.
+// Follows the daemon's status, and draws the parts of the page.
 
-import * as dialogs from "./dialogs.js";
-import { byId, call, count, fill, h, join, name, quiet, size, span, visible, who } from "./parts.js";
-import * as tabs from "./tabs.js";
+import { access } from "./access.js";
+import { call } from "./api.js";
+import { conflicts } from "./conflicts.js";
+import { action } from "./controls.js";
+import { byId, empty, fill, name } from "./dom.js";
+import { files } from "./files.js";
+import { history } from "./history.js";
+import { log } from "./log.js";
+import { manage } from "./manage.js";
+import { drawProblems } from "./problems.js";
+import { settings } from "./settings.js";
+import { join, share } from "./sharing.js";
+import { drawSidebar } from "./sidebar.js";
+import { go, isConnected, onChange, openSpace, refresh, status, view } from "./state.js";
 
 const PAUSE_MS = 1000;
-const MOST_PROBLEMS = 8;
-const TABS = ["files", "conflicts", "history", "access"];
-const STATES = { alone: "no device connected" };
+const TYPING_MS = 250;
+// Each tab is a function from a space and the view to its elements.
+const TABS = { files, conflicts, history, access, log, manage };
+const TAB_NAMES = Object.keys(TABS);
+const SEARCHES = { files: "Find a name in this folder", history: "Find a file in the history", log: "Find a file in the log" };
+// These change without a change of the status's revision.
+const ALWAYS_REDRAWN = ["log", "settings"];
 
-const view = { device: null, space: null, tab: "files", path: "", refresh, go };
-const largest = new Map(); // the most that each space had left to fetch, in its present sync
-let status = null;
-let drawn = null; // what the panel was last drawn from
-let asked = 0;
+// These are the view and the revision that the panel was last asked for, and the number of that request.
+let drawn = { view: null, revision: null, turn: 0 };
 
-function go(path) {
-  view.path = path;
-  drawPanel();
-}
-
-function choose(space) {
-  Object.assign(view, { space: space.name, path: space.folders.length === 1 ? space.folders[0].path : "" });
-}
-
-function progress(space) {
-  const left = space.bytes_to_fetch;
-  largest.set(space.name, space.files_to_fetch ? Math.max(left, largest.get(space.name) ?? 1) : 1);
-  if (!space.files_to_fetch) return [];
-  const pace = space.rate ? `${size(space.rate)}/s, ${span(left / space.rate)} left` : "";
-  return [
-    h("progress", { value: 1 - left / largest.get(space.name), "aria-label": "fetched" }),
-    quiet(`${count(space.files_to_fetch, "file")}, ${size(left)}`),
-    quiet(pace),
-  ];
-}
-
-function spaceItem(space) {
-  const onclick = () => {
-    choose(space);
-    draw();
-  };
-  const state = h("span", { class: "state quiet", "data-state": space.state }, STATES[space.state] ?? space.state);
-  const attributes = { "aria-current": space.name === view.space, "data-key": space.name, onclick };
-  return h("li", {}, h("button", attributes, name(space.name, "strong"), state, progress(space)));
-}
-
-function peerItem(peer) {
-  const seen = peer.last_seen ? `last seen ${span((Date.now() - new Date(peer.last_seen)) / 1000)} ago` : "not seen yet";
-  const state = h("div", { class: "state", "data-state": peer.address ? "online" : "" }, name(who(peer.name, peer.id)));
-  return h("li", { title: peer.id }, state, quiet(peer.address ? `online, ${peer.level ? "in step" : "syncing"}` : seen));
-}
-
-function draw() {
-  const space = status.spaces.find((space) => space.name === view.space) ?? status.spaces[0];
-  if (space && space.name !== view.space) choose(space);
-  const peers = [...status.peers, ...status.absent];
-  const problems = status.problems.map((p) => visible([join(p.space, p.path), p.message].join(" ").trim()));
-  if (problems.length > MOST_PROBLEMS) problems.splice(MOST_PROBLEMS, Infinity, "'willowd status' lists the others.");
-  fill(byId("spaces"), space ? status.spaces.map(spaceItem) : h("li", {}, quiet("None yet.")));
-  fill(byId("peers"), peers.length ? peers.map(peerItem) : h("li", {}, quiet("None yet.")));
-  fill(byId("problems"), problems.map((text) => h("li", {}, text)));
-  byId("welcome").hidden = Boolean(space);
-  byId("space").hidden = !space;
+async function draw() {
+  byId("lost").hidden = isConnected;
+  if (!status) return;
+  const isSettings = view.tab === "settings";
+  const space = status.spaces.find((each) => each.name === view.space);
+  if (!isSettings && !space && status.spaces.length) return openSpace(status.spaces[0], { replace: true });
+  drawSidebar();
+  drawProblems();
+  byId("settings").hidden = !isSettings;
+  byId("space").hidden = isSettings || !space;
+  byId("welcome").hidden = isSettings || Boolean(space);
+  if (isSettings) return drawPanel(byId("settings"), settings);
   if (!space) return;
+  drawHeading(space);
+  return drawPanel(byId("panel"), () => TABS[view.tab](space, view));
+}
+
+function drawHeading(space) {
   fill(byId("space-name"), name(space.name));
-  fill(byId("space-place"), name(space.folders.map((folder) => folder.directory).join(", ") || "Has no folder"));
+  fill(byId("space-place"), name(space.folders.map((folder) => folder.directory).join(", ") || "Has no folder on this device"));
+  const pause = action(space.paused ? "Resume" : "Pause", () => call(space.paused ? "resume" : "pause", { target: space.name }));
+  pause.dataset.key = space.name;
+  fill(byId("space-actions"), !status.paused && pause);
   Object.assign(byId("conflict-count"), { textContent: space.conflicts, hidden: !space.conflicts });
-  for (const tab of TABS) {
-    byId(`tab-${tab}`).setAttribute("aria-selected", tab === view.tab);
-    byId(`tab-${tab}`).tabIndex = tab === view.tab ? 0 : -1;
+  for (const tab of TAB_NAMES) {
+    Object.assign(byId(`tab-${tab}`), { ariaSelected: tab === view.tab, tabIndex: tab === view.tab ? 0 : -1 });
   }
   byId("panel").setAttribute("aria-labelledby", `tab-${view.tab}`);
-  return drawPanel();
+  Object.assign(byId("find"), { hidden: !SEARCHES[view.tab], placeholder: SEARCHES[view.tab], ariaLabel: SEARCHES[view.tab] });
+  if (view !== drawn.view && byId("find") !== document.activeElement) byId("find").value = view.find;
 }
 
-async function drawPanel() {
-  const source = JSON.stringify([view.space, view.tab, view.path, status.revision]);
-  if (source === drawn) return;
-  drawn = source;
-  const turn = ++asked;
-  const failed = (failure) => h("p", { class: "empty" }, visible(failure.message));
-  const elements = await tabs[view.tab]({ ...view }).catch(failed);
-  if (turn === asked) fill(byId("panel"), elements);
-}
-
-async function refresh() {
-  const answer = await call("status").catch(() => null);
-  byId("lost").hidden = Boolean(answer);
-  if (!answer) return;
-  status = answer;
-  view.device = status.id;
-  await draw();
+async function drawPanel(panel, elementsOf) {
+  const isSameView = view === drawn.view;
+  if (isSameView && status.revision === drawn.revision && !ALWAYS_REDRAWN.includes(view.tab)) return;
+  const turn = drawn.turn + 1;
+  drawn = { view, revision: status.revision, turn };
+  if (!isSameView) panel.ariaBusy = "true";
+  const elements = await elementsOf().catch((failure) => empty(failure.message));
+  if (turn !== drawn.turn) return;
+  panel.ariaBusy = null;
+  fill(panel, elements);
 }
 
 function showTab(tab) {
-  view.tab = tab;
   byId(`tab-${tab}`).focus();
-  draw();
+  go({ tab });
 }
 
-TABS.forEach((tab, at) => {
+TAB_NAMES.forEach((tab, at) => {
   byId(`tab-${tab}`).onclick = () => showTab(tab);
-  byId(`tab-${tab}`).onkeydown = ({ key }) => {
-    const next = { ArrowRight: (at + 1) % TABS.length, ArrowLeft: at - 1, Home: 0, End: -1 }[key];
-    if (next !== undefined) showTab(TABS.at(next));
+  byId(`tab-${tab}`).onkeydown = (event) => {
+    const next = { ArrowRight: (at + 1) % TAB_NAMES.length, ArrowLeft: at - 1, Home: 0, End: -1 }[event.key];
+    if (next === undefined || event.altKey) return;
+    event.preventDefault();
+    showTab(TAB_NAMES.at(next));
   };
 });
-byId("open-share").onclick = () => dialogs.share().then(refresh);
-byId("open-join").onclick = () => dialogs.join().then(refresh);
+
+let typingTimer;
+byId("find").oninput = ({ target }) => {
+  const typedIn = view;
+  clearTimeout(typingTimer);
+  typingTimer = setTimeout(() => view === typedIn && go({ subject: view.subject, find: target.value }, { replace: true }), TYPING_MS);
+};
+
+fill(
+  byId("main-actions"),
+  action("Settings", () => go({ tab: "settings" })),
+  action("Join", join),
+  action("Share a folder", () => share(), { kind: "primary" }),
+);
+onChange(draw);
 
 for (;;) {
   const began = performance.now();
