@@ -17,7 +17,7 @@ from willowd.cli.progress import showing_progress
 from willowd.cli.status import problem_line
 from willowd.commands import registry
 from willowd.errors import NeedsConsent, UserError
-from willowd.formats import codes, ids, tickets
+from willowd.formats import codes, tickets
 from willowd.formats.addresses import Network
 from willowd.formats.text import count_text
 from willowd.platform import shell
@@ -98,8 +98,6 @@ def join(network: Network, words: tuple[str, ...], name: str | None, yes: bool) 
 def contact(name: str | None, party: str | None, remove: bool, as_json: bool) -> None:
     """Give a device a name, which then stands for its id. With no NAME, list the names.
 
-    The list has short ids, and with --json full ones.
-
     Example: willowd contact bob ID
     """
     if name is None and not remove:
@@ -108,7 +106,7 @@ def contact(name: str | None, party: str | None, remove: bool, as_json: bool) ->
             show_json(found)
         else:
             for known in found:
-                show(f"{ids.short(known.id)}  {known.name}")
+                show(f"{known.id}  {known.name}")
     elif name is not None and party is None and remove:
         show_done(call(registry.overview.Forget(name)))
     elif name is not None and party is not None and not remove:

@@ -248,12 +248,12 @@ def _grant_to_pass_on(
         )
     if not live:
         how = "has expired" if covering[-1].area.has_ended(now) else "was revoked"
-        raise UserError(f"this device's grant for {target} {how}; ask the granter for a new ticket")
+        raise UserError(f"this device's grant for {target} {how}; ask for it to be shared again")
     own = [own for own in live if own.read.receiver == device.key.public]
     if not own:
         raise UserError(
             f"this device has {target} through a group, whose grant cannot be passed on; "
-            "add the device with 'willowd group add', or ask the granter"
+            "add the device with 'willowd group add', or ask whoever shared it"
         )
     usable = [own for own in own if own.write or not write]
     if not usable:

@@ -219,10 +219,10 @@ def _check_joinable(device: LocalDevice, granted: Grant) -> None:
     if granted.read.receiver != device.key.public and not is_group(granted.read.receiver):
         raise UserError("this ticket is for another device; send the granter the output of 'willowd id'")
     if device.store.access_store.is_revoked(granted.read) and not granted.area.has_ended(device.clock()):
-        raise UserError("this ticket was revoked; ask the granter for a new one")
+        raise UserError("this ticket was revoked; ask its sender for a new one")
     if granted.area.end is not None and granted.area.has_ended(device.clock()):
         raise UserError(
-            f"this ticket expired at {local_time_text(granted.area.end)}; ask the granter for a new one"
+            f"this ticket expired at {local_time_text(granted.area.end)}; ask its sender for a new one"
         )
     if not is_owned(granted.namespace) or granted.area.subspace is not None or not all(granted.area.path):
-        raise UserError("this ticket grants no path of a space; ask the granter for one from 'willowd grant'")
+        raise UserError("this ticket grants no path of a space; ask its sender for one from 'willowd grant'")
