@@ -280,7 +280,7 @@ def _summary(
     yield (
         "whatever the former owner's device changed before now has come along; "
         f"{shell.command('history', space.name)} lists the earlier versions, "
-        f"and {shell.command('restore')} brings them back"
+        f"and {shell.command('restore', space.name, '--at', 'TIME')} takes everything back to before the loss"
     )
     yield "what only the other devices have is set aside here as they connect, for you to look at and accept"
     yield "links have ended, and mirrors are filled anew"
