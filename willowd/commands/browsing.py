@@ -10,7 +10,7 @@ from capabilities.paths import Path
 from capabilities.timestamps import from_unix_ns
 from store.index.listing import LiveRecord, live_below
 from store.model.records import stored_record
-from willowd.commands.page_reports import ItemReport, ListingReport
+from willowd.commands.registry.page_reports import ItemReport, ListingReport
 from willowd.commands.targets import find_target
 from willowd.device import LocalDevice
 from willowd.formats.text import name_text, path_text, time_text

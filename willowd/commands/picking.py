@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from store import fs
 from store.fs import places
-from willowd.commands.page_reports import DiskPlace, DiskReport
+from willowd.commands.registry.page_reports import DiskPlace, DiskReport
 from willowd.errors import UserError
 from willowd.folders.names import NameRules
 from willowd.formats.text import name_bytes

@@ -1,6 +1,6 @@
 """The requests that read and write files."""
 
-from willowd.commands.page_reports import DiskReport, ListingReport
+from willowd.commands.registry.page_reports import DiskReport, ListingReport
 from willowd.commands.request import Context, Request, command
 from willowd.reports.done import Done
 from willowd.reports.files import FileReport
