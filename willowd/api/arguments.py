@@ -4,10 +4,12 @@ import os
 from collections.abc import Iterable
 from datetime import datetime, timedelta
 
-from willowd.api.errors import Error
+from willowd.api.errors import Error, explained
 from willowd.api.values import InSpace, Version
 from willowd.commands.request import HostAndPort
+from willowd.device import system_clock
 from willowd.formats.addresses import require_address
+from willowd.formats.moments import exact_text, parse_moment
 from willowd.formats.text import parse_duration
 
 Directory = str | os.PathLike[str]
@@ -77,8 +79,11 @@ def passing_on(pass_on: bool | None) -> tuple[bool, bool]:
 
 
 def moment(at: datetime | str | None) -> str | None:
-    """Returns a time as it would be typed. A naive `datetime` is in this program's local time."""
-    return at.astimezone().isoformat() if isinstance(at, datetime) else at
+    """Returns a time as exact text. It is read here, since a daemon may run in another time zone."""
+    if at is None:
+        return None
+    with explained():
+        return exact_text(parse_moment(at.isoformat() if isinstance(at, datetime) else at, system_clock()))
 
 
 def addresses(peers: Iterable[str]) -> list[HostAndPort]:

@@ -161,6 +161,8 @@ class Device:
         With `to`, it is written into that directory and the space stays as it is.
         """
         number = target.number if isinstance(target, Version) else None
+        if number is not None and at is not None:
+            raise Error("a version and 'at' each say what to bring back; give only one of them")
         await self._call(registry.history.Restore(place(target), number, moment(at), absolute_or_none(to)))
 
     async def conflicts(self, target: Target | None = None) -> builtins.list[Conflict]:

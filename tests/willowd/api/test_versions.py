@@ -1,11 +1,11 @@
 """History, conflicts and local changes."""
 
-from datetime import UTC, datetime
+from datetime import datetime
 
 import pytest
 
 import willowd
-from tests.support.api import sync
+from tests.support.api import QUIET, sync
 
 
 async def test_an_earlier_version_is_read_and_restored(device, tmp_path):
@@ -18,6 +18,7 @@ async def test_an_earlier_version_is_read_and_restored(device, tmp_path):
     ]
     assert [await device.get(version) for version in versions] == [b"three", b"two", b"one"]
     await device.restore("notes/a")
+    then = datetime.now()
     assert await device.get("notes/a") == b"three"
     with pytest.raises(willowd.Error, match="earlier version"):
         await device.remove(versions[2])
@@ -25,8 +26,27 @@ async def test_an_earlier_version_is_read_and_restored(device, tmp_path):
     assert await device.get("notes/a") == b"one"
     await device.restore(versions[1], to=tmp_path / "aside")
     assert ((tmp_path / "aside/a").read_bytes(), await device.get("notes/a")) == (b"two", b"one")
-    with pytest.raises(willowd.Error, match="2001"):
-        await device.restore("notes/a", at=datetime(2001, 6, 1, 0, 0, 0, 5, tzinfo=UTC))
+    with pytest.raises(willowd.Error, match="only one"):
+        await device.restore(versions[1], at=then)
+    with pytest.raises(willowd.Error, match="as a time"):
+        await device.restore("notes/a", at="soon")
+    await device.restore("notes/a", at=then)
+    assert await device.get("notes/a") == b"three"
+
+
+async def test_a_file_that_was_deleted_by_hand_comes_back_from_a_peer(device, other, tmp_path):
+    await other.join(await device.grant("notes", other.id))
+    await device.put("notes/a", b"precious")
+    async with device.serve(**QUIET) as there, other.serve(**QUIET, peers=[there.address]) as here:
+        await here.sync()
+        async with other.changes("notes") as changes:
+            (tmp_path / "notes/a").unlink()
+            await device.list("notes")
+            assert (await anext(changes)).deleted
+        [version] = await device.history("notes/a")
+        assert not version.here
+        await device.restore(version)
+    assert (tmp_path / "notes/a").read_bytes() == b"precious"
 
 
 async def test_conflicts_are_resolved_or_merged(device, other):
