@@ -22,13 +22,15 @@ class RecallIntake:
         self._clock = clock
         self._source: Source | None = None
         self._revision: object = None
+        self._is_asking = False  # A command has wanted something of this peer.
         self._shown: set[bytes] = set()
         self._awaited: deque[tuple[RecallBatch, Recall]] = deque()
         self._received = 0  # This many bytes of the oldest recall have come.
 
     def follow_view(self) -> list[Capability]:
         """Lists the peer as a source, and returns this device's write capabilities that it has yet to see."""
-        view, revision = self._view, self._view.revision()
+        self._is_asking |= bool(self._source and self._source.batches)
+        view, revision = self._view, (self._view.revision(), self._is_asking)
         if revision == self._revision or view.peer is None:
             return []
         self._revision = revision
@@ -42,13 +44,17 @@ class RecallIntake:
         if view.is_for_first_release:
             return []
         writes = self._store.access_store.writes(self._store.live_grants(self._clock()))
+        # What an owner may have does not depend on its first proof, so that can wait until it asks.
+        writes = [write for write in writes if write.delegations or self._is_asking]
         due = {w.id: w for w in writes if w.id not in self._shown and view.touches(w)}
         self._shown.update(due)
         return list(due.values())
 
     def requests(self, most_unanswered: int) -> Iterator[bytes]:
         """Yields the ids of the entries to ask for now."""
-        while self._source and self._source.batches and len(self._awaited) < most_unanswered:
+        while (
+            self._is_asking and self._source and self._source.batches and len(self._awaited) < most_unanswered
+        ):
             areas = self._view.clear_areas()
             with self._recalls.changed:
                 if (batch := next((b for b in self._source.batches if b.unasked), None)) is None:
