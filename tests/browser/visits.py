@@ -62,9 +62,7 @@ def pick(page, person, place):
     for name in ("Home", *place.relative_to(person.directory).parts):
         press(dialog(page).locator(".buttons" if name == "Home" else ".places"), name)
         if place.is_dir() or name != place.name:
-            expect(dialog(page).locator(".trail button").last).to_have_text(
-                person.directory.name if name == "Home" else name
-            )
+            expect(dialog(page).locator(".places")).to_be_focused()
 
 
 def look(page, name):

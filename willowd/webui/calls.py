@@ -105,4 +105,6 @@ def read_call(body: bytes) -> Call:
             request = read_fields(fields, registry.COMMANDS[name])
     except WrongFields:
         raise BadRequest(_NO_SUCH_CALL) from None
+    if window:
+        request = window.narrow(request)
     return Call(request, window, fields["target"].rpartition("/")[2] if name in _FILE_CALLS else None)

@@ -108,7 +108,7 @@ class Page:
             if call.file_name is not None:
                 return json_response(200, result=self._downloads.offer(call.request, call.file_name))
             result = await self._perform(call.request)
-            return json_response(200, result=call.window.cut(result) if call.window else result)
+            return json_response(200, result=call.window.cut(call.request, result) if call.window else result)
         except BadRequest as error:
             return json_response(400, error=str(error))
         except NeedsConsent as error:

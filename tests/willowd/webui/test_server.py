@@ -9,11 +9,12 @@ from urllib.parse import urlsplit
 import pytest
 import trio
 
+from tests.support.world import DAY, meet
 from tests.willowd.webui.test_calls import PAGE_CALLS
 from willowd.commands.request import Context
 from willowd.errors import UserError
 from willowd.reports.status import DaemonReport
-from willowd.webui import downloads
+from willowd.webui import downloads, window
 from willowd.webui.server import Page
 
 
@@ -153,5 +154,29 @@ def test_only_files_of_a_space_are_served(world):
             assert response.read() == b"text"
         for target in ("notes/../home/key", str(alice.home / "key"), "notes/missing", "notes"):
             assert client.status(client.file(target)) == 409
+
+    serve(handler_of(alice), visit)
+
+
+def test_a_long_log_and_a_long_history_come_in_pages_newest_first(world, monkeypatch):
+    monkeypatch.setattr(window, "PAGE_ITEMS", 2)
+    monkeypatch.setattr(window, "ROWS_COUNTED", 3)
+    alice, bob = world.pair(dict.fromkeys("abcde", "old"))
+    for name in "abcde":
+        world.now += DAY
+        alice.write(name, "new")
+        meet(alice, bob)
+
+    def visit(client):
+        def page(command, **wanted):
+            rows = client.call(command, target="notes", window=wanted)
+            return "".join(row["path"] or "-" for row in rows["items"]), rows["total"], rows["has_more"]
+
+        assert page("history") == ("ed", 3, True)
+        assert page("history", start=2) == ("cb", 5, False)
+        assert page("history", start=90) == ("a", 5, False)
+        assert page("history", find="A") == ("a", 1, False)
+        paths, *counted = page("log", backwards=True)
+        assert (paths[0], counted) == ("e", [3, True])
 
     serve(handler_of(alice), visit)

@@ -69,6 +69,8 @@ async function drawPanel(panel, elementsOf) {
   if (turn !== drawn.turn) return;
   panel.ariaBusy = null;
   fill(panel, elements);
+  const beginning = panel.querySelector(".conflict") ?? panel;
+  if (!isSameView && beginning.getBoundingClientRect().top < 0) beginning.scrollIntoView();
 }
 
 function showTab(tab) {

@@ -46,14 +46,14 @@ export function trail(path, open) {
   return h("div", { class: "trail" }, link(view.space, ["trail"], () => open("")), links);
 }
 
-export function pager({ start, total }) {
+export function pager({ start, total, has_more }) {
   if (total <= PAGE_ITEMS) return null;
   const end = Math.min(start + PAGE_ITEMS, total);
   const turn = (label, to, isPossible) =>
     h("button", { "data-key": label, disabled: !isPossible, onclick: () => go({ ...view, start: to }) }, label);
   const [first, last, all] = [start + 1, end, total].map((number) => number.toLocaleString("en"));
   return row(
-    quiet(`${first} to ${last} of ${all}`),
+    quiet(`${first} to ${last} of ${has_more ? "over " : ""}${all}`),
     buttons(turn("Previous", start - PAGE_ITEMS, start > 0), turn("Next", end, end < total)),
   );
 }

@@ -32,7 +32,7 @@ export function fill(parent, ...children) {
   const focused = parent.contains(document.activeElement) && document.activeElement;
   parent.replaceChildren(...fresh);
   if (focused && focused !== parent) {
-    const same = [...parent.querySelectorAll("[data-key]")].find((each) => each.dataset.key === focused.dataset.key);
-    (same ?? parent).focus();
+    const same = [...parent.querySelectorAll("[data-key]:enabled")].find((each) => each.dataset.key === focused.dataset.key);
+    (same ?? parent).focus({ preventScroll: true });
   }
 }

@@ -23,6 +23,7 @@ export async function files(space, { path, start, find }) {
     ),
     pager(listing),
     listing.items.length ? list(listing.items.map((item) => itemRow(space, item))) : empty(find ? "No name here matches." : "No files here."),
+    pager(listing),
   ];
 }
 

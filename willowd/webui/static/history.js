@@ -16,12 +16,12 @@ export async function history(space, { subject, start, find }) {
     versions.total && buttons(action("Go back to a time…", () => restoreTime(space, subject || topOf(space)), { key: subject })),
   );
   if (!versions.total) return [heading, empty(find ? "No file in the history matches." : "There are no earlier versions.")];
-  return [heading, pager(versions), timeline(versions.items, (version) => versionRow(space, version))];
+  return [heading, pager(versions), timeline(versions.items, (version) => versionRow(space, version)), pager(versions)];
 }
 
 function versionRow(space, past) {
   const { path, version } = past;
-  const about = details(past.author && `written by ${who(past.author)}`, size(past.size), !past.is_here && "kept by another device");
+  const about = details(past.author && `written by ${who(past.author)}`, size(past.size), !past.is_here && "needs a device that kept it");
   const caption = details(`${past.event} ${when(past.time)}`, about);
   const open = () => openFile(baseName(path), caption, "cat-version", { target: joinPath(space.name, path), version });
   const options = { about: path, key: version };

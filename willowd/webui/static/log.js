@@ -33,5 +33,6 @@ export async function log(space, { start, find }) {
     row(quiet("What others have read from this device. Each device keeps its own log.")),
     pager(events),
     timeline(events.items, eventRow),
+    pager(events),
   ];
 }

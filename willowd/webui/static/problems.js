@@ -45,7 +45,7 @@ function problemItem(problem) {
   return h(
     "li",
     { class: problem.is_notice && "notice" },
-    h("div", {}, place ? [name(place, "strong"), " ", visible(cause)] : visible(capitalised(cause)), advice && quiet(capitalised(advice))),
+    h("div", {}, place && [name(place, "strong"), " "], visible(cause), advice && quiet(capitalised(advice))),
     problem.actions.length && buttons(problem.actions.map(button)),
   );
 }

@@ -14,7 +14,7 @@ export function restoreVersion(space, { path, version, event, time }) {
     paragraph(`This is the version that was ${event} on ${when(time)}.`),
     event === "deleted" && choice("What to bring back", "what", [[path, "This file"], ...wider]),
   ];
-  return askWhere(space, path, `Restore ${baseName(path)}`, body, ({ what }) => {
+  return askWhere(space, path, `Restore “${baseName(path)}”`, body, ({ what }) => {
     const chosen = what?.value ?? path;
     return { target: joinPath(space.name, chosen), version: chosen === path ? version : null, at: null };
   });

@@ -5,7 +5,6 @@ import { contactList } from "./contacts.js";
 import { action, copyable } from "./controls.js";
 import { ask, choice, field } from "./dialog.js";
 import { buttons, h, list, name, paragraph, quiet, row } from "./dom.js";
-import { details } from "./format.js";
 import { recover } from "./recovery.js";
 import { status } from "./state.js";
 
@@ -49,7 +48,7 @@ export async function settings() {
 function settingRow({ key, value, description, overridden_by }) {
   const text = (each) => SWITCH[each] ?? (each || "not set");
   return row(
-    [`${titleOf(key)}: `, name(text(value), "strong"), quiet(details(description, overridden_by && `Started with ${text(overridden_by)} instead.`))],
+    [`${titleOf(key)}: `, name(text(value), "strong"), quiet(`${description} ${overridden_by ? `For now it is ${text(overridden_by)}, as willowd was started with that.` : ""}`)],
     buttons(action("Change", () => changeSetting(key), { about: titleOf(key) })),
   );
 }
