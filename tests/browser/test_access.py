@@ -95,3 +95,18 @@ def test_a_recovery_file_is_saved_and_another_device_takes_over(pair, visit):
     confirm(page, "Take over")
     expect(dialog(page)).to_contain_text("now the owner")
     assert [grant["receiver"] for grant in bob.json("grants", "notes")] == [bob.id, carol]
+
+
+def test_sharing_a_folder_that_holds_anothers_asks_first(pair, visit):
+    alice, bob = pair
+    share_notes(alice, bob, {"a": "1"})
+    page = visit(bob)
+    press(page, "Share a folder")
+    page.get_by_label("Folder on this device").fill(str(bob.folder.parent))
+    press(dialog(page), "Get a code")
+    expect(dialog(page)).to_contain_text("passed on too")
+    page.get_by_label("Leave that out").check()
+    look(page, "consent")
+    with page.expect_request(lambda request: '"own_only":true' in (request.post_data or "")):
+        confirm(page, "Go ahead")
+    expect(dialog(page).locator("code")).to_contain_text("-")
