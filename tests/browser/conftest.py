@@ -1,6 +1,7 @@
 import os
 import shutil
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 from unittest import mock
 from urllib.parse import urljoin
@@ -19,7 +20,9 @@ def browser():
     program = shutil.which("chromium") or shutil.which("chromium-browser")
     assert program, "install Chromium; on Debian: apt-get install chromium"
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=["--disable-background-networking"])
+        yield playwright.chromium.launch(
+            executable_path=program, args=["--disable-background-networking", "--disable-gpu"]
+        )
 
 
 @pytest.fixture(scope="session")
@@ -51,25 +54,35 @@ def pair(daemons):
             person.run("leave", space["name"])
 
 
-@pytest.fixture
-def visit(browser):
-    """Opens a person's page. A script error, a breach of its policy or a request elsewhere fails the test."""
-    troubles = []
+@pytest.fixture(scope="session")
+def tabs(browser):
+    """Two tabs, which all the tests of the page share, because a new one is costly."""
     with browser.new_context(
-        viewport={"width": 1040, "height": 720},
-        locale="en-GB",
-        timezone_id="Asia/Tokyo",
-        permissions=["clipboard-read", "clipboard-write"],
+        locale="en-GB", timezone_id="Asia/Tokyo", permissions=["clipboard-read", "clipboard-write"]
     ) as context:
         context.set_default_timeout(60_000)
+        yield [context.new_page(), context.new_page()]
+
+
+@pytest.fixture
+def visit(tabs):
+    """Opens a person's page. A script error, a breach of its policy or a request elsewhere fails the test."""
+    troubles, free = [], list(tabs)
+    with ExitStack() as stack:
 
         def visit(person, tab=None):
-            page = context.new_page()
+            page = free.pop()
             own = (person.url, urljoin(person.url, "/file/"))
-            page.on("pageerror", troubles.append)
-            page.on("dialog", troubles.append)
-            page.on("console", lambda line: "Content Security" in line.text and troubles.append(line.text))
-            page.on("request", lambda request: request.url.startswith(own) or troubles.append(request.url))
+            stack.callback(page.goto, "about:blank")
+            for event, listener in {
+                "pageerror": lambda error: troubles.append(error),
+                "dialog": lambda alert: (troubles.append(alert), alert.dismiss()),
+                "console": lambda line: "Content Security" in line.text and troubles.append(line.text),
+                "request": lambda request: request.url.startswith(own) or troubles.append(request.url),
+            }.items():
+                page.on(event, listener)
+                stack.callback(page.remove_listener, event, listener)
+            page.set_viewport_size({"width": 1040, "height": 720})
             page.goto(person.url)
             if tab:
                 open_tab(page, tab)

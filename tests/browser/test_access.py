@@ -7,6 +7,8 @@ from tests.browser.visits import confirm, dialog, look, open_tab, pick, press, s
 from tests.support.people import eventually
 from willowd.formats import ids
 
+CAROL, THIEF = (ids.to_text(SecretKey(bytes([number]) * 32).public) for number in (1, 2))
+
 
 def states(person):
     return [grant["state"] for grant in person.json("grants", "notes") if grant["granter"]]
@@ -15,6 +17,7 @@ def states(person):
 def test_a_link_is_made_copied_again_logged_and_ended(pair, visit):
     alice, bob = pair
     share_notes(alice, bob, {"recipes/soup.txt": "leeks"})
+    bob.run("grant", "notes/recipes", "--to", CAROL)
     page = visit(alice)
     press(page, "recipes")
     press(page, "Make a link to notes/recipes")
@@ -37,6 +40,7 @@ def test_a_link_is_made_copied_again_logged_and_ended(pair, visit):
     press(page, "Copy <b>for Gran")
     expect(dialog(page).locator("code")).to_have_text(url)
     confirm(page, "Close")
+    expect(page.locator(".tree ul ul").first).to_contain_text(ids.short(CAROL))
     look(page, "access")
     press(page, "End <b>for Gran")
     confirm(page, "End the link")
@@ -68,8 +72,7 @@ def test_unsharing_and_leaving_say_what_they_do_and_ask(pair, visit):
 def test_a_recovery_file_is_saved_and_another_device_takes_over(pair, visit):
     alice, bob = pair
     share_notes(alice, bob, {"a": "1"}, "--write")
-    carol, thief = (ids.to_text(SecretKey(bytes([number]) * 32).public) for number in (1, 2))
-    for receiver in (carol, thief):
+    for receiver in (CAROL, THIEF):
         alice.run("grant", "notes", "--to", receiver)
     page = visit(alice, "Manage")
     press(page, "Save a recovery file…")
@@ -90,11 +93,11 @@ def test_a_recovery_file_is_saved_and_another_device_takes_over(pair, visit):
     pick(page, bob, stick)
     page.get_by_label("Its passphrase").fill("horse")
     confirm(page, "Next")
-    page.get_by_label(ids.short(thief)).uncheck()
+    page.get_by_label(ids.short(THIEF)).uncheck()
     look(page, "recover")
     confirm(page, "Take over")
     expect(dialog(page)).to_contain_text("now the owner")
-    assert [grant["receiver"] for grant in bob.json("grants", "notes")] == [bob.id, carol]
+    assert [grant["receiver"] for grant in bob.json("grants", "notes")] == [bob.id, CAROL]
 
 
 def test_sharing_a_folder_that_holds_anothers_asks_first(pair, visit):

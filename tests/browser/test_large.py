@@ -10,7 +10,7 @@ from tests.browser.visits import button, look, open_tab, press
 from tests.stress.forms import IS_LONG
 from tests.support.people import eventually
 
-FILES = 100_000 if IS_LONG else 1200
+FILES = 100_000 if IS_LONG else 220
 
 
 @contextmanager
@@ -20,7 +20,7 @@ def timed(step):
     print(f"{step}: {time.monotonic() - began:.2f} s")
 
 
-@pytest.mark.parametrize("directories", [1, FILES // 10], ids=["in one directory", "spread out"])
+@pytest.mark.parametrize("directories", [1, max(FILES // 10, 110)], ids=["in one directory", "spread out"])
 def test_a_large_space_comes_in_pages(pair, visit, directories):
     alice, _ = pair
     alice.write_all({f"{number % directories:05}/{number:06}.txt": "x" for number in range(FILES)})

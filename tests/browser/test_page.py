@@ -122,7 +122,7 @@ def test_progress_is_live_and_the_page_has_a_dark_form(pair, visit):
     look(page, "page")
     alice.run("config", "unset", "download_limit")
     grounds = set()
-    for scheme in ("light", "dark"):
+    for scheme in ("dark", "light"):
         page.emulate_media(color_scheme=scheme)
         grounds.add(page.evaluate("getComputedStyle(document.body).backgroundColor"))
     assert len(grounds) == 2

@@ -2,7 +2,7 @@
 
 import { call } from "./api.js";
 import { h, paragraph, points } from "./dom.js";
-import { capitalised, visible } from "./format.js";
+import { visible } from "./format.js";
 
 // Shows a form. `submit` gets its fields and a signal that fires when the dialog closes. A failure is shown
 // in the form, which stays open. Resolves to what `submit` returned, or to undefined if the user cancelled.
@@ -54,7 +54,7 @@ export async function callWithConsent(command, fields, signal) {
     const agreed = await ask({
       title: "Go ahead?",
       body: [
-        paragraph(`${capitalised(failure.message)}.`),
+        paragraph(failure.message),
         failure.consent === "pass_on_ok" && check("Leave that out, and share only the rest", { name: "own_only" }),
       ],
       label: "Go ahead",
