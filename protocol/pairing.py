@@ -75,7 +75,8 @@ class Terms(Shape, frozen=True, tag=6):
 
     host: Introduction
     namespace: Bytes32
-    write: bool
+    # The guest may write in these spaces: the one that is shared, and those whose folders lie inside it.
+    writable: Annotated[tuple[Bytes32, ...], Meta(max_length=256)]
 
 
 class Choice(Shape, frozen=True, tag=7):

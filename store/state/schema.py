@@ -105,9 +105,15 @@ CREATE TABLE nested (
     folder TEXT,
     names BLOB,  -- from the folder's directory
     inner_folder TEXT,  -- NULL until a folder is bound there
-    is_answered INTEGER NOT NULL DEFAULT 0,  -- the user has said that its files stay out
     PRIMARY KEY (folder, names)
 );
+-- The grants for inner spaces that this device gave along with another, and that end with it.
+CREATE TABLE inner_grants (
+    route BLOB,
+    inner_namespace BLOB,
+    inner_route BLOB,
+    PRIMARY KEY (route, inner_route)
+) WITHOUT ROWID;
 """
 
 MIGRATIONS = (_VERSION_1, _VERSION_2)

@@ -81,7 +81,7 @@ def test_bad_input_gets_one_clear_message_and_changes_nothing(user, people, bob)
     # These cannot be written by root either.
     refused(user, "join", ticket, bob.home / "key/recipes", says="a directory that you can write to")
     refused(user, "join", ticket, "new/" + "x" * 300, says="a directory that you can write to")
-    refused(user, "create", "other", "folder/d", says="a part of notes already")
+    refused(user, "create", "other", "folder/d", says="so it is a part of")
     refused(user, "create", "other", user.directory, says="secret key")
     refused(user, "create", "mine", "new", says="already")
     refused(user, "create", "a/b", "new", says="no slash")
@@ -116,7 +116,7 @@ def test_a_taken_port_a_wrong_interface_and_a_second_daemon_are_refused(alice):
 def test_another_homes_folder_is_not_taken_over(alice, bob):
     alice.run("create", "notes", alice.folder)
     bob.run("create", "mine")
-    refused(bob, "create", "other", alice.folder, says="folder of the home")
+    refused(bob, "create", "other", alice.folder, says="is synced already by")
 
 
 @pytest.mark.posix("modes")

@@ -17,7 +17,7 @@ pass_on_option = click.option(
     "--pass-on",
     "pass_on_ok",
     is_flag=True,
-    help="Include other people's folders that lie inside, without asking.",
+    help="Include the other spaces that lie inside, without asking.",
 )
 
 
@@ -29,12 +29,12 @@ def confirm_preview(preview: Request[Done], question: str) -> None:
 
 
 def call_passing_on(request: Request[Result]) -> Result:
-    """Calls a request that grants. Other people's spaces inside go along only if the user says so."""
+    """Calls a request that grants. A space inside that needs consent goes along only if the user gives it."""
     try:
         return call(request)
     except NeedsConsent as question:
         agrees = False
         if is_terminal(sys.stdin):
             say(str(question))
-            agrees = click.confirm("pass that on too?", err=True)
+            agrees = click.confirm("share that too?", err=True)
         return call(replace(request, pass_on_ok=agrees, own_only=not agrees))

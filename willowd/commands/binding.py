@@ -109,16 +109,16 @@ def check_directory(
                 "the same space; choose another directory"
             )
         if names is not None:
-            is_free = space.namespace != namespace and any(
-                p.names == names for p in space.nested if p.outer == folder.id
-            )
-            around.append((len(names), is_free, folder, target))
-    for _, is_free, folder, target in sorted(around, key=lambda found: found[0])[:1]:
-        if not is_free:
-            raise UserError(
-                f"{place} lies in {_place(folder.directory)}, so it is a part of {target} already; choose a "
-                f"directory outside that, or share this part with {shell.command('share', str(place))}"
-            )
+            around.append((names, folder, target))
+    if not around:
+        return
+    names, folder, target = min(around, key=lambda found: len(found[0]))
+    left_out = [nested.names for nested in device.store.spaces.nesting.places_in(folder.id, folder.path)]
+    if folder.namespace == namespace or names not in left_out:
+        raise UserError(
+            f"{place} lies in {_place(folder.directory)}, so it is a part of {target} already; choose a "
+            f"directory outside that, or share this part with {shell.command('share', str(place))}"
+        )
 
 
 def check_can_mark(device: LocalDevice, place: pathlib.Path) -> None:

@@ -1,8 +1,12 @@
 """The command `only`, which selects the paths that this device keeps."""
 
+import os
+
+from capabilities.paths import Path
+from store.fs.places import real_path
 from store.state.spaces import Space
 from willowd.commands import waiting
-from willowd.commands.targets import exists, find_space, find_whole_space, refresh
+from willowd.commands.targets import exists, find_space, find_whole_space, locate, refresh
 from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.folders.scope import is_selected
@@ -15,7 +19,7 @@ from willowd.reports.done import Done
 def only(device: LocalDevice, target: str, paths: list[str]) -> Done:
     with device.engine.lock():
         space = find_whole_space(device, target)
-        chosen = sorted({split_target(f"{space.name}/{path}")[1] for path in paths})
+        chosen = sorted({_chosen_path(device, space, path) for path in paths})
         refresh(device, space, ())
         # A mistyped path would otherwise clear the whole folder.
         if device.store.entries.has_any(space.namespace):
@@ -42,6 +46,12 @@ def only(device: LocalDevice, target: str, paths: list[str]) -> Done:
             "delete one by hand only when you know that another device keeps it"
         )
     return Done(hints=hints)
+
+
+def _chosen_path(device: LocalDevice, space: Space, typed: str) -> Path:
+    """Reads a path from the space's root, or a whole path on disk that lies in the space's folder."""
+    found = locate(device, real_path(typed)) if os.path.isabs(typed) and "\0" not in typed else None
+    return found[1] if found and found[0] == space else split_target(f"{space.name}/{typed}")[1]
 
 
 def _keeps_own_files(device: LocalDevice, space: Space) -> bool:

@@ -19,6 +19,7 @@ from willowd.commands.targets import exists, find_granted
 from willowd.device import LocalDevice
 from willowd.errors import NeedsConsent, UserError
 from willowd.folders import nesting
+from willowd.folders.outer_rules import Cover, cover_of
 from willowd.formats.text import local_time_text, path_text, target_text
 from willowd.formats.tickets import MAX_INNER, Ticket
 from willowd.platform import shell
@@ -40,7 +41,7 @@ class Plan(Struct, frozen=True):
     write: bool
     lifetime: int | None  # This is in microseconds.
     inner: tuple[InnerSpace, ...] = ()
-    hints: tuple[str, ...] = ()  # These name the inner spaces that are left out.
+    hints: tuple[str, ...] = ()  # These say which inner spaces go along, and which do not.
 
 
 def grant(
@@ -64,7 +65,7 @@ def grant(
         hints.insert(0, f"this ticket is for {party_text(device, key)}")
     taker = "each device of the group" if is_group(key) else "the other device"
     join = shell.command("join", "TICKET") if mirror else shell.command("join", "TICKET", "DIR")
-    hints += [*planned.hints, *map(inner_hint, planned.inner), f"{taker} takes this ticket with {join}"]
+    hints += [*planned.hints, f"{taker} takes this ticket with {join}"]
     if find_granted(device, target)[0].keyring and is_group(key):
         hints.append("their keys come by sync, so let this device meet one of them, or a mirror")
     return Done(ticket.text(), hints)
@@ -81,36 +82,41 @@ def plan(
 ) -> Plan:
     """Checks that this device can grant `target`, and finds the spaces inside it. It changes nothing.
 
-    `pass_on` says whether inner spaces of other owners go along. With None, one raises `NeedsConsent`.
+    `pass_on` says whether an inner space goes along though it is someone else's, or though the outer ignore
+    rules name files in it. With None, such a space raises `NeedsConsent`.
     """
     space, path, granted = find_granted(device, target)
     _grant_to_pass_on(device, space, path, granted, write=write, mirror=mirror)
-    inner, hints, of_others = [], [], []
+    inner, hints, doubts = [], [], []
     for place in nesting.places_below(space, path):
-        if (occupant := nesting.occupant_of(device.store, place)) is None:
+        occupant = nesting.occupant_of(device.store, place)
+        if occupant is None or nesting.lies_in_vacant_place(device.store, space, place):
             continue
         found, folder = occupant
-        part = target_text(found.name, folder.path if folder in found.folders else ())
+        part, cover = (
+            target_text(found.name, folder.path if folder in found.folders else ()),
+            cover_of(device.store, place, folder),
+        )
+        doubt = _doubt_about(device, space, found, cover)
         try:
             if mirror:
                 raise UserError("a mirror is given each space by itself")
-            if nesting.is_ignored(device.store, space, place):
+            if cover is Cover.ALL:
                 raise UserError(f"{space.name} ignores its directory")
             may_write = write and _may_pass_on_writing(device, part)
             check_may_grant(device, part, write=may_write)
-            if found.root.user != device.key.public:
-                of_others.append(f"{part}, which is {party_text(device, found.root.user)}'s")
-                if pass_on is False:
-                    raise UserError("it is someone else's; add --pass-on to share it too")
-            inner.append(InnerSpace(place.path[len(path) :], part, may_write))
+            if doubt and pass_on is False:
+                raise UserError(f"it {doubt}; add --pass-on to share it all the same")
         except UserError as error:
             hints.append(f"{part} lies inside, and is left out: {error}")
+            continue
+        doubts += [f"{part}, which {doubt}"] if doubt else []
+        inner.append(InnerSpace(place.path[len(path) :], part, may_write))
+        hints.append(_inner_hint(inner[-1], cover))
     if len(inner) > MAX_INNER:
         raise UserError(f"{target} holds over {MAX_INNER} other spaces; share smaller parts of it")
-    if of_others and pass_on is None:
-        raise NeedsConsent(
-            f"{target} holds {', and '.join(of_others)}; that would be passed on too", "pass_on_ok"
-        )
+    if doubts and pass_on is None:
+        raise NeedsConsent(f"{target} holds {'; and '.join(doubts)}. That would be shared too", "pass_on_ok")
     return Plan(target, write, lifetime, tuple(inner), tuple(hints))
 
 
@@ -122,20 +128,39 @@ def issue(
         raise UserError(
             "that is this device's own id; give --to the output of 'willowd id' on the other device"
         )
-    for inner in planned.inner:  # A refusal must come before any grant is made.
-        check_may_grant(device, inner.target, write=inner.write)
-        _check_role(device, find_granted(device, inner.target)[0], key, mirror=False)
+    included, left_out = [], []
+    for inner in planned.inner:
+        try:
+            check_may_grant(device, inner.target, write=inner.write)
+            _check_role(device, find_granted(device, inner.target)[0], key, mirror=False)
+            included.append(inner)
+        except UserError as error:
+            left_out.append(f"{inner.target} is left out after all: {error}")
     ticket, hints = _pass_on(device, planned.target, key, planned.write, planned.lifetime, mirror=mirror)
-    tickets = tuple(
-        (inner.names, _pass_on(device, inner.target, key, inner.write, planned.lifetime, mirror=False)[0])
-        for inner in planned.inner
-    )
-    return structs.replace(ticket, inner=tickets), hints
+    tickets = []
+    for inner in included:
+        given, _ = _pass_on(device, inner.target, key, inner.write, planned.lifetime, mirror=False)
+        device.store.spaces.nesting.note_given_along(ticket.grant.read, given.grant.read)
+        tickets.append((inner.names, given))
+    return structs.replace(ticket, inner=tuple(tickets)), hints + left_out
 
 
-def inner_hint(inner: InnerSpace) -> str:
+def _doubt_about(device: LocalDevice, outer: Space, inner: Space, cover: Cover) -> str | None:
+    """Returns why the user must agree before an inner space goes along, in words that follow "it"."""
+    doubts = []
+    if inner.root.user != device.key.public:
+        doubts.append(f"is {party_text(device, inner.root.user)}'s")
+    if cover is Cover.SOME_FILES:
+        doubts.append(
+            f"has files that the ignore rules of {outer.name} name, though those do not apply in it"
+        )
+    return " and ".join(doubts) or None
+
+
+def _inner_hint(inner: InnerSpace, cover: Cover) -> str:
     rights = "read and write" if inner.write else "read"
-    return f"that includes {inner.target}, a space of its own at {path_text(inner.names)}, to {rights}"
+    rules = "" if cover is Cover.NO_RULES else "; only its own .willowignore applies there"
+    return f"this includes {inner.target}, a space of its own at {path_text(inner.names)}, to {rights}{rules}"
 
 
 def _may_pass_on_writing(device: LocalDevice, target: str) -> bool:

@@ -17,12 +17,17 @@ from willowd.formats.text import target_text
 class Holdings:
     """A snapshot of the grants and links that touch one path of a space. Hold the grant manager's lock."""
 
-    def __init__(self, device: LocalDevice, space: Space, path: Path) -> None:
+    def __init__(
+        self, device: LocalDevice, space: Space, path: Path, routes: set[bytes] | None = None
+    ) -> None:
+        """With `routes`, only those grants count, and what was passed on from them."""
         self._device = device
+        self._routes = routes
         self._access = device.store.access_store.access
         self._now = device.clock()
         self.space = space
         self.path = path
+        self.is_whole = routes is None
         self.target = target_text(space.name, path)
         self.known = device.grant_manager.known(space.namespace)
         # A group's bench, and the seats of its members, end with the group's grant.
@@ -58,12 +63,15 @@ class Holdings:
         return [
             link
             for link in table.of(self.space.namespace)
-            if link.end > self._now
+            if self.is_whole
+            and link.end > self._now
             and not table.has_ended(link.id, [self._device.key.public])
             and (is_prefix(self.path, link.path) or is_prefix(link.path, self.path))
         ]
 
     def _touches(self, capability: Capability) -> bool:
+        if self._routes is not None:
+            return not self._routes.isdisjoint((capability.route, *capability.links))
         path = self.space.clear_path(capability.area.path)
         return self.is_within(capability) or (path is not None and is_prefix(path, self.path))
 
@@ -76,9 +84,18 @@ class Holdings:
 
 
 def holdings_at(device: LocalDevice, target: str) -> list[Holdings]:
-    """Returns the holdings at a place, and then those of each space whose folder lies or lay inside it."""
+    """Returns the holdings at a place, and then those in each space whose folder lies there.
+
+    If such a folder has moved away, what this device gave along with the outer grants still counts.
+    """
     space, path = find_place(device, target)
-    return [Holdings(device, *place) for place in [(space, path), *_inner(device, space, path)]]
+    found = [Holdings(device, *place) for place in [(space, path), *_inner(device, space, path)]]
+    routes = {capability.route for capability in found[0].grants if found[0].is_within(capability)}
+    for namespace, given in device.store.spaces.nesting.given_along(routes).items():
+        inner = device.store.spaces.get(namespace)
+        if inner and all(holdings.space != inner for holdings in found):
+            found.append(Holdings(device, inner, (), given))
+    return found
 
 
 def _inner(device: LocalDevice, space: Space, path: Path) -> Iterator[tuple[Space, Path]]:

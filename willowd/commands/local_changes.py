@@ -12,6 +12,7 @@ from willowd.commands.problems import Problem, action
 from willowd.commands.registry.conflicts import Revert
 from willowd.commands.targets import find_places
 from willowd.device import LocalDevice
+from willowd.folders import nesting
 from willowd.folders.local_changes import KIND_OF_MESSAGE, LocalKind
 from willowd.formats.text import count_text, path_text, target_text
 from willowd.platform.shell import command
@@ -40,7 +41,8 @@ def local_changes(device: LocalDevice, space: Space) -> list[LocalChange]:
     return [
         LocalChange(problem.path, KIND_OF_MESSAGE[problem.message])
         for problem in device.store.problems.of(space.namespace)
-        if problem.message in KIND_OF_MESSAGE
+        # A directory that leads to the folder of another space has to be there.
+        if problem.message in KIND_OF_MESSAGE and not nesting.places_below(space, problem.path)
     ]
 
 

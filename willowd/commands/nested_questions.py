@@ -17,10 +17,10 @@ from willowd.platform import shell
 
 def ask_about_nested(device: LocalDevice, space: Space) -> Iterator[Problem]:
     for place, found in _vacant(device, space):
-        if place.is_answered or not os.path.lexists(found.directory):
+        if marker.is_kept_out(found) or not os.path.lexists(found.directory):
             continue
         target = target_text(space.name, place.path)
-        if _has_moved_here(device, found):
+        if nesting.has_moved_here(device.store, found):
             directory = name_text(found.directory)
             yield Problem(
                 "is the folder of another space, which has been moved here; "
@@ -49,14 +49,16 @@ def answer_about_nested(device: LocalDevice, space: Space, path: Path, undo: boo
         if place.path != path:
             continue
         if undo:
-            table.keep_out(place)
+            if _is_directory(found):
+                marker.note_kept_out(found)
             return [f"{target} stays out of {space.name}"]
-        if _has_moved_here(device, found):
+        if nesting.has_moved_here(device.store, found):
             relocate = shell.command("relocate", name_text(found.directory))
             raise UserError(
                 f"{target} is still another space's folder; run {relocate}, and then leave that space"
             )
-        marker.disown(found)
+        if _is_directory(found):
+            marker.disown(found)
         table.remove(place)
         device.store.entries.dirty_paths.add_below(space.namespace, path)
         return [f"{target} is now a part of {space.name}"]
@@ -75,7 +77,5 @@ def _vacant(device: LocalDevice, space: Space) -> Iterator[tuple[NestedPlace, Fo
             yield place, nesting.as_folder(outer, place.path)
 
 
-def _has_moved_here(device: LocalDevice, found: Folder) -> bool:
-    """Returns True if the directory is a folder of this device that is missing from where it was."""
-    folder = nesting.marked_folder(device.store, found)
-    return folder is not None and not marker.is_present(folder)
+def _is_directory(found: Folder) -> bool:
+    return os.path.isdir(found.directory) and not os.path.islink(found.directory)

@@ -12,7 +12,7 @@ from willowd.commands.registry.spaces import Leave, Relocate
 from willowd.device import LocalDevice
 from willowd.engine.merge_planner import KEPT_UNSENT
 from willowd.engine.mirror import NO_ROOM
-from willowd.folders import marker
+from willowd.folders import marker, nesting
 from willowd.folders.drives import HIDES_FILES
 from willowd.folders.names import FORBIDDEN
 from willowd.folders.opener import absence, pause_message
@@ -22,8 +22,12 @@ from willowd.formats.text import count_text, size_text
 _MAX_WITHOUT_ROOM = 5
 # So are this many files whose records were set aside.
 _MAX_KEPT_UNSENT = 20
-# A file waits with one of these if this file system can never hold its name or its kind.
-_CANNOT_HOLD = ("cannot be written: ", "is not written, because this file system takes it for ")
+# A file waits with one of these if this folder cannot hold its name or its kind.
+_CANNOT_HOLD = (
+    "cannot be written: ",
+    "is not written, because this file system takes it for ",
+    nesting.STAYS,
+)
 
 
 def of_missing_folders(space: Space) -> Iterator[Problem]:

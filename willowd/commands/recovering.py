@@ -16,7 +16,7 @@ from willowd.access.regrants import given_grants, objection
 from willowd.commands import recovery_files
 from willowd.commands.parties import find_party, name_of, party_text
 from willowd.commands.recovery_problems import grant_command
-from willowd.commands.targets import find_space, refresh
+from willowd.commands.targets import find_space, refresh, spaces_inside
 from willowd.device import LocalDevice
 from willowd.errors import UserError, explain
 from willowd.folders import marker
@@ -88,6 +88,11 @@ def recover(
         hints.append(
             f"the recovery file still works, but its list of grants was not refreshed: {explain(error)}"
         )
+    hints += (
+        f"{inner.name}, a space of its own inside it, is not recovered by this. If the lost device has "
+        "it, recover it with its own file, or have that device revoked there"
+        for inner in spaces_inside(device, find_space(device, space.name), ())
+    )
     return Done(hints=hints)
 
 

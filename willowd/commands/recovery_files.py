@@ -16,7 +16,7 @@ from willowd.access.regrants import given_grants
 from willowd.commands.output_files import check_directory_of, write_whole
 from willowd.commands.overview import unaware_of_recovery_key
 from willowd.commands.parties import party_text
-from willowd.commands.targets import find_whole_space
+from willowd.commands.targets import find_whole_space, spaces_inside
 from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats.recovery_files import ListedGrant, RecoveryFile, parse_recovery_file, read_text
@@ -43,6 +43,10 @@ def recovery(device: LocalDevice, target: str, file: str, passphrase: str) -> Do
         "keep it away from this device. Whoever has it can take the space over, "
         "and it cannot be replaced if it is lost",
     ]
+    hints += (
+        f"this does not cover {inner.name}, a space of its own inside it, which needs a file of its own"
+        for inner in spaces_inside(device, space, ())
+    )
     if unaware := unaware_of_recovery_key(device, space):
         names = ", ".join(party_text(device, peer) for peer in unaware)
         hints.append(

@@ -42,6 +42,7 @@ def relocate(device: LocalDevice, directory: str, force: bool = False) -> Done:
             raise UserError(
                 f"the folder is still in {os.fsdecode(old.directory)} too; move that one away first"
             )
+        # This is right even if a check below refuses, since the folder does lie there.
         nesting.reserve(store, pathlib.Path(directory), old.namespace)
         check_directory(device, pathlib.Path(directory), old.namespace, but=old)
         if marker.progress(moved) > store.entries.last_seq():  # The home is older than the folder.
@@ -55,6 +56,7 @@ def relocate(device: LocalDevice, directory: str, force: bool = False) -> Done:
         marker.create(moved, os.fsencode(device.home.path.resolve()))
         nesting.record(store, moved)
         store.spaces.relocate(moved)
+        nesting.release_former_places(store, moved)
         hints = [
             f"the folder of {space.name} is now {directory}",
             *_follow_inner(device, space, moved, force),

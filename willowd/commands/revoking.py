@@ -47,14 +47,14 @@ def revoke(device: LocalDevice, target: str, receiver: str, force: bool = False)
     who = party_text(device, key)
     if not any(ending.values()):
         if remaining:
-            raise UserError("; also, ".join(remaining))
+            raise UserError("; also, ".join(dict.fromkeys(remaining)))
         if not any(theirs.values()):
             raise UserError(
                 f"this device knows of no grant to {who} in {outer.target}; {_holders_text(device, places)}"
             )
         return Done(hints=[f"the grants of {who} in {outer.target} were revoked already"])
     hints = [_revoked_text(place, ended, who) for place, ended in ending.items() if ended]
-    return Done(hints=[*hints, *remaining, *notes])
+    return Done(hints=[*hints, *dict.fromkeys(remaining), *notes])
 
 
 def holders(device: LocalDevice, target: str) -> str:
@@ -75,7 +75,7 @@ def unshare(device: LocalDevice, target: str, *, preview: bool = False) -> Done:
             (place, link) for place in places for link in place.links() if is_prefix(place.path, link.path)
         ]
         hints = [
-            f"{party_text(device, receiver)} {'loses' if preview else 'no longer has'} {held}"
+            f"the grant to {party_text(device, receiver)} for {held} {'ends' if preview else 'has ended'}"
             for place, ended in ending.items()
             for receiver, held in dict.fromkeys((c.receiver, place.target_of(c)) for c in ended)
         ]
@@ -90,7 +90,9 @@ def unshare(device: LocalDevice, target: str, *, preview: bool = False) -> Done:
         notes = _end(device, ending, advice=f"end each with {shell.command('revoke', '--force')}")
         for _, link in ended_links:
             device.store.links.end(link.id)
-        device.grant_manager.unshared += [(place.space.namespace, place.path) for place in places]
+        device.grant_manager.unshared += [
+            (place.space.namespace, place.path) for place in places if place.is_whole
+        ]
     device.store.spaces.changed.emit()
     return Done(hints=hints + kept + notes)
 

@@ -15,7 +15,7 @@ from store.fs import places
 from store.state.spaces import MARKER, Folder, Space
 from willowd.commands import contacts, grants, spaces
 from willowd.commands.binding import check_can_mark, check_directory
-from willowd.commands.targets import find_place, find_target, left_out, locate
+from willowd.commands.targets import check_not_left_out, find_place, find_target, left_out, locate
 from willowd.device import LocalDevice
 from willowd.errors import NeedsConsent, UserError
 from willowd.formats import ids
@@ -53,6 +53,7 @@ def target_for(device: LocalDevice, directory: str) -> Done:
     if found := locate(device, place):
         space, path = found
         target, is_folder = target_text(space.name, path), any(f.path == path for f in space.folders)
+        check_not_left_out(device, space, path)
         if MARKER in path or (not is_folder and left_out(device, space, {path: True})):
             raise UserError(
                 f"{target} lies in {space.name} but is not synced; take it out of .willowignore or 'only', "
@@ -91,11 +92,11 @@ def give(
     """Makes the planned grants for a code's user, and stores it as a contact. Returns the ticket."""
     with device.grant_manager.lock:
         _check_still_shared(device, plan, unshared_before)
-        ticket, _ = grants.issue(device, replace(plan, inner=()) if is_old else plan, guest.device)
+        ticket, notes = grants.issue(device, replace(plan, inner=()) if is_old else plan, guest.device)
         name = contacts.keep(device, guest.device, guest.name)
     space = find_place(device, plan.target)[0]
     hints = [f"shared {plan.target} with {name}, to {_terms_text(ticket)}"]
-    hints += (grants.inner_hint(inner) for inner in plan.inner if not is_old)
+    hints += notes if len(ticket.inner) < len(plan.inner) else ()
     hints += (
         f"{name} has an older willowd, so it did not get {inner.target}, which lies inside; "
         "share that by itself"
@@ -116,7 +117,7 @@ class Destination(Struct):
     parent: str
     name: str | None
     two_way_ok: bool = False  # The user agrees that the files in `directory` may go to the other side.
-    promised_one_way: bool = False
+    terms: Terms | None = None  # This is what the host has promised, once it has.
 
     def check(self) -> None:
         """Raises `UserError` for a bad directory or name, as far as is known before the host is found."""
@@ -137,7 +138,7 @@ class Destination(Struct):
         """Raises `UserError` if what a code gives cannot be taken. An older host gives no terms."""
         bound = self._bound_here()
         if terms is not None:
-            self.promised_one_way = not terms.write
+            self.terms = terms
             if self.name is not None:
                 spaces.name_for(self.device, terms.namespace, "", self.name)
             if self.directory and (bound is None or bound.namespace != terms.namespace):
@@ -158,10 +159,12 @@ class Destination(Struct):
             wish = name_text(path[-1]) if path else ticket.name
             free = spaces.free_name(wish, lambda name: os.path.lexists(os.path.join(self.parent, name)))
             directory = os.path.join(self.parent, free)
-        is_two_way = any(each.grant.write for each in (ticket, *dict(ticket.inner).values()))
-        sends_files = is_two_way and (directory is None or holds_files(directory))
+        writable = {
+            each.grant.namespace for each in (ticket, *(t for _, t in ticket.inner)) if each.grant.write
+        }
+        sends_files = bool(writable) and (directory is None or holds_files(directory))
         try:
-            if is_two_way and self.promised_one_way:
+            if self.terms and not writable <= set(self.terms.writable):
                 raise UserError("the other device offered a one-way share, and then sent a two-way one")
             space, inner_hints = spaces.take_ticket(device, ticket, directory, name)
         except UserError as error:
@@ -181,14 +184,14 @@ class Destination(Struct):
 
     def _warning(self, terms: Terms | None, bound: Folder | None) -> str | None:
         """Returns what the user must know before files that are here already may go to the other side."""
-        known = self.device.store.spaces.get(terms.namespace) if terms else None
-        if terms and terms.write and known and known.folders and not any(own.write for own in known.grants):
-            return f"this code makes {known.name} two-way, so your changes in its folder go to the other side"
+        for known in filter(None, map(self.device.store.spaces.get, terms.writable if terms else ())):
+            if known.folders and not any(own.write for own in known.grants):
+                return f"this code makes {known.name} two-way, so what you have changed in it is sent"
         if bound or not (self.directory and holds_files(self.directory)):
             return None
         if terms is None:
             fate = "If this code is two-way, which an older willowd does not say, all in it is sent"
-        elif terms.write:
+        elif terms.writable:
             fate = "This code is two-way, so all that is in it goes to the other side"
         else:
             fate = "This code is one-way, so what is in it stays here, unless the share is made two-way later"

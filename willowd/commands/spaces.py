@@ -1,6 +1,5 @@
 """The commands `create` and `join`."""
 
-import os
 import pathlib
 import re
 from collections.abc import Callable, Sequence
@@ -13,9 +12,9 @@ from capabilities.keys import is_group
 from capabilities.meadowcap import is_owned, new_owned_namespace
 from capabilities.paths import Path
 from store import fs
-from store.fs import places
-from store.state.spaces import Folder, Space
+from store.state.spaces import Space
 from willowd.commands.binding import add_grant
+from willowd.commands.inner_places import folder_of, free_places
 from willowd.commands.parties import party_text
 from willowd.commands.targets import find_space
 from willowd.device import LocalDevice
@@ -79,7 +78,7 @@ def take_ticket(
 ) -> tuple[Space, list[str]]:
     """Joins a space and those inside it. Returns the space, and hints about the inner ones."""
     with device.engine.lock():
-        free = _free_places(device, ticket, directory)
+        free = free_places(device, ticket, directory)
         space = _take(device, ticket, directory, name, list(free))
         return space, _join_inner(device, space, ticket, free)
 
@@ -129,29 +128,6 @@ def _take(
     return find_space(device, name)
 
 
-def _free_places(device: LocalDevice, ticket: Ticket, directory: str | None) -> dict[Path, pathlib.Path]:
-    """Returns the directories for a ticket's inner spaces, by the names that lead there.
-
-    The granter chose those names. So they must lead through no link, and in a folder that is synced already
-    they must not take over what is there.
-    """
-    known, path = device.store.spaces.get(ticket.grant.namespace), ticket.path(device.key)
-    bound = known.folder_for(path) if known and path is not None else None
-    top = name_text(bound.locate(path)) if bound and path is not None else directory
-    if top is None:
-        return {}
-    found, rules = {}, NameRules(windows=fs.HAS_WINDOWS_NAMES)
-    for names, inner in ticket.inner:
-        if not names or not all(names) or any(map(rules.refusal, names)) or _folder_of(device, inner):
-            continue
-        place = places.real_path(top).joinpath(*map(name_text, names))
-        is_left_out = known is not None and any(n.path == (*(path or ()), *names) for n in known.nested)
-        is_taken_over = bound is not None and os.path.lexists(place) and not is_left_out
-        if places.real_path(place) == place and not is_taken_over:
-            found[names] = place
-    return found
-
-
 def _join_inner(
     device: LocalDevice, outer: Space, ticket: Ticket, free: dict[Path, pathlib.Path]
 ) -> list[str]:
@@ -170,16 +146,10 @@ def _join_inner(
         except UserError as error:
             hints.append(f"{path_text(names)} is a space of its own, which could not be joined: {error}")
             continue
-        folder, rights = _folder_of(device, inner), "read and write" if inner.grant.write else "read"
+        folder, rights = folder_of(device, inner), "read and write" if inner.grant.write else "read"
         where = f"in {name_text(folder.directory)}" if folder else "with no folder here"
         hints.append(f"with it came the space {space.name}, to {rights}, {where}")
     return hints
-
-
-def _folder_of(device: LocalDevice, ticket: Ticket) -> Folder | None:
-    """Returns the folder in which this device has what a ticket grants, if it has one."""
-    path = ticket.path(device.key)
-    return None if path is None else device.store.spaces.folder_for(ticket.grant.namespace, path)
 
 
 def is_taken(device: LocalDevice, name: str) -> bool:

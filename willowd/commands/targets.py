@@ -111,6 +111,17 @@ def check_not_nested(device: LocalDevice, space: Space, path: Path) -> None:
         )
 
 
+def check_not_left_out(device: LocalDevice, space: Space, path: Path) -> None:
+    """Raises `UserError` if a path lies in a place that is, or was, the folder of another space."""
+    check_not_nested(device, space, path)
+    if place := space.nested_at(path):
+        target = target_text(space.name, place.path)
+        raise UserError(
+            f"{target} stays out of {space.name}, because its files were another space's; add them with "
+            f"{shell.command('confirm', target, '--about', 'nested')}, or move them elsewhere"
+        )
+
+
 def spaces_inside(device: LocalDevice, space: Space, path: Path) -> list[Space]:
     """Returns the other spaces whose folders lie at or below a path."""
     occupants = (nesting.occupant_of(device.store, place) for place in nesting.places_below(space, path))
@@ -166,7 +177,7 @@ def find_target(device: LocalDevice, target: str) -> tuple[Space, Path]:
 def find_granted(device: LocalDevice, target: str) -> tuple[Space, Path, Path | None]:
     """Returns the space, the path, and the path as capabilities name it, or None if that is unknown."""
     space, path = find_place(device, target)
-    check_not_nested(device, space, path)
+    check_not_left_out(device, space, path)
     granted = space.keyring.seal_path(path) if space.keyring and path else path
     try:
         check_path(granted or ())

@@ -39,6 +39,7 @@ class Invitation:
     code: Code
     plan: grants.Plan
     namespace: bytes
+    writable: tuple[bytes, ...]
     unshared_before: int  # So many places had been unshared when the code was made.
     deadline: float
     # This is wall-clock time, because trio's clock may stand still while a laptop sleeps.
@@ -117,14 +118,18 @@ class CodeServer:
         plan = await trio.to_thread.run_sync(
             partial(grants.plan, device, target, write, lifetime, pass_on=pass_on)
         )
-        namespace = find_space(device, split_target(target)[0]).namespace
+        parts = {target: write} | {inner.target: inner.write for inner in plan.inner}
+        namespaces = {part: find_space(device, split_target(part)[0]).namespace for part in parts}
+        writable = tuple(namespaces[part] for part in parts if parts[part])
         free = [n for n in codes.NUMBERS if n not in self._by_number or not self._by_number[n].is_open]
         if not free:
             raise UserError(
                 f"too many codes are waiting to be used; end some of those {command('share')} commands"
             )
         code = codes.new_code(free[int.from_bytes(self._device.random(4)) % len(free)], self._device.random)
-        invitation = Invitation(code, plan, namespace, unshared, trio.current_time() + LIFETIME_SECONDS)
+        invitation = Invitation(
+            code, plan, namespaces[target], writable, unshared, trio.current_time() + LIFETIME_SECONDS
+        )
         self._by_number[code.number] = invitation
         self._announce()
         return invitation
@@ -173,7 +178,7 @@ class CodeServer:
         invitation.tries -= 1
         await trio.to_thread.run_sync(overview.excuse_pairing, self._device, address)
         is_old = not isinstance(knock, Hello)
-        if not is_old and not await line.propose(Terms(host, invitation.namespace, invitation.plan.write)):
+        if not is_old and not await line.propose(Terms(host, invitation.namespace, invitation.writable)):
             return
         if invitation.is_open:
             invitation.is_taken = True

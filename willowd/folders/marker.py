@@ -15,6 +15,8 @@ _PROGRESS, _CHANGES, _MEDIUM, _GITIGNORE = b"progress", b"changes", b"medium", b
 _EARLIER_RULES = b"earlier-rules"
 # This file says that the folder lies inside another space's. It stays when the folder is left.
 _NESTED = b"nested"
+# This one says that the user has chosen to keep the directory out of the outer space.
+_KEPT_OUT = b"kept-out"
 _DIGITS = 20
 _MAX_PADDING = 4001
 
@@ -152,20 +154,33 @@ def is_nested(folder: Folder) -> bool:
     return os.path.lexists(_file(folder, _NESTED))
 
 
+def note_kept_out(folder: Folder) -> None:
+    """Stores the user's answer in the directory, so that a new one of its name is asked about again."""
+    fs.make_private_directory(folder.marker)
+    note_nested(folder)
+    with open(_file(folder, _KEPT_OUT), "wb"):
+        pass
+
+
+def is_kept_out(folder: Folder) -> bool:
+    return os.path.lexists(_file(folder, _KEPT_OUT))
+
+
 def forget_nested(folder: Folder) -> None:
-    with suppress(FileNotFoundError):
-        os.unlink(_file(folder, _NESTED))
+    for name in (_NESTED, _KEPT_OUT):
+        with suppress(FileNotFoundError, NotADirectoryError):
+            os.unlink(_file(folder, name))
 
 
 def disown(folder: Folder) -> None:
     """Makes the marker in a copy of a folder, or in one that was left, stand for no folder."""
     forget_nested(folder)
-    with suppress(FileNotFoundError):
+    with suppress(FileNotFoundError, NotADirectoryError):
         os.unlink(_id_file(folder))
     with suppress(OSError):
         if os.listdir(folder.marker) == [_GITIGNORE]:
             os.unlink(_file(folder, _GITIGNORE))
-            os.rmdir(folder.marker)
+        os.rmdir(folder.marker)
 
 
 def remove(folder: Folder) -> None:

@@ -4,6 +4,7 @@ A file belongs only to the innermost space. If two indexed it, its edits would b
 other, and would escape revocation and sealing. So the outer space leaves the inner folder's place out.
 """
 
+import os
 import pathlib
 from collections.abc import Iterable
 
@@ -13,10 +14,6 @@ from store.state.nesting import NestedPlace
 from store.state.spaces import Folder, Space
 from store.store import Store
 from willowd.folders import marker
-from willowd.folders.ignore import Ignores
-from willowd.folders.rule_files import RuleFiles
-from willowd.folders.rules import RuleVersion
-from willowd.folders.tree import Tree
 from willowd.formats.text import name_bytes
 from willowd.platform.shell import command
 
@@ -24,6 +21,7 @@ NOT_WRITTEN = (
     "is not written, because this device keeps another space's folder in that place; "
     f"read it with {command('cat')}, or delete it with {command('rm')}"
 )
+STAYS = "was deleted or replaced elsewhere, but stays here, because the folder of another space lies in it"
 
 
 def record(store: Store, folder: Folder, reserved: Iterable[Path] = ()) -> None:
@@ -32,28 +30,37 @@ def record(store: Store, folder: Folder, reserved: Iterable[Path] = ()) -> None:
     `reserved` names further places in it, for folders that are about to be made.
     """
     for place in reserved:
-        store.spaces.nesting.add(folder.id, place, None)
+        store.spaces.nesting.reserve(folder.id, place)
     is_inside_another = False
     for _, other in store.spaces.bound_folders():
         if other.namespace == folder.namespace:
             continue
         if names := names_between(folder.directory, other.directory):
-            store.spaces.nesting.add(folder.id, names, other.id)
+            store.spaces.nesting.bind(folder.id, names, other.id)
             marker.note_nested(other)
         elif names := names_between(other.directory, folder.directory):
-            store.spaces.nesting.add(other.id, names, folder.id)
+            store.spaces.nesting.bind(other.id, names, folder.id)
             is_inside_another = True
+    marker.forget_nested(folder)
     if is_inside_another:
         marker.note_nested(folder)
-    else:
-        marker.forget_nested(folder)
 
 
 def reserve(store: Store, directory: pathlib.Path, namespace: bytes) -> None:
     """Has the other spaces' folders around a directory leave it out, so that this space's can be there."""
     for _, outer in store.spaces.bound_folders():
         if outer.namespace != namespace and (names := names_between(outer.directory, directory)):
-            store.spaces.nesting.add(outer.id, names, None)
+            store.spaces.nesting.reserve(outer.id, names)
+
+
+def release_former_places(store: Store, folder: Folder) -> None:
+    """Gives the outer folders back the places from which a folder has moved away, if nothing is there now."""
+    for space in store.spaces.all():
+        for place in (place for place in space.nested if place.inner == folder.id):
+            outer = store.spaces.folder(place.outer)
+            if outer and marker.is_present(outer) and not os.path.lexists(outer.locate(place.path)):
+                store.spaces.nesting.remove(place)
+                store.entries.dirty_paths.add_below(space.namespace, place.path)
 
 
 def names_between(outer: bytes, inner: bytes | pathlib.Path) -> Path | None:
@@ -65,16 +72,26 @@ def names_between(outer: bytes, inner: bytes | pathlib.Path) -> Path | None:
 def keep_out_if_marked(store: Store, folder: Folder, path: Path) -> bool:
     """Leaves a directory out from now on, and returns True, if its marker shows it to be another space's.
 
-    That finds an inner folder which the user has renamed or copied, and one that was moved in.
+    That finds an inner folder which the user has renamed, one that was moved in, and a copy of either. A copy
+    whose marker comes after some of its files have been sent is synced like any other directory.
     """
     found = as_folder(folder, path)
-    owner = marked_folder(store, found)
-    is_of_another = marker.is_nested(found) or (owner is not None and owner.namespace != folder.namespace)
-    if path == folder.path or not is_of_another:
+    folder_id, home = marker.owner(found)
+    owner = store.spaces.folder(folder_id) or marked_folder(store, found)
+    is_of_another = owner.namespace != folder.namespace if owner else places.is_same(home, store.directory)
+    if path == folder.path or not (is_of_another or marker.is_nested(found)):
+        return False
+    if not has_moved_here(store, found) and store.files.below(folder, path):
         return False
     outer = store.spaces.folder(folder.outer or folder.id) or folder
-    store.spaces.nesting.add(outer.id, path[len(outer.path) :], None)
+    store.spaces.nesting.reserve(outer.id, path[len(outer.path) :])
     return True
+
+
+def has_moved_here(store: Store, found: Folder) -> bool:
+    """Returns True if the directory is a folder of this device that is missing from where it was."""
+    folder = marked_folder(store, found)
+    return folder is not None and not marker.is_present(folder)
 
 
 def as_folder(outer: Folder, path: Path) -> Folder:
@@ -95,36 +112,18 @@ def inner_of(store: Store, place: NestedPlace) -> tuple[Space, Folder] | None:
 
 def occupant_of(store: Store, place: NestedPlace) -> tuple[Space, Folder] | None:
     """Returns the space and folder that are bound at a place now, if any are."""
-    inner, outer = inner_of(store, place), store.spaces.folder(place.outer)
-    return (
-        inner
-        if inner and outer and names_between(outer.directory, inner[1].directory) == place.names
-        else None
-    )
+    if (outer := store.spaces.folder(place.outer)) is None:
+        return None
+    directory = outer.locate(place.path)
+    others = (bound for bound in store.spaces.bound_folders() if bound[1] != outer)
+    return next((bound for bound in others if places.is_same(bound[1].directory, directory)), None)
+
+
+def lies_in_vacant_place(store: Store, space: Space, place: NestedPlace) -> bool:
+    """Returns True if a directory above the place is left out, and is no space's folder."""
+    above = (other for other in space.nested if other != place and is_prefix(other.path, place.path))
+    return any(occupant_of(store, other) is None for other in above)
 
 
 def places_below(space: Space, path: Path) -> list[NestedPlace]:
     return [place for place in space.nested if is_prefix(path, place.path)]
-
-
-def is_ignored(store: Store, space: Space, place: NestedPlace) -> bool:
-    """Returns True if the outer space's ignore rules may cover a place. It needs no lock."""
-    outer = store.spaces.folder(place.outer)
-    if outer is None or any(
-        is_prefix(kept, place.path) for kept in store.spaces.earlier_rules.kept(space.namespace)
-    ):
-        return True
-    try:
-        with Tree(outer) as tree:
-            files = RuleFiles(store, tree)
-
-            def versions_in(directory: Path) -> list[RuleVersion]:
-                found = files.read(directory)
-                return list(filter(None, (*found.on_disk.values(), *found.others)))
-
-            return any(
-                Ignores(outer.path, versions_in, ignores_case=way).ignores(place.path, is_directory=True)
-                for way in (False, True)
-            )
-    except OSError:
-        return True

@@ -101,6 +101,8 @@ class Planner:
             return
         if (old or new) and self._scope.awaits_rules(path):
             raise AwaitsRules("waits for a .willowignore that may cover it")
+        if old and not old.local and not (new and new.is_directory) and self._scope.holds_nested(path):
+            raise Refused(nesting.STAYS)
         if new is None:
             if old is not None and not old.local:
                 self._add(Change(path, old, None))

@@ -1,5 +1,6 @@
 """Decides which paths of a folder this device syncs: those that are selected and not ignored."""
 
+import os
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -118,6 +119,11 @@ class Scope:
     def is_nested(self, path: Path) -> bool:
         """Returns True if the path lies in a place that is left to another space."""
         return self._space.nested_at(path) is not None
+
+    def holds_nested(self, path: Path) -> bool:
+        """Returns True if a directory has the folder of another space in it."""
+        places = (place.path for place in self._space.nested if is_prefix(path, place.path))
+        return any(os.path.lexists(self._tree.folder.locate(place)) for place in places)
 
     def _is_side_file(self, path: Path) -> bool:
         """Returns True if the path is a database's journal or log index, on disk or among the records.

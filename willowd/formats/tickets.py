@@ -142,7 +142,7 @@ def _why_none(pasted: str) -> str:
         return "this ticket was made by a newer willowd; upgrade willowd and join again"
     return (
         f"that is not a ticket, which begins with '{_PREFIX}', nor a code such as 7-maple-otter-cloud; "
-        "give what 'willowd share' or 'willowd grant' printed"
+        "give what 'willowd share' or 'willowd grant' printed, or a file that exists and holds it"
     )
 
 

@@ -31,7 +31,7 @@ def live(node):
 def test_unshare_ends_what_lies_in_the_place_and_names_what_it_cannot_end(alice):
     before = live(alice)
     assert (
-        "bob@laptop loses notes/recipes"
+        "the grant to bob@laptop for notes/recipes ends"
         in revoking.unshare(alice.device, "notes/recipes", preview=True).hints
     )
     assert live(alice) == before
@@ -47,7 +47,10 @@ def test_unshare_ends_what_lies_in_the_place_and_names_what_it_cannot_end(alice)
 
 def test_a_receiver_ends_only_what_it_has_passed_on(alice):
     said = revoking.unshare(alice.bob.device, "notes/recipes").hints
-    assert said[0] == "dave@laptop no longer has notes/recipes" and "alice@laptop owns notes" in said[1]
+    assert (
+        said[0] == "the grant to dave@laptop for notes/recipes has ended"
+        and "alice@laptop owns notes" in said[1]
+    )
     assert "bob" not in "".join(said) and alice.bob.store.live_grants(alice.bob.clock())
 
 

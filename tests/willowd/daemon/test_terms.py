@@ -114,7 +114,7 @@ async def test_a_host_that_promised_one_way_cannot_then_draw_files_out(world, ho
     bob.write("private.txt", "private")
     propose = PairingChannel.propose
     monkeypatch.setattr(
-        PairingChannel, "propose", lambda line, t: propose(line, type(t)(t.host, t.namespace, False))
+        PairingChannel, "propose", lambda line, t: propose(line, type(t)(t.host, t.namespace, ()))
     )
     with pytest.raises(UserError, match="then sent a two-way one"):
         await redeem(bob, host, offer, two_way_ok=True)
@@ -139,3 +139,8 @@ async def test_a_code_for_the_outer_folder_gives_the_inner_one_too(world, host):
     assert (await redeem(bob, host, offer)).inner == ["notes"]
     meet(host, bob)
     assert bob.files() == {"trip/todo.txt": "alice's"}
+    bob.write("trip/private.txt", "private")
+    again = await host.codes.offer("photos", True, None)
+    bob.join(host.grant("photos/other", bob, write=True))
+    with pytest.raises(NeedsConsent, match="makes notes two-way"):
+        await redeem(bob, host, again)

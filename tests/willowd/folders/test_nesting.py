@@ -8,10 +8,22 @@ from msgspec.structs import replace
 from store.index.phases import Phase
 from tests.support.systems import NEEDS_LINKS
 from tests.support.world import at_rest, meet, meet_all
-from willowd.commands import grants, leaving, pausing, questions, revoking, sharing, spaces
+from willowd.commands import (
+    files,
+    grants,
+    groups,
+    leaving,
+    overview,
+    pausing,
+    questions,
+    revoking,
+    sharing,
+    spaces,
+)
 from willowd.commands.relocating import relocate
 from willowd.commands.targets import target_of_place
 from willowd.errors import NeedsConsent, UserError
+from willowd.folders import nesting
 from willowd.formats.tickets import parse_ticket
 from willowd.reports.status import DaemonReport
 
@@ -184,3 +196,76 @@ def test_a_granter_cannot_put_an_inner_space_over_the_receivers_other_files(worl
     hints = bob.join(replace(ticket, inner=((names, ticket.inner[0][1]),)).text(), bob.folder).hints
     meet(alice, bob)
     assert "with no folder here" in hints[1] and alice.ls("trip") == ["beach.jpg"]
+
+
+@pytest.mark.parametrize("where", ["away", "along, and not followed"])
+def test_the_inner_grant_ends_with_the_outer_wherever_its_folder_has_gone(world, alice, where):
+    bob, carol = world.member("bob", alice, "trip"), world.member("carol", alice, "folder")
+    if where == "away":
+        relocate(alice.device, str(alice.trip.rename(world.root / "away")))
+        assert not alice.store.spaces.all()[0].nested
+    else:
+        alice.folder = alice.folder.rename(world.root / "moved")
+        alice.write("2026/trip/beach.jpg", "edited")
+        assert "has not followed" in relocate(alice.device, str(alice.folder)).hints[1]
+    revoking.revoke(alice.device, "folder", carol.id)
+    states = {grant.receiver: grant.state for grant in overview.grants(alice.device, "trip")}
+    assert (states[bob.id], states[carol.id]) == ("live", "revoked")
+
+
+@pytest.mark.parametrize("own", ["2026", "2026/trip"])
+def test_an_inner_space_takes_nothing_from_a_space_that_the_receiver_has_there(world, alice, own):
+    bob = world.node("bob")
+    bob.write("2026/trip/private", "private")
+    spaces.create(bob.device, "mine", str(bob.folder / own))
+    bob.join(alice.grant("folder", bob, write=True), bob.folder)
+    meet(alice, bob)
+    assert alice.files() == FILES and len(bob.ls("mine")) == 1
+    assert "--about nested" not in bob.messages()
+
+
+def test_outer_rules_that_name_files_of_the_inner_folder_make_sharing_it_a_question(world, alice):
+    bob = world.node("bob")
+    alice.write(".willowignore", "*.env\n")
+    assert "only its own .willowignore" in " ".join(grants.plan(alice.device, "folder", False, None).hints)
+    alice.write("2026/trip/keys.env", "secret")
+    alice.scan()
+    with pytest.raises(NeedsConsent, match="ignore rules of folder name"):
+        alice.grant("folder", bob)
+
+
+def test_deleting_the_directory_around_an_inner_folder_leaves_it_and_advises_nothing(alice):
+    files.rm(alice.device, "folder/2026", True)
+    alice.scan()
+    assert alice.files() == FILES and alice.problems() == {"2026": nesting.STAYS}
+
+
+def test_a_group_gets_both_spaces_when_they_are_sealed(world):
+    world.sealed = True
+    alice, bob = world.node("alice"), world.node("bob")
+    alice.write_all(FILES)
+    for name, place in (("trip", "2026/trip"), ("folder", "")):
+        spaces.create(alice.device, name, str(alice.folder / place), True)
+    groups.create(alice.device, "family")
+    groups.add(alice.device, "family", bob.id, ["prove"])
+    bob.join(alice.grant("folder", "family"), bob.folder)
+    meet_all(alice, bob, rounds=3)
+    assert bob.files() == FILES
+
+
+def test_a_folder_that_was_moved_in_and_left_before_any_scan_stays_out(world, alice):
+    (diary := world.root / "diary").mkdir()
+    (diary / "secret").write_text("secret")
+    spaces.create(alice.device, "diary", str(diary))
+    diary.rename(alice.folder / "diary")
+    leaving.leave(alice.device, "diary")
+    alice.scan()
+    assert alice.ls("folder") == ["cat.jpg"]
+
+
+def test_a_new_directory_in_the_place_of_one_that_was_kept_out_is_asked_about_again(alice):
+    leaving.leave(alice.device, "trip")
+    include(alice, "folder/2026/trip", undo=True)
+    shutil.rmtree(alice.trip)
+    alice.write("2026/trip/new", "new")
+    assert "--about nested" in alice.problems()["2026/trip"]

@@ -80,7 +80,9 @@ async def test_on_macos_no_route_to_a_local_host_names_the_permission(
     address, me = Address(host, 7733), sharing.introduction(world.node("bob").device)
     assert ("> Local Network" in await trouble_with(world, Denied(), address)) == is_named
     with pytest.raises(UserError, match="> Local Network" if is_named else "firewalls"):
-        await code_client.CodeClient(me, parse_code("7-maple-otter-cloud"), lambda: [address], Denied()).run()
+        await code_client.CodeClient(
+            me, parse_code("7-maple-otter-cloud"), lambda: [address], Denied(), None
+        ).run()
 
 
 @pytest.mark.parametrize("kind", [Kind.CARD, Kind.OTHER])
