@@ -202,19 +202,13 @@ class Reply(Shape, frozen=True, tag=19):
     taken_in: Annotated[tuple[Bytes32, ...], Meta(max_length=limits.MAX_KNOWN_BATCH)]
 
 
-class WriteProof(Shape, frozen=True, tag=20):
-    """A write capability whose receiver is the sender, which has proved its key by now."""
-
-    capability: bytes
-
-
-class Recall(Shape, frozen=True, tag=21):
+class Recall(Shape, frozen=True, tag=20):
     """A request for the whole content of the entry with this id, which may have been superseded."""
 
     entry: Bytes32
 
 
-class Recalled(Shape, frozen=True, tag=22):
+class Recalled(Shape, frozen=True, tag=21):
     """The next piece of the answer to the oldest unanswered `Recall`. An empty piece ends that answer."""
 
     piece: Annotated[bytes, Meta(max_length=limits.MAX_RECALLED)]
@@ -228,7 +222,7 @@ class Chunk(Struct, frozen=True):
 
 Query = Compare | Listing
 SyncMessage = Known | News | Query | Answer | Entries | Fetch | Chunk | Missing | Ready | Level
-RecallMessage = WriteProof | Recall | Recalled
+RecallMessage = Recall | Recalled
 Message = (
     Hello
     | Reveal

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from capabilities.access import is_seat
-from capabilities.errors import Unauthorised
-from capabilities.meadowcap import Capability, Mode, is_sealed, verified_capability
+from capabilities.meadowcap import Capability, Mode, is_sealed
 from capabilities.paths import is_prefix
 from capabilities.timestamps import Clock
 from store.errors import Damaged
@@ -29,18 +28,23 @@ class HistoryView:
         self._view = view
         self._audit_writer = audit_writer
         self._clock = clock
-        self._writes: dict[bytes, Capability] = {}
+        self._writes: list[Capability] = []
+        self._revision: object = None
 
-    def take_write(self, encoded: bytes) -> None:
-        """Takes a write capability of the peer's. Raises `Invalid` if it is forged or another device's."""
-        write = verified_capability(encoded)
-        if write.mode is not Mode.WRITE or write.receiver != self._view.peer:
-            raise Unauthorised("it showed something other than its own write capability")
-        space = self._store.spaces.get(write.namespace)
-        # Anyone can make a root capability in a communal namespace, or one for a space that is not here.
-        if space and write.user == space.root.user and self._view.touches(write):
-            self._writes[write.id] = write
-            if not space.is_mirror and self._is_live(space, write):
+    def follow_access(self) -> None:
+        """Finds the peer's write capabilities in the access news, and notes the first proof of each.
+
+        The peer has proved its key, and so that it is their receiver.
+        """
+        if (revision := self._view.revision()) == self._revision:
+            return
+        self._revision = revision
+        known = self._store.access_store.known.capabilities()
+        writes = (c for c in known if c.mode is Mode.WRITE and c.receiver == self._view.peer)
+        self._writes = list(filter(self._view.touches, writes))
+        for write in self._writes:
+            space = self._store.spaces.get(write.namespace)
+            if space and not space.is_mirror and self._is_live(space, write):
                 self._store.proved_writes.note(write)
 
     def pieces(self, entry_id: bytes) -> Iterator[bytes]:
@@ -75,17 +79,19 @@ class HistoryView:
             return False
         if not any(at == space.namespace and version.lies_in(area) for at, area in self._view.clear_areas()):
             return False
+        if self._view.peer == space.root.user:
+            return True
         granted = space.keyring.seal_path(version.path) if space.keyring else version.path
         return granted is not None and any(
-            write.namespace == space.namespace
+            (write.namespace, write.user) == (space.namespace, space.root.user)
             and is_prefix(write.area.path, (*granted, b""))
             and self._is_live(space, write)
-            and self._could_once_read(space, write, version)
-            for write in self._writes.values()
+            and self._could_once_read(write, version)
+            for write in self._writes
         )
 
-    def _could_once_read(self, space: Space, write: Capability, version: SupersededVersion) -> bool:
-        if write.receiver in (version.subspace, space.root.user):
+    def _could_once_read(self, write: Capability, version: SupersededVersion) -> bool:
+        if write.receiver == version.subspace:
             return True
         proved_after = self._store.proved_writes.first_proved_after(write)
         return proved_after is not None and version.number > proved_after

@@ -22,17 +22,14 @@ class RecallIntake:
         self._clock = clock
         self._source: Source | None = None
         self._revision: object = None
-        self._is_asking = False  # A command has wanted something of this peer.
-        self._shown: set[bytes] = set()
         self._awaited: deque[tuple[RecallBatch, Recall]] = deque()
         self._received = 0  # This many bytes of the oldest recall have come.
 
-    def follow_view(self) -> list[Capability]:
-        """Lists the peer as a source, and returns this device's write capabilities that it has yet to see."""
-        self._is_asking |= bool(self._source and self._source.batches)
-        view, revision = self._view, (self._view.revision(), self._is_asking)
+    def follow_view(self) -> None:
+        """Lists the peer as a source for the spaces that it shares with this device."""
+        view, revision = self._view, self._view.revision()
         if revision == self._revision or view.peer is None:
-            return []
+            return
         self._revision = revision
         namespaces = {read.namespace for read in view.proved_reads() if self._has_keys(read)}
         with self._recalls.changed:
@@ -41,20 +38,10 @@ class RecallIntake:
                 self._recalls.sources.append(self._source)
             self._source.namespaces = namespaces
             self._recalls.changed.notify_all()
-        if view.is_for_first_release:
-            return []
-        writes = self._store.access_store.writes(self._store.live_grants(self._clock()))
-        # What an owner may have does not depend on its first proof, so that can wait until it asks.
-        writes = [write for write in writes if write.delegations or self._is_asking]
-        due = {w.id: w for w in writes if w.id not in self._shown and view.touches(w)}
-        self._shown.update(due)
-        return list(due.values())
 
     def requests(self, most_unanswered: int) -> Iterator[bytes]:
         """Yields the ids of the entries to ask for now."""
-        while (
-            self._is_asking and self._source and self._source.batches and len(self._awaited) < most_unanswered
-        ):
+        while self._source and self._source.batches and len(self._awaited) < most_unanswered:
             areas = self._view.clear_areas()
             with self._recalls.changed:
                 if (batch := next((b for b in self._source.batches if b.unasked), None)) is None:

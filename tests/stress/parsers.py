@@ -78,7 +78,6 @@ MESSAGES = [
     *messages.pack_entries([SIGNED]),
     messages.Chunk(bytes(999)),
     messages.Hello((1,), bytes(32)),
-    messages.WriteProof(GRANT.write.encoded),
     messages.Recall(bytes(32)),
     messages.Recalled(FILE_KEY.seal_chunk(b"text")),
 ]
@@ -101,8 +100,6 @@ def message(data):
     found = messages.Codec().decode(data)
     if isinstance(found, messages.Entries):
         list(map(authorise, found.unpack()))
-    if isinstance(found, messages.WriteProof):
-        meadowcap.verified_capability(found.capability)
     if isinstance(found, messages.Recalled):
         FILE_KEY.open_chunk(found.piece)
     if isinstance(found, messages.News):

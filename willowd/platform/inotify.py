@@ -14,8 +14,7 @@ from typing import Self
 from inotify_simple import flags
 
 from store.index.problems import describe
-from willowd.platform import shell
-from willowd.platform.shared_inotify import Subscription
+from willowd.platform import shared_inotify, shell
 
 assert sys.platform == "linux"
 
@@ -174,10 +173,10 @@ class Inotify:
         return found
 
 
-def subscribe() -> Subscription:
+def subscribe() -> shared_inotify.Subscription:
     """Returns a share of this process's instance. Raises `OSError`, naming the limit, if it can have none."""
     try:
-        return Subscription()
+        return shared_inotify.Subscription()
     except OSError as error:
         if error.errno != errno.EMFILE:
             raise

@@ -6,7 +6,7 @@ from itertools import chain
 
 from protocol import limits
 from protocol.errors import PeerError
-from protocol.messages import Recall, Recalled, RecallMessage, WriteProof
+from protocol.messages import Recall, Recalled, RecallMessage
 from store.peer.history_view import HistoryView
 from store.peer.recall_intake import RecallIntake
 
@@ -18,15 +18,9 @@ class RecallSync:
         self._view = view
         self._intake = intake
         self._replies: deque[Iterator[bytes]] = deque()
-        self._proofs_taken = self._proofs_sent = 0
 
     def take(self, message: RecallMessage) -> None:
         match message:
-            case WriteProof(capability):
-                self._proofs_taken += 1
-                if self._proofs_taken > limits.MAX_PROOFS:
-                    raise PeerError("too many proofs")
-                self._view.take_write(capability)
             case Recall(entry):
                 if len(self._replies) >= limits.MAX_RECALLS:
                     raise PeerError("too many requests")
@@ -34,10 +28,9 @@ class RecallSync:
             case Recalled(piece):
                 self._intake.take(piece)
 
-    def requests(self) -> Iterator[WriteProof | Recall]:
-        for write in self._intake.follow_view()[: limits.MAX_PROOFS - self._proofs_sent]:
-            self._proofs_sent += 1
-            yield WriteProof(write.encoded)
+    def requests(self) -> Iterator[Recall]:
+        self._view.follow_access()
+        self._intake.follow_view()
         yield from map(Recall, self._intake.requests(limits.MAX_RECALLS))
 
     def replies(self) -> Iterator[Recalled]:

@@ -23,6 +23,9 @@ LISTENING = DaemonReport("0.0.0.0:7733")
 
 
 def checked(node, name, daemon=LISTENING):
+    # The doctor opens the index a second time, and would wait for the lock that test devices keep.
+    node.store.index.rows("PRAGMA locking_mode = NORMAL")
+    node.store.index.rows("SELECT count(*) FROM phases")
     [found] = [check for check in doctor.doctor(node.device, daemon) if check.check == name]
     return found
 

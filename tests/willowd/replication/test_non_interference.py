@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from capabilities.areas import Area
 from capabilities.keys import digest
-from protocol.messages import Answer, Chunk, Compare, Missing, Ready, Recall, Recalled, WriteProof
+from protocol.messages import Answer, Chunk, Compare, Missing, Ready, Recall, Recalled
 from tests.support.rogue import Rogue
 from tests.support.world import DAY, START, World
 from willowd.commands import files, grants, groups, revoking, spaces
@@ -109,7 +109,7 @@ def recall_transcript(early, late, others, *, write):
         def enter():
             alice.random.setstate(random.Random(0).getstate())
             peer = Rogue(alice).enter(bob.key, grant)
-            peer.say(Answer(()), *[WriteProof(grant.write.encoded)] if write else [])
+            peer.say(Answer(()))
             return peer
 
         put("notes/recipes/soup", early)

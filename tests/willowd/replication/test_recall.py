@@ -7,7 +7,7 @@ import pytest
 from capabilities.timestamps import SECOND
 from protocol import limits
 from protocol.errors import PeerError
-from protocol.messages import Recall, Recalled, RecallMessage, WriteProof
+from protocol.messages import Recall, Recalled, RecallMessage
 from store.index import proved_writes
 from store.model.content import chunk
 from store.peer.history_view import HistoryView
@@ -17,17 +17,15 @@ from tests.support.world import DAY, World, meet, noise
 from willowd.commands import old_content
 from willowd.commands.restoring import restore
 from willowd.errors import UserError
-from willowd.formats.tickets import parse_ticket
 
 
 def grant_of(node):
     return node.space.grants[-1]
 
 
-def enter(server, asker, *, proving=None):
+def enter(server, asker):
     rogue = Rogue(server).enter(asker.key, grant_of(asker))
-    if write := proving or grant_of(asker).write:
-        rogue.say(WriteProof(write.encoded))
+    rogue.pump()
     return rogue
 
 
@@ -84,6 +82,7 @@ def test_a_new_grant_opens_only_what_its_holder_wrote_and_an_owner_has_all(world
     meet(alice, carol)
     for name in "ab":
         put(carol, name, "carol's")
+    meet(carol, bob)
     rogue = enter(carol, bob)
     assert (recall(rogue, own), recall(rogue, others)) == (b"bob's", b"")
     early = put(bob, "c", "never shown to the owner")
@@ -95,8 +94,8 @@ def test_a_reader_and_a_writer_of_another_area_are_answered_as_for_an_unknown_ve
     alice = world.owner()
     reader = world.member("reader", alice)
     elsewhere = world.member("elsewhere", alice)
-    write = parse_ticket(alice.grant("notes/other", elsewhere, write=True)).grant.write
-    rogues = [enter(alice, reader), enter(alice, elsewhere, proving=write)]
+    alice.grant("notes/other", elsewhere, write=True)
+    rogues = [enter(alice, reader), enter(alice, elsewhere)]
     old = put(alice, "a", "old")
     put(alice, "a", "new")
     for rogue in rogues:
@@ -107,7 +106,8 @@ def test_a_reader_and_a_writer_of_another_area_are_answered_as_for_an_unknown_ve
 def test_a_write_capability_opens_nothing_that_the_read_capability_does_not(world):
     alice = world.owner()
     bob = world.member("bob", alice, "notes/d")
-    rogue = enter(alice, bob, proving=parse_ticket(alice.grant("notes", bob, write=True)).grant.write)
+    alice.grant("notes", bob, write=True)
+    rogue = enter(alice, bob)
     inside, outside = put(alice, "d/a", "inside"), put(alice, "a", "outside")
     for name in ("a", "d/a"):
         put(alice, name, "new")
@@ -117,8 +117,8 @@ def test_a_write_capability_opens_nothing_that_the_read_capability_does_not(worl
 def test_a_write_capability_that_has_ended_opens_nothing_to_a_remaining_reader(world):
     alice = world.owner()
     bob = world.member("bob", alice)
-    write = parse_ticket(alice.grant("notes", bob, write=True, lifetime=60 * SECOND)).grant.write
-    rogue = enter(alice, bob, proving=write)
+    alice.grant("notes", bob, write=True, lifetime=60 * SECOND)
+    rogue = enter(alice, bob)
     old = put(alice, "a", "old")
     put(alice, "a", "new")
     assert recall(rogue, old) == b"old"
@@ -137,11 +137,12 @@ def test_a_revocation_ends_an_answer_that_is_under_way(world):
     assert (list(pieces), recall(rogue, old)) == ([], b"")
 
 
-def test_another_devices_write_capability_or_a_read_capability_is_refused(world):
+def test_another_devices_write_capability_opens_nothing(world):
     alice, bob = world.pair()
-    reader = world.member("reader", alice)
-    for capability in (grant_of(bob).write, grant_of(reader).read):
-        assert isinstance(enter(alice, reader, proving=capability).ending, PeerError)
+    rogue = enter(alice, world.member("reader", alice))
+    old = put(alice, "a", "old")
+    put(alice, "a", "new")
+    assert (recall(rogue, old), recall(enter(alice, bob), old)) == (b"", b"old")
 
 
 def test_signing_an_entry_for_a_known_hash_revives_nothing_and_plants_nothing(world):
@@ -179,12 +180,11 @@ def test_only_so_many_capabilities_below_one_grant_are_remembered(world, monkeyp
     assert recall(rogue, old) == b""
 
 
-@pytest.mark.parametrize("flood", ["recalls", "proofs", "pieces"])
+@pytest.mark.parametrize("flood", ["recalls", "pieces"])
 def test_a_peer_that_floods_is_cut_off(world, flood):
     alice, bob = world.pair()
     messages = {
         "recalls": [Recall(bytes(32))] * (limits.MAX_RECALLS + 1),
-        "proofs": [WriteProof(grant_of(bob).write.encoded)] * limits.MAX_PROOFS,
         "pieces": [Recalled(b"unasked")],
     }
     rogue = enter(alice, bob)
