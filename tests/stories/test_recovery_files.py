@@ -57,7 +57,7 @@ def test_a_terminal_is_asked_for_a_hidden_passphrase_and_about_each_grant(people
     # The live grant is refused and the revoked one is wanted, which is the opposite of the defaults.
     answers = {carol.id: ("grant it again? [Y/n]", "n"), dave.id: ("thief revoked it [y/N]", "y")}
     in_file = bob.attempt("recover", file, "--list", "--passphrase-file", "-", stdin=PASSPHRASE.encode())
-    order = sorted(answers, key=in_file.stdout.decode().index)
+    order = sorted(answers, key=lambda receiver: in_file.stdout.decode().index(ids.short(receiver)))
     questions = [(EXISTING, PASSPHRASE), *map(answers.get, order)]
     status, _, output = converse(recover, *questions, ("cannot be undone", ""))
     assert (status, output, owner_of(bob)) == (1, "", alice.id)

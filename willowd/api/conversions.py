@@ -41,8 +41,8 @@ def _authored(value: Value, found: AuthoredFile) -> Value:
     modified = None
     if found.modified is not None:
         modified = _EPOCH + min(max(timedelta(microseconds=found.modified), _EARLIEST), _LATEST)
-    vars(value).update(
-        space=found.space, modified=modified, author=found.author, author_name=found.author_name
+    value._set(
+        {"space": found.space, "modified": modified, "author": found.author, "author_name": found.author_name}
     )
     return value
 

@@ -19,13 +19,26 @@ class InSpace:
 class Authored(InSpace):
     """The attributes of `File` and `Change` that are no dataclass fields.
 
-    Programs construct, compare, print and serialise those two by their fields, so the fields never change.
+    Programs construct, compare, print and serialise those two by their fields and `vars`, which stay.
     """
 
-    space: str = ""
-    modified: datetime | None = None
-    author: str | None = None  # This is the id of the device that signed the version.
-    author_name: str | None = None  # This is the author's name among this device's contacts.
+    __slots__ = ("author", "author_name", "modified", "space")
+    space: str
+    modified: datetime | None
+    author: str | None  # This is the id of the device that signed the version.
+    author_name: str | None  # This is the author's name among this device's contacts.
+
+    def __post_init__(self) -> None:
+        self._set({"space": "", "modified": None, "author": None, "author_name": None})
+
+    def __setstate__(self, state: dict[str, object] | tuple[dict[str, object], dict[str, object]]) -> None:
+        """Lets `pickle` and `copy` restore a frozen value. The first release stored only the fields."""
+        self.__post_init__()
+        self._set(state if isinstance(state, dict) else state[0] | state[1])
+
+    def _set(self, values: dict[str, object]) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,7 @@ def join(network: Network, words: tuple[str, ...], name: str | None, yes: bool) 
         return
     if network != Network() and tickets.is_whole(text):
         raise click.UsageError("a ticket is taken offline; give the network options to 'willowd start'")
-    show_done(call(registry.spaces.Join(text, absolute(directory), name)))
+    show_done(call(registry.spaces.Join(text, absolute(directory), name, yes)))
 
 
 @click.command()

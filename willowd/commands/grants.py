@@ -95,7 +95,7 @@ def plan(
         found, folder = occupant
         part, cover = (
             target_text(found.name, folder.path if folder in found.folders else ()),
-            cover_of(device.store, place, folder),
+            cover_of(device.store, place),
         )
         doubt = _doubt_about(device, space, found, cover)
         try:

@@ -15,6 +15,7 @@ from willowd.device import LocalDevice
 from willowd.folders.names import NameRules
 from willowd.formats.text import name_text
 from willowd.formats.tickets import Ticket
+from willowd.merging.rule_names import IGNORE_FILE
 
 
 def free_places(device: LocalDevice, ticket: Ticket, directory: str | None) -> dict[Path, pathlib.Path]:
@@ -37,10 +38,20 @@ def free_places(device: LocalDevice, ticket: Ticket, directory: str | None) -> d
             and (bound is not None or places.inside(places.real_path(folder.directory), top) is not None)
         ]
         nearest = max(around, key=lambda folder: len(places.real_path(folder.directory).parts), default=None)
-        is_free = nearest is None or (nearest.namespace in own and not os.path.lexists(place))
+        if nearest is not None:
+            is_free = nearest.namespace in own and not os.path.lexists(place)
+        else:
+            is_free = not os.path.lexists(place) or not _would_send_more(ticket, inner, top, names)
         if is_free and places.real_path(place) == place:
             found[names] = place
     return found
+
+
+def _would_send_more(ticket: Ticket, inner: Ticket, top: pathlib.Path, names: Path) -> bool:
+    """Returns True if an inner space could send files at its place that the outer one would not."""
+    above = (top.joinpath(*map(name_text, names[:length])) for length in range(len(names)))
+    has_rules = any(os.path.lexists(directory / name_text(IGNORE_FILE)) for directory in above)
+    return inner.grant.write is not None and (has_rules or ticket.grant.write is None)
 
 
 def folder_of(device: LocalDevice, ticket: Ticket) -> Folder | None:

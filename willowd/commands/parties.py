@@ -9,7 +9,7 @@ from capabilities.keys import KEY_SIZE, is_group
 from willowd.device import LocalDevice
 from willowd.errors import UserError
 from willowd.formats import ids
-from willowd.formats.names import fits, resembles
+from willowd.formats.names import begins, fits, resembles
 from willowd.formats.text import shortened
 from willowd.platform import shell
 from willowd.tokens.base import Refused, did_of, from_base58, key_of
@@ -25,9 +25,9 @@ _MAX_CANDIDATES = 8
 def find_party(device: LocalDevice, typed: str, among: Collection[bytes] | None = None) -> bytes:
     """Returns the key for an id, a short id, a DID, a member as a rule spells it, or a name given here.
 
-    An exact name wins. Otherwise the words of just one name must fit, and the parties in `among` are tried
-    first. A command that gives access reports such a match with `about_match`. A short id stands only for a
-    party that is known here or is in `among`. The name that a group gives itself is not accepted.
+    An exact name wins. Otherwise just one name must fit: by any words for a party in `among`, or else by its
+    first words. A command that gives access reports such a match with `about_match`. A short id stands only
+    for a party that is known here or is in `among`. The name that a group gives itself is not accepted.
     """
     names, kind = device.store.access_store.names(), _KIND.match(typed)
     text = typed[kind.end() if kind else 0 :].strip()
@@ -79,8 +79,13 @@ def _by_short_id(device: LocalDevice, text: str, among: Collection[bytes]) -> by
 
 
 def _by_words(device: LocalDevice, text: str, among: Collection[bytes]) -> bytes:
-    if fitting := _fitting(text, device.store.access_store.names()):
-        return _only(device, text, fitting.intersection(among) or fitting)
+    names = device.store.access_store.names()
+    fitting = _fitting(text, names)
+    if fitting.intersection(among):
+        return _only(device, text, fitting.intersection(among))
+    # This may give access, so "carol" must not be taken for eve@carol-pc.
+    if any(begins(text, name) for name in names):
+        return _only(device, text, fitting)
     raise _unknown(device, text, among)
 
 

@@ -10,7 +10,7 @@ from store.fs import places
 from willowd.commands.registry.page_reports import DiskPlace, DiskReport
 from willowd.errors import UserError
 from willowd.folders.names import NameRules
-from willowd.formats.text import name_bytes
+from willowd.formats.text import name_bytes, printable
 
 # The picker shows this many names of one directory. Any other can be typed.
 MAX_NAMES = 1000
@@ -35,8 +35,8 @@ def list_directory(directory: str, with_files: bool) -> DiskReport:
 
 def make_directory(parent: str, name: str) -> str:
     """Makes one directory inside another, and returns its path."""
-    if name in ("", os.curdir, os.pardir) or {"/", os.sep, "\0"} & set(name):
-        raise UserError("give the new folder a name, with no slash in it")
+    if name in ("", os.curdir, os.pardir) or {"/", os.sep} & set(name) or printable(name) != name:
+        raise UserError("give the new folder a name, with no slash or control character in it")
     if reason := NameRules(windows=fs.HAS_WINDOWS_NAMES).refusal(name_bytes(name)):
         raise UserError(f"that folder cannot be made, because {reason}; choose another name")
     place = places.real_path(parent) / name

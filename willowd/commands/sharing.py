@@ -166,7 +166,9 @@ class Destination(Struct):
         try:
             if self.terms and not writable <= set(self.terms.writable):
                 raise UserError("the other device offered a one-way share, and then sent a two-way one")
-            space, inner_hints = spaces.take_ticket(device, ticket, directory, name)
+            space, inner_hints = spaces.take_ticket(
+                device, ticket, directory, name, two_way_ok=self.two_way_ok
+            )
         except UserError as error:
             raise UserError(
                 f"{error}. The code is used up, so go on with: {shell.unmarked('join', gift.ticket, 'DIR')}"
@@ -185,7 +187,7 @@ class Destination(Struct):
     def _warning(self, terms: Terms | None, bound: Folder | None) -> str | None:
         """Returns what the user must know before files that are here already may go to the other side."""
         for known in filter(None, map(self.device.store.spaces.get, terms.writable if terms else ())):
-            if known.folders and not any(own.write for own in known.grants):
+            if spaces.is_only_read(known):
                 return f"this code makes {known.name} two-way, so what you have changed in it is sent"
         if bound or not (self.directory and holds_files(self.directory)):
             return None

@@ -50,10 +50,12 @@ def create(device: LocalDevice, name: str, directory: str | None, sealed: bool =
     )
 
 
-def join(device: LocalDevice, ticket: str, directory: str | None, name: str | None) -> Done:
+def join(
+    device: LocalDevice, ticket: str, directory: str | None, name: str | None, two_way_ok: bool = False
+) -> Done:
     parsed = parse_ticket(ticket)
     granted = parsed.grant
-    space, inner_hints = take_ticket(device, parsed, directory, name)
+    space, inner_hints = take_ticket(device, parsed, directory, name, two_way_ok=two_way_ok)
     if parsed.is_for_a_mirror:
         rights = "mirror it, with no key"
     else:
@@ -74,13 +76,31 @@ def join(device: LocalDevice, ticket: str, directory: str | None, name: str | No
 
 
 def take_ticket(
-    device: LocalDevice, ticket: Ticket, directory: str | None, name: str | None
+    device: LocalDevice, ticket: Ticket, directory: str | None, name: str | None, *, two_way_ok: bool
 ) -> tuple[Space, list[str]]:
-    """Joins a space and those inside it. Returns the space, and hints about the inner ones."""
+    """Joins a space and those inside it. Returns the space, and hints about the inner ones.
+
+    An inner space that this device has only read so far becomes two-way only with `two_way_ok`.
+    """
     with device.engine.lock():
+        hints = []
+        for index, (names, inner) in enumerate(() if two_way_ok else ticket.inner):
+            known = device.store.spaces.get(inner.grant.namespace)
+            if known and inner.grant.write and is_only_read(known):
+                one_way = names, replace(inner, grant=Grant(inner.grant.read))
+                ticket = replace(ticket, inner=(*ticket.inner[:index], one_way, *ticket.inner[index + 1 :]))
+                hints.append(
+                    f"the ticket would make {known.name} two-way, which sends what you have changed there; "
+                    "if you want that, join again with --yes"
+                )
         free = free_places(device, ticket, directory)
         space = _take(device, ticket, directory, name, list(free))
-        return space, _join_inner(device, space, ticket, free)
+        return space, _join_inner(device, space, ticket, free) + hints
+
+
+def is_only_read(space: Space) -> bool:
+    """Returns True if this device has the space in a folder, and has no grant to write it."""
+    return bool(space.folders) and not any(own.write for own in space.grants)
 
 
 def name_for(device: LocalDevice, namespace: bytes, wish: str, name: str | None) -> str:
@@ -148,6 +168,8 @@ def _join_inner(
             continue
         folder, rights = folder_of(device, inner), "read and write" if inner.grant.write else "read"
         where = f"in {name_text(folder.directory)}" if folder else "with no folder here"
+        if folder is None and outer.folders:
+            where += f", because {path_text(names)} is not free; move that away, and join again"
         hints.append(f"with it came the space {space.name}, to {rights}, {where}")
     return hints
 

@@ -50,7 +50,8 @@ def target_of_place(device: LocalDevice, typed: str, working_directory: str) -> 
     elif found and not os.path.lexists(start := os.path.join(working_directory, first)):
         # A mistyped space must not pass for a new file in the working directory.
         known = _locate_typed(device, start)
-        found = found if known and exists(device, *known) else None
+        is_set_aside = known and any(device.store.set_aside.below(known[0].namespace, known[1]))
+        found = found if known and (is_set_aside or exists(device, *known)) else None
     return target_text(found[0].name, found[1]) if found else typed
 
 

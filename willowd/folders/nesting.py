@@ -21,7 +21,9 @@ NOT_WRITTEN = (
     "is not written, because this device keeps another space's folder in that place; "
     f"read it with {command('cat')}, or delete it with {command('rm')}"
 )
-STAYS = "was deleted or replaced elsewhere, but stays here, because the folder of another space lies in it"
+STAYS = (
+    "has been deleted or replaced, but stays on this device, because the folder of another space lies in it"
+)
 
 
 def record(store: Store, folder: Folder, reserved: Iterable[Path] = ()) -> None:
@@ -81,7 +83,8 @@ def keep_out_if_marked(store: Store, folder: Folder, path: Path) -> bool:
     is_of_another = owner.namespace != folder.namespace if owner else places.is_same(home, store.directory)
     if path == folder.path or not (is_of_another or marker.is_nested(found)):
         return False
-    if not has_moved_here(store, found) and store.files.below(folder, path):
+    is_partly_sent = any(os.path.lexists(folder.locate(sent)) for sent in store.files.below(folder, path))
+    if is_partly_sent and not (marker.is_kept_out(found) or has_moved_here(store, found)):
         return False
     outer = store.spaces.folder(folder.outer or folder.id) or folder
     store.spaces.nesting.reserve(outer.id, path[len(outer.path) :])

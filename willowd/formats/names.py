@@ -10,6 +10,12 @@ def fits(typed: str, name: str) -> bool:
     return bool(wanted) and any(words[at : at + len(wanted)] == wanted for at in range(len(words)))
 
 
+def begins(typed: str, name: str) -> bool:
+    """Returns True if `typed` is the first word or words of the name, in any case."""
+    wanted = _words(typed)
+    return bool(wanted) and _words(name)[: len(wanted)] == wanted
+
+
 def resembles(typed: str, name: str) -> bool:
     """Returns True if `typed` may be the name mistyped or cut off. That is only enough to suggest it."""
     from difflib import get_close_matches

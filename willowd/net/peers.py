@@ -176,7 +176,7 @@ class Peers:
             raise Disconnected("that is this device")
         old = self.connected.get(peer)
         if old is None:
-            log.info("connected to %s at %s", ids.to_text(peer), new.address)
+            log.info("connected to %s at %s", ids.short(ids.to_text(peer)), new.address)
         else:
             # If both sides dialled at once, both must drop the same connection, so the hashes decide.
             # Otherwise the old connection is probably dead.
@@ -206,7 +206,7 @@ class Peers:
         peer = connection.exchange.peer
         if peer is not None and self.connected.get(peer) is connection:
             del self.connected[peer]
-            log.info("disconnected from %s", ids.to_text(peer))
+            log.info("disconnected from %s", ids.short(ids.to_text(peer)))
         self.changed.notify()
 
     def _report(self, connection: Connection, ending: Exception, *, dialler: bool) -> None:

@@ -69,11 +69,12 @@ class JoinForm(Form, frozen=True):
 
     def _join_by_ticket(self, directory: str) -> Request[Any]:
         ticket, folder = parse_ticket(self.code), directory
+        is_two_way = any(each.grant.write for each in (ticket, *(inner for _, inner in ticket.inner)))
         if self.inside:
             wish = ticket.name if is_space_name(ticket.name) and ":" not in ticket.name else "shared"
             name = first_free(wish, lambda name: os.path.lexists(os.path.join(directory, name)))
             folder = os.path.join(directory, name)
-        elif ticket.grant.write and holds_files(directory) and not self.two_way_ok:
+        elif is_two_way and holds_files(directory) and not self.two_way_ok:
             raise NeedsConsent(
                 f"this share goes both ways, so the files that are in {directory} will be sent to the others",
                 "two_way_ok",

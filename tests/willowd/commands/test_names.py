@@ -98,3 +98,10 @@ def test_a_group_is_found_by_a_word_or_a_short_id_and_reports_loose_members(peop
     create(alice, "family-friends")
     with pytest.raises(UserError, match="one of: Family-2026, family-friends"):
         find_group(alice.device, "family")
+
+
+def test_a_word_from_the_middle_of_a_name_gives_no_access(world):
+    alice, eve = world.owner(), world.node("eve")
+    contacts.contact(alice.device, "eve@carol-pc", eve.id)
+    with pytest.raises(UserError, match="choose one of: eve@carol-pc"):
+        alice.grant("notes", "carol")

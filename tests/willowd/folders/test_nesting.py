@@ -229,9 +229,10 @@ def test_outer_rules_that_name_files_of_the_inner_folder_make_sharing_it_a_quest
     alice.write(".willowignore", "*.env\n")
     assert "only its own .willowignore" in " ".join(grants.plan(alice.device, "folder", False, None).hints)
     alice.write("2026/trip/keys.env", "secret")
-    alice.scan()
     with pytest.raises(NeedsConsent, match="ignore rules of folder name"):
         alice.grant("folder", bob)
+    alice.write(".willowignore", "2026/trip/**\n")
+    assert not grants.plan(alice.device, "folder", False, None).inner
 
 
 def test_deleting_the_directory_around_an_inner_folder_leaves_it_and_advises_nothing(alice):
@@ -269,3 +270,32 @@ def test_a_new_directory_in_the_place_of_one_that_was_kept_out_is_asked_about_ag
     shutil.rmtree(alice.trip)
     alice.write("2026/trip/new", "new")
     assert "--about nested" in alice.problems()["2026/trip"]
+
+
+def test_an_inner_space_does_not_take_the_joiners_files_out_from_under_its_rules(world, alice):
+    bob = world.node("bob")
+    bob.write_all({".willowignore": "*.env\n", "2026/trip/keys.env": "secret"})
+    assert "is not free" in bob.join(alice.grant("folder", bob, write=True), bob.folder).hints[1]
+    meet(alice, bob)
+    assert "secret" not in alice.files().values()
+
+
+def test_a_ticket_makes_an_inner_space_two_way_only_with_consent(world, alice):
+    bob = world.member("bob", alice, "trip", files={"mine": "private"})
+    ticket, photos = alice.grant("folder", bob, write=True), str(world.root / "photos")
+    assert "join again with --yes" in bob.join(ticket, photos).hints[-1]
+    meet_all(alice, bob)
+    assert alice.ls("trip") == ["beach.jpg"]
+    spaces.join(bob.device, ticket, photos, None, two_way_ok=True)
+    meet_all(alice, bob)
+    assert alice.ls("trip") == ["beach.jpg", "mine"]
+
+
+def test_a_directory_that_was_kept_out_stays_out_in_the_place_of_a_synced_one(alice):
+    alice.write("old/beach.jpg", "old")
+    leaving.leave(alice.device, "trip")
+    include(alice, "folder/2026/trip", undo=True)
+    shutil.rmtree(alice.folder / "old")
+    alice.trip.rename(alice.folder / "old")
+    alice.scan()
+    assert [file.size for file in files.ls(alice.device, "folder/old")] == [len("old")]

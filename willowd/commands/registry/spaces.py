@@ -25,11 +25,12 @@ class Join(Request[Done], frozen=True):
     ticket: str
     directory: str | None
     name: str | None
+    two_way_ok: bool = False  # An inner space that this device has only read may become two-way.
 
     def run(self, context: Context) -> Done:
         from willowd.commands import spaces
 
-        return spaces.join(context.device, self.ticket, self.directory, self.name)
+        return spaces.join(context.device, self.ticket, self.directory, self.name, self.two_way_ok)
 
 
 @command("relocate")
