@@ -110,6 +110,10 @@ class LocalDevice:
 
     def reload_settings(self) -> None:
         with self.settings_lock:
+            # The defaults would shorten the history, and open the daemon to the whole network.
+            if self.settings != Settings() and not self.home.settings_file.exists():
+                file = self.home.settings_file
+                raise UserError(f"{file} has gone; put it back, or save an empty one for the defaults")
             self.use_settings(self.home.settings())
 
     def use_settings(self, settings: Settings, key: str | None = None) -> list[str]:

@@ -1,4 +1,7 @@
-"""The data that is deleted when a disk is short of room: first caches, and then the history."""
+"""The data that is deleted when a disk is short of room: first caches, and then the history.
+
+A version that was never sent is the only copy of someone's work, so it is not among them.
+"""
 
 import os
 from collections import deque
@@ -134,6 +137,7 @@ class Expendable:
                 item
                 for item in (*self._retired(), *self._history.in_dropping_order())
                 if item.folder in here
+                and not item.is_unsent
                 and item.copy not in self._undeletable
                 and item.id not in self._history.pinned
             )

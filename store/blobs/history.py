@@ -51,6 +51,7 @@ class VersionUsage(Struct, frozen=True):
     disk: int  # This leaves out shared chunks.
     newer: int  # This counts the later versions of its path.
     was_busy: bool
+    is_unsent: bool = False  # No other device has it.
 
 
 class History:
@@ -227,20 +228,24 @@ class History:
         )
         return int(max(content, disk - _FREE_ROUNDING)) + sum(self.shared_bytes().values())
 
+    def unsent_bytes(self) -> int:
+        """Returns the room that the versions take which no other device has."""
+        return int(self._db.value("SELECT total(max(coalesce(disk, 0), size)) FROM history WHERE unsent"))
+
     def in_dropping_order(self) -> list[VersionUsage]:
         """Returns the versions that take room: first those with the most later versions, then the oldest."""
         self._measure()
         rows = self._db.rows(
             "SELECT h.id, coalesce(c.folder, l.folder, ''), copy, coalesce(disk, h.size),"
             " row_number() OVER (PARTITION BY h.namespace, h.key ORDER BY h.id DESC) - 1 AS newer,"
-            " deleted, time, c.timestamp FROM history h LEFT JOIN copies c ON c.id = copy"
+            " deleted, time, c.timestamp, unsent FROM history h LEFT JOIN copies c ON c.id = copy"
             " LEFT JOIN history_lists l ON version = h.id WHERE h.size > 0 ORDER BY newer DESC, h.id"
         )
         versions = []
-        for number, folder, copy, disk, newer, deleted, replaced_at, timestamp in rows:
+        for number, folder, copy, disk, newer, deleted, replaced_at, timestamp, is_unsent in rows:
             written_at = int.from_bytes(timestamp or b"")
             was_busy = not deleted and replaced_at < written_at + _BUSY
-            versions.append(VersionUsage(number, folder, copy, disk, newer, was_busy))
+            versions.append(VersionUsage(number, folder, copy, disk, newer, was_busy, bool(is_unsent)))
         return versions
 
     def trim(self, oldest_time: int, max_bytes: int) -> None:
@@ -250,8 +255,10 @@ class History:
             # A version that could never fit must not push all the others out.
             self._remove_where("time < ? OR min(disk, size) > ?", oldest_time, max_bytes)
             while (excess := self.bytes_used() - max_bytes) > 0:
-                # The latest version of a path goes last, unless its file was busy.
-                versions = sorted(self.in_dropping_order(), key=lambda v: not (v.newer or v.was_busy))
+                # The latest version of a path goes late, unless it was busy. What was never sent goes last.
+                versions = sorted(
+                    self.in_dropping_order(), key=lambda v: (v.is_unsent, not (v.newer or v.was_busy))
+                )
                 if not versions:
                     return
                 for version in versions:

@@ -25,7 +25,7 @@ class HistoryRows:
         disk: int | None,
     ) -> None:
         row = (namespace, path_key(path), cbor.encode(record), record.content.size, copy, now, deleted, disk)
-        self._db.run("INSERT INTO history VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", *row)
+        self._db.run("INSERT INTO history VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)", *row, not record.vector)
 
     def unlink_copy(self, version: int, disk: int) -> None:
         """Notes that a version is no longer kept whole, and now takes `disk` bytes of its own."""

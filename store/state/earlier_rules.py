@@ -1,7 +1,7 @@
 """Ignore rules that peers have replaced here, and the user's answers about the files that this uncovered."""
 
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 
 from msgspec import DecodeError, Struct, msgpack
 from msgspec.structs import replace
@@ -38,10 +38,27 @@ class EarlierRules:
         # These are the ids of the records of ignore files that this process has signed, and so the user's own
         # changes. The key alone proves less, since a peer can return what it signed before a restore.
         self.signed_here: set[bytes] = set()
+        self._is_consenting = True
         self.revision = 0  # This rises with each change.
         self._sizes: dict[bytes, dict[Path, int]] = {}
         self._kept: dict[bytes, frozenset[Path]] = {}
         self._by_inode: dict[bytes, dict[int, Path]] = {}
+
+    def note_signed(self, entry_id: bytes) -> None:
+        if self._is_consenting:
+            self.signed_here.add(entry_id)
+
+    @contextmanager
+    def without_consent(self) -> Iterator[None]:
+        """Has what is signed in the block count like a peer's change. Hold the engine's lock.
+
+        A restore or a merge can lift ignore rules without the user seeing that, so it must be asked about.
+        """
+        before, self._is_consenting = self._is_consenting, False
+        try:
+            yield
+        finally:
+            self._is_consenting = before
 
     def sizes(self, namespace: bytes) -> dict[Path, int]:
         """Returns how many bytes are stored for each directory that has remembered rules."""

@@ -107,7 +107,7 @@ def test_sharing_a_folder_that_holds_anothers_asks_first(pair, visit):
     press(page, "Share a folder")
     page.get_by_label("Folder on this device").fill(str(bob.folder.parent))
     press(dialog(page), "Get a code")
-    expect(dialog(page)).to_contain_text("passed on too")
+    expect(dialog(page)).to_contain_text("shared too")
     page.get_by_label("Leave that out").check()
     look(page, "consent")
     with page.expect_request(lambda request: '"own_only":true' in (request.post_data or "")):

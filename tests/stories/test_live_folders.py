@@ -151,9 +151,8 @@ def test_conflicts_history_and_only_from_the_command_line(alice, bob):
     [conflict] = bob.json("conflicts")
     [copy] = conflict["copies"]
     assert (conflict["space"], conflict["path"], bob.read(copy)) == ("notes", "first", "alice's")
-    listed = alice.run("conflicts", "notes").splitlines()
-    assert [line for line in listed if not line.startswith("    ")] == ["notes/first", f"  {copy}"]
-    assert listed[-2:] == ["    -bob's", "    +alice's"]
+    assert alice.run("conflicts", "notes").splitlines() == ["notes/first", f"  {copy}"]
+    assert b"    -bob's\n    +alice's\n" in alice.attempt("conflicts", "notes").stderr
 
     alice.run("resolve", "notes/first", "--keep", f"folder/{copy}")
     bob.run("sync", *QUIET, "--peer", alice.address)

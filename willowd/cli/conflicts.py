@@ -1,6 +1,7 @@
 """The commands `conflicts`, `resolve` and `revert`."""
 
 import os
+import sys
 from functools import partial
 
 import click
@@ -12,6 +13,7 @@ from willowd.commands import registry
 from willowd.errors import UserError
 from willowd.formats.text import as_local_time, size_text
 from willowd.platform import shell
+from willowd.platform.terminal import is_terminal
 from willowd.reports.conflicts import ConflictReport
 
 # A listing has the diffs of this many conflicts. Where it has several, each diff is cut to so many lines.
@@ -53,6 +55,14 @@ def conflicts(name: str | None, as_json: bool) -> None:
         say(choice)
 
 
+def _show_detail(line: str, colour: str | None = None) -> None:
+    """Scripts read only names from standard output, so in a pipe all else goes to standard error."""
+    if is_terminal(sys.stdout):
+        show(line, colour)
+    else:
+        say(line)
+
+
 def _show_versions(conflict: ConflictReport) -> None:
     show(f"{conflict.space}/{conflict.path}")
     for version in conflict.versions:
@@ -60,7 +70,7 @@ def _show_versions(conflict: ConflictReport) -> None:
             show(f"  {version.path.rpartition('/')[2]}")
         what = size_text(version.size) if version.kind == "file" else f"a {version.kind}"
         origin = f"by {version.name}, {as_local_time(version.time)}, " if version.author else ""
-        show(f"    {origin}{what}" + ("" if version.here else ", not here yet"))
+        _show_detail(f"    {origin}{what}" + ("" if version.here else ", not here yet"))
 
 
 def _show_diffs(conflict: ConflictReport, most_lines: int | None) -> None:
@@ -72,14 +82,14 @@ def _show_diffs(conflict: ConflictReport, most_lines: int | None) -> None:
         return
     for diff in diffs:
         if diff.lines:
-            show(f"    --- {diff.old.rpartition('/')[2]}", "red")
-            show(f"    +++ {diff.new.rpartition('/')[2]}", "green")
+            _show_detail(f"    --- {diff.old.rpartition('/')[2]}", "red")
+            _show_detail(f"    +++ {diff.new.rpartition('/')[2]}", "green")
         for line in diff.lines[:most_lines]:
-            show(f"    {line[0]}{line[1:].expandtabs(4)}", _COLOURS.get(line[0]))
+            _show_detail(f"    {line[0]}{line[1:].expandtabs(4)}", _COLOURS.get(line[0]))
         if most_lines and len(diff.lines) > most_lines:
-            show(f"    ({shell.command('conflicts', target)} shows more)")
+            _show_detail(f"    ({shell.command('conflicts', target)} shows more)")
         elif diff.note:
-            show(f"    ({diff.note})")
+            _show_detail(f"    ({diff.note})")
 
 
 @click.command()

@@ -51,7 +51,11 @@ def history(target: str, everything: bool, limit: int | None, as_json: bool) -> 
         return
     found = call(registry.history.History(target, limit and limit + 1, only_here=only_here))
     versions = found[:limit]
-    _show_versions(versions)
+    if only_here:  # Scripts read these columns.
+        for old in versions:
+            show(f"{old.version:>6}  {old.time}  {old.event:<8}  {size_text(old.size):>10}  {old.path}")
+    else:
+        _show_versions(versions)
     if len(found) > len(versions):
         say("there are older ones; name a file or a directory, or give a higher --limit")
     if not all(old.is_here for old in versions):
@@ -72,7 +76,10 @@ def _show_versions(versions: list[VersionReport]) -> None:
         if old.author
     }
     width = max(map(len, authors.values()), default=1)
-    digits = max([6, *(len(str(old.version)) for old in versions)])
+    width = max(width, len("written by"))
+    digits = max([7, *(len(str(old.version)) for old in versions)])
+    if versions:
+        say(f"{'version':>{digits}}  {'until':<19}  {'then':<9}  {'size':>10}  {'written by':<{width}}  path")
     for old in versions:
         event = old.event if old.is_here else f"{old.event}*"
         show(
@@ -94,14 +101,14 @@ def _moment(typed: str) -> int:
     "--version", type=int, metavar="V", help="A number from 'willowd history'. Default: the latest."
 )
 @click.option("--at", metavar="TIME", help="Such as '2026-12-20 14:00', '3d', '2 hours ago' or 'yesterday'.")
-@click.option("--to", type=click.Path(), metavar="DIR", help="Write into DIR, and change nothing else.")
+@click.option("--to", type=click.Path(), metavar="DIR", help="Write into DIR, and leave the folder as it is.")
 @with_network
 def restore(network: Network, target: str, version: int | None, at: str | None, to: str | None) -> None:
     """Bring back a file or a directory as it was.
 
     A file gets its previous version, and a directory what was last deleted from it. With --at or --version,
     a directory goes back to how it was then, and newer files stay. What this device does not keep comes from
-    a peer. With no daemon running, only known peers and --peer are dialled.
+    a peer. With no daemon running, only known peers and --peer are dialled, and it syncs with them.
 
     Example: willowd restore notes/recipes --at yesterday
     """

@@ -11,7 +11,7 @@ from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.commands import registry
 from willowd.errors import UserError
 from willowd.formats import ids
-from willowd.formats.text import as_local_time, decode_typed
+from willowd.formats.text import as_local_time, decode_typed, printable
 from willowd.platform.terminal import is_terminal
 from willowd.reports.access import ListedGrantReport
 
@@ -88,7 +88,8 @@ def recover(
         grants = call(registry.recovery.ListedGrants(file, passphrase))
         if not (keep or drop or keep_all):
             keep, drop = _pick(grants)
-        click.confirm("take the space over? This cannot be undone", abort=True, err=True)
+        name = printable(grants[0].space) if grants else "the space"
+        click.confirm(f"take {name} over? This cannot be undone", abort=True, err=True)
     show_done(call(registry.recovery.Recover(file, passphrase, list(keep), list(drop), keep_all)))
 
 

@@ -27,7 +27,8 @@ def restore(home: Home, request: Restore, network: Network) -> Done:
             return restoration.run()
     # Nothing is announced or searched for, and only --listen opens a port to other machines.
     listen = network.listen or Address("127.0.0.1", 0)
-    return _with_daemon(home, request, replace(network, listen=listen, discovery=False, peers=peers))
+    network = replace(network, listen=listen, discovery=False, peers=peers)
+    return _with_daemon(home, request, network, restoration.seen_up_to)
 
 
 def _known_addresses(device: LocalDevice, network: Network) -> list[Address]:
@@ -40,7 +41,7 @@ def _known_addresses(device: LocalDevice, network: Network) -> list[Address]:
     return found
 
 
-def _with_daemon(home: Home, request: Restore, network: Network) -> Done:
+def _with_daemon(home: Home, request: Restore, network: Network, seen_up_to: int | None) -> Done:
     from willowd.cli import foreground  # trio is slow to import.
     from willowd.daemon.daemon import Daemon
     from willowd.daemon.dispatcher import in_own_thread
@@ -48,7 +49,9 @@ def _with_daemon(home: Home, request: Restore, network: Network) -> Done:
     outcomes: list[Done | UserError] = []
 
     async def task(daemon: Daemon) -> None:
-        restoration = Restoration(daemon.device, request.target, request.version, request.at, request.to)
+        restoration = Restoration(
+            daemon.device, request.target, request.version, request.at, request.to, seen_up_to
+        )
         try:
             outcomes.append(await in_own_thread(restoration.run))
         except UserError as error:

@@ -10,9 +10,10 @@ from capabilities.paths import Path
 from capabilities.timestamps import from_unix_ns
 from store.index.listing import LiveRecord, live_below
 from store.model.records import stored_record
-from willowd.commands.registry.page_reports import ItemReport, ListingReport
+from willowd.commands.registry.page_reports import InnerReport, ItemReport, ListingReport
 from willowd.commands.targets import find_target
 from willowd.device import LocalDevice
+from willowd.folders import nesting
 from willowd.formats.text import name_text, path_text, time_text
 from willowd.merging.catalogue import Catalogue
 from willowd.merging.conflict_names import conflict_path
@@ -50,7 +51,12 @@ def browse(device: LocalDevice, target: str, start: int = 0, find: str = "") -> 
         if (version := catalogue.at((*parent, name)).winner)
     ]
     files, size = sum(t.files for t in totals.values()), sum(t.size for t in totals.values())
-    return ListingReport(items, start, len(names), files, size)
+    inner = [
+        InnerReport(occupant[0].name, path_text(place.path[len(parent) :]))
+        for place in nesting.places_below(space, parent)
+        if (occupant := nesting.occupant_of(device.store, place))
+    ]
+    return ListingReport(items, start, len(names), files, size, inner)
 
 
 def _totals(device: LocalDevice, catalogue: Catalogue, namespace: bytes, parent: Path) -> dict[bytes, _Total]:

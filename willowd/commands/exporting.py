@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager, suppress
 
 from capabilities.paths import Path
 from store import fs
-from store.fs import sparse
+from store.fs import permissions, sparse
 from willowd.errors import UserError
 from willowd.folders.names import MAX_DEPTH, NameRules
 from willowd.formats.text import path_text, shortened
@@ -72,7 +72,8 @@ def _fill(descriptor: int, pieces: Iterable[bytes]) -> None:
 @contextmanager
 def _parent_of(directory: str, path: Path) -> Iterator[fs.Directory]:
     """Opens the directory that is to hold a path, and makes it if need be. It enters no link."""
-    os.makedirs(directory, exist_ok=True)
+    # The files may come from a private directory.
+    os.makedirs(directory, permissions.mode_for_new_folder(os.fsencode(directory)), exist_ok=True)
     parent = fs.open_directory(os.fsencode(directory))
     for component in path[:-1]:
         with closing(parent):

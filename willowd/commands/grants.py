@@ -160,7 +160,9 @@ def _doubt_about(device: LocalDevice, outer: Space, inner: Space, cover: Cover) 
 def _inner_hint(inner: InnerSpace, cover: Cover) -> str:
     rights = "read and write" if inner.write else "read"
     rules = "" if cover is Cover.NO_RULES else "; only its own .willowignore applies there"
-    return f"this includes {inner.target}, a space of its own at {path_text(inner.names)}, to {rights}{rules}"
+    return (
+        f"this includes {path_text(inner.names)}, to {rights}, which is also synced as {inner.target}{rules}"
+    )
 
 
 def _may_pass_on_writing(device: LocalDevice, target: str) -> bool:

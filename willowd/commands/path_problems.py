@@ -6,8 +6,9 @@ from store.blobs.room import NO_SPACE
 from store.index import problems as stored
 from store.index.problems import Stage
 from store.state.spaces import Folder, Space, placeholder_path
-from willowd.commands import local_changes
+from willowd.commands import local_changes, refilling
 from willowd.commands.problems import Problem, action, change_setting, how_to_set
+from willowd.commands.registry.history import Restore
 from willowd.commands.registry.spaces import Leave, Relocate
 from willowd.device import LocalDevice
 from willowd.engine.merge_planner import KEPT_UNSENT
@@ -16,7 +17,7 @@ from willowd.folders import marker, nesting
 from willowd.folders.drives import HIDES_FILES
 from willowd.folders.names import FORBIDDEN
 from willowd.folders.opener import absence, pause_message
-from willowd.formats.text import count_text, size_text
+from willowd.formats.text import count_text, size_text, target_text
 
 # This many files that wait for room on the disk are named. The rest are only counted.
 _MAX_WITHOUT_ROOM = 5
@@ -34,6 +35,8 @@ def of_missing_folders(space: Space) -> Iterator[Problem]:
     for folder in _missing(space):
         actions = [
             action("Find the folder", Relocate(""), needs=["directory"]),
+            *[action("It was deleted: fetch it again", Restore(target_text(space.name, folder.path), None))]
+            * refilling.is_deleted(folder),
             action("Stop syncing it", Leave(space.name)),
         ]
         may_have_moved = not (folder.is_drive or marker.is_denied(folder))

@@ -83,7 +83,7 @@ def recover(
     try:
         recovery_files.check_place(device, file)
         recovery_files.write_file(device, space, file, found, passphrase if has_passphrase(text) else "")
-        hints.append(f"{file} now serves the new space; keep it away from this device")
+        hints.append(f"{file} is good for another recovery; keep it away from this device")
     except (OSError, UserError) as error:
         hints.append(
             f"the recovery file still works, but its list of grants was not refreshed: {explain(error)}"
@@ -279,7 +279,7 @@ def _summary(
         yield f"did not grant {target} to {who}, because {reason}{when}; to let it in, run {later}"
     succession = device.store.access_store.known.recoveries.by_successor[space.namespace]
     for former in sorted({*succession.former_owners} - {grant.receiver for grant in found.grants}):
-        yield f"{party_text(device, former)} has owned the space, so it is left out unless you grant to it"
+        yield f"{party_text(device, former)} is a former owner, so it is shut out unless you share with it"
     if left := device.store.set_aside.open_paths(space.namespace):
         yield f"set aside {count_text(len(left), 'change')}; see {shell.command('status')}"
     yield (
@@ -288,4 +288,4 @@ def _summary(
         f"and {shell.command('restore', space.name, '--at', 'TIME')} takes everything back to before the loss"
     )
     yield "what only the other devices have is set aside here as they connect, for you to look at and accept"
-    yield "links have ended, and mirrors are filled anew"
+    yield "the former owner's links have ended, and any mirror fetches everything again"

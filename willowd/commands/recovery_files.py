@@ -49,9 +49,7 @@ def recovery(device: LocalDevice, target: str, file: str, passphrase: str) -> Do
     )
     if unaware := unaware_of_recovery_key(device, space):
         names = ", ".join(party_text(device, peer) for peer in unaware)
-        hints.append(
-            f"not known to have heard of its key yet: {names}; until then a thief could send them another"
-        )
+        hints.append(f"these devices follow a recovery only once they have synced with this one: {names}")
     return Done(hints=hints)
 
 

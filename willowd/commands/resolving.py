@@ -36,7 +36,7 @@ def resolve(
     `keep` names the file itself, one of its copies, or another file whose content is `body`.
     `typed` is `keep` as the user wrote it.
     """
-    with device.engine.lock():
+    with device.engine.lock(), device.store.spaces.earlier_rules.without_consent():
         conflict = _open(device, target)
         space, path, candidates = conflict.space, conflict.path, conflict.versions
         kept = next(((at, version) for at, version in candidates if _is_called(space, at, keep)), None)
@@ -61,7 +61,7 @@ def resolve(
 
 def merge(device: LocalDevice, target: str) -> Done:
     """Replaces a file by the merge of its versions, and deletes its conflict copies."""
-    with device.engine.lock():
+    with device.engine.lock(), device.store.spaces.earlier_rules.without_consent():
         conflict = _open(device, target)
         try:
             merged = Merger(device, conflict).merge()

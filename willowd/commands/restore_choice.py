@@ -15,12 +15,18 @@ from willowd.platform.shell import command
 _ONE_DELETION = 600 * SECOND
 
 
+class NothingKnown(UserError):
+    """This device knows of nothing that was at the place at the time."""
+
+
 class Choice(Struct, frozen=True):
     """The versions to write, in order of their paths."""
 
     versions: list[OldVersion]
     later: int = 0  # This many files were made after the time that was asked for.
     blocked: list[Path] = []  # A file is now where a directory was, or the reverse.
+    newer: list[Path] = []  # These have changed since the user asked.
+    doubtful: list[Path] = []  # These versions are published only if the user names them.
 
 
 class Chooser(Struct, frozen=True):
@@ -40,7 +46,7 @@ class Chooser(Struct, frozen=True):
         if file := self._as_file(by_path):
             return Choice([file])
         absent = {path: old for path, old in by_path.items() if not self.timeline.catalogue.at(path).winner}
-        chosen = self._fit(absent).versions
+        chosen = self._fit({path: old for path, old in absent.items() if not self._was_renamed(old)}).versions
         last = max((old.ended for old in chosen), default=0)
         return self._unless_empty(Choice([old for old in chosen if old.ended > last - _ONE_DELETION]))
 
@@ -72,7 +78,7 @@ class Chooser(Struct, frozen=True):
         paths = {*shown, *self.timeline.paths(self.prefix)}
         by_path = {path: old for path in paths if (old := self.timeline.at(path, moment))}
         if not by_path:
-            raise UserError(
+            raise NothingKnown(
                 f"this device knows of nothing that was at {self.target} at {local_time_text(moment)}; "
                 f"{command('history', self.target)} lists what it knows"
             )
@@ -94,6 +100,12 @@ class Chooser(Struct, frozen=True):
                 "A change is kept by the devices that received it, so try one of those"
             )
         return earlier
+
+    def _was_renamed(self, old: OldVersion) -> bool:
+        """Returns True if a file that was removed by hand turned up under another name at that time."""
+        if old.kept or not old.version.content.size:
+            return False
+        return any(abs(time - old.ended) < _ONE_DELETION for time in self.timeline.arrivals_of(old))
 
     def _as_file(self, by_path: Mapping[Path, OldVersion]) -> OldVersion | None:
         """Returns the version at the prefix itself, if the user must mean a file."""

@@ -1,25 +1,39 @@
 """The command `restore`."""
 
 import errno
+import os
 import threading
 import time
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 
+from msgspec.structs import replace
+
+from capabilities.meadowcap import Mode
 from capabilities.paths import Path, is_prefix
 from store.blobs.room import NoRoom
 from store.index.files import State
-from willowd.commands import exporting, old_content, questions
+from store.state.spaces import Folder
+from willowd.commands import exporting, old_content, questions, refilling
 from willowd.commands.drafts import Drafts
+from willowd.commands.history_room import check_history_keeps
 from willowd.commands.old_content import OldContent
-from willowd.commands.restore_choice import Choice, Chooser
-from willowd.commands.targets import find_target, left_out, problems_at, refresh
+from willowd.commands.restore_choice import Choice, Chooser, NothingKnown
+from willowd.commands.targets import (
+    about_spaces_inside,
+    find_target,
+    left_out,
+    problems_at,
+    refresh,
+    spaces_inside,
+)
 from willowd.commands.timeline import OldVersion, Timeline
 from willowd.device import LocalDevice
 from willowd.errors import UserError
-from willowd.formats.moments import parse_moment
-from willowd.formats.text import count_text, target_text
+from willowd.folders import nesting
+from willowd.formats.moments import exact_text, parse_moment
+from willowd.formats.text import count_text, name_text, target_text
 from willowd.platform.shell import command
 from willowd.reports.done import Done
 from willowd.reports.history import RestorePreview
@@ -46,8 +60,15 @@ class Restoration:
     """One run of `restore`, for one thread. It takes the engine's lock, but not while it waits for peers."""
 
     def __init__(
-        self, device: LocalDevice, target: str, version: int | None, at: str | None, to: str | None
+        self,
+        device: LocalDevice,
+        target: str,
+        version: int | None,
+        at: str | None,
+        to: str | None,
+        seen_up_to: int | None = None,
     ) -> None:
+        """`seen_up_to` is that of an earlier `Restoration` for the same command, if there was one."""
         if version is not None and at is not None:
             raise UserError("--version and --at each say what to bring back; give only one of them")
         self._device = device
@@ -55,6 +76,8 @@ class Restoration:
         self._version = version
         self._moment = None if at is None else parse_moment(at, device.clock())
         self._to = to
+        # The user has asked knowing the entries up to this number. What arrives later is not replaced.
+        self.seen_up_to = seen_up_to
         self._space, self._prefix = find_target(device, target)
         timeline = Timeline(device.store, self._space.namespace)
         self._chooser = Chooser(timeline, target, self._prefix, is_copy=to is not None)
@@ -62,27 +85,90 @@ class Restoration:
     def needs_peers(self) -> bool:
         """Returns True if `run` would ask peers for anything."""
         with self._device.engine.lock(), OldContent(self._device, self._space) as content:
-            refresh(self._device, self._space, self._prefix)
-            if self._held_deletions():
+            self._refresh()
+            if self._held_deletions() or self._deleted_folders():
                 return True
-            return any(content.may_ask_for(old.path) for old in _lacking(self._choose(), content))
+            if any(part.needs_peers() for part in self._inner_parts()):
+                return True
+            with suppress(NothingKnown):
+                return any(content.may_ask_for(old.path) for old in _lacking(self._choose(), content))
+            return False
 
     def run(self) -> Done:
-        device, space = self._device, self._space
-        with OldContent(device, space) as content:
+        """Restores the place, and with a time also the other spaces whose folders lie in it."""
+        with self._device.engine.lock():
+            self._refresh()
+            parts = self._inner_parts()
+        if not parts:
+            done = self._run_here()
+            return Done(hints=done.hints + about_spaces_inside(self._device, self._space, self._prefix))
+        hints: list[str] = []
+        errors = []
+        for part in (self, *parts):
+            try:
+                hints += (f"{part._target}: {hint}" for hint in part._run_here().hints)
+            except UserError as error:
+                hints.append(f"{part._target}: {error}")
+                errors.append(error)
+        if len(errors) > len(parts) or not all(isinstance(error, NothingKnown) for error in errors):
+            raise UserError(". ".join(hints))
+        return Done(hints=hints)
+
+    def _run_here(self) -> Done:
+        device = self._device
+        with OldContent(device, self._space) as content:
             with device.engine.lock():
-                refresh(device, space, self._prefix)
-                if held := self._held_deletions():
+                self._refresh()
+                awaited: list[Path] | None
+                if awaited := self._held_deletions():
                     questions.confirm(device, self._target, undo=True, about="deletions")
+                elif deleted := self._deleted_folders():
+                    awaited = [path for folder in deleted for path in refilling.refill(device, folder)]
                 elif not (lacking := _lacking(choice := self._choose(), content)):
                     return self._write(choice, content)
-            if held:
-                done = self._await_files(held)
-                return done if self._moment is None and self._version is None else self.run()
+                else:
+                    awaited = None
+            if awaited is not None:
+                done = self._await_files(awaited)
+                return done if self._moment is None and self._version is None else self._run_here()
             content.fetch((old.path, old.version.content) for old in lacking)
             with device.engine.lock():
-                refresh(device, space, self._prefix)
+                self._refresh()
                 return self._write_what_came(self._choose(), content)
+
+    def _refresh(self) -> None:
+        device = self._device
+        refresh(device, self._space, self._prefix)
+        for inner in spaces_inside(device, self._space, self._prefix) if self._moment is not None else ():
+            refresh(device, inner, ())
+        if self.seen_up_to is None:
+            self.seen_up_to = device.store.entries.last_seq()
+
+    def _inner_parts(self) -> list["Restoration"]:
+        """Returns a restoration for each other space whose folder lies in the place, if a time is given."""
+        parts = []
+        for place in nesting.places_below(self._space, self._prefix) if self._moment is not None else ():
+            if occupant := nesting.occupant_of(self._device.store, place):
+                target = target_text(occupant[0].name, occupant[1].path)
+                to = self._to and os.path.join(self._to, *map(name_text, place.path[len(self._prefix) :]))
+                parts.append(
+                    Restoration(
+                        self._device, target, None, exact_text(self._moment or 0), to, self.seen_up_to
+                    )
+                )
+        return parts
+
+    def _deleted_folders(self) -> list[Folder]:
+        """Returns the folders in the place that have been deleted whole. Restoring makes them anew."""
+        deleted = [
+            f for f in self._space.folders if is_prefix(self._prefix, f.path) and refilling.is_deleted(f)
+        ]
+        if deleted and self._to is not None:
+            raise UserError(
+                f"the folder {name_text(deleted[0].directory)} is not there, and its history went with it; "
+                f"first fetch it again with {command('restore', self._target)}"
+            )
+        return deleted
 
     def _choose(self, *, only_kept: bool = False) -> Choice:
         if self._moment is not None:
@@ -102,9 +188,39 @@ class Restoration:
                 f"{self._target} is left out here; take it out of .willowignore, add it with "
                 f"{command('only')}, or restore it elsewhere with --to DIR"
             )
-        return Choice(
-            [old for old in choice.versions if old.path not in hidden], choice.later, choice.blocked
-        )
+        shown = [old for old in choice.versions if old.path not in hidden]
+        newer = {old.path for old in shown if self._has_changed_since(old.path)}
+        doubtful = self._doubtful([old for old in shown if old.path not in newer])
+        versions = [old for old in shown if old.path not in newer and old.path not in doubtful]
+        return replace(choice, versions=versions, newer=sorted(newer), doubtful=sorted(doubtful))
+
+    def _has_changed_since(self, path: Path) -> bool:
+        shown = self._chooser.timeline.catalogue.at(path).winner
+        return bool(shown and any(entry.seq > (self.seen_up_to or 0) for entry in shown.sources))
+
+    def _doubtful(self, versions: list[OldVersion]) -> set[Path]:
+        """Returns the paths of versions that must not be published unless the user names the file.
+
+        These were never sent, or were written under a grant that has ended and lead to nothing that stands.
+        """
+        device, space, now = self._device, self._space, self._device.clock()
+        access, may_write = device.store.access_store.access, device.publisher(space).capability_for
+        known = device.grant_manager.known(space.namespace)
+        writers = {
+            space.root.user,
+            *(c.receiver for c in known if c.mode is Mode.WRITE and access.is_live(c, now)),
+        }
+        found = set()
+        for old in versions:
+            if old.path == self._prefix or old.version.is_directory or not may_write(old.path):
+                continue
+            standing = [dict(v.vector) for v in self._chooser.timeline.catalogue.at(old.path).versions]
+            unseen = {
+                key for key, count in old.version.vector if all(v.get(key, -1) < count for v in standing)
+            }
+            if not old.version.vector or not unseen <= writers:
+                found.add(old.path)
+        return found
 
     def _write_what_came(self, choice: Choice, content: OldContent) -> Done:
         """Writes the versions whose content is at hand. Raises `UserError` if there are others."""
@@ -117,8 +233,12 @@ class Restoration:
         missing = set(paths)
         rest = [old for old in choice.versions if old.path not in missing]
         if any(not old.version.is_directory for old in rest):
-            done = self._write(Choice(rest), content)
-            raise UserError(f"{done.hints[0]}, but not {len(paths):,} more: {reason}")
+            first, *others = self._write(replace(choice, versions=rest), content).hints
+            message = f"{first}, but not {len(paths):,} more: {reason}"
+            # Scripts rely on success once all that this device keeps has come back.
+            if self._moment is None and self._to is None:
+                return Done(hints=[message, *others])
+            raise UserError(message)
         older = None
         if self._moment is None and self._version is None:
             with suppress(UserError):
@@ -135,9 +255,18 @@ class Restoration:
                 self._export(self._to, choice.versions, content)
                 return Done(hints=[f"restored {files} into {self._to}"])
             self._publish(choice.versions, content)
-        hints = [
-            f"restored {files}" if choice.versions or choice.blocked else "nothing has changed since then"
-        ]
+        is_unchanged = not (choice.versions or choice.blocked or choice.newer or choice.doubtful)
+        hints = ["nothing has changed since then" if is_unchanged else f"restored {files}"]
+        if choice.newer:
+            hints.append(
+                f"kept {self._names(choice.newer)}, where a newer version has just arrived; look at that, "
+                "and run this again if you still want the older one"
+            )
+        if choice.doubtful:
+            hints.append(
+                f"passed over {self._names(choice.doubtful)}: that version was never shared, or is by a "
+                "device whose access has ended. To restore such a file, name it"
+            )
         if choice.later:
             hints.append(f"kept {count_text(choice.later, 'file')} that did not exist then")
         if choice.blocked:
@@ -148,7 +277,13 @@ class Restoration:
         return Done(hints=[*hints, *problems_at(self._device, self._space, self._prefix)])
 
     def _publish(self, versions: Sequence[OldVersion], content: OldContent) -> None:
-        with Drafts(self._device, self._space) as drafts:
+        shown = (self._chooser.timeline.catalogue.at(old.path).winner for old in versions)
+        replaced = [now.content.size for now in shown if now and now.has_content and not now.is_directory]
+        check_history_keeps(self._device, replaced, "nothing was restored", "restore elsewhere with --to DIR")
+        with (
+            Drafts(self._device, self._space) as drafts,
+            self._device.store.spaces.earlier_rules.without_consent(),
+        ):
             self._make_room(versions)
             for old in versions:
                 drafts.add(old.path, old.version.meta, content.read(old.path, old.version.content))

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from capabilities.paths import Path, is_prefix, outermost
 from store.index.files import Hold, IndexedFile, State
 from store.state.spaces import Folder, Space
+from willowd.commands.history_room import check_history_keeps
 from willowd.commands.local_changes import local_changes
 from willowd.commands.pausing import check_runs
 from willowd.commands.targets import find_target, problems_at, refresh
@@ -18,7 +19,7 @@ from willowd.folders.names import is_marker
 from willowd.folders.placer import Change
 from willowd.folders.scope import Scope
 from willowd.folders.tree import Tree
-from willowd.formats.text import count_text, name_text, size_text, target_text
+from willowd.formats.text import count_text, name_text, target_text
 from willowd.merging.catalogue import Catalogue
 from willowd.merging.rule_names import is_rule_file
 from willowd.merging.versions import Version
@@ -75,10 +76,6 @@ def _check_folders(device: LocalDevice, space: Space, prefix: Path, folders: lis
             f"this device may write {target}, so its changes are shared and not local; to undo one, find "
             f"it with {command('history', target)} and use {command('restore')}"
         )
-    if device.store.pauses.is_paused(space):
-        raise UserError(
-            f"{space.name} is paused, so nothing can come back; first run {command('resume', space.name)}"
-        )
     for folder in folders:
         if not marker.is_present(folder):
             raise UserError(f"the folder {name_text(folder.directory)} is not there; put it back first")
@@ -125,12 +122,9 @@ def _holds_more(tree: Tree, row: IndexedFile, chosen: dict[Path, IndexedFile]) -
 
 def _check_nothing_is_lost(device: LocalDevice, space: Space, rows: list[IndexedFile]) -> None:
     """Raises `UserError` if the history would drop the changes, or no shared version could come back."""
-    settings, size = device.settings, sum(row.stat.size for row in rows)
-    if rows and (settings.history_days == 0 or size > settings.history_size):
-        raise UserError(
-            f"nothing was reverted, because the history would not keep the {size_text(size)} of local "
-            "changes; raise the settings 'history_size' and 'history_days', or move the files away"
-        )
+    check_history_keeps(
+        device, [row.stat.size for row in rows], "nothing was reverted", "move the files away"
+    )
     access, now = device.store.access_store.access, device.clock()
     if rows and not any(access.is_live(grant.read, now) for grant in space.grants):
         raise UserError(

@@ -21,7 +21,7 @@ def ask_about_uncovered(device: LocalDevice, space: Space) -> Iterator[Problem]:
         names = ", ".join(map(path_text, paths[:_NAMES_SHOWN]))
         others = f" and {len(paths) - _NAMES_SHOWN:,} more" if len(paths) > _NAMES_SHOWN else ""
         yield Problem(
-            f"no longer ignores {names}{others}, because another device changed the ignore rules; "
+            f"no longer ignores {names}{others}, because a sync, merge or restore changed the rules; "
             f"agree to send that with {confirm}, or add --undo to keep it on this device for good",
             actions=[
                 action("Keep it on this device", Confirm(space.name, undo=True, about="rules")),

@@ -9,6 +9,7 @@ from capabilities.errors import Malformed
 from capabilities.paths import Path, check_path, is_prefix
 from store import fs
 from store.fs import places
+from store.index.problems import Stage
 from store.state.spaces import Folder, Space
 from willowd.device import LocalDevice
 from willowd.errors import UserError
@@ -35,8 +36,10 @@ def find_space(device: LocalDevice, name: str) -> Space:
 def target_of_place(device: LocalDevice, typed: str, working_directory: str) -> str:
     """Returns SPACE or SPACE/PATH for a PLACE. Where a word could be a space or on disk, the space wins."""
     first = typed.replace(os.sep, "/").partition("/")[0]
-    if "\0" in typed or any(space.name == first for space in device.store.spaces.all()):
+    if "\0" in typed:
         return typed
+    if named := next((space for space in device.store.spaces.all() if space.name == first), None):
+        return _innermost(device, named, typed)
     on_disk = os.path.join(working_directory, os.path.expanduser(typed))
     if not os.path.isabs(on_disk):
         return typed
@@ -53,6 +56,19 @@ def target_of_place(device: LocalDevice, typed: str, working_directory: str) -> 
         is_set_aside = known and any(device.store.set_aside.below(known[0].namespace, known[1]))
         found = found if known and (is_set_aside or exists(device, *known)) else None
     return target_text(found[0].name, found[1]) if found else typed
+
+
+def _innermost(device: LocalDevice, space: Space, target: str) -> str:
+    """Returns a target inside the folder of another space as that space names it.
+
+    Where other devices have put files into the outer space at that place, the target stays theirs.
+    """
+    path = split_target(target)[1] if space.nested else ()
+    place = space.nested_at(path)
+    occupant = nesting.occupant_of(device.store, place) if place else None
+    if place is None or occupant is None or device.store.problems.below(space.namespace, Stage.WAIT, path):
+        return target
+    return target_text(occupant[0].name, (*occupant[1].path, *path[len(place.path) :]))
 
 
 def _locate_typed(device: LocalDevice, on_disk: str) -> tuple[Space, Path] | None:
@@ -132,7 +148,7 @@ def spaces_inside(device: LocalDevice, space: Space, path: Path) -> list[Space]:
 def about_spaces_inside(device: LocalDevice, space: Space, path: Path) -> list[str]:
     """Returns hints for a command that has acted on one space, though the folders of others lie there."""
     return [
-        f"that leaves out {inner.name}, which is a space of its own"
+        f"that leaves out {inner.name}, which lies inside but is synced by itself"
         for inner in spaces_inside(device, space, path)
     ]
 

@@ -101,6 +101,11 @@ class Timeline:
             return None
         return OldVersion(0, path, alive[0], None, alive[0].timestamp, moment)
 
+    def arrivals_of(self, old: OldVersion) -> Iterator[int]:
+        """Yields when each file in a folder that has this version's content was written."""
+        copies = self._store.copies.with_content(self._namespace, old.version.content)
+        return (copy.timestamp for copy in copies if copy.place is not None and copy.timestamp >= old.written)
+
     def _known(self, path: Path) -> list[_Known]:
         """Returns the superseded entries that stood at a path, each after those that it succeeds."""
         found = []

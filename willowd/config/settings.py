@@ -61,6 +61,8 @@ TEMPLATE = """\
 # At a lower rate, in bytes a second, a connection could not be set up in time.
 _LEAST_RATE = 8000
 # No path is longer, and this holds over a hundred peers.
+# A smaller size that is typed without a unit was hardly meant in bytes.
+_LEAST_BARE_SIZE = 10_000
 MAX_TYPED_VALUE = 4096
 
 _SWITCHES = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
@@ -230,6 +232,8 @@ def typed_value(key: str, typed: str) -> Value:
         case [Statement(fault=None, value=str() | list() as value)] if "#" not in typed:
             given = value if isinstance(value, str) or key == "peers" else given
     parsed = _parse(key, given)
+    if _is_size(key) and str(given).isdigit() and 0 < int(str(given)) < _LEAST_BARE_SIZE:
+        raise UserError(f"{given} alone would mean bytes; add a unit, as in {given}GB or {given}MB")
     if isinstance(parsed, tuple):
         return list(map(str, parsed))
     return parsed if isinstance(parsed, int) and not _is_size(key) else value_text(key, parsed) or ""

@@ -152,7 +152,9 @@ def pause_message(folder: Folder, cause: str) -> str:
     message = f"cannot sync, because {cause}; it goes on by itself once that is put right"
     if folder.is_drive or marker.is_denied(folder):
         return message
+    if folder.is_read_only:
+        return f"{message}. If it is gone for good, leave the space"
     return (
         f"{message}. If it has moved, run {shell.command('relocate', 'DIR')}; "
-        "if it is gone for good, leave the space and join again"
+        f"if it was deleted, {shell.command('restore', os.fsdecode(folder.directory))} fetches it again"
     )

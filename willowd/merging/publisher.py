@@ -365,7 +365,7 @@ class Publisher:
         stored = self._store.entries.insert(authorised)
         assert stored is not None, "its timestamp is above the last one there"
         if path and is_rule_file(path[-1]):
-            self._store.spaces.earlier_rules.signed_here.add(stored.id)
+            self._store.spaces.earlier_rules.note_signed(stored.id)
         return replace(
             version, vector=record.vector, timestamp=stored.timestamp, ids=(stored.id,), sources=(stored,)
         )

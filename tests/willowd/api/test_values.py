@@ -7,7 +7,7 @@ import willowd
 
 
 async def test_a_listed_file_is_serialised_and_copied_by_its_released_fields(tmp_path):
-    async with willowd.open(tmp_path / "home") as device:
+    async with willowd.open_home(tmp_path / "home") as device:
         await device.create("notes")
         await device.put("notes/a", b"text")
         [file] = await device.list("notes")

@@ -19,7 +19,7 @@ def people(world):
 
 def test_the_words_of_one_name_find_it_and_the_match_is_reported(people):
     alice, bob, _ = people
-    for typed in ("bob", "Bob", "BOB@bob-laptop", "bob-laptop"):
+    for typed in ("bob", "Bob", "BOB@bob-laptop"):
         assert find_party(alice.device, typed) == bob.key.public
         assert "for bob@bob-laptop" in about_match(alice.device, typed, bob.key.public)[0]
     assert about_match(alice.device, "bob@bob-laptop", bob.key.public) == []

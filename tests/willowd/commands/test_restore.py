@@ -9,10 +9,11 @@ from store import fs
 from store.index import superseded
 from tests.support.recalling import connected
 from tests.support.rogue import Rogue, authored
-from tests.support.world import DAY, meet, tree
+from tests.support.world import DAY, meet, meet_all, tree
 from willowd.commands import files
 from willowd.commands.history import cat_version, history
-from willowd.commands.restoring import preview, restore
+from willowd.commands.restoring import Restoration, preview, restore
+from willowd.commands.reverting import revert
 from willowd.errors import UserError
 from willowd.folders import deletions
 from willowd.formats.moments import exact_text
@@ -181,3 +182,92 @@ def test_records_are_bounded_in_number_and_age_and_unchanged_files_have_none(wor
         world.now += DAY
         alice.device.engine.sweep()
     assert sizes(b"a") == []
+
+
+def test_older_ignore_rules_that_come_back_send_nothing_unasked(world):
+    alice, bob = world.pair({".willowignore": "*.tmp\n"})
+    world.now += DAY
+    bob.write(".willowignore", "*.tmp\nsecret.env\n")
+    meet(alice, bob)
+    alice.write("secret.env", "password")
+    restore(alice.device, "notes", None, "2 hours ago")
+    meet(alice, bob)
+    meet(alice, bob)
+    assert bob.files() == {".willowignore": "*.tmp\n"} and "no longer ignores secret.env" in alice.messages()
+
+
+def test_an_edit_that_arrives_while_a_peer_is_asked_is_not_replaced(world):
+    alice, bob = world.pair({"a": "first"})
+    carol = world.member("carol", alice, write=True)
+    meet(alice, carol)
+    carol.write("a", "carol's")
+    meet(alice, carol)
+    (bob.folder / "a").unlink()
+    earlier = Restoration(bob.device, "notes/a", None, None, None)
+    assert earlier.needs_peers()
+    meet(alice, bob)
+    later = Restoration(bob.device, "notes/a", None, None, None, earlier.seen_up_to)
+    assert "a newer version has just arrived" in connected([bob, alice], later.run).hints[1]
+    assert bob.files() == {"a": "carol's"}
+
+
+def test_a_directory_gets_back_a_revoked_writers_earlier_work_but_not_its_later(world):
+    alice, bob = world.pair()
+    carol = world.member("carol", alice, write=True)
+    bob.write_all({"honest": "before", "a": "good"})
+    meet_all(alice, bob, carol)
+    alice.revoke(bob)
+    for content in ("evil", "worse"):
+        world.now += DAY
+        bob.write("a", content)
+        meet(bob, carol)
+    alice.write("honest", "after")
+    meet_all(alice, carol)
+    assert "passed over notes/a" in restore(carol.device, "notes", None, "2 hours ago").hints[1]
+    assert carol.files() == {"honest": "before", "a": "good"}
+
+
+def test_a_directorys_restore_publishes_nothing_that_was_never_shared(world):
+    alice, bob = world.pair({"gone": "text"}, write=False)
+    bob.write("diary", "private")
+    revert(bob.device, "notes")
+    bob.join(alice.grant("notes", bob, write=True))
+    files.rm(alice.device, "notes/gone", recursive=False)
+    meet(alice, bob)
+    restore(bob.device, "notes", None)
+    meet(alice, bob)
+    assert alice.files() == {"gone": "text"}
+
+
+def test_a_file_that_the_history_could_not_keep_is_not_replaced(world):
+    alice = world.owner({"a": "first"})
+    alice.set('history_size = "100 kB"')
+    alice.put("notes/a", "x" * 200_000)
+    with pytest.raises(UserError, match="history would not keep"):
+        restore(alice.device, "notes/a", None)
+    assert len(alice.files()["a"]) == 200_000
+
+
+def test_a_rename_by_hand_is_no_deletion_and_what_is_kept_here_is_enough_for_success(world):
+    alice = world.owner({"old": "renamed", "by hand": "lost", "by command": "kept"})
+    (alice.folder / "old").rename(alice.folder / "new")
+    (alice.folder / "by hand").unlink()
+    files.rm(alice.device, "notes/by command", recursive=False)
+    assert "restored 1 file, but not 1 more" in restore(alice.device, "notes", None).hints[0]
+    assert alice.files() == {"new": "renamed", "by command": "kept"}
+
+
+@pytest.mark.parametrize("is_made_again", [False, True])
+def test_a_folder_that_was_deleted_whole_comes_back_from_a_peer(world, is_made_again):
+    alice, bob = world.pair({"a": "text", "d/b": "more"})
+    alice.put("notes/a", "newer")
+    meet(alice, bob)
+    shutil.rmtree(alice.folder)
+    alice.scan()
+    if is_made_again:
+        alice.folder.mkdir()
+    assert "willowd restore" in alice.messages()
+    with pytest.raises(UserError, match="have not all come back yet"):
+        restore(alice.device, "notes", None)
+    meet(alice, bob)
+    assert alice.files() == bob.files() == {"a": "newer", "d/b": "more"} and not alice.messages()

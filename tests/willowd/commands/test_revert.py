@@ -4,6 +4,7 @@ import shutil
 
 import pytest
 
+from store.fs import disks
 from tests.support.systems import NEEDS_LINKS
 from tests.support.world import at_rest, meet, tree
 from willowd.commands import history, local_changes, reverting
@@ -112,3 +113,24 @@ def test_revert_refuses_where_it_would_lose_something_or_has_no_meaning(world):
     with pytest.raises(UserError, match="has ended"):
         revert(bob)
     assert bob.files()["a"] == "x" * 2000
+
+
+@pytest.mark.parametrize(
+    "files", [{f"n{n}": "x" * 900 for n in range(30)}, {"second": "y" * 60_000}], ids=len
+)
+def test_revert_counts_whole_blocks_and_what_earlier_reverts_have_put_into_the_history(world, files):
+    _, bob = world.pair({"a": "1"}, write=False)
+    bob.set('history_size = "100 kB"')
+    bob.write("first", "z" * 60_000)
+    reverting.revert(bob.device, "notes")
+    bob.write_all(files)
+    with pytest.raises(UserError, match="history would not keep"):
+        reverting.revert(bob.device, "notes")
+
+
+def test_a_reverted_file_is_not_dropped_to_make_room_on_the_disk(world):
+    _, bob = world.pair({"a": "1"}, write=False)
+    bob.write("thesis", "z" * 60_000)
+    reverting.revert(bob.device, "notes")
+    bob.store.room.expendable.free(disks.measure(bob.store.directory).device, 10**9)
+    assert [past.path for past in bob.history()] == ["thesis"]

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from store.index.phases import Phase
 from tests.support.systems import NEEDS_LINKS
-from tests.support.world import at_rest, meet, meet_all
+from tests.support.world import DAY, at_rest, meet, meet_all, tree
 from willowd.commands import (
     files,
     grants,
@@ -20,7 +20,9 @@ from willowd.commands import (
     sharing,
     spaces,
 )
+from willowd.commands.browsing import browse
 from willowd.commands.relocating import relocate
+from willowd.commands.restoring import restore
 from willowd.commands.targets import target_of_place
 from willowd.errors import NeedsConsent, UserError
 from willowd.folders import nesting
@@ -64,6 +66,7 @@ def test_the_new_receiver_gets_all_and_the_earlier_one_keeps_just_the_inner_fold
 def test_a_path_on_disk_names_the_innermost_space_and_the_outer_name_points_to_it(alice):
     assert target_of_place(alice.device, "beach.jpg", str(alice.trip)) == "trip/beach.jpg"
     assert target_of_place(alice.device, "..", str(alice.trip)) == "folder/2026"
+    assert target_of_place(alice.device, "folder/2026/trip/new.jpg", "") == "trip/new.jpg"
     with pytest.raises(UserError, match=r"give trip/new\.jpg"):
         alice.put("folder/2026/trip/new.jpg", "new")
 
@@ -299,3 +302,14 @@ def test_a_directory_that_was_kept_out_stays_out_in_the_place_of_a_synced_one(al
     alice.trip.rename(alice.folder / "old")
     alice.scan()
     assert [file.size for file in files.ls(alice.device, "folder/old")] == [len("old")]
+
+
+def test_going_back_in_time_takes_the_inner_folder_along(world, alice):
+    world.now += DAY
+    for target in ("folder/cat.jpg", "trip/beach.jpg"):
+        alice.put(target, "junk")
+    restore(alice.device, "folder", None, "2 hours ago", str(world.root / "copy"))
+    assert tree(world.root / "copy")["2026/trip/beach.jpg"] == b"beach"
+    restore(alice.device, "folder", None, "2 hours ago")
+    assert alice.files() == FILES
+    assert [inner.path for inner in browse(alice.device, "folder").inner] == ["2026/trip"]

@@ -245,7 +245,7 @@ def test_the_commands_show_a_diff_as_plain_text_and_take_the_copy_on_disk(world,
             run(["--home", str(alice.home), *arguments])
         return ending.value.code, *capsys.readouterr()
 
-    _, listed, _ = willowd("conflicts")
+    _, _, listed = willowd("conflicts")
     assert re.search(r"by this device, \d{4}-\d\d-\d\d \d\d:\d\d, 13 B", listed)
     assert "    -a\n    +\\x1b[2J\n" in listed
     code, _, error = willowd("resolve", str(copy))
@@ -253,3 +253,14 @@ def test_the_commands_show_a_diff_as_plain_text_and_take_the_copy_on_disk(world,
     assert willowd("resolve", str(copy), "--merge")[:2] == (0, "")
     alice.open()
     assert alice.files() == {"f.txt": "\x1b[2J\nb\nc\nd\nE\n"}
+
+
+def test_a_merge_of_ignore_files_takes_in_no_removed_rule_unasked(world):
+    alice, bob = world.pair({".willowignore": "secret.env\nx\ny\nz\n"})
+    alice.write_all({"secret.env": "password", ".willowignore": "secret.env\nx\ny\nz\nmore\n"})
+    bob.write(".willowignore", "x\ny\nz\n")
+    meet(alice, bob)
+    resolving.merge(alice.device, "notes/.willowignore")
+    meet(alice, bob)
+    meet(alice, bob)
+    assert "secret.env" not in bob.files() and "no longer ignores secret.env" in alice.messages()

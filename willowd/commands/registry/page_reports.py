@@ -12,6 +12,13 @@ class ItemReport(FileReport, frozen=True):
     files: int
 
 
+class InnerReport(Struct, frozen=True):
+    """The folder of another space that lies in or below a directory."""
+
+    space: str
+    path: str  # This leads there from the directory.
+
+
 class ListingReport(Struct, frozen=True):
     """One page of a directory in a space."""
 
@@ -21,6 +28,7 @@ class ListingReport(Struct, frozen=True):
     # These two cover everything below the directory.
     files: int
     size: int
+    inner: list[InnerReport]
 
 
 class DiskPlace(Struct, frozen=True):

@@ -4,7 +4,7 @@ import { access } from "./access.js";
 import { call } from "./api.js";
 import { conflicts } from "./conflicts.js";
 import { action } from "./controls.js";
-import { byId, empty, fill, name } from "./dom.js";
+import { byId, empty, fill, h, name } from "./dom.js";
 import { files } from "./files.js";
 import { history } from "./history.js";
 import { log } from "./log.js";
@@ -46,7 +46,9 @@ async function draw() {
 
 function drawHeading(space) {
   fill(byId("space-name"), name(space.name));
-  fill(byId("space-place"), name(space.folders.map((folder) => folder.directory).join(", ") || "Has no folder on this device"));
+  const where = space.folders.map((folder) => folder.directory).join(", ") || "Has no folder on this device";
+  const isOnlyRead = !space.mirror && !space.grants.some((grant) => grant.write);
+  fill(byId("space-place"), name(where), isOnlyRead && h("span", {}, " · you can only read it"));
   const pause = action(space.paused ? "Resume" : "Pause", () => call(space.paused ? "resume" : "pause", { target: space.name }));
   pause.dataset.key = space.name;
   fill(byId("space-actions"), !status.paused && pause);

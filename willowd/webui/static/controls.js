@@ -1,7 +1,7 @@
 // Buttons, the row that turns pages, and the message that follows an action.
 
 import { buttons, byId, h, quiet, row } from "./dom.js";
-import { baseName, capitalised, pathsDownTo, visible } from "./format.js";
+import { baseName, capitalised, pathsDownTo, visible, plainHints } from "./format.js";
 import { go, refresh, view } from "./state.js";
 
 const TOAST_MS = 10000;
@@ -24,7 +24,7 @@ export function action(label, act, { about = "", key = "", kind = "" } = {}) {
     if (isBusy) return;
     isBusy = true;
     try {
-      toast((await act())?.hints);
+      toast(plainHints((await act())?.hints));
     } catch (failure) {
       toast([failure.message]);
     }

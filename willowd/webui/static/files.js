@@ -7,7 +7,7 @@ import { baseName, count, details, joinPath, size, when } from "./format.js";
 import { makeLink } from "./links.js";
 import { openFile } from "./preview.js";
 import { share } from "./sharing.js";
-import { go } from "./state.js";
+import { go, openSpace, status } from "./state.js";
 
 export async function files(space, { path, start, find }) {
   if (space.mirror) return empty("This device only keeps a sealed copy for others, and cannot read the files.");
@@ -21,10 +21,16 @@ export async function files(space, { path, start, find }) {
         action("Make a link", () => makeLink(target), { about: `to ${target}` }),
       ),
     ),
+    listing.inner.length && list(listing.inner.map(innerRow)),
     pager(listing),
-    listing.items.length ? list(listing.items.map((item) => itemRow(space, item))) : empty(find ? "No name here matches." : "No files here."),
+    listing.items.length ? list(listing.items.map((item) => itemRow(space, item))) : !listing.inner.length && empty(find ? "No name here matches." : "No files here."),
     pager(listing),
   ];
+}
+
+function innerRow({ space, path }) {
+  const open = () => openSpace(status.spaces.find((each) => each.name === space));
+  return row([link(path, `inner ${space}`, open, "folder"), quiet("Shared by itself too, so it has its own history and links")]);
 }
 
 function itemRow(space, item) {

@@ -33,3 +33,14 @@ function localTime(options) {
 export const when = localTime({ dateStyle: "medium", timeStyle: "short" });
 export const day = localTime({ dateStyle: "full" });
 export const timeOfDay = localTime({ timeStyle: "short" });
+
+// The daemon's advice names commands, for which the page has buttons. This leaves out the clauses that do.
+const COMMAND = /willowd [a-z]+'|'willowd |: willowd |(^| )--[a-z]/;
+
+export function withoutCommands(message) {
+  const [first, ...others] = message.split(/(?=[;.] )/);
+  return [first, ...others.filter((clause) => !COMMAND.test(clause))].join("");
+}
+
+// A hint that is only advice for a terminal is left out whole.
+export const plainHints = (hints = []) => hints.map(withoutCommands).filter((hint) => !COMMAND.test(hint));

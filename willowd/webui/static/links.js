@@ -4,39 +4,45 @@ import { call } from "./api.js";
 import { action, copyable } from "./controls.js";
 import { ask, choice, field, tell, warn } from "./dialog.js";
 import { buttons, h, name, paragraph, quiet, row } from "./dom.js";
-import { capitalised, details, joinPath, when } from "./format.js";
+import { capitalised, details, joinPath, when, withoutCommands } from "./format.js";
 import { refresh, status } from "./state.js";
 
+// This begins the hint about a folder inside, which the link does not open.
+const LEFT_OUT = "that leaves out";
 const LIFETIMES = [["7d", "One week"], ["1h", "One hour"], ["1d", "One day"], ["30d", "30 days"], ["365d", "One year"]];
 
 export async function makeLink(target) {
   const offer = await call("offer-gateway", { target });
   let isOff = Boolean(offer);
+  const hasName = (await call("list-settings")).some(({ key, value }) => key === "name" && value);
   const made = await ask({
     title: `Make a link to ${target}`,
     body: [
       field("Label, which only you see", { name: "label", placeholder: "for Grandma", maxlength: 100 }),
+      !hasName && field("Your name, which the link's page shows", { name: "sharer", placeholder: "Alice", maxlength: 24 }),
       choice("It ends after", "expires", LIFETIMES),
       offer && h("p", { class: "note" }, `Links are switched off. Switching them on starts a small web server at ${offer.address}. ${offer.audience}`),
     ],
     label: offer ? "Switch links on and make it" : "Make the link",
-    submit: async ({ label, expires }) => {
+    submit: async ({ label, expires, sharer }) => {
+      if (sharer?.value) await call("set-setting", { key: "name", value: sharer.value });
       if (isOff) await call("set-setting", { key: "http", value: offer.address });
       isOff = false;
       return call("link", { target, expires: expires.value, label: label.value });
     },
   });
-  if (made) await showLink(target, made.result);
+  if (made) await showLink(target, made.result, made.hints.filter((hint) => hint.startsWith(LEFT_OUT)));
 }
 
-async function showLink(target, url) {
+async function showLink(target, url, notes = []) {
   await refresh();
   const warning = status.gateway ? status.gateway.warning : "links are switched off in the settings, so it does not work now";
   await tell(
     `Link to ${target}`,
     copyable(url, "link"),
     paragraph("Whoever has it can read this while this device is on. The Access tab shows it again, or ends it."),
-    warning && quiet(capitalised(warning)),
+    notes.map((note) => paragraph(`${capitalised(note)}. Make a link to that too.`)),
+    warning && quiet(capitalised(withoutCommands(warning))),
   );
 }
 

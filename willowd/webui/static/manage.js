@@ -4,6 +4,7 @@ import { call } from "./api.js";
 import { action } from "./controls.js";
 import { ask, callWithConsent, check, warn } from "./dialog.js";
 import { buttons, list, paragraph, quiet, row } from "./dom.js";
+import { withoutCommands } from "./format.js";
 import { pathField } from "./picker.js";
 import { recover, writeRecoveryFile } from "./recovery.js";
 import { status } from "./state.js";
@@ -27,7 +28,7 @@ export async function manage(space) {
 
 export async function previewAndAsk(command, target, title, label) {
   const { hints } = await call(`preview ${command}`, { target });
-  return warn(title, hints, label, () => call(command, { target }));
+  return warn(title, hints.map(withoutCommands), label, () => call(command, { target }));
 }
 
 export function relocate({ directory: known } = {}) {

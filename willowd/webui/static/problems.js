@@ -3,8 +3,8 @@
 import { showLocalChanges, showSetAside } from "./changes.js";
 import { action, copyable } from "./controls.js";
 import { callWithConsent, tell, warn } from "./dialog.js";
-import { buttons, byId, fill, h, name, points, quiet } from "./dom.js";
-import { capitalised, count, joinPath, visible } from "./format.js";
+import { buttons, byId, fill, h, name, points } from "./dom.js";
+import { count, joinPath, visible, withoutCommands } from "./format.js";
 import { previewAndAsk, relocate } from "./manage.js";
 import { recover } from "./recovery.js";
 import { changeSetting } from "./settings.js";
@@ -12,7 +12,6 @@ import { status } from "./state.js";
 
 const FIRST_SHOWN = 4;
 const MORE_SHOWN = 50;
-const ADVICE = /^(.*?)[;.] ([^;.]*'willowd .*)$/s;
 
 // These commands have a dialog of their own. Any other is sent as the daemon described it.
 const DIALOGS = {
@@ -38,14 +37,13 @@ export function drawProblems() {
 
 function problemItem(problem) {
   const place = joinPath(problem.space, problem.path);
-  // With buttons at hand, the advice for a terminal goes into small print.
-  const [, cause = problem.message, advice] = (problem.actions.length && problem.message.match(ADVICE)) || [];
+  const text = problem.actions.length ? withoutCommands(problem.message) : problem.message;
   const button = (offered) =>
-    action(offered.label, () => answer(offered, `${place} ${problem.message}`), { key: [place, offered.arguments] });
+    action(offered.label, () => answer(offered, `${place} ${text}`), { key: [place, offered.arguments] });
   return h(
     "li",
     { class: problem.is_notice && "notice" },
-    h("div", {}, place && [name(place, "strong"), " "], visible(cause), advice && quiet(capitalised(advice))),
+    h("div", {}, place && [name(place, "strong"), " "], visible(text)),
     problem.actions.length && buttons(problem.actions.map(button)),
   );
 }

@@ -3,7 +3,7 @@
 import { call } from "./api.js";
 import { ask, check, field, tell } from "./dialog.js";
 import { paragraph, points, quiet } from "./dom.js";
-import { details, joinPath } from "./format.js";
+import { details, joinPath, plainHints } from "./format.js";
 import { pathField } from "./picker.js";
 import { who } from "./state.js";
 
@@ -26,7 +26,7 @@ export async function writeRecoveryFile(target) {
       return call("recovery", { target, directory: directory.value, name: file.value, passphrase: passphrase.value });
     },
   });
-  if (done) await tell("The recovery file is saved", points(done.hints));
+  if (done) await tell("The recovery file is saved", points(plainHints(done.hints)));
 }
 
 export async function recover() {
@@ -44,7 +44,7 @@ export async function recover() {
     },
   });
   const done = opened && (await chooseWhoStays(opened));
-  if (done) await tell("This device is now the owner", points(done.hints));
+  if (done) await tell("This device is now the owner", points(plainHints(done.hints)));
 }
 
 function chooseWhoStays({ source, grants }) {
@@ -62,7 +62,7 @@ function chooseWhoStays({ source, grants }) {
   }
 
   return ask({
-    title: "Who keeps access?",
+    title: grants.length ? `Who keeps access to ${grants[0].space}?` : "Who keeps access?",
     body: [
       questions.length ? questions.map(question) : quiet("The file names nobody else."),
       others.filter((grant) => grant.objection).map((grant) => quiet(`${label(grant)} is left out, because ${grant.objection}`)),

@@ -4,6 +4,7 @@ import { call } from "./api.js";
 import { copyable } from "./controls.js";
 import { ask, callWithConsent, check, choice, field } from "./dialog.js";
 import { fill, h, quiet } from "./dom.js";
+import { capitalised, plainHints } from "./format.js";
 import { pathField } from "./picker.js";
 import { openSpace, refresh, status } from "./state.js";
 
@@ -23,11 +24,12 @@ export function share(target = "") {
 
   async function submit({ directory, expires, write }, closed) {
     const fields = { target, directory: directory?.value ?? "", expires: expires.value, write: write.checked };
-    const { code, addresses } = await callWithConsent("share", { ...fields, pass_on_ok: false, own_only: false });
+    const { code, addresses, hints } = await callWithConsent("share", { ...fields, pass_on_ok: false, own_only: false });
     fill(
       waiting,
       copyable(code, "code"),
       quiet("Tell them this code, for their Join button. It works once, within ten minutes, while this stays open."),
+      plainHints(hints).map((hint) => quiet(capitalised(hint))),
       addresses.length && quiet(`If their device does not find this one, its address is ${addresses.join(" or ")}`),
     );
     [terms.hidden, waiting.hidden] = [true, false];

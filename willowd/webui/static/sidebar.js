@@ -4,8 +4,8 @@ import { byId, fill, h, name, quiet } from "./dom.js";
 import { count, details, duration, size } from "./format.js";
 import { openSpace, status, view, who } from "./state.js";
 
-const WORDS = { alone: "no device connected", "in trouble": "needs attention" };
-const TONES = { "up to date": "good", syncing: "busy", paused: "warn", "in trouble": "bad" };
+const WORDS = { alone: "no device connected", paused: "folder is missing", "paused by you": "paused", "in trouble": "needs attention" };
+const TONES = { "up to date": "good", syncing: "busy", paused: "bad", "paused by you": "warn", "in trouble": "bad" };
 
 // This holds the most that each space had left to fetch, in its present sync.
 const largest = new Map();
@@ -17,7 +17,7 @@ export function drawSidebar() {
 }
 
 function spaceItem(space) {
-  const summary = space.paused ? "paused" : space.state;
+  const summary = space.paused ? "paused by you" : space.state;
   const hasOnlyConflicts = space.conflicts > 0 && ["up to date", "alone"].includes(summary);
   const conflicts = space.conflicts && count(space.conflicts, "conflict");
   const text = hasOnlyConflicts ? conflicts : details(WORDS[summary] ?? summary, conflicts);
