@@ -6,7 +6,7 @@ import trio
 
 from protocol.errors import ClosedByPeer
 from protocol.pairing import Choice, Receipt, Terms, WrongCode
-from willowd.commands.sharing import Destination
+from willowd.commands.destination import Destination
 from willowd.errors import FAILURES, UserError
 from willowd.formats.addresses import Address
 from willowd.formats.codes import Code

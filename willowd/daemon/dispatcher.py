@@ -7,6 +7,7 @@ import trio
 from msgspec.structs import replace
 
 from willowd.commands import overview, pausing, registry, sharing
+from willowd.commands.destination import Destination
 from willowd.commands.request import Context, Emit, Request, Result, to_addresses
 from willowd.commands.targets import find_space
 from willowd.daemon.code_client import CodeClient
@@ -99,9 +100,7 @@ class Dispatcher:
             raise UserError(
                 "that code is this device's own; use it on the other device, or here with another --home"
             )
-        destination = sharing.Destination(
-            device, request.directory, request.parent, request.name, request.two_way_ok
-        )
+        destination = Destination(device, request.directory, request.parent, request.name, request.two_way_ok)
         await in_own_thread(destination.check)
         joined, address = await CodeClient(
             sharing.introduction(device),

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from protocol.errors import ClosedByPeer, PeerError
 from protocol.pairing import Pairing, WrongCode
 from willowd.commands import contacts, sharing
-from willowd.commands.sharing import Destination
+from willowd.commands.destination import Destination
 from willowd.daemon import code_client, code_server
 from willowd.daemon.code_server import CodeServer
 from willowd.errors import UserError

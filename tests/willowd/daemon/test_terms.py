@@ -7,8 +7,8 @@ import trio
 
 from tests.support.world import meet
 from willowd.commands import revoking, sharing, spaces
+from willowd.commands.destination import Destination
 from willowd.commands.relocating import relocate
-from willowd.commands.sharing import Destination
 from willowd.daemon.code_client import CodeClient
 from willowd.daemon.code_server import MAX_TRIES, CodeServer
 from willowd.errors import NeedsConsent, UserError
