@@ -1,6 +1,6 @@
 """The data that is deleted when a disk is short of room: first caches, and then the history.
 
-A version that was never sent is the only copy of someone's work, so it is not among them.
+A version that never had an entry is the only copy of someone's work, so it is not among them.
 """
 
 import os
@@ -15,6 +15,7 @@ from store.blobs.history import History, PastVersion, VersionUsage
 from store.blobs.partials import Partials
 from store.database import Database
 from store.fs import disks
+from store.index.history import Priority
 from store.index.notices import SHOWN_FOR, Notices
 from store.state.spaces import Spaces
 
@@ -137,7 +138,7 @@ class Expendable:
                 item
                 for item in (*self._retired(), *self._history.in_dropping_order())
                 if item.folder in here
-                and not item.is_unsent
+                and item.priority is not Priority.UNSENT
                 and item.copy not in self._undeletable
                 and item.id not in self._history.pinned
             )

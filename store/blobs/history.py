@@ -17,7 +17,7 @@ from store.blobs.history_chunks import HistoryChunks, chunk_names
 from store.database import Database, Row
 from store.errors import Damaged
 from store.fs.disks import bytes_taken
-from store.index.history import HistoryRows
+from store.index.history import HistoryRows, Priority
 from store.model.content import Content
 from store.model.records import Record, stored_record
 from store.model.stored_entry import Origin
@@ -51,7 +51,7 @@ class VersionUsage(Struct, frozen=True):
     disk: int  # This leaves out shared chunks.
     newer: int  # This counts the later versions of its path.
     was_busy: bool
-    is_unsent: bool = False  # No other device has it.
+    priority: Priority = Priority.USUAL
 
 
 class History:
@@ -65,6 +65,7 @@ class History:
         self.shared = shared
         self.has_grown = True  # The last run may have stopped before it had trimmed.
         self.pinned: frozenset[int] = frozenset()
+        self._priority = Priority.USUAL
 
     def add(
         self, namespace: bytes, path: Path, record: Record, copy: int | None, now: int, *, deleted: bool
@@ -74,7 +75,16 @@ class History:
         disk: int | None = 0
         if whole and record.content.size:
             disk = self._copies.bytes_taken(whole) or None  # None leaves it to be measured later.
-        self._rows.add(namespace, path, record, copy, now, deleted, disk)
+        self._rows.add(
+            namespace,
+            path,
+            record,
+            copy,
+            now,
+            deleted,
+            disk,
+            self._priority if record.vector else Priority.UNSENT,
+        )
         self.has_grown = True
 
     def get(self, version: int) -> PastVersion | None:
@@ -176,6 +186,15 @@ class History:
         finally:
             self.pinned = frozenset()
 
+    @contextmanager
+    def favouring(self) -> Iterator[None]:
+        """Has the versions that the block replaces dropped after the usual ones. Hold the engine's lock."""
+        self._priority = Priority.UNDONE
+        try:
+            yield
+        finally:
+            self._priority = Priority.USUAL
+
     def keep_as_chunks(self, past: PastVersion, copy: Copy, leaves: bytes) -> bool:
         """Switches a version from its copy to shared chunks, which must be durable already.
 
@@ -228,9 +247,9 @@ class History:
         )
         return int(max(content, disk - _FREE_ROUNDING)) + sum(self.shared_bytes().values())
 
-    def unsent_bytes(self) -> int:
-        """Returns the room that the versions take which no other device has."""
-        return int(self._db.value("SELECT total(max(coalesce(disk, 0), size)) FROM history WHERE unsent"))
+    def favoured_bytes(self) -> int:
+        """Returns the room that the versions take which are dropped last."""
+        return int(self._db.value("SELECT total(max(coalesce(disk, 0), size)) FROM history WHERE priority"))
 
     def in_dropping_order(self) -> list[VersionUsage]:
         """Returns the versions that take room: first those with the most later versions, then the oldest."""
@@ -238,14 +257,14 @@ class History:
         rows = self._db.rows(
             "SELECT h.id, coalesce(c.folder, l.folder, ''), copy, coalesce(disk, h.size),"
             " row_number() OVER (PARTITION BY h.namespace, h.key ORDER BY h.id DESC) - 1 AS newer,"
-            " deleted, time, c.timestamp, unsent FROM history h LEFT JOIN copies c ON c.id = copy"
+            " deleted, time, c.timestamp, priority FROM history h LEFT JOIN copies c ON c.id = copy"
             " LEFT JOIN history_lists l ON version = h.id WHERE h.size > 0 ORDER BY newer DESC, h.id"
         )
         versions = []
-        for number, folder, copy, disk, newer, deleted, replaced_at, timestamp, is_unsent in rows:
+        for number, folder, copy, disk, newer, deleted, replaced_at, timestamp, priority in rows:
             written_at = int.from_bytes(timestamp or b"")
             was_busy = not deleted and replaced_at < written_at + _BUSY
-            versions.append(VersionUsage(number, folder, copy, disk, newer, was_busy, bool(is_unsent)))
+            versions.append(VersionUsage(number, folder, copy, disk, newer, was_busy, Priority(priority)))
         return versions
 
     def trim(self, oldest_time: int, max_bytes: int) -> None:
@@ -255,9 +274,9 @@ class History:
             # A version that could never fit must not push all the others out.
             self._remove_where("time < ? OR min(disk, size) > ?", oldest_time, max_bytes)
             while (excess := self.bytes_used() - max_bytes) > 0:
-                # The latest version of a path goes late, unless it was busy. What was never sent goes last.
+                # Within each priority, the latest version of a path goes last, unless its file was busy.
                 versions = sorted(
-                    self.in_dropping_order(), key=lambda v: (v.is_unsent, not (v.newer or v.was_busy))
+                    self.in_dropping_order(), key=lambda v: (v.priority, not (v.newer or v.was_busy))
                 )
                 if not versions:
                     return

@@ -1,11 +1,20 @@
 """The rows of the history. `store.blobs.history` decides what is kept, and reads the content."""
 
 from collections.abc import Iterable
+from enum import IntEnum
 
 from capabilities import cbor
 from capabilities.paths import Path, path_key
 from store.database import Database
 from store.model.records import Record
+
+
+class Priority(IntEnum):
+    """How late a version is dropped from the history."""
+
+    USUAL = 0
+    UNDONE = 1  # A restore has replaced it, and promised that it is kept.
+    UNSENT = 2  # It never had an entry, so no other device has it.
 
 
 class HistoryRows:
@@ -23,9 +32,10 @@ class HistoryRows:
         now: int,
         deleted: bool,
         disk: int | None,
+        priority: Priority,
     ) -> None:
         row = (namespace, path_key(path), cbor.encode(record), record.content.size, copy, now, deleted, disk)
-        self._db.run("INSERT INTO history VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)", *row, not record.vector)
+        self._db.run("INSERT INTO history VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)", *row, int(priority))
 
     def unlink_copy(self, version: int, disk: int) -> None:
         """Notes that a version is no longer kept whole, and now takes `disk` bytes of its own."""

@@ -213,8 +213,8 @@ UPDATE files SET sure = 0 WHERE CAST(stamp AS INTEGER) & 36 != 36;
 -- The room that a version takes, without the chunks that it shares. It is NULL until it has been measured.
 ALTER TABLE history ADD COLUMN disk INTEGER;
 CREATE INDEX unmeasured_history ON history (id) WHERE disk IS NULL;
--- The version was never sent, so no other device has it.
-ALTER TABLE history ADD COLUMN unsent INTEGER NOT NULL DEFAULT 0;
+-- A `Priority`, which says how late the version is dropped.
+ALTER TABLE history ADD COLUMN priority INTEGER NOT NULL DEFAULT 0;
 
 -- The chunk lists of the versions that are not kept whole. Here and below, the home's `folder` is ''.
 CREATE TABLE history_lists (

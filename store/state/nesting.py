@@ -55,6 +55,10 @@ class Nesting:
     def remove(self, place: NestedPlace) -> None:
         self._change("DELETE FROM nested WHERE folder = ? AND names = ?", place.outer, place.names)
 
+    def change_id(self, old: str, new: str) -> None:
+        for column in ("folder", "inner_folder"):
+            self._database.run(f"UPDATE nested SET {column} = ? WHERE {column} = ?", new, old)
+
     def forget_unbound(self) -> None:
         """Drops the places of outer folders that no longer exist."""
         self._database.run("DELETE FROM nested WHERE folder NOT IN (SELECT id FROM folders)")

@@ -266,6 +266,12 @@ class Spaces:
         self.database.run("UPDATE folders SET directory = ? WHERE id = ?", folder.directory, folder.id)
         self.reload()
 
+    def change_id(self, folder: Folder, new_id: str) -> None:
+        with self.database.transaction():
+            self.database.run("UPDATE folders SET id = ? WHERE id = ?", new_id, folder.id)
+            self.nesting.change_id(folder.id, new_id)
+        self.reload()
+
     def remove(self, namespace: bytes) -> None:
         self.database.run("DELETE FROM spaces WHERE namespace = ?", namespace)
         self.nesting.forget_unbound()

@@ -14,13 +14,14 @@ from willowd.cli.network import peers_of, with_network
 from willowd.cli.output import json_option, say, show, show_done, show_json
 from willowd.commands import registry
 from willowd.control.client import reach
-from willowd.errors import UserError
+from willowd.errors import NeedsConsent, UserError
 from willowd.formats import ids
 from willowd.formats.addresses import Network
 from willowd.formats.moments import exact_text, parse_moment
 from willowd.formats.text import as_local_time, size_text, time_text
 from willowd.platform import shell
 from willowd.platform.terminal import is_terminal
+from willowd.reports.done import Done
 from willowd.reports.history import VersionReport
 
 # A terminal shows this many versions, unless --limit or --all asks for more.
@@ -102,8 +103,11 @@ def _moment(typed: str) -> int:
 )
 @click.option("--at", metavar="TIME", help="Such as '2026-12-20 14:00', '3d', '2 hours ago' or 'yesterday'.")
 @click.option("--to", type=click.Path(), metavar="DIR", help="Write into DIR, and leave the folder as it is.")
+@click.option("--yes", "-y", is_flag=True, help="If the whole folder is gone, fetch it again without asking.")
 @with_network
-def restore(network: Network, target: str, version: int | None, at: str | None, to: str | None) -> None:
+def restore(
+    network: Network, target: str, version: int | None, at: str | None, to: str | None, yes: bool
+) -> None:
     """Bring back a file or a directory as it was.
 
     A file gets its previous version, and a directory what was last deleted from it. With --at or --version,
@@ -118,7 +122,7 @@ def restore(network: Network, target: str, version: int | None, at: str | None, 
     moment = None if at is None else _moment(at)
     directory = absolute(_elsewhere_if_read_only(target) if to is None else to)
     request = registry.history.Restore(
-        target, version, None if moment is None else exact_text(moment), directory
+        target, version, None if moment is None else exact_text(moment), directory, yes
     )
     with suppress(FileNotFoundError):  # The working directory may have been deleted.
         request = replace(request, working_directory=os.getcwd())
@@ -129,13 +133,24 @@ def restore(network: Network, target: str, version: int | None, at: str | None, 
         with suppress(UserError), reach(home, say) as client:  # The restore says if no peer was met.
             if client is not None:
                 client.call(registry.machine.Sync(peers_of(network), _DIAL_SECONDS))
-    with reach(home, say) as client:
-        if client is None:
-            from willowd.cli import restoring
+    try:
+        show_done(_carry_out(request, network))
+    except NeedsConsent as question:
+        if not is_terminal(sys.stdin):
+            raise UserError(f"{question}; to do that, add --yes") from None
+        say(str(question))
+        click.confirm("fetch it again?", abort=True, err=True)
+        show_done(_carry_out(replace(request, refill_ok=True), network))
 
-            show_done(restoring.restore(home, request, network))
-        else:
-            show_done(client.call(request))
+
+def _carry_out(request: registry.history.Restore, network: Network) -> Done:
+    home = current_home()
+    with reach(home, say) as client:
+        if client is not None:
+            return client.call(request)
+        from willowd.cli import restoring
+
+        return restoring.restore(home, request, network)
 
 
 def _elsewhere_if_read_only(target: str) -> str | None:

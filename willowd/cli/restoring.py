@@ -21,7 +21,9 @@ def restore(home: Home, request: Restore, network: Network) -> Done:
     """Carries the request out. Hold the home's lock."""
     with LocalDevice(home) as device:
         request = request.locate(device)
-        restoration = Restoration(device, request.target, request.version, request.at, request.to)
+        restoration = Restoration(
+            device, request.target, request.version, request.at, request.to, refill_ok=request.refill_ok
+        )
         peers = (*network.peers, *(_known_addresses(device, network) if network.discovery else ()))
         if not ((peers or network.listen) and restoration.needs_peers()):
             return restoration.run()
@@ -50,7 +52,13 @@ def _with_daemon(home: Home, request: Restore, network: Network, seen_up_to: int
 
     async def task(daemon: Daemon) -> None:
         restoration = Restoration(
-            daemon.device, request.target, request.version, request.at, request.to, seen_up_to
+            daemon.device,
+            request.target,
+            request.version,
+            request.at,
+            request.to,
+            seen_up_to,
+            refill_ok=request.refill_ok,
         )
         try:
             outcomes.append(await in_own_thread(restoration.run))

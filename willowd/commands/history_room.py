@@ -12,10 +12,10 @@ from willowd.platform.shell import command
 def check_history_keeps(device: LocalDevice, sizes: Collection[int], refusal: str, alternative: str) -> None:
     """Raises `UserError`, which begins with `refusal`, unless files of these sizes fit into the history.
 
-    They must fit beside the versions that no other device has.
+    They must fit beside the versions that earlier restores and reverts have put there.
     """
     settings, needed = device.settings, sum(-(-size // disks.BLOCK) * disks.BLOCK for size in sizes)
-    is_too_large = needed and needed + device.store.history.unsent_bytes() > settings.history_size
+    is_too_large = needed and needed + device.store.history.favoured_bytes() > settings.history_size
     if (sizes and settings.history_days == 0) or is_too_large:
         key = "history_days" if settings.history_days == 0 else "history_size"
         raise UserError(

@@ -21,7 +21,7 @@ from willowd.commands.history_room import check_history_keeps
 from willowd.commands.old_content import OldContent
 from willowd.commands.restore_choice import Choice, Chooser, NothingKnown
 from willowd.commands.targets import (
-    about_spaces_inside,
+    find_space,
     find_target,
     left_out,
     problems_at,
@@ -31,7 +31,7 @@ from willowd.commands.targets import (
 from willowd.commands.timeline import OldVersion, Timeline
 from willowd.device import LocalDevice
 from willowd.errors import UserError
-from willowd.folders import nesting
+from willowd.folders import marker, nesting
 from willowd.formats.moments import exact_text, parse_moment
 from willowd.formats.text import count_text, name_text, target_text
 from willowd.platform.shell import command
@@ -43,9 +43,14 @@ _MAX_NAMED = 5
 
 
 def restore(
-    device: LocalDevice, target: str, version: int | None, at: str | None = None, to: str | None = None
+    device: LocalDevice,
+    target: str,
+    version: int | None,
+    at: str | None = None,
+    to: str | None = None,
+    refill_ok: bool = False,
 ) -> Done:
-    return Restoration(device, target, version, at, to).run()
+    return Restoration(device, target, version, at, to, refill_ok=refill_ok).run()
 
 
 def preview(device: LocalDevice, target: str) -> RestorePreview:
@@ -67,6 +72,8 @@ class Restoration:
         at: str | None,
         to: str | None,
         seen_up_to: int | None = None,
+        *,
+        refill_ok: bool = False,
     ) -> None:
         """`seen_up_to` is that of an earlier `Restoration` for the same command, if there was one."""
         if version is not None and at is not None:
@@ -76,6 +83,8 @@ class Restoration:
         self._version = version
         self._moment = None if at is None else parse_moment(at, device.clock())
         self._to = to
+        self._refill_ok = refill_ok
+        self._refilled: set[str] = set()
         # The user has asked knowing the entries up to this number. What arrives later is not replaced.
         self.seen_up_to = seen_up_to
         self._space, self._prefix = find_target(device, target)
@@ -101,7 +110,7 @@ class Restoration:
             parts = self._inner_parts()
         if not parts:
             done = self._run_here()
-            return Done(hints=done.hints + about_spaces_inside(self._device, self._space, self._prefix))
+            return Done(hints=done.hints + self._about_left_out(parts))
         hints: list[str] = []
         errors = []
         for part in (self, *parts):
@@ -112,7 +121,7 @@ class Restoration:
                 errors.append(error)
         if len(errors) > len(parts) or not all(isinstance(error, NothingKnown) for error in errors):
             raise UserError(". ".join(hints))
-        return Done(hints=hints)
+        return Done(hints=hints + self._about_left_out(parts))
 
     def _run_here(self) -> Done:
         device = self._device
@@ -124,6 +133,8 @@ class Restoration:
                     questions.confirm(device, self._target, undo=True, about="deletions")
                 elif deleted := self._deleted_folders():
                     awaited = [path for folder in deleted for path in refilling.refill(device, folder)]
+                    self._space = find_space(device, self._space.name)
+                    self._refill_inner()
                 elif not (lacking := _lacking(choice := self._choose(), content)):
                     return self._write(choice, content)
                 else:
@@ -145,30 +156,59 @@ class Restoration:
             self.seen_up_to = device.store.entries.last_seq()
 
     def _inner_parts(self) -> list["Restoration"]:
-        """Returns a restoration for each other space whose folder lies in the place, if a time is given."""
+        """Returns a restoration for each space of this device's own inside the place, if a time is given.
+
+        Another owner's space goes back only into a copy.
+        """
         parts = []
         for place in nesting.places_below(self._space, self._prefix) if self._moment is not None else ():
-            if occupant := nesting.occupant_of(self._device.store, place):
-                target = target_text(occupant[0].name, occupant[1].path)
+            inner, folder = nesting.occupant_of(self._device.store, place) or (None, None)
+            if inner is None or folder is None or not marker.is_present(folder):
+                continue
+            if self._to is not None or inner.root.user == self._device.key.public:
+                target, at = target_text(inner.name, folder.path), exact_text(self._moment or 0)
                 to = self._to and os.path.join(self._to, *map(name_text, place.path[len(self._prefix) :]))
-                parts.append(
-                    Restoration(
-                        self._device, target, None, exact_text(self._moment or 0), to, self.seen_up_to
-                    )
-                )
+                parts.append(Restoration(self._device, target, None, at, to, self.seen_up_to))
         return parts
 
-    def _deleted_folders(self) -> list[Folder]:
-        """Returns the folders in the place that have been deleted whole. Restoring makes them anew."""
-        deleted = [
-            f for f in self._space.folders if is_prefix(self._prefix, f.path) and refilling.is_deleted(f)
+    def _about_left_out(self, parts: Sequence["Restoration"]) -> list[str]:
+        covered = {part._space.name for part in parts} | self._refilled
+        inside = spaces_inside(self._device, self._space, self._prefix)
+        return [
+            f"that leaves out {s.name}, which lies inside; restore it by its name"
+            for s in inside
+            if s.name not in covered
         ]
-        if deleted and self._to is not None:
-            raise UserError(
-                f"the folder {name_text(deleted[0].directory)} is not there, and its history went with it; "
-                f"first fetch it again with {command('restore', self._target)}"
-            )
+
+    def _deleted_folders(self) -> list[Folder]:
+        """Returns the folders that are to be made anew. Raises `UserError` if one is missing otherwise."""
+        deleted = [
+            folder
+            for folder in self._space.folders
+            if (is_prefix(self._prefix, folder.path) or is_prefix(folder.path, self._prefix))
+            and refilling.is_deleted(folder)
+        ]
+        for folder in deleted:
+            if (self._moment, self._version, self._to) != (None, None, None) or len(folder.path) < len(
+                self._prefix
+            ):
+                whole = command("restore", target_text(self._space.name, folder.path))
+                raise UserError(
+                    f"the folder {name_text(folder.directory)} is not there; put it back, or if it was "
+                    f"deleted, first fetch it again with {whole}"
+                )
+            refilling.check(self._device, self._space, folder, is_agreed=self._refill_ok)
         return deleted
+
+    def _refill_inner(self) -> None:
+        """Makes anew the folders of other spaces that were deleted along with the outer one."""
+        for place in nesting.places_below(self._space, self._prefix):
+            occupant = nesting.occupant_of(self._device.store, place)
+            if occupant and refilling.is_deleted(occupant[1]):
+                with suppress(UserError):  # The status says what is wrong with it.
+                    refilling.check(self._device, *occupant, is_agreed=True)
+                    refilling.refill(self._device, occupant[1])
+                    self._refilled.add(occupant[0].name)
 
     def _choose(self, *, only_kept: bool = False) -> Choice:
         if self._moment is not None:
@@ -206,10 +246,8 @@ class Restoration:
         device, space, now = self._device, self._space, self._device.clock()
         access, may_write = device.store.access_store.access, device.publisher(space).capability_for
         known = device.grant_manager.known(space.namespace)
-        writers = {
-            space.root.user,
-            *(c.receiver for c in known if c.mode is Mode.WRITE and access.is_live(c, now)),
-        }
+        writes = [c for c in known if c.mode is Mode.WRITE and access.is_live(c, now)]
+        areas = [(c.receiver, path) for c in writes if (path := space.clear_path(c.area.path)) is not None]
         found = set()
         for old in versions:
             if old.path == self._prefix or old.version.is_directory or not may_write(old.path):
@@ -218,6 +256,7 @@ class Restoration:
             unseen = {
                 key for key, count in old.version.vector if all(v.get(key, -1) < count for v in standing)
             }
+            writers = {space.root.user, *(key for key, area in areas if is_prefix(area, old.path))}
             if not old.version.vector or not unseen <= writers:
                 found.add(old.path)
         return found
@@ -283,6 +322,7 @@ class Restoration:
         with (
             Drafts(self._device, self._space) as drafts,
             self._device.store.spaces.earlier_rules.without_consent(),
+            self._device.store.history.favouring(),
         ):
             self._make_room(versions)
             for old in versions:

@@ -61,9 +61,9 @@ TEMPLATE = """\
 # At a lower rate, in bytes a second, a connection could not be set up in time.
 _LEAST_RATE = 8000
 # No path is longer, and this holds over a hundred peers.
+MAX_TYPED_VALUE = 4096
 # A smaller size that is typed without a unit was hardly meant in bytes.
 _LEAST_BARE_SIZE = 10_000
-MAX_TYPED_VALUE = 4096
 
 _SWITCHES = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
     ("false", "no", "off", "0"), False

@@ -25,7 +25,9 @@ MAX_REMEMBERED = 8 * 1024 * 1024
 # Every remembered version is matched against every changed path, so beyond this many the oldest merge.
 MAX_EARLIER_VERSIONS = 8
 
-UNCOVERED = "was ignored until another device changed the rules, so it is not sent unless you confirm that"
+UNCOVERED = (
+    "was ignored until a sync or a command changed the rules, so it is not sent unless you confirm that"
+)
 _FULL = (
     f"is not changed, because the rules remembered here have reached the limit of {size_text(MAX_REMEMBERED)}"
 )

@@ -30,7 +30,7 @@ CALLS: dict[str, tuple[str, ...]] = {
     "merge": ("target",),
     "history": ("target", "window"),
     "cat-version": ("target", "version"),
-    "restore": ("target", "version?", "at?", "to?"),
+    "restore": ("target", "version?", "at?", "to?", "refill_ok"),
     # Access.
     "share": ("directory", "target", "write", "expires", "pass_on_ok", "own_only"),
     "await share": ("code",),

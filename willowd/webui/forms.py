@@ -105,10 +105,11 @@ class RestoreForm(Form, frozen=True):
     version: int | None
     at: str | None
     to: str | None
+    refill_ok: bool
 
     def request(self) -> Request[Any]:
         to = None if self.to is None else _absolute(self.to)
-        return registry.history.Restore(self.target, self.version, self.at, to)
+        return registry.history.Restore(self.target, self.version, self.at, to, self.refill_ok)
 
 
 class LinkForm(Form, frozen=True):

@@ -14,7 +14,7 @@ from willowd.commands import files
 from willowd.commands.history import cat_version, history
 from willowd.commands.restoring import Restoration, preview, restore
 from willowd.commands.reverting import revert
-from willowd.errors import UserError
+from willowd.errors import NeedsConsent, UserError
 from willowd.folders import deletions
 from willowd.formats.moments import exact_text
 from willowd.merging.meta import Kind, Meta
@@ -267,7 +267,39 @@ def test_a_folder_that_was_deleted_whole_comes_back_from_a_peer(world, is_made_a
     if is_made_again:
         alice.folder.mkdir()
     assert "willowd restore" in alice.messages()
-    with pytest.raises(UserError, match="have not all come back yet"):
+    alice.store.address_book.note(bob.key.public, (), alice.clock())
+    with pytest.raises(NeedsConsent, match="If it was moved"):
         restore(alice.device, "notes", None)
+    for target, at in (("notes/a", None), ("notes", "1h")):
+        with pytest.raises(UserError, match="first fetch it again"):
+            restore(alice.device, target, None, at, refill_ok=True)
+    with pytest.raises(UserError, match="have not all come back yet"):
+        restore(alice.device, "notes", None, refill_ok=True)
     meet(alice, bob)
     assert alice.files() == bob.files() == {"a": "newer", "d/b": "more"} and not alice.messages()
+
+
+def test_a_folder_that_turns_up_after_it_was_made_anew_changes_nothing(world):
+    alice, bob = world.pair({"a": "text", "gone": "text"})
+    away = alice.folder.rename(world.root / "away")
+    with pytest.raises(UserError, match="no other device has had it"):
+        restore(alice.device, "notes", None, refill_ok=True)
+    alice.store.address_book.note(bob.key.public, (), alice.clock())
+    with pytest.raises(UserError, match="have not all come back yet"):
+        restore(alice.device, "notes", None, refill_ok=True)
+    (bob.folder / "gone").unlink()
+    shutil.rmtree(alice.folder)
+    away.rename(alice.folder)
+    meet_all(alice, bob)
+    assert bob.files() == {"a": "text"} and "cannot sync" in alice.messages()
+
+
+def test_what_a_quick_restore_replaces_outlasts_the_rest_of_a_full_history(world):
+    alice = world.owner({"old": "o" * 80_000, "a": "first"})
+    alice.set('history_size = "100 kB"')
+    world.now += DAY
+    files.rm(alice.device, "notes/old", recursive=False)
+    alice.put("notes/a", "e" * 40_000)
+    restore(alice.device, "notes/a", None)
+    alice.work()
+    assert 40_000 in [past.size for past in alice.history()]

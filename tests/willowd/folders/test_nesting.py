@@ -313,3 +313,26 @@ def test_going_back_in_time_takes_the_inner_folder_along(world, alice):
     restore(alice.device, "folder", None, "2 hours ago")
     assert alice.files() == FILES
     assert [inner.path for inner in browse(alice.device, "folder").inner] == ["2026/trip"]
+
+
+def test_going_back_in_time_leaves_someone_elses_inner_space_alone(world, alice):
+    carol = world.member("carol", alice, "folder", write=True)
+    meet(alice, carol)
+    world.now += DAY
+    alice.put("trip/beach.jpg", "alice's edit")
+    meet(alice, carol)
+    assert "leaves out trip" in restore(carol.device, "folder", None, "2 hours ago").hints[-1]
+    assert carol.files()["2026/trip/beach.jpg"] == "alice's edit"
+
+
+def test_an_outer_folder_that_was_deleted_whole_comes_back_with_the_inner_one(world, alice):
+    carol = world.member("carol", alice, "folder")
+    meet(alice, carol)
+    alice.store.address_book.note(carol.key.public, (), alice.clock())
+    shutil.rmtree(alice.folder)
+    with pytest.raises(UserError, match="around it is missing too"):
+        restore(alice.device, "trip", None, refill_ok=True)
+    with pytest.raises(UserError, match="have not all come back yet"):
+        restore(alice.device, "folder", None, refill_ok=True)
+    meet_all(alice, carol)
+    assert alice.files() == FILES and alice.ls("folder") == ["cat.jpg"] and not alice.messages()

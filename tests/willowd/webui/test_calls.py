@@ -33,7 +33,7 @@ PAGE_CALLS = {
     "merge": FILE,
     "history": ROWS,
     "cat-version": FILE | {"version": 1},
-    "restore": FILE | {"version": 1, "at": "yesterday", "to": NEW_DIRECTORY},
+    "restore": FILE | {"version": 1, "at": "yesterday", "to": NEW_DIRECTORY, "refill_ok": False},
     "share": SPACE | {"directory": "", "write": False, "expires": "7d"} | NESTED,
     "await share": {"code": CODE},
     "withdraw": {"code": CODE},

@@ -32,11 +32,12 @@ class Restore(Request[Done], frozen=True):
     version: int | None = None
     at: str | None = None  # This is a time as the user typed it.
     to: str | None = None  # This is an absolute directory to write into, in place of the folder.
+    refill_ok: bool = False  # A folder that is missing or empty may be made anew.
 
     def run(self, context: Context) -> Done:
         from willowd.commands import restoring
 
-        return restoring.restore(context.device, self.target, self.version, self.at, self.to)
+        return restoring.restore(context.device, self.target, self.version, self.at, self.to, self.refill_ok)
 
 
 @command("preview-restore")

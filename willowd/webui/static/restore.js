@@ -44,6 +44,6 @@ function askWhere(space, path, title, body, fieldsOf) {
     title,
     body: [body, effect, isWriter && check("Put a copy in another folder instead", { onchange }), folder],
     label: "Restore",
-    submit: (fields) => call("restore", { ...fieldsOf(fields), to: folder.disabled ? null : fields.to.value }),
+    submit: (fields) => call("restore", { ...fieldsOf(fields), to: folder.disabled ? null : fields.to.value, refill_ok: false }),
   });
 }
