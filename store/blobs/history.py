@@ -24,6 +24,8 @@ from store.model.stored_entry import Origin
 
 # A version that was replaced within this time of being written belongs to a busy file.
 _BUSY = 60 * SECOND
+# What a restore has replaced is dropped late for this long, so that the restore itself can be undone.
+_FAVOURED_FOR = 86400 * SECOND
 # This many bytes of rounding up to whole blocks are not counted, so that a tiny limit still keeps something.
 _FREE_ROUNDING = 64 * 1024
 
@@ -194,6 +196,10 @@ class History:
             yield
         finally:
             self._priority = Priority.USUAL
+
+    def end_favour(self, now: int) -> None:
+        """Has the versions that a restore replaced some time ago dropped like any others."""
+        self._rows.lower_undone(now - _FAVOURED_FOR)
 
     def keep_as_chunks(self, past: PastVersion, copy: Copy, leaves: bytes) -> bool:
         """Switches a version from its copy to shared chunks, which must be durable already.

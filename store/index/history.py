@@ -45,6 +45,10 @@ class HistoryRows:
         """Stores the room that versions take. Each pair is a size and a version."""
         self._db.run_many("UPDATE history SET disk = ? WHERE id = ? AND disk IS NULL", sizes)
 
+    def lower_undone(self, before: int) -> None:
+        sql = "UPDATE history SET priority = ? WHERE priority = ? AND time < ?"
+        self._db.run(sql, int(Priority.USUAL), int(Priority.UNDONE), before)
+
     def move_space(self, old: bytes, new: bytes) -> None:
         self._db.run("UPDATE history SET namespace = ? WHERE namespace = ?", new, old)
 

@@ -14,6 +14,7 @@ def check_history_keeps(device: LocalDevice, sizes: Collection[int], refusal: st
 
     They must fit beside the versions that earlier restores and reverts have put there.
     """
+    device.store.history.end_favour(device.clock())
     settings, needed = device.settings, sum(-(-size // disks.BLOCK) * disks.BLOCK for size in sizes)
     is_too_large = needed and needed + device.store.history.favoured_bytes() > settings.history_size
     if (sizes and settings.history_days == 0) or is_too_large:

@@ -10,20 +10,24 @@ from msgspec.structs import replace
 from capabilities.paths import Path
 from store.index.phases import Phase
 from store.index.problems import Stage
-from store.state.spaces import Folder, Space
+from store.state.spaces import MARKER, Folder, Space
 from willowd.device import LocalDevice
 from willowd.errors import NeedsConsent, UserError
 from willowd.folders import marker, nesting
-from willowd.formats.text import count_text, name_text
+from willowd.formats.text import name_text
 from willowd.platform.shell import command
 
 
 def is_deleted(folder: Folder) -> bool:
-    """Returns True if a folder that the user chose is missing, or is empty and has no marker."""
+    """Returns True if a folder that the user chose is missing, or is empty and lacks its marker."""
     if folder.is_drive or folder.is_read_only:
         return False
     try:
-        return not os.listdir(folder.directory)
+        names = os.listdir(folder.directory)
+        # A refill that was interrupted leaves only a marker, which is not yet this folder's.
+        return not names or (
+            names == [MARKER] and not marker.is_present(folder) and not marker.is_newer(folder)
+        )
     except OSError as error:
         return isinstance(error, FileNotFoundError) and not os.path.islink(folder.directory)
 
@@ -50,11 +54,10 @@ def check(device: LocalDevice, space: Space, folder: Folder, *, is_agreed: bool)
             f"{command('relocate', 'DIR')}, and otherwise look in the trash or a backup"
         )
     if not is_agreed:
-        kept = count_text(len(store.history.below(space.namespace, folder.path)), "earlier version")
         raise NeedsConsent(
             f"{directory} is missing or empty. If it was moved or its disk is not connected, stop here "
-            "and put it back. If it was deleted, it can be fetched again from the other devices, without "
-            f"the {kept} that it kept and without changes that it had not sent",
+            "and put it back. If it was deleted, it can be fetched again from the other devices, without its "
+            "history and without changes that it had not sent",
             "refill_ok",
         )
 
@@ -66,6 +69,7 @@ def refill(device: LocalDevice, folder: Folder) -> list[Path]:
     """
     store, new = device.store, replace(folder, id=device.random(16).hex())
     paths = store.files.below(folder, folder.path)
+    marker.create(new, store.directory)  # If this fails, the old folder is still the folder.
     store.spaces.change_id(folder, new.id)
     with store.index.transaction():
         for table in (store.files, store.markers, store.phases):
@@ -73,7 +77,6 @@ def refill(device: LocalDevice, folder: Folder) -> list[Path]:
         store.copies.forget_outside(folder.namespace, {other.id for other in store.spaces.folders()})
         store.problems.note(folder.namespace, Stage.SCAN, folder.path, None)
         store.phases.set(new, Phase.UNSCANNED)
-    marker.create(new, store.directory)
     nesting.record(store, new)
     device.engine.scan(new)
     device.engine.merge_dirty_paths()

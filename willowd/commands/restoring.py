@@ -84,7 +84,6 @@ class Restoration:
         self._moment = None if at is None else parse_moment(at, device.clock())
         self._to = to
         self._refill_ok = refill_ok
-        self._refilled: set[str] = set()
         # The user has asked knowing the entries up to this number. What arrives later is not replaced.
         self.seen_up_to = seen_up_to
         self._space, self._prefix = find_target(device, target)
@@ -134,7 +133,6 @@ class Restoration:
                 elif deleted := self._deleted_folders():
                     awaited = [path for folder in deleted for path in refilling.refill(device, folder)]
                     self._space = find_space(device, self._space.name)
-                    self._refill_inner()
                 elif not (lacking := _lacking(choice := self._choose(), content)):
                     return self._write(choice, content)
                 else:
@@ -172,7 +170,7 @@ class Restoration:
         return parts
 
     def _about_left_out(self, parts: Sequence["Restoration"]) -> list[str]:
-        covered = {part._space.name for part in parts} | self._refilled
+        covered = {part._space.name for part in parts}
         inside = spaces_inside(self._device, self._space, self._prefix)
         return [
             f"that leaves out {s.name}, which lies inside; restore it by its name"
@@ -199,16 +197,6 @@ class Restoration:
                 )
             refilling.check(self._device, self._space, folder, is_agreed=self._refill_ok)
         return deleted
-
-    def _refill_inner(self) -> None:
-        """Makes anew the folders of other spaces that were deleted along with the outer one."""
-        for place in nesting.places_below(self._space, self._prefix):
-            occupant = nesting.occupant_of(self._device.store, place)
-            if occupant and refilling.is_deleted(occupant[1]):
-                with suppress(UserError):  # The status says what is wrong with it.
-                    refilling.check(self._device, *occupant, is_agreed=True)
-                    refilling.refill(self._device, occupant[1])
-                    self._refilled.add(occupant[0].name)
 
     def _choose(self, *, only_kept: bool = False) -> Choice:
         if self._moment is not None:

@@ -15,19 +15,21 @@ from msgspec import Struct
 Value = str | int | bool | list[str]
 
 _QUOTES = "\"'`\u00b4\u2018\u2019\u201a\u201c\u201d\u201e\u00ab\u00bb"
-_BLANK = r"(?:[^\S\n]|[\u200b\ufeff])*+"
+# These patterns use atomic groups, because Python before 3.11.5 gets a possessive repeat of a group wrong.
+_BLANK = r"(?>(?:[^\S\n]|[\u200b\ufeff])*)"
 # Text that is copied from a web page may bring its code fence along.
-_COMMENTS = re.compile(rf"(?:{_BLANK}(?:(?:#|;|//|```).*+)?(?:\n|\Z))*+")
+_COMMENTS = re.compile(rf"(?>(?:{_BLANK}(?:(?:#|;|//|```).*+)?(?:\n|\Z))*)")
 _KEY = re.compile(
-    rf"{_BLANK}[{_QUOTES}]?([\w.-]++(?: [\w.-]++)*+)[{_QUOTES}]?{_BLANK}[=:\uff1d]{_BLANK}",
+    rf"{_BLANK}[{_QUOTES}]?([\w.-]++(?>(?: [\w.-]++)*))[{_QUOTES}]?{_BLANK}[=:\uff1d]{_BLANK}",
 )
 _END = re.compile(rf"{_BLANK}[,;]?{_BLANK}(?:#.*)?$", re.MULTILINE)
-_BETWEEN_ITEMS = re.compile(r"(?:[\s,]|#.*)*+")
+_BETWEEN_ITEMS = re.compile(r"(?>(?:[\s,]|#.*)*)")
 _AFTER_STRING = rf"(?={_BLANK}(?:[#,;\]]|$))"
 # In "C:\temp\new" TOML would find a tab and a line break.
 _WINDOWS_PATH = re.compile(r'"((?:[A-Za-z]:\\|~\\|\\\\)[^\\"\n][^"\n]*+)"')
 _TOML_STRING = re.compile(
-    r'''(?:"""(?s:[^\\]|\\.)*?"{3,5}|\'\'\'(?s:.)*?'{3,5}|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')''' + _AFTER_STRING,
+    r'''(?:"""(?s:[^\\]|\\.)*?"{3,5}|\'\'\'(?s:.)*?'{3,5}|"(?>(?:[^"\\\n]|\\.)*)"|'[^'\n]*+')'''
+    + _AFTER_STRING,
     re.MULTILINE,
 )
 _LOOSE_STRING = re.compile(rf"[{_QUOTES}](.*?)[{_QUOTES}]{_AFTER_STRING}", re.MULTILINE)

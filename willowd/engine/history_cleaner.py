@@ -105,6 +105,7 @@ class HistoryCleaner:
     def _trim(self) -> None:
         store, settings = self._store, self._settings()
         oldest = store.clocks.time_for_expiry(self._clock()) - settings.history_days * 86400 * SECOND
+        store.history.end_favour(self._clock())
         store.history.trim(oldest, settings.history_size)
         store.room.expendable.clear_cache()
         self._trimmed_for = settings

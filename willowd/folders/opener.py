@@ -145,6 +145,11 @@ def absence(folder: Folder) -> str:
         return f"this system denies access to {os.fsdecode(folder.directory)}; {advice.for_denied_folder()}"
     if folder.is_drive or folder.is_read_only:
         return f"what was mounted at {os.fsdecode(folder.directory)} is not there"
+    if os.path.isdir(folder.marker) and marker.owner(folder)[0]:
+        return (
+            f"{os.fsdecode(folder.directory)} is another folder, or the one from before a restore; "
+            "move it aside, and copy from it what you need"
+        )
     return f"{os.fsdecode(folder.directory)} is missing, or lacks its own hidden .willowd directory"
 
 

@@ -303,3 +303,8 @@ def test_what_a_quick_restore_replaces_outlasts_the_rest_of_a_full_history(world
     restore(alice.device, "notes/a", None)
     alice.work()
     assert 40_000 in [past.size for past in alice.history()]
+    world.now += 2 * DAY
+    alice.put("notes/b", "first")
+    alice.put("notes/b", "b" * 70_000)
+    restore(alice.device, "notes/b", None)
+    assert alice.files()["b"] == "first"

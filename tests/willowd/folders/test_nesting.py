@@ -325,14 +325,15 @@ def test_going_back_in_time_leaves_someone_elses_inner_space_alone(world, alice)
     assert carol.files()["2026/trip/beach.jpg"] == "alice's edit"
 
 
-def test_an_outer_folder_that_was_deleted_whole_comes_back_with_the_inner_one(world, alice):
+def test_an_outer_folder_that_was_deleted_whole_comes_back_and_then_the_inner_one(world, alice):
     carol = world.member("carol", alice, "folder")
     meet(alice, carol)
     alice.store.address_book.note(carol.key.public, (), alice.clock())
     shutil.rmtree(alice.folder)
     with pytest.raises(UserError, match="around it is missing too"):
         restore(alice.device, "trip", None, refill_ok=True)
-    with pytest.raises(UserError, match="have not all come back yet"):
-        restore(alice.device, "folder", None, refill_ok=True)
+    for name in ("folder", "trip"):
+        with pytest.raises(UserError, match="have not all come back yet"):
+            restore(alice.device, name, None, refill_ok=True)
     meet_all(alice, carol)
     assert alice.files() == FILES and alice.ls("folder") == ["cat.jpg"] and not alice.messages()
