@@ -36,7 +36,7 @@ release: compiled released
 	$(BIN)/pytest --numprocesses 3 tests/release
 
 stress: compiled released
-	$(BIN)/pytest --numprocesses 3 --timeout 400 tests/stress
+	$(BIN)/pytest --numprocesses 4 --dist worksteal --timeout 400 tests/stress
 
 soak: compiled released
 	SOAK=1 $(BIN)/pytest --numprocesses 3 --timeout 1800 -rP tests/stress $(ARGS)

@@ -112,12 +112,15 @@ class Pair:
             assert self.call(actor, "grant", target="notes", receiver=guest, write=True, lifetime=None)
         victim = self.chance.choice([actor, actor, other])
         done = self.kill_during(
-            victim, 0.1, lambda: [g for g in guests if self.call(actor, "revoke", name="notes", receiver=g)]
+            victim,
+            0.1,
+            lambda: [g for g in guests if self.call(actor, "revoke", target="notes", receiver=g)],
         )
         self.counts["confirmed revocations"] += len(done)
 
         def states(person):
-            return {grant["receiver"]: grant["state"] for grant in self.call(person, "grants", name="notes")}
+            grants = self.call(person, "grants", target="notes")
+            return {grant["receiver"]: grant["state"] for grant in grants}
 
         assert {*guests} <= states(actor).keys()
         assert all(states(actor)[guest] == "revoked" for guest in done)
@@ -134,9 +137,9 @@ class Pair:
         )
         self.counts["confirmed pairings"] += bool(done)
         if done:
-            assert other.id in [grant["receiver"] for grant in self.call(actor, "grants", name=name)]
-        assert self.call(other, "leave", name=name) or not done
-        assert self.call(actor, "leave", name=name)
+            assert other.id in [grant["receiver"] for grant in self.call(actor, "grants", target=name)]
+        assert self.call(other, "leave", target=name) or not done
+        assert self.call(actor, "leave", target=name)
 
     def check(self):
         def differences():

@@ -181,5 +181,5 @@ def test_a_directory_that_is_typed_in_another_case_is_shared_under_its_own_name(
     alice = world.owner({"Recipes/soup": "1"})
     bob = member_on(volume, world, alice)
     assert sharing.target_for(bob.device, str(volume.directory / "NOTES/RECIPES")).result == "notes/Recipes"
-    with pytest.raises(UserError, match="own data directory"):
+    with pytest.raises(UserError, match="is the folder of notes already"):
         spaces.create(bob.device, "again", str(volume.directory / "Notes"))
