@@ -1,14 +1,14 @@
 """Range reconciliation. Each side pulls: it asks, and the other sends what the asker lacks."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 from typing import Protocol
 
-from blake3 import blake3
 from msgspec import Struct
 
 from capabilities.areas import Area, decode_area, encode_area
+from capabilities.fingerprints import Summary
 from capabilities.tokens import SignedEntry
 from protocol import limits
 from protocol.errors import PeerError
@@ -19,10 +19,15 @@ _FIRST, _LAST = b"", b"\xff"
 
 
 class EntrySet(Protocol):
-    """The entries to reconcile. Both methods yield an area's entries in [lower, upper), by position."""
+    """The entries to reconcile. Each method covers an area's entries in [lower, upper), by position."""
 
     def ids(self, namespace: bytes, area: Area, lower: bytes, upper: bytes) -> Iterator[tuple[bytes, bytes]]:
         """Yields each entry's position and id."""
+
+    def summarise(
+        self, namespace: bytes, area: Area, lower: bytes, upper: bytes, limit: int | None = None
+    ) -> Summary:
+        """Returns the number and the fingerprint of the entries, or of the first `limit` of them."""
 
     def entries(
         self, namespace: bytes, area: Area, lower: bytes, upper: bytes, without: frozenset[bytes]
@@ -66,13 +71,13 @@ class Puller:
             pending = self._pending.pop()
             if pending.depth > 0:  # Only the bounds that the peer sent are counted.
                 self._bound_bytes -= len(pending.span.upper)
-            count, fingerprint = _summarise(_ids(self._entries, pending.span))
-            if fingerprint == pending.peer_fingerprint:
+            summary = _summarise(self._entries, pending.span)
+            if summary.fingerprint == pending.peer_fingerprint:
                 continue
-            may_split = count > limits.MAX_LISTING
+            may_split = summary.count > limits.MAX_LISTING
             self._asked.append((pending, may_split))
             if may_split:
-                yield Compare(pending.span, fingerprint)
+                yield Compare(pending.span, summary.fingerprint)
             else:
                 listed = islice(_ids(self._entries, pending.span), limits.MAX_LISTING)
                 yield Listing(pending.span, tuple(entry_id for _, entry_id in listed))
@@ -139,13 +144,13 @@ class Responder:
     def _reply(self, query: Query, area: Area) -> Iterator[Entries | Answer]:
         span = query.span
         if isinstance(query, Compare):
-            count, fingerprint = _summarise(_ids(self._entries, span))
-            self._charge(count)
-            if fingerprint == query.fingerprint:
+            summary = _summarise(self._entries, span)
+            self._charge(summary.count)
+            if summary.fingerprint == query.fingerprint:
                 yield Answer(())
                 return
-            if count > limits.MAX_PARTS:
-                yield Answer(tuple(_split(_ids(self._entries, span), count, span.upper)))
+            if summary.count > limits.MAX_PARTS:
+                yield Answer(tuple(_split(self._entries, span, area, summary.count)))
                 return
         known = frozenset(query.ids if isinstance(query, Listing) else ())
         count = 0
@@ -167,30 +172,22 @@ def _ids(entries: EntrySet, span: Span) -> Iterator[tuple[bytes, bytes]]:
     return entries.ids(span.namespace, decode_area(span.area), span.lower, span.upper)
 
 
-def _summarise(entries: Iterable[tuple[bytes, bytes]]) -> tuple[int, bytes]:
-    """Returns the number of entries and their fingerprint, which is a hash of their ids in order.
-
-    Unlike a sum of ids, a hash cannot be steered into a collision by a writer.
-    """
-    count, hasher = 0, blake3()
-    for _, entry_id in entries:
-        hasher.update(entry_id)
-        count += 1
-    return count, hasher.digest()
+def _summarise(entries: EntrySet, span: Span) -> Summary:
+    return entries.summarise(span.namespace, decode_area(span.area), span.lower, span.upper)
 
 
-def _split(entries: Iterable[tuple[bytes, bytes]], count: int, upper: bytes) -> Iterator[Part]:
+def _split(entries: EntrySet, span: Span, area: Area, count: int) -> Iterator[Part]:
     """Yields at most `MAX_PARTS` parts, each but the last with the same number of entries."""
     size = -(-count // limits.MAX_PARTS)  # This division rounds up.
-    hasher, previous = blake3(), b""
-    for index, (position, entry_id) in enumerate(entries):
+    lower = span.lower
+    for end in range(size, count + size, size):
         # Entries that arrived since the count was taken go into the last part.
-        if 0 < index < count and index % size == 0:
-            yield Part(_shortest_bound(previous, position), hasher.digest())
-            hasher = blake3()
-        hasher.update(entry_id)
-        previous = position
-    yield Part(upper, hasher.digest())
+        part = entries.summarise(span.namespace, area, lower, span.upper, size if end < count else None)
+        if part.following is None:
+            yield Part(span.upper, part.fingerprint)
+            return
+        lower = _shortest_bound(part.last, part.following)
+        yield Part(lower, part.fingerprint)
 
 
 def _shortest_bound(before: bytes, after: bytes) -> bytes:

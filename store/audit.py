@@ -1,7 +1,9 @@
 """The audit log: who connected, who was refused and why, and which paths went to whom."""
 
+import heapq
 import pathlib
 import sqlite3
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
@@ -12,7 +14,9 @@ from msgspec import Struct, msgpack
 from capabilities.keys import digest
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from capabilities.timestamps import SECOND
-from store.database import Database, Row, open_or_replace, rename_damaged
+from store import audit_runs
+from store.audit_runs import Run
+from store.database import Database, open_or_replace, rename_damaged
 
 # This script has been released, so it never changes.
 _SCHEMA = """
@@ -35,10 +39,16 @@ CREATE TABLE events (
 CREATE INDEX shares ON events (pool, source, seq, size)
 """
 
-# Equal events within one span of this length share a row.
+# A row may stand for a run of events that differ only in their paths. Its `key` is then NULL, and its
+# `likeness` is followed by the run's first key.
+_RUNS = "ALTER TABLE events ADD COLUMN run BLOB"
+
+# Equal events within one span of this length are counted together.
 _SPAN = 3600 * SECOND
-# A row counts as this many bytes, besides its path and reason.
+# An event counts as this many bytes, besides its path and reason.
 _ROW_BYTES = 240
+# A run is small beside its pool, since it is dropped whole, and written anew whenever it changes.
+_RUNS_IN_POOL = 2048
 # A device that joins with a code may have dialled since the code was made, and may until it has its ticket.
 _BEFORE_PAIRING = 600 * SECOND
 _AFTER_PAIRING = 60 * SECOND
@@ -87,6 +97,7 @@ class Charge(Struct, frozen=True):
     event: Event
     pool: Pool
     source: bytes
+    paths: Sequence[Path] = ()  # The event took place for each of these, if it has no path of its own.
 
 
 class AuditLog:
@@ -94,7 +105,8 @@ class AuditLog:
 
     def __init__(self, file: pathlib.Path) -> None:
         self._file = file
-        self._db: Database = open_or_replace(file, [_SCHEMA], durable=False)
+        self._db: Database = open_or_replace(file, [_SCHEMA, _RUNS], durable=False)
+        self._number = 0  # This is the last number that was given to an event.
         self._used: Counter[int] | None = None  # This is an upper bound on the bytes in each pool.
         self.trouble: sqlite3.Error | None = None  # This is set while writing to the log fails.
         self._joining: dict[tuple[str, str], int] = {}  # This says until when a host and reason are excused.
@@ -112,18 +124,14 @@ class AuditLog:
         """
         try:
             with self._db.transaction():
-                rows = self._numbered([charge for charge in charges if not self._is_excused(charge.event)])
                 if self._used is None:
                     self._used = Counter(
                         dict(self._db.rows("SELECT pool, sum(size) FROM events GROUP BY pool"))
                     )
-                self._db.insert(
-                    "events",
-                    rows,
-                    "ON CONFLICT (likeness) DO UPDATE SET time = excluded.time, count = count + 1",
-                )
-                for _seq, _likeness, pool, _source, size, *_ in rows:
-                    self._used[pool] += size
+                    self._number = self._db.value("SELECT max(seq) FROM events") or 0
+                for charge in charges:
+                    if not self._is_excused(charge.event):
+                        self._used[charge.pool] += self._add(charge)
                 for pool, room in ROOM.items():
                     if self._used[pool] > room:
                         self._used[pool] = self._trim(pool, room * 3 // 4)
@@ -167,22 +175,31 @@ class AuditLog:
 
         Events with a path must lie at or below `below`. Those with none must not be of a peer in `without`.
         """
-        start, end = key_range(below) if below else (None, None)
+        start, end = key_range(below)
         rows = self._db.rows(
-            "SELECT kind, peer, host, namespace, key, seq, reason, link, time, count FROM events"
-            " WHERE (?1 IS NULL OR namespace = ?1) AND CASE WHEN key IS NULL"
-            " THEN peer IS NULL OR NOT instr(?4, hex(peer)) ELSE ?2 IS NULL OR (key >= ?2 AND key < ?3) END"
-            f" ORDER BY {'' if by_first_time else 'time DESC, '}seq DESC LIMIT ?5",
+            "SELECT kind, peer, host, namespace, reason, link, key, seq, time, count, run FROM events"
+            " WHERE (?1 IS NULL OR namespace = ?1) AND CASE WHEN run NOT NULL THEN 1 WHEN key IS NULL"
+            " THEN peer IS NULL OR NOT instr(?4, hex(peer)) ELSE key >= ?2 AND key < ?3 END"
+            " ORDER BY time DESC",
             namespace,
             start,
             end,
             " ".join(peer.hex().upper() for peer in without),
-            -1 if limit is None else limit,
         )
-        for kind, peer, host, space, key, seq, reason, link, time, count in reversed(rows):
+        latest: list[tuple[int, int, bytes, int, int, int]] = []  # This is a heap, with the oldest on top.
+        for index, (*_, key, seq, time, count, run) in enumerate(rows):
+            if limit and len(latest) == limit and time < latest[0][0] and not by_first_time:
+                break
+            tallies = audit_runs.unpack(run) if run else {key or b"": (seq, time, count)}
+            for key, (number, time, count) in tallies.items():
+                if not key or start <= key < end:
+                    add = heapq.heappushpop if len(latest) == limit else heapq.heappush
+                    add(latest, (0 if by_first_time else time, number, key, time, count, index))
+        for _, number, key, time, count, index in sorted(latest):
+            kind, peer, host, space, reason, link = rows[index][:6]
             path = path_of_key(key) if key else None
             # The number is no time in a row of the first release, or after the clock has been set back.
-            first_time = seq if time - _SPAN < seq <= time else time
+            first_time = number if time - _SPAN < number <= time else time
             yield Event(Kind(kind), peer, host, space, path, reason, link, time, count, first_time)
 
     def _is_excused(self, event: Event) -> bool:
@@ -190,13 +207,52 @@ class AuditLog:
             self._joining = {key: until for key, until in self._joining.items() if key[0] != event.host}
         return event.peer is None and event.time < self._joining.get((event.host, event.reason or ""), 0)
 
-    def _numbered(self, charges: Sequence[Charge]) -> list[Row]:
-        """Returns rows with rising numbers, each as near to its time as can be. A repeat keeps its own."""
-        seq, rows = self._db.value("SELECT max(seq) FROM events") or 0, []
-        for charge in charges:
-            seq = max(seq + 1, charge.event.time)
-            rows.append(_row(seq, charge))
-        return rows
+    def _next_number(self, time: int) -> int:
+        """Returns a rising number that is as near to the time as can be."""
+        self._number = max(self._number + 1, time)
+        return self._number
+
+    def _add(self, charge: Charge) -> int:
+        """Stores a charge, and returns at least as many bytes as that adds to its pool."""
+        event = charge.event
+        what = (str(event.kind), event.peer, event.host, event.namespace, None, event.reason, event.link)
+        likeness = digest(msgpack.encode((what, event.time // _SPAN)))[:16]
+        size, number = _ROW_BYTES + len(event.reason or ""), self._next_number(event.time)
+        paths = charge.paths if event.path is None else [event.path]
+        if not paths:
+            row = number, likeness, int(charge.pool), charge.source, size, *what, event.time, 1, None
+            self._db.insert(
+                "events",
+                [row],
+                "ON CONFLICT (likeness) DO UPDATE SET time = excluded.time, count = count + 1",
+            )
+            return size
+        counts = Counter(map(path_key, paths))
+        for seq, old, keys in self._runs_for(likeness, sorted(counts)):
+            self._db.run("DELETE FROM events WHERE seq = ?", seq)
+            most = max(1, ROOM[charge.pool] // _RUNS_IN_POOL // (size + max(map(len, [*old, *keys]))))
+            for run in audit_runs.merged(old, {key: counts[key] for key in keys}, number, event.time, most):
+                used = size * len(run) + sum(map(len, run))
+                first = self._next_number(event.time), likeness + next(iter(run)), int(charge.pool)
+                latest = max([time for _, time, _ in run.values()])
+                self._db.insert(
+                    "events", [(*first, charge.source, used, *what, latest, 1, audit_runs.pack(run))]
+                )
+        return size * len(counts) + sum(map(len, counts))
+
+    def _runs_for(self, likeness: bytes, keys: list[bytes]) -> Iterator[tuple[int | None, Run, list[bytes]]]:
+        """Yields the row number and content of each run that some sorted keys belong in, with those keys."""
+        select = (
+            "SELECT seq, likeness, run FROM events WHERE likeness > ? AND likeness <= ? ORDER BY likeness"
+        )
+        while keys:
+            # The last key belongs in the nearest run that begins at or before it, or else in the first run.
+            found = self._db.rows(f"{select} DESC LIMIT 1", likeness, likeness + keys[-1])
+            start = bisect_left(keys, found[0][1][len(likeness) :]) if found else 0
+            found = found or self._db.rows(f"{select} LIMIT 1", likeness, likeness + b"\xff")
+            seq, _, packed = found[0] if found else (None, None, None)
+            yield seq, audit_runs.unpack(packed) if packed else {}, keys[start:]
+            keys = keys[:start]
 
     def _trim(self, pool: Pool, goal: int) -> int:
         """Drops the oldest events of the largest sources in a pool, and returns the bytes that remain."""
@@ -223,12 +279,3 @@ class AuditLog:
             most_bytes,
             *parameters,
         )
-
-
-def _row(seq: int, charge: Charge) -> Row:
-    event = charge.event
-    key = None if event.path is None else path_key(event.path)
-    what = (str(event.kind), event.peer, event.host, event.namespace, key, event.reason, event.link)
-    likeness = digest(msgpack.encode((what, event.time // _SPAN)))[:16]
-    size = _ROW_BYTES + len(key or b"") + len(event.reason or "")
-    return seq, likeness, int(charge.pool), charge.source, size, *what, event.time, 1

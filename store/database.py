@@ -52,7 +52,7 @@ class Database:
                 raise NewerFormat(path)
             self._connection.executescript(
                 f"PRAGMA journal_mode = WAL; PRAGMA synchronous = {'FULL' if durable else 'NORMAL'};"
-                "PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON; PRAGMA temp_store = MEMORY;"
+                "PRAGMA fullfsync = ON;"
                 f"PRAGMA wal_autocheckpoint = {log_pages}; PRAGMA journal_size_limit = 4000000;"
                 f"PRAGMA cache_size = {-16000 if durable else -4000};"
             )
@@ -62,6 +62,13 @@ class Database:
                 self._connection.executescript(
                     f"BEGIN; {steps}\n; PRAGMA user_version = {len(migrations)}; COMMIT;"
                 )
+                if found:
+                    with suppress(
+                        sqlite3.OperationalError
+                    ):  # On a full disk the free pages stay in the file.
+                        self._connection.execute("VACUUM")
+            # A migration may replace a table that others refer to, and may need more room than memory has.
+            self._connection.executescript("PRAGMA foreign_keys = ON; PRAGMA temp_store = MEMORY;")
         except BaseException:
             self._connection.close()
             raise
@@ -69,6 +76,11 @@ class Database:
     def close(self) -> None:
         with self._lock:
             self._connection.close()
+
+    def empty_log(self) -> None:
+        """Moves the write-ahead log into the database, and gives its room back to the disk."""
+        with suppress(sqlite3.OperationalError):
+            self.rows("PRAGMA wal_checkpoint(TRUNCATE)")
 
     @contextmanager
     def exclusive(self) -> Iterator[None]:
@@ -122,7 +134,7 @@ class Database:
         `sql` takes the last value seen as parameter 1, which starts as `after`.
         """
         while True:
-            page, is_last = self._page(f"{sql} ORDER BY 1 LIMIT {PAGE}", (after, *parameters))
+            page, is_last = self.page(f"{sql} ORDER BY 1", (after, *parameters))
             yield from page
             if is_last:
                 return
@@ -170,20 +182,20 @@ class Database:
         with self.transaction():
             self._connection.executemany(sql, rows)
 
-    def _page(self, sql: str, parameters: Sequence[object]) -> tuple[list[Row], bool]:
-        """Returns the first rows, and whether they are all that there are."""
+    def page(self, sql: str, parameters: Sequence[object], limit: int = 0) -> tuple[list[Row], bool]:
+        """Returns a query's first rows, and whether they are all that there are."""
         page: list[Row] = []
-        size = 0
+        size, limit = 0, limit or PAGE
         with self._lock:
             try:
-                with closing(self._connection.execute(sql, parameters)) as cursor:
+                with closing(self._connection.execute(f"{sql} LIMIT {limit}", parameters)) as cursor:
                     while size < PAGE_BYTES and (rows := cursor.fetchmany(_ROWS_MEASURED)):
                         page += rows
                         size += len(marshal.dumps(rows, 2))  # This is far quicker than adding up the columns.
             except sqlite3.DatabaseError as error:
                 self._note_damage(error)
                 raise
-        return page, size < PAGE_BYTES and len(page) < PAGE
+        return page, size < PAGE_BYTES and len(page) < limit
 
     def _note_damage(self, error: BaseException) -> None:
         if is_damage(error):

@@ -27,6 +27,7 @@ from store.index.deliveries import Deliveries
 from store.index.entries import Entries
 from store.index.expiries import Expiries
 from store.index.files import Files
+from store.index.fingerprints import Fingerprints
 from store.index.forks import Forks
 from store.index.markers import Markers
 from store.index.news import NewsApplier
@@ -72,6 +73,7 @@ class Store:
         self.set_aside = SetAside(self.index, clock)
         self.superseded = Superseded(self.index, clock)
         self.entries = Entries(self.index, self.forks, self.set_aside, self.superseded)
+        self.fingerprints = Fingerprints(self.index)
         self.handovers = self.entries.wanted.handovers
         self.quarantine = Quarantine(self.index, self.spaces, self.access_store, self.entries, clock)
         self.news = NewsApplier(self.index, self.access_store, self.spaces, self.quarantine)

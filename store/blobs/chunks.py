@@ -6,12 +6,13 @@ from contextlib import suppress
 
 from msgspec import Struct
 
-from capabilities.keys import digest
+from capabilities.keys import DIGEST_SIZE, digest
 from capabilities.sealing import FileKey
 from store.blobs.copies import Copies, Copy
 from store.database import Database
 from store.errors import Damaged
 from store.model.content import REF, Content, Manifest, Sealed
+from store.model.records import stored_record
 from store.model.sealed import make_manifest
 from store.model.streams import stream_of
 
@@ -65,16 +66,23 @@ class Chunks:
 
     def read_chunk(self, copy: Copy, chunk_hash: bytes, key: FileKey | None = None) -> bytes | None:
         """Returns a chunk, or None unless the copy lists it and the disk still holds it."""
-        extent = self.extents([(copy.id, chunk_hash)]).get((copy.id, chunk_hash))
+        extent = self.extents([(copy, chunk_hash)]).get((copy.id, chunk_hash))
         return None if extent is None else self.read_extent(copy, extent, chunk_hash, key)
 
-    def extents(self, chunks: Sequence[tuple[int, bytes]]) -> dict[tuple[int, bytes], Extent]:
-        """Returns the extent of each pair of a copy's id and a hash that the index lists."""
+    def extents(self, chunks: Sequence[tuple[Copy, bytes]]) -> dict[tuple[int, bytes], Extent]:
+        """Returns, by the copy's id and the hash, the extent of each chunk that its copy is known to have."""
+        found, others = {}, []
+        for copy, chunk_hash in chunks:
+            content = stored_record(copy.payload).content
+            if content.is_one_chunk and content.refs[:DIGEST_SIZE] == chunk_hash:
+                found[copy.id, chunk_hash] = Extent(0, content.size, None, None)
+            else:
+                others.append((copy.id, chunk_hash))
         sql = (
             "SELECT copy, hash, offset, length, list, sealing FROM (VALUES {}) CROSS JOIN chunks "
             "WHERE (copy, hash) = (column1, column2)"
         )
-        return {(row[0], row[1]): Extent(*row[2:]) for row in self._db.with_rows(sql, chunks)}
+        return found | {(row[0], row[1]): Extent(*row[2:]) for row in self._db.with_rows(sql, others)}
 
     def read_extent(self, copy: Copy, extent: Extent, chunk_hash: bytes, key: FileKey | None) -> bytes | None:
         """Returns the chunk at an extent, or None. A chunk that fails its check becomes a suspect."""

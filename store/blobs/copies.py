@@ -19,6 +19,8 @@ from store.database import PAGE, Database, Row
 from store.fs import disks
 from store.index.entries import Entries
 from store.index.history import HistoryRows
+from store.index.names import NUMBER, Numbers, number_of, value_of
+from store.index.schema import PREFIX
 from store.model.content import REF, Content, Manifest, Sealed
 from store.model.records import Record, stored_record
 from store.model.stored_entry import Origin, StoredEntry
@@ -29,6 +31,29 @@ from store.state.spaces import Folder, Spaces
 GRACE = 600 * SECOND
 # This suffix ends the name of a mirror's copy, which is of no use without the index.
 MIRRORED = ".sealed"
+
+_SELECT = f"""
+    SELECT c.id, {value_of("c.space")}, coalesce(c.key, e.key), {value_of("coalesce(c.author, e.author)")},
+        coalesce(c.timestamp, e.timestamp), coalesce(c.record, e.opened, e.record), {value_of("c.folder")},
+        name, iif(place = x'', e.key, place), pristine, retired, retired_seq
+    FROM copies c LEFT JOIN entries e ON e.seq = c.entry"""
+
+
+def _at_path(space: str, key: str) -> str:
+    """Returns SQL for the ids of the copies that were verified for a path."""
+    return (
+        f"SELECT id FROM copies WHERE space = {space} AND key = {key} UNION ALL"
+        " SELECT copy FROM entries own CROSS JOIN copies tied ON tied.id = copy AND entry = seq"
+        f" WHERE own.space = {space} AND own.key = {key}"
+    )
+
+
+def _with_chunk(chunk_hash: str, after: str) -> str:
+    """Returns SQL for the ids of the next copies after an id that may contain a chunk."""
+    return (
+        f"SELECT id FROM copies WHERE digest = substr({chunk_hash}, 1, {PREFIX}) AND id > {after} UNION ALL"
+        f" SELECT copy FROM chunks WHERE hash = {chunk_hash} AND copy > {after} ORDER BY 1 LIMIT 16"
+    )
 
 
 class Copy(Origin, frozen=True):
@@ -45,7 +70,9 @@ class Copy(Origin, frozen=True):
 
     @property
     def record(self) -> Record:
-        return stored_record(self.payload)
+        """Returns a record with the copy's content and metadata, and no ancestry."""
+        record = stored_record(self.payload)
+        return Record((), (), record.content, record.meta)
 
     def may_fill(self, entry: StoredEntry, now: int) -> bool:
         """Returns True if this copy may supply content for an entry.
@@ -65,6 +92,8 @@ class NewCopy(Struct, frozen=True):
     folder: Folder | None
     name: str
     place: Path | None = None
+    # This is the `seq` of an entry with this origin and record, which the same transaction links to the copy.
+    entry: int | None = None
 
 
 class Copies:
@@ -93,7 +122,7 @@ class Copies:
         return folder.spool if folder else self._home_spool
 
     def new_name(self) -> str:
-        return self._random(16).hex()
+        return self._random(10).hex()
 
     def add(
         self,
@@ -110,7 +139,17 @@ class Copies:
         """Stores copies and their chunks, and returns their ids. Each is served once an entry links to it."""
         with self._db.transaction():
             first = self._db.last_id("copies") + 1
-            self._db.insert("copies", [_row(number, new) for number, new in enumerate(copies, first)])
+            names = Numbers(self._db)
+            rows = [_row(number, new, names) for number, new in enumerate(copies, first)]
+            self._db.insert(f"copies ({_TIED_COLUMNS})", [row for row in rows if row[-1]])
+            self._db.insert(
+                f"copies ({_TIED_COLUMNS}, key, author, timestamp, record)",
+                [
+                    row + _origin_row(new, names)
+                    for row, new in zip(rows, copies, strict=True)
+                    if not new.entry
+                ],
+            )
             self._insert_chunks(
                 row for number, new in enumerate(copies, first) for row in _chunk_rows(number, new.manifest)
             )
@@ -123,36 +162,44 @@ class Copies:
                 self._insert_chunks(_chunk_rows(copy.id, sealed.manifest, sealed.key.id))
 
     def get_all(self, ids: Sequence[int]) -> dict[int, Copy]:
-        return {row[0]: _copy(row) for row in self._db.among("SELECT * FROM copies WHERE id IN ({})", ids)}
+        return {row[0]: _copy(row) for row in self._db.among(f"{_SELECT} WHERE c.id IN ({{}})", ids)}
 
     def get(self, copy_id: int | None) -> Copy | None:
-        return next(iter(self._select("id = ?", copy_id)), None) if copy_id else None
+        return next(iter(self._select("c.id = ?", copy_id)), None) if copy_id else None
 
     def of_path(self, namespace: bytes, path: Path) -> list[Copy]:
-        return self._select("namespace = ? AND key = ?", namespace, path_key(path))
+        return self._select(f"c.id IN ({_at_path(number_of('?1'), '?2')})", namespace, path_key(path))
 
     def has_any(self, namespace: bytes) -> bool:
-        return bool(self._db.value("SELECT 1 FROM copies WHERE namespace = ? LIMIT 1", namespace))
+        return bool(self._db.value(f"SELECT 1 FROM copies WHERE space = {NUMBER} LIMIT 1", namespace))
 
     def holding(self, chunk_hash: bytes) -> Iterator[Copy]:
-        """Yields the copies that contain a chunk."""
-        sql = "SELECT c.* FROM chunks JOIN copies c ON c.id = copy WHERE copy > ? AND hash = ?"
+        """Yields the copies that contain a chunk, and very rarely another whose hash begins alike."""
         after = 0
-        while rows := self._db.rows(f"{sql} ORDER BY copy LIMIT 16", after, chunk_hash):
-            yield from map(_copy, rows)
-            after = rows[-1][0]
+        while ids := [number for (number,) in self._db.rows(_with_chunk("?1", "?2"), chunk_hash, after)]:
+            yield from self.get_all(ids).values()
+            after = ids[-1]
+
+    def maybe_held(self, hashes: Sequence[bytes]) -> set[bytes]:
+        """Returns those of the hashes for which `holding` would yield a copy."""
+        sql = (
+            "SELECT column1 FROM (VALUES {}) WHERE EXISTS (SELECT 1 FROM chunks WHERE hash = column1)"
+            f" OR EXISTS (SELECT 1 FROM copies WHERE digest = substr(column1, 1, {PREFIX}))"
+        )
+        return {chunk_hash for (chunk_hash,) in self._db.among(sql, hashes)}
 
     def spooled(self, namespace: bytes) -> list[Copy]:
-        return self._select("namespace = ? AND place IS NULL", namespace)
+        return self._select(f"c.space = {NUMBER} AND place IS NULL", namespace)
 
     def spooled_names(self, folder: Folder | None) -> dict[str, int]:
         """Returns the id of each copy that should be in the spool of a folder or the home, by name."""
-        sql = "SELECT name, id FROM copies WHERE folder IS ? AND place IS NULL"
-        return dict(self._db.rows(sql, folder.id if folder else None))
+        sql = "SELECT name, id FROM copies WHERE place IS NULL AND folder"
+        rows = self._db.rows(f"{sql} = {NUMBER}", folder.id) if folder else self._db.rows(f"{sql} IS NULL")
+        return dict(rows)
 
     def placed_names(self, folder: Folder, names: Container[str]) -> dict[str, int]:
         """Returns the id of each copy in the folder whose spool name is among `names`, by that name."""
-        sql = "SELECT id, name FROM copies WHERE id > ? AND folder = ? AND place IS NOT NULL"
+        sql = f"SELECT id, name FROM copies WHERE id > ? AND folder = {NUMBER} AND place IS NOT NULL"
         return {name: copy for copy, name in self._db.pages(sql, 0, folder.id) if name in names}
 
     def read(self, copy: Copy, offset: int, length: int) -> bytes:
@@ -180,16 +227,18 @@ class Copies:
 
     def seen_in_folder(self, namespace: bytes, files: Mapping[Path, Content]) -> set[Path]:
         """Returns the paths that have had a file in a folder, or whose content begins like such a file."""
-        sql = """
-            SELECT column2 FROM (VALUES {}) WHERE EXISTS (
-                SELECT 1 FROM copies WHERE namespace = column1 AND key = column2 AND NOT pristine
+        sql = f"""
+            WITH space (number) AS (SELECT {NUMBER}) SELECT column1 FROM space CROSS JOIN (VALUES {{}})
+            WHERE EXISTS (
+                SELECT 1 FROM ({_at_path("number", "column1")}) found
+                CROSS JOIN copies c ON c.id = found.id WHERE NOT pristine
             ) OR EXISTS (
-                SELECT 1 FROM (SELECT copy FROM chunks WHERE hash = column3 LIMIT 16)
-                CROSS JOIN copies ON id = copy WHERE NOT pristine
+                SELECT 1 FROM ({_with_chunk("column2", "0")}) found
+                CROSS JOIN copies c ON c.id = found.id WHERE NOT pristine
             )
         """
-        rows = [(namespace, path_key(path), content.refs[:DIGEST_SIZE]) for path, content in files.items()]
-        return {path_of_key(key) for (key,) in self._db.with_rows(sql, rows)}
+        rows = [(path_key(path), content.refs[:DIGEST_SIZE]) for path, content in files.items()]
+        return {path_of_key(key) for (key,) in self._db.with_rows(sql, rows, namespace)}
 
     def move(self, copy_id: int, place: Path | None) -> None:
         self.move_all({copy_id: place})
@@ -198,12 +247,13 @@ class Copies:
         """Notes that copies have been put in place, or taken from there into the spool."""
         with self._db.transaction():
             sql = (
-                "UPDATE copies SET place = column2, pristine = 0, retired = NULL FROM (VALUES {}) "
-                "WHERE id = column1"
+                "UPDATE copies SET pristine = 0, retired = NULL,"
+                " place = iif(column2 = (SELECT key FROM entries WHERE seq = entry), x'', column2)"
+                " FROM (VALUES {}) WHERE id = column1"
             )
             rows = [(copy, path_key(place) if place else None) for copy, place in places.items()]
             self._db.with_rows(sql, rows)
-            self._entries.note_arrivals(list(places))
+            self._entries.arrivals.add(list(places))
 
     def shelve(self, copy_id: int, size: int, mtime: int) -> None:
         """Notes that a copy was moved from its folder into the spool, with its size and time then."""
@@ -216,7 +266,9 @@ class Copies:
 
     def shelved(self, folder: Folder) -> Iterator[tuple[int, str, int, int]]:
         """Yields each shelved copy's id and name, and the size and time that it should still have."""
-        sql = "SELECT id, name, shelved FROM copies WHERE id > ? AND folder = ? AND shelved IS NOT NULL"
+        sql = (
+            f"SELECT id, name, shelved FROM copies WHERE id > ? AND folder = {NUMBER} AND shelved IS NOT NULL"
+        )
         for copy_id, name, file_stat in self._db.pages(sql, 0, folder.id):
             size, mtime = map(int, file_stat.split())
             yield copy_id, name, size, mtime
@@ -225,9 +277,11 @@ class Copies:
         """Makes an existing copy the content of one more entry."""
         with self._db.transaction():
             self._db.run(
-                "UPDATE copies SET key = ?, subspace = ?, timestamp = ?, retired = NULL WHERE id = ?",
+                "UPDATE copies SET key = ?, author = ?, timestamp = ?, retired = NULL, entry = NULL,"
+                " record = coalesce(record, (SELECT coalesce(opened, record) FROM entries WHERE seq=entry)),"
+                " place = iif(place = x'', (SELECT key FROM entries WHERE seq = entry), place) WHERE id = ?",
                 path_key(entry.path),
-                entry.subspace,
+                Numbers(self._db)[entry.subspace],
                 entry.timestamp.to_bytes(8),
                 copy.id,
             )
@@ -248,7 +302,7 @@ class Copies:
 
         The index still lists such copies if `spaces.db` was lost or restored from a backup.
         """
-        sql = "SELECT id, folder FROM copies WHERE id > ? AND +namespace = ? AND folder IS NOT NULL"
+        sql = f"SELECT id, {value_of('folder')} FROM copies WHERE id > ? AND +space = {NUMBER} AND folder"
         with self._db.transaction():
             for copy_id, folder in self._db.pages(sql, 0, namespace):
                 if folder not in folders:
@@ -271,14 +325,15 @@ class Copies:
     def unwanted(self) -> list[Copy]:
         """Returns the retired copies that neither the history nor a set-aside entry keeps, oldest first."""
         return self._select(
-            "retired IS NOT NULL AND NOT EXISTS (SELECT 1 FROM history WHERE copy = copies.id)"
-            " AND NOT EXISTS (SELECT 1 FROM entries WHERE copy = copies.id) ORDER BY retired"
+            "retired IS NOT NULL AND NOT EXISTS (SELECT 1 FROM history WHERE copy = c.id)"
+            " AND NOT EXISTS (SELECT 1 FROM entries WHERE copy = c.id) ORDER BY retired"
         )
 
     def awaited(self, copies: Sequence[Copy]) -> set[int]:
         """Returns the ids of those retired copies whose content equals that of a wanted entry."""
         rows = self._db.rows(
-            "SELECT namespace, coalesce(opened, record) FROM wanted CROSS JOIN entries e ON e.seq = entry"
+            f"SELECT {value_of('space')}, coalesce(opened, record)"
+            " FROM wanted CROSS JOIN entries e ON e.seq = entry"
             " WHERE size IN (SELECT size FROM copies WHERE retired IS NOT NULL)"
         )
         wanted = {(namespace, stored_record(record).content) for namespace, record in rows}
@@ -330,10 +385,11 @@ class Copies:
         return [(self._backend_of(copy), copy.name) for copy in copies]
 
     def move_space(self, old: bytes, new: bytes) -> None:
-        self._db.run("UPDATE OR REPLACE copies SET namespace = ? WHERE namespace = ?", new, old)
+        with self._db.transaction():
+            self._db.run(f"UPDATE copies SET space = ? WHERE space = {NUMBER}", Numbers(self._db)[new], old)
 
     def forget_space(self, namespace: bytes) -> None:
-        self._db.run("DELETE FROM copies WHERE namespace = ?", namespace)
+        self._db.run(f"DELETE FROM copies WHERE space = {NUMBER}", namespace)
 
     def _backend_of(self, copy: Copy) -> BlobBackend:
         if copy.name.endswith(MIRRORED):
@@ -345,23 +401,29 @@ class Copies:
             self._db.insert("chunks", rows)
 
     def _select(self, condition: str, *parameters: object) -> list[Copy]:
-        return [_copy(row) for row in self._db.rows(f"SELECT * FROM copies WHERE {condition}", *parameters)]
+        return [_copy(row) for row in self._db.rows(f"{_SELECT} WHERE {condition}", *parameters)]
 
 
-def _row(number: int, new: NewCopy) -> Row:
-    origin = new.origin
-    record = cbor.encode(Record((), (), new.manifest.content, new.meta))
-    source = origin.namespace, path_key(origin.path), origin.subspace, origin.timestamp.to_bytes(8)
-    folder = new.folder.id if new.folder else None
-    place = path_key(new.place) if new.place else None
-    pristine = int(new.place is None)
-    retired = retired_seq = shelved = None
-    size = new.manifest.content.size
-    return number, *source, record, folder, new.name, place, pristine, retired, retired_seq, shelved, size
+_TIED_COLUMNS = "id, space, folder, size, name, pristine, place, digest, entry"
+
+
+def _row(number: int, new: NewCopy, names: Numbers) -> Row:
+    """Returns the values for `_TIED_COLUMNS`, which are all that a copy needs if it has an entry."""
+    content, place = new.manifest.content, None
+    if new.place:
+        place = b"" if new.entry and new.place == new.origin.path else path_key(new.place)
+    digest = content.refs[:PREFIX] if content.is_one_chunk else None
+    space, folder = names[new.origin.namespace], names[new.folder.id] if new.folder else None
+    return number, space, folder, content.size, new.name, int(place is None), place, digest, new.entry
+
+
+def _origin_row(new: NewCopy, names: Numbers) -> Row:
+    origin, record = new.origin, cbor.encode(Record((), (), new.manifest.content, new.meta))
+    return path_key(origin.path), names[origin.subspace], origin.timestamp.to_bytes(8), record
 
 
 def _copy(row: Row) -> Copy:
-    copy, namespace, key, subspace, timestamp, record, folder, name, place, *rest, _shelved, _size = row
+    copy, namespace, key, subspace, timestamp, record, folder, name, place, *rest = row
     origin = namespace, path_of_key(key), subspace, int.from_bytes(timestamp)
     return Copy(*origin, copy, record, folder, name, path_of_key(place) if place else None, *rest)
 
@@ -370,7 +432,8 @@ def _chunk_rows(copy: int, manifest: Manifest, sealing: bytes | None = None) -> 
     """Yields the rows of `chunks` for a copy. Offsets and lengths refer to the clear file."""
     overhead = CHUNK_OVERHEAD if sealing else 0
     offset, last = 0, None
-    for chunk_hash, length in REF.iter_unpack(manifest.leaves):
+    is_in_record = sealing is None and manifest.content.is_one_chunk
+    for chunk_hash, length in () if is_in_record else REF.iter_unpack(manifest.leaves):
         if chunk_hash != last:  # A sparse file repeats one chunk very often.
             yield chunk_hash, copy, offset, length - overhead, None, sealing
         offset += length - overhead

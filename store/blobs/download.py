@@ -49,7 +49,7 @@ class Download:
         self._key = entry.key
         self._overhead = CHUNK_OVERHEAD if self._key else 0
         self._clear: Manifest | None = None  # This is a sealed file's clear manifest, once the file is whole.
-        self.is_small = content.depth == 0 and len(content.refs) == REF.size
+        self.is_small = content.is_one_chunk
         self._lock = threading.Lock()
         self._local: LocalChunks
         self._lists: dict[bytes, bytes] = {}

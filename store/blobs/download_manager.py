@@ -154,8 +154,12 @@ class DownloadManager:
             # Entries are looked up by id, because one that gains a countersignature meanwhile is stored anew.
             wanted = self._entries.wanted.among([download.entry.id for download in names])
             committed = [d for d in names if d.entry.id in wanted and d not in failed]
-            new = [NewCopy(d.entry, d.manifest, d.entry.record.meta, folder, names[d]) for d in committed]
-            self._entries.link_all([wanted[d.entry.id] for d in committed], self._copies.add_all(new))
+            seqs = [wanted[d.entry.id] for d in committed]
+            new = [
+                NewCopy(d.entry, d.manifest, d.entry.record.meta, folder, names[d], entry=seq)
+                for d, seq in zip(committed, seqs, strict=True)
+            ]
+            self._entries.link_all(seqs, self._copies.add_all(new))
             self._entries.dirty_paths.add_each([(d.entry.namespace, d.entry.path) for d in committed])
             for download, cause in failed.items():
                 entry = download.entry

@@ -7,6 +7,7 @@ from contextlib import suppress
 from capabilities.keys import digest
 from store.database import Database
 from store.fs.disks import bytes_taken
+from store.index.wanted import Wanted
 from store.model.stored_entry import StoredEntry
 
 PARTIAL = b".part"
@@ -17,16 +18,12 @@ def partial_name(entry: StoredEntry) -> bytes:
 
     One author's versions of a path share it, so that each download can resume from the last.
     """
-    return _name(entry.namespace, entry.position)
+    return digest(entry.namespace + entry.position).hex().encode() + PARTIAL
 
 
 def former_name(entry_id: bytes) -> bytes:
     """Returns the name that the first release gave to a partial download."""
     return entry_id.hex().encode() + PARTIAL
-
-
-def _name(namespace: bytes, position: bytes) -> bytes:
-    return digest(namespace + position).hex().encode() + PARTIAL
 
 
 class Partials:
@@ -79,10 +76,7 @@ class Partials:
             # An entry at a dirty path may yet turn out to be wanted.
             if not names or self._db.value("SELECT 1 FROM unsettled LIMIT 1"):
                 return
-            wanted = self._db.rows(
-                "SELECT namespace, position, id FROM wanted CROSS JOIN entries e ON e.seq = entry"
-            )
-        for namespace, position, entry_id in wanted:
-            names = names - {_name(namespace, position), former_name(entry_id)}
+            for _, entry in Wanted(self._db).since(0):
+                names = names - {partial_name(entry), former_name(entry.id)}
         for name in names:
             self.delete(os.path.join(spool, name))

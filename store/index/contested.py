@@ -2,10 +2,9 @@
 
 from capabilities.paths import Path, key_range, path_of_key
 from store.database import Database
-from store.index.entry_rows import POSITION_TAIL
+from store.index.entry_rows import IN_SPACE
 
-_KEY = f"substr(e.position, 1, length(e.position) - {POSITION_TAIL})"
-_BEYOND = f"CAST(substr(e.position, 1, length(e.position) - {POSITION_TAIL + 1}) || x'02' AS BLOB)"
+_BEYOND = "CAST(substr(e.key, 1, length(e.key) - 1) || x'02' AS BLOB)"
 
 
 def contested_paths(index: Database, namespace: bytes, prefix: Path, *, only_wanted: bool) -> set[Path]:
@@ -15,8 +14,8 @@ def contested_paths(index: Database, namespace: bytes, prefix: Path, *, only_wan
     """
     source = "wanted CROSS JOIN entries e ON e.seq = entry" if only_wanted else "entries e"
     sql = (
-        f"SELECT {_KEY} FROM {source} WHERE e.namespace = ? AND e.position > ? AND e.position < ? AND e.live"
-        " AND EXISTS (SELECT 1 FROM entries o WHERE o.namespace = e.namespace"
-        f" AND o.position > {_KEY} AND o.position < {_BEYOND} AND o.seq != e.seq AND o.live)"
+        f"SELECT e.key FROM {source} WHERE {IN_SPACE} AND e.key >= ? AND e.key < ? AND e.live"
+        " AND EXISTS (SELECT 1 FROM entries o WHERE o.space = e.space"
+        f" AND o.key >= e.key AND o.key < {_BEYOND} AND o.seq != e.seq AND o.live)"
     )
     return {path_of_key(key) for (key,) in index.rows(sql, namespace, *key_range(prefix))}

@@ -3,6 +3,7 @@
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from store.database import Database
 from store.index.dirty_paths import DirtyPaths
+from store.index.names import number_of
 
 
 class Deferred:
@@ -36,14 +37,14 @@ class Deferred:
 
         A file counts too if it lacks its content and became dirty after the sequence number `last_mark`.
         """
-        sql = """
+        sql = f"""
             SELECT EXISTS (
                 SELECT 1 FROM wanted CROSS JOIN entries e ON e.seq = entry
-                WHERE namespace = ?1 AND position > ?2 AND position < ?3
+                WHERE space = {number_of("?1")} AND key >= ?2 AND key < ?3
             ) OR EXISTS (
                 SELECT 1 FROM unsettled u CROSS JOIN entries e
                 WHERE u.namespace = ?1 AND u.key > ?2 AND u.key < ?3 AND u.seq > ?4
-                AND e.namespace = ?1 AND e.position > u.key AND e.position < u.beyond
+                AND e.space = {number_of("?1")} AND e.key >= u.key AND e.key < u.beyond
                 AND e.live AND e.size AND e.copy IS NULL
             )
         """

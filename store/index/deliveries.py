@@ -4,15 +4,15 @@ import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 
-from capabilities.keys import KEY_SIZE
 from capabilities.paths import Path, is_prefix, path_key, path_of_key
 from capabilities.timestamps import Clock
 from store.database import Database
-from store.index.entry_rows import COLUMNS, entry_of
+from store.index.entry_rows import COLUMNS, IN_SPACE, WITH_IDS, entry_of
+from store.index.names import NUMBER
 from store.index.set_aside import KEPT_FOR
 from store.model.stored_entry import StoredEntry
 
-_IS_OWN = f"substr(e.position, -{KEY_SIZE}) = ? AND +e.namespace = ?"
+_IS_OWN = f"e.author = {NUMBER} AND +{IN_SPACE}"
 
 
 class Deliveries:
@@ -45,7 +45,9 @@ class Deliveries:
     def note_reply(self, namespace: bytes, set_aside: Sequence[bytes], taken_in: Sequence[bytes]) -> None:
         """Stores which of this device's entries a peer says are set aside, and which were taken in later."""
         insert = (
-            f"INSERT INTO aside_elsewhere SELECT seq, ? FROM entries e WHERE {_IS_OWN} AND e.id IN ({{}})"
+            f"WITH own (time, author, space) AS (SELECT ?, {NUMBER}, {NUMBER})"
+            f" INSERT INTO aside_elsewhere SELECT seq, time FROM own CROSS JOIN {WITH_IDS}"
+            " WHERE (+e.author, +e.space) = (own.author, own.space)"
         )
         own = self._device, namespace
         with self._db.transaction():
@@ -57,7 +59,7 @@ class Deliveries:
     def set_aside_elsewhere(self, namespace: bytes) -> list[StoredEntry]:
         """Returns this device's entries that a peer has lately said it has set aside."""
         told = "SELECT entry FROM aside_elsewhere WHERE time > ?"
-        sql = f"SELECT {COLUMNS} FROM entries e WHERE e.seq IN ({told}) AND +e.namespace = ?"
+        sql = f"SELECT {COLUMNS} FROM entries e WHERE e.seq IN ({told}) AND +{IN_SPACE}"
         return list(map(entry_of, self._db.rows(sql, self._clock() - KEPT_FOR, namespace)))
 
     def forget_space(self, namespace: bytes) -> None:

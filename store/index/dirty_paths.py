@@ -6,20 +6,19 @@ from operator import eq
 
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from store.database import Database
-from store.index.entry_rows import POSITION_TAIL, aside_namespace
+from store.index.entry_rows import CAPABILITY, IN_SPACE, SIGNED_BYTES, aside_namespace
+from store.index.names import number_of
 
 # A batch ends once its records and paths pass this size, since all stay in memory while it is merged.
 BATCH_BYTES = 2 * 1024 * 1024
 
-# The positions at a path begin with its key and an empty component, which is 00 01.
-_MARKS = """
+_MARKS = f"""
     SELECT seq, namespace, key, (
-        SELECT total(length(record) + length(encoded) + length(position)
-            + (SELECT length(c.encoded) FROM capabilities c WHERE c.id = e.capability))
-        FROM entries e WHERE e.namespace = u.namespace
-        AND position > CAST(u.key || x'0001' AS BLOB) AND position < CAST(u.key || x'0002' AS BLOB))
+        SELECT total({SIGNED_BYTES} + length(e.key) + length({CAPABILITY}))
+        FROM entries e WHERE e.space = {number_of("u.namespace")} AND e.key = u.key)
     FROM unsettled u WHERE seq > ?
 """
+_MARK_ENTRIES = f"INSERT INTO unsettled (namespace, key) SELECT ?, key FROM entries e WHERE {IN_SPACE}"
 
 
 class DirtyPaths:
@@ -41,21 +40,11 @@ class DirtyPaths:
 
     def add_below(self, namespace: bytes, prefix: Path) -> None:
         """Marks every path at or below `prefix` that has an entry."""
-        self._db.run(
-            f"INSERT INTO unsettled (namespace, key) SELECT namespace, substr(position, 1, length(position)"
-            f" - {POSITION_TAIL}) FROM entries WHERE namespace = ? AND position > ? AND position < ?",
-            namespace,
-            *key_range(prefix),
-        )
+        self._db.run(f"{_MARK_ENTRIES} AND key >= ? AND key < ?", namespace, namespace, *key_range(prefix))
 
     def add_set_aside(self, namespace: bytes) -> None:
         """Marks every path that has a set-aside entry."""
-        self._db.run(
-            "INSERT INTO unsettled (namespace, key) SELECT ?, substr(position, 1, length(position)"
-            f" - {POSITION_TAIL}) FROM entries WHERE namespace = ?",
-            namespace,
-            aside_namespace(namespace),
-        )
+        self._db.run(_MARK_ENTRIES, namespace, aside_namespace(namespace))
 
     def oldest(self, limit: int) -> list[tuple[int, bytes, Path]]:
         """Returns the number, namespace and path of the oldest marks, up to `limit` or `BATCH_BYTES`."""

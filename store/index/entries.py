@@ -1,51 +1,50 @@
 """The entries that a device holds, in Willow's order."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 
+from msgspec.structs import replace
+
 from capabilities.areas import Area
-from capabilities.encoding import MAX_NUMBER
 from capabilities.entries import decode_entry
 from capabilities.errors import Unauthorised
-from capabilities.keys import KEY_SIZE
-from capabilities.meadowcap import is_sealed
-from capabilities.paths import Path, key_range, name_range, path_of_key
+from capabilities.paths import Path, key_range, name_range, path_key, path_of_key
 from capabilities.tokens import AuthorisedEntry
-from store.database import Database, Row
+from store.database import Database
+from store.index.arrivals import Arrivals
 from store.index.dirty_paths import DirtyPaths
 from store.index.entry_rows import (
+    CAPABILITY,
     COLUMNS,
+    IN_SPACE,
     NEVER_STANDS,
-    POSITION_TAIL,
+    SIGNED_BYTES,
+    WITH_IDS,
     aside_namespace,
-    aside_row_of,
     entry_of,
+    has_id,
     newly_stored,
     row_of,
-    stored_position,
+    stored_path,
 )
 from store.index.forks import Forks, is_unaware_of
+from store.index.names import NUMBER, Numbers, number_of, value_of
+from store.index.ranges import just_after, rows_of_area
 from store.index.schema import is_marked
 from store.index.set_aside import SetAside
 from store.index.superseded import Superseded
 from store.index.wanted import Wanted
-from store.model.records import Record, decode_record, record_path, stored_record
+from store.model.records import Record, decode_record, stored_record
 from store.model.stored_entry import Standing, StoredEntry
 
-# Parameter 1 is the position after which the listing continues.
-_IN_AREA = (
-    "FROM entries e WHERE e.{order} > ? AND e.{order} < ? AND e.namespace = ?"
-    f" AND e.timestamp BETWEEN ? AND ? AND (?6 IS NULL OR substr(e.position, -{KEY_SIZE}) = ?6)"
-)
-
+Slot = tuple[bytes, Path, bytes]
+"""A slot is a namespace, a path and an author. It holds one entry."""
 
 _NOT_SET_ASIDE = f"doubted != {Standing.SET_ASIDE}"
 
 
 class Entries:
-    """Owns the tables `entries`, `capabilities` and `arrivals`. Any thread may call it.
-
-    A slot is a namespace and a position, that is, one author's place at one path. It holds one entry.
-    """
+    """Owns the tables `entries` and `capabilities`. Any thread may call it."""
 
     def __init__(self, database: Database, forks: Forks, set_aside: SetAside, superseded: Superseded) -> None:
         self._db = database
@@ -54,6 +53,7 @@ class Entries:
         self._superseded = superseded
         self.wanted = Wanted(database)
         self.dirty_paths = DirtyPaths(database)
+        self.arrivals = Arrivals()
 
     def insert(self, authorised: AuthorisedEntry) -> StoredEntry | None:
         """Stores one entry and returns it, or returns None if it or a newer one is stored already."""
@@ -68,7 +68,7 @@ class Entries:
         admitted: list[StoredEntry] = []
         with self._db.transaction():
             for batch in _without_repeats(entries):
-                slots = {(entry.namespace, entry.position): entry for entry in self._at_positions(batch)}
+                slots = {(e.namespace, e.path, e.subspace): e for e in self._in_slots(batch)}
                 self._take_back(batch.values())
                 new = []
                 for slot, authorised in batch.items():
@@ -86,11 +86,15 @@ class Entries:
             ids = [authorised.id for authorised in entries]
             known = self._set_aside.known_among(ids) | self.by_ids(ids).keys()
             for authorised in (authorised for authorised in entries if authorised.id not in known):
-                entry, size = authorised.entry, _checked_record(authorised).content.size
-                if self._free_aside_slot(entry.namespace, stored_position(authorised), entry.timestamp):
-                    seq, capability = self.last_seq() + 1, self._capability_id(authorised.signed.capability)
-                    self._db.insert("entries", [aside_row_of(authorised, seq, capability, size)])
-                    stored = newly_stored(authorised, seq, None)
+                size = _checked_record(authorised).content.size
+                stored = newly_stored(authorised, self.last_seq() + 1, None)
+                if self._free_aside_slot(stored):
+                    numbers, capability = Numbers(self._db), self._capability_id(stored.encoded_capability)
+                    space, author = numbers[aside_namespace(stored.namespace)], numbers[stored.subspace]
+                    aside = replace(stored, live=False, standing=Standing.SET_ASIDE)
+                    self._db.insert(
+                        "entries", [row_of(aside, space, capability, author, size, authorised.rank)]
+                    )
                     self._set_aside.add(stored, was_standing=False)
                     self.dirty_paths.add(stored.namespace, stored.path)
 
@@ -101,20 +105,22 @@ class Entries:
         """
         with self._db.transaction():
             encodings = {authorised.signed.capability for authorised, _, _ in entries}
-            numbers = {encoded: self._capability_id(encoded) for encoded in encodings}
-            added, rows = [], []
+            capabilities = {encoded: self._capability_id(encoded) for encoded in encodings}
+            added, rows, numbers = [], [], Numbers(self._db)
             for seq, (authorised, size, copy) in enumerate(entries, self.last_seq() + 1):
-                added.append(newly_stored(authorised, seq, copy))
-                rows.append(row_of(authorised, seq, numbers[authorised.signed.capability], size, copy))
+                added.append(entry := newly_stored(authorised, seq, copy))
+                space, author = numbers[entry.namespace], numbers[entry.subspace]
+                rows.append(
+                    row_of(
+                        entry, space, capabilities[entry.encoded_capability], author, size, authorised.rank
+                    )
+                )
             self._db.insert("entries", rows)
         return added
 
     def standing_among(self, ids: Sequence[bytes]) -> set[bytes]:
         """Returns those of the ids whose entries are stored and not in quarantine."""
-        return {
-            found
-            for (found,) in self._db.among("SELECT id FROM entries WHERE id IN ({}) AND NOT doubted", ids)
-        }
+        return {found for (found,) in self._db.among(f"SELECT id FROM {WITH_IDS} WHERE NOT doubted", ids)}
 
     def remove(self, entry: StoredEntry) -> None:
         with self._db.transaction():
@@ -124,11 +130,11 @@ class Entries:
     def set_aside(self, entry: StoredEntry) -> None:
         """Sets a stored entry aside, or removes it if a later one by its author is set aside at its path."""
         with self._db.transaction():
-            if not self._free_aside_slot(entry.namespace, entry.position, entry.timestamp):
+            if not self._free_aside_slot(entry):
                 self.remove(entry)
                 return
-            sql = f"UPDATE entries SET namespace = ?, doubted = {Standing.SET_ASIDE}, live = 0 WHERE seq = ?"
-            self._db.run(sql, aside_namespace(entry.namespace), entry.seq)
+            sql = f"UPDATE entries SET space = ?, doubted = {Standing.SET_ASIDE}, live = 0 WHERE seq = ?"
+            self._db.run(sql, Numbers(self._db)[aside_namespace(entry.namespace)], entry.seq)
             self.wanted.remove_all([entry.seq])
             self.wanted.handovers.remove([entry.seq])
             self._set_aside.add(entry, was_standing=True)
@@ -150,117 +156,94 @@ class Entries:
         return map(entry_of, self._db.pages(sql, 0, capability))
 
     def by_id(self, entry_id: bytes) -> StoredEntry | None:
-        return next(iter(self._select("e.id = ?", entry_id)), None)
+        return next(iter(self._select(has_id("?1"), entry_id)), None)
 
     def by_ids(self, ids: Sequence[bytes]) -> dict[bytes, StoredEntry]:
-        return {
-            row[1]: entry_of(row)
-            for row in self._db.among(f"SELECT {COLUMNS} FROM entries e WHERE id IN ({{}})", ids)
-        }
+        return {row[1]: entry_of(row) for row in self._db.among(f"SELECT {COLUMNS} FROM {WITH_IDS}", ids)}
 
     def at(self, namespace: bytes, path: Path) -> list[StoredEntry]:
-        """Returns every author's entry for the file at a path."""
-        return self._select(
-            "e.namespace = ? AND e.position > ? AND e.position < ?", namespace, *key_range(record_path(path))
-        )
+        """Returns every author's entry for the file at a path, in order of author."""
+        found = self._select(f"{IN_SPACE} AND e.key = ?", namespace, path_key(path))
+        return sorted(found, key=lambda entry: entry.subspace)
 
     def sizes_at(self, namespace: bytes, paths: Collection[Path]) -> list[tuple[Path, bytes, bytes, int]]:
         """Returns the path, author, capability and size of each entry at these paths, and reads no record."""
-        sql = """
-            SELECT position, (SELECT encoded FROM capabilities WHERE id = e.capability),
-                length(e.encoded) + length(record)
-            FROM (VALUES {}) CROSS JOIN entries e
-            WHERE namespace = column3 AND position > column1 AND position < column2
-        """
-        rows = self._db.with_rows(sql, [(*key_range(record_path(path)), namespace) for path in paths])
-        return [
-            (path_of_key(position[:-POSITION_TAIL]), position[-KEY_SIZE:], capability, size)
-            for position, capability, size in rows
-        ]
+        columns = f"key, {value_of('author')}, {CAPABILITY}, {SIGNED_BYTES}"
+        sql = f"SELECT {columns} FROM entries e WHERE {IN_SPACE} AND key IN ({{}})"
+        rows = self._db.among(sql, list(map(path_key, paths)), namespace)
+        return [(path_of_key(key), author, capability, size) for key, author, capability, size in rows]
 
     def within(
         self, namespace: bytes, area: Area, lower: bytes = b"", upper: bytes = b"\xff"
     ) -> Iterator[StoredEntry]:
         """Yields the entries in an area, in order, from position `lower` up to but excluding `upper`."""
-        return (entry_of(row[1:]) for row in self._in_area(COLUMNS, namespace, area, lower, upper))
+        return map(entry_of, rows_of_area(self._db, COLUMNS, namespace, area, lower, upper))
 
     def ids(self, namespace: bytes, area: Area, lower: bytes, upper: bytes) -> Iterator[tuple[bytes, bytes]]:
         """Yields the position and id of each entry in a range of an area, except those in quarantine."""
-        rows = self._in_area("e.id, e.doubted", namespace, area, lower, upper)
+        rows = rows_of_area(self._db, "e.id, e.doubted", namespace, area, lower, upper)
         return ((position, entry_id) for position, entry_id, quarantined in rows if not quarantined)
 
     def live_paths(self, namespace: bytes, lower: bytes, upper: bytes) -> Iterator[Path]:
         """Yields each path in a range of keys that has a live entry. It reads one path at a time."""
-        while position := self._db.value(
-            "SELECT position FROM entries WHERE namespace = ? AND position > ? AND position < ? AND live"
-            " ORDER BY position LIMIT 1",
-            namespace,
-            lower,
-            upper,
-        ):
-            path = path_of_key(position[:-POSITION_TAIL])
-            yield path
-            lower = key_range(record_path(path))[1]
+        sql = f"SELECT key FROM entries e WHERE {IN_SPACE} AND key >= ? AND key < ? AND live"
+        while key := self._db.value(f"{sql} ORDER BY key LIMIT 1", namespace, lower, upper):
+            yield path_of_key(key)
+            lower = just_after(key)
 
-    def quarantined_paths(self, namespace: bytes, after: bytes, limit: int) -> list[Path]:
-        """Returns the paths of the next entries in quarantine after a key, in order."""
-        sql = "SELECT position FROM entries WHERE namespace = ? AND position > ? AND +doubted"
-        rows = self._db.rows(f"{sql} ORDER BY 1 LIMIT ?", namespace, after, limit)
-        return list(dict.fromkeys(path_of_key(position[:-POSITION_TAIL]) for (position,) in rows))
+    def quarantined_paths(self, namespace: bytes, after: Path, limit: int) -> list[Path]:
+        """Returns the next paths after this one that have an entry in quarantine, in order."""
+        sql = (
+            f"SELECT DISTINCT key FROM entries e WHERE {IN_SPACE} AND key > ? AND +doubted ORDER BY 1 LIMIT ?"
+        )
+        return [path_of_key(key) for (key,) in self._db.rows(sql, namespace, path_key(after), limit)]
 
     def occupied(self, namespace: bytes, paths: Sequence[Path]) -> set[Path]:
         """Returns those of the paths that have an entry at or below them."""
         sql = (
-            "SELECT column1 FROM (VALUES {}) WHERE EXISTS (SELECT 1 FROM entries"
-            " WHERE namespace = column3 AND position > column1 AND position < column2)"
+            f"WITH space (number) AS (SELECT {NUMBER}) SELECT column1 FROM space CROSS JOIN (VALUES {{}})"
+            " WHERE EXISTS (SELECT 1 FROM entries WHERE space = number AND key >= column1 AND key < column2)"
         )
-        rows = [(*key_range(path), namespace) for path in paths]
-        return {path_of_key(key) for (key,) in self._db.with_rows(sql, rows)}
+        return {
+            path_of_key(key) for (key,) in self._db.with_rows(sql, list(map(key_range, paths)), namespace)
+        }
 
     def lone(self, namespace: bytes, up_to: int) -> list[StoredEntry]:
         """Returns the live entries at dirty paths that have no other entry at or below them.
 
         It looks at the dirty marks numbered up to `up_to`, and skips a path that has any copy but the entry's
-        own.
+        own. A copy that has no key of its own belongs to an entry at its path.
         """
         sql = f"""
             SELECT {COLUMNS} FROM unsettled u CROSS JOIN entries e ON e.seq = (
-                SELECT seq FROM entries f
-                WHERE f.namespace = u.namespace AND f.position > u.key AND f.position < u.beyond
-                ORDER BY f.position LIMIT 1)
-            WHERE u.seq <= ? AND +u.namespace = ? AND e.live
-            AND length(e.position) = length(u.key) + {POSITION_TAIL}
+                SELECT iif(count(*) = 1, seq, NULL) FROM (SELECT seq FROM entries
+                    WHERE space = {number_of("?2")} AND key >= u.key AND key < u.beyond LIMIT 2))
+            WHERE u.seq <= ?1 AND +u.namespace = ?2 AND e.live AND +e.key = u.key
             AND NOT EXISTS (
-                SELECT 1 FROM entries o
-                WHERE o.namespace = u.namespace AND o.position > e.position AND o.position < u.beyond)
-            AND NOT EXISTS (
-                SELECT 1 FROM copies c
-                WHERE c.namespace = u.namespace AND c.key = u.key AND c.id IS NOT e.copy)
+                SELECT 1 FROM copies c WHERE c.space = e.space AND c.key = u.key AND c.id IS NOT e.copy)
         """
         return [entry_of(row) for row in self._db.rows(sql, up_to, namespace)]
 
     def marked(self, namespace: bytes) -> list[Path]:
         """Returns the path of each entry that has a component named like a conflict copy."""
-        sql = (
-            "SELECT position FROM entries INDEXED BY marked_entries"
-            f" WHERE {is_marked('position')} AND namespace = ?"
-        )
-        return [path_of_key(position[:-POSITION_TAIL]) for (position,) in self._db.rows(sql, namespace)]
+        sql = f"SELECT key FROM entries e INDEXED BY marked_entries WHERE {is_marked('key')} AND {IN_SPACE}"
+        return [path_of_key(key) for (key,) in self._db.rows(sql, namespace)]
 
     def dated_from(self, namespace: bytes, time: int, limit: int) -> list[StoredEntry]:
         """Returns up to `limit` live entries whose timestamp is `time` or later."""
         sql = (
             f"SELECT {COLUMNS} FROM entries e INDEXED BY entries_by_time"
-            " WHERE e.timestamp >= ? AND e.namespace = ? AND e.live LIMIT ?"
+            f" WHERE e.timestamp >= ? AND {IN_SPACE} AND e.live LIMIT ?"
         )
         return list(map(entry_of, self._db.rows(sql, time.to_bytes(8), namespace, limit)))
 
     def has_any(self, namespace: bytes) -> bool:
-        return bool(self._db.value("SELECT 1 FROM entries WHERE namespace = ? LIMIT 1", namespace))
+        return bool(self._db.value(f"SELECT 1 FROM entries e WHERE {IN_SPACE} LIMIT 1", namespace))
 
     def has_names(self, namespace: bytes, parent: Path, beginning: bytes) -> bool:
         """Returns True if there is an entry under a name in `parent` that starts with `beginning`."""
-        return self._has_between(namespace, *name_range(parent, beginning))
+        sql = f"SELECT 1 FROM entries e WHERE {IN_SPACE} AND key >= ? AND key < ? LIMIT 1"
+        return bool(self._db.value(sql, namespace, *name_range(parent, beginning)))
 
     def last_seq(self) -> int:
         return self._db.last_id("entries")
@@ -272,12 +255,9 @@ class Entries:
             self._db.pages(f"SELECT {COLUMNS} FROM entries e WHERE e.seq > ? AND {_NOT_SET_ASIDE}", seq),
         )
 
-    def last_arrival(self) -> int:
-        return self._db.last_id("arrivals")
-
     def arrived_since(self, seq: int) -> Iterator[tuple[int, StoredEntry]]:
         """Yields the entries whose content became readable after arrival `seq`, with the arrival's number."""
-        for arrival, copy in self._db.pages("SELECT seq, copy FROM arrivals WHERE seq > ?", seq):
+        for arrival, copy in self.arrivals.since(seq):
             for entry in self._select("e.copy = ?", copy):
                 yield arrival, entry
 
@@ -297,11 +277,7 @@ class Entries:
             sql = "UPDATE entries SET copy = column2 FROM (VALUES {}) WHERE seq = column1"
             self._db.with_rows(sql, list(zip(seqs, copies, strict=True)))
             self.wanted.remove_all(seqs)
-            self.note_arrivals(copies)
-
-    def note_arrivals(self, copies: Sequence[int]) -> None:
-        """Notes that these copies can be read now, so that peers who found them missing ask again."""
-        self._db.among("INSERT INTO arrivals (copy) SELECT id FROM copies WHERE id IN ({})", copies)
+            self.arrivals.add(copies)
 
     def unlink(self, entry: StoredEntry) -> None:
         self._db.run("UPDATE entries SET copy = NULL WHERE seq = ?", entry.seq)
@@ -330,18 +306,19 @@ class Entries:
             self._db.run(sql, needed, capability)
 
     def forget_space(self, namespace: bytes) -> None:
-        self._db.run("DELETE FROM entries WHERE namespace IN (?, ?)", namespace, aside_namespace(namespace))
+        sql = f"DELETE FROM entries WHERE space IN ({NUMBER}, {NUMBER})"
+        self._db.run(sql, namespace, aside_namespace(namespace))
 
     def move_space(self, old: bytes, new: bytes) -> None:
         """Gives a space's entries to its successor, where those that are not set aside are in quarantine."""
-        sql = "UPDATE OR IGNORE entries SET namespace = ?, doubted = ?, rank = ? WHERE namespace = ?"
+        sql = f"UPDATE OR IGNORE entries SET space = ?, doubted = ?, rank = ? WHERE space = {NUMBER}"
         with self._db.transaction():
             for before, after, standing in (
                 (old, new, Standing.QUARANTINED),
                 (aside_namespace(old), aside_namespace(new), Standing.SET_ASIDE),
             ):
                 self.wanted.clear(before)
-                self._db.run(sql, after, standing.value, NEVER_STANDS, before)
+                self._db.run(sql, Numbers(self._db)[after], standing.value, NEVER_STANDS, before)
             self.forget_space(old)
 
     def using(self, copy: int) -> list[StoredEntry]:
@@ -368,10 +345,11 @@ class Entries:
         self._db.run("DELETE FROM entries WHERE seq = ?", old.seq)
         return True
 
-    def _free_aside_slot(self, namespace: bytes, position: bytes, timestamp: int) -> bool:
-        """Frees a slot for a set-aside entry and returns True, unless a later one is in it."""
-        for other in self._select("e.namespace = ? AND e.position = ?", aside_namespace(namespace), position):
-            if other.timestamp > timestamp:
+    def _free_aside_slot(self, entry: StoredEntry) -> bool:
+        """Frees an entry's slot among the set-aside ones and returns True, unless a later one is in it."""
+        slot = aside_namespace(entry.namespace), path_key(entry.path), entry.subspace
+        for other in self._select(f"{IN_SPACE} AND e.key = ? AND e.author = {NUMBER}", *slot):
+            if other.timestamp > entry.timestamp:
                 return False
             self.remove_superseded(other)
         return True
@@ -383,28 +361,14 @@ class Entries:
                 if entry.is_set_aside:
                     self.remove_superseded(entry)
 
-    def _at_positions(self, slots: Collection[tuple[bytes, bytes]]) -> Iterator[StoredEntry]:
-        for namespace in {namespace for namespace, _ in slots}:
-            sql = f"SELECT {COLUMNS} FROM entries e WHERE e.namespace = ? AND e.position IN ({{}})"
-            positions = [position for space, position in slots if space == namespace]
-            yield from map(entry_of, self._db.among(sql, positions, namespace))
-
-    def _has_between(self, namespace: bytes, lower: bytes, upper: bytes) -> bool:
-        sql = "SELECT 1 FROM entries WHERE namespace = ? AND position > ? AND position < ? LIMIT 1"
-        return bool(self._db.value(sql, namespace, lower, upper))
-
-    def _in_area(
-        self, columns: str, namespace: bytes, area: Area, lower: bytes, upper: bytes
-    ) -> Iterator[Row]:
-        first, last = key_range(area.path)
-        lower, upper = max(lower, first), min(upper, last)
-        latest = MAX_NUMBER if area.end is None else area.end - 1
-        parameters = (upper, namespace, area.start.to_bytes(8), latest.to_bytes(8), area.subspace)
-        order = "sealed_position" if is_sealed(namespace) else "position"
-        sql = f"SELECT e.{order}, {columns} {_IN_AREA.format(order=order)}"
-        # Pages start after a position, but the lower bound is inclusive. So it gets a query of its own.
-        yield from self._db.rows(sql.replace("position > ?", "position = ?"), lower, *parameters)
-        yield from self._db.pages(sql, lower, *parameters)
+    def _in_slots(self, slots: Collection[Slot]) -> Iterator[StoredEntry]:
+        """Yields the entries that are in these slots."""
+        sql = f"SELECT {COLUMNS} FROM entries e WHERE {IN_SPACE} AND e.author = {NUMBER} AND e.key IN ({{}})"
+        keys = defaultdict(list)
+        for namespace, path, author in slots:
+            keys[namespace, author].append(path_key(path))
+        for (namespace, author), own in keys.items():
+            yield from map(entry_of, self._db.among(sql, own, namespace, author))
 
     def _select(self, condition: str, *parameters: object) -> list[StoredEntry]:
         return [
@@ -426,13 +390,11 @@ def _checked_record(authorised: AuthorisedEntry) -> Record:
     return stored_record(opened.payload) if opened else decode_record(authorised.signed.payload)
 
 
-def _without_repeats(
-    entries: Sequence[AuthorisedEntry],
-) -> Iterator[dict[tuple[bytes, bytes], AuthorisedEntry]]:
+def _without_repeats(entries: Sequence[AuthorisedEntry]) -> Iterator[dict[Slot, AuthorisedEntry]]:
     """Splits entries, in order, into batches in which no slot occurs twice."""
-    batch: dict[tuple[bytes, bytes], AuthorisedEntry] = {}
+    batch: dict[Slot, AuthorisedEntry] = {}
     for authorised in entries:
-        slot = authorised.entry.namespace, stored_position(authorised)
+        slot = authorised.entry.namespace, stored_path(authorised), authorised.entry.subspace
         if slot in batch:
             yield batch
             batch = {}

@@ -4,6 +4,7 @@ import os
 import stat
 from collections.abc import Iterator, Sequence
 from enum import IntEnum
+from itertools import groupby
 
 from msgspec import Struct
 from msgspec.structs import astuple
@@ -11,9 +12,27 @@ from msgspec.structs import astuple
 from capabilities import cbor
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from store.database import Database, Row
+from store.index.names import NUMBER, Numbers
 from store.index.schema import is_marked
 from store.model.records import Record, stored_record
 from store.state.spaces import Folder
+
+
+def _record_of(copy: str) -> str:
+    """Returns SQL for the record of the copy with this id."""
+    return (
+        "(SELECT coalesce(c.record, e.opened, e.record)"
+        f" FROM copies c LEFT JOIN entries e ON e.seq = c.entry WHERE c.id = {copy})"
+    )
+
+
+_COLUMNS = (
+    f"parent, name, stamp, coalesce(record, {_record_of('f.copy')}), copy, sure, state, local_identity, hold"
+)
+_PUT = (
+    f"INSERT INTO files SELECT ?, column1, column2, column3, nullif(column4, {_record_of('column5')}),"
+    " column5, column6, column7, column8, column9 FROM (VALUES {})"
+)
 
 
 class FileStat(Struct, frozen=True):
@@ -91,23 +110,23 @@ class Files:
         self._db = database
 
     def get(self, folder: Folder, path: Path) -> IndexedFile | None:
-        sql = "SELECT * FROM files WHERE folder = ? AND parent = ? AND name = ?"
+        sql = f"SELECT {_COLUMNS} FROM files f WHERE folder = {NUMBER} AND parent = ? AND name = ?"
         return next(map(_indexed, self._db.rows(sql, folder.id, path_key(path[:-1]), path[-1])), None)
 
     def stats_in(self, folder: Folder, parent: Path) -> dict[bytes, FileStat | None]:
         """Returns the `FileStat` of each child by name, or None for one that a scan must examine anyway."""
-        sql = "SELECT name, stamp, sure AND state = 0 FROM files WHERE folder = ? AND parent = ?"
+        sql = f"SELECT name, stamp, sure AND state = 0 FROM files WHERE folder = {NUMBER} AND parent = ?"
         rows = self._db.rows(sql, folder.id, path_key(parent))
         return {name: _decode_stat(file_stat) if trusted else None for name, file_stat, trusted in rows}
 
     def has_files(self, folder: Folder) -> bool:
         """Returns True if the folder holds anything but directories."""
         # The cast gives the mode, which is the first number in the column.
-        sql = "SELECT 1 FROM files WHERE folder = ? AND CAST(stamp AS INTEGER) & ? = 0 LIMIT 1"
+        sql = f"SELECT 1 FROM files WHERE folder = {NUMBER} AND CAST(stamp AS INTEGER) & ? = 0 LIMIT 1"
         return bool(self._db.value(sql, folder.id, stat.S_IFDIR))
 
     def file_stats(self, folder: Folder) -> Iterator[tuple[FileStat, State]]:
-        rows = self._db.rows("SELECT stamp, state FROM files WHERE folder = ?", folder.id)
+        rows = self._db.rows(f"SELECT stamp, state FROM files WHERE folder = {NUMBER}", folder.id)
         return ((_decode_stat(file_stat), State(state)) for file_stat, state in rows)
 
     def beginning(self, folder: Folder, parent: Path, start: bytes) -> list[Path]:
@@ -122,12 +141,12 @@ class Files:
 
     def among(self, folder: Folder, paths: Sequence[Path]) -> set[Path]:
         """Returns those of the paths that the index has a row for."""
-        sql = (
-            "SELECT parent, name FROM (VALUES {}) CROSS JOIN files "
-            "WHERE (folder, parent, name) = (column1, column2, column3)"
-        )
-        rows = self._db.with_rows(sql, [(folder.id, path_key(path[:-1]), path[-1]) for path in paths])
-        return {(*path_of_key(parent), name) for parent, name in rows}
+        sql = f"SELECT name FROM files WHERE folder = {NUMBER} AND parent = ? AND name IN ({{}})"
+        return {
+            (*parent, name)
+            for parent, children in groupby(sorted(paths), lambda path: path[:-1])
+            for (name,) in self._db.among(sql, [path[-1] for path in children], folder.id, path_key(parent))
+        }
 
     def below(self, folder: Folder, path: Path) -> list[Path]:
         """Returns the paths at any depth below a directory, without the directory itself."""
@@ -138,7 +157,8 @@ class Files:
         return self._paths(folder, "state != 0 AND state = ?", state.value)
 
     def with_hold(self, folder: Folder, hold: Hold) -> list[IndexedFile]:
-        sql = "SELECT * FROM files WHERE folder = ? AND state != 0 AND state = ? AND hold = ?"
+        sql = f"SELECT {_COLUMNS} FROM files f WHERE folder = {NUMBER} AND state != 0"
+        sql += " AND state = ? AND hold = ?"
         return list(map(_indexed, self._db.rows(sql, folder.id, State.LOCAL.value, hold.value)))
 
     def has_missing(self, folder: Folder) -> bool:
@@ -154,20 +174,22 @@ class Files:
         return self._has_row(folder, State.HELD) or self._has_row(folder, State.LOCAL, Hold.ASKED)
 
     def forget_folder(self, folder: Folder) -> None:
-        self._db.run("DELETE FROM files WHERE folder = ?", folder.id)
+        self._db.run(f"DELETE FROM files WHERE folder = {NUMBER}", folder.id)
 
     def _has_row(self, folder: Folder, state: State, hold: Hold = Hold.NONE) -> bool:
-        sql = "SELECT 1 FROM files WHERE folder = ? AND state != 0 AND state = ? AND hold = ? LIMIT 1"
+        sql = f"SELECT 1 FROM files WHERE folder = {NUMBER} AND state != 0 AND state = ? AND hold = ? LIMIT 1"
         return bool(self._db.value(sql, folder.id, state.value, hold.value))
 
     def put(self, folder: Folder, file: IndexedFile) -> None:
         self.put_all(folder, [file])
 
     def put_all(self, folder: Folder, files: Sequence[IndexedFile]) -> None:
-        self._db.insert("files", [(folder.id, *_row(file)) for file in files])
+        if files:
+            with self._db.transaction():
+                self._db.with_rows(_PUT, list(map(_row, files)), Numbers(self._db)[folder.id])
 
     def set_state(self, folder: Folder, path: Path, state: State) -> None:
-        sql = "UPDATE files SET state = ? WHERE folder = ? AND parent = ? AND name = ?"
+        sql = f"UPDATE files SET state = ? WHERE folder = {NUMBER} AND parent = ? AND name = ?"
         self._db.run(sql, state.value, folder.id, path_key(path[:-1]), path[-1])
 
     def exclude(self, folder: Folder, path: Path) -> None:
@@ -178,17 +200,24 @@ class Files:
         )
         with self._db.transaction():
             self._db.run(
-                f"{sql} AND folder = ? AND parent = ? AND name = ?", folder.id, path_key(path[:-1]), path[-1]
+                f"{sql} AND folder = {NUMBER} AND parent = ? AND name = ?",
+                folder.id,
+                path_key(path[:-1]),
+                path[-1],
             )
-            self._db.run(f"{sql} AND folder = ? AND parent >= ? AND parent < ?", folder.id, *key_range(path))
+            self._db.run(
+                f"{sql} AND folder = {NUMBER} AND parent >= ? AND parent < ?", folder.id, *key_range(path)
+            )
 
     def remove(self, folder: Folder, path: Path) -> None:
-        sql = "DELETE FROM files WHERE folder = ? AND parent = ? AND name = ?"
+        sql = f"DELETE FROM files WHERE folder = {NUMBER} AND parent = ? AND name = ?"
         self._db.run(sql, folder.id, path_key(path[:-1]), path[-1])
 
     def _paths(self, folder: Folder, condition: str, *parameters: object, index: str = "") -> list[Path]:
         rows = self._db.rows(
-            f"SELECT parent, name FROM files {index} WHERE folder = ? AND {condition}", folder.id, *parameters
+            f"SELECT parent, name FROM files {index} WHERE folder = {NUMBER} AND {condition}",
+            folder.id,
+            *parameters,
         )
         return [(*path_of_key(parent), name) for parent, name in rows]
 
@@ -214,7 +243,7 @@ def _decode_stat(text: str) -> FileStat:
 
 
 def _indexed(row: Row) -> IndexedFile:
-    _, parent, name, file_stat, record, copy, sure, state, local_identity, hold = row
+    parent, name, file_stat, record, copy, sure, state, local_identity, hold = row
     path = (*path_of_key(parent), name)
     return IndexedFile(
         path,

@@ -4,7 +4,8 @@ from collections.abc import Collection, Iterator, Sequence
 
 from capabilities.paths import Path, path_of_key
 from store.database import Database
-from store.index.entry_rows import COLUMNS, POSITION_TAIL, entry_of
+from store.index.entry_rows import COLUMNS, IN_SPACE, entry_of
+from store.index.names import NUMBER
 from store.model.stored_entry import StoredEntry
 
 
@@ -26,7 +27,7 @@ class Handovers:
             self._db.among("DELETE FROM handovers WHERE entry IN ({})", list(entry_seqs))
 
     def clear(self, namespace: bytes) -> None:
-        sql = "DELETE FROM handovers WHERE (SELECT namespace FROM entries e WHERE e.seq = entry) = ?"
+        sql = f"DELETE FROM handovers WHERE (SELECT space FROM entries e WHERE e.seq = entry) = {NUMBER}"
         self._db.run(sql, namespace)
 
     def has(self, entry: StoredEntry) -> bool:
@@ -51,12 +52,12 @@ class Handovers:
             f"SELECT h.seq, {COLUMNS} FROM handovers h CROSS JOIN entries e ON e.seq = h.entry"
             " WHERE h.seq > ? AND NOT h.confirmed"
         )
-        return ((row[0], entry_of(row[1:])) for row in self._db.pages(sql, seq))
+        return ((row[0], entry_of(row)) for row in self._db.pages(sql, seq))
 
     def waiting(self, namespace: bytes) -> set[Path]:
         """Returns the paths at which a version still has no other holder."""
         sql = (
-            "SELECT position FROM handovers CROSS JOIN entries e ON e.seq = entry"
-            " WHERE namespace = ? AND NOT confirmed"
+            "SELECT key FROM handovers CROSS JOIN entries e ON e.seq = entry"
+            f" WHERE {IN_SPACE} AND NOT confirmed"
         )
-        return {path_of_key(position[:-POSITION_TAIL]) for (position,) in self._db.rows(sql, namespace)}
+        return {path_of_key(key) for (key,) in self._db.rows(sql, namespace)}

@@ -24,6 +24,7 @@ from capabilities.timestamps import Clock
 from capabilities.tokens import authorise
 from store.database import Database
 from store.index.entries import Entries
+from store.index.entry_rows import IN_SPACE
 from store.model.records import dominates
 from store.model.stored_entry import StoredEntry
 from store.state.access_store import AccessStore
@@ -131,8 +132,8 @@ class Quarantine:
     def count(self, namespace: bytes, prefix: Path = (), *, of_predecessors: bool = False) -> int:
         """Returns how many entries below a path are in quarantine: revoked writers', or predecessors'."""
         sql = (
-            "SELECT count(*) FROM entries INDEXED BY doubted_entries WHERE doubted AND namespace = ?"
-            f" AND position > ? AND position < ? AND (rank > {UNRANKED}) = ?"
+            f"SELECT count(*) FROM entries e INDEXED BY doubted_entries WHERE doubted AND {IN_SPACE}"
+            f" AND key >= ? AND key < ? AND (rank > {UNRANKED}) = ?"
         )
         count: int = self._db.value(sql, namespace, *key_range(prefix), of_predecessors)
         return count

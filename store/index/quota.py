@@ -1,6 +1,7 @@
 """The room that a device gives to the spaces that it mirrors."""
 
 from store.database import Database
+from store.index.names import number_of
 from store.model.records import MAX_RECORD
 from store.state.spaces import Spaces
 
@@ -57,9 +58,9 @@ class Quota:
     def used_by(self, namespace: bytes) -> int:
         return int(
             self._db.value(
-                "SELECT (SELECT total(size) FROM copies WHERE namespace = ?1)"
+                f"SELECT (SELECT total(size) FROM copies WHERE space = {number_of('?1')})"
                 f" + (SELECT total({ENTRY_BYTES} + length(record) + iif(wanted.seq, size, 0)) FROM entries e"
-                " LEFT JOIN wanted ON entry = e.seq WHERE namespace = ?1)",
+                f" LEFT JOIN wanted ON entry = e.seq WHERE space = {number_of('?1')})",
                 namespace,
             )
         )

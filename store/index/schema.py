@@ -3,7 +3,8 @@
 A `key` is a file's path as `path_key` gives it. Timestamps are 8 big-endian bytes, since SQLite's
 integers are signed. A table with AUTOINCREMENT is also a feed: readers keep the last number they saw.
 
-A file's record is stored up to three times. The three are equal at rest, and differ during a sync:
+A file at rest has one row in each of `entries`, `copies` and `files`, and its record is stored once. The
+three records differ during a sync:
 
 - `entries.record` is what its author signed, and what peers are sent. It changes when an entry arrives.
 - `copies.record` is what the bytes of a copy were checked against. It never changes, so a copy can outlive
@@ -11,9 +12,14 @@ A file's record is stored up to three times. The three are equal at rest, and di
 - `files.record` is the version that the folder last showed, and so the one that an edit starts from. It
   changes when a file is placed or scanned. Its `copy`, if any, lies at that path and has that content.
 
+A row of `copies` leaves out what it shares with its entry, and a row of `files` what it shares with its copy.
+Triggers fill those columns in before the other row goes.
+
 The comments in a released script keep that release's words: `unsettled` holds the dirty paths, `doubted`
 is a `Standing`, and `stamp` is a `FileStat`.
 """
+
+from capabilities.fingerprints import LEVELS
 
 # The name of every conflict copy contains these bytes.
 CONFLICT_MARK = b" (conflict "
@@ -23,6 +29,9 @@ def is_marked(column: str) -> str:
     """Returns an SQL condition that is true if the column contains `CONFLICT_MARK`."""
     return f"instr({column}, x'{CONFLICT_MARK.hex()}')"
 
+
+# Entries are indexed by this many bytes of their ids, and files of one chunk by as many of its hash.
+PREFIX = 6
 
 # This script has been released, so it never changes.
 _VERSION_1 = f"""
@@ -187,7 +196,185 @@ CREATE TABLE problems (
 ) WITHOUT ROWID
 """
 
-_VERSION_2 = """
+_SMALLER_ROWS = f"""
+-- Namespaces, authors and the ids of folders. The three large tables hold only their numbers.
+CREATE TABLE names (id INTEGER PRIMARY KEY, value BLOB NOT NULL UNIQUE);
+INSERT INTO names (value)
+    SELECT namespace FROM entries UNION SELECT substr(position, -32) FROM entries
+    UNION SELECT namespace FROM copies UNION SELECT subspace FROM copies
+    UNION SELECT folder FROM copies WHERE folder NOT NULL UNION SELECT folder FROM files;
+
+-- The signed encoding of an entry is not stored, since it follows from the other columns.
+CREATE TABLE new_entries (
+    seq INTEGER PRIMARY KEY AUTOINCREMENT,
+    space INTEGER NOT NULL,
+    capability INTEGER NOT NULL,
+    author INTEGER NOT NULL,
+    size INTEGER NOT NULL,
+    copy INTEGER REFERENCES copies ON DELETE SET NULL,  -- its verified content
+    live INTEGER NOT NULL DEFAULT 1,  -- 0 once it is known not to be shown
+    doubted INTEGER NOT NULL DEFAULT 0,  -- a `Standing`
+    rank INTEGER NOT NULL,  -- of its countersigner
+    id BLOB NOT NULL,
+    key BLOB NOT NULL,
+    timestamp BLOB NOT NULL,
+    signature BLOB NOT NULL,
+    record BLOB NOT NULL,
+    countersignature BLOB,
+    -- In a sealed space: the key that peers know, and on a member the record in clear, and its secret.
+    sealed_key BLOB,
+    opened BLOB,
+    secret BLOB
+);
+INSERT INTO new_entries
+    SELECT seq, (SELECT id FROM names WHERE value = namespace), capability,
+        (SELECT id FROM names WHERE value = substr(position, -32)), size, copy, live, doubted, rank, id,
+        substr(position, 1, length(position) - 36), timestamp, signature, record, countersignature,
+        substr(sealed_position, 1, length(sealed_position) - 36), opened, secret
+    FROM entries;
+
+CREATE TABLE new_copies (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    space INTEGER NOT NULL,
+    folder INTEGER,  -- NULL for the home's spool
+    size INTEGER NOT NULL,
+    name TEXT NOT NULL,
+    pristine INTEGER NOT NULL,  -- has never been where a user could write to it
+    place BLOB,  -- its key in the folder, which is empty for the key of `entry`, or NULL in a spool
+    digest BLOB,  -- the start of its chunk's hash if it has only one, which then has no row in `chunks`
+    -- The entry that it was verified for. While that links to it, the next four columns may be NULL.
+    entry INTEGER,
+    key BLOB,
+    author INTEGER,
+    timestamp BLOB,
+    record BLOB,
+    retired INTEGER,  -- since when no entry has needed it
+    retired_seq INTEGER,  -- and the last entry that had arrived by then
+    shelved TEXT  -- its size and time when it was taken out of the folder
+);
+-- A copy's record began with four bytes for its tag and two empty lists, and went on like its entry's.
+INSERT INTO new_copies
+    SELECT c.id, (SELECT id FROM names WHERE value = c.namespace),
+        (SELECT id FROM names WHERE value = folder), c.size, name, pristine,
+        iif(e.seq AND place = c.key, x'', place),
+        (SELECT substr(hash, 1, {PREFIX}) FROM chunks k
+            WHERE k.copy = c.id AND sealing IS NULL AND list IS NULL AND length = c.size),
+        e.seq, iif(e.seq, NULL, c.key), iif(e.seq, NULL, (SELECT id FROM names WHERE value = subspace)),
+        iif(e.seq, NULL, c.timestamp), iif(e.seq, NULL, c.record), retired, retired_seq, shelved
+    FROM copies c LEFT JOIN entries e
+        ON e.namespace = c.namespace AND e.position = CAST(c.key || x'00010000' || subspace AS BLOB)
+        AND e.copy = c.id AND e.timestamp = c.timestamp
+        AND substr(coalesce(opened, e.record), 4 - length(c.record)) = substr(c.record, 5);
+DELETE FROM chunks WHERE sealing IS NULL AND (SELECT digest FROM new_copies WHERE id = copy) NOT NULL;
+
+CREATE TABLE new_files (
+    folder INTEGER NOT NULL,
+    parent BLOB NOT NULL,
+    name BLOB NOT NULL,
+    stamp TEXT NOT NULL,
+    record BLOB,  -- NULL if it is that of `copy`
+    copy INTEGER,
+    sure INTEGER NOT NULL,
+    state INTEGER NOT NULL,
+    local_identity BLOB,
+    hold INTEGER NOT NULL,
+    PRIMARY KEY (folder, parent, name) ON CONFLICT REPLACE
+) WITHOUT ROWID;
+-- Version 1 did not record that a file is private, so each such file is looked at again. 36 is 0o044.
+INSERT INTO new_files
+    SELECT (SELECT id FROM names WHERE value = f.folder), parent, name, stamp,
+        nullif(record, (SELECT coalesce(c.record, e.opened, e.record)
+            FROM new_copies c LEFT JOIN new_entries e ON e.seq = c.entry WHERE c.id = f.copy)),
+        copy, sure AND CAST(stamp AS INTEGER) & 36 = 36, state, local_identity, 0
+    FROM files f;
+
+-- No number is ever given out twice.
+DELETE FROM sqlite_sequence WHERE name IN ('new_entries', 'new_copies');
+UPDATE sqlite_sequence SET name = 'new_' || name WHERE name IN ('entries', 'copies');
+DROP TABLE entries;
+DROP TABLE copies;
+DROP TABLE files;
+DROP TABLE arrivals;
+ALTER TABLE new_entries RENAME TO entries;
+ALTER TABLE new_copies RENAME TO copies;
+ALTER TABLE new_files RENAME TO files;
+
+CREATE UNIQUE INDEX entries_in_order ON entries (space, key, author);
+CREATE UNIQUE INDEX sealed_in_order ON entries (space, sealed_key, author) WHERE sealed_key NOT NULL;
+CREATE INDEX entries_by_id ON entries (substr(id, 1, {PREFIX}));
+CREATE INDEX entries_by_time ON entries (timestamp);
+CREATE INDEX entries_by_copy ON entries (copy) WHERE copy IS NOT NULL;
+CREATE INDEX marked_entries ON entries (space) WHERE {is_marked("key")};
+CREATE INDEX doubted_entries ON entries (capability) WHERE doubted;
+
+CREATE INDEX copies_by_key ON copies (space, key) WHERE key IS NOT NULL;
+CREATE INDEX copies_by_digest ON copies (digest) WHERE digest IS NOT NULL;
+CREATE INDEX spooled_copies ON copies (folder) WHERE place IS NULL;
+CREATE INDEX shelved_copies ON copies (folder) WHERE shelved IS NOT NULL;
+CREATE INDEX retired_copies ON copies (retired) WHERE retired IS NOT NULL;
+
+CREATE INDEX marked_files ON files (folder) WHERE {is_marked("name")};
+CREATE INDEX files_by_state ON files (folder, state, hold) WHERE state != 0;
+CREATE INDEX files_by_copy ON files (copy) WHERE record IS NULL;
+"""
+
+_FILL_IN_COPY = """
+    UPDATE copies SET entry = NULL, key = OLD.key, author = OLD.author, timestamp = OLD.timestamp,
+        record = coalesce(OLD.opened, OLD.record), place = iif(place = x'', OLD.key, place)
+    WHERE entry = OLD.seq"""
+
+_SHARED_COLUMNS = f"""
+CREATE TRIGGER entry_removed AFTER DELETE ON entries WHEN OLD.copy NOT NULL BEGIN
+    {_FILL_IN_COPY} AND id = OLD.copy;
+END;
+-- A set-aside entry, whose `doubted` is 2, is not found at its path, so no copy relies on it.
+CREATE TRIGGER entry_unlinked AFTER UPDATE OF copy, space ON entries
+WHEN OLD.copy NOT NULL OR NEW.doubted = 2 BEGIN
+    {_FILL_IN_COPY} AND id = coalesce(OLD.copy, NEW.copy);
+END;
+CREATE TRIGGER copy_removed BEFORE DELETE ON copies BEGIN
+    UPDATE files
+    SET record = coalesce(OLD.record, (SELECT coalesce(opened, record) FROM entries WHERE seq = OLD.entry))
+    WHERE copy = OLD.id AND record IS NULL;
+END;
+"""
+
+
+def _outdate_fingerprints(row: str) -> str:
+    """Returns a trigger's condition and body, which delete the nodes that span an entry's position."""
+    author = f"(SELECT value FROM names WHERE id = {row}.author)"
+    position = f"CAST(coalesce({row}.sealed_key, {row}.key) || x'00010000' || {author} AS BLOB)"
+    in_space = f"FROM fingerprints WHERE space = {row}.space"
+    deletions = (
+        f"DELETE {in_space} AND level = {level} AND lower < {position}"
+        f" AND upper = (SELECT min(upper) {in_space} AND level = {level} AND upper >= {position});"
+        for level in range(1, LEVELS + 1)
+    )
+    return f"EXISTS (SELECT 1 {in_space}) BEGIN {' '.join(deletions)} END"
+
+
+_FINGERPRINTS = f"""
+-- A cache of the nodes of each space's tree of fingerprints. A node has the positions in (lower, upper].
+CREATE TABLE fingerprints (
+    space INTEGER NOT NULL,
+    level INTEGER NOT NULL,
+    lower BLOB NOT NULL,
+    upper BLOB NOT NULL,
+    height INTEGER NOT NULL,
+    count INTEGER NOT NULL,
+    earliest BLOB NOT NULL,
+    latest BLOB NOT NULL,
+    hash BLOB NOT NULL,
+    PRIMARY KEY (space, level, upper) ON CONFLICT REPLACE
+) WITHOUT ROWID;
+CREATE TRIGGER range_grown AFTER INSERT ON entries WHEN {_outdate_fingerprints("NEW")};
+CREATE TRIGGER range_shrunk AFTER DELETE ON entries WHEN {_outdate_fingerprints("OLD")};
+CREATE TRIGGER range_left AFTER UPDATE OF space, doubted ON entries
+WHEN (OLD.space, OLD.doubted) != (NEW.space, NEW.doubted) AND {_outdate_fingerprints("OLD")};
+CREATE TRIGGER range_entered AFTER UPDATE OF space ON entries WHEN {_outdate_fingerprints("NEW")};
+"""
+
+_NEW_TABLES = """
 -- Paths that wait until all other files in `directory` have arrived.
 CREATE TABLE deferred (
     namespace BLOB NOT NULL,
@@ -196,19 +383,12 @@ CREATE TABLE deferred (
     PRIMARY KEY (namespace, directory, key) ON CONFLICT IGNORE
 ) WITHOUT ROWID;
 
-ALTER TABLE files ADD COLUMN hold INTEGER NOT NULL DEFAULT 0;
-DROP INDEX files_by_state;
-CREATE INDEX files_by_state ON files (folder, state, hold) WHERE state != 0;
-
 CREATE TABLE markers (
     folder TEXT PRIMARY KEY,
     changes INTEGER,  -- the count that was last written into the folder's marker
     root BLOB,  -- the identity of its directory
     doubt BLOB  -- set while it may be an older copy of itself
 );
-
--- Version 1 did not record that a file is private, so each such file is looked at again. 36 is 0o044.
-UPDATE files SET sure = 0 WHERE CAST(stamp AS INTEGER) & 36 != 36;
 
 -- The room that a version takes, without the chunks that it shares. It is NULL until it has been measured.
 ALTER TABLE history ADD COLUMN disk INTEGER;
@@ -310,7 +490,8 @@ CREATE TABLE delivered (
     seq INTEGER NOT NULL,
     PRIMARY KEY (namespace, key)
 ) WITHOUT ROWID;
-INSERT INTO delivered SELECT namespace, x'0001', max(seq) FROM entries GROUP BY namespace;
+INSERT INTO delivered
+    SELECT (SELECT value FROM names WHERE id = space), x'0001', max(seq) FROM entries GROUP BY space;
 
 -- This device's own entries that a peer says it has set aside, and when. `time` is 0 once one was taken in.
 CREATE TABLE aside_elsewhere (
@@ -319,4 +500,4 @@ CREATE TABLE aside_elsewhere (
 );
 """
 
-MIGRATIONS = (_VERSION_1, _VERSION_2)
+MIGRATIONS = (_VERSION_1, _SMALLER_ROWS + _SHARED_COLUMNS + _FINGERPRINTS + _NEW_TABLES)

@@ -13,7 +13,16 @@ from capabilities.recovery import Recoveries
 from capabilities.revocation import UNRANKED
 from capabilities.timestamps import SECOND, Clock
 from store.database import Database, Row
-from store.index.entry_rows import COLUMNS, aside_namespace, entry_of
+from store.index.entry_rows import (
+    CAPABILITY,
+    COLUMNS,
+    IN_SPACE,
+    SIGNED_BYTES,
+    aside_namespace,
+    entry_of,
+    has_id,
+)
+from store.index.names import number_of
 from store.index.wanted import Wanted
 from store.model.records import Record
 from store.model.stored_entry import Standing, StoredEntry
@@ -25,7 +34,7 @@ MAX_RECORD_BYTES = 64 * 1024 * 1024
 # A peer is sent all of the open entries again after this long, in case it has lost them.
 _SEND_AGAIN_AFTER = 7 * 86400 * SECOND
 
-_SELECT = f"a.timely, a.review, a.time, {COLUMNS} FROM aside a CROSS JOIN entries e ON e.id = a.id"
+_SELECT = f"a.timely, a.review, a.time, {COLUMNS} FROM aside a CROSS JOIN entries e ON {has_id('a.id')}"
 _IS_SET_ASIDE = f"e.doubted = {Standing.SET_ASIDE}"
 
 
@@ -113,7 +122,7 @@ class SetAside:
                 self._db.run(sql, review.value, self.revision, item.entry.id)
 
     def has_any(self, namespace: bytes) -> bool:
-        sql = "SELECT 1 FROM entries WHERE namespace = ? LIMIT 1"
+        sql = f"SELECT 1 FROM entries e WHERE {IN_SPACE} LIMIT 1"
         return bool(self._db.value(sql, aside_namespace(namespace)))
 
     def has_recent(self, namespace: bytes) -> bool:
@@ -134,10 +143,17 @@ class SetAside:
     def below(self, namespace: bytes, prefix: Path) -> Iterator[SetAsideEntry]:
         """Yields the entries at and below a path, in order of path."""
         sql = (
-            f"SELECT e.position, a.timely, a.review, a.time, {COLUMNS} FROM entries e"
-            " CROSS JOIN aside a ON a.id = e.id WHERE e.position > ? AND e.position < ? AND e.namespace = ?"
+            f"SELECT a.position, a.timely, a.review, a.time, {COLUMNS} FROM entries e"
+            " CROSS JOIN aside a ON a.id = e.id"
+            f" WHERE e.space = {number_of('?4')} AND e.key >= ?2 AND e.key < ?3 AND a.position > ?1"
+            " ORDER BY e.key, a.position"
         )
-        return (_item(row[1:]) for row in self._db.pages(sql, *key_range(prefix), aside_namespace(namespace)))
+        (lower, upper), after, is_last = key_range(prefix), b"", False
+        while not is_last:
+            rows, is_last = self._db.page(sql, (after, lower, upper, aside_namespace(namespace)))
+            for row in rows:
+                yield (item := _item(row[1:]))
+                after, lower = row[0], path_key(item.entry.path)
 
     def opened_since(self, number: int) -> Iterator[tuple[int, StoredEntry]]:
         """Yields the entries that have become open after this number, each with its own number."""
@@ -172,11 +188,10 @@ class SetAside:
     def usage(self, namespace: bytes, granter: bytes, recoveries: Recoveries) -> defaultdict[bytes, Usage]:
         """Returns what the set-aside entries take of each budget. Dismissed content does not count."""
         sql = f"""
-            SELECT (SELECT encoded FROM capabilities WHERE id = e.capability),
-                total(length(record) + length(encoded)),
+            SELECT {CAPABILITY}, total({SIGNED_BYTES}),
                 total(iif((copy OR w.seq) AND review != {Review.DISMISSED}, size, 0))
             FROM entries e CROSS JOIN aside a ON a.id = e.id LEFT JOIN wanted w ON w.entry = e.seq
-            WHERE e.namespace = ? GROUP BY e.capability
+            WHERE {IN_SPACE} GROUP BY e.capability
         """
         found: defaultdict[bytes, Usage] = defaultdict(Usage)
         for encoded, records, content in self._db.rows(sql, aside_namespace(namespace)):
@@ -203,10 +218,11 @@ class SetAside:
         """
         rows = self._db.rows(
             f"SELECT key, substr(position, -{KEY_SIZE}), max(time),"
-            f" (SELECT rank > {UNRANKED} FROM entries WHERE id = a.id) FROM aside a"
+            f" (SELECT rank > {UNRANKED} FROM entries e WHERE {has_id('a.id')}) FROM aside a"
             f" WHERE namespace = ? AND time > ? AND review = {Review.OPEN}"
             " AND (opened NOT NULL OR NOT EXISTS ("
-            " SELECT 1 FROM entries e WHERE e.namespace = a.namespace AND e.position = a.position"
+            f" SELECT 1 FROM entries e WHERE e.space = {number_of('a.namespace')} AND e.key = a.key"
+            f" AND e.author = {number_of(f'substr(a.position, -{KEY_SIZE})')}"
             " AND e.timestamp >= a.timestamp)) GROUP BY position ORDER BY position",
             namespace,
             self._clock() - KEPT_FOR,
@@ -217,7 +233,7 @@ class SetAside:
         """Returns the paths at which an entry by this author was set aside, and is no longer stored."""
         sql = (
             f"SELECT key FROM aside a WHERE namespace = ? AND substr(position, -{KEY_SIZE}) = ?"
-            f" AND review = {Review.OPEN} AND NOT EXISTS (SELECT 1 FROM entries WHERE id = a.id)"
+            f" AND review = {Review.OPEN} AND NOT EXISTS (SELECT 1 FROM entries e WHERE {has_id('a.id')})"
         )
         return {path_of_key(key) for (key,) in self._db.rows(sql, namespace, author)}
 

@@ -47,7 +47,7 @@ class SupersededVersion(Origin, frozen=True):
         """Describes an entry as if it were superseded at `time`."""
         origin = entry.namespace, entry.path, entry.subspace, entry.timestamp
         payload, secret = (
-            (entry.opened or entry.signed).payload,
+            (entry.opened or entry).payload,
             entry.opened.secret if entry.opened else None,
         )
         return cls(*origin, number, entry.id, payload, secret, time, not entry.quarantined, bool(entry.copy))

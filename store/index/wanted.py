@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 
-from capabilities.keys import KEY_SIZE
-from capabilities.paths import Path, key_range
+from capabilities.paths import Path, path_key
 from store.database import Database
-from store.index.entry_rows import COLUMNS, entry_of
+from store.index.entry_rows import COLUMNS, IN_SPACE, WITH_IDS, entry_of
 from store.index.handovers import Handovers
-from store.model.records import record_path
+from store.index.names import NUMBER
 from store.model.stored_entry import EntryRef, StoredEntry
 
 
@@ -24,7 +23,7 @@ class Wanted:
     def since(self, seq: int) -> Iterator[tuple[int, StoredEntry]]:
         """Yields the entries that became wanted after row `seq`, each with its row's number."""
         sql = f"SELECT w.seq, {COLUMNS} FROM wanted w JOIN entries e ON e.seq = w.entry WHERE w.seq > ?"
-        return ((row[0], entry_of(row[1:])) for row in self._db.pages(sql, seq))
+        return ((row[0], entry_of(row)) for row in self._db.pages(sql, seq))
 
     def has(self, entry: StoredEntry | EntryRef) -> bool:
         return bool(self._db.value("SELECT 1 FROM wanted WHERE entry = ?", entry.seq))
@@ -32,9 +31,7 @@ class Wanted:
     def among(self, ids: Sequence[bytes]) -> dict[bytes, int]:
         """Returns the `seq` of each of these entries that is wanted, by entry id."""
         return dict(
-            self._db.among(
-                "SELECT id, e.seq FROM entries e CROSS JOIN wanted ON entry = e.seq WHERE id IN ({})", ids
-            )
+            self._db.among(f"SELECT id, e.seq FROM {WITH_IDS} CROSS JOIN wanted ON entry = e.seq", ids)
         )
 
     def add_all(self, entries: Sequence[StoredEntry]) -> None:
@@ -45,20 +42,17 @@ class Wanted:
 
     def clear(self, namespace: bytes) -> None:
         """Stops wanting the content of a space's entries, and stops giving any up."""
-        sql = "DELETE FROM wanted WHERE (SELECT namespace FROM entries WHERE seq = entry) = ?"
+        sql = f"DELETE FROM wanted WHERE (SELECT space FROM entries WHERE seq = entry) = {NUMBER}"
         self._db.run(sql, namespace)
         self.handovers.clear(namespace)
 
     def has_any(self, namespace: bytes) -> bool:
-        sql = "SELECT 1 FROM wanted CROSS JOIN entries e ON e.seq = entry WHERE namespace = ? LIMIT 1"
+        sql = f"SELECT 1 FROM wanted CROSS JOIN entries e ON e.seq = entry WHERE {IN_SPACE} LIMIT 1"
         return bool(self._db.value(sql, namespace))
 
     def has_any_at(self, namespace: bytes, path: Path) -> bool:
-        sql = (
-            "SELECT 1 FROM entries e CROSS JOIN wanted ON entry = e.seq"
-            " WHERE namespace = ? AND position BETWEEN ? AND ?"
-        )
-        return bool(self._db.value(sql, namespace, *key_range(record_path(path))))
+        sql = f"SELECT 1 FROM entries e CROSS JOIN wanted ON entry = e.seq WHERE {IN_SPACE} AND key = ?"
+        return bool(self._db.value(sql, namespace, path_key(path)))
 
     def note_denied(self, entry: StoredEntry, now: int) -> None:
         """Stores `now` as the time of an entry's last denial, and of its first if it had none."""
@@ -75,7 +69,7 @@ class Wanted:
         return self._select(namespace, "(?2 IS NULL OR first_denied < ?2)", time)
 
     def written_by(self, namespace: bytes, author: bytes, *, only_denied: bool) -> list[StoredEntry]:
-        condition = f"substr(position, -{KEY_SIZE}) = ?"
+        condition = f"author = {NUMBER}"
         if only_denied:
             condition += " AND first_denied NOT NULL"
         return self._select(namespace, condition, author)
@@ -83,7 +77,7 @@ class Wanted:
     def denied_for(self, namespace: bytes, span: int) -> list[StoredEntry]:
         """Returns the entries whose first and last denials lie at least `span` apart."""
         denied = "SELECT entry FROM wanted WHERE last_denied - first_denied >= ?"
-        sql = f"SELECT {COLUMNS} FROM entries e WHERE e.seq IN ({denied}) AND +e.namespace = ?"
+        sql = f"SELECT {COLUMNS} FROM entries e WHERE e.seq IN ({denied}) AND +{IN_SPACE}"
         return list(map(entry_of, self._db.rows(sql, span, namespace)))
 
     def set_to(self, entry: StoredEntry, wanted: bool) -> None:
@@ -96,11 +90,11 @@ class Wanted:
         """Returns the number of wanted files in a space, and their total size in bytes."""
         [(count, size)] = self._db.rows(
             "SELECT count(*), total(size) FROM wanted CROSS JOIN entries e ON e.seq = entry"
-            " WHERE namespace = ?",
+            f" WHERE {IN_SPACE}",
             namespace,
         )
         return count, int(size)
 
     def _select(self, namespace: bytes, condition: str, value: object) -> list[StoredEntry]:
-        sql = f"SELECT {COLUMNS} FROM wanted CROSS JOIN entries e ON e.seq = entry WHERE namespace = ?"
+        sql = f"SELECT {COLUMNS} FROM wanted CROSS JOIN entries e ON e.seq = entry WHERE {IN_SPACE}"
         return list(map(entry_of, self._db.rows(f"{sql} AND {condition}", namespace, value)))

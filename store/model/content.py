@@ -50,6 +50,10 @@ class Content(Shape, frozen=True):
     def id(self) -> bytes:
         return digest(cbor.encode(self))
 
+    @property
+    def is_one_chunk(self) -> bool:
+        return self.depth == 0 and len(self.refs) == REF.size
+
     def check(self) -> None:
         """Raises `Malformed` unless the root list fits the declared size."""
         self.check_level(self.refs, self.depth)

@@ -6,7 +6,8 @@ from enum import IntEnum
 from msgspec import Struct
 
 from capabilities.areas import Area
-from capabilities.entries import position_of
+from capabilities.entries import Entry, position_of
+from capabilities.keys import digest
 from capabilities.meadowcap import Capability, verified_capability
 from capabilities.paths import Path
 from capabilities.sealing import FileKey
@@ -50,7 +51,10 @@ class StoredEntry(Origin, frozen=True):
     id: bytes
     live: bool  # This is False once the entry is known not to be shown.
     copy: int | None  # This is the id of the copy that holds its verified content.
-    signed: SignedEntry
+    encoded_capability: bytes
+    signature: bytes
+    payload: bytes  # This is the record as it was signed.
+    countersignature: bytes | None
     standing: Standing = Standing.STANDS
     # These two are set on a member of a sealed space, where `path` and `record` are in clear.
     opened: Opened | None = None
@@ -67,7 +71,18 @@ class StoredEntry(Origin, frozen=True):
 
     @property
     def capability(self) -> Capability:
-        return verified_capability(self.signed.capability)
+        return verified_capability(self.encoded_capability)
+
+    @property
+    def signed(self) -> SignedEntry:
+        """Returns the entry as it is sent. An entry has only one encoding, so that is not stored."""
+        payload, namespace = self.payload, self.capability.namespace
+        entry = Entry(
+            namespace, self.subspace, self.entry_path, self.timestamp, len(payload), digest(payload)
+        )
+        return SignedEntry(
+            self.encoded_capability, entry.encode(), self.signature, payload, self.countersignature
+        )
 
     @property
     def is_from_predecessor(self) -> bool:
@@ -80,7 +95,7 @@ class StoredEntry(Origin, frozen=True):
 
     @property
     def record(self) -> Record:
-        return stored_record((self.opened or self.signed).payload)
+        return stored_record((self.opened or self).payload)
 
     @property
     def key(self) -> FileKey | None:
@@ -90,7 +105,7 @@ class StoredEntry(Origin, frozen=True):
     @property
     def sent_content(self) -> Content:
         """Returns the content as peers exchange it, which in a sealed space is the encrypted form."""
-        return stored_record(self.signed.payload).content
+        return stored_record(self.payload).content
 
     @property
     def entry_path(self) -> Path:

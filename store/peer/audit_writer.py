@@ -1,5 +1,7 @@
 """What one connection, pack or request adds to the audit log."""
 
+from collections import defaultdict
+
 from capabilities.access import Lapse
 from capabilities.paths import Path
 from capabilities.proofs import LapsedGrant, ProvedGrant
@@ -29,6 +31,8 @@ class AuditWriter:
         self.link: str | None = None  # This names the token of a request to the gateway.
         self._has_denied = False
         self._charges: list[Charge] = []
+        # These are the paths that have been served, by kind, namespace and reason.
+        self._paths: defaultdict[tuple[Kind, bytes, str | None], list[Path]] = defaultdict(list)
 
     def connected(self, proved: ProvedGrant) -> None:
         """Logs that the peer has proved a grant, once for each space."""
@@ -69,10 +73,7 @@ class AuditWriter:
 
     def listed(self, entry: StoredEntry) -> None:
         """Logs that an entry's record is being sent."""
-        self.last_served[entry.namespace] = self._clock()
-        self._add(
-            Kind.LISTED, Pool.PATHS, self._sources[entry.namespace], self._peer, entry.namespace, entry.path
-        )
+        self._paths[Kind.LISTED, entry.namespace, None].append(entry.path)
 
     def sent(self, entry: StoredEntry) -> None:
         """Logs that an entry's content is being sent. Further chunks of it usually add no event."""
@@ -85,19 +86,22 @@ class AuditWriter:
     def flush(self) -> None:
         """Writes the collected events to the log. Call it before the bytes that they describe are sent."""
         charges, self._charges = self._charges, []
+        for (kind, namespace, reason), paths in self._paths.items():
+            now = self.last_served[namespace] = self._clock()
+            if paths:
+                event = Event(kind, self._peer, self._host, namespace, None, reason, self.link, now)
+                charges.append(Charge(event, Pool.PATHS, self._sources[namespace], paths))
+        self._paths.clear()
         if charges:
             self._log.record(charges)
 
     def _note_sent(self, origin: Origin, key: bytes, reason: str | None) -> None:
-        namespace = origin.namespace
-        self.last_served[namespace] = self._clock()
+        paths = self._paths[Kind.SENT, origin.namespace, reason]
         if key not in self._sent:
             if len(self._sent) >= _MAX_REMEMBERED:
                 self._sent.clear()
             self._sent.add(key)
-            self._add(
-                Kind.SENT, Pool.PATHS, self._sources[namespace], self._peer, namespace, origin.path, reason
-            )
+            paths.append(origin.path)
 
     def _add(
         self,
@@ -106,11 +110,10 @@ class AuditWriter:
         source: bytes,
         peer: bytes | None,
         namespace: bytes | None,
-        path: Path | None = None,
         reason: str | None = None,
     ) -> None:
         self._charges.append(
             Charge(
-                Event(kind, peer, self._host, namespace, path, reason, self.link, self._clock()), pool, source
+                Event(kind, peer, self._host, namespace, None, reason, self.link, self._clock()), pool, source
             )
         )

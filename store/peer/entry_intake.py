@@ -76,7 +76,7 @@ class EntryIntake:
             if handed_in:
                 store_set_aside(store, self._within_floor(handed_in, conditions))
             for entry in stored:
-                if entry.subspace == self._own_key and entry.signed.countersignature is None:
+                if entry.subspace == self._own_key and entry.countersignature is None:
                     store.forks.note_twin(entry.namespace, entry.timestamp, now)
                 if entry.timestamp > now + TOLERANCE:
                     store.clocks.note(entry.subspace, entry.timestamp, now)

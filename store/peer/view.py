@@ -13,6 +13,7 @@ from itertools import chain
 from capabilities.access import Access, Delegated, Lapse, Notice, concerns_a_group
 from capabilities.areas import Area
 from capabilities.entries import Entry
+from capabilities.fingerprints import Summary, flat_summary
 from capabilities.grants import Grant
 from capabilities.group_versions import SignedVersion
 from capabilities.key_news import Epoch, KeyNotice
@@ -40,6 +41,7 @@ class View:
 
     def __init__(self, store: Store, audit_writer: AuditWriter, clock: Clock) -> None:
         self._entries = store.entries
+        self._fingerprints = store.fingerprints
         self._copies = store.copies
         self._chunks = store.chunks
         self._files = store.files
@@ -53,7 +55,7 @@ class View:
         # `_areas` was computed from this `Access`, and is valid between these two times.
         self._basis: tuple[Access | None, int, float] = (None, 0, 0)
         self._news_seen = store.entries.last_seq()
-        self._arrivals_seen = store.entries.last_arrival()
+        self._arrivals_seen = store.entries.arrivals.last
         self._from_peer: deque[range] = deque()
         self._checked: bytes | None = None  # The next request for this entry asks whether it is kept here.
         # The first release knows nothing of set-aside entries, endings or recovery, and nor do packs.
@@ -201,6 +203,14 @@ class View:
         """Yields the position and id of each entry in a range, or nothing unless the whole area is open."""
         return self._entries.ids(namespace, area, lower, upper) if self._opens(namespace, area) else iter(())
 
+    def summarise(
+        self, namespace: bytes, area: Area, lower: bytes, upper: bytes, limit: int | None = None
+    ) -> Summary:
+        """Summarises what `ids` would yield, or the first `limit` of that."""
+        if self.is_for_first_release or not self._opens(namespace, area):
+            return flat_summary(self.ids(namespace, area, lower, upper), limit)
+        return self._fingerprints.summarise(namespace, area, lower, upper, limit)
+
     def entries(
         self, namespace: bytes, area: Area, lower: bytes, upper: bytes, without: frozenset[bytes]
     ) -> Iterator[SignedEntry]:
@@ -229,7 +239,7 @@ class View:
         entries = self._entries.by_ids(list({entry_id for entry_id, _ in requests}))
         copies = self._copies.get_all([entry.copy for entry in entries.values() if entry.copy])
         sources = {entry.id: copies[entry.copy] for entry in entries.values() if entry.copy in copies}
-        asked = [(sources[entry_id].id, wanted) for entry_id, wanted in requests if entry_id in sources]
+        asked = [(sources[entry_id], wanted) for entry_id, wanted in requests if entry_id in sources]
         extents = self._chunks.extents(asked)
         keys = {entry.id: entry.key for entry in entries.values()}
         for entry_id, chunk_hash in requests:
@@ -299,7 +309,7 @@ class View:
                 yield entry.id
 
     def skip_arrivals(self) -> None:
-        self._arrivals_seen = self._entries.last_arrival()
+        self._arrivals_seen = self._entries.arrivals.last
 
     def wanted(self, after: int) -> Iterator[tuple[int, StoredEntry | None]]:
         """Yields the number and entry of each wanted row after `after`, with None for one out of view.

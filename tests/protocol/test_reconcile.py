@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from capabilities.areas import Area
+from capabilities.fingerprints import flat_summary
 from capabilities.keys import digest
 from capabilities.tokens import SignedEntry
 from protocol import limits
@@ -20,6 +21,9 @@ class Numbers:
 
     def ids(self, namespace, area, lower, upper):
         return ((position, digest(position)) for position in self.positions if lower <= position < upper)
+
+    def summarise(self, namespace, area, lower, upper, limit=None):
+        return flat_summary(self.ids(namespace, area, lower, upper), limit)
 
     def entries(self, namespace, area, lower, upper, without):
         held = self.ids(namespace, area, lower, upper)

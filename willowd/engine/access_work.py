@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from capabilities.keys import SecretKey
+from capabilities.paths import Path
 from capabilities.timestamps import Clock
 from store.index.set_aside import KEPT_FOR
 from store.state.spaces import Space
@@ -37,7 +38,7 @@ class AccessWork:
         self._settings = settings
         self._followed: object = None  # This is the access news that was last looked at for successors.
         self._reviewed: dict[bytes, object] = {}  # This has what each space's last full review rested on.
-        self._carried_up_to: dict[bytes, bytes] = {}
+        self._carried_up_to: dict[bytes, Path] = {}
 
     @property
     def has_recovery_news(self) -> bool:
@@ -96,7 +97,7 @@ class AccessWork:
     def _carry_over(self, space: Space) -> bool:
         if not carrying_over.is_due(self._store, space) or self._store.phases.is_joining(space):
             return False
-        after = self._carried_up_to.pop(space.namespace, b"")
+        after = self._carried_up_to.pop(space.namespace, ())
         if reached := carrying_over.carry_batch(self._store, space, self._publisher(space), after):
             self._carried_up_to[space.namespace] = reached
         return True

@@ -5,10 +5,10 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from capabilities.errors import Invalid
-from capabilities.paths import Path, key_range
+from capabilities.paths import Path
 from store.index.files import State
 from store.index.quarantine import Account
-from store.model.records import join_vectors, record_path
+from store.model.records import join_vectors
 from store.state.spaces import Space
 from store.store import Store
 from willowd.merging.conflict_names import conflict_path
@@ -27,8 +27,8 @@ def is_due(store: Store, space: Space) -> bool:
     return is_owner and not store.quarantine.has_account(_account(space))
 
 
-def carry_batch(store: Store, space: Space, publisher: Publisher, after: bytes) -> bytes | None:
-    """Carries over the next paths after a key. Returns the key to go on from, or None after the last.
+def carry_batch(store: Store, space: Space, publisher: Publisher, after: Path) -> Path | None:
+    """Carries over the next paths after this one. Returns the path to go on from, or None after the last.
 
     Hold the engine's lock. A path that has been carried over is skipped, so any restart may begin anew.
     """
@@ -38,7 +38,7 @@ def carry_batch(store: Store, space: Space, publisher: Publisher, after: bytes) 
             with suppress(Invalid):  # The old entries are then set aside, and reported.
                 _carry(store, space, publisher, path)
         if paths:
-            return key_range(record_path(paths[-1]))[1]
+            return paths[-1]
         store.quarantine.add_accounts([_account(space)])
     return None
 

@@ -244,6 +244,7 @@ class Indexer:
     def _index_first_versions(self, batch: list[_Found]) -> None:
         """Does what `_index` would for files without a past, but with one statement for each table."""
         signed, new_copies = [], []
+        first_seq = self._entries.last_seq() + 1
         for path, scanned, _ in batch:
             try:
                 authorised, record = self._publisher.sign_first(
@@ -257,7 +258,7 @@ class Indexer:
                 self._folder.namespace, path, authorised.entry.subspace, authorised.entry.timestamp
             )
             if new_copy := self._new_copy(origin, scanned, record):
-                new_copies.append(new_copy)
+                new_copies.append(replace(new_copy, entry=first_seq + len(signed) - 1))
             self._note_found(path)
         ids = dict(zip((copy.place for copy in new_copies), self._copies.add_all(new_copies), strict=True))
         self._entries.append(
@@ -434,7 +435,7 @@ class Indexer:
         if row != old:
             self._files.put(self._folder, row)
         if row.copy and (old.state is not State.SYNCED or old.stat != row.stat):
-            self._entries.note_arrivals([row.copy])  # A peer may have asked for it while it was missing.
+            self._entries.arrivals.add([row.copy])  # A peer may have asked for it while it was missing.
 
     def _recognise(self, found: Version, outcome: Outcome, reverted_to: Version | None) -> Version | None:
         """Returns the known version that this file is, or None if the file has to be published."""

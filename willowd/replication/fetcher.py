@@ -61,9 +61,9 @@ def _priority(entry: StoredEntry) -> int:
 
 def _memory_for(entry: StoredEntry) -> int:
     """Estimates a queued file's memory. A file of a single chunk stays in memory until it is committed."""
-    signed, size = entry.signed, entry.record.content.size
-    entry_bytes = len(signed.capability) + len(signed.entry) + len(signed.payload)
-    entry_bytes += _COMPONENT_BYTES * len(entry.path)
+    size = entry.record.content.size
+    entry_bytes = len(entry.encoded_capability) + len(entry.payload)
+    entry_bytes += _COMPONENT_BYTES * len(entry.path) + sum(map(len, entry.path))
     if entry.opened:  # A sealed entry is kept in both forms.
         entry_bytes *= 2
     content_bytes = size if size <= MAX_CHUNK else 0
