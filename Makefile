@@ -41,8 +41,8 @@ stress: compiled released
 soak: compiled released
 	SOAK=1 $(BIN)/pytest --numprocesses 3 --timeout 1800 -rP tests/stress $(ARGS)
 
-bench: compiled
-	$(BIN)/python -m bench $(ARGS)
+bench: compiled .venv-syncthing2/bin/syncthing
+	$(BIN)/python -m bench --syncthing syncthing --syncthing .venv-syncthing2/bin/syncthing $(ARGS)
 
 windows: compiled .venv-wine/ready
 	tests/wine/suite $(ARGS)
@@ -113,6 +113,9 @@ clean:
 
 .venv-python3.14/bin/python:
 	micromamba create --quiet --yes --prefix $(CURDIR)/.venv-python3.14 --override-channels --channel conda-forge python=3.14
+
+.venv-syncthing2/bin/syncthing:
+	micromamba create --quiet --yes --prefix $(CURDIR)/.venv-syncthing2 --override-channels --channel conda-forge syncthing=2.0.15
 
 .venv-wine/ready: .venv/ready tests/wine/install tests/wine/random.c tests/wine/sitecustomize.py
 	tests/wine/install

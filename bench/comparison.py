@@ -7,7 +7,7 @@ from functools import partial
 
 from bench.data import check_equal, insert_near_the_start
 from bench.measures import report, time_save, timed, wire_bytes
-from bench.tools import Rsync
+from bench.tools import Other, Rsync, Syncthing
 
 SAVES = 10
 
@@ -15,6 +15,7 @@ SAVES = 10
 def first_sync(tool, *through):
     """Seconds from stopped programs and no index until the copy is whole and flushed."""
     seconds = timed(lambda: (tool.first_sync(*through), os.sync()))
+    tool.await_level()
     check_equal(tool.source, tool.target)
     return seconds
 
@@ -24,19 +25,18 @@ def insertion(tool, figures):
     before = wire_bytes()
     insert_near_the_start(file)
     tool.catch_up(lambda: copy.exists() and copy.stat().st_size == file.stat().st_size)
-    figures["100 bytes inserted, on the wire", "KiB", 300].append((wire_bytes() - before) / 1024)
+    figures["100 bytes inserted, on the wire", "KiB", 150].append((wire_bytes() - before) / 1024)
     check_equal(tool.source, tool.target)
 
 
 def saves(tool, figures):
     if not isinstance(tool, Rsync):
-        tool.stay_connected()
         for number in range(SAVES):
             time.sleep(0.5 + number % 7 / 100)
-            figures["a save arrives", "s", 0.2].append(time_save(tool.source, tool.target, f"save {number}"))
+            figures["a save arrives", "s", 0.1].append(time_save(tool.source, tool.target, f"save {number}"))
 
 
-def compare(data, times_rsync, then, sources, tools, runs):
+def compare(data, times_floor, of_syncthing, then, sources, tools, runs):
     print(f"{data}: {sources.describe(data)}", flush=True)
     figures = {tool.name: defaultdict(list) for tool in tools}
     for kind in tools * runs:
@@ -45,7 +45,7 @@ def compare(data, times_rsync, then, sources, tools, runs):
             before = wire_bytes()
             own["first sync", "s", None].append(first_sync(tool))
             own["first sync, on the wire", "MiB", None].append((wire_bytes() - before) / 2**20)
-            if then:
+            if then and not issubclass(kind, Other):
                 then(tool, own)
             tool.close()
             if kind is not Rsync:  # its work is spread over processes that come and go
@@ -55,13 +55,15 @@ def compare(data, times_rsync, then, sources, tools, runs):
         for (what, unit, limit), values in own.items():
             median = report(f"{name}: {what}", values, unit, limit if name == "willowd" else None)
             seconds.setdefault(name, median)
-    for other, limit in (("rsync", times_rsync), ("syncthing", 1)):
-        if {"willowd", other} <= seconds.keys():
-            report(f"willowd's time over {other}'s", [seconds["willowd"] / seconds[other]], "x", limit)
+    if own_seconds := seconds.pop("willowd", None):
+        syncthings = [kind.name for kind in tools if issubclass(kind, Syncthing)]
+        limits = {"floor": times_floor, min(syncthings, key=seconds.get, default=None): of_syncthing}
+        for other, theirs in seconds.items():
+            report(f"willowd's time over {other}'s", [own_seconds / theirs], "x", limits.get(other))
 
 
 CASES = {
-    "small": partial(compare, "small", 3, saves),
-    "stdlib": partial(compare, "stdlib", 2.5, None),
-    "big": partial(compare, "big", 1, insertion),
+    "small": partial(compare, "small", 2.25, 0.35, saves),
+    "stdlib": partial(compare, "stdlib", 2.25, 0.3, None),
+    "big": partial(compare, "big", 1.3, 0.9, insertion),
 }

@@ -36,6 +36,7 @@ def standard_library(root):
 
 MAKERS = {
     "few": lambda root: small_files(root, 500),
+    "thousand": lambda root: small_files(root, 1000),
     "small": lambda root: small_files(root, 10_000),
     "many": lambda root: small_files(root, 100_000),
     "million": lambda root: small_files(root, 1_000_000, (16, 17)),

@@ -1,17 +1,15 @@
-"""How willowd alone holds up with more files, more delay and more peers."""
+"""How willowd alone holds up with more delay, with sealing and with more peers."""
 
-import os
 import sys
 import time
 from collections import defaultdict
 
 from bench.comparison import first_sync
 from bench.data import MIB, check_equal
-from bench.measures import bytes_read, cpu_seconds, peak_mib, report, time_save, timed, wait_for, wire_bytes
+from bench.measures import peak_mib, report, timed, wait_for
 from bench.tools import SealedWillowd, Willowd
 from tests.support.people import free_address
 
-IDLE_SECONDS = 60
 READERS = 50
 LINK_RATE = 25 * MIB
 
@@ -21,63 +19,6 @@ def slow_link(tool, target, *terms):
     tool.spawn(sys.executable, "-m", "bench.proxy", address, target, *map(str, terms))
     time.sleep(1)
     return address
-
-
-def many(sources, _, runs):
-    print(f"many: {sources.describe('many')}", flush=True)
-    seconds, peaks = defaultdict(list), []
-    for number in range(runs):
-        for data in ("small", "many"):
-            with sources.fresh(data) as root, Willowd(root) as tool:
-                seconds[data].append(first_sync(tool))
-                if data == "many":
-                    peaks.append(max(peak_mib(tool.sender), *tool.peaks))
-                if data == "many" and number == runs - 1:
-                    in_step(tool, runs)
-    small, large = (
-        report("10,000 files", seconds["small"], "s"),
-        report("100,000 files", seconds["many"], "s"),
-    )
-    report("the one over the other", [large / small], "x", 12)
-    report("peak memory of one process", peaks, "MiB", 200)
-
-
-def in_step(tool, runs):
-    def moved(work):
-        before = wire_bytes()
-        work()
-        return (wire_bytes() - before) / 1024
-
-    report(
-        "in step: reconnecting moves",
-        [moved(lambda: tool.finish(tool.pull())) for _ in range(runs)],
-        "KiB",
-        10,
-    )
-    tool.stop(tool.sender)
-    tool.sender = tool.serve()
-    tool.stay_connected()
-    daemons = (tool.sender, tool.receiver)
-    report("in step: a restart takes, of one side's processor", [cpu_seconds(tool.sender)], "s")
-    time.sleep(30)  # for the scan that follows the start of the watcher
-    sizes, spent = [], []
-    for _ in range(runs):
-        text = os.urandom(3072).hex()
-        before = sum(map(cpu_seconds, daemons))
-        sizes.append(moved(lambda text=text: (time_save(tool.source, tool.target, text), time.sleep(1))))
-        spent.append(sum(map(cpu_seconds, daemons)) - before)
-    report("in step: one changed file of 6 KiB moves", sizes, "KiB", 20)
-    report("in step: and takes, of both sides' processors", spent, "s")
-    report(
-        "in step: status answers in",
-        [timed(lambda: tool.run("target", "status")) for _ in range(5)],
-        "s",
-        0.3,
-    )
-    before = list(map(cpu_seconds, daemons))
-    time.sleep(IDLE_SECONDS)
-    idle = max(cpu_seconds(daemon) - began for daemon, began in zip(daemons, before, strict=True))
-    report("in step: idle, the busier side", [100 * idle / IDLE_SECONDS], "% of a core", 1)
 
 
 def delay(sources, _, runs):
@@ -131,8 +72,8 @@ def seeds(sources, _, runs):
     seconds = defaultdict(list)
     with sources.fresh("medium") as root, Willowd(root) as tool:
         tool.first_sync()
-        tool.serve("target", second := free_address())
-        links = [slow_link(tool, address, 0, LINK_RATE) for address in (tool.address, second)]
+        tool.await_level()
+        links = [slow_link(tool, address, 0, LINK_RATE) for address in (tool.address, tool.receiver_address)]
         for number, count in enumerate((1, 2) * runs):
             tool.invite(name := f"reader-{number}")
             seconds[count].append(timed(lambda n=name, c=count: tool.finish(tool.pull(n, *links[:c]))))
@@ -141,34 +82,4 @@ def seeds(sources, _, runs):
     report("from two", seconds[2], "s")
 
 
-def busy(sources, _, runs):
-    print("busy: saves while 1 GiB is scanned, sent and written", flush=True)
-    times, reads = [], []
-    for _ in range(runs):
-        with sources.fresh("few") as root, Willowd(root) as tool:
-            tool.first_sync()
-            tool.stay_connected()
-            os.link(sources.master("big") / "big-0", tool.source / "big")
-            while not (tool.target / "big").exists():
-                time.sleep(0.1)
-                times.append(time_save(tool.source, tool.target, f"save {len(times)}"))
-            check_equal(tool.source, tool.target)
-            tool.close()
-            tool.sender = tool.serve()
-            tool.stay_connected()
-            reads.append(max(map(bytes_read, (tool.sender, tool.receiver))) / MIB)
-    report("a restart then reads, of that 1 GiB at most", reads, "MiB")
-    report("a save arrives", times, "s")
-    report("the slowest", [max(times)], "s", 1)
-
-
-def million(sources, _, __):
-    print("million: 1,000,000 files of 16 bytes, once", flush=True)
-    with sources.fresh("million") as root, Willowd(root) as tool:
-        report("first sync", [first_sync(tool)], "s")
-        report("peak memory of one process", [max(peak_mib(tool.sender), *tool.peaks)], "MiB")
-        report("the receiver's index", [(root / "target.home/index.db").stat().st_size / MIB], "MiB")
-        report("sync again, with nothing to do", [timed(lambda: tool.finish(tool.pull()))], "s")
-
-
-CASES = {case.__name__: case for case in (many, delay, sealed, readers, seeds, busy, million)}
+CASES = {case.__name__: case for case in (delay, sealed, readers, seeds)}

@@ -26,6 +26,15 @@ def wire_bytes():
     return int(re.search(r"lo: *(\d+)", Path("/proc/self/net/dev").read_text())[1])
 
 
+def is_listening(port):
+    """Reads the kernel's table, since a probe could take the only connection that a program accepts."""
+    return bool(re.search(rf":{port:04X} 0+:0000 0A", Path("/proc/self/net/tcp").read_text()))
+
+
+def bytes_in(directory):
+    return sum(file.stat().st_size for file in directory.rglob("*") if file.is_file())
+
+
 def stolen_seconds():
     """Processor time that the host gave to others."""
     return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
@@ -58,7 +67,7 @@ def report(what, values, unit, limit=None):
     median = max(values) if "peak" in what else statistics.median(values)
     spread = f" ({min(values):.3g} to {max(values):.3g}, n={len(values)})" if len(values) > 1 else ""
     verdict = "" if limit is None else f"  target {limit:g}: {'met' if median <= limit else 'MISSED'}"
-    print(f"  {what:<44}{median:>10,.2f} {unit}{spread}{verdict}", flush=True)
+    print(f"  {what:<58}{median:>10,.2f} {unit}{spread}{verdict}", flush=True)
     return median
 
 

@@ -1,15 +1,18 @@
-"""The three tools, each driven through the same steps from `source` to `target`."""
+"""The programs that are timed, each driven through the same steps from `source` to `target`."""
 
 import copy
 import http.client
 import json
 import os
+import re
+import shlex
 import socket
 import subprocess
 import xml.etree.ElementTree as ET
 from contextlib import ExitStack, suppress
+from pathlib import Path
 
-from bench.measures import peak_mib, wait_for
+from bench.measures import is_listening, peak_mib, wait_for
 from tests.support.people import QUIET, WILLOWD, free_address
 
 
@@ -19,8 +22,29 @@ class Tool(ExitStack):
         self.root = root
         self.source, self.target = root / "source", root / "target"
         self.address = free_address()
-        self.files = sum(len(files) for _, _, files in os.walk(self.source))
         self.peaks = []
+        self._awaited = [
+            os.path.join(directory, name)[len(str(self.source)) :]
+            for directory, _, files in os.walk(self.source)
+            for name in files
+        ]
+
+    def await_copy(self):
+        """Returns once every file has its name in the copy, which no program gives to a part of one."""
+        awaited, target = sorted(self._awaited, reverse=True), str(self.target)
+
+        def is_whole():
+            while awaited and os.path.lexists(target + awaited[-1]):
+                awaited.pop()
+            return not awaited
+
+        wait_for(is_whole, pause=0.01)
+
+    def await_level(self):
+        """Returns once the program has nothing left to do for the first sync."""
+
+    def catch_up(self, is_there):
+        wait_for(is_there, pause=0.1)
 
     def spawn(self, *command, **options):
         with (self.root / "log").open("ab") as log:
@@ -42,7 +66,7 @@ class Tool(ExitStack):
 
 
 class Willowd(Tool):
-    """The sender runs as a daemon. The receiver runs `sync`, which ends when its copy is durable."""
+    """Both sides run as daemons. The commands that pair them run one after the other."""
 
     name = "willowd"
     creation_options = ()
@@ -77,13 +101,14 @@ class Willowd(Tool):
         self.create()
         self.sender = self.serve()
         self.invite("target")
-        self.finish(self.pull("target", *through))
+        self.start_receiver(*through)
+        self.await_copy()
 
-    def catch_up(self, is_there):
-        wait_for(lambda: self.finish(self.pull()) or is_there())
+    def start_receiver(self, *through):
+        self.receiver_address = free_address()
+        self.receiver = self.serve("target", self.receiver_address, *(through or [self.address]))
 
-    def stay_connected(self):
-        self.receiver = self.serve("target", free_address(), self.address)
+    def await_level(self):
         wait_for(lambda: [peer["level"] for peer in self.status("target")["peers"]] == [True], pause=0.2)
 
 
@@ -104,7 +129,7 @@ class Rsync(Tool):
         host, port = self.address.split(":")
         options = (f"--address={host}", f"--port={port}", f"--config={self.root}/rsyncd.conf")
         self.spawn("rsync", "--daemon", "--no-detach", *options)
-        wait_for(lambda: _accepts(host, int(port)))
+        wait_for(lambda: is_listening(int(port)))
         self.catch_up(None)
 
     def catch_up(self, _):
@@ -112,7 +137,7 @@ class Rsync(Tool):
 
 
 class Syncthing(Tool):
-    name = "syncthing"
+    """A subclass names the `program`."""
 
     OFF = (
         "globalAnnounceEnabled",
@@ -128,10 +153,10 @@ class Syncthing(Tool):
         homes = {self.source: self.root / "source.home", self.target: self.root / "target.home"}
         configs, addresses = {}, {}
         for folder, home in homes.items():
+            is_first = self.name.startswith("syncthing-1.")
+            options = ("--no-default-folder", "--skip-port-probing") if is_first else ("--no-port-probing",)
             subprocess.run(
-                ["syncthing", "generate", "--home", home, "--no-default-folder", "--skip-port-probing"],
-                capture_output=True,
-                check=True,
+                [self.program, "generate", "--home", home, *options], capture_output=True, check=True
             )
             configs[folder] = ET.parse(home / "config.xml")
             addresses[configs[folder].find("device").get("id")] = f"tcp://{free_address()}"
@@ -140,17 +165,14 @@ class Syncthing(Tool):
             configs[folder].write(home / "config.xml")
             # With this variable it runs as one process, without its monitor.
             self.spawn(
-                "syncthing", "serve", "--home", home, "--no-browser", env=os.environ | {"STMONITORED": "yes"}
+                self.program, "serve", "--home", home, "--no-browser", env=os.environ | {"STMONITORED": "yes"}
             )
             self._key = configs[folder].find("gui/apikey").text
             wait_for(lambda home=home: self._status(home), pause=0.02)
-        wait_for(lambda: self._has_all(self.files), pause=0.1)
+        self.await_copy()
 
-    def catch_up(self, is_there):
-        wait_for(is_there, pause=0.1)
-
-    def stay_connected(self):
-        """It is."""
+    def await_level(self):
+        wait_for(lambda: not self._status(self.root / "target.home")["needTotalItems"], pause=0.1)
 
     def _configure(self, config, path, home, addresses):
         own = config.find("device").get("id")
@@ -167,10 +189,6 @@ class Syncthing(Tool):
             device.find("address").text = addresses[other]
             config.append(device)
 
-    def _has_all(self, expected):
-        status = self._status(self.root / "target.home")
-        return status["localFiles"] + status["localSymlinks"] == expected and not status["needTotalItems"]
-
     def _status(self, home):
         with suppress(OSError, ValueError), socket.socket(socket.AF_UNIX) as stream:
             stream.connect(str(home / "gui"))
@@ -180,9 +198,34 @@ class Syncthing(Tool):
             return json.load(connection.getresponse())
 
 
-def _accepts(host, port):
-    with socket.socket() as probe:
-        return probe.connect_ex((host, port)) == 0
+class Other(Tool):
+    """Any other program. A subclass has a `sending` and a `receiving` command, with {port} and {folder}.
+
+    The receiver starts once the sender listens. Each folder has a parent of its own for the program's data.
+    """
+
+    def __init__(self, root):
+        super().__init__(root)
+        self.target = root / "receiver" / "target"
+
+    def first_sync(self):
+        self.target.mkdir(parents=True)
+        port = self.address.split(":")[1]
+        self._start(self.sending, port, self.source)
+        wait_for(lambda: is_listening(int(port)))
+        self._start(self.receiving, port, self.target)
+        self.await_copy()
+
+    def _start(self, command, port, folder):
+        self.spawn(*(word.format(port=port, folder=folder) for word in shlex.split(command)))
 
 
-TOOLS = {tool.name: tool for tool in (Willowd, Syncthing, Rsync)}
+def syncthing(program):
+    """Returns the tool for one build of Syncthing, which is named for its version."""
+    version = subprocess.run([program, "--version"], capture_output=True, text=True, check=True).stdout
+    name = "syncthing-" + re.search(r"v(\d+\.\d+)", version)[1]
+    return type(name, (Syncthing,), {"name": name, "program": Path(program)})
+
+
+def other(name, sending, receiving):
+    return type(name, (Other,), {"name": name, "sending": sending, "receiving": receiving})

@@ -33,6 +33,8 @@ def standalone(number: int) -> bytes:
     """Encodes a compact number whose tag takes a whole byte."""
     if 0 <= number < _FIRST_LONG_BYTE:
         return number.to_bytes()
+    if _THRESHOLDS[-1] <= number <= MAX_NUMBER:  # Timestamps are the other common case.
+        return b"\xff" + number.to_bytes(8)
     tag, rest = compact(number, 8)
     return bytes([tag]) + rest
 
@@ -45,11 +47,11 @@ class Reader:
         self._offset = 0
 
     def take(self, count: int) -> bytes:
-        end = self._offset + count
-        if count < 0 or end > len(self._data):
+        start = self._offset
+        self._offset = end = start + count
+        taken = self._data[start:end]
+        if len(taken) != count:
             raise Malformed("the encoding is cut short")
-        taken = self._data[self._offset : end]
-        self._offset = end
         return taken
 
     def byte(self) -> int:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 from blake3 import blake3
-from nacl.bindings import crypto_core_ed25519_is_valid_point
+from nacl.bindings import crypto_core_ed25519_is_valid_point, crypto_sign, crypto_sign_open
 from nacl.exceptions import BadSignatureError, CryptoError
 from nacl.public import SealedBox
 from nacl.signing import SigningKey, VerifyKey
@@ -28,7 +28,7 @@ class SecretKey:
         self.public = bytes(self._key.verify_key)
 
     def sign(self, message: bytes) -> bytes:
-        return self._key.sign(message).signature
+        return crypto_sign(message, self.seed + self.public)[:SIGNATURE_SIZE]
 
     def unbox(self, box: bytes) -> bytes:
         """Decrypts a box that `box_for` made for this key. Raises `Malformed` for any other."""
@@ -48,9 +48,11 @@ def box_for(receiver: bytes, message: bytes) -> bytes:
 
 def verifies(key: bytes, message: bytes, signature: bytes) -> bool:
     """Returns True if the signature is valid. Small-order keys and non-canonical signatures are refused."""
+    if len(key) != KEY_SIZE or len(signature) != SIGNATURE_SIZE:
+        return False
     try:
-        VerifyKey(key).verify(message, signature)
-    except (BadSignatureError, ValueError):  # ValueError means that a length is wrong.
+        crypto_sign_open(signature + message, key)
+    except BadSignatureError:
         return False
     return True
 

@@ -1,6 +1,7 @@
 """Willow paths: their encoding, and a byte string that sorts them."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 
 from capabilities.encoding import Reader, compact, decode_exactly, standalone
 from capabilities.errors import Malformed
@@ -16,8 +17,7 @@ _ESCAPED_ZERO = b"\x00\x02"
 
 
 def check_path(path: Path) -> None:
-    if len(path) > MAX_COMPONENTS or sum(map(len, path)) > MAX_PATH_BYTES:
-        raise Malformed("the path is too long")
+    _check_size(sum(map(len, path)), len(path))
 
 
 def is_prefix(prefix: Path, path: Path) -> bool:
@@ -34,19 +34,28 @@ def outermost(paths: Iterable[Path]) -> list[Path]:
 
 
 def encode_path(path: Path) -> bytes:
-    check_path(path)
-    length_tag, length = compact(sum(map(len, path)), 4)
-    count_tag, count = compact(len(path), 4)
     inner = [standalone(len(component)) + component for component in path[:-1]]
-    return b"".join((bytes([length_tag << 4 | count_tag]), length, count, *inner, *path[-1:]))
+    return b"".join((_header(sum(map(len, path)), len(path)), *inner, *path[-1:]))
+
+
+@lru_cache(maxsize=1024)
+def _header(length: int, count: int) -> bytes:
+    """Returns the start of the encoding of a path with this many bytes and components."""
+    _check_size(length, count)
+    (length_tag, long_length), (count_tag, long_count) = compact(length, 4), compact(count, 4)
+    return bytes([length_tag << 4 | count_tag]) + long_length + long_count
+
+
+def _check_size(length: int, count: int) -> None:
+    if length > MAX_PATH_BYTES or count > MAX_COMPONENTS:
+        raise Malformed("the path is too long")
 
 
 def read_path(reader: Reader) -> Path:
     header = reader.byte()
     length = reader.compact(header >> 4, 4)
     count = reader.compact(header & 0x0F, 4)
-    if length > MAX_PATH_BYTES or count > MAX_COMPONENTS:
-        raise Malformed("the path is too long")
+    _check_size(length, count)
     if count == 0:
         return ()
     inner = [reader.take(reader.standalone()) for _ in range(count - 1)]

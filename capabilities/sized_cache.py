@@ -26,10 +26,14 @@ class SizedCache(dict[K, V]):
 
     def __missing__(self, key: K) -> V:
         value = self._compute(key)
+        self.put(key, value)
+        return value
+
+    def put(self, key: K, value: V) -> None:
+        """Keeps a value that the caller has computed itself."""
         size = _ENTRY_BYTES + self._size_of(key)
         if self._used + size > self._capacity:
             self._used = 0
             self.clear()
         self._used += size
         self[key] = value
-        return value

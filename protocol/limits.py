@@ -44,8 +44,13 @@ MAX_POSITION = 17 * 1024
 
 # One side may have this many chunk requests unanswered.
 MAX_REQUESTS = 4096
-# The requested chunks total about this much: enough to fill a fast link, yet a small edit waits only briefly.
+# The requested chunks total between these two sizes, depending on the speed of the link.
+LEAST_WINDOW_BYTES = 64 * 1024
 WINDOW_BYTES = 8 * 1024 * 1024
+# A batch of entries with their content is closed once it reaches this size.
+ENCLOSED_BATCH_BYTES = 512 * 1024
+# An enclosed file counts as this many bytes besides its content, since the receiver keeps it in memory.
+ENCLOSED_FILE_BYTES = 2048
 
 # One side may have this many requests for old versions unanswered.
 MAX_RECALLS = 256

@@ -214,6 +214,25 @@ class Recalled(Shape, frozen=True, tag=21):
     piece: Annotated[bytes, Meta(max_length=limits.MAX_RECALLED)]
 
 
+class Enclose(Shape, frozen=True, tag=22):
+    """A request to send small files of these namespaces with their entries. With none, it is withdrawn.
+
+    The receiver sends no further entries once all that it has enclosed adds up to `allowance` bytes.
+    """
+
+    namespaces: Annotated[tuple[Bytes32, ...], Meta(max_length=limits.MAX_PROOFS)]
+    allowance: Natural
+
+
+class Enclosed(Entries, frozen=True, tag=23):
+    """A batch of entries, with the only chunk of each or else no bytes.
+
+    A chunk that is shorter than its record says is compressed.
+    """
+
+    chunks: tuple[bytes, ...]
+
+
 class Chunk(Struct, frozen=True):
     """The content of one chunk. It is sent as a raw or compressed frame, not as CBOR."""
 
@@ -221,7 +240,9 @@ class Chunk(Struct, frozen=True):
 
 
 Query = Compare | Listing
-SyncMessage = Known | News | Query | Answer | Entries | Fetch | Chunk | Missing | Ready | Level
+SyncMessage = (
+    Known | News | Query | Answer | Entries | Fetch | Chunk | Missing | Ready | Level | Enclose | Enclosed
+)
 RecallMessage = Recall | Recalled
 Message = (
     Hello
@@ -276,8 +297,8 @@ class Codec:
         raise Malformed("a frame is of an unknown kind")
 
 
-def pack_entries(entries: Iterable[SignedEntry]) -> Iterator[Entries]:
-    """Yields the entries in batches of bounded size."""
+def pack_entries(entries: Iterable[SignedEntry], most: float = limits.ENTRY_BATCH_BYTES) -> Iterator[Entries]:
+    """Yields the entries in batches, each of which is closed once it has `most` bytes."""
     capabilities: dict[bytes, int] = {}
     items: list[Item] = []
     size = 0
@@ -288,7 +309,7 @@ def pack_entries(entries: Iterable[SignedEntry]) -> Iterator[Entries]:
         number, countersignature = capabilities[signed.capability], signed.countersignature
         items.append(Item(number, signed.entry, signed.signature, signed.payload, countersignature))
         size += len(signed.entry) + len(signed.signature) + len(signed.payload) + len(countersignature or b"")
-        if size >= limits.ENTRY_BATCH_BYTES:
+        if size >= most:
             yield Entries(tuple(capabilities), tuple(items))
             capabilities, items, size = {}, [], 0
     if items:

@@ -1,24 +1,26 @@
 """Range reconciliation. Each side pulls: it asks, and the other sends what the asker lacks."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import Protocol
+from typing import Generic, Protocol, TypeVar
 
 from msgspec import Struct
 
 from capabilities.areas import Area, decode_area, encode_area
 from capabilities.fingerprints import Summary
-from capabilities.tokens import SignedEntry
 from protocol import limits
 from protocol.errors import PeerError
-from protocol.messages import Answer, Compare, Entries, Listing, Part, Query, Span, pack_entries
+from protocol.messages import Answer, Compare, Entries, Listing, Part, Query, Span
 
 # Every position lies between these two bounds.
 _FIRST, _LAST = b"", b"\xff"
 
 
-class EntrySet(Protocol):
+E_co = TypeVar("E_co", covariant=True)
+
+
+class EntrySet(Protocol[E_co]):
     """The entries to reconcile. Each method covers an area's entries in [lower, upper), by position."""
 
     def ids(self, namespace: bytes, area: Area, lower: bytes, upper: bytes) -> Iterator[tuple[bytes, bytes]]:
@@ -31,7 +33,7 @@ class EntrySet(Protocol):
 
     def entries(
         self, namespace: bytes, area: Area, lower: bytes, upper: bytes, without: frozenset[bytes]
-    ) -> Iterator[SignedEntry]:
+    ) -> Iterator[E_co]:
         """Yields the entries whose ids are not in `without`."""
 
 
@@ -46,7 +48,7 @@ class _PendingSpan(Struct, frozen=True):
 class Puller:
     """The asking side of reconciliation. It owns the open spans, and serves one thread at a time."""
 
-    def __init__(self, entries: EntrySet) -> None:
+    def __init__(self, entries: EntrySet[object]) -> None:
         self._entries = entries
         self._pending: list[_PendingSpan] = []  # This is a stack, because going depth first keeps it short.
         self._bound_bytes = 0
@@ -104,14 +106,16 @@ class Puller:
         self._pending += reversed(parts)
 
 
-class Responder:
+class Responder(Generic[E_co]):
     """The answering side of reconciliation. It owns the peer's queries, and serves one thread at a time.
 
     Replies are made in order, and only when `next_reply` asks for them.
     """
 
-    def __init__(self, entries: EntrySet) -> None:
+    def __init__(self, entries: EntrySet[E_co], pack: Callable[[Iterator[E_co]], Iterator[Entries]]) -> None:
+        """`pack` turns entries into messages."""
         self._entries = entries
+        self._pack = pack
         self._replies: deque[tuple[Span, Iterator[Entries | Answer]]] = deque()
         self._entries_read = 0
         # This is the most entries read for one query. It starts high enough for small spaces.
@@ -154,7 +158,7 @@ class Responder:
                 return
         known = frozenset(query.ids if isinstance(query, Listing) else ())
         count = 0
-        for batch in pack_entries(self._entries.entries(span.namespace, area, span.lower, span.upper, known)):
+        for batch in self._pack(self._entries.entries(span.namespace, area, span.lower, span.upper, known)):
             count += len(batch.items)
             yield batch
         self._charge(count)
@@ -168,15 +172,15 @@ class Responder:
             raise PeerError("reconciliation does not end")
 
 
-def _ids(entries: EntrySet, span: Span) -> Iterator[tuple[bytes, bytes]]:
+def _ids(entries: EntrySet[object], span: Span) -> Iterator[tuple[bytes, bytes]]:
     return entries.ids(span.namespace, decode_area(span.area), span.lower, span.upper)
 
 
-def _summarise(entries: EntrySet, span: Span) -> Summary:
+def _summarise(entries: EntrySet[object], span: Span) -> Summary:
     return entries.summarise(span.namespace, decode_area(span.area), span.lower, span.upper)
 
 
-def _split(entries: EntrySet, span: Span, area: Area, count: int) -> Iterator[Part]:
+def _split(entries: EntrySet[object], span: Span, area: Area, count: int) -> Iterator[Part]:
     """Yields at most `MAX_PARTS` parts, each but the last with the same number of entries."""
     size = -(-count // limits.MAX_PARTS)  # This division rounds up.
     lower = span.lower

@@ -32,6 +32,8 @@ from protocol.messages import (
     Chunk,
     Codec,
     Denial,
+    Enclose,
+    Enclosed,
     Hello,
     Inquiry,
     Message,
@@ -47,7 +49,8 @@ from protocol.messages import (
 from protocol.noise import Channel
 from protocol.overlap import Overlap, Shared
 
-# Version 2 adds inquiries, set-aside entries, old versions, and the notices of endings and recovery.
+# Version 2 adds inquiries, set-aside entries, old versions, the notices of endings and recovery, enclosed
+# content, and fingerprints that can be kept.
 VERSIONS = (1, 2)
 
 
@@ -63,6 +66,8 @@ class Denied(Struct, frozen=True):
 
 AfterProof = Ping | SyncMessage
 Event = Shared | LapsedGrant | Denied | Inquired | Replied | AfterProof | RecallMessage
+_WHILE_SHARING = AfterProof | RecallMessage
+_SINCE_VERSION_2 = RecallMessage | Enclose | Enclosed
 
 
 class State(Enum):
@@ -114,6 +119,8 @@ class Session:
         self.version = 1  # This is the newest protocol version that both sides are known to speak.
         self.peer: bytes | None = None
         self.queued_bytes = 0
+        self._greeted_at = 0
+        self.round_trip = 0  # This is how long a round trip took while the grants were proved.
 
     @property
     def handshake_hash(self) -> bytes:
@@ -133,7 +140,7 @@ class Session:
             for plaintext in self._channel.receive(data):
                 if self.state is State.HANDSHAKE:
                     self._queue(Hello(VERSIONS, self._draw.commitment))
-                    self.state = State.HELLO
+                    self.state, self._greeted_at = State.HELLO, self._clock()
                 for body in self._incoming.feed(plaintext):
                     yield from self._handle(self._codec.decode(body))
         except Invalid as error:
@@ -166,7 +173,7 @@ class Session:
 
     def send(self, message: AfterProof | RecallMessage) -> None:
         assert self.state is State.SHARING, "the peer has proved nothing"
-        assert self.version > 1 or not isinstance(message, RecallMessage), "the peer would not know it"
+        assert self._speaks(message), "the peer would not know it"
         self._queue(message)
 
     def ping(self, port: int) -> None:
@@ -198,9 +205,7 @@ class Session:
 
     def _handle(self, message: Message) -> Iterable[Event]:
         match self.state, message:
-            case State.SHARING, _ if isinstance(message, AfterProof):
-                return [message]
-            case State.SHARING, _ if isinstance(message, RecallMessage) and self.version > 1:
+            case State.SHARING, _ if isinstance(message, _WHILE_SHARING) and self._speaks(message):
                 return [message]
             case _, Bye(reason):
                 raise ClosedByPeer(reason)
@@ -249,6 +254,9 @@ class Session:
                 raise PeerError(f"{type(message).__name__} is out of order")
         return []
 
+    def _speaks(self, message: Message) -> bool:
+        return self.version > 1 or not isinstance(message, _SINCE_VERSION_2)
+
     def _take_offer(self, offer: Offer) -> None:
         self._overlap.take_offer(offer)
         for inquiry in self._inquiries.after_offer(offer.hashes, self._access(), self._clock()):
@@ -289,6 +297,8 @@ class Session:
             self._queue(proof)
             shared += more
         if shared:
+            if self.state is not State.SHARING:  # Each side has waited for the other twice.
+                self.round_trip = max(0, self._clock() - self._greeted_at) // 2
             self.state = State.SHARING
             self.peer = shared[0].proved.device
         return shared

@@ -19,10 +19,11 @@ class Window(Generic[T]):
         self._awaited: deque[tuple[bytes, int, T]] = deque()
         self._unsent: list[Request] = []
         self._bytes = 0
+        self.size = limits.WINDOW_BYTES  # No more is asked for while this many bytes are awaited.
 
     @property
     def has_room(self) -> bool:
-        return len(self._awaited) < limits.MAX_REQUESTS and self._bytes < limits.WINDOW_BYTES
+        return len(self._awaited) < limits.MAX_REQUESTS and self._bytes < self.size
 
     @property
     def empty(self) -> bool:

@@ -116,6 +116,9 @@ class AuditLog:
         if self._db.damaged:
             rename_damaged(self._file)
 
+    def empty_log(self) -> None:
+        self._db.empty_log()
+
     def record(self, charges: Sequence[Charge]) -> None:
         """Stores events, and trims any pool that is over its limit.
 
@@ -220,25 +223,24 @@ class AuditLog:
         size, number = _ROW_BYTES + len(event.reason or ""), self._next_number(event.time)
         paths = charge.paths if event.path is None else [event.path]
         if not paths:
-            row = number, likeness, int(charge.pool), charge.source, size, *what, event.time, 1, None
+            single = number, likeness, int(charge.pool), charge.source, size, *what, event.time, 1, None
             self._db.insert(
                 "events",
-                [row],
+                [single],
                 "ON CONFLICT (likeness) DO UPDATE SET time = excluded.time, count = count + 1",
             )
             return size
-        counts = Counter(map(path_key, paths))
+        counts, added = Counter(map(path_key, paths)), 0
         for seq, old, keys in self._runs_for(likeness, sorted(counts)):
-            self._db.run("DELETE FROM events WHERE seq = ?", seq)
+            added -= self._db.value("DELETE FROM events WHERE seq = ? RETURNING size", seq) or 0
             most = max(1, ROOM[charge.pool] // _RUNS_IN_POOL // (size + max(map(len, [*old, *keys]))))
             for run in audit_runs.merged(old, {key: counts[key] for key in keys}, number, event.time, most):
-                used = size * len(run) + sum(map(len, run))
-                first = self._next_number(event.time), likeness + next(iter(run)), int(charge.pool)
-                latest = max([time for _, time, _ in run.values()])
-                self._db.insert(
-                    "events", [(*first, charge.source, used, *what, latest, 1, audit_runs.pack(run))]
-                )
-        return size * len(counts) + sum(map(len, counts))
+                first, latest = next(iter(run)), max([time for _, time, _ in run.values()])
+                used = size * len(run) + sum(map(len, run)) + len(first)
+                row = self._next_number(event.time), likeness + first, int(charge.pool), charge.source, used
+                self._db.insert("events", [(*row, *what, latest, 1, audit_runs.pack(run))])
+                added += used
+        return added
 
     def _runs_for(self, likeness: bytes, keys: list[bytes]) -> Iterator[tuple[int | None, Run, list[bytes]]]:
         """Yields the row number and content of each run that some sorted keys belong in, with those keys."""

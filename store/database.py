@@ -21,6 +21,8 @@ PAGE = 500
 PAGE_BYTES = 128 * 1024
 # A page's size is measured after every so many rows.
 _ROWS_MEASURED = 4
+# A write-ahead log up to this size is not worth emptying.
+_SMALL_LOG = 512 * 1024
 _BATCH_SIZES = (64, 8, 1)
 
 _JOINED = nullcontext()
@@ -43,6 +45,7 @@ class Database:
         """
         self._lock = threading.RLock()
         self._connection = _connect(path)
+        self._log_file = pathlib.Path(f"{path}-wal")
         self.changed = Signal()
         self.damaged = False
         self._writer: int | None = None  # This is the id of the thread that is in a transaction.
@@ -78,9 +81,10 @@ class Database:
             self._connection.close()
 
     def empty_log(self) -> None:
-        """Moves the write-ahead log into the database, and gives its room back to the disk."""
-        with suppress(sqlite3.OperationalError):
-            self.rows("PRAGMA wal_checkpoint(TRUNCATE)")
+        """Moves a large write-ahead log into the database, and gives its room back to the disk."""
+        with suppress(sqlite3.OperationalError, OSError):
+            if self._log_file.stat().st_size > _SMALL_LOG:
+                self.rows("PRAGMA wal_checkpoint(TRUNCATE)")
 
     @contextmanager
     def exclusive(self) -> Iterator[None]:

@@ -180,14 +180,6 @@ class Copies:
             yield from self.get_all(ids).values()
             after = ids[-1]
 
-    def maybe_held(self, hashes: Sequence[bytes]) -> set[bytes]:
-        """Returns those of the hashes for which `holding` would yield a copy."""
-        sql = (
-            "SELECT column1 FROM (VALUES {}) WHERE EXISTS (SELECT 1 FROM chunks WHERE hash = column1)"
-            f" OR EXISTS (SELECT 1 FROM copies WHERE digest = substr(column1, 1, {PREFIX}))"
-        )
-        return {chunk_hash for (chunk_hash,) in self._db.among(sql, hashes)}
-
     def spooled(self, namespace: bytes) -> list[Copy]:
         return self._select(f"c.space = {NUMBER} AND place IS NULL", namespace)
 

@@ -7,7 +7,7 @@ from enum import Enum, auto
 from msgspec.structs import replace
 
 from capabilities.errors import Malformed
-from capabilities.keys import digest
+from capabilities.keys import DIGEST_SIZE, digest
 from capabilities.sealing import CHUNK_OVERHEAD
 from store.blobs.partial_file import PartialFile
 from store.blobs.partials import PARTIAL as PARTIAL
@@ -44,6 +44,7 @@ class Download:
         self.spool = spool
         self.data: bytes | None = None
         self.is_committed = False
+        self.is_enclosed = False  # The content came with its entry, before anyone could want it.
         self.bytes_done = 0
         self._content = content = entry.sent_content
         self._key = entry.key
@@ -87,6 +88,13 @@ class Download:
         with self._lock:
             if chunk_hash in self._awaited:
                 self._store(chunk_hash, data)
+
+    def take_whole(self, data: bytes) -> None:
+        """Completes a small download that has not begun, with its chunk. Raises `Malformed`."""
+        refs = self._leaves = self._content.refs
+        self._awaited[refs[:DIGEST_SIZE]] = [(0, self._content.size)]
+        self._store(refs[:DIGEST_SIZE], data)
+        self.is_enclosed = True
 
     def give_back(self, chunk_hash: bytes) -> None:
         """Notes that a requested chunk will not come, so that another peer can be asked for it."""

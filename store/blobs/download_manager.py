@@ -4,6 +4,7 @@ import threading
 from collections import Counter, defaultdict
 from contextlib import suppress
 
+from capabilities.errors import Malformed
 from store.blobs.backends.base import BlobBackend, LocalFile
 from store.blobs.copies import MIRRORED, Copies, NewCopy
 from store.blobs.download import Download
@@ -73,6 +74,20 @@ class DownloadManager:
                 download.ask_again()
             self._connections[download] += 1
             return download
+
+    def take_whole(self, entry: StoredEntry, data: bytes) -> Download | None:
+        """Queues an entry's only chunk for `commit`. Returns None if it is being fetched or is invalid."""
+        spool = self._copies.spool(self._spaces.folder_for(entry.namespace, entry.path))
+        download = Download(entry, spool, self._room, self._estimates)
+        try:
+            download.take_whole(data)
+        except Malformed:  # It is fetched again, and then reported.
+            return None
+        with self._lock:
+            if self._claimed.setdefault(entry.id, download) is not download:
+                return None
+            self._finished.append(download)
+        return download
 
     def is_claimed(self, entry_id: bytes) -> bool:
         return entry_id in self._claimed
@@ -152,7 +167,8 @@ class DownloadManager:
         failed = self._put_durably(backend, spool, names)
         with self._db.transaction():
             # Entries are looked up by id, because one that gains a countersignature meanwhile is stored anew.
-            wanted = self._entries.wanted.among([download.entry.id for download in names])
+            wanted = self._entries.wanted.among([d.entry.id for d in names if not d.is_enclosed])
+            wanted |= self._entries.without_copy([d.entry for d in names if d.is_enclosed])
             committed = [d for d in names if d.entry.id in wanted and d not in failed]
             seqs = [wanted[d.entry.id] for d in committed]
             new = [

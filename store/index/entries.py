@@ -54,6 +54,7 @@ class Entries:
         self.wanted = Wanted(database)
         self.dirty_paths = DirtyPaths(database)
         self.arrivals = Arrivals()
+        self.added = 0  # This counts the entries that this process has stored.
 
     def insert(self, authorised: AuthorisedEntry) -> StoredEntry | None:
         """Stores one entry and returns it, or returns None if it or a newer one is stored already."""
@@ -116,11 +117,17 @@ class Entries:
                     )
                 )
             self._db.insert("entries", rows)
+            self.added += len(rows)
         return added
 
     def standing_among(self, ids: Sequence[bytes]) -> set[bytes]:
         """Returns those of the ids whose entries are stored and not in quarantine."""
         return {found for (found,) in self._db.among(f"SELECT id FROM {WITH_IDS} WHERE NOT doubted", ids)}
+
+    def without_copy(self, entries: Sequence[StoredEntry]) -> dict[bytes, int]:
+        """Returns the `seq`, by id, of those entries that are still stored and live, and have no copy."""
+        sql = "SELECT id, seq FROM entries WHERE seq IN ({}) AND live AND copy IS NULL"
+        return dict(self._db.among(sql, [entry.seq for entry in entries]))
 
     def remove(self, entry: StoredEntry) -> None:
         with self._db.transaction():

@@ -6,15 +6,14 @@ from collections.abc import Iterator, Sequence
 from enum import IntEnum
 from itertools import groupby
 
-from msgspec import Struct
+from msgspec import Struct, msgpack
 from msgspec.structs import astuple
 
-from capabilities import cbor
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from store.database import Database, Row
 from store.index.names import NUMBER, Numbers
 from store.index.schema import is_marked
-from store.model.records import Record, stored_record
+from store.model.records import Record, encode_record, stored_record
 from store.state.spaces import Folder
 
 
@@ -35,7 +34,7 @@ _PUT = (
 )
 
 
-class FileStat(Struct, frozen=True):
+class FileStat(Struct, frozen=True, array_like=True, gc=False):
     """The part of a file's `stat` that is compared. While it is the same, the file counts as unchanged."""
 
     mode: int
@@ -113,17 +112,26 @@ class Files:
         sql = f"SELECT {_COLUMNS} FROM files f WHERE folder = {NUMBER} AND parent = ? AND name = ?"
         return next(map(_indexed, self._db.rows(sql, folder.id, path_key(path[:-1]), path[-1])), None)
 
-    def stats_in(self, folder: Folder, parent: Path) -> dict[bytes, FileStat | None]:
-        """Returns the `FileStat` of each child by name, or None for one that a scan must examine anyway."""
+    def names_in(self, folder: Folder, parent: Path) -> set[bytes]:
+        sql = f"SELECT name FROM files WHERE folder = {NUMBER} AND parent = ?"
+        return {name for (name,) in self._db.rows(sql, folder.id, path_key(parent))}
+
+    def stats_in(
+        self, folder: Folder, parent: Path, first: bytes, last: bytes
+    ) -> dict[bytes, FileStat | None]:
+        """Returns the `FileStat` of each child from `first` to `last`, or None for one to examine anyway."""
         sql = f"SELECT name, stamp, sure AND state = 0 FROM files WHERE folder = {NUMBER} AND parent = ?"
-        rows = self._db.rows(sql, folder.id, path_key(parent))
+        rows = self._db.rows(f"{sql} AND name BETWEEN ? AND ?", folder.id, path_key(parent), first, last)
         return {name: _decode_stat(file_stat) if trusted else None for name, file_stat, trusted in rows}
 
     def has_files(self, folder: Folder) -> bool:
         """Returns True if the folder holds anything but directories."""
-        # The cast gives the mode, which is the first number in the column.
-        sql = f"SELECT 1 FROM files WHERE folder = {NUMBER} AND CAST(stamp AS INTEGER) & ? = 0 LIMIT 1"
-        return bool(self._db.value(sql, folder.id, stat.S_IFDIR))
+        with self._db.exclusive():
+            sql = f"SELECT stamp FROM files WHERE folder = {NUMBER}"
+            rows, is_all = self._db.page(sql, (folder.id,))
+            if not is_all and all(_decode_stat(file_stat).is_directory for (file_stat,) in rows):
+                rows = self._db.rows(sql, folder.id)
+        return not all(_decode_stat(file_stat).is_directory for (file_stat,) in rows)
 
     def file_stats(self, folder: Folder) -> Iterator[tuple[FileStat, State]]:
         rows = self._db.rows(f"SELECT stamp, state FROM files WHERE folder = {NUMBER}", folder.id)
@@ -223,13 +231,11 @@ class Files:
 
 
 def _row(file: IndexedFile) -> Row:
-    # The numbers are stored as text, because a time may overflow SQLite's integers.
-    file_stat = " ".join(map(str, astuple(file.stat)))
-    place = path_key(file.path[:-1]), file.path[-1]
     return (
-        *place,
-        file_stat,
-        cbor.encode(file.record),
+        path_key(file.path[:-1]),
+        file.path[-1],
+        _encode_stat(file.stat),
+        encode_record(file.record),
         file.copy,
         int(file.sure),
         int(file.state),
@@ -238,8 +244,19 @@ def _row(file: IndexedFile) -> Row:
     )
 
 
-def _decode_stat(text: str) -> FileStat:
-    return FileStat(*map(int, text.split()))
+def _encode_stat(file_stat: FileStat) -> bytes | str:
+    """Returns MessagePack, or the first release's decimal text if a number has more than 64 bits."""
+    try:
+        return msgpack.encode(file_stat)
+    except OverflowError:
+        return " ".join(map(str, astuple(file_stat)))
+
+
+def _decode_stat(stored: bytes | str) -> FileStat:
+    return _unpack_stat(stored) if isinstance(stored, bytes) else FileStat(*map(int, stored.split()))
+
+
+_unpack_stat = msgpack.Decoder(FileStat).decode
 
 
 def _indexed(row: Row) -> IndexedFile:

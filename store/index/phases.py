@@ -1,7 +1,5 @@
 """The phase of each folder on its way from joining to ready, and the full scans that are due."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from enum import StrEnum
 
 from store.database import Database
@@ -21,7 +19,7 @@ class Phase(StrEnum):
 class Phases:
     """Owns the table `phases`, and the requests for full scans, which are kept in memory.
 
-    Any thread may call it, but `full_scan` needs the engine's lock.
+    Any thread may call it, but `begin_scan` and `end_scan` need the engine's lock.
     """
 
     def __init__(self, database: Database) -> None:
@@ -58,14 +56,14 @@ class Phases:
         """Returns True if a full scan has been requested, or this process has not scanned the folder yet."""
         return self._scans_done.get(folder.id) is not self._scans_asked.setdefault(folder.id, object())
 
-    @contextmanager
-    def full_scan(self, folder: Folder) -> Iterator[None]:
-        """Wraps a full scan. If the scan succeeds, it satisfies the requests made before it began."""
-        awaited = self.awaits_scan(folder)
-        asked = self._scans_asked[folder.id]
-        yield
-        self._scans_done[folder.id] = asked
-        if awaited:
+    def begin_scan(self, folder: Folder) -> object:
+        """Returns the value to give to `end_scan` if the full scan that now begins succeeds."""
+        return self._scans_asked.setdefault(folder.id, object())
+
+    def end_scan(self, folder: Folder, asked: object) -> None:
+        """Notes that a full scan has satisfied the requests that were made before it began."""
+        if self._scans_done.get(folder.id) is not asked:
+            self._scans_done[folder.id] = asked
             self._db.changed.emit()
 
     def forget_folder(self, folder: Folder) -> None:

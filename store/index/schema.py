@@ -271,7 +271,7 @@ CREATE TABLE new_files (
     folder INTEGER NOT NULL,
     parent BLOB NOT NULL,
     name BLOB NOT NULL,
-    stamp TEXT NOT NULL,
+    stamp BLOB NOT NULL,
     record BLOB,  -- NULL if it is that of `copy`
     copy INTEGER,
     sure INTEGER NOT NULL,

@@ -33,8 +33,13 @@ class Record(Shape, frozen=True, tag=1):
     meta: bytes
 
 
+def _size_of(record: Record) -> int:
+    return 64 * len(record.vector) + len(record.content.refs) + len(record.meta)
+
+
 _decode: cbor.Decoder[Record] = cbor.Decoder(Record)
 _decoded: SizedCache[bytes, Record] = SizedCache(_decode.unchecked, len, _CACHE_BYTES)
+_encoded: SizedCache[Record, bytes] = SizedCache(cbor.encode, _size_of, _CACHE_BYTES)
 
 
 def stored_record(payload: bytes) -> Record:
@@ -45,14 +50,21 @@ def stored_record(payload: bytes) -> Record:
     return _decoded[payload]
 
 
+def encode_record(record: Record) -> bytes:
+    """Encodes a record. The result is cached, because a file's entry and its row share one."""
+    return _encoded[record]
+
+
 def decode_record(payload: bytes) -> Record:
     """Decodes and checks an untrusted record. Raises `Malformed` if it is not valid."""
     if len(payload) > MAX_RECORD:
         raise Malformed("a record is too large")
     record = _decode(payload)
-    if record.vector != join_vectors([record.vector]):
+    if len(record.vector) > 1 and record.vector != join_vectors([record.vector]):
         raise Malformed("a record's vector is out of order")
     record.content.check()
+    _decoded.put(payload, record)
+    _encoded.put(record, payload)
     return record
 
 

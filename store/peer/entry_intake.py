@@ -44,8 +44,8 @@ class EntryIntake:
         # When the two sides were last level, the peer had the entries in each place up to its `seq`.
         self._delivered: dict[tuple[bytes, Path], int] = {}
 
-    def accept(self, entries: Iterable[SignedEntry]) -> None:
-        """Checks and stores entries. Raises `Invalid`, and stores none, if a new one is not authorised.
+    def accept(self, entries: Iterable[SignedEntry]) -> list[StoredEntry]:
+        """Stores and returns the new entries. Raises `Invalid`, and stores none, if one is not authorised.
 
         Entries outside the view are dropped silently. So are those that `Admission` refuses, since the peer
         may not have heard that their grant has ended.
@@ -82,6 +82,7 @@ class EntryIntake:
                     store.clocks.note(entry.subspace, entry.timestamp, now)
             added = range(before + 1, store.entries.last_seq() + 1)
         self._view.skip_news(added)
+        return stored
 
     @property
     def has_passed_over(self) -> bool:
@@ -103,6 +104,27 @@ class EntryIntake:
             self._store.downloads.release(download)
             return None
         self._view.prepare_filling(entry)
+        return download
+
+    def empty_spaces(self) -> list[bytes]:
+        """Returns the spaces in view of which this device has nothing, and will write all to its folders."""
+        store = self._store
+        found: dict[bytes, bool] = {}
+        for namespace, area in self._view.clear_areas():
+            space = store.spaces.get(namespace)
+            folder = space.folder_for(area.path) if space and not (space.only or space.nested) else None
+            is_new = folder is not None and store.phases.of(folder) in (Phase.UNSCANNED, Phase.READY)
+            found[namespace] = found.get(namespace, True) and is_new and not store.entries.has_any(namespace)
+        return [namespace for namespace, is_empty in found.items() if is_empty]
+
+    def take_whole(self, entry: StoredEntry, data: bytes) -> Download | None:
+        """Finishes the download of a new entry with its only chunk, which has been checked against its hash.
+
+        Returns None if another connection is fetching it, or it cannot be stored.
+        """
+        download = self._store.downloads.take_whole(entry, data)
+        if download is not None:
+            self._store.meter.add(entry.namespace, len(data), self._clock())
         return download
 
     def is_claimed(self, entry: StoredEntry | EntryRef) -> bool:

@@ -7,7 +7,7 @@ All entries, content and access news that a peer is sent come from a method of `
 import math
 import os
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 
 from capabilities.access import Access, Delegated, Lapse, Notice, concerns_a_group
@@ -17,13 +17,13 @@ from capabilities.fingerprints import Summary, flat_summary
 from capabilities.grants import Grant
 from capabilities.group_versions import SignedVersion
 from capabilities.key_news import Epoch, KeyNotice
+from capabilities.keys import DIGEST_SIZE
 from capabilities.meadowcap import Capability, verified_capability
 from capabilities.paths import Path
 from capabilities.proofs import LapsedGrant, ProvedGrant
 from capabilities.recovery import RecoveryKey
 from capabilities.revocation import Ending, SignedRevocation
 from capabilities.timestamps import Clock
-from capabilities.tokens import SignedEntry
 from store import fs
 from store.blobs.copies import Copy
 from store.errors import Damaged
@@ -213,13 +213,13 @@ class View:
 
     def entries(
         self, namespace: bytes, area: Area, lower: bytes, upper: bytes, without: frozenset[bytes]
-    ) -> Iterator[SignedEntry]:
+    ) -> Iterator[StoredEntry]:
         """Yields and logs the entries in a range of an open area, except those with an id in `without`."""
         if self._opens(namespace, area):
             for entry in self._entries.within(namespace, area, lower, upper):
                 if entry.id not in without and self.shows(entry):
                     self._audit_writer.listed(entry)
-                    yield entry.signed
+                    yield entry
 
     def everything(self) -> Iterator[StoredEntry]:
         """Yields and logs each entry in view once, even where areas overlap."""
@@ -236,7 +236,16 @@ class View:
 
         Knowing a hash gives no access: a chunk comes only from the verified content of an entry in view.
         """
-        entries = self._entries.by_ids(list({entry_id for entry_id, _ in requests}))
+        return self._serve(requests, self._entries.by_ids(list({entry_id for entry_id, _ in requests})))
+
+    def only_chunks(self, entries: Sequence[StoredEntry]) -> Iterator[bytes | None]:
+        """Yields what `chunks` would for entries of one chunk that have just been listed."""
+        requests = [(entry.id, entry.sent_content.refs[:DIGEST_SIZE]) for entry in entries]
+        return self._serve(requests, {entry.id: entry for entry in entries})
+
+    def _serve(
+        self, requests: Sequence[tuple[bytes, bytes]], entries: Mapping[bytes, StoredEntry]
+    ) -> Iterator[bytes | None]:
         copies = self._copies.get_all([entry.copy for entry in entries.values() if entry.copy])
         sources = {entry.id: copies[entry.copy] for entry in entries.values() if entry.copy in copies}
         asked = [(sources[entry_id], wanted) for entry_id, wanted in requests if entry_id in sources]
@@ -286,7 +295,7 @@ class View:
             self._audit_writer.sent(entry)
             yield piece
 
-    def news(self) -> Iterator[SignedEntry]:
+    def news(self) -> Iterator[StoredEntry]:
         """Yields the entries in view that were stored since the last call, unless this peer sent them."""
         while self._from_peer and self._from_peer[0].start <= self._news_seen + 1:
             self._news_seen = max(self._news_seen, self._from_peer.popleft()[-1])
@@ -294,7 +303,7 @@ class View:
             self._news_seen = entry.seq
             if self.shows(entry) and not any(entry.seq in sent for sent in self._from_peer):
                 self._audit_writer.listed(entry)
-                yield entry.signed
+                yield entry
 
     def skip_news(self, sent_by_peer: range) -> None:
         """Keeps `news` from sending the entries with these `seq` numbers back to the peer."""

@@ -10,7 +10,7 @@ from capabilities.keys import digest
 from capabilities.tokens import SignedEntry
 from protocol import limits
 from protocol.errors import PeerError
-from protocol.messages import Answer, Chunk, Codec, Fetch, Missing, Part, Request
+from protocol.messages import Answer, Chunk, Codec, Fetch, Missing, Part, Request, pack_entries
 from protocol.reconcile import Puller, Responder
 from protocol.transfer import Backlog, Window
 
@@ -38,7 +38,7 @@ def started(numbers):
 
 def pull(mine, theirs):
     """What arrives, in how many round trips and bytes."""
-    puller, responder = started(mine), Responder(Numbers(theirs))
+    puller, responder = started(mine), Responder(Numbers(theirs), pack_entries)
     arrived, rounds, size = [], 0, 0
     while queries := [Codec().encode(query) for query in puller.queries()]:
         rounds += 1
@@ -99,7 +99,7 @@ def test_answers_must_be_asked_for_and_stay_inside_their_range():
 
 
 def test_unanswered_queries_and_requests_are_capped():
-    responder, backlog, [query] = Responder(Numbers([])), Backlog(), started([]).queries()
+    responder, backlog, [query] = Responder(Numbers([]), pack_entries), Backlog(), started([]).queries()
     for _ in range(limits.MAX_QUERIES):
         responder.take_query(query)
     with pytest.raises(PeerError, match="too many"):

@@ -170,7 +170,7 @@ def _name_on_disk(device: LocalDevice, folder: Folder, parent: Path, name: bytes
     if not os.path.lexists(os.path.join(directory, typed)):
         return name
     listed = places.as_listed(directory, typed)
-    alike = places.alike(typed, map(name_text, device.store.files.stats_in(folder, parent)))
+    alike = places.alike(typed, map(name_text, device.store.files.names_in(folder, parent)))
     return name_bytes(
         next((other for other in alike if places.as_listed(directory, other) == listed), listed)
     )

@@ -33,6 +33,9 @@ _LONGEST_HOLD_SECONDS = 30
 _RESTORE_QUIET_SECONDS = 5
 _LONGEST_RESTORE_SECONDS = 600
 _SWEEP_SECONDS = 600
+# The index is tidied once it has been unchanged for this long, or has gained this many entries.
+_TIDY_SECONDS = 1
+_TIDY_ENTRIES = 20_000
 _SETTINGS_SECONDS = 2
 # An editor may empty or remove the settings file as it saves, and the defaults use the whole network.
 _SAVING_SECONDS = 0.25
@@ -87,6 +90,8 @@ class Scheduler:
         self._watches: dict[Folder, _Watch] = {}
         self._first_missing = self._last_missing = math.inf
         self._next_sweep = self._polled_at = -math.inf
+        self._tidy_at = math.inf
+        self._revision = self._added_when_tidied = 0
         self._settings_stat: object = None
         self._trouble: str | None = None
         self._settings_trouble: str | None = None
@@ -133,8 +138,13 @@ class Scheduler:
 
     @property
     def _next_work_at(self) -> float:
-        scans = (watch.next_scan for watch in self._watches.values())
-        return min(self._next_sweep, self._release_at, self._expiry_at, self._poll_at, self._room_at, *scans)
+        is_scanning = self._device.engine.is_scanning
+        scans = (watch.next_scan for folder, watch in self._watches.items() if not is_scanning(folder))
+        release_at = self._release_at
+        if self._expects_more_missing():
+            release_at = max(release_at, trio.current_time() + _QUIET_SECONDS)
+        others = self._next_sweep, self._tidy_at, self._expiry_at, self._poll_at, self._room_at
+        return min(release_at, *others, *scans)
 
     @property
     def _release_at(self) -> float:
@@ -177,35 +187,65 @@ class Scheduler:
                 if folder in self._watches:
                     self._watches[folder].changed |= paths
         for folder, watch in list(self._watches.items()):
-            changed, watch.changed = watch.changed, set()
-            began = trio.current_time()
-            if began >= watch.next_scan:
-                watch.is_trusted, watch.is_scan_due = watch.is_running, False
-                await in_thread(device.engine.scan, folder)
-                watch.scanned_at = trio.current_time()
-                watch.scan_seconds = watch.scanned_at - began
-            elif changed:
-                found = await in_thread(partial(device.engine.scan, folder, changed, quick=True))
-                for path in found.left_unread - watch.reading.keys():
-                    watch.reading[path] = True
-                    nursery.start_soon(self._read_ahead, folder, watch, path)
+            await self._scan(nursery, folder, watch)
             if self._first_missing < math.inf and await in_thread(device.store.files.has_gone_back, folder):
                 watch.copied_at = watch.hinted_at
         if trio.current_time() >= self._release_at and not self._expects_more_missing():
             self._first_missing = self._last_missing = math.inf
             for folder in list(self._watches):
                 await in_thread(device.engine.release_deletions, folder)
-        has_more = await in_thread(device.engine.work_one_batch)
+        has_more = await in_thread(partial(device.engine.work_one_batch, with_scans=False))
+        has_more |= any(self._has_step_due(folder, watch) for folder, watch in self._watches.items())
+        await self._tidy_index(is_busy=has_more)
         if trio.current_time() >= self._next_sweep and not has_more:
             await in_thread(device.engine.sweep)
             self._next_sweep = trio.current_time() + _SWEEP_SECONDS
         return has_more
+
+    async def _scan(self, nursery: trio.Nursery, folder: Folder, watch: _Watch) -> None:
+        """Does a step of a folder's full scan if one is due, and scans the paths that have changed."""
+        engine, unread = self._device.engine, set[Path]()
+        if self._has_step_due(folder, watch):
+            began = trio.current_time()
+            if not engine.is_scanning(folder):
+                watch.is_trusted, watch.is_scan_due, watch.scan_seconds = watch.is_running, False, 0.0
+            unread |= (await trio.to_thread.run_sync(engine.scan_step, folder)).left_unread
+            watch.scanned_at = trio.current_time()
+            watch.scan_seconds += watch.scanned_at - began
+        changed, watch.changed = watch.changed, set()
+        if changed:
+            unread |= (
+                await trio.to_thread.run_sync(partial(engine.scan, folder, changed, quick=True))
+            ).left_unread
+        for path in sorted(unread - watch.reading.keys()):
+            watch.reading[path] = True
+            nursery.start_soon(self._read_ahead, folder, watch, path)
+
+    def _has_step_due(self, folder: Folder, watch: _Watch) -> bool:
+        engine = self._device.engine
+        if engine.is_scanning(folder):
+            is_reading = watch.changed or any(watch.reading.values())
+            return not (is_reading and engine.scan_awaits_reading(folder))
+        return trio.current_time() >= watch.next_scan or self._device.store.phases.awaits_scan(folder)
+
+    async def _tidy_index(self, *, is_busy: bool) -> None:
+        """Brings the kept fingerprints up to date and empties the logs, after a pause or many new entries."""
+        store, now = self._device.store, trio.current_time()
+        if (revision := store.index.revision) != self._revision or is_busy:
+            self._revision, self._tidy_at = revision, now + _TIDY_SECONDS
+        is_quiet = now >= self._tidy_at
+        if is_quiet or store.entries.added - self._added_when_tidied >= _TIDY_ENTRIES:
+            self._added_when_tidied = store.entries.added
+            await trio.to_thread.run_sync(partial(store.tidy, is_quiet=is_quiet))
+        if is_quiet:
+            self._revision, self._tidy_at = store.index.revision, math.inf
 
     async def _read_ahead(self, folder: Folder, watch: _Watch, path: Path) -> None:
         """Reads a large file once it is at rest, and then has it scanned again."""
         read = partial(self._device.engine.read_large, folder, path)
         while not await trio.to_thread.run_sync(read, limiter=self._reader, abandon_on_cancel=True):
             watch.reading[path] = False
+            self.wake()
             await trio.sleep(REST_SECONDS)
         del watch.reading[path]
         watch.changed.add(path)
@@ -213,6 +253,8 @@ class Scheduler:
 
     def _expects_more_missing(self) -> bool:
         """Returns True if deletions should wait for changes that have not been scanned yet."""
+        if any(map(self._device.engine.is_scanning, self._watches)):
+            return True
         overdue = trio.current_time() >= self._first_missing + _LONGEST_HOLD_SECONDS
         return not overdue and any(
             watch.changed or any(watch.reading.values()) for watch in self._watches.values()

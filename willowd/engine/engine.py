@@ -6,47 +6,30 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 
-from msgspec import Struct
-
 from capabilities.paths import Path
 from capabilities.timestamps import Clock
 from store.index.phases import Phase
-from store.index.problems import Stage, describe
-from store.signals import Signal
+from store.index.problems import describe
 from store.state.spaces import Folder, Space
 from store.store import Store
 from willowd.config.settings import Settings
-from willowd.engine import mirror, paused_paths, repair
+from willowd.engine import mirror, paused_paths, repair, scans
 from willowd.engine.access_work import AccessWork
 from willowd.engine.history_cleaner import HistoryCleaner
 from willowd.engine.merge_planner import MergePlanner
-from willowd.folders import branches, corruption, drives, late_saves, marker, rollback, spool
-from willowd.folders.deletions import Deletions
-from willowd.folders.indexer import Indexer
-from willowd.folders.modes import Modes
-from willowd.folders.opener import FolderOpener
+from willowd.engine.open_folders import OpenFolders
+from willowd.engine.scans import ScanResult
+from willowd.folders import branches, corruption, late_saves, marker, spool
 from willowd.folders.placer import Change, Placer
 from willowd.folders.planner import Planner
-from willowd.folders.read_ahead import ReadAhead
-from willowd.folders.reader import Reader
 from willowd.folders.repositories import IncompleteRepositories
-from willowd.folders.scanner import Scanner
-from willowd.folders.scope import RuleMemory, Scope
 from willowd.folders.tree import Tree
-from willowd.folders.unfinished import UnfinishedFiles
 from willowd.folders.writer import Writer
 from willowd.merging.conflict_names import original_of
 from willowd.merging.publisher import Publisher
 
 # One batch, and so one flush, handles this many dirty paths.
 _BATCH = 1000
-
-
-class ScanResult(Struct, frozen=True):
-    """The work that a scan has left for later."""
-
-    found_missing: bool = False  # Deletions, or rules that have gone, wait for `release_deletions`.
-    left_unread: frozenset[Path] = frozenset()  # These large files wait for `read_large`.
 
 
 class SyncEngine:
@@ -70,17 +53,14 @@ class SyncEngine:
         self._clock = clock
         self._publisher = publisher
         self._settings = settings
-        self.unfinished = UnfinishedFiles(clock)
-        self._read_ahead = ReadAhead(self.unfinished, clock)
-        self._opener = FolderOpener(store, clock)
-        self._rule_memory = RuleMemory()
-        # This maps each folder to the revision of the earlier rules that its marker has.
-        self._rules_copied: dict[Folder, int] = {}
+        self._folders = OpenFolders(store, clock)
+        self._scans = scans.Scans(store, self._folders, clock, publisher, settings, check_cancelled)
+        self.opened, self.scope = self._folders.opened, self._folders.scope
+        self.unfinished, self.files_missing = self._scans.unfinished, self._scans.files_missing
+        self.is_scanning, self.scan_awaits_reading = self._scans.is_under_way, self._scans.awaits_reading
         self.history_cleaner = HistoryCleaner(store, clock, settings)
         self._lock = threading.RLock()
         self.check_cancelled = check_cancelled
-        # Commands and updates scan too, so the scheduler cannot learn this from its own scans alone.
-        self.files_missing = Signal()
 
     @contextmanager
     def lock(self) -> Iterator[None]:
@@ -89,7 +69,7 @@ class SyncEngine:
             try:
                 yield
             except BaseException:
-                self._opener.recheck_all()
+                self._folders.opener.recheck_all()
                 raise
 
     def check_progress(self) -> None:
@@ -100,7 +80,7 @@ class SyncEngine:
         for folder in self._store.spaces.folders():
             if marker.progress(folder) > self._store.entries.last_seq():
                 self._store.phases.set(folder, Phase.JOINING)
-                self._note_progress(folder)
+                self._folders.note_progress(folder)
 
     def read_large(self, folder: Folder, path: Path) -> bool:
         """Reads a large file for the next scan, without the lock.
@@ -108,18 +88,14 @@ class SyncEngine:
         Returns False if it is still being written.
         """
         space = self._store.spaces.get(folder.namespace)
-        return self._read_ahead.read(folder, path, self._publisher(space).key_for(path) if space else None)
-
-    def scope(self, space: Space, tree: Tree) -> Scope:
-        """Returns the rules that decide which of a folder's paths are synced."""
-        return Scope(
-            self._store, space, tree, self._rule_memory, drives.rules_above(self._store, space, tree)
+        return self._scans.read_ahead.read(
+            folder, path, self._publisher(space).key_for(path) if space else None
         )
 
-    def work_one_batch(self) -> bool:
+    def work_one_batch(self, *, with_scans: bool = True) -> bool:
         """Runs the scans that were asked for, and one batch of other work.
 
-        Returns True if there may be more.
+        Returns True if there may be more. A caller that runs those scans in steps leaves them out.
         """
         self._store.news.apply()
         if self.access_work.has_recovery_news:
@@ -129,11 +105,13 @@ class SyncEngine:
         with self.lock():
             has_access_work = self.access_work.step()
         self.examine_suspects()
-        for folder in self._store.spaces.folders():
-            if self._store.phases.awaits_scan(folder):
-                self.scan(folder)
+        scanned = self._store.spaces.folders() if with_scans else []
+        for folder in filter(self._store.phases.awaits_scan, scanned):
+            self.scan(folder)
         has_more = self._merge_batch() or has_access_work
-        return has_more or any(map(self._store.phases.awaits_scan, self._store.spaces.folders()))
+        return has_more or (
+            with_scans and any(map(self._store.phases.awaits_scan, self._store.spaces.folders()))
+        )
 
     def examine_suspects(self) -> None:
         """Checks each chunk that was suspected of damage, and scans the files that have changed."""
@@ -165,10 +143,15 @@ class SyncEngine:
         A `quick` scan of some paths leaves out the large files that have not been read ahead.
         """
         with self.lock():
-            if paths is not None and self._store.phases.of(folder) is Phase.READY:
-                return self._scan(folder, list(paths), quick=quick)
-            with self._store.phases.full_scan(folder):
-                return self._scan(folder, [folder.path])
+            return self._scans.scan(folder, paths, quick=quick)
+
+    def scan_step(self, folder: Folder) -> ScanResult:
+        """Does a short step of a folder's full scan, which begins unless it is under way.
+
+        Large files are left to `read_large`. The step after the last directory reads those that still wait.
+        """
+        with self.lock():
+            return self._scans.step(folder, scans.STEP)
 
     def poll_unfinished(self) -> dict[Folder, set[Path]]:
         """Retries the updates of files that a program has stopped using. Returns the files to scan again."""
@@ -182,49 +165,29 @@ class SyncEngine:
 
     def release_deletions(self, folder: Folder) -> None:
         """Publishes or holds what has waited for quiet: deleted files and rules, and reverted files."""
-        store, guard = self._store, self._settings().deletion_guard
         with self.lock():
-            for directory in self._rule_memory.expire(folder):
-                # A scan reads no rules for an empty directory, so it would not see that they have changed.
-                store.entries.dirty_paths.add_below(folder.namespace, directory)
-                store.phases.ask_for_scan(folder)
-            if store.files.has_missing(folder):
-                with self.opened(folder) as (space, tree):
-                    if space and tree:
-                        if reverted := rollback.release(store, folder, self._clock(), guard=guard):
-                            self._scan(folder, reverted)
-                        Deletions(store, tree, self._publisher(space), self._clock()).release(guard=guard)
-                        self._note_progress(folder)
-                        self._retry_writes(folder)
-
-    @contextmanager
-    def opened(self, folder: Folder) -> Iterator[tuple[Space | None, Tree | None]]:
-        """Yields a folder's space and its tree. The tree is None if the folder is paused or has been left."""
-        space = self._store.spaces.get(folder.namespace)
-        tree = self._opener.open(folder) if space and folder in space.folders else None
-        with tree or ExitStack():
-            yield space, tree
+            self._scans.release_deletions(folder)
 
     def place(self, tree: Tree, changes: Sequence[Change]) -> None:
         """Applies planned changes to a folder, and pauses the folder if it cannot be written."""
         folder = tree.folder
         space = self._store.spaces.get(folder.namespace)
         assert space is not None, "a space is left only under the lock"
-        self._copy_earlier_rules(folder)
+        self._folders.copy_earlier_rules(folder)
         try:
             with Writer(tree) as writer:
                 placer = Placer(self._store, tree, writer, self.scope(space, tree), self._clock)
                 placer.apply(changes)
         except OSError as error:
-            self._opener.pause(
+            self._folders.opener.pause(
                 folder, f"{os.fsdecode(folder.directory)} cannot be written: {describe(error)}"
             )
             return
-        self._note_progress(folder)
+        self._folders.note_progress(folder)
         if placer.rules_changed:
             self._store.phases.ask_for_scan(folder)
         if placer.made_room:
-            self._retry_writes(folder)
+            self._folders.retry_writes(folder)
         for path in placer.in_use:
             self.unfinished.note_update(tree, path)
         conflict_copies = [c.path for c in changes if c.new and not c.old and original_of(c.path[-1])]
@@ -253,114 +216,6 @@ class SyncEngine:
                 if not store.pauses.is_paused(space):  # No peer can send the content meanwhile.
                     repair.withdraw_lost(store, space, self._publisher(space))
 
-    def _scan(self, folder: Folder, paths: list[Path], *, quick: bool = False) -> ScanResult:
-        """Scans these paths, and moves the folder to the ready phase. Hold the lock."""
-        store = self._store
-        phase = store.phases.of(folder)
-        is_full = paths == [folder.path]
-        with self.opened(folder) as (space, tree):
-            if space is None or tree is None:
-                return ScanResult()
-            if phase is Phase.JOINING:
-                store.problems.note(folder.namespace, Stage.SCAN, folder.path, None)
-                return ScanResult()
-            self._prepare_scan(tree, phase, is_full=is_full)
-            scope = self.scope(space, tree)
-            indexer = self._indexer(space, tree, scope, joining=phase is Phase.RECONCILED, quick=quick)
-            scanner = Scanner(store, space, tree, scope, indexer, self.check_cancelled)
-            scanner.scan(paths)
-            for path in scanner.mount_points:
-                drives.adopt_or_report(store, tree, path)
-        with store.index.transaction():
-            if phase is not Phase.READY:
-                store.phases.set(folder, Phase.READY)
-            has_new_rules = is_full and store.phases.note_rules(folder, scope.fingerprint)
-            if has_new_rules and phase is Phase.READY:
-                self._apply_new_rules(space, folder)
-            if is_full or indexer.found_changes:
-                self._retry_writes(folder)
-        if indexer.found_changes:
-            self._note_progress(folder)
-        if indexer.rules_changed and (scope.awaited or not is_full):
-            store.phases.ask_for_scan(folder)
-        found_missing = self._release_or_defer_deletions(folder, scanner, indexer, is_full=is_full)
-        if is_full:
-            rollback.note_scanned(store, folder, indexer.suspicion, self._clock())
-        return ScanResult(found_missing, frozenset(indexer.left_unread))
-
-    def _prepare_scan(self, tree: Tree, phase: Phase, *, is_full: bool) -> None:
-        """Brings the dirty paths, the earlier rules and any late saves up to date before a scan."""
-        store, folder = self._store, tree.folder
-        if phase is not Phase.READY:  # Entries that arrived while the folder was not ready were skipped.
-            store.entries.dirty_paths.add_below(folder.namespace, folder.path)
-        if phase is Phase.RECONCILED and (rules := marker.earlier_rules(folder)):
-            store.spaces.earlier_rules.take_in(folder.namespace, rules)
-        self._copy_earlier_rules(folder)
-        if is_full:
-            with suppress(OSError):  # The spool may be missing. Whatever needs it next reports that.
-                late_saves.recover(store, tree, self._clock())
-
-    def _apply_new_rules(self, space: Space, folder: Folder) -> None:
-        """Marks the whole folder as dirty, and asks for a scan of each drive in it."""
-        self._store.entries.dirty_paths.add_below(folder.namespace, folder.path)
-        for other in space.folders:
-            if other.outer == folder.id:
-                self._store.phases.ask_for_scan(other)
-
-    def _release_or_defer_deletions(
-        self, folder: Folder, scanner: Scanner, indexer: Indexer, *, is_full: bool
-    ) -> bool:
-        """Releases a scan's deletions at once if they cannot wait. Returns True if some are left waiting."""
-        # A file cannot stand where a directory still has children, so their deletions do not wait.
-        # When a restore is newly suspected, all deletions are held, so there is nothing to wait for either.
-        is_newly_suspect = is_full and indexer.suspicion is not None and not indexer.suspicion.is_scanned
-        if scanner.replaced_a_directory or is_newly_suspect:
-            self.release_deletions(folder)
-            return False
-        found_missing = indexer.found_missing or self._rule_memory.is_lapsing(folder)
-        if found_missing:
-            self.files_missing.emit()
-        return found_missing
-
-    def _indexer(self, space: Space, tree: Tree, scope: Scope, *, joining: bool, quick: bool) -> Indexer:
-        store, folder, clock, publisher = self._store, tree.folder, self._clock, self._publisher(space)
-        may_send = publisher.capability_for
-        reader = Reader(store, tree, self._read_ahead, self.unfinished, may_send, clock, quick=quick)
-        return Indexer(
-            store.index,
-            store.entries,
-            store.copies,
-            store.files,
-            store.notices,
-            folder,
-            scope,
-            publisher,
-            reader,
-            Modes(store.files, store.copies, folder, are_on_disk=tree.file_system.has_modes),
-            clock,
-            joining=joining,
-            suspicion=store.markers.suspicion(folder),
-            note_change=lambda: rollback.note_change(store, folder, clock()),
-        )
-
-    def _copy_earlier_rules(self, folder: Folder) -> None:
-        """Writes the space's earlier rules to the folder's marker, if they have changed."""
-        table = self._store.spaces.earlier_rules
-        if self._rules_copied.get(folder, 0) != table.revision:
-            self._rules_copied[folder] = table.revision
-            marker.note_earlier_rules(folder, table.export(folder.namespace))
-
-    def _note_progress(self, folder: Folder) -> None:
-        """Writes the index's last sequence number to the folder's marker, for `check_progress`."""
-        marker.note_progress(folder, self._store.entries.last_seq())
-
-    def _retry_writes(self, folder: Folder) -> None:
-        """Marks as dirty each path in the folder whose write has failed or is waiting."""
-        with self._store.index.transaction():
-            for stage in (Stage.WRITE, Stage.WAIT):
-                for path in self._store.problems.below(folder.namespace, stage, folder.path):
-                    self._store.entries.dirty_paths.add(folder.namespace, path)
-
     def _merge_batch(self) -> bool:
         """Commits downloads, and merges and writes one batch of dirty paths.
 
@@ -383,6 +238,7 @@ class SyncEngine:
     def _merge_paths(self, space: Space, paths: list[Path], last_dirty_seq: int) -> None:
         """Plans one space's dirty paths in a transaction, and then applies the changes to its folders."""
         store, publisher = self._store, self._publisher(space)
+        self._scans.note_merge(space)
         if space.is_mirror:
             with store.index.transaction():
                 self.access_work.review(space).review(paths)
@@ -394,7 +250,7 @@ class SyncEngine:
                 return
         with ExitStack() as stack:
             ready = [folder for folder in space.folders if store.phases.of(folder) is Phase.READY]
-            trees = [stack.enter_context(tree) for tree in map(self._opener.open, ready) if tree]
+            trees = [stack.enter_context(tree) for tree in map(self._folders.opener.open, ready) if tree]
             planners = {tree.folder: Planner(store, tree, self.scope(space, tree)) for tree in trees}
             with store.index.transaction():
                 self.access_work.review(space).review(paths)
@@ -422,5 +278,5 @@ class SyncEngine:
             for planner in planners.values():
                 if planner.changes:
                     self.place(planner.tree, planner.changes)
-                if self._rule_memory.is_lapsing(planner.folder):
+                if self._folders.rule_memory.is_lapsing(planner.folder):
                     self.files_missing.emit()

@@ -1,13 +1,15 @@
 """Decides which paths the ignore files of a tree cover."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
+from functools import cache
 
 from msgspec import Struct
 
 from capabilities.keys import digest
-from capabilities.paths import Path, encode_path
+from capabilities.paths import Path
 from willowd.folders.rules import Rules, RuleVersion, parse_rules
+from willowd.folders.wildcards import translate
 from willowd.merging.rule_names import IGNORE_FILE, is_rule_file
 
 # These files of editors and operating systems are ignored by default. A rule such as `!*~` overrides that.
@@ -38,8 +40,6 @@ lost+found/
 $RECYCLE.BIN/
 System Volume Information/
 """
-
-_DEFAULT_RULES = Rules(_DEFAULTS)
 
 
 class _Directory(Struct):
@@ -78,14 +78,12 @@ class Ignores:
         return _is_ignored(parent, path, is_directory=is_directory)
 
     @property
-    def fingerprint(self) -> bytes:
-        """Returns a hash of all the ignore files that have been read so far."""
-        parts = (
-            encode_path(at) + digest(version if isinstance(version, bytes) else version.reason.encode())
+    def digests(self) -> dict[Path, list[bytes]]:
+        """Returns a hash of each version of the ignore files that have been read so far, by directory."""
+        return {
+            at: [digest(each if isinstance(each, bytes) else each.reason.encode()) for each in versions]
             for at, versions in self._files.items()
-            for version in versions
-        )
-        return digest(b"".join(sorted(parts)))
+        }
 
     def warnings(self, on_disk: bytes = b"") -> Iterator[tuple[Path, str]]:
         """Yields a path and a message for each ignore file read so far that is unusable or may be misread.
@@ -133,9 +131,11 @@ def _is_ignored(parent: _Directory, path: Path, *, is_directory: bool) -> bool:
             return True
         if all(found):
             return False
-    return _is_ignored_by_default(path[-1], is_directory)
+    return bool(_default_rules(is_directory).match(path[-1]))
 
 
-@lru_cache(maxsize=4096)  # A file that arrives is checked both before and after its download.
-def _is_ignored_by_default(name: bytes, is_directory: bool) -> bool:
-    return _DEFAULT_RULES.match(name, is_directory=is_directory) is not None
+@cache
+def _default_rules(is_directory: bool) -> re.Pattern[bytes]:
+    """Returns one expression for all the default rules, since every file is matched against them."""
+    lines = (line for line in _DEFAULTS.splitlines() if line and (is_directory or not line.endswith(b"/")))
+    return re.compile(b"|".join(b"(?:%s)" % translate(line.removesuffix(b"/")) for line in lines))

@@ -36,6 +36,9 @@ from willowd.merging.versions import NOTHING, Outcome, Version
 # A batch is one transaction, and so one flush. Peers get each as it is done.
 _BATCH_FILES = 500
 _BATCH_BYTES = 64 * 1024 * 1024
+# Reading and publishing a file takes as long as checking this many names, plus one for so many bytes.
+_WORK_OF_A_FILE = 8
+_BYTES_A_UNIT = 8 * 1024
 
 _READ_ONLY = LocalKind.EDITED.message
 
@@ -100,6 +103,7 @@ class Indexer:
         self._after_walk: list[_Found] = []
         self._after_objects: list[_Found] = []  # A repository's refs are published last.
         self.suspicion = suspicion
+        self.work = 0  # This is what the files that were read have cost, where checking a name costs 1.
         self.problems: dict[Path, str] = {}
         self.found_changes = False
         self.found_missing = False
@@ -109,6 +113,14 @@ class Indexer:
     def left_unread(self) -> set[Path]:
         """Returns the large files that a quick scan has left to be read ahead."""
         return self._reader.left_unread
+
+    @property
+    def has_waiting_refs(self) -> bool:
+        return bool(self._after_objects)
+
+    def read_all(self) -> None:
+        """Leaves no further file to be read ahead."""
+        self._reader.leaves_large = False
 
     def examine(self, path: Path, file_stat: FileStat, *, indexed: bool, has_journal: bool = False) -> None:
         """Reads a file and adds it to the batch, if it may differ from its row.
@@ -127,6 +139,7 @@ class Indexer:
                 raise
             self.problems[path] = corruption.UNREADABLE
             return
+        self.work += _WORK_OF_A_FILE + (file_stat.size // _BYTES_A_UNIT if scanned else 0)
         if scanned is None:
             if problem := self._reader.problem(path):
                 self.problems[path] = problem

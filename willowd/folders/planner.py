@@ -159,7 +159,7 @@ class Planner:
         for length in range(len(self.folder.path), len(path)):
             parent, name = path[:length], path[length]
             if parent not in self._indexed:
-                self._indexed[parent] = set(self._store.files.stats_in(self.folder, parent))
+                self._indexed[parent] = self._store.files.names_in(self.folder, parent)
                 self._siblings[parent] = {
                     self._names.fold(sibling): sibling for sibling in self._indexed[parent]
                 }

@@ -45,8 +45,9 @@ class Reader:
         clock: Clock,
         *,
         quick: bool,
+        leaves_large: bool,
     ) -> None:
-        """A `quick` scan leaves large files to be read ahead, and skips busy ones during their pause."""
+        """A `quick` scan skips busy files during their pause. `leaves_large` leaves some to be read ahead."""
         self._store = store
         self._tree = tree
         self._folder = tree.folder
@@ -55,6 +56,7 @@ class Reader:
         self._may_send = may_send
         self._clock = clock
         self._quick = quick
+        self.leaves_large = leaves_large
         self.left_unread: set[Path] = set()
 
     def read(
@@ -139,7 +141,7 @@ class Reader:
         A repository's pack is read at once, so that it is not sent after the refs that need it.
         """
         return (
-            self._quick
+            self.leaves_large
             and self._ahead.is_needed(self._folder, path, file_stat)
             and repositories.repository_of(self._folder, path) is None
         )

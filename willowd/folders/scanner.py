@@ -1,7 +1,10 @@
 """Walking a folder to find what differs from the index."""
 
+import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+
+from msgspec import Struct, field
 
 from capabilities.paths import MAX_PATH_BYTES, Path, outermost
 from store import fs
@@ -10,7 +13,7 @@ from store.index.problems import Stage, describe
 from store.model import disk_names
 from store.state.spaces import MARKER, Space
 from store.store import Store
-from willowd.folders import names, nesting
+from willowd.folders import names, nesting, repositories
 from willowd.folders.databases import database_for, journal_of
 from willowd.folders.indexer import Indexer
 from willowd.folders.rules import RulesUnusable
@@ -26,10 +29,21 @@ _NEAR_NAMES = (IGNORE_FILE + b".txt", IGNORE_FILE + b".rtf", IGNORE_FILE[1:] + b
 _MISNAMED = (
     "is not read as rules, so what it names is sent; save it as plain text with the name .willowignore"
 )
+# A directory's names are checked this many at a time.
+_NAMES = 250
+
+
+class Listing(Struct):
+    """A directory that a scan has yet to check."""
+
+    directory: Path
+    names: list[bytes] | None = None  # Once it has been listed, these are left, with the next one last.
+    gone: set[bytes] = field(default_factory=set)  # These names were only in the index.
+    with_journal: set[Path] = field(default_factory=set)
 
 
 class Scanner:
-    """Walks one folder for one scan, and owns that walk's state. Hold the engine's lock."""
+    """Walks one folder for a scan or one step of it, and owns that walk's state. Hold the engine's lock."""
 
     def __init__(
         self,
@@ -47,15 +61,26 @@ class Scanner:
         self._indexer = indexer
         self._check_cancelled = check_cancelled
         self._vanished: list[Path] = []
-        self._directories: list[Path] = []
+        self._found_directories: list[Path] = []
+        self._names_checked = 0
+        self.pending: list[Listing] = []  # This is a stack.
         self._synced: set[Path] = set()
         self._scope = scope
         self._with_journal: set[Path] = set()
         self.replaced_a_directory = False
         self.mount_points: list[Path] = []  # These were not entered, and are not folders yet.
 
-    def scan(self, paths: Iterable[Path]) -> None:
-        """Scans these paths and all that is below them, and stores the problems that it finds."""
+    @property
+    def needs_whole_scan(self) -> bool:
+        """Returns True if nothing else may happen to the folder until this scan has ended."""
+        return self.replaced_a_directory or self._indexer.modes.need_whole_scan
+
+    @property
+    def awaits_rules(self) -> bool:
+        return bool(self._scope.awaited)
+
+    def scan(self, paths: Iterable[Path]) -> list[Path]:
+        """Scans these paths and all that is below them, and returns the paths at which it began."""
         paths = {disk_names.in_space(path[: names.MAX_DEPTH]) for path in paths}
         paths |= {
             database for path in paths if path != self._folder.path and (database := database_for(path))
@@ -63,16 +88,55 @@ class Scanner:
         starts = outermost(map(self._start_for, paths))
         for start in starts:
             if start == self._folder.path:
-                self._directories.append(start)
+                self._found_directories.append(start)
             else:
+                self._check_cancelled()
                 # A path with no row may have rows below it, since a sync can remove an emptied directory.
                 self._check_path(start, self._tree.find, None, indexed=True)
-            while self._directories:
-                self._list(self._directories.pop())
+            self.walk()
+        return starts
+
+    def walk(self, work: float = math.inf) -> None:
+        """Checks the `pending` directories, and stops where it safely can after about this much work.
+
+        Checking one name is a unit of work.
+        """
+        self._queue_directories()
+        while self.pending and not (self._names_checked + self._indexer.work >= work and self._may_stop()):
+            listing = self.pending.pop()
+            if listing.names is None:
+                self._list(listing)
+            left = self._check_names(listing, work) if listing.names else False
+            if left:
+                self.pending.append(listing)
+            self._queue_directories()
+
+    def finish(self) -> None:
+        """Indexes all that has been found."""
         self._indexer.finish()
         self._indexer.note_vanished(self._vanished)
         self._indexer.problems.update(self._scope.ignores.warnings(self._folder.directory))
-        self._record_problems(starts)
+
+    def known_problems(self, starts: Iterable[Path]) -> dict[Path, str]:
+        """Returns the stored problems that a scan of these paths would report if they still held."""
+        return {
+            path: message
+            for start in starts
+            for path, message in self._store.problems.below(self._space.namespace, Stage.SCAN, start).items()
+            if self._reports_on(path)
+        }
+
+    def _may_stop(self) -> bool:
+        """Returns False while changes have been found that must be published together with later ones."""
+        inside = (*self.pending[-1].directory, b"")
+        if self._indexer.has_waiting_refs and repositories.repository_of(self._folder, inside) is not None:
+            return False
+        return not self.needs_whole_scan
+
+    def _queue_directories(self) -> None:
+        """Queues the directories that have just been found."""
+        found, self._found_directories = self._found_directories, []
+        self.pending += map(Listing, sorted(found, key=_walking_order, reverse=True))
 
     def _start_for(self, path: Path) -> Path:
         """Returns the outermost ancestor of a path that differs from the index, or else the path."""
@@ -84,9 +148,10 @@ class Scanner:
         # Only a listing of the parent tells which indexed name a rewritten one stands for.
         return path[:-1] if self._tree.names.rewrites_names and path != self._folder.path else path
 
-    def _list(self, directory: Path) -> None:
-        """Checks each name that a directory has on disk or in the index."""
-        known = self._store.files.stats_in(self._folder, directory)
+    def _list(self, listing: Listing) -> None:
+        """Finds the names that a directory has on disk or in the index."""
+        directory = listing.directory
+        known = self._store.files.names_in(self._folder, directory)
         try:
             if disk_names.holds_refs(directory) and not self._folder.is_read_only:
                 with Writer(self._tree) as writer:
@@ -104,11 +169,28 @@ class Scanner:
             return
         if self._tree.names.rewrites_names:
             children = self._as_written(directory, children, known)
-        self._with_journal = set(filter(None, (database_for((*directory, name)) for name in children)))
-        for name in children:
-            self._check_path((*directory, name), self._tree.stat, known.get(name), indexed=name in known)
-        for name in known.keys() - children:
-            self._check_path((*directory, name), lambda _: None, None, indexed=True)
+        listing.with_journal = set(filter(None, (database_for((*directory, name)) for name in children)))
+        listing.gone = known.difference(children)
+        listing.names = sorted(
+            [*children, *listing.gone], key=lambda name: _walking_order((name,)), reverse=True
+        )
+
+    def _check_names(self, listing: Listing, work: float) -> bool:
+        """Checks a directory's next names, and returns True if some are left."""
+        assert listing.names
+        directory, some = listing.directory, listing.names[-_NAMES:]
+        known = self._store.files.stats_in(self._folder, directory, min(some), max(some))
+        self._with_journal = listing.with_journal
+        self._check_cancelled()
+        for _ in some:
+            name = listing.names.pop()
+            # Only a name that the disk has listed is known to be spelt so. Another may have come back since.
+            take_stat = self._tree.find if name in listing.gone else self._tree.stat
+            self._check_path((*directory, name), take_stat, known.get(name), indexed=name in known)
+            self._names_checked += 1
+            if self._indexer.work >= work:
+                break
+        return bool(listing.names)
 
     def _as_written(self, directory: Path, listed: list[bytes], known: Iterable[bytes]) -> list[bytes]:
         """Returns names that the disk has rewritten as they are in the index, or else in the space."""
@@ -129,7 +211,6 @@ class Scanner:
         indexed: bool,
     ) -> None:
         """Compares one path with the index. `trusted` is its indexed `FileStat`, if that can be relied on."""
-        self._check_cancelled()
         if names.is_marker(path[-1]):
             return
         file_stat = None
@@ -178,7 +259,7 @@ class Scanner:
                 self._indexer.problems[path] = "cannot be sent, nor can anything in it: the path is too long"
                 return
             if len(path) < names.MAX_DEPTH:
-                self._directories.append(path)
+                self._found_directories.append(path)
             elif self._tree.children(path):
                 self._indexer.problems[path] = _TOO_DEEP
         may_have_journal = file_stat.is_file and (trusted is None or path in self._with_journal)
@@ -193,6 +274,7 @@ class Scanner:
             ):
                 self.replaced_a_directory = True
                 self._note_vanished(below)
+            self._check_cancelled()
             self._indexer.examine(path, file_stat, indexed=indexed, has_journal=has_journal)
 
     def _note_vanished(self, paths: list[Path]) -> None:
@@ -225,15 +307,7 @@ class Scanner:
         is_drive = folder is not None and folder.is_drive
         return folder == self._folder or (not is_drive and self._space.folder_for(path[:-1]) == self._folder)
 
-    def _record_problems(self, starts: Iterable[Path]) -> None:
-        problems, namespace, found = self._store.problems, self._space.namespace, self._indexer.problems
-        with self._store.index.transaction():
-            before = {
-                path: message
-                for start in starts
-                for path, message in problems.below(namespace, Stage.SCAN, start).items()
-                if self._reports_on(path)
-            }
-            for path in before.keys() | found.keys():
-                if before.get(path) != found.get(path):
-                    problems.note(namespace, Stage.SCAN, path, found.get(path))
+
+def _walking_order(path: Path) -> tuple[bool, Path]:
+    """Orders siblings by name, except that a repository's objects are read after the refs to them."""
+    return path[-1:] == (b"objects",), path

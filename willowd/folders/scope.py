@@ -1,7 +1,7 @@
 """Decides which paths of a folder this device syncs: those that are selected and not ignored."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
 from capabilities.keys import digest
@@ -177,12 +177,6 @@ class Scope:
             {path: file_stat.is_directory for path, file_stat in file_stats.items() if file_stat}, below
         )
 
-    @property
-    def fingerprint(self) -> bytes:
-        """Returns a hash of all that leaves paths out, as far as it is read. A full scan reads it all."""
-        nested = b"".join(b"/" + encode_path(place.path) for place in self._space.nested)
-        return digest(self.ignores.fingerprint + b"".join(map(encode_path, self._space.only)) + nested)
-
     def _read(self, directory: Path) -> RuleVersions:
         if directory not in self._found:
             if self._outer and len(directory) < len(self._tree.folder.path):
@@ -247,6 +241,13 @@ class Scope:
             return set(self._tree.children(self._tree.folder.path)) <= {MARKER}
         except OSError:
             return False
+
+
+def fingerprint_of(space: Space, rules: Mapping[Path, list[bytes]]) -> bytes:
+    """Returns a hash of all that leaves paths out, given the `Ignores.digests` of a full scan."""
+    files = sorted(encode_path(at) + version for at, versions in rules.items() for version in versions)
+    nested = b"".join(b"/" + encode_path(place.path) for place in space.nested)
+    return digest(digest(b"".join(files)) + b"".join(map(encode_path, space.only)) + nested)
 
 
 def is_selected(space: Space, path: Path) -> bool:

@@ -72,7 +72,20 @@ class Meta(cbor.Shape, frozen=True):
 
 
 _decode: cbor.Decoder[Meta] = cbor.Decoder(Meta)
-_decoded: SizedCache[bytes, Meta] = SizedCache(_decode, len, _CACHE_BYTES)
+_encoded: SizedCache[Meta, bytes] = SizedCache(cbor.encode, lambda meta: len(meta.detail), _CACHE_BYTES)
+
+
+def _decode_and_keep(data: bytes) -> Meta:
+    meta = _decode(data)
+    _encoded.put(meta, data)
+    return meta
+
+
+_decoded: SizedCache[bytes, Meta] = SizedCache(_decode_and_keep, len, _CACHE_BYTES)
+
+
+def encode_meta(meta: Meta) -> bytes:
+    return _encoded[meta]
 
 
 def decode_meta(data: bytes, content: Content) -> Meta:

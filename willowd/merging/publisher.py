@@ -19,7 +19,7 @@ from store.blobs.copies import Copy
 from store.errors import Damaged
 from store.index.files import State
 from store.model.content import Content, Sealed
-from store.model.records import MAX_EARLIER, Record, Vector, covers, join_vectors, record_path
+from store.model.records import MAX_EARLIER, Record, Vector, covers, encode_record, join_vectors, record_path
 from store.model.sealed import seal_record
 from store.model.stored_entry import StoredEntry
 from store.state.spaces import Space
@@ -409,7 +409,7 @@ class Publisher:
 
         In a sealed space, the path and the record are sealed first.
         """
-        author, payload = self._author.key, cbor.encode(record)
+        author, payload = self._author.key, encode_record(record)
         if not is_sealed(capability.namespace):
             return sign_entry(author, capability, record_path(path), timestamp, payload)
         if (found := self._keys_for(path)) is None:

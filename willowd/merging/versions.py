@@ -6,12 +6,11 @@ from functools import cached_property
 from msgspec import Struct
 from msgspec.structs import replace
 
-from capabilities import cbor
 from capabilities.keys import digest
 from store.model.content import EMPTY, Content, Sealed
 from store.model.records import Record, Vector, dominates, join_vectors
 from store.model.stored_entry import StoredEntry
-from willowd.merging.meta import PAST_SIZE, Kind, Meta, decode_meta
+from willowd.merging.meta import PAST_SIZE, Kind, Meta, decode_meta, encode_meta
 
 
 class Version(Struct, frozen=True, dict=True):
@@ -37,7 +36,7 @@ class Version(Struct, frozen=True, dict=True):
         return cls(meta, record.content, record.vector, entry.timestamp, (entry.id,), (entry,))
 
     def record(self, earlier: tuple[int, ...] = ()) -> Record:
-        return Record(self.vector, earlier, self.content, cbor.encode(self.meta))
+        return Record(self.vector, earlier, self.content, encode_meta(self.meta))
 
     @property
     def kind(self) -> Kind:

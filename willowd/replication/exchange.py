@@ -14,6 +14,8 @@ from protocol.messages import (
     Answer,
     Chunk,
     Compare,
+    Enclose,
+    Enclosed,
     Entries,
     Fetch,
     Listing,
@@ -26,6 +28,7 @@ from protocol.messages import (
     pack_entries,
 )
 from protocol.overlap import Shared
+from protocol.pace import Pace
 from protocol.reconcile import Puller, Responder
 from protocol.session import Denied, Event, Session, State
 from protocol.transfer import Backlog
@@ -36,6 +39,7 @@ from store.peer.inquiry_view import InquiryView
 from store.peer.set_aside_feed import SetAsideFeed
 from store.peer.view import View
 from willowd.replication.access_sync import AccessSync
+from willowd.replication.enclosing import Encloser, EnclosureReceiver
 from willowd.replication.fetcher import Fetcher
 from willowd.replication.recall_sync import RecallSync
 
@@ -71,7 +75,11 @@ class Exchange:
         self._audit_writer = audit_writer
         self._access_sync = AccessSync(view, access_intake)
         self._puller = Puller(view)
-        self._responder = Responder(view)
+        self._clock = clock
+        self._pace = Pace()
+        self._encloser = Encloser(view)
+        self._enclosures = EnclosureReceiver(intake)
+        self._responder = Responder(view, self._encloser.pack)
         self._backlog = Backlog()
         self._fetcher = Fetcher(view, intake, clock)
         self._tally = LevelTracker()
@@ -115,11 +123,11 @@ class Exchange:
     @property
     def queue_bytes(self) -> int:
         """Estimates the memory of the files that are queued to be fetched."""
-        return self._fetcher.queue_bytes
+        return self._fetcher.queue_bytes + self._enclosures.uncommitted_bytes
 
     def limit_queue(self, size: int) -> None:
         """Sets how much memory the files that are queued to be fetched may take."""
-        self._fetcher.queue_room = size
+        self._fetcher.queue_room = self._enclosures.room = size
 
     def served_since(self, time: int) -> set[bytes]:
         """Returns the namespaces from which the peer has been served since this time."""
@@ -137,6 +145,7 @@ class Exchange:
             for event in self._session.receive(data):
                 self.has_heard |= not (isinstance(event, Ping) and self._is_owed_answers)
                 self._take(event)
+            self._pace.note_received(len(data), self._clock())
             self._follow_grants()
         except Invalid as error:
             raise PeerError(str(error)) from None
@@ -249,6 +258,11 @@ class Exchange:
                 self._responder.take_query(event)
             case Answer():
                 self._puller.take_answer(event)
+            case Enclose():
+                self._encloser.take_request(event)
+            case Enclosed():
+                self._enclosures.take(event)
+                self._intake.wake_others()
             case Entries():
                 # A frame may hold eight honest batches, and entries grow manyfold when they are decoded.
                 for batch in pack_entries(event.unpack()):
@@ -267,15 +281,20 @@ class Exchange:
                 self._puller.start(namespace, area)
         # These checks follow the order in which work flows, so that none can slip from a later check to an
         # earlier one.
+        self._enclosures.review()
         self._fetcher.review()
         settled = self._intake.is_settled()
         for request in self._recall_sync.requests():
             self._session.send(request)
         for briefing in self._access_sync.messages():
             self._send(briefing)
+        self._pace.round_trip = self._session.round_trip
+        window = self._pace.window(self._clock())
+        if not self.is_peer_old and (enclose := self._enclosures.next_request(window)):
+            self._send(enclose)
         for query in self._puller.queries():
             self._send(query)
-        if fetch := self._fetcher.next_fetch():
+        if fetch := self._fetcher.next_fetch(window):
             self._send(fetch)
         for message in self._replies(room):
             self._send(message)
@@ -285,7 +304,8 @@ class Exchange:
                 self.has_more = True
                 return
         self.has_more = self._fetcher.has_more
-        if settled and self._puller.finished and self._fetcher.idle:
+        is_idle = self._fetcher.idle and self._enclosures.idle and not self._encloser.must_wait
+        if settled and self._puller.finished and is_idle:
             # An expiry that becomes final now is news, which the peer must hear before it leaves.
             may_end_a_grant = not self._intake.has_passed_over and self._access_intake.note_caught_up()
             if not may_end_a_grant:
@@ -302,7 +322,9 @@ class Exchange:
     def _replies(self, room: int) -> Iterator[SyncMessage | Recalled]:
         """Yields the entries and replies that the peer is due, with the small and urgent ones first."""
         # The view knows where a turn stopped, so no rows need be held until the next.
-        yield from pack_entries(self._view.news())
+        news = self._encloser.pack(self._view.news())
+        while not self._encloser.must_wait and (batch := next(news, None)):
+            yield batch
         if self._access_sync.has_sent_news:  # The peer must know why these do not stand.
             yield from pack_entries(self._set_aside_feed.entries())
         if self._has_sent_missing:
@@ -310,7 +332,7 @@ class Exchange:
                 yield Ready(arrived)
         else:
             self._view.skip_arrivals()
-        while reply := self._responder.next_reply():
+        while not self._encloser.must_wait and (reply := self._responder.next_reply()):
             yield reply
         yield from self._recall_sync.replies()
         while not self._backlog.empty:
@@ -324,6 +346,7 @@ class Exchange:
 
     def _report_idle(self) -> None:
         """Tells the peer that this side is idle, and sets `level` and `whole` if the peer has said so too."""
+        self._encloser.end()
         whole = not self._fetcher.has_failed and self._intake.can_take_all()
         if report := self._tally.report_idle(whole=whole):
             self._session.send(report)

@@ -170,8 +170,9 @@ class Fetcher:
         for job in [self._jobs[seq] for seq in self._waiting if not self._jobs[seq].asked]:
             self._resume(job)
 
-    def next_fetch(self) -> Fetch | None:
-        """Advances the queued files, and returns the next request to send, if there is one."""
+    def next_fetch(self, window: int) -> Fetch | None:
+        """Advances the queued files, and returns any request that is due, up to `window` bytes in all."""
+        self._window.size = window
         self._admit()
         self._checks.ask(self._window, MAX_REQUESTS - self._unanswered)
         fills, postponed = 0, []

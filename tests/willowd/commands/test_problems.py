@@ -80,7 +80,7 @@ def test_a_space_with_conflicts_is_not_green(world):
         assert line(replace(report, spaces=[space]), "space")[1] == colour
 
 
-@pytest.mark.skipif(not hasattr(time, "tzset"), reason="Windows cannot change a process's time zone")
+@pytest.mark.posix("Windows cannot change a process's time zone")
 def test_times_are_shown_in_the_local_zone(monkeypatch):
     try:
         with monkeypatch.context() as patch:

@@ -139,7 +139,7 @@ def test_another_directory_is_never_overwritten(week, tmp_path):
     assert tree(tmp_path / "out") == {"same": b"mine"}
 
 
-@pytest.mark.skipif(not fs.HAS_MODES, reason="it needs links")
+@pytest.mark.posix("it needs links")
 def test_neither_a_peers_names_nor_links_lead_out_of_another_directory(world, tmp_path):
     alice = world.owner({"d/a": "text"})
     bob = world.member("bob", alice, write=True)
