@@ -279,12 +279,14 @@ class Codec:
         self._decompressor = Decompressor()
 
     def encode(self, message: Message) -> bytes:
+        return b"".join(self.encode_in_parts(message))
+
+    def encode_in_parts(self, message: Message) -> tuple[bytes, bytes]:
+        """Returns a frame's first byte and the rest apart, so that a chunk need not be copied."""
         if not isinstance(message, Chunk):
-            return _CBOR_FRAME + cbor.encode(message)
+            return _CBOR_FRAME, cbor.encode(message)
         packed = self._compressor.compress(message.data)
-        if packed is None:
-            return _CHUNK_FRAME + message.data
-        return _COMPRESSED_FRAME + packed
+        return (_CHUNK_FRAME, message.data) if packed is None else (_COMPRESSED_FRAME, packed)
 
     def decode(self, body: bytes | memoryview) -> Message:
         kind, rest = body[:1], body[1:]

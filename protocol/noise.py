@@ -1,6 +1,7 @@
 """The encrypted channel: Noise_NN_25519_ChaChaPoly_SHA256 over a byte stream."""
 
 import hashlib
+from collections.abc import Iterator
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
@@ -58,21 +59,24 @@ class Channel:
         # The first limit is the exact size of the handshake message, so that another protocol fails at once.
         self._incoming = Unframer(_LENGTH_SIZE, _KEY_SIZE + (_TAG_SIZE if dialler else 0))
         self._outgoing = frame(self._public, _LENGTH_SIZE) if dialler else []
-        self._plaintext = bytearray()
+        self._plaintext: list[memoryview] = []  # These pieces make up the next message.
+        self._queued = 0
         self._sending: _Cipher | None = None
         self._receiving: _Cipher | None = None
         self.handshake_hash: bytes | None = None
 
     def receive(self, data: bytes) -> list[bytes]:
         """Returns the plaintext of each message that `data` completes. The handshake gives an empty one."""
-        plaintexts = []
+        return list(self.receive_lazily(data))
+
+    def receive_lazily(self, data: bytes) -> Iterator[bytes]:
+        """Yields what `receive` returns, so that each plaintext is used while it is in the CPU cache."""
         for message in self._incoming.feed(data):
             if self._receiving is None:
                 self._finish_handshake(bytes(message))
-                plaintexts.append(b"")
+                yield b""
             else:
-                plaintexts.append(self._receiving.decrypt(message))
-        return plaintexts
+                yield self._receiving.decrypt(message)
 
     def send(self, plaintext: bytes) -> None:
         """Queues plaintext for `data_to_send`.
@@ -80,22 +84,26 @@ class Channel:
         Each Noise message is encrypted as soon as it is full, while its bytes are still in the CPU cache.
         """
         rest = memoryview(plaintext)
-        while len(rest) >= (room := _MAX_PLAINTEXT - len(self._plaintext)):
-            self._encrypt(self._plaintext + rest[:room] if self._plaintext else rest[:room])
-            self._plaintext, rest = bytearray(), rest[room:]
-        self._plaintext += rest
+        while len(rest) >= (room := _MAX_PLAINTEXT - self._queued):
+            self._plaintext.append(rest[:room])
+            self._encrypt()
+            rest = rest[room:]
+        if rest:
+            self._plaintext.append(rest)
+            self._queued += len(rest)
 
     def data_to_send(self) -> bytes:
         """Encrypts any queued plaintext, and returns all the bytes that are waiting to be sent."""
         if self._plaintext:
-            self._encrypt(self._plaintext)
-            self._plaintext = bytearray()
+            self._encrypt()
         data = b"".join(self._outgoing)
         self._outgoing = []
         return data
 
-    def _encrypt(self, plaintext: bytearray | memoryview) -> None:
+    def _encrypt(self) -> None:
         assert self._sending is not None, "the handshake is not finished"
+        plaintext = self._plaintext[0] if len(self._plaintext) == 1 else b"".join(self._plaintext)
+        self._plaintext, self._queued = [], 0
         self._outgoing += frame(self._sending.encrypt(plaintext), _LENGTH_SIZE)
 
     def _finish_handshake(self, message: bytes) -> None:

@@ -16,7 +16,6 @@ from typing import Annotated
 
 from blake3 import blake3
 from msgspec import Meta
-from spake2 import SPAKE2_A, SPAKE2_B
 
 from capabilities import cbor
 from capabilities.cbor import Bytes32, Bytes64, Natural, Shape
@@ -108,6 +107,8 @@ class Pairing:
         self._handshake_hash = handshake_hash
         self._own, self._other = (b"host", b"guest") if host else (b"guest", b"host")
         # The handshake hash is an input, so a man in the middle leaves the two sides with different keys.
+        from spake2 import SPAKE2_A, SPAKE2_B  # It is slow to import, and few runs of the daemon pair.
+
         side = SPAKE2_B if host else SPAKE2_A
         self._spake = side(code.encode(), idA=_TAG, idB=handshake_hash, entropy_f=random)
         self._key = b""

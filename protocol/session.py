@@ -25,7 +25,7 @@ from capabilities.timestamps import Clock
 from protocol import limits
 from protocol.challenge import ChallengeExchange
 from protocol.errors import ClosedByPeer, NoSharedSpace, PeerError
-from protocol.framing import Unframer, frame
+from protocol.framing import Unframer
 from protocol.inquiry import Inquired, Inquiries, Replied
 from protocol.messages import (
     Bye,
@@ -52,6 +52,7 @@ from protocol.overlap import Overlap, Shared
 # Version 2 adds inquiries, set-aside entries, old versions, the notices of endings and recovery, enclosed
 # content, and fingerprints that can be kept.
 VERSIONS = (1, 2)
+_LENGTH_SIZE = 4
 
 
 class Denied(Struct, frozen=True):
@@ -114,7 +115,7 @@ class Session:
         self._channel = Channel(dialler=dialler, random=random)
         self._draw = ChallengeExchange(random)
         self._codec = Codec()
-        self._incoming = Unframer(4, limits.MAX_FRAME)
+        self._incoming = Unframer(_LENGTH_SIZE, limits.MAX_FRAME)
         self.state = State.HANDSHAKE
         self.version = 1  # This is the newest protocol version that both sides are known to speak.
         self.peer: bytes | None = None
@@ -137,7 +138,7 @@ class Session:
         Raises `PeerError` or `Disconnected`, after which only `say_bye` and `data_to_send` may be used.
         """
         try:
-            for plaintext in self._channel.receive(data):
+            for plaintext in self._channel.receive_lazily(data):
                 if self.state is State.HANDSHAKE:
                     self._queue(Hello(VERSIONS, self._draw.commitment))
                     self.state, self._greeted_at = State.HELLO, self._clock()
@@ -304,8 +305,8 @@ class Session:
         return shared
 
     def _queue(self, message: Message) -> None:
-        body = self._codec.encode(message)
-        for piece in frame(body):
-            self._channel.send(piece)
+        kind, body = self._codec.encode_in_parts(message)
+        self._channel.send((1 + len(body)).to_bytes(_LENGTH_SIZE) + kind)
+        self._channel.send(body)
         # A chunk counts at its uncompressed size, or one turn could read gigabytes that compress well.
         self.queued_bytes += len(message.data if isinstance(message, Chunk) else body)

@@ -27,6 +27,11 @@ _BATCH_SIZES = (64, 8, 1)
 
 _JOINED = nullcontext()
 
+# sqlite3 searches anew for a way to adapt each `bytes` and None, which takes longer than storing the row.
+# These adapters change nothing, and end that search at once.
+sqlite3.adapters.setdefault((bytes, sqlite3.PrepareProtocol), bytes)
+sqlite3.adapters.setdefault((type(None), sqlite3.PrepareProtocol), dict[None, None]().get)
+
 
 class Database:
     """Owns one SQLite connection and its re-entrant lock. Any thread may call it.

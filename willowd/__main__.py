@@ -6,7 +6,7 @@ import gc
 
 def main() -> None:
     # Importing and each batch of work make many objects and hardly any cycles, so collect garbage rarely.
-    gc.set_threshold(50_000)
+    gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     from willowd.cli.main import main as run_command
 

@@ -1,7 +1,7 @@
 """Reads chunks out of copies, and checks each against its hash before returning it."""
 
 import errno
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 
 from msgspec import Struct
@@ -15,6 +15,9 @@ from store.model.content import REF, Content, Manifest, Sealed
 from store.model.records import stored_record
 from store.model.sealed import make_manifest
 from store.model.streams import stream_of
+
+# A run of chunks is read up to this size, which stays in the CPU cache until it has been encrypted.
+_RUN_BYTES = 512 * 1024
 
 
 class Extent(Struct, frozen=True):
@@ -33,6 +36,29 @@ class Suspect(Struct, frozen=True):
     extent: Extent
     chunk_hash: bytes
     key: FileKey | None
+
+
+class RunReader:
+    """Reads neighbouring chunks of a copy at once, and owns the last such run. It is for one thread."""
+
+    def __init__(self, copies: Copies, extents: Mapping[tuple[int, bytes], Extent]) -> None:
+        """`extents` has the chunks that are about to be read, as `Chunks.extents` gives them."""
+        self._copies = copies
+        self._lengths = {(copy, e.offset): e.length for (copy, _), e in extents.items() if not e.piece}
+        self._copy = self._start = 0
+        self._run = b""
+
+    def read(self, copy: Copy, offset: int, length: int) -> bytes:
+        end = offset + length
+        if not (copy.id == self._copy and self._start <= offset and end <= self._start + len(self._run)):
+            while end - offset < _RUN_BYTES and (more := self._lengths.get((copy.id, end))):
+                end += more
+            try:
+                self._run = self._copies.read(copy, offset, end - offset)
+            except OSError:  # The error may be a neighbour's.
+                self._run = self._copies.read(copy, offset, length)
+            self._copy, self._start = copy.id, offset
+        return self._run[offset - self._start : offset - self._start + length]
 
 
 class Chunks:
@@ -84,14 +110,21 @@ class Chunks:
         )
         return found | {(row[0], row[1]): Extent(*row[2:]) for row in self._db.with_rows(sql, others)}
 
-    def read_extent(self, copy: Copy, extent: Extent, chunk_hash: bytes, key: FileKey | None) -> bytes | None:
+    def read_extent(
+        self,
+        copy: Copy,
+        extent: Extent,
+        chunk_hash: bytes,
+        key: FileKey | None,
+        reader: RunReader | None = None,
+    ) -> bytes | None:
         """Returns the chunk at an extent, or None. A chunk that fails its check becomes a suspect."""
         # The key must be the extent's own. Otherwise a mirror could confirm a guess at a sealed file, by
         # asking for a piece of its list in clear.
         if extent.sealing != (key.id if key else None):
             return None
         try:
-            data = self._read_checked(copy, extent, chunk_hash, key)
+            data = self._read_checked(copy, extent, chunk_hash, key, reader)
         except OSError:
             return None
         if data is None:
@@ -123,11 +156,16 @@ class Chunks:
         return False
 
     def _read_checked(
-        self, copy: Copy, extent: Extent, chunk_hash: bytes, key: FileKey | None
+        self,
+        copy: Copy,
+        extent: Extent,
+        chunk_hash: bytes,
+        key: FileKey | None,
+        reader: RunReader | None = None,
     ) -> bytes | None:
         """Returns a chunk, or None for a wrong hash or EIO. Raises any other `OSError`."""
         try:
-            data = extent.piece or self._copies.read(copy, extent.offset, extent.length)
+            data = extent.piece or (reader or self._copies).read(copy, extent.offset, extent.length)
         except OSError as error:
             if error.errno != errno.EIO:
                 raise

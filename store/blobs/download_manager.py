@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from contextlib import suppress
 
 from capabilities.errors import Malformed
+from store import bulk
 from store.blobs.backends.base import BlobBackend, LocalFile
 from store.blobs.copies import MIRRORED, Copies, NewCopy
 from store.blobs.download import Download
@@ -176,7 +177,7 @@ class DownloadManager:
                 for d, seq in zip(committed, seqs, strict=True)
             ]
             self._entries.link_all(seqs, self._copies.add_all(new))
-            self._entries.dirty_paths.add_each([(d.entry.namespace, d.entry.path) for d in committed])
+            self._entries.dirty_paths.add_unless_dirty([(d.entry.namespace, d.entry.path) for d in committed])
             for download, cause in failed.items():
                 entry = download.entry
                 self._problems.note(entry.namespace, Stage.FETCH, entry.path, describe(cause))
@@ -205,7 +206,8 @@ class DownloadManager:
             except OSError as error:
                 failed[download] = error
         try:
-            backend.flush([name for download, name in names.items() if download not in failed])
+            with bulk.waiting():
+                backend.flush([name for download, name in names.items() if download not in failed])
         except OSError as error:
             return dict.fromkeys(names, error)
         return failed

@@ -15,6 +15,9 @@ from store.model.stored_entry import StoredEntry
 # Writeback starts after this many bytes, so that the last flush is short and holds nothing else up.
 _WRITEBACK_BYTES = 16 * 1024 * 1024
 
+# Neighbouring chunks are gathered up to this size, and then written at once.
+_RUN_BYTES = 1024 * 1024
+
 # A file's chunk list is held in memory. So a file that is larger than the free space, and can only fit
 # if it is sparse, is considered up to this size, at which its list has 36 MiB.
 MAX_SPARSE_SIZE = 256 * 2**30
@@ -45,6 +48,8 @@ class PartialFile:
         self._content_size = 0  # This counts the bytes of all chunks that are not mere zeros.
         self._seen = self._stored = 0  # These count such bytes so far, and the room that they took.
         self._unflushed = 0
+        self._run: list[bytes] = []  # These bytes are yet to be written, from `_start` to `_end`.
+        self._start = self._end = 0
 
     @cached_property
     def path(self) -> bytes:
@@ -88,40 +93,60 @@ class PartialFile:
 
     def read(self, offset: int, length: int) -> bytes:
         """Returns a range of the file, with zeros for any part beyond its present end."""
+        if offset < self._end and self._start < offset + length:
+            self._write_run()
         return fs.read_at(fs.Name(None, self.path), offset, length).ljust(length, b"\0")
 
     def write(self, offset: int, data: bytes) -> None:
         """Writes a chunk at an offset, and leaves holes for its blocks of zeros."""
         present = self.read(offset, len(data)) if offset < self.resumable else b""
         runs = sparse.runs(offset, data, present)
-        if not runs:
+        if runs:
+            self._make_room(len(data), sum([len(run) for _, run in runs]))
+        for start, run in runs:
+            if start != self._end:
+                self._write_run()
+                self._start = start
+            self._run.append(run)
+            self._end = start + len(run)
+        # Room is counted as taken only in a reservation. Without one, the disk itself must show it.
+        if self._end - self._start >= _RUN_BYTES or self._reservation is None:
+            self._write_run()
+
+    def complete(self, size: int) -> None:
+        """Sets the file's length, which adds any final hole and cuts off what a longer version left."""
+        ends_there = self._end == size > self.resumable
+        self._write_run()
+        if not ends_there:
+            descriptor = fs.open_to_write(self.path)
+            try:
+                if os.fstat(descriptor).st_size != size:
+                    os.ftruncate(descriptor, size)
+            finally:
+                os.close(descriptor)
+        self._estimates.pop(self._entry.id, None)
+        self.release()
+
+    def release(self) -> None:
+        with suppress(OSError):  # The next attempt then fetches these chunks again.
+            self._write_run()
+        if self._reservation is not None:
+            self._room.release(self._reservation)
+
+    def _write_run(self) -> None:
+        if not self._run:
             return
-        size = sum(len(run) for _, run in runs)
-        self._make_room(len(data), size)
         descriptor = fs.open_to_write(self.path)
         try:
-            sparse.write_runs(descriptor, runs)
-            self._unflushed += size
+            sparse.write_runs(descriptor, [(self._start, b"".join(self._run))])
+            self._unflushed += self._end - self._start
             if self._unflushed >= _WRITEBACK_BYTES:
                 self._unflushed = 0
                 fs.start_writeback(descriptor)
         finally:
             os.close(descriptor)
-
-    def complete(self, size: int) -> None:
-        """Sets the file's length, which adds any final hole and cuts off what a longer version left."""
-        descriptor = fs.open_to_write(self.path)
-        try:
-            if os.fstat(descriptor).st_size != size:
-                os.ftruncate(descriptor, size)
-        finally:
-            os.close(descriptor)
-        self._estimates.pop(self._entry.id, None)
-        self.release()
-
-    def release(self) -> None:
-        if self._reservation is not None:
-            self._room.release(self._reservation)
+        # After an error the run stays, so that the file cannot count as complete without it.
+        self._run, self._start = [], self._end
 
     def _make_room(self, seen: int, size: int) -> None:
         self._seen += seen

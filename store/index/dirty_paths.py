@@ -38,6 +38,11 @@ class DirtyPaths:
             "unsettled (namespace, key)", [(namespace, path_key(path)) for namespace, path in paths]
         )
 
+    def add_unless_dirty(self, paths: Sequence[tuple[bytes, Path]]) -> None:
+        """Marks paths, and leaves any earlier mark in its place. No batch may be under way."""
+        rows = [(namespace, path_key(path)) for namespace, path in paths]
+        self._db.insert("unsettled (namespace, key)", rows, "ON CONFLICT (namespace, key) DO NOTHING")
+
     def add_below(self, namespace: bytes, prefix: Path) -> None:
         """Marks every path at or below `prefix` that has an entry."""
         self._db.run(f"{_MARK_ENTRIES} AND key >= ? AND key < ?", namespace, namespace, *key_range(prefix))

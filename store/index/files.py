@@ -2,9 +2,9 @@
 
 import os
 import stat
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from enum import IntEnum
-from itertools import groupby
 
 from msgspec import Struct, msgpack
 from msgspec.structs import astuple
@@ -28,6 +28,7 @@ def _record_of(copy: str) -> str:
 _COLUMNS = (
     f"parent, name, stamp, coalesce(record, {_record_of('f.copy')}), copy, sure, state, local_identity, hold"
 )
+_STATS = f"SELECT name, stamp, sure AND state = 0 FROM files WHERE folder = {NUMBER} AND parent = ?"
 _PUT = (
     f"INSERT INTO files SELECT ?, column1, column2, column3, nullif(column4, {_record_of('column5')}),"
     " column5, column6, column7, column8, column9 FROM (VALUES {})"
@@ -120,8 +121,7 @@ class Files:
         self, folder: Folder, parent: Path, first: bytes, last: bytes
     ) -> dict[bytes, FileStat | None]:
         """Returns the `FileStat` of each child from `first` to `last`, or None for one to examine anyway."""
-        sql = f"SELECT name, stamp, sure AND state = 0 FROM files WHERE folder = {NUMBER} AND parent = ?"
-        rows = self._db.rows(f"{sql} AND name BETWEEN ? AND ?", folder.id, path_key(parent), first, last)
+        rows = self._db.rows(f"{_STATS} AND name BETWEEN ? AND ?", folder.id, path_key(parent), first, last)
         return {name: _decode_stat(file_stat) if trusted else None for name, file_stat, trusted in rows}
 
     def has_files(self, folder: Folder) -> bool:
@@ -147,13 +147,17 @@ class Files:
         """Returns the paths whose last component is named like a conflict copy."""
         return self._paths(folder, is_marked("name"), index="INDEXED BY marked_files")
 
-    def among(self, folder: Folder, paths: Sequence[Path]) -> set[Path]:
-        """Returns those of the paths that the index has a row for."""
-        sql = f"SELECT name FROM files WHERE folder = {NUMBER} AND parent = ? AND name IN ({{}})"
+    def stats_at(self, folder: Folder, paths: Iterable[Path]) -> dict[Path, FileStat | None]:
+        """Returns what `stats_in` would for those of the paths that the index has a row for."""
+        names = defaultdict(list)
+        for path in paths:
+            names[path[:-1]].append(path[-1])
         return {
-            (*parent, name)
-            for parent, children in groupby(sorted(paths), lambda path: path[:-1])
-            for (name,) in self._db.among(sql, [path[-1] for path in children], folder.id, path_key(parent))
+            (*parent, name): _decode_stat(file_stat) if trusted else None
+            for parent, some in names.items()
+            for name, file_stat, trusted in self._db.among(
+                f"{_STATS} AND name IN ({{}})", some, folder.id, path_key(parent)
+            )
         }
 
     def below(self, folder: Folder, path: Path) -> list[Path]:

@@ -25,6 +25,7 @@ from capabilities.recovery import RecoveryKey
 from capabilities.revocation import Ending, SignedRevocation
 from capabilities.timestamps import Clock
 from store import fs
+from store.blobs.chunks import RunReader
 from store.blobs.copies import Copy
 from store.errors import Damaged
 from store.model.content import CHECK_MARK, MIN_CHUNK
@@ -250,6 +251,7 @@ class View:
         sources = {entry.id: copies[entry.copy] for entry in entries.values() if entry.copy in copies}
         asked = [(sources[entry_id], wanted) for entry_id, wanted in requests if entry_id in sources]
         extents = self._chunks.extents(asked)
+        reader = RunReader(self._copies, extents)
         keys = {entry.id: entry.key for entry in entries.values()}
         for entry_id, chunk_hash in requests:
             copy, key = sources.get(entry_id), keys.get(entry_id)
@@ -263,7 +265,7 @@ class View:
                 if key and (copy.id, chunk_hash) not in extents and self._chunks.seal_once(copy, key):
                     extents = self._chunks.extents(asked)
                 if extent := extents.get((copy.id, chunk_hash)):
-                    data = self._chunks.read_extent(copy, extent, chunk_hash, key)
+                    data = self._chunks.read_extent(copy, extent, chunk_hash, key, reader)
             if data:
                 self._audit_writer.sent(entries[entry_id])
             yield data

@@ -1,87 +1,86 @@
 """The `willowd` command."""
 
+import importlib
 import os
 import pathlib
 import sys
+from collections import UserDict
+from typing import Any
 
 import click
 
-from willowd.cli import (
-    access,
-    config,
-    conflicts,
-    files,
-    folders,
-    groups,
-    history,
-    links,
-    machine,
-    network,
-    overview,
-    packs,
-    pausing,
-    recovery,
-    sharing,
-    spaces,
-)
 from willowd.cli.output import say
 from willowd.cli.usage import ShorteningGroup
 from willowd.errors import FAILURES, explain
 from willowd.platform import stopping, terminal
 
-_SECTIONS: dict[str, list[click.Command]] = {
+# Each command is named by its module in this package and its function.
+_SECTIONS: dict[str, list[str]] = {
     "Most people need only these": [
-        sharing.share,
-        sharing.join,
-        spaces.status,
-        machine.open_,
-        links.link,
-        history.restore,
+        "sharing.share",
+        "sharing.join",
+        "spaces.status",
+        "machine.open_",
+        "links.link",
+        "history.restore",
     ],
     "Start, stop and set up": [
-        machine.start,
-        machine.stop,
-        machine.restart,
-        pausing.pause,
-        pausing.resume,
-        config.config,
-        machine.service,
-        machine.completion,
+        "machine.start",
+        "machine.stop",
+        "machine.restart",
+        "pausing.pause",
+        "pausing.resume",
+        "config.config",
+        "machine.service",
+        "machine.completion",
     ],
     "Put things right": [
-        history.history,
-        conflicts.conflicts,
-        conflicts.resolve,
-        conflicts.revert,
-        folders.confirm,
-        files.accept,
-        spaces.relocate,
-        machine.doctor,
-        recovery.recovery,
-        recovery.recover,
+        "history.history",
+        "conflicts.conflicts",
+        "conflicts.resolve",
+        "conflicts.revert",
+        "folders.confirm",
+        "files.accept",
+        "spaces.relocate",
+        "machine.doctor",
+        "recovery.recovery",
+        "recovery.recover",
     ],
     "See and change who has access": [
-        overview.grants,
-        access.grant,
-        access.revoke,
-        access.unshare,
-        overview.log,
-        spaces.id_,
-        sharing.contact,
-        groups.group,
-        groups.approve,
+        "overview.grants",
+        "access.grant",
+        "access.revoke",
+        "access.unshare",
+        "overview.log",
+        "spaces.id_",
+        "sharing.contact",
+        "groups.group",
+        "groups.approve",
     ],
     "Work with spaces and files": [
-        spaces.create,
-        spaces.leave,
-        folders.only,
-        files.ls,
-        files.cat,
-        files.put,
-        files.rm,
+        "spaces.create",
+        "spaces.leave",
+        "folders.only",
+        "files.ls",
+        "files.cat",
+        "files.put",
+        "files.rm",
     ],
-    "Sync in other ways": [network.sync, network.run, packs.pack, packs.unpack, network.demo],
+    "Sync in other ways": ["network.sync", "network.run", "packs.pack", "packs.unpack", "network.demo"],
 }
+
+
+class _Commands(UserDict[str, Any]):
+    """Maps the names of commands to the commands, and imports each only when it is looked up."""
+
+    def __getitem__(self, name: str) -> click.Command:
+        module, _, function = self.data[name].partition(".")
+        command: click.Command = getattr(importlib.import_module(f"willowd.cli.{module}"), function)
+        return command
+
+
+def _name_of(function: str) -> str:
+    return function.partition(".")[2].removesuffix("_")
 
 
 class _Sectioned(ShorteningGroup):
@@ -91,7 +90,8 @@ class _Sectioned(ShorteningGroup):
         click.Command.format_options(self, ctx, formatter)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for title, commands in _SECTIONS.items():
+        for title, functions in _SECTIONS.items():
+            commands = [self.commands[_name_of(function)] for function in functions]
             with formatter.section(title):
                 formatter.write_dl(
                     [(f"{c.name:<10}", c.get_short_help_str(formatter.width)) for c in commands]
@@ -102,7 +102,9 @@ class _Sectioned(ShorteningGroup):
     cls=_Sectioned,
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog="'willowd COMMAND --help' says more about each.",
-    commands=[command for section in _SECTIONS.values() for command in section],
+    commands=_Commands(
+        {_name_of(function): function for section in _SECTIONS.values() for function in section}
+    ),
 )
 @click.option(
     "--home",

@@ -4,10 +4,11 @@ import os
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 
 from capabilities.paths import Path
 from capabilities.timestamps import Clock
+from store import bulk
 from store.index.phases import Phase
 from store.index.problems import describe
 from store.state.spaces import Folder, Space
@@ -142,7 +143,7 @@ class SyncEngine:
 
         A `quick` scan of some paths leaves out the large files that have not been read ahead.
         """
-        with self.lock():
+        with self.lock(), bulk.turn() if quick else nullcontext():
             return self._scans.scan(folder, paths, quick=quick)
 
     def scan_step(self, folder: Folder) -> ScanResult:
@@ -150,7 +151,7 @@ class SyncEngine:
 
         Large files are left to `read_large`. The step after the last directory reads those that still wait.
         """
-        with self.lock():
+        with self.lock(), bulk.turn():
             return self._scans.step(folder, scans.STEP)
 
     def poll_unfinished(self) -> dict[Folder, set[Path]]:
@@ -222,7 +223,7 @@ class SyncEngine:
         Returns True if more may remain.
         """
         store = self._store
-        with self.lock():
+        with self.lock(), bulk.turn():
             store.downloads.commit()
             dirty = store.entries.dirty_paths.oldest(_BATCH)
             changed = defaultdict(list)

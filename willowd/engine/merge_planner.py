@@ -97,7 +97,7 @@ class MergePlanner:
         if lone:
             for folder in self._planners:
                 marked += self._files.marked(folder)
-                unusual |= self._files.among(folder, [entry.path for entry in lone])
+                unusual.update(self._files.stats_at(folder, [entry.path for entry in lone]))
         near_conflicts = {
             path[:length] for path in marked for length, name in enumerate(path) if original_of(name)
         }

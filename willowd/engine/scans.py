@@ -156,7 +156,7 @@ class Scans:
             scope = self._folders.scope(space, tree)
             indexer = self._indexer(space, tree, scope, quick=quick, leaves_large=quick)
             scanner = Scanner(self._store, space, tree, scope, indexer, self._check_cancelled)
-            starts = scanner.scan(paths)
+            starts = scanner.scan(scanner.possibly_changed(paths) if quick else paths)
             scanner.finish()
             old = scanner.known_problems(starts)
             new = {path: text for path, text in indexer.problems.items() if old.get(path) != text}

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from capabilities.paths import Path
 from capabilities.timestamps import Clock, to_unix_ns
-from store import fs
+from store import bulk, fs
 from store.blobs.copies import Copy
 from store.errors import Damaged
 from store.fs import disks
@@ -123,7 +123,8 @@ class Placer:
                     self._attempt(self._clear, change)
             for change in in_order:
                 self._attempt(self._write, change)
-            self._writer.flush()
+            with bulk.waiting():
+                self._writer.flush()
         finally:
             with self._store.index.transaction():
                 for update_index in self._index_updates:

@@ -18,7 +18,7 @@ from willowd.folders.databases import database_for, journal_of
 from willowd.folders.indexer import Indexer
 from willowd.folders.rules import RulesUnusable
 from willowd.folders.scope import Scope
-from willowd.folders.tree import Changed, Tree, is_syncable
+from willowd.folders.tree import DATABASE_PAGE, Changed, Tree, is_syncable
 from willowd.folders.writer import Writer
 from willowd.merging.catalogue import Catalogue
 from willowd.merging.rule_names import IGNORE_FILE
@@ -78,6 +78,20 @@ class Scanner:
     @property
     def awaits_rules(self) -> bool:
         return bool(self._scope.awaited)
+
+    def possibly_changed(self, paths: Iterable[Path]) -> list[Path]:
+        """Returns the paths except the files that are as indexed, like those that a sync has written."""
+        paths = sorted(paths)
+        known = self._store.files.stats_at(self._folder, filter(None, paths))
+
+        def is_as_indexed(path: Path) -> bool:
+            with suppress(OSError):
+                # A database can change in its journal alone.
+                if (indexed := known.get(path)) and indexed.is_file and indexed.size % DATABASE_PAGE:
+                    return self._tree.find(path) == indexed
+            return False
+
+        return [path for path in paths if not is_as_indexed(path)]
 
     def scan(self, paths: Iterable[Path]) -> list[Path]:
         """Scans these paths and all that is below them, and returns the paths at which it began."""

@@ -3,12 +3,13 @@
 import math
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from weakref import WeakValueDictionary
 
 import trio
 
 from protocol.errors import ClosedByPeer, Disconnected, PeerError
+from store import bulk
 from willowd.net.notifier import Notifier
 from willowd.net.throttle import Throttle
 from willowd.net.transport import Stream
@@ -29,6 +30,7 @@ RETRY_SECONDS = 30
 # A connection's last message has this long to arrive.
 CLOSING_SECONDS = 1
 
+_BULK_BYTES = 64 * 1024
 _READ_BYTES = 1024 * 1024
 _LEAST_READ_BYTES = 32 * 1024  # This is also the size of a read until the peer has proved a grant.
 _MAX_UNREAD = 4  # This many reads may wait for a turn. Beyond that, TCP holds the peer back.
@@ -179,7 +181,7 @@ class Connection:
         room = self._budget.turn_bytes if may_send else 0
         self._is_held_up = not may_send
         self.exchange.limit_queue(self._budget.queue_room(self))
-        output = await self._in_thread(self.exchange.turn, data, room)
+        output = await self._in_thread(self._turn, data, room)
         self._budget.note_memory(self, self.exchange.buffered_bytes)
         self._note_received(len(data), began)
         if output:
@@ -190,6 +192,11 @@ class Connection:
         if closed:
             raise ClosedByPeer("")
         self._check_deadline()
+
+    def _turn(self, data: bytes, room: int) -> bytes:
+        """Runs in a worker thread. A turn with little to do need not wait for the bulk work of others."""
+        with bulk.turn() if len(data) >= _BULK_BYTES or self.exchange.has_more else nullcontext():
+            return self.exchange.turn(data, room)
 
     def _ping_if_due(self, now: float) -> None:
         if now - self._pinged_at >= PING_SECONDS:

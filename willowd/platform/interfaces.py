@@ -9,7 +9,6 @@ from enum import Enum, auto
 from ipaddress import IPv4Interface
 from typing import Any
 
-import ifaddr
 from msgspec import Struct
 
 from willowd.errors import UserError
@@ -124,6 +123,8 @@ def has_lost_its_address(family: int, local: tuple[Any, ...]) -> bool:
 def _all_links(only: str | None) -> list[Link]:
     found: dict[tuple[str, int], list[IPv4Interface]] = {}
     models = {}
+    import ifaddr  # Importing it runs another program, and most commands need no address.
+
     for adapter in ifaddr.get_adapters():
         for ip in adapter.ips:
             name = ip.nice_name.partition(":")[0]  # Linux lists an alias such as eth0:1 apart from its link.

@@ -5,7 +5,6 @@ import shutil
 import pytest
 
 from capabilities.timestamps import SECOND
-from store import fs
 from store.index import superseded
 from tests.support.recalling import connected
 from tests.support.rogue import Rogue, authored
