@@ -11,6 +11,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 MIB = 2**20
+# What the last run has deleted would otherwise favour or hinder the next: for some seconds, a virtual machine
+# keeps freed memory at hand, and ext4 avoids freed inodes.
+PAUSE_SECONDS = 6
 
 
 def small_files(root, count, sizes=(512, 7681)):
@@ -75,6 +78,7 @@ class Sources:
                 check=True,
             )
             os.sync()
+            time.sleep(PAUSE_SECONDS)
             yield Path(directory)
 
 

@@ -19,7 +19,7 @@ from store.database import PAGE, Database, Row
 from store.fs import disks
 from store.index.entries import Entries
 from store.index.history import HistoryRows
-from store.index.names import NUMBER, Numbers, number_of, value_of
+from store.index.numbers import NUMBER, Numbers, number_of, value_of
 from store.index.schema import PREFIX
 from store.model.content import REF, Content, Manifest, Sealed
 from store.model.records import Record, stored_record
@@ -139,13 +139,13 @@ class Copies:
         """Stores copies and their chunks, and returns their ids. Each is served once an entry links to it."""
         with self._db.transaction():
             first = self._db.last_id("copies") + 1
-            names = Numbers(self._db)
-            rows = [_row(number, new, names) for number, new in enumerate(copies, first)]
+            numbers = Numbers(self._db)
+            rows = [_row(number, new, numbers) for number, new in enumerate(copies, first)]
             self._db.insert(f"copies ({_TIED_COLUMNS})", [row for row in rows if row[-1]])
             self._db.insert(
                 f"copies ({_TIED_COLUMNS}, key, author, timestamp, record)",
                 [
-                    row + _origin_row(new, names)
+                    row + _origin_row(new, numbers)
                     for row, new in zip(rows, copies, strict=True)
                     if not new.entry
                 ],
@@ -399,19 +399,19 @@ class Copies:
 _TIED_COLUMNS = "id, space, folder, size, name, pristine, place, digest, entry"
 
 
-def _row(number: int, new: NewCopy, names: Numbers) -> Row:
+def _row(number: int, new: NewCopy, numbers: Numbers) -> Row:
     """Returns the values for `_TIED_COLUMNS`, which are all that a copy needs if it has an entry."""
     content, place = new.manifest.content, None
     if new.place:
         place = b"" if new.entry and new.place == new.origin.path else path_key(new.place)
     digest = content.refs[:PREFIX] if content.is_one_chunk else None
-    space, folder = names[new.origin.namespace], names[new.folder.id] if new.folder else None
+    space, folder = numbers[new.origin.namespace], numbers[new.folder.id] if new.folder else None
     return number, space, folder, content.size, new.name, int(place is None), place, digest, new.entry
 
 
-def _origin_row(new: NewCopy, names: Numbers) -> Row:
+def _origin_row(new: NewCopy, numbers: Numbers) -> Row:
     origin, record = new.origin, cbor.encode(Record((), (), new.manifest.content, new.meta))
-    return path_key(origin.path), names[origin.subspace], origin.timestamp.to_bytes(8), record
+    return path_key(origin.path), numbers[origin.subspace], origin.timestamp.to_bytes(8), record
 
 
 def _copy(row: Row) -> Copy:

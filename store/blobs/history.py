@@ -264,7 +264,7 @@ class History:
             "SELECT h.id, coalesce(n.value, l.folder, ''), copy, coalesce(disk, h.size),"
             " row_number() OVER (PARTITION BY h.namespace, h.key ORDER BY h.id DESC) - 1 AS newer,"
             " deleted, time, c.timestamp, priority FROM history h LEFT JOIN copies c ON c.id = copy"
-            " LEFT JOIN names n ON n.id = c.folder"
+            " LEFT JOIN numbers n ON n.id = c.folder"
             " LEFT JOIN history_lists l ON version = h.id WHERE h.size > 0 ORDER BY newer DESC, h.id"
         )
         versions = []

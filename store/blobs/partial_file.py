@@ -50,6 +50,7 @@ class PartialFile:
         self._unflushed = 0
         self._run: list[bytes] = []  # These bytes are yet to be written, from `_start` to `_end`.
         self._start = self._end = 0
+        self._has_failed = False  # The last attempt to write the run raised an error.
 
     @cached_property
     def path(self) -> bytes:
@@ -101,15 +102,14 @@ class PartialFile:
         """Writes a chunk at an offset, and leaves holes for its blocks of zeros."""
         present = self.read(offset, len(data)) if offset < self.resumable else b""
         runs = sparse.runs(offset, data, present)
-        if runs:
-            self._make_room(len(data), sum([len(run) for _, run in runs]))
+        self._seen += len(data) if runs else 0
         for start, run in runs:
             if start != self._end:
                 self._write_run()
                 self._start = start
             self._run.append(run)
             self._end = start + len(run)
-        # Room is counted as taken only in a reservation. Without one, the disk itself must show it.
+        # Without a reservation, the file's need is estimated as each chunk is written.
         if self._end - self._start >= _RUN_BYTES or self._reservation is None:
             self._write_run()
 
@@ -128,14 +128,18 @@ class PartialFile:
         self.release()
 
     def release(self) -> None:
-        with suppress(OSError):  # The next attempt then fetches these chunks again.
-            self._write_run()
+        if not self._has_failed:
+            with suppress(OSError):  # The next attempt then fetches these chunks again.
+                self._write_run()
+        self._run = []
         if self._reservation is not None:
             self._room.release(self._reservation)
 
     def _write_run(self) -> None:
         if not self._run:
             return
+        self._has_failed = True
+        self._make_room(self._end - self._start)
         descriptor = fs.open_to_write(self.path)
         try:
             sparse.write_runs(descriptor, [(self._start, b"".join(self._run))])
@@ -146,10 +150,9 @@ class PartialFile:
         finally:
             os.close(descriptor)
         # After an error the run stays, so that the file cannot count as complete without it.
-        self._run, self._start = [], self._end
+        self._run, self._start, self._has_failed = [], self._end, False
 
-    def _make_room(self, seen: int, size: int) -> None:
-        self._seen += seen
+    def _make_room(self, size: int) -> None:
         self._stored += size
         try:
             if self._reservation is None and not self._room.is_free(self._spool, size + BLOCK):

@@ -3,7 +3,7 @@
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from store.database import Database
 from store.index.dirty_paths import DirtyPaths
-from store.index.names import number_of
+from store.index.numbers import number_of
 
 
 class Deferred:

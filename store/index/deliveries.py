@@ -8,7 +8,7 @@ from capabilities.paths import Path, is_prefix, path_key, path_of_key
 from capabilities.timestamps import Clock
 from store.database import Database
 from store.index.entry_rows import COLUMNS, IN_SPACE, WITH_IDS, entry_of
-from store.index.names import NUMBER
+from store.index.numbers import NUMBER
 from store.index.set_aside import KEPT_FOR
 from store.model.stored_entry import StoredEntry
 

@@ -7,7 +7,7 @@ from operator import eq
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from store.database import Database
 from store.index.entry_rows import CAPABILITY, IN_SPACE, SIGNED_BYTES, aside_namespace
-from store.index.names import number_of
+from store.index.numbers import number_of
 
 # A batch ends once its records and paths pass this size, since all stay in memory while it is merged.
 BATCH_BYTES = 2 * 1024 * 1024

@@ -28,7 +28,7 @@ from store.index.entry_rows import (
     stored_path,
 )
 from store.index.forks import Forks, is_unaware_of
-from store.index.names import NUMBER, Numbers, number_of, value_of
+from store.index.numbers import NUMBER, Numbers, number_of, value_of
 from store.index.ranges import just_after, rows_of_area
 from store.index.schema import is_marked
 from store.index.set_aside import SetAside

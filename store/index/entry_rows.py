@@ -5,7 +5,7 @@ from capabilities.paths import Path, path_key, path_of_key
 from capabilities.revocation import UNRANKED
 from capabilities.tokens import AuthorisedEntry, Opened
 from store.database import Row
-from store.index.names import NUMBER, value_of
+from store.index.numbers import NUMBER, value_of
 from store.index.schema import PREFIX
 from store.model.records import file_path
 from store.model.stored_entry import Standing, StoredEntry

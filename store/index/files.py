@@ -11,7 +11,7 @@ from msgspec.structs import astuple
 
 from capabilities.paths import Path, key_range, path_key, path_of_key
 from store.database import Database, Row
-from store.index.names import NUMBER, Numbers
+from store.index.numbers import NUMBER, Numbers
 from store.index.schema import is_marked
 from store.model.records import Record, encode_record, stored_record
 from store.state.spaces import Folder

@@ -11,7 +11,7 @@ from capabilities.areas import EVERYTHING, Area
 from capabilities.fingerprints import Node, Summary, TreeBuilder, leaf
 from capabilities.keys import KEY_SIZE
 from store.database import Database, Row
-from store.index.names import NUMBER, Numbers
+from store.index.numbers import NUMBER, Numbers
 from store.index.ranges import bounds_of, just_after, rows_in, times_of
 
 # The index's lock is released after this many entries and nodes, which take some 20 ms.

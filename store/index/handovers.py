@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 from capabilities.paths import Path, path_of_key
 from store.database import Database
 from store.index.entry_rows import COLUMNS, IN_SPACE, entry_of
-from store.index.names import NUMBER
+from store.index.numbers import NUMBER
 from store.model.stored_entry import StoredEntry
 
 

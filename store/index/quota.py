@@ -1,7 +1,7 @@
 """The room that a device gives to the spaces that it mirrors."""
 
 from store.database import Database
-from store.index.names import number_of
+from store.index.numbers import number_of
 from store.model.records import MAX_RECORD
 from store.state.spaces import Spaces
 

@@ -7,7 +7,7 @@ from capabilities.encoding import MAX_NUMBER
 from capabilities.meadowcap import is_sealed
 from capabilities.paths import key_range
 from store.database import Database, Row
-from store.index.names import number_of
+from store.index.numbers import number_of
 
 # In a position, a file's key is followed by these bytes and the author. They begin with an empty component.
 _BEFORE_AUTHOR = b"\x00\x01\x00\x00"
@@ -21,7 +21,7 @@ def rows_in(
     key = "e.sealed_key" if is_sealed(namespace) else "e.key"
     sql = (
         f"SELECT CAST({key} || x'{_BEFORE_AUTHOR.hex()}' || a.value AS BLOB) AS position, {columns}"
-        " FROM entries e CROSS JOIN names a ON a.id = e.author"
+        " FROM entries e CROSS JOIN numbers a ON a.id = e.author"
         f" WHERE e.space = {number_of('?1')} AND {key} >= ?2 AND {key} < ?4"
         f" AND position >= ?3 AND position < ?4 AND {condition} ORDER BY {key}, a.value"
     )

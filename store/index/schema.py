@@ -198,8 +198,8 @@ CREATE TABLE problems (
 
 _SMALLER_ROWS = f"""
 -- Namespaces, authors and the ids of folders. The three large tables hold only their numbers.
-CREATE TABLE names (id INTEGER PRIMARY KEY, value BLOB NOT NULL UNIQUE);
-INSERT INTO names (value)
+CREATE TABLE numbers (id INTEGER PRIMARY KEY, value BLOB NOT NULL UNIQUE);
+INSERT INTO numbers (value)
     SELECT namespace FROM entries UNION SELECT substr(position, -32) FROM entries
     UNION SELECT namespace FROM copies UNION SELECT subspace FROM copies
     UNION SELECT folder FROM copies WHERE folder NOT NULL UNION SELECT folder FROM files;
@@ -227,8 +227,8 @@ CREATE TABLE new_entries (
     secret BLOB
 );
 INSERT INTO new_entries
-    SELECT seq, (SELECT id FROM names WHERE value = namespace), capability,
-        (SELECT id FROM names WHERE value = substr(position, -32)), size, copy, live, doubted, rank, id,
+    SELECT seq, (SELECT id FROM numbers WHERE value = namespace), capability,
+        (SELECT id FROM numbers WHERE value = substr(position, -32)), size, copy, live, doubted, rank, id,
         substr(position, 1, length(position) - 36), timestamp, signature, record, countersignature,
         substr(sealed_position, 1, length(sealed_position) - 36), opened, secret
     FROM entries;
@@ -254,12 +254,12 @@ CREATE TABLE new_copies (
 );
 -- A copy's record began with four bytes for its tag and two empty lists, and went on like its entry's.
 INSERT INTO new_copies
-    SELECT c.id, (SELECT id FROM names WHERE value = c.namespace),
-        (SELECT id FROM names WHERE value = folder), c.size, name, pristine,
+    SELECT c.id, (SELECT id FROM numbers WHERE value = c.namespace),
+        (SELECT id FROM numbers WHERE value = folder), c.size, name, pristine,
         iif(e.seq AND place = c.key, x'', place),
         (SELECT substr(hash, 1, {PREFIX}) FROM chunks k
             WHERE k.copy = c.id AND sealing IS NULL AND list IS NULL AND length = c.size),
-        e.seq, iif(e.seq, NULL, c.key), iif(e.seq, NULL, (SELECT id FROM names WHERE value = subspace)),
+        e.seq, iif(e.seq, NULL, c.key), iif(e.seq, NULL, (SELECT id FROM numbers WHERE value = subspace)),
         iif(e.seq, NULL, c.timestamp), iif(e.seq, NULL, c.record), retired, retired_seq, shelved
     FROM copies c LEFT JOIN entries e
         ON e.namespace = c.namespace AND e.position = CAST(c.key || x'00010000' || subspace AS BLOB)
@@ -282,7 +282,7 @@ CREATE TABLE new_files (
 ) WITHOUT ROWID;
 -- Version 1 did not record that a file is private, so each such file is looked at again. 36 is 0o044.
 INSERT INTO new_files
-    SELECT (SELECT id FROM names WHERE value = f.folder), parent, name, stamp,
+    SELECT (SELECT id FROM numbers WHERE value = f.folder), parent, name, stamp,
         nullif(record, (SELECT coalesce(c.record, e.opened, e.record)
             FROM new_copies c LEFT JOIN new_entries e ON e.seq = c.entry WHERE c.id = f.copy)),
         copy, sure AND CAST(stamp AS INTEGER) & 36 = 36, state, local_identity, 0
@@ -342,7 +342,7 @@ END;
 
 def _outdate_fingerprints(row: str) -> str:
     """Returns a trigger's condition and body, which delete the nodes that span an entry's position."""
-    author = f"(SELECT value FROM names WHERE id = {row}.author)"
+    author = f"(SELECT value FROM numbers WHERE id = {row}.author)"
     position = f"CAST(coalesce({row}.sealed_key, {row}.key) || x'00010000' || {author} AS BLOB)"
     in_space = f"FROM fingerprints WHERE space = {row}.space"
     deletions = (
@@ -491,7 +491,7 @@ CREATE TABLE delivered (
     PRIMARY KEY (namespace, key)
 ) WITHOUT ROWID;
 INSERT INTO delivered
-    SELECT (SELECT value FROM names WHERE id = space), x'0001', max(seq) FROM entries GROUP BY space;
+    SELECT (SELECT value FROM numbers WHERE id = space), x'0001', max(seq) FROM entries GROUP BY space;
 
 -- This device's own entries that a peer says it has set aside, and when. `time` is 0 once one was taken in.
 CREATE TABLE aside_elsewhere (

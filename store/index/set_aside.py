@@ -22,7 +22,7 @@ from store.index.entry_rows import (
     entry_of,
     has_id,
 )
-from store.index.names import number_of
+from store.index.numbers import number_of
 from store.index.wanted import Wanted
 from store.model.records import Record
 from store.model.stored_entry import Standing, StoredEntry

@@ -6,7 +6,7 @@ from capabilities.paths import Path, path_key
 from store.database import Database
 from store.index.entry_rows import COLUMNS, IN_SPACE, WITH_IDS, entry_of
 from store.index.handovers import Handovers
-from store.index.names import NUMBER
+from store.index.numbers import NUMBER
 from store.model.stored_entry import EntryRef, StoredEntry
 
 

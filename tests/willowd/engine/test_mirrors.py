@@ -7,7 +7,7 @@ from capabilities.areas import Area
 from capabilities.keys import digest
 from capabilities.sealing import CHUNK_OVERHEAD
 from protocol.errors import PeerError
-from protocol.messages import Chunk, Codec, Entries
+from protocol.messages import Chunk, Enclosed, Codec, Entries
 from protocol.session import Session
 from store.model.content import REF, chunk
 from store.model.sealed import make_manifest
@@ -189,6 +189,15 @@ def tampering(monkeypatch, mirror, change):
     )
 
 
+def altered(message):
+    def flipped(data):
+        return data[:-1] + bytes([data[-1] ^ 1])
+
+    if isinstance(message, Enclosed):
+        return replace(message, chunks=tuple(map(flipped, message.chunks)))
+    return Chunk(flipped(message.data)) if isinstance(message, Chunk) else message
+
+
 def swapped(message, field):
     if not isinstance(message, Entries):
         return message
@@ -200,11 +209,7 @@ def swapped(message, field):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda message: (
-            Chunk(message.data[:-1] + bytes([message.data[-1] ^ 1]))
-            if isinstance(message, Chunk)
-            else message
-        ),
+        altered,
         lambda message: swapped(message, "payload"),
         lambda message: swapped(message, "entry"),
     ],

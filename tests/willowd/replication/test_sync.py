@@ -247,7 +247,7 @@ def test_leaving_a_space_with_no_folder_writes_its_files_out(world):
 def test_leaving_in_mid_transfer_leaves_nothing_behind(world):
     alice = world.owner({"big": noise(12 * MIB)})
     bob = world.member("bob", alice)
-    assert meet(alice, bob, turns=16).sent[alice] > MIB
+    assert MIB < meet(alice, bob, turns=22).sent[alice] < 12 * MIB
     leaving.leave(bob.device, "notes")
     assert list(bob.folder.iterdir()) == []
 

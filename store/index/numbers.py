@@ -1,16 +1,16 @@
-"""The table `names`, which gives small numbers to the long values that many rows share."""
+"""The table `numbers`, which gives small numbers to the long values that many rows share."""
 
 from store.database import Database
 
 
 def number_of(value: str = "?") -> str:
     """Returns SQL for the number of a value, which is NULL if the value has none."""
-    return f"(SELECT id FROM names WHERE value = {value})"
+    return f"(SELECT id FROM numbers WHERE value = {value})"
 
 
 def value_of(number: str) -> str:
     """Returns SQL for the value that a number stands for."""
-    return f"(SELECT value FROM names WHERE id = {number})"
+    return f"(SELECT value FROM numbers WHERE id = {number})"
 
 
 # This is the number of a statement's next parameter.
@@ -26,5 +26,5 @@ class Numbers(dict[bytes | str, int]):
 
     def __missing__(self, value: bytes | str) -> int:
         known = self._db.value(f"SELECT {NUMBER}", value)
-        self[value] = known or self._db.run("INSERT INTO names (value) VALUES (?)", value)
+        self[value] = known or self._db.run("INSERT INTO numbers (value) VALUES (?)", value)
         return self[value]
