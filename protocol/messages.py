@@ -240,8 +240,9 @@ class Chunk(Struct, frozen=True):
 
 
 Query = Compare | Listing
+# `isinstance` tries these in order, and most messages are chunks.
 SyncMessage = (
-    Known | News | Query | Answer | Entries | Fetch | Chunk | Missing | Ready | Level | Enclose | Enclosed
+    Chunk | Known | News | Query | Answer | Entries | Fetch | Missing | Ready | Level | Enclose | Enclosed
 )
 RecallMessage = Recall | Recalled
 Message = (

@@ -65,7 +65,7 @@ class Denied(Struct, frozen=True):
     within: frozenset[bytes]
 
 
-AfterProof = Ping | SyncMessage
+AfterProof = SyncMessage | Ping
 Event = Shared | LapsedGrant | Denied | Inquired | Replied | AfterProof | RecallMessage
 _WHILE_SHARING = AfterProof | RecallMessage
 _SINCE_VERSION_2 = RecallMessage | Enclose | Enclosed

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import count, islice
 
 from msgspec import Struct
 
@@ -107,7 +107,8 @@ class Copies:
         self._history_rows = HistoryRows(database)
         self._spaces = spaces
         self._home_spool = home_spool
-        self._random = random
+        self._name_start = random(8).hex()
+        self._names_given = count()
         self.drafts: set[str] = set()  # Commands are still writing the spooled files with these names.
         self.retirements = 0  # This rises whenever a copy is retired, or is needed again.
         # This keeps a mirror's copies. It may be slow, so it is never called under the index's lock.
@@ -122,7 +123,8 @@ class Copies:
         return folder.spool if folder else self._home_spool
 
     def new_name(self) -> str:
-        return self._random(10).hex()
+        """Returns a name for a spooled file that no other has had."""
+        return f"{self._name_start}{next(self._names_given):x}"
 
     def add(
         self,

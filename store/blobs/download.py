@@ -60,7 +60,8 @@ class Download:
         self._to_ask_again: list[bytes] = []  # These chunks are to be asked for again.
         self._written: dict[bytes, int] = {}  # This holds an offset at which each chunk is in the file.
         self._room = room
-        self._partial = PartialFile(entry, spool, room, estimates)
+        if not self.is_small:
+            self._partial = PartialFile(entry, spool, room, estimates)
         self._steps = self._run()
 
     @property
@@ -112,7 +113,8 @@ class Download:
             self.data = None
             self._steps = iter(())
             self._awaited = {}
-            self._partial.release()
+            if not self.is_small:
+                self._partial.release()
 
     def _store(self, chunk_hash: bytes, data: bytes) -> None:
         """Puts an awaited chunk wherever it belongs. Until `_leaves` is known, it is a piece of a list."""
@@ -182,7 +184,7 @@ class Download:
         `zeros` is the hash of a longest chunk of zeros, which is never fetched.
         """
         end = 0
-        resumable = 0 if self._leaves is None else self._partial.resumable
+        resumable = 0 if self._leaves is None or self.is_small else self._partial.resumable
         for chunk_hash, length in REF.iter_unpack(refs):
             if length <= self._overhead:
                 raise Malformed("a sealed chunk is too short")

@@ -173,7 +173,7 @@ class EntryIntake:
         """Marks the joining folders in view as reconciled, and requests their first scan."""
         phases = self._store.phases
         for folder in self._folders():
-            with self._store.index.transaction():
+            with self._store.index.exclusive():
                 if phases.of(folder) is Phase.JOINING:
                     phases.set(folder, Phase.RECONCILED)
                     phases.ask_for_scan(folder)

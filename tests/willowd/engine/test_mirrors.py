@@ -7,7 +7,7 @@ from capabilities.areas import Area
 from capabilities.keys import digest
 from capabilities.sealing import CHUNK_OVERHEAD
 from protocol.errors import PeerError
-from protocol.messages import Chunk, Enclosed, Codec, Entries
+from protocol.messages import Chunk, Codec, Enclosed, Entries
 from protocol.session import Session
 from store.model.content import REF, chunk
 from store.model.sealed import make_manifest
