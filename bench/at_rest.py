@@ -48,7 +48,7 @@ def many(sources, _, runs):
 
 
 def home_sizes(tool, files):
-    time.sleep(3)  # The write-ahead logs are emptied after a pause.
+    time.sleep(3)  # The write-ahead log is emptied after a pause.
     return [bytes_in(tool.root / f"{side}.home") / files for side in ("source", "target")]
 
 

@@ -1,7 +1,9 @@
 """How long a save takes to arrive while the daemons are busy with something else."""
 
 import os
+import subprocess
 import time
+from itertools import product
 
 from bench.comparison import first_sync
 from bench.data import MIB, check_equal
@@ -11,6 +13,8 @@ from bench.tools import Willowd
 LARGE_FILES = 8
 RATE = "1M"
 SAVES = 20
+# By then the names of the new files have been sent, and their content is on its way.
+LISTING_SECONDS = 10
 
 
 def report_saves(times):
@@ -50,6 +54,7 @@ def scanning(sources, _, runs):
     for _ in range(runs):
         with sources.fresh("few") as root, Willowd(root) as tool:
             first_sync(tool)
+            time_save(tool.source, tool.target, "first")
             tool.run("target", "only", "notes", "0", "saved")
             tool.close()
             for number in range(LARGE_FILES):
@@ -62,13 +67,14 @@ def scanning(sources, _, runs):
 
 
 def limited(sources, _, __):
-    for side, setting in (("source", "upload_limit"), ("target", "download_limit")):
-        print(f"limited: saves while 256 MiB is sent, with {setting} at {RATE}", flush=True)
+    sides = ("source", "upload_limit"), ("target", "download_limit")
+    for data, (side, setting) in product(("medium", "small"), sides):
+        print(f"limited: saves while {sources.describe(data)} are sent, with {setting} at {RATE}", flush=True)
         with sources.fresh("few") as root, Willowd(root) as tool:
             first_sync(tool)
             tool.run(side, "config", "set", setting, RATE)
-            os.link(sources.master("medium") / "big-0", tool.source / "big")
-            wait_for(lambda: any(tool.target.rglob("*.part")), pause=0.1)
+            subprocess.run(["cp", "-al", sources.master(data), tool.source / "more"], check=True)
+            time.sleep(LISTING_SECONDS)
             report_saves(saves_until(tool, lambda times: len(times) == SAVES))
 
 

@@ -132,7 +132,10 @@ class Responder(Generic[E_co]):
     def take_query(self, query: Query) -> None:
         if len(self._replies) >= limits.MAX_QUERIES:
             raise PeerError("too many queries")
-        self._replies.append((query.span, self._reply(query, decode_area(query.span.area))))
+        span, area = query.span, decode_area(query.span.area)
+        known = frozenset(query.ids if isinstance(query, Listing) else ())
+        lacking = self._entries.entries(span.namespace, area, span.lower, span.upper, known)
+        self._replies.append((span, self._reply(query, area, lacking)))
 
     def next_reply(self) -> Entries | Answer | None:
         if not self._replies:
@@ -145,7 +148,7 @@ class Responder(Generic[E_co]):
     def close(self) -> None:
         self._replies.clear()
 
-    def _reply(self, query: Query, area: Area) -> Iterator[Entries | Answer]:
+    def _reply(self, query: Query, area: Area, lacking: Iterator[E_co]) -> Iterator[Entries | Answer]:
         span = query.span
         if isinstance(query, Compare):
             summary = _summarise(self._entries, span)
@@ -156,9 +159,8 @@ class Responder(Generic[E_co]):
             if summary.count > limits.MAX_PARTS:
                 yield Answer(tuple(_split(self._entries, span, area, summary.count)))
                 return
-        known = frozenset(query.ids if isinstance(query, Listing) else ())
         count = 0
-        for batch in self._pack(self._entries.entries(span.namespace, area, span.lower, span.upper, known)):
+        for batch in self._pack(lacking):
             count += len(batch.items)
             yield batch
         self._charge(count)

@@ -49,6 +49,8 @@ _SPAN = 3600 * SECOND
 _ROW_BYTES = 240
 # A run is small beside its pool, since it is dropped whole, and written anew whenever it changes.
 _RUNS_IN_POOL = 2048
+# The write-ahead log is moved into the database once it has this many pages, which keeps it small.
+_LOG_PAGES = 500
 # A device that joins with a code may have dialled since the code was made, and may until it has its ticket.
 _BEFORE_PAIRING = 600 * SECOND
 _AFTER_PAIRING = 60 * SECOND
@@ -105,7 +107,7 @@ class AuditLog:
 
     def __init__(self, file: pathlib.Path) -> None:
         self._file = file
-        self._db: Database = open_or_replace(file, [_SCHEMA, _RUNS], durable=False)
+        self._db: Database = open_or_replace(file, [_SCHEMA, _RUNS], durable=False, log_pages=_LOG_PAGES)
         self._number = 0  # This is the last number that was given to an event.
         self._used: Counter[int] | None = None  # This is an upper bound on the bytes in each pool.
         self.trouble: sqlite3.Error | None = None  # This is set while writing to the log fails.
@@ -115,9 +117,6 @@ class AuditLog:
         self._db.close()
         if self._db.damaged:
             rename_damaged(self._file)
-
-    def empty_log(self) -> None:
-        self._db.empty_log()
 
     def record(self, charges: Sequence[Charge]) -> None:
         """Stores events, and trims any pool that is over its limit.
@@ -232,7 +231,8 @@ class AuditLog:
             return size
         counts, added = Counter(map(path_key, paths)), 0
         for seq, old, keys in self._runs_for(likeness, sorted(counts)):
-            added -= self._db.value("DELETE FROM events WHERE seq = ? RETURNING size", seq) or 0
+            added -= self._db.value("SELECT size FROM events WHERE seq = ?", seq) or 0
+            self._db.run("DELETE FROM events WHERE seq = ?", seq)
             most = max(1, ROOM[charge.pool] // _RUNS_IN_POOL // (size + max(map(len, [*old, *keys]))))
             for run in audit_runs.merged(old, {key: counts[key] for key in keys}, number, event.time, most):
                 first, latest = next(iter(run)), max([time for _, time, _ in run.values()])

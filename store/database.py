@@ -21,6 +21,8 @@ PAGE = 500
 PAGE_BYTES = 128 * 1024
 # A page's size is measured after every so many rows.
 _ROWS_MEASURED = 4
+# The write-ahead log is moved into the database once it has this many pages.
+_LOG_PAGES = 8000
 # A write-ahead log up to this size is not worth emptying.
 _SMALL_LOG = 512 * 1024
 _BATCH_SIZES = (64, 8, 1)
@@ -41,7 +43,12 @@ class Database:
     """
 
     def __init__(
-        self, path: pathlib.Path, migrations: Sequence[str], *, durable: bool = True, log_pages: int = 8000
+        self,
+        path: pathlib.Path,
+        migrations: Sequence[str],
+        *,
+        durable: bool = True,
+        log_pages: int = _LOG_PAGES,
     ) -> None:
         """Opens the file and brings it to the newest version.
 
@@ -229,15 +236,17 @@ def _connect(path: pathlib.Path) -> sqlite3.Connection:
     return connection
 
 
-def open_or_replace(path: pathlib.Path, migrations: Sequence[str], *, durable: bool = True) -> Database:
+def open_or_replace(
+    path: pathlib.Path, migrations: Sequence[str], *, durable: bool = True, log_pages: int = _LOG_PAGES
+) -> Database:
     """Opens a database that the device can do without. A damaged file is replaced by an empty one."""
     try:
-        return Database(path, migrations, durable=durable)
+        return Database(path, migrations, durable=durable, log_pages=log_pages)
     except sqlite3.DatabaseError as error:
         if not is_damage(error):
             raise
     rename_damaged(path)
-    return Database(path, migrations, durable=durable)
+    return Database(path, migrations, durable=durable, log_pages=log_pages)
 
 
 def rename_damaged(path: pathlib.Path) -> None:

@@ -110,12 +110,11 @@ class Store:
         self.spaces.database.close()
 
     def tidy(self, *, is_quiet: bool) -> None:
-        """Brings the kept fingerprints up to date. In a quiet moment it empties the write-ahead logs too."""
+        """Brings the kept fingerprints up to date. In a quiet moment it empties the write-ahead log too."""
         for space in self.spaces.all():
             self.fingerprints.refresh(space.namespace)
         if is_quiet:
             self.index.empty_log()
-            self.audit.empty_log()
 
     def live_grants(self, now: int) -> list[Grant]:
         """Returns this device's grants that are live.

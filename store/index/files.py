@@ -126,12 +126,10 @@ class Files:
 
     def has_files(self, folder: Folder) -> bool:
         """Returns True if the folder holds anything but directories."""
-        with self._db.exclusive():
-            sql = f"SELECT stamp FROM files WHERE folder = {NUMBER}"
-            rows, is_all = self._db.page(sql, (folder.id,))
-            if not is_all and all(_decode_stat(file_stat).is_directory for (file_stat,) in rows):
-                rows = self._db.rows(sql, folder.id)
-        return not all(_decode_stat(file_stat).is_directory for (file_stat,) in rows)
+        sql = f"SELECT stamp FROM files WHERE folder = {NUMBER}"
+        if self._db.value(f"{sql} AND copy IS NOT NULL LIMIT 1", folder.id):
+            return True
+        return not all(_decode_stat(file_stat).is_directory for (file_stat,) in self._db.rows(sql, folder.id))
 
     def file_stats(self, folder: Folder) -> Iterator[tuple[FileStat, State]]:
         rows = self._db.rows(f"SELECT stamp, state FROM files WHERE folder = {NUMBER}", folder.id)

@@ -25,6 +25,9 @@ class Wanted:
         sql = f"SELECT w.seq, {COLUMNS} FROM wanted w JOIN entries e ON e.seq = w.entry WHERE w.seq > ?"
         return ((row[0], entry_of(row)) for row in self._db.pages(sql, seq))
 
+    def last(self) -> int:
+        return self._db.last_id("wanted")
+
     def has(self, entry: StoredEntry | EntryRef) -> bool:
         return bool(self._db.value("SELECT 1 FROM wanted WHERE entry = ?", entry.seq))
 

@@ -215,12 +215,23 @@ class View:
     def entries(
         self, namespace: bytes, area: Area, lower: bytes, upper: bytes, without: frozenset[bytes]
     ) -> Iterator[StoredEntry]:
-        """Yields and logs the entries in a range of an open area, except those with an id in `without`."""
-        if self._opens(namespace, area):
+        """Yields and logs the entries in a range of an open area, except those with an id in `without`.
+
+        It also leaves out those that `news` gives between this call and their turn.
+        """
+        news_seen = self._news_seen
+
+        def listing() -> Iterator[StoredEntry]:
             for entry in self._entries.within(namespace, area, lower, upper):
-                if entry.id not in without and self.shows(entry):
+                if (
+                    entry.id not in without
+                    and not news_seen < entry.seq <= self._news_seen
+                    and self.shows(entry)
+                ):
                     self._audit_writer.listed(entry)
                     yield entry
+
+        return listing() if self._opens(namespace, area) else iter(())
 
     def everything(self) -> Iterator[StoredEntry]:
         """Yields and logs each entry in view once, even where areas overlap."""
@@ -330,6 +341,11 @@ class View:
         for seq, entry in self._entries.wanted.since(after):
             may_ask = self.shows(entry) or (entry.is_set_aside and self._holds(entry))
             yield seq, entry if may_ask else None
+
+    @property
+    def last_wanted(self) -> int:
+        """Returns the number of the newest row that `wanted` has ever had."""
+        return self._entries.wanted.last()
 
     def handovers(self, after: int) -> Iterator[tuple[int, StoredEntry | None]]:
         """Yields the number and entry of each waiting handover, with None for an entry out of view."""

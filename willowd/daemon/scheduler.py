@@ -196,7 +196,7 @@ class Scheduler:
                 await in_thread(device.engine.release_deletions, folder)
         has_more = await in_thread(partial(device.engine.work_one_batch, with_scans=False))
         has_more |= any(self._has_step_due(folder, watch) for folder, watch in self._watches.items())
-        await self._tidy_index(is_busy=has_more)
+        await self._tidy_index()
         if trio.current_time() >= self._next_sweep and not has_more:
             await in_thread(device.engine.sweep)
             self._next_sweep = trio.current_time() + _SWEEP_SECONDS
@@ -224,14 +224,13 @@ class Scheduler:
     def _has_step_due(self, folder: Folder, watch: _Watch) -> bool:
         engine = self._device.engine
         if engine.is_scanning(folder):
-            is_reading = watch.changed or any(watch.reading.values())
-            return not (is_reading and engine.scan_awaits_reading(folder))
+            return not (engine.scan_awaits_reading(folder) and any(watch.reading.values()))
         return trio.current_time() >= watch.next_scan or self._device.store.phases.awaits_scan(folder)
 
-    async def _tidy_index(self, *, is_busy: bool) -> None:
-        """Brings the kept fingerprints up to date and empties the logs, after a pause or many new entries."""
+    async def _tidy_index(self) -> None:
+        """Brings the kept fingerprints up to date and empties the log, after a pause or many new entries."""
         store, now = self._device.store, trio.current_time()
-        if (revision := store.index.revision) != self._revision or is_busy:
+        if (revision := store.index.revision) != self._revision:
             self._revision, self._tidy_at = revision, now + _TIDY_SECONDS
         is_quiet = now >= self._tidy_at
         if is_quiet or store.entries.added - self._added_when_tidied >= _TIDY_ENTRIES:

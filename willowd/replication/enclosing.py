@@ -110,6 +110,10 @@ class EnclosureReceiver:
         while self._uncommitted and not self._intake.is_claimed(self._uncommitted[0][0].entry):
             self.uncommitted_bytes -= self._uncommitted.popleft()[1]
 
+    def end(self) -> None:
+        """Takes no further content, since the peer has reported that it has sent all that it had."""
+        self._namespaces, self._sent, self._allowance = (), Enclose((), 0), 0
+
     def next_request(self, window: int) -> Enclose | None:
         """Returns a request that lets `window` bytes be on their way, unless the last one will do."""
         if self._namespaces is None:

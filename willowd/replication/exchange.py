@@ -352,6 +352,7 @@ class Exchange:
             self._session.send(report)
         if theirs := self._tally.peer_report:
             self.level = True
+            self._enclosures.end()
             if theirs.whole:  # Otherwise it may have passed over this device's entries.
                 self._intake.note_level()
                 self._set_aside_feed.note_taken()

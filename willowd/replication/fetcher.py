@@ -3,6 +3,7 @@
 import heapq
 from collections import deque
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 from msgspec import Struct, field
 
@@ -25,6 +26,8 @@ MAX_QUEUE_BYTES = 16 * 1024 * 1024
 _JOB_BYTES, _COMPONENT_BYTES = 1024, 48
 # The content that waits in memory to be committed may add up to this.
 _MAX_UNCOMMITTED_BYTES = 8 * 1024 * 1024
+# While files are queued, this many of the most recently wanted ones go ahead of them.
+_NEWEST = 8
 # One turn copies at most this many chunks locally, so that the connection is not held up.
 _MAX_FILLS = 64
 
@@ -44,6 +47,7 @@ class _Job(Struct):
     asked: set[bytes] = field(default_factory=set)
     over: bool = False
     insists: bool = False
+    is_newest: bool = False
     memory: int = 0
 
     @property
@@ -51,12 +55,12 @@ class _Job(Struct):
         return EntryRef(self.entry.seq, self.entry.id)
 
 
-def _priority(entry: StoredEntry) -> int:
+def _priority(job: _Job) -> tuple[int, bool]:
     """Returns a file's rank in the queue, lowest first, so that a small edit overtakes a bulk transfer.
 
-    Small files keep their order, and so arrive directory by directory.
+    Small files keep their order, and so arrive directory by directory, except for the newest.
     """
-    return entry.record.content.size // 2**20
+    return job.entry.record.content.size // 2**20, not job.is_newest
 
 
 def _memory_for(entry: StoredEntry) -> int:
@@ -82,9 +86,10 @@ class Fetcher:
         self._unanswered = 0
         self._checks = HolderChecks(view, intake)
         self._cursor = 0  # This is the position in the feed of wanted entries.
+        self._newest_seen = 0
         self._feed: Iterator[tuple[int, StoredEntry | None]] | None = None
         self._jobs: dict[int, _Job] = {}
-        self._runnable: list[tuple[int, int]] = []
+        self._runnable: list[tuple[tuple[int, bool], int]] = []
         self._waiting: set[int] = set()
         self._elsewhere: dict[int, EntryRef] = {}  # Another connection is fetching these.
         self._overdue: set[int] = set()  # These were left to another connection for too long.
@@ -173,6 +178,7 @@ class Fetcher:
     def next_fetch(self, window: int) -> Fetch | None:
         """Advances the queued files, and returns any request that is due, up to `window` bytes in all."""
         self._window.size = window
+        self._admit_newest()
         self._admit()
         self._checks.ask(self._window, MAX_REQUESTS - self._unanswered)
         fills, postponed = 0, []
@@ -210,7 +216,7 @@ class Fetcher:
 
     def _enqueue(self, job: _Job) -> None:
         self._jobs[job.seq] = job
-        heapq.heappush(self._runnable, (_priority(job.entry), job.seq))
+        heapq.heappush(self._runnable, (_priority(job), job.seq))
 
     def _must_wait(self, job: _Job | None) -> bool:
         """Returns True if this is a huge file that has not begun, and another huge file is under way."""
@@ -225,6 +231,13 @@ class Fetcher:
 
     def _has_room(self) -> bool:
         return self._window.has_room and self._uncommitted_bytes < _MAX_UNCOMMITTED_BYTES
+
+    def _admit_newest(self) -> None:
+        """Queues the latest wanted entries first, so that a save does not wait behind thousands of files."""
+        seen, self._newest_seen = self._newest_seen, self._view.last_wanted
+        if self._jobs and seen < self._newest_seen and self.queue_bytes < 2 * self.queue_room:
+            for seq, entry in islice(self._view.wanted(max(seen, self._newest_seen - _NEWEST)), _NEWEST):
+                self._queue_unless_tried(seq, entry, is_newest=True)
 
     def _admit(self) -> None:
         """Queues wanted entries until the queue is full or there are no more."""
@@ -242,17 +255,15 @@ class Fetcher:
                 continue
             seq, entry = item
             self._cursor = seq
-            if (
-                entry is None
-                or seq in self._jobs
-                or seq in self._failed
-                or self._lacking.get(entry.id) == seq
-            ):
-                continue
-            job = _Job(seq, entry, insists=seq in self._overdue, memory=_memory_for(entry))
-            self._enqueue(job)
-            self._overdue.discard(seq)
-            self.queue_bytes += job.memory
+            self._queue_unless_tried(seq, entry)
+
+    def _queue_unless_tried(self, seq: int, entry: StoredEntry | None, *, is_newest: bool = False) -> None:
+        if entry is None or seq in self._jobs or seq in self._failed or self._lacking.get(entry.id) == seq:
+            return
+        job = _Job(seq, entry, insists=seq in self._overdue, is_newest=is_newest, memory=_memory_for(entry))
+        self._enqueue(job)
+        self._overdue.discard(seq)
+        self.queue_bytes += job.memory
 
     def _advance(self, job: _Job | None) -> bool:
         """Takes one step on the first runnable job. Returns True if a chunk was copied locally."""
