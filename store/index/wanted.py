@@ -25,6 +25,17 @@ class Wanted:
         sql = f"SELECT w.seq, {COLUMNS} FROM wanted w JOIN entries e ON e.seq = w.entry WHERE w.seq > ?"
         return ((row[0], entry_of(row)) for row in self._db.pages(sql, seq))
 
+    def newest(self, after: int) -> Iterator[tuple[int, StoredEntry]]:
+        """Yields what `since` would, from the newest row backwards."""
+        sql = f"SELECT w.seq, {COLUMNS} FROM wanted w CROSS JOIN entries e ON e.seq = w.entry"
+        before, is_last = self.last() + 1, False
+        while not is_last:
+            rows, is_last = self._db.page(
+                f"{sql} WHERE w.seq > ? AND w.seq < ? ORDER BY 1 DESC", (after, before), 16
+            )
+            for row in rows:
+                yield (before := row[0]), entry_of(row)
+
     def last(self) -> int:
         return self._db.last_id("wanted")
 

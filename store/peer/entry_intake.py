@@ -107,15 +107,21 @@ class EntryIntake:
         return download
 
     def empty_spaces(self) -> list[bytes]:
-        """Returns the spaces in view of which this device has nothing, and will write all to its folders."""
+        """Returns the spaces of which this device has nothing that is in view, and would write all."""
+        areas = self._view.clear_areas()
+        others = {namespace for namespace, area in areas if not self._is_empty_folder(namespace, area.path)}
+        return list(dict.fromkeys(namespace for namespace, _ in areas if namespace not in others))
+
+    def _is_empty_folder(self, namespace: bytes, path: Path) -> bool:
+        """Looks only at and below the path, since the peer learns the answer."""
         store = self._store
-        found: dict[bytes, bool] = {}
-        for namespace, area in self._view.clear_areas():
-            space = store.spaces.get(namespace)
-            folder = space.folder_for(area.path) if space and not (space.only or space.nested) else None
-            is_new = folder is not None and store.phases.of(folder) in (Phase.UNSCANNED, Phase.READY)
-            found[namespace] = found.get(namespace, True) and is_new and not store.entries.has_any(namespace)
-        return [namespace for namespace, is_empty in found.items() if is_empty]
+        space = store.spaces.get(namespace)
+        if space is None or (folder := space.folder_for(path)) is None:
+            return False
+        is_selected = not space.only or any(is_prefix(chosen, path) for chosen in space.only)
+        has_nested = any(is_prefix(path, place.path) or is_prefix(place.path, path) for place in space.nested)
+        is_joined = store.phases.of(folder) in (Phase.UNSCANNED, Phase.READY)
+        return is_selected and is_joined and not has_nested and not store.entries.occupied(namespace, [path])
 
     def take_whole(self, entry: StoredEntry, data: bytes) -> Download | None:
         """Finishes the download of a new entry with its only chunk, which has been checked against its hash.

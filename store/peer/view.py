@@ -339,8 +339,11 @@ class View:
         The peer must not be asked for such an entry, since asking for a file reveals it.
         """
         for seq, entry in self._entries.wanted.since(after):
-            may_ask = self.shows(entry) or (entry.is_set_aside and self._holds(entry))
-            yield seq, entry if may_ask else None
+            yield seq, entry if self._may_ask_for(entry) else None
+
+    def newest_wanted(self, after: int) -> Iterator[tuple[int, StoredEntry]]:
+        """Yields the wanted rows in view after `after`, from the newest backwards."""
+        return (row for row in self._entries.wanted.newest(after) if self._may_ask_for(row[1]))
 
     @property
     def last_wanted(self) -> int:
@@ -384,6 +387,9 @@ class View:
         if entry.quarantined and entry.is_from_predecessor:  # It was signed with other sealed names.
             return any(space == entry.namespace and entry.lies_in(area) for space, area in self.clear_areas())
         return self._includes(entry.namespace, entry.subspace, entry.entry_path, entry.timestamp)
+
+    def _may_ask_for(self, entry: StoredEntry) -> bool:
+        return self.shows(entry) or (entry.is_set_aside and self._holds(entry))
 
     def _is_granted_by_peer(self, capability: Capability) -> bool:
         return self.peer in capability.keys[:-1]

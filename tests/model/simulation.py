@@ -5,6 +5,7 @@ import os
 import random
 import shutil
 from contextlib import ExitStack
+from unittest import mock
 
 from capabilities.keys import SecretKey, digest
 from capabilities.timestamps import SECOND, from_unix_ns
@@ -15,7 +16,7 @@ from tests.model.promises import Promises, check_stored_records
 from tests.support.disks import simulated_disk, used
 from tests.support.world import DAY, Meeting, meet
 from willowd.commands import questions
-from willowd.engine import repair
+from willowd.engine import repair, scans
 from willowd.formats import ids
 
 # The daemon judges a stray file's age by its real ctime. In a year long past, none is ever old.
@@ -75,6 +76,7 @@ class Simulation:
             | sometimes({people.open_file: 2, people.append: 2, people.close_file: 0.7})
         )
         self._by_daemon = {self.hint: 4, self.scan: 2, self.poll: 1, self.release: 2, self.sweep: 0.5}
+        self._by_daemon |= sometimes({self.scan_step: 6})
         self._others = (
             {self.meet: 12, self.restart: 1, self.confirm: 1.5}
             | sometimes({self.back_up: 1.5, self.restore: 0.8, self.lose_index: 0.2})
@@ -135,11 +137,18 @@ class Simulation:
     def scan(self, computer):
         computer.node.scan()
 
+    def scan_step(self, computer):
+        with mock.patch.object(scans, "STEP", self.chance.choice([1, 3, 20])):
+            computer.node.scan_step()
+        computer.node.work()
+
     def poll(self, computer):
         computer.node.poll()
 
     def release(self, computer):
         """Lets deletions go out, now and until the user's next change."""
+        while computer.node.device.engine.is_scanning(computer.binding):
+            computer.node.scan_step()
         computer.node.is_quiet = True
         computer.node.work()
 

@@ -79,6 +79,8 @@ MESSAGES = [
     messages.Chunk(bytes(999)),
     messages.Hello((1,), bytes(32)),
     messages.Recall(bytes(32)),
+    messages.Enclose((SPACE.public,), 2**20),
+    *(messages.Enclosed(m.capabilities, m.items, (b"text",)) for m in messages.pack_entries([SIGNED])),
     messages.Recalled(FILE_KEY.seal_chunk(b"text")),
 ]
 

@@ -147,6 +147,12 @@ class Node:
             self.device.engine.scan(folder)
         self.work()
 
+    def scan_step(self):
+        """Does one step of each folder's full scan, as the daemon does between its other work."""
+        self.world.now += 1000
+        for folder in self.store.spaces.folders():
+            self.device.engine.scan_step(folder)
+
     def poll(self):
         """As the daemon does each second while a program is at work on a file."""
         self.world.now += SECOND
@@ -167,10 +173,15 @@ class Node:
         """Does what the daemon does by itself, until it would wait."""
         engine = self.device.engine
         for _ in range(self.max_batches):
-            for folder in self.store.spaces.folders() if self.is_quiet else ():
+            # While a scan goes in steps, the test decides when the next one is due.
+            is_stepping = any(map(engine.is_scanning, self.store.spaces.folders()))
+            for folder in self.store.spaces.folders() if self.is_quiet and not is_stepping else ():
                 engine.release_deletions(folder)
             revision = self.store.index.revision
-            if not engine.work_one_batch() and self.store.index.revision == revision:
+            if (
+                not engine.work_one_batch(with_scans=not is_stepping)
+                and self.store.index.revision == revision
+            ):
                 return
         raise AssertionError(f"{self.name} never stops working")
 

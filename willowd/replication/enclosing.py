@@ -105,6 +105,11 @@ class EnclosureReceiver:
     def idle(self) -> bool:
         return not self._uncommitted
 
+    @property
+    def awaits_commit(self) -> bool:
+        """Returns True if nothing more is allowed until the files that have come are stored."""
+        return bool(self._uncommitted) and self._received >= self._allowance
+
     def review(self) -> None:
         """Forgets the files that have been committed. One that could not be is fetched like any other."""
         while self._uncommitted and not self._intake.is_claimed(self._uncommitted[0][0].entry):

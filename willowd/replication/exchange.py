@@ -7,6 +7,7 @@ from capabilities.access import Lapse
 from capabilities.errors import Invalid
 from capabilities.proofs import LapsedGrant
 from capabilities.timestamps import Clock
+from protocol import limits
 from protocol.errors import Disconnected, NoSharedSpace, PeerError
 from protocol.inquiry import Inquired, Replied, pack_reply
 from protocol.level import LevelTracker
@@ -76,7 +77,7 @@ class Exchange:
         self._access_sync = AccessSync(view, access_intake)
         self._puller = Puller(view)
         self._clock = clock
-        self._pace = Pace()
+        self._pace = Pace(clock())
         self._encloser = Encloser(view)
         self._enclosures = EnclosureReceiver(intake)
         self._responder = Responder(view, self._encloser.pack)
@@ -140,12 +141,15 @@ class Exchange:
         """
         self.has_more = self.level = self.has_heard = False
         self._recall_sync.note_level(False)
+        self._pace.note_time(
+            self._clock(), was_working=self._fetcher.awaits_commit or self._enclosures.awaits_commit
+        )
         try:
             self._follow_grants()
             for event in self._session.receive(data):
                 self.has_heard |= not (isinstance(event, Ping) and self._is_owed_answers)
                 self._take(event)
-            self._pace.note_received(len(data), self._clock())
+            self._pace.note_received(len(data))
             self._follow_grants()
         except Invalid as error:
             raise PeerError(str(error)) from None
@@ -153,6 +157,7 @@ class Exchange:
             self._queue_output(room)
         self._recall_sync.note_level(self.level)
         self._audit_writer.flush()
+        self._pace.note_time(self._clock(), was_working=True)
         return self._session.data_to_send()
 
     def keep_alive(self) -> None:
@@ -262,6 +267,7 @@ class Exchange:
                 self._encloser.take_request(event)
             case Enclosed():
                 self._enclosures.take(event)
+                self._pace.note_received(limits.ENCLOSED_FILE_BYTES * sum(map(bool, event.chunks)))
                 self._intake.wake_others()
             case Entries():
                 # A frame may hold eight honest batches, and entries grow manyfold when they are decoded.
@@ -289,7 +295,7 @@ class Exchange:
         for briefing in self._access_sync.messages():
             self._send(briefing)
         self._pace.round_trip = self._session.round_trip
-        window = self._pace.window(self._clock())
+        window = self._pace.window()
         if not self.is_peer_old and (enclose := self._enclosures.next_request(window)):
             self._send(enclose)
         for query in self._puller.queries():

@@ -112,6 +112,11 @@ class Fetcher:
         return not self._window.empty
 
     @property
+    def awaits_commit(self) -> bool:
+        """Returns True if nothing more is asked for until finished files have been stored."""
+        return self._window.empty and bool(self._uncommitted)
+
+    @property
     def has_failed(self) -> bool:
         """Returns True if a file that is still wanted could not be stored."""
         return any(map(self._intake.is_wanted, self._failed.values()))
@@ -236,7 +241,7 @@ class Fetcher:
         """Queues the latest wanted entries first, so that a save does not wait behind thousands of files."""
         seen, self._newest_seen = self._newest_seen, self._view.last_wanted
         if self._jobs and seen < self._newest_seen and self.queue_bytes < 2 * self.queue_room:
-            for seq, entry in islice(self._view.wanted(max(seen, self._newest_seen - _NEWEST)), _NEWEST):
+            for seq, entry in islice(self._view.newest_wanted(seen), _NEWEST):
                 self._queue_unless_tried(seq, entry, is_newest=True)
 
     def _admit(self) -> None:

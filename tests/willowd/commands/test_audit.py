@@ -1,3 +1,6 @@
+import random
+from collections import Counter
+
 from capabilities.keys import SecretKey
 from protocol.messages import Chunk
 from store import audit
@@ -104,3 +107,26 @@ def test_a_damaged_log_is_set_aside_and_stops_no_sync(world):
     alice.write("new", "text")
     meet(alice, bob)
     assert ("sent", bob.id, "new") in seen(alice) and (alice.home / "log.damaged").exists()
+
+
+def test_paths_that_are_logged_together_are_counted_one_by_one_in_few_rows(tmp_path):
+    log, chance, expected = audit.AuditLog(tmp_path / "log.db"), random.Random(0), Counter()
+    for time in range(1, 60):
+        paths = [(b"d", b"%d" % chance.randrange(1000)) for _ in range(chance.choice([1, 200]))]
+        log.record(
+            [
+                Charge(
+                    Event(Kind.SENT, b"peer", "host", b"space", None, None, None, time),
+                    Pool.PATHS,
+                    b"",
+                    paths,
+                )
+            ]
+        )
+        expected.update(paths)
+    events = list(log.events(None))
+    assert sorted((event.path, event.count) for event in events) == sorted(expected.items())
+    assert list(log.events(None, limit=5)) == events[-5:]
+    assert [event.path for event in log.events(None, below=(b"d", b"7"))] == [(b"d", b"7")]
+    log.close()
+    assert (tmp_path / "log.db").stat().st_size < 64 * 1024

@@ -1,0 +1,136 @@
+"""A full scan goes in steps. Edits pass between them, and what needs the whole folder waits for the last."""
+
+import os
+import shutil
+
+import pytest
+
+from tests.support.world import meet, noise
+from willowd.commands import spaces
+from willowd.engine import scans
+from willowd.folders import read_ahead, scanner
+
+FILES = {f"{directory}/{number}": f"{directory}{number}" for directory in "abcd" for number in range(5)}
+
+
+@pytest.fixture(autouse=True)
+def short_steps(monkeypatch):
+    monkeypatch.setattr(scans, "STEP", 3)
+    monkeypatch.setattr(scanner, "_NAMES", 2)
+
+
+def is_scanning(node):
+    return node.device.engine.is_scanning(node.space.folders[0])
+
+
+def finish(node):
+    while is_scanning(node):
+        node.scan_step()
+    node.work()
+
+
+def test_a_peers_edit_is_written_and_a_save_is_sent_before_the_scan_ends(world):
+    alice, bob = world.pair(FILES)
+    bob.write("d/4", "while stopped")
+    bob.restart()
+    bob.scan_step()
+    alice.write("c/0", "alice's")
+    alice.scan()
+    bob.write("d/0", "bob's")
+    bob.hint(bob.space.folders[0], [(b"d", b"0")])
+    assert not meet(alice, bob, turns=30, scan=False).level
+    assert (bob.files()["c/0"], alice.files()["d/0"], is_scanning(bob)) == ("alice's", "bob's", True)
+    finish(bob)
+    meet(alice, bob, scan=False)
+    assert alice.files() == bob.files() == FILES | {"c/0": "alice's", "d/0": "bob's", "d/4": "while stopped"}
+
+
+def test_an_edit_that_the_scan_has_not_reached_is_not_overwritten(world):
+    alice, bob = world.pair(FILES)
+    bob.write("d/4", "bob's")
+    bob.restart()
+    bob.scan_step()
+    alice.write("d/4", "alice's")
+    alice.scan()
+    meet(alice, bob, turns=30, scan=False)
+    finish(bob)
+    meet(alice, bob)
+    assert {"alice's", "bob's"} < set(bob.files().values()) and alice.files() == bob.files()
+
+
+def test_a_mass_deletion_is_judged_whole_however_little_the_scan_has_seen(world):
+    files = {f"{directory}/{number}": "text" for directory in "abc" for number in range(60)}
+    alice, bob = world.pair(files)
+    for directory in "abc":
+        for file in (bob.folder / directory).iterdir():
+            file.unlink()
+    [folder] = bob.space.folders
+    while not bob.store.files.has_missing(folder):
+        bob.scan_step()
+    bob.device.engine.release_deletions(folder)
+    finish(bob)
+    meet(alice, bob)
+    assert (alice.files(), bob.status().spaces[0].held_deletions) == (files, 180)
+
+
+def test_a_directory_that_became_a_file_makes_no_conflict(world):
+    alice, bob = world.pair(FILES)
+    shutil.rmtree(bob.folder / "a")
+    bob.write("a", "a file now")
+    bob.is_quiet = False
+    bob.scan_step()
+    bob.work()
+    finish(bob)
+    meet(alice, bob)
+    assert [name for name in alice.files() if name.startswith("a")] == ["a"]
+
+
+def test_refs_are_not_published_before_their_objects(world):
+    alice = world.owner()
+    objects = {f".git/objects/ab/{number}": str(number) for number in range(9)}
+    alice.write_all(objects | {".git/HEAD": "head", ".git/refs/heads/main": "ref", "later/a": "text"})
+    while not alice.entries_at(".git/refs/heads/main"):
+        alice.scan_step()
+    assert all(map(alice.entries_at, objects))
+
+
+def test_large_files_are_read_between_steps_and_the_scan_does_not_end_without_them(world, monkeypatch):
+    monkeypatch.setattr(read_ahead, "LARGE", 1000)
+    alice = world.node("alice")
+    alice.write_all({"large": noise(2000), "small": "text"})
+    os.utime(alice.folder / "large", (1, 1))
+    spaces.create(alice.device, "notes", str(alice.folder))
+    [folder], engine = alice.space.folders, alice.device.engine
+    unread = set()
+    while not engine.scan_awaits_reading(folder):
+        unread |= engine.scan_step(folder).left_unread
+    alice.write("saved", "meanwhile")
+    engine.scan(folder, [(b"saved",)], quick=True)
+    assert (unread, alice.entries_at("large"), len(alice.entries_at("saved"))) == ({(b"large",)}, [], 1)
+    assert alice.store.phases.awaits_scan(folder)
+    engine.scan_step(folder)
+    assert alice.entries_at("large") and not alice.store.phases.awaits_scan(folder)
+
+
+def test_entries_that_arrive_during_a_first_scan_are_written_after_it(world):
+    alice = world.node("alice")
+    alice.write_all(FILES)
+    spaces.create(alice.device, "notes", str(alice.folder))
+    alice.scan_step()
+    bob = world.member("bob", alice, write=True)
+    bob.write("new", "bob's")
+    bob.scan()
+    meet(alice, bob, turns=40, scan=False)
+    assert alice.entries_at("new") and is_scanning(alice)
+    finish(alice)
+    meet(alice, bob, scan=False)
+    assert alice.files()["new"] == "bob's"
+
+
+def test_a_problem_stays_during_a_scan_and_goes_only_if_it_is_not_found_again(world):
+    alice = world.owner(FILES | {"a/.willowignore.txt": "", "d/.willowignore.txt": ""})
+    (alice.folder / "a/.willowignore.txt").unlink()
+    alice.scan_step()
+    assert "d/.willowignore.txt" in alice.problems()
+    finish(alice)
+    assert list(alice.problems()) == ["d/.willowignore.txt"]
