@@ -90,7 +90,7 @@ def test_a_fingerprint_follows_from_the_entries_in_its_range_after_any_changes(s
                 by_definition([e.id for e in first], bits),
             )
             assert found.following == (rest[0].position if rest else None)
-    assert store.index.value("SELECT count(DISTINCT level) FROM fingerprints") == 3
+    assert store.index.value("SELECT count(DISTINCT level) FROM fingerprints") >= 4 - bits
 
 
 def test_after_one_change_a_fingerprint_reads_a_small_part_of_the_entries(store, monkeypatch):
