@@ -23,6 +23,8 @@ from tests.support.people import free_address
 IDLE_SECONDS = 60
 # By then a daemon has made the full scan that follows the start of its watcher.
 SETTLING_SECONDS = 30
+# A dial that is refused moves less than this, and one that is accepted moves more at once.
+REFUSED_BYTES = 150
 
 
 def many(sources, _, runs):
@@ -99,9 +101,10 @@ def million(sources, _, runs):
             tool.stop(link)
             (tool.source / "saved").write_text(text := str(number))
             time.sleep(1)
-            link, copy, wire = start_link(tool, address), tool.target / "saved", wire_bytes()
+            copy, link = tool.target / "saved", start_link(tool, address, until_listening=False)
+            wire = wire_bytes()
             # The clock starts with the first bytes of the new connection, whenever the receiver redials.
-            wait_for(lambda wire=wire: wire_bytes() > wire, pause=0.001)
+            wait_for(lambda wire=wire: wire_bytes() > wire + REFUSED_BYTES, pause=0.001)
             seconds.append(timed(lambda c=copy, t=text: wait_for(lambda: c.exists() and c.read_text() == t)))
             sizes.append((wire_bytes() - wire) / 2048)  # Each byte passes the loopback twice.
         report("a reconnection, until a waiting edit is on disk", seconds, "s", 1)
@@ -109,9 +112,9 @@ def million(sources, _, runs):
         report("peak memory of one process", list(map(peak_mib, (tool.sender, tool.receiver))), "MiB", 150)
 
 
-def start_link(tool, address):
+def start_link(tool, address, *, until_listening=True):
     link = tool.spawn(sys.executable, "-m", "bench.proxy", address, tool.address, "0")
-    wait_for(lambda: is_listening(int(address.split(":")[1])))
+    wait_for(lambda: not until_listening or is_listening(int(address.split(":")[1])))
     return link
 
 

@@ -44,14 +44,27 @@ def leaf(position: bytes, entry_id: bytes, timestamp: bytes) -> Node:
     return Node(0, b"", position, height, 1, timestamp, timestamp, entry_id)
 
 
+class _OpenNode:
+    """Owns the running totals of a node whose children are still being added."""
+
+    def __init__(self, lower: bytes | None) -> None:
+        self.lower = lower  # This is None unless the node has every entry of the store from there on.
+        self.hasher = blake3()
+        self.count = 0
+        self.earliest, self.latest = b"\xff" * 8, b""
+
+    def add(self, child: Node) -> None:
+        self.hasher.update(child.hash)
+        self.count += child.count
+        self.earliest, self.latest = min(self.earliest, child.earliest), max(self.latest, child.latest)
+
+
 class TreeBuilder:
     """Builds one fingerprint from entries and nodes, which are added in order. It is for one thread."""
 
     def __init__(self) -> None:
-        # Item n has the nodes of level n whose parent is still open.
-        self._children: list[list[Node]] = [[] for _ in range(LEVELS + 1)]
-        # Item n is where that parent begins, or None if the parent does not have all entries from there on.
-        self._lowers: list[bytes | None] = [None] * LEVELS
+        # Item n takes the nodes of level n. The last is the root.
+        self._open = [_OpenNode(None) for _ in range(LEVELS + 1)]
         self.count = 0
         self.last = b""
         self.whole_nodes: list[Node] = []  # These have been completed, and hold in any range.
@@ -59,44 +72,37 @@ class TreeBuilder:
     @property
     def highest_addable(self) -> int:
         """Returns the highest level of which a node can be added now."""
-        return next((level for level in range(LEVELS) if self._children[level]), LEVELS)
+        return next((level for level in range(LEVELS) if self._open[level].count), LEVELS)
 
     def add(self, node: Node) -> None:
         self.count += node.count
         self.last = node.upper
-        self._children[node.level].append(node)
-        if node.height:
-            for level in range(node.level, node.height):
-                parent = self._close(level)
-                if self._lowers[level] is not None:
-                    self.whole_nodes.append(parent)
-            self._lowers[: node.height] = [node.upper] * node.height
+        self._open[node.level].add(node)
+        for level in range(node.height):
+            if self._open[level].count:
+                self._close(level, node.height)
+            self._open[level] = _OpenNode(node.upper)
 
     def note_gap(self) -> None:
         """Notes that the open nodes may lack an entry of the store, and so must not be kept."""
-        self._lowers = [None] * LEVELS
+        for node in self._open:
+            node.lower = None
 
     def finish(self) -> bytes:
         """Returns the fingerprint."""
+        self.note_gap()
         for level in range(LEVELS):
-            if self._children[level]:
-                self._close(level)
-        return _hash(self._children[LEVELS])
+            if self._open[level].count:
+                self._close(level, 0)
+        return self._open[LEVELS].hasher.digest()
 
-    def _close(self, level: int) -> Node:
-        children, self._children[level] = self._children[level], []
-        parent = Node(
-            level + 1,
-            self._lowers[level] or b"",
-            children[-1].upper,
-            children[-1].height,
-            sum([child.count for child in children]),
-            min([child.earliest for child in children]),
-            max([child.latest for child in children]),
-            _hash(children),
-        )
-        self._children[level + 1].append(parent)
-        return parent
+    def _close(self, level: int, height: int) -> None:
+        done = self._open[level]
+        totals = done.count, done.earliest, done.latest, done.hasher.digest()
+        node = Node(level + 1, done.lower or b"", self.last, height, *totals)
+        self._open[level + 1].add(node)
+        if done.lower is not None:
+            self.whole_nodes.append(node)
 
 
 def flat_summary(entries: Iterable[tuple[bytes, bytes]], limit: int | None = None) -> Summary:
@@ -108,7 +114,3 @@ def flat_summary(entries: Iterable[tuple[bytes, bytes]], limit: int | None = Non
         hasher.update(entry_id)
         count, last = count + 1, position
     return Summary(count, hasher.digest(), last)
-
-
-def _hash(nodes: list[Node]) -> bytes:
-    return blake3(b"".join([node.hash for node in nodes])).digest()

@@ -2,6 +2,7 @@
 
 import threading
 from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 from capabilities.errors import Malformed
@@ -112,17 +113,23 @@ class DownloadManager:
             if self._connections.pop(download, None):
                 self._finished.append(download)
 
-    def commit(self) -> bool:
-        """Stores the finished downloads durably as copies, and returns True if there were any."""
+    def commit(
+        self, batches: Callable[[list[Download]], Iterable[list[Download]]] = lambda all_: [all_]
+    ) -> bool:
+        """Stores the finished downloads durably as copies, and returns True if there were any.
+
+        `batches` divides them, and may leave some out, which are then dropped.
+        """
         with self._lock:
             finished, self._finished = self._finished, []
         mirrored = {space.namespace for space in self._spaces.all() if space.is_mirror}
-        by_place = defaultdict(list)
-        for download in finished:
-            by_place[download.spool, download.entry.namespace in mirrored].append(download)
         try:
-            for (spool, is_mirrored), downloads in by_place.items():
-                self._commit(spool, downloads, is_mirrored=is_mirrored)
+            for batch in batches(finished):
+                by_place = defaultdict(list)
+                for download in batch:
+                    by_place[download.spool, download.entry.namespace in mirrored].append(download)
+                for (spool, is_mirrored), downloads in by_place.items():
+                    self._commit(spool, downloads, is_mirrored=is_mirrored)
         finally:
             with self._lock:
                 for download in finished:

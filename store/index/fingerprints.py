@@ -12,9 +12,9 @@ from capabilities.fingerprints import Node, Summary, TreeBuilder, leaf
 from capabilities.keys import KEY_SIZE
 from store.database import Database, Row
 from store.index.numbers import NUMBER, Numbers
-from store.index.ranges import bounds_of, just_after, rows_in, times_of
+from store.index.ranges import bounds_of, just_after, rows_in, rows_of_area, times_of
 
-# The index's lock is released after this many entries and nodes, which take some 20 ms.
+# The index's lock is released after this many entries have been read, which takes some 20 ms.
 _STEPS = 4096
 # Entries are read this many at a time, since a kept node usually follows within that many.
 _ROWS = 64
@@ -46,7 +46,8 @@ class Fingerprints:
                 if revision != self._db.revision:
                     tree.note_gap()
                 steps = sum(1 for _ in islice(walk.steps(), _STEPS))
-                self._keep(namespace, tree.whole_nodes)
+                if area.subspace is None:  # Otherwise no kept node is used, and each would be written again.
+                    self._keep(namespace, tree.whole_nodes)
                 tree.whole_nodes, revision = [], self._db.revision
             if steps < _STEPS:
                 return Summary(tree.count, tree.finish(), tree.last, walk.following)
@@ -70,7 +71,9 @@ class _Walk:
     ) -> None:
         self._db = database
         self._namespace = namespace
+        self._area = area
         self._author = area.subspace
+        self._left_out = 0  # This many entries in a row were outside the area.
         self._earliest, self._latest = times_of(area)
         self._lower, self._upper = lower, upper
         self._limit = limit
@@ -78,7 +81,7 @@ class _Walk:
         self.following: bytes | None = None
 
     def steps(self) -> Iterator[None]:
-        """Goes on from where the last call stopped, and yields after each entry or node."""
+        """Goes on from where the last call stopped, and yields after each entry that it reads."""
         tree, rows = self.tree, self._rows()
         while (row := next(rows, None)) is not None:
             position, entry_id, timestamp = row
@@ -86,10 +89,17 @@ class _Walk:
                 self._earliest <= timestamp <= self._latest and self._author in (None, position[-KEY_SIZE:])
             ):
                 tree.note_gap()
+                self._left_out += 1
+                if self._left_out >= _ROWS:
+                    self._lower, self._left_out = self._next_in_area(position), 0
+                    rows = self._rows()
+                    yield
+                    continue
             elif tree.count == self._limit:
                 self.following = position
                 return
             else:
+                self._left_out = 0
                 tree.add(entry := leaf(position, entry_id, timestamp))
                 while entry.height and (node := self._kept_node()):
                     tree.add(node)
@@ -102,6 +112,13 @@ class _Walk:
     def _rows(self) -> Iterator[Row]:
         columns, condition = "e.id, e.timestamp", "NOT e.doubted"
         return rows_in(self._db, columns, self._namespace, self._lower, self._upper, condition, _ROWS)
+
+    def _next_in_area(self, after: bytes) -> bytes:
+        """Returns the next position in the area, which SQLite finds far sooner than a walk would."""
+        rows = rows_of_area(
+            self._db, "1", self._namespace, self._area, just_after(after), self._upper, page=1
+        )
+        return next((position for position, _ in rows), self._upper)
 
     def _kept_node(self) -> Node | None:
         """Returns the largest kept node that begins where the tree ends, and that is wanted whole."""

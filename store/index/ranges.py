@@ -34,14 +34,14 @@ def rows_in(
 
 
 def rows_of_area(
-    index: Database, columns: str, namespace: bytes, area: Area, lower: bytes, upper: bytes
+    index: Database, columns: str, namespace: bytes, area: Area, lower: bytes, upper: bytes, page: int = 0
 ) -> Iterator[Row]:
     """Yields the position and the `columns` of an area's entries in [lower, upper)."""
     earliest, latest = times_of(area)
     condition = f"+e.timestamp BETWEEN x'{earliest.hex()}' AND x'{latest.hex()}'"
     if area.subspace is not None:
         condition += f" AND +a.value = x'{area.subspace.hex()}'"
-    return rows_in(index, columns, namespace, *bounds_of(area, lower, upper), condition)
+    return rows_in(index, columns, namespace, *bounds_of(area, lower, upper), condition, page)
 
 
 def bounds_of(area: Area, lower: bytes, upper: bytes) -> tuple[bytes, bytes]:

@@ -106,22 +106,21 @@ class EntryIntake:
         self._view.prepare_filling(entry)
         return download
 
-    def empty_spaces(self) -> list[bytes]:
-        """Returns the spaces of which this device has nothing that is in view, and would write all."""
-        areas = self._view.clear_areas()
-        others = {namespace for namespace, area in areas if not self._is_empty_folder(namespace, area.path)}
+    def spaces_to_fill(self) -> list[bytes]:
+        """Returns the spaces in which all that is in view is empty here, and belongs in a folder."""
+        areas = self._view.areas()
+        others = {namespace for namespace, area in areas if not self._is_to_fill(namespace, area)}
         return list(dict.fromkeys(namespace for namespace, _ in areas if namespace not in others))
 
-    def _is_empty_folder(self, namespace: bytes, path: Path) -> bool:
-        """Looks only at and below the path, since the peer learns the answer."""
-        store = self._store
-        space = store.spaces.get(namespace)
-        if space is None or (folder := space.folder_for(path)) is None:
+    def _is_to_fill(self, namespace: bytes, area: Area) -> bool:
+        """Looks only inside the area, since the peer learns the answer."""
+        space = self._store.spaces.get(namespace)
+        path = space.clear_path(area.path) if space else None
+        if space is None or path is None or (folder := space.folder_for(path)) is None:
             return False
         is_selected = not space.only or any(is_prefix(chosen, path) for chosen in space.only)
-        has_nested = any(is_prefix(path, place.path) or is_prefix(place.path, path) for place in space.nested)
-        is_joined = store.phases.of(folder) in (Phase.UNSCANNED, Phase.READY)
-        return is_selected and is_joined and not has_nested and not store.entries.occupied(namespace, [path])
+        is_joined = self._store.phases.of(folder) in (Phase.UNSCANNED, Phase.READY)
+        return is_selected and is_joined and not any(self._view.ids(namespace, area, b"", b"\xff"))
 
     def take_whole(self, entry: StoredEntry, data: bytes) -> Download | None:
         """Finishes the download of a new entry with its only chunk, which has been checked against its hash.

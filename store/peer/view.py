@@ -7,7 +7,7 @@ All entries, content and access news that a peer is sent come from a method of `
 import math
 import os
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain
 
 from capabilities.access import Access, Delegated, Lapse, Notice, concerns_a_group
@@ -17,7 +17,6 @@ from capabilities.fingerprints import Summary, flat_summary
 from capabilities.grants import Grant
 from capabilities.group_versions import SignedVersion
 from capabilities.key_news import Epoch, KeyNotice
-from capabilities.keys import DIGEST_SIZE
 from capabilities.meadowcap import Capability, verified_capability
 from capabilities.paths import Path
 from capabilities.proofs import LapsedGrant, ProvedGrant
@@ -248,16 +247,7 @@ class View:
 
         Knowing a hash gives no access: a chunk comes only from the verified content of an entry in view.
         """
-        return self._serve(requests, self._entries.by_ids(list({entry_id for entry_id, _ in requests})))
-
-    def only_chunks(self, entries: Sequence[StoredEntry]) -> Iterator[bytes | None]:
-        """Yields what `chunks` would for entries of one chunk that have just been listed."""
-        requests = [(entry.id, entry.sent_content.refs[:DIGEST_SIZE]) for entry in entries]
-        return self._serve(requests, {entry.id: entry for entry in entries})
-
-    def _serve(
-        self, requests: Sequence[tuple[bytes, bytes]], entries: Mapping[bytes, StoredEntry]
-    ) -> Iterator[bytes | None]:
+        entries = self._entries.by_ids(list({entry_id for entry_id, _ in requests}))
         copies = self._copies.get_all([entry.copy for entry in entries.values() if entry.copy])
         sources = {entry.id: copies[entry.copy] for entry in entries.values() if entry.copy in copies}
         asked = [(sources[entry_id], wanted) for entry_id, wanted in requests if entry_id in sources]

@@ -5,6 +5,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
 
 from capabilities.paths import Path
 from capabilities.timestamps import Clock
@@ -14,7 +15,7 @@ from store.index.problems import describe
 from store.state.spaces import Folder, Space
 from store.store import Store
 from willowd.config.settings import Settings
-from willowd.engine import mirror, paused_paths, repair, scans
+from willowd.engine import enclosed_files, mirror, paused_paths, repair, scans
 from willowd.engine.access_work import AccessWork
 from willowd.engine.history_cleaner import HistoryCleaner
 from willowd.engine.merge_planner import MergePlanner
@@ -224,7 +225,7 @@ class SyncEngine:
         """
         store = self._store
         with self.lock(), bulk.turn():
-            store.downloads.commit()
+            store.downloads.commit(partial(enclosed_files.batches_to_store, store, self._folders))
             dirty = store.entries.dirty_paths.oldest(_BATCH)
             changed = defaultdict(list)
             for _, namespace, path in dirty:

@@ -232,7 +232,10 @@ class Scope:
             in_first_sync[folder] = is_member and not self._uncovering.remembers_anything and self._is_empty()
         if not in_first_sync[folder]:
             return False
-        if not store.entries.wanted.has_any(folder.namespace) and not self._is_empty():
+        has_more = store.entries.wanted.has_any(folder.namespace) or store.downloads.bytes_done(
+            folder.namespace
+        )
+        if not has_more and not self._is_empty():
             in_first_sync[folder] = False  # This batch places the last of what has been fetched.
         return True
 

@@ -75,8 +75,9 @@ class Encloser:
             return None
         [packed] = pack_entries((entry.signed for entry in batch), math.inf)
         small = list(filter(self._is_small, batch))
+        requests = [(entry.id, entry.sent_content.refs[:DIGEST_SIZE]) for entry in small]
         chunks = {}
-        for entry, data in zip(small, self._view.only_chunks(small), strict=True):
+        for entry, data in zip(small, self._view.chunks(requests), strict=True):
             if data:
                 chunks[entry.id] = self._compressor.compress(data) or data
                 self._used += _cost(len(data))
@@ -111,9 +112,12 @@ class EnclosureReceiver:
         return bool(self._uncommitted) and self._received >= self._allowance
 
     def review(self) -> None:
-        """Forgets the files that have been committed. One that could not be is fetched like any other."""
+        """Forgets the files that the engine has dealt with, and withdraws the request if one was dropped."""
         while self._uncommitted and not self._intake.is_claimed(self._uncommitted[0][0].entry):
-            self.uncommitted_bytes -= self._uncommitted.popleft()[1]
+            download, size = self._uncommitted.popleft()
+            self.uncommitted_bytes -= size
+            if not download.is_committed:
+                self._namespaces = ()
 
     def end(self) -> None:
         """Takes no further content, since the peer has reported that it has sent all that it had."""
@@ -122,7 +126,7 @@ class EnclosureReceiver:
     def next_request(self, window: int) -> Enclose | None:
         """Returns a request that lets `window` bytes be on their way, unless the last one will do."""
         if self._namespaces is None:
-            self._namespaces = tuple(self._intake.empty_spaces())[: limits.MAX_PROOFS]
+            self._namespaces = tuple(self._intake.spaces_to_fill())[: limits.MAX_PROOFS]
         free = min(window, min(self.room, _MAX_UNCOMMITTED) - self.uncommitted_bytes)
         is_short = self._namespaces and free > 0 and self._sent.allowance - self._received < free * 3 // 4
         if not is_short and self._namespaces == self._sent.namespaces:

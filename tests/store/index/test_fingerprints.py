@@ -49,6 +49,7 @@ def test_a_fingerprint_follows_from_the_entries_in_its_range_after_any_changes(s
     bits, chance, entries = 1 + seed % 2, random.Random(seed), store.entries
     monkeypatch.setattr(fingerprints, "_BITS", bits)  # A small space then has nodes of every level.
     monkeypatch.setattr(kept, "_STEPS", 50)
+    monkeypatch.setattr(kept, "_ROWS", 3)
 
     def new(timestamp):
         path = chance.choice([b"a", b"b", b"b\0"]), b"%d" % chance.randrange(80)
@@ -120,3 +121,12 @@ def test_a_node_is_not_kept_if_its_entries_changed_while_it_was_computed(store, 
     assert store.fingerprints.summarise(SPACE.public, Area(), b"", b"\xff").fingerprint == by_definition(
         ids, 2
     )
+
+
+@pytest.mark.parametrize("area", [Area(), Area(KEYS[0].public), Area(start=5)])
+def test_asking_again_writes_nothing(store, area):
+    store.entries.insert_all([entry((b"%03d" % number,)) for number in range(300)])
+    store.fingerprints.refresh(SPACE.public)
+    revision = store.index.revision
+    store.fingerprints.summarise(SPACE.public, area, b"", b"\xff")
+    assert store.index.revision == revision

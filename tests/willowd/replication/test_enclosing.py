@@ -64,6 +64,43 @@ def test_nothing_is_enclosed_for_a_device_that_may_not_need_it(world, said, kind
     assert (bob.cat("notes/other"), enclosed(said)) == (b"text", [])
 
 
+def test_an_ignored_file_is_not_stored(world):
+    alice = world.owner({"private/key": "secret", "public": "text"})
+    alice.write(".willowignore", "private/")
+    bob = world.member("bob", alice)
+    meet(alice, bob)
+    assert bob.files() == {".willowignore": "private/", "public": "text"}
+    assert [entry.copy for entry in bob.entries_at("private/key")] == [None]
+    assert list((bob.folder / ".willowd/spool").iterdir()) == []
+
+
+def test_an_ignore_file_does_not_stop_the_others_from_being_enclosed(world, said):
+    alice, bob = world.pair(FILES | {".willowignore": "*.tmp"})
+    assert (tree(bob.folder), asked(said)) == (tree(alice.folder), [])
+
+
+def test_a_selection_that_is_made_during_the_first_sync_ends_the_enclosing(world, said):
+    files = {f"d/{number}": noise(4 * KIB, number) for number in range(300)}
+    alice = world.owner(files | {"a": "text"})
+    meeting = Meeting(bob := world.member("bob", alice), alice)
+    while not bob.entries_at("a"):
+        meeting.turn()
+    folders.only(bob.device, "notes", ["a"])
+    meeting.run().close()
+    assert bob.files() == {"a": "text"} and len(enclosed(said)) < 150
+
+
+def test_a_listing_that_is_held_open_gives_no_version_that_has_been_replaced_since(world):
+    alice, bob = world.pair(FILES)
+    rogue, namespace = reader_of(alice, world.node("carol"), "notes"), alice.space.namespace
+    rogue.say(Enclose((namespace,), 1))
+    rogue.list(namespace, Area())
+    bob.write("d/30", "new")
+    meet(alice, bob)
+    rogue.say(Enclose((namespace,), 2**40))
+    assert FILES["d/31"] in enclosed(rogue.heard) and FILES["d/30"] not in enclosed(rogue.heard)
+
+
 def test_a_rename_after_the_first_sync_sends_no_content_on_the_same_connection(world, said):
     alice = world.owner(FILES)
     bob = world.member("bob", alice)
@@ -102,10 +139,16 @@ def test_only_content_in_view_is_enclosed_and_no_more_than_the_allowance(world):
 
 def test_whether_a_device_asks_does_not_tell_of_files_outside_the_peers_area(world):
     def requests(alice):
-        rogue = reader_of(alice, world.node(f"reader of {alice.name}"), "notes/shared")
+        bob = world.node(f"reader of {alice.name}")
+        bob.join(alice.grant("notes/shared", bob, lifetime=60 * SECOND))
+        rogue = Rogue(alice).enter(bob.key, bob.space.grants[0])
         return [bool(message.namespaces) for message in rogue.heard if isinstance(message, Enclose)]
 
-    assert requests(world.owner({"diary": "secret"})) == requests(world.owner(name="carol")) == [True]
+    alice = world.owner({"diary": "secret"})
+    alice.skew = 3600 * SECOND
+    alice.put("notes/shared/dated after the grant's end", "secret")
+    alice.skew = 0
+    assert requests(alice) == requests(world.owner(name="carol")) == [True]
 
 
 @pytest.mark.parametrize(
