@@ -78,9 +78,8 @@ class Database:
                     f"BEGIN; {steps}\n; PRAGMA user_version = {len(migrations)}; COMMIT;"
                 )
                 if found:
-                    with suppress(
-                        sqlite3.OperationalError
-                    ):  # On a full disk the free pages stay in the file.
+                    # On a full disk the free pages stay in the file.
+                    with suppress(sqlite3.OperationalError):
                         self._connection.execute("VACUUM")
             # A migration may replace a table that others refer to, and may need more room than memory has.
             self._connection.executescript("PRAGMA foreign_keys = ON; PRAGMA temp_store = MEMORY;")

@@ -43,7 +43,7 @@ def _at_path(space: str, key: str) -> str:
     """Returns SQL for the ids of the copies that were verified for a path."""
     return (
         f"SELECT id FROM copies WHERE space = {space} AND key = {key} UNION ALL"
-        " SELECT copy FROM entries own CROSS JOIN copies tied ON tied.id = copy AND entry = seq"
+        " SELECT copy FROM entries own CROSS JOIN copies shared ON shared.id = copy AND entry = seq"
         f" WHERE own.space = {space} AND own.key = {key}"
     )
 
@@ -143,9 +143,9 @@ class Copies:
             first = self._db.last_id("copies") + 1
             numbers = Numbers(self._db)
             rows = [_row(number, new, numbers) for number, new in enumerate(copies, first)]
-            self._db.insert(f"copies ({_TIED_COLUMNS})", [row for row in rows if row[-1]])
+            self._db.insert(f"copies ({_OWN_COLUMNS})", [row for row in rows if row[-1]])
             self._db.insert(
-                f"copies ({_TIED_COLUMNS}, key, author, timestamp, record)",
+                f"copies ({_OWN_COLUMNS}, key, author, timestamp, record)",
                 [
                     row + _origin_row(new, numbers)
                     for row, new in zip(rows, copies, strict=True)
@@ -173,7 +173,10 @@ class Copies:
         return self._select(f"c.id IN ({_at_path(number_of('?1'), '?2')})", namespace, path_key(path))
 
     def has_any(self, namespace: bytes) -> bool:
-        return bool(self._db.value(f"SELECT 1 FROM copies WHERE space = {NUMBER} LIMIT 1", namespace))
+        """Returns True if a space has a copy that does not share the row of an entry."""
+        return bool(
+            self._db.value(f"SELECT 1 FROM copies WHERE space = {NUMBER} AND key NOT NULL LIMIT 1", namespace)
+        )
 
     def holding(self, chunk_hash: bytes) -> Iterator[Copy]:
         """Yields the copies that contain a chunk, and very rarely another whose hash begins alike."""
@@ -398,11 +401,11 @@ class Copies:
         return [_copy(row) for row in self._db.rows(f"{_SELECT} WHERE {condition}", *parameters)]
 
 
-_TIED_COLUMNS = "id, space, folder, size, name, pristine, place, digest, entry"
+_OWN_COLUMNS = "id, space, folder, size, name, pristine, place, digest, entry"
 
 
 def _row(number: int, new: NewCopy, numbers: Numbers) -> Row:
-    """Returns the values for `_TIED_COLUMNS`, which are all that a copy needs if it has an entry."""
+    """Returns the values for `_OWN_COLUMNS`, which are all that a copy needs if it has an entry."""
     content, place = new.manifest.content, None
     if new.place:
         place = b"" if new.entry and new.place == new.origin.path else path_key(new.place)

@@ -20,7 +20,7 @@ from store.state.spaces import Folder, Space
 from store.store import Store
 from willowd.config.settings import Settings
 from willowd.engine.open_folders import OpenFolders
-from willowd.folders import drives, late_saves, marker, rollback
+from willowd.folders import drives, late_saves, marker, repositories, rollback
 from willowd.folders.deletions import Deletions
 from willowd.folders.indexer import Indexer
 from willowd.folders.modes import Modes
@@ -91,15 +91,17 @@ class Scans:
         return scan is not None and not scan.pending
 
     def note_merge(self, space: Space) -> None:
-        """Notes that dirty paths have been merged, which leaves out the folders that are not ready."""
+        """Notes that dirty paths are being merged, which changes the ready folders and skips the others."""
         for scan in filter(None, map(self._under_way.get, space.folders)):
             scan.has_missed_merges = True
+            for listing in scan.pending:
+                listing.may_be_outdated |= listing.names is not None
 
     def scan(self, folder: Folder, paths: Iterable[Path] | None, *, quick: bool) -> ScanResult:
         """Scans some paths if the folder's phase allows that, or else the whole folder."""
         phase = self._store.phases.of(folder)
-        is_first = quick and phase is Phase.UNSCANNED and folder in self._under_way
-        if paths is not None and (phase is Phase.READY or is_first):
+        is_in_first_scan = quick and phase is Phase.UNSCANNED and folder in self._under_way
+        if paths is not None and (phase is Phase.READY or is_in_first_scan):
             paths = list(paths)
             if paths != [folder.path]:
                 return self._scan_paths(folder, paths, quick=quick)
@@ -108,8 +110,18 @@ class Scans:
 
     def step(self, folder: Folder, work: float) -> ScanResult:
         """Does about this much work of a folder's full scan, which begins unless it is under way."""
+        try:
+            return self._step(folder, self._under_way.pop(folder, None), work)
+        except BaseException:
+            self._store.phases.ask_for_scan(folder)  # The index now knows only some of the changes.
+            raise
+
+    def _is_incomplete(self, folder: Folder) -> bool:
+        """Returns True if the folder may have changes that no watcher will report, until a scan has ended."""
+        return folder in self._under_way or self._store.phases.awaits_scan(folder)
+
+    def _step(self, folder: Folder, scan: _FullScan | None, work: float) -> ScanResult:
         store = self._store
-        scan = self._under_way.pop(folder, None)  # After an error, the scan begins again.
         request = store.phases.begin_scan(folder)
         with self._folders.opened(folder) as (space, tree):
             phase = store.phases.of(folder)
@@ -121,7 +133,7 @@ class Scans:
             if scan is None or scan.phase is not phase:
                 scan = self._begin(tree, request, phase)
             # What may be an old copy of the folder is judged whole, before anything is written to it.
-            if scan.suspicion or phase not in (Phase.READY, Phase.UNSCANNED):
+            if store.markers.suspicion(folder) or phase not in (Phase.READY, Phase.UNSCANNED):
                 work = math.inf
             scanner, indexer = self._walk(space, tree, scan, work)
         self._note_changes(folder, indexer, asks_again=scanner.awaits_rules)
@@ -132,9 +144,12 @@ class Scans:
 
     def release_deletions(self, folder: Folder) -> None:
         """Publishes or holds what has waited for quiet: deleted files and rules, and reverted files."""
-        store, folders, guard = self._store, self._folders, self._settings().deletion_guard
-        if folder in self._under_way and store.files.has_missing(folder):
+        if self._is_incomplete(folder) and self._store.files.has_missing(folder):
             self.step(folder, math.inf)  # A mass deletion is judged whole.
+        self._release(folder)
+
+    def _release(self, folder: Folder) -> None:
+        store, folders, guard = self._store, self._folders, self._settings().deletion_guard
         for directory in folders.rule_memory.expire(folder):
             # A scan reads no rules for an empty directory, so it would not see that they have changed.
             store.entries.dirty_paths.add_below(folder.namespace, directory)
@@ -156,6 +171,8 @@ class Scans:
             scope = self._folders.scope(space, tree)
             indexer = self._indexer(space, tree, scope, quick=quick, leaves_large=quick)
             scanner = Scanner(self._store, space, tree, scope, indexer, self._check_cancelled)
+            if self._is_incomplete(folder):  # A ref may need objects that the full scan has not come to.
+                paths = [repositories.with_its_objects(folder, path) for path in paths]
             starts = scanner.scan(scanner.possibly_changed(paths) if quick else paths)
             scanner.finish()
             old = scanner.known_problems(starts)
@@ -165,7 +182,9 @@ class Scans:
         if indexer.found_changes:
             self._folders.retry_writes(folder)
         self._note_changes(folder, indexer, asks_again=True)
-        found_missing = self._release_or_defer(folder, indexer.found_missing, scanner.replaced_a_directory)
+        if scanner.replaced_a_directory:  # A file cannot stand where a directory still has children.
+            self.release_deletions(folder)
+        found_missing = not scanner.replaced_a_directory and self._defer(folder, indexer.found_missing)
         return ScanResult(found_missing, frozenset(indexer.left_unread))
 
     def _begin(self, tree: Tree, request: object, phase: Phase) -> _FullScan:
@@ -226,7 +245,9 @@ class Scans:
             self._folders.retry_writes(folder)
         # When a restore is newly suspected, all deletions are held, so there is nothing to wait for.
         must_release |= scan.suspicion is not None and not scan.suspicion.is_scanned
-        found_missing = self._release_or_defer(folder, scan.found_missing, must_release)
+        if must_release:
+            self._release(folder)
+        found_missing = not must_release and self._defer(folder, scan.found_missing)
         rollback.note_scanned(store, folder, scan.suspicion, self._clock())
         store.phases.end_scan(folder, scan.request)
         return ScanResult(found_missing)
@@ -253,14 +274,8 @@ class Scans:
             if other.outer == folder.id:
                 self._store.phases.ask_for_scan(other)
 
-    def _release_or_defer(self, folder: Folder, found_missing: bool, must_release: bool) -> bool:
-        """Returns True if a scan's deletions are left waiting.
-
-        A file cannot stand where a directory still has children, so their deletions must be released at once.
-        """
-        if must_release:
-            self.release_deletions(folder)
-            return False
+    def _defer(self, folder: Folder, found_missing: bool) -> bool:
+        """Tells the scheduler, and returns True, if deletions or rules that have gone are left waiting."""
         if found_missing or self._folders.rule_memory.is_lapsing(folder):
             self.files_missing.emit()
             return True

@@ -111,7 +111,7 @@ class Indexer:
 
     @property
     def left_unread(self) -> set[Path]:
-        """Returns the large files that a quick scan has left to be read ahead."""
+        """Returns the large files that the scan has left to be read ahead."""
         return self._reader.left_unread
 
     @property

@@ -7,13 +7,15 @@ other, and would escape revocation and sealing. So the outer space leaves the in
 import os
 import pathlib
 from collections.abc import Iterable
+from contextlib import suppress
 
 from capabilities.paths import Path, is_prefix
 from store.fs import places
 from store.state.nesting import NestedPlace
-from store.state.spaces import Folder, Space
+from store.state.spaces import MARKER, Folder, Space
 from store.store import Store
 from willowd.folders import marker
+from willowd.folders.tree import Tree
 from willowd.formats.text import name_bytes
 from willowd.platform.shell import command
 
@@ -89,6 +91,15 @@ def keep_out_if_marked(store: Store, folder: Folder, path: Path) -> bool:
     outer = store.spaces.folder(folder.outer or folder.id) or folder
     store.spaces.nesting.reserve(outer.id, path[len(outer.path) :])
     return True
+
+
+def is_inner_folder(store: Store, tree: Tree, directory: Path) -> bool:
+    """Does what `keep_out_if_marked` does, for a directory that no scan has just listed."""
+    with suppress(OSError):  # Whatever uses the directory next reports the error.
+        return tree.stat((*directory, MARKER)) is not None and keep_out_if_marked(
+            store, tree.folder, directory
+        )
+    return False
 
 
 def has_moved_here(store: Store, found: Folder) -> bool:

@@ -40,6 +40,7 @@ class Planner:
         self._indexed: dict[Path, set[bytes]] = {}
         self._siblings: dict[Path, dict[str, bytes]] = {}
         self._allowed: set[bytes] = set()
+        self._inner: dict[Path, bool] = {}
         self.tree = tree
         self.folder = tree.folder
         self.changes: list[Change] = []
@@ -57,9 +58,7 @@ class Planner:
                 raise Refused(f"is not written, because it is over {MAX_DEPTH} levels deep; move it higher")
             return True
         if self._scope.is_nested(path):
-            if new and not new.is_directory:
-                raise Refused(nesting.NOT_WRITTEN)
-            return True
+            return _left_to_another_space(new)
         if old is None and new is None:
             self._notice_removed_rules(path)
             return False
@@ -68,6 +67,8 @@ class Planner:
             if name not in self._allowed and (reason := self._names.refusal(name)):
                 raise Refused(f"is not written, because {reason}")
             self._allowed.add(name)
+        if self._lies_in_inner_folder(path[:-1]):
+            return _left_to_another_space(new)
         # A rule may cover only directories, so both the old and the new kind are checked.
         kinds = set()
         if old:
@@ -78,6 +79,18 @@ class Planner:
             return any(self._scope.excludes(path, is_directory=kind) for kind in kinds)
         except OSError as error:
             raise _without_rules(error) from None
+
+    def _lies_in_inner_folder(self, directory: Path) -> bool:
+        """Returns True if another space's folder is there or above, although no scan has seen it yet."""
+        if directory not in self._inner:
+            above = (directory[:end] for end in range(len(self.folder.path) + 1, len(directory) + 1))
+            is_inner = False
+            for path in above:
+                if path not in self._inner:
+                    self._inner[path] = is_inner or nesting.is_inner_folder(self._store, self.tree, path)
+                is_inner = self._inner[path]
+            self._inner[directory] = is_inner
+        return self._inner[directory]
 
     def _notice_removed_rules(self, path: Path) -> None:
         """Has the scope read a directory's rules again, since a file that was never placed held some too."""
@@ -179,6 +192,13 @@ class Planner:
                 listed = map(self._names.fold, self.tree.children(path[:-1]))
                 return b"~" in path[-1] or self._names.fold(path[-1]) in listed
         return False
+
+
+def _left_to_another_space(new: Version | None) -> bool:
+    """Raises `Refused` for a file, so that it is reported. Otherwise returns True."""
+    if new and not new.is_directory:
+        raise Refused(nesting.NOT_WRITTEN)
+    return True
 
 
 def _taken_for(other: str) -> Refused:

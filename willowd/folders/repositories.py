@@ -28,6 +28,12 @@ def is_object(repository: Path, path: Path) -> bool:
     return b"objects" in path[len(repository) :]
 
 
+def with_its_objects(folder: Folder, path: Path) -> Path:
+    """Returns the whole repository for a file that may refer to its objects, and otherwise the path."""
+    repository = repository_of(folder, path)
+    return path if repository is None or is_object(repository, path) else repository
+
+
 def is_temporary(tree: Tree, path: Path) -> bool:
     """Returns True for a lock or temporary file that git has made inside a repository."""
     repository = repository_of(tree.folder, path) if _TEMPORARY.fullmatch(path[-1]) else None

@@ -39,6 +39,7 @@ class Listing(Struct):
     directory: Path
     names: list[bytes] | None = None  # Once it has been listed, these are left, with the next one last.
     gone: set[bytes] = field(default_factory=set)  # These names were only in the index.
+    may_be_outdated: bool = False  # A sync may have renamed files since it was listed.
     with_journal: set[Path] = field(default_factory=set)
 
 
@@ -116,7 +117,11 @@ class Scanner:
         Checking one name is a unit of work.
         """
         self._queue_directories()
-        while self.pending and not (self._names_checked + self._indexer.work >= work and self._may_stop()):
+        while self.pending:
+            if self._names_checked + self._indexer.work >= work and self._may_stop(
+                self.pending[-1].directory
+            ):
+                return
             listing = self.pending.pop()
             if listing.names is None:
                 self._list(listing)
@@ -140,9 +145,9 @@ class Scanner:
             if self._reports_on(path)
         }
 
-    def _may_stop(self) -> bool:
+    def _may_stop(self, next_directory: Path) -> bool:
         """Returns False while changes have been found that must be published together with later ones."""
-        inside = (*self.pending[-1].directory, b"")
+        inside = (*next_directory, b"")
         if self._indexer.has_waiting_refs and repositories.repository_of(self._folder, inside) is not None:
             return False
         return not self.needs_whole_scan
@@ -198,11 +203,13 @@ class Scanner:
         self._check_cancelled()
         for _ in some:
             name = listing.names.pop()
-            # Only a name that the disk has listed is known to be spelt so. Another may have come back since.
-            take_stat = self._tree.find if name in listing.gone else self._tree.stat
+            # Only a name that the disk has just listed is known to be spelt so. Another may open a file too.
+            take_stat = (
+                self._tree.find if listing.may_be_outdated or name in listing.gone else self._tree.stat
+            )
             self._check_path((*directory, name), take_stat, known.get(name), indexed=name in known)
             self._names_checked += 1
-            if self._indexer.work >= work:
+            if self._indexer.work >= work and self._may_stop(directory):
                 break
         return bool(listing.names)
 
@@ -309,7 +316,8 @@ class Scanner:
         known = self._store.files.get(self._folder, path)
         with suppress(OSError):
             if known and known.state is State.SYNCED and known.stat.is_directory:
-                return self._tree.find(path) == known.stat and not self._tree.is_mount_point(path)
+                is_same = self._tree.find(path) == known.stat and not self._tree.is_mount_point(path)
+                return is_same and not nesting.is_inner_folder(self._store, self._tree, path)
         return False
 
     def _reports_on(self, path: Path) -> bool:

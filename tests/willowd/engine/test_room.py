@@ -336,7 +336,7 @@ def test_a_stalled_download_of_a_superseded_version_cannot_spoil_its_successor(w
 def test_a_download_that_is_superseded_just_before_it_lands_is_not_fetched_again(world, monkeypatch):
     alice, bob = world.pair()
     with monkeypatch.context() as patch:
-        patch.setattr(bob.store.downloads, "commit", lambda: False)
+        patch.setattr(bob.store.downloads, "commit", lambda _: False)
         alice.write("log", LOG)
         meeting = cut_short(alice, bob, MIB).run(6)
         alice.write("log", LOG + b"a line")

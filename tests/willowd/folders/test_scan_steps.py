@@ -5,10 +5,13 @@ import shutil
 
 import pytest
 
+from tests.support.faults import believing
 from tests.support.world import meet, noise
 from willowd.commands import spaces
 from willowd.engine import scans
 from willowd.folders import read_ahead, scanner
+from willowd.folders.names import NameRules
+from willowd.folders.tree import Tree
 
 FILES = {f"{directory}/{number}": f"{directory}{number}" for directory in "abcd" for number in range(5)}
 
@@ -58,7 +61,8 @@ def test_an_edit_that_the_scan_has_not_reached_is_not_overwritten(world):
     assert {"alice's", "bob's"} < set(bob.files().values()) and alice.files() == bob.files()
 
 
-def test_a_mass_deletion_is_judged_whole_however_little_the_scan_has_seen(world):
+@pytest.mark.parametrize("interruption", [None, "stop", "error"])
+def test_a_mass_deletion_is_judged_whole_however_little_the_scan_has_seen(world, monkeypatch, interruption):
     files = {f"{directory}/{number}": "text" for directory in "abc" for number in range(60)}
     alice, bob = world.pair(files)
     for directory in "abc":
@@ -67,6 +71,12 @@ def test_a_mass_deletion_is_judged_whole_however_little_the_scan_has_seen(world)
     [folder] = bob.space.folders
     while not bob.store.files.has_missing(folder):
         bob.scan_step()
+    if interruption == "stop":
+        bob.restart()
+    if interruption == "error":
+        with monkeypatch.context() as patch:
+            patch.setattr(scanner.Scanner, "walk", lambda *_: os.stat(world.root / "missing"))
+            pytest.raises(OSError, bob.scan_step)
     bob.device.engine.release_deletions(folder)
     finish(bob)
     meet(alice, bob)
@@ -134,3 +144,57 @@ def test_a_problem_stays_during_a_scan_and_goes_only_if_it_is_not_found_again(wo
     assert "d/.willowignore.txt" in alice.problems()
     finish(alice)
     assert list(alice.problems()) == ["d/.willowignore.txt"]
+
+
+def test_a_ref_that_is_saved_during_a_scan_goes_out_with_objects_that_it_has_not_reached(world):
+    alice = world.owner(FILES | {"z/.git/refs/heads/main": "first"})
+    alice.write("z/.git/objects/aa/1", "made while stopped")
+    alice.restart()
+    alice.scan_step()
+    alice.write("z/.git/refs/heads/main", "second")
+    alice.hint(alice.space.folders[0], [(b"z", b".git", b"refs", b"heads", b"main")])
+    assert alice.entries_at("z/.git/objects/aa/1") and is_scanning(alice)
+
+
+@pytest.mark.parametrize("change", ["a peer's", "a save"])
+def test_nothing_passes_into_or_out_of_a_folder_that_was_moved_in_while_stopped(world, change):
+    alice, bob = world.pair(FILES)
+    (bob.folder / "z").mkdir()
+    meet(alice, bob)
+    (inner := world.root / "inner").mkdir()
+    spaces.create(bob.device, "other", str(inner))
+    (inner / "own").write_text("the other space's")
+    (bob.folder / "z").rmdir()
+    inner.rename(bob.folder / "z")
+    bob.restart()
+    bob.scan_step()
+    if change == "a save":
+        bob.hint(bob.space.folders[0], [(b"z", b"own")])
+    else:
+        alice.write("z/secret", "this space's")
+        alice.scan()
+    meet(alice, bob, turns=40, scan=False)
+    assert is_scanning(bob)
+    assert not (bob.folder / "z/secret").exists() and "z/own" not in alice.files()
+
+
+def test_a_name_whose_case_a_peer_changes_between_steps_does_not_come_back(world, monkeypatch):
+    alice = world.owner({f"f{number}": "text" for number in range(9)} | {"readme": "text"})
+    bob, name = world.member("bob", alice, write=True), Tree.name
+    believing(bob, monkeypatch, names=NameRules(ignores_case=True))
+
+    def in_any_case(tree, path):
+        listed = tree.children(()) if tree.names.ignores_case and len(path) == 1 else []
+        return name(tree, next(((other,) for other in listed if other.lower() == path[0].lower()), path))
+
+    monkeypatch.setattr(Tree, "name", in_any_case)
+    meet(alice, bob)
+    bob.scan_step()
+    (alice.folder / "readme").rename(alice.folder / "README")
+    alice.write("README", "edited")
+    alice.scan()
+    meet(alice, bob, turns=40, scan=False)
+    assert "README" in bob.files() and is_scanning(bob)
+    finish(bob)
+    meet(alice, bob, scan=False)
+    assert [name for name in alice.files() if not name.startswith("f")] == ["README"]
