@@ -76,7 +76,8 @@ def test_a_mass_deletion_is_judged_whole_however_little_the_scan_has_seen(world,
     if interruption == "error":
         with monkeypatch.context() as patch:
             patch.setattr(scanner.Scanner, "walk", lambda *_: os.stat(world.root / "missing"))
-            pytest.raises(OSError, bob.scan_step)
+            with pytest.raises(FileNotFoundError):
+                bob.scan_step()
     bob.device.engine.release_deletions(folder)
     finish(bob)
     meet(alice, bob)
