@@ -13,8 +13,10 @@ def test_a_full_disk_keeps_the_old_file_stops_no_other_and_the_transfer_resumes(
         meet(alice, bob)
         alice.write("big", noise(6 * MIB))
         alice.scan()
-        meeting = Meeting(alice, bob).run(14)
-        assert meeting.sent[alice] > MIB
+        meeting = Meeting(alice, bob)
+        while meeting.sent[alice] <= MIB:
+            meeting.turn()
+        assert meeting.sent[alice] < 4 * MIB
         bob.write("ballast~", bytes(4 * MIB))
         assert not meeting.run().exchanges[0].whole
         meeting.close()

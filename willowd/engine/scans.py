@@ -56,6 +56,7 @@ class _FullScan(Struct):
     old_problems: dict[Path, str] | None = None
     found_missing: bool = False
     has_missed_merges: bool = False
+    may_be_outdated: bool = False  # Other work has been done in the folder between its steps.
 
 
 class Scans:
@@ -93,9 +94,7 @@ class Scans:
     def note_merge(self, space: Space) -> None:
         """Notes that dirty paths are being merged, which changes the ready folders and skips the others."""
         for scan in filter(None, map(self._under_way.get, space.folders)):
-            scan.has_missed_merges = True
-            for listing in scan.pending:
-                listing.may_be_outdated |= listing.names is not None
+            scan.has_missed_merges = scan.may_be_outdated = True
 
     def scan(self, folder: Folder, paths: Iterable[Path] | None, *, quick: bool) -> ScanResult:
         """Scans some paths if the folder's phase allows that, or else the whole folder."""
@@ -118,7 +117,8 @@ class Scans:
 
     def _is_incomplete(self, folder: Folder) -> bool:
         """Returns True if the folder may have changes that no watcher will report, until a scan has ended."""
-        return folder in self._under_way or self._store.phases.awaits_scan(folder)
+        phases = self._store.phases
+        return folder in self._under_way or phases.awaits_scan(folder) or phases.of(folder) is not Phase.READY
 
     def _step(self, folder: Folder, scan: _FullScan | None, work: float) -> ScanResult:
         store = self._store
@@ -167,13 +167,16 @@ class Scans:
         with self._folders.opened(folder) as (space, tree):
             if space is None or tree is None:
                 return ScanResult()
+            if scan := self._under_way.get(folder):
+                scan.may_be_outdated = True
             self._folders.copy_earlier_rules(folder)
             scope = self._folders.scope(space, tree)
             indexer = self._indexer(space, tree, scope, quick=quick, leaves_large=quick)
             scanner = Scanner(self._store, space, tree, scope, indexer, self._check_cancelled)
+            paths = scanner.possibly_changed(paths) if quick else paths
             if self._is_incomplete(folder):  # A ref may need objects that the full scan has not come to.
                 paths = [repositories.with_its_objects(folder, path) for path in paths]
-            starts = scanner.scan(scanner.possibly_changed(paths) if quick else paths)
+            starts = scanner.scan(paths)
             scanner.finish()
             old = scanner.known_problems(starts)
             new = {path: text for path, text in indexer.problems.items() if old.get(path) != text}
@@ -209,7 +212,7 @@ class Scans:
         scanner = Scanner(self._store, space, tree, scope, indexer, self._check_cancelled)
         if scan.old_problems is None:
             scan.old_problems = scanner.known_problems([tree.folder.path])
-        scanner.pending = scan.pending
+        scanner.pending, scanner.may_be_outdated = scan.pending, scan.may_be_outdated
         scanner.walk(work)
         scan.unread |= indexer.left_unread
         if scan.unread and (not leaves_large or scanner.needs_whole_scan):

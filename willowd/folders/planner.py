@@ -67,7 +67,7 @@ class Planner:
             if name not in self._allowed and (reason := self._names.refusal(name)):
                 raise Refused(f"is not written, because {reason}")
             self._allowed.add(name)
-        if self._lies_in_inner_folder(path[:-1]):
+        if self._lies_in_inner_folder(path if new and new.is_directory else path[:-1]):
             return _left_to_another_space(new)
         # A rule may cover only directories, so both the old and the new kind are checked.
         kinds = set()

@@ -30,8 +30,8 @@ MASS_REVERSION = 10
 _REPORT_WINDOW = 600 * SECOND
 # At most this many of the newest entries are searched for them.
 _LAST_ENTRIES = 1000
-# rsync writes a file under such a name until it is whole. Six lower-case letters are likelier an extension.
-_RSYNC_DRAFT = re.compile(rb"\..+\.(?![a-z]{6})[A-Za-z0-9]{6}", re.DOTALL)
+# rsync writes a file under such a name until it is whole. Another such name only delays deletions a little.
+_RSYNC_DRAFT = re.compile(rb"\..+\.[A-Za-z0-9]{6}", re.DOTALL)
 
 _SENT_TOO_SOON = (
     "was deleted or taken back on every device just before this folder turned out to be a backup; if the "

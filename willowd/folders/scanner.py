@@ -39,7 +39,6 @@ class Listing(Struct):
     directory: Path
     names: list[bytes] | None = None  # Once it has been listed, these are left, with the next one last.
     gone: set[bytes] = field(default_factory=set)  # These names were only in the index.
-    may_be_outdated: bool = False  # A sync may have renamed files since it was listed.
     with_journal: set[Path] = field(default_factory=set)
 
 
@@ -68,6 +67,7 @@ class Scanner:
         self._synced: set[Path] = set()
         self._scope = scope
         self._with_journal: set[Path] = set()
+        self.may_be_outdated = False  # The paths in `pending` may have been renamed since they were listed.
         self.replaced_a_directory = False
         self.mount_points: list[Path] = []  # These were not entered, and are not folders yet.
 
@@ -204,9 +204,7 @@ class Scanner:
         for _ in some:
             name = listing.names.pop()
             # Only a name that the disk has just listed is known to be spelt so. Another may open a file too.
-            take_stat = (
-                self._tree.find if listing.may_be_outdated or name in listing.gone else self._tree.stat
-            )
+            take_stat = self._tree.find if self.may_be_outdated or name in listing.gone else self._tree.stat
             self._check_path((*directory, name), take_stat, known.get(name), indexed=name in known)
             self._names_checked += 1
             if self._indexer.work >= work and self._may_stop(directory):

@@ -135,7 +135,8 @@ class Uncovering:
         if new is None:
             del synced[name]
         versions = _with_version(earlier.versions, before) if uncovers else earlier.versions
-        inodes = tuple(filter(None, [self._inode_of(directory)]))
+        # If the directory has been renamed and no scan has seen that yet, only its number leads to the rules.
+        inodes = (inode,) if (inode := self._inode_of(directory)) else earlier.inodes
         earlier = Earlier(versions, synced, earlier.unplaced | {name}, inodes)
         if uncovers:  # The user's earlier consent does not extend to this change.
             self._table.withdraw_consent(self._namespace, directory)

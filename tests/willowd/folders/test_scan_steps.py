@@ -11,6 +11,7 @@ from willowd.commands import spaces
 from willowd.engine import scans
 from willowd.folders import read_ahead, scanner
 from willowd.folders.names import NameRules
+from willowd.folders.rollback import is_being_copied
 from willowd.folders.tree import Tree
 
 FILES = {f"{directory}/{number}": f"{directory}{number}" for directory in "abcd" for number in range(5)}
@@ -61,7 +62,7 @@ def test_an_edit_that_the_scan_has_not_reached_is_not_overwritten(world):
     assert {"alice's", "bob's"} < set(bob.files().values()) and alice.files() == bob.files()
 
 
-@pytest.mark.parametrize("interruption", [None, "stop", "error"])
+@pytest.mark.parametrize("interruption", [None, "stop", "error", "pause"])
 def test_a_mass_deletion_is_judged_whole_however_little_the_scan_has_seen(world, monkeypatch, interruption):
     files = {f"{directory}/{number}": "text" for directory in "abc" for number in range(60)}
     alice, bob = world.pair(files)
@@ -73,6 +74,10 @@ def test_a_mass_deletion_is_judged_whole_however_little_the_scan_has_seen(world,
         bob.scan_step()
     if interruption == "stop":
         bob.restart()
+    if interruption == "pause":
+        away = bob.folder.rename(bob.folder.with_name("away"))
+        bob.scan_step()
+        away.rename(bob.folder)
     if interruption == "error":
         with monkeypatch.context() as patch:
             patch.setattr(scanner.Scanner, "walk", lambda *_: os.stat(world.root / "missing"))
@@ -179,7 +184,8 @@ def test_nothing_passes_into_or_out_of_a_folder_that_was_moved_in_while_stopped(
     assert not (bob.folder / "z/secret").exists() and "z/own" not in alice.files()
 
 
-def test_a_name_whose_case_a_peer_changes_between_steps_does_not_come_back(world, monkeypatch):
+@pytest.mark.parametrize("by_peer", [False, True])
+def test_a_name_whose_case_changes_between_steps_does_not_come_back(world, monkeypatch, by_peer):
     alice = world.owner({f"f{number}": "text" for number in range(9)} | {"readme": "text"})
     bob, name = world.member("bob", alice, write=True), Tree.name
     believing(bob, monkeypatch, names=NameRules(ignores_case=True))
@@ -191,11 +197,34 @@ def test_a_name_whose_case_a_peer_changes_between_steps_does_not_come_back(world
     monkeypatch.setattr(Tree, "name", in_any_case)
     meet(alice, bob)
     bob.scan_step()
-    (alice.folder / "readme").rename(alice.folder / "README")
-    alice.write("README", "edited")
-    alice.scan()
+    renamer = alice if by_peer else bob
+    (renamer.folder / "readme").rename(renamer.folder / "README")
+    renamer.write("README", "edited")
+    renamer.hint(renamer.space.folders[0], [(b"readme",), (b"README",)])
+    renamer.work()
     meet(alice, bob, turns=40, scan=False)
     assert "README" in bob.files() and is_scanning(bob)
     finish(bob)
     meet(alice, bob, scan=False)
     assert [name for name in alice.files() if not name.startswith("f")] == ["README"]
+
+
+def test_rules_that_a_peer_has_lifted_follow_a_rename_that_no_scan_has_seen_yet(world):
+    alice, bob = world.pair(FILES | {"y/.willowignore": "secret\n", "y/secret": "text"})
+    bob.write("y/.willowignore", "other\n")
+    meet(alice, bob)
+    (alice.folder / "y").rename(alice.folder / "z")
+    alice.restart()
+    bob.write("y/.willowignore", "other\nmore\n")
+    bob.scan()
+    alice.scan_step()
+    meet(alice, bob, turns=40, scan=False)
+    assert is_scanning(alice)
+    alice.restart()
+    meet(alice, bob)
+    meet(alice, bob)
+    assert "z/.willowignore" in bob.files() and "z/secret" not in bob.files()
+
+
+def test_every_name_that_rsync_can_give_a_file_counts_as_a_restore_under_way():
+    assert all(is_being_copied((name,)) for name in (b".video.Ab3xYz", b".video.abcdef"))
