@@ -28,6 +28,9 @@ class Encloser:
         self._compressor = Compressor()
         self._request = Enclose((), 0)
         self._used = 0
+        # The entries with these numbers went out as news before the first request, and so are being fetched.
+        self._sent_before: range | None = None
+        self._first_news = view.news_seen + 1
         self._has_ended = False
 
     @property
@@ -36,6 +39,8 @@ class Encloser:
         return bool(self._request.namespaces) and self._used >= self._request.allowance
 
     def take_request(self, request: Enclose) -> None:
+        if self._sent_before is None:
+            self._sent_before = range(self._first_news, self._view.news_seen + 1)
         if not self._has_ended:
             self._request = request
 
@@ -84,7 +89,9 @@ class Encloser:
         return Enclosed(packed.capabilities, packed.items, tuple(chunks.get(e.id, b"") for e in batch))
 
     def _is_small(self, entry: StoredEntry) -> bool:
-        is_asked_for = entry.namespace in self._request.namespaces
+        is_asked_for = entry.namespace in self._request.namespaces and entry.seq not in (
+            self._sent_before or ()
+        )
         return is_asked_for and entry.live and entry.copy is not None and entry.sent_content.is_one_chunk
 
 
@@ -123,15 +130,20 @@ class EnclosureReceiver:
         """Takes no further content, since the peer has reported that it has sent all that it had."""
         self._namespaces, self._sent, self._allowance = (), Enclose((), 0), 0
 
-    def next_request(self, window: int) -> Enclose | None:
-        """Returns a request that lets `window` bytes be on their way, unless the last one will do."""
+    def choose_spaces(self) -> tuple[bytes, ...]:
+        """Returns the spaces to ask for. The first call chooses them, so make it before storing entries."""
         if self._namespaces is None:
             self._namespaces = tuple(self._intake.spaces_to_fill())[: limits.MAX_PROOFS]
+        return self._namespaces
+
+    def next_request(self, window: int) -> Enclose | None:
+        """Returns a request that lets `window` bytes be on their way, unless the last one will do."""
+        namespaces = self.choose_spaces()
         free = min(window, min(self.room, _MAX_UNCOMMITTED) - self.uncommitted_bytes)
-        is_short = self._namespaces and free > 0 and self._sent.allowance - self._received < free * 3 // 4
-        if not is_short and self._namespaces == self._sent.namespaces:
+        is_short = namespaces and free > 0 and self._sent.allowance - self._received < free * 3 // 4
+        if not is_short and namespaces == self._sent.namespaces:
             return None
-        self._sent = Enclose(self._namespaces, self._received + max(0, free))
+        self._sent = Enclose(namespaces, self._received + max(0, free))
         self._allowance = max(self._allowance, self._sent.allowance)
         return self._sent
 

@@ -270,6 +270,7 @@ class Exchange:
                 self._pace.note_received(limits.ENCLOSED_FILE_BYTES * sum(map(bool, event.chunks)))
                 self._intake.wake_others()
             case Entries():
+                self._enclosures.choose_spaces()
                 # A frame may hold eight honest batches, and entries grow manyfold when they are decoded.
                 for batch in pack_entries(event.unpack()):
                     self._intake.accept(batch.unpack())

@@ -124,6 +124,18 @@ def test_an_entry_that_is_stored_during_a_listing_is_sent_once(world, said):
     assert (len(sent), bob.files()["z"]) == (len(set(sent)), "late")
 
 
+@pytest.mark.parametrize("order", [1, -1], ids=["the receiver dials", "the sender dials"])
+def test_news_from_before_the_request_does_not_end_the_enclosing(world, said, order):
+    alice = world.owner(FILES)
+    meeting = Meeting(*[bob := world.member("bob", alice), alice][::order])
+    alice.write("a", "stored after the connection began")
+    alice.scan()
+    meeting.run().close()
+    assert tree(bob.folder) == tree(alice.folder)
+    assert all(message.namespaces for message in said if isinstance(message, Enclose))
+    assert len(asked(said)) <= 1 and len(asked(said)) + len(enclosed(said)) == len(FILES) + 1
+
+
 def test_only_content_in_view_is_enclosed_and_no_more_than_the_allowance(world):
     alice = world.owner(FILES | {"diary": "secret"})
     rogue, namespace = reader_of(alice, world.node("bob"), "notes/d"), alice.space.namespace
