@@ -32,6 +32,9 @@ from store.model.stored_entry import StoredEntry
 from store.peer.audit_writer import AuditWriter
 from store.store import Store
 
+# Beyond this many, an entry that a listing has sent is sent again as news.
+_MAX_LISTED_EARLY = 4096
+
 
 class View:
     """Owns the areas that are open to one peer, and its place in the feeds of new entries and content.
@@ -56,6 +59,7 @@ class View:
         self._basis: tuple[Access | None, int, float] = (None, 0, 0)
         self._news_seen = store.entries.last_seq()
         self._arrivals_seen = store.entries.arrivals.last
+        self._listed_early: set[int] = set()  # A listing came to these entries before `news` did.
         self._from_peer: deque[range] = deque()
         self._checked: bytes | None = None  # The next request for this entry asks whether it is kept here.
         # The first release knows nothing of set-aside entries, endings or recovery, and nor do packs.
@@ -227,6 +231,8 @@ class View:
                     and not news_seen < entry.seq <= self._news_seen
                     and self.shows(entry)
                 ):
+                    if entry.seq > self._news_seen and len(self._listed_early) < _MAX_LISTED_EARLY:
+                        self._listed_early.add(entry.seq)
                     self._audit_writer.listed(entry)
                     yield entry
 
@@ -299,12 +305,14 @@ class View:
             yield piece
 
     def news(self) -> Iterator[StoredEntry]:
-        """Yields the entries in view that were stored since the last call, unless this peer sent them."""
+        """Yields the entries in view that were stored since the last call, unless this peer has them."""
         while self._from_peer and self._from_peer[0].start <= self._news_seen + 1:
             self._news_seen = max(self._news_seen, self._from_peer.popleft()[-1])
         for entry in self._entries.since(self._news_seen):
             self._news_seen = entry.seq
-            if self.shows(entry) and not any(entry.seq in sent for sent in self._from_peer):
+            if entry.seq in self._listed_early:
+                self._listed_early.remove(entry.seq)
+            elif self.shows(entry) and not any(entry.seq in sent for sent in self._from_peer):
                 self._audit_writer.listed(entry)
                 yield entry
 

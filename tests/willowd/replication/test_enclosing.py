@@ -124,6 +124,14 @@ def test_an_entry_that_is_stored_during_a_listing_is_sent_once(world, said):
     assert (len(sent), bob.files()["z"]) == (len(set(sent)), "late")
 
 
+def test_an_entry_that_a_listing_has_sent_is_no_news(world):
+    alice = world.owner({"a": "text"})
+    view = reader_of(alice, world.node("bob"), "notes").exchange._view
+    alice.put("notes/b", "stored after the news has gone out")
+    listed = view.entries(alice.space.namespace, Area(), b"", b"\xff", frozenset())
+    assert ([entry.path for entry in listed], list(view.news())) == ([(b"a",), (b"b",)], [])
+
+
 @pytest.mark.parametrize("order", [1, -1], ids=["the receiver dials", "the sender dials"])
 def test_news_from_before_the_request_does_not_end_the_enclosing(world, said, order):
     alice = world.owner(FILES)
