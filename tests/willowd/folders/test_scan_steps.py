@@ -16,6 +16,8 @@ from willowd.folders.tree import Tree
 
 FILES = {f"{directory}/{number}": f"{directory}{number}" for directory in "abcd" for number in range(5)}
 
+needs_modes = pytest.mark.posix("modes, without which a folder that has files is scanned in one go")
+
 
 @pytest.fixture(autouse=True)
 def short_steps(monkeypatch):
@@ -33,6 +35,7 @@ def finish(node):
     node.work()
 
 
+@needs_modes
 def test_a_peers_edit_is_written_and_a_save_is_sent_before_the_scan_ends(world):
     alice, bob = world.pair(FILES)
     bob.write("d/4", "while stopped")
@@ -152,6 +155,7 @@ def test_a_problem_stays_during_a_scan_and_goes_only_if_it_is_not_found_again(wo
     assert list(alice.problems()) == ["d/.willowignore.txt"]
 
 
+@needs_modes
 def test_a_ref_that_is_saved_during_a_scan_goes_out_with_objects_that_it_has_not_reached(world):
     alice = world.owner(FILES | {"z/.git/refs/heads/main": "first"})
     alice.write("z/.git/objects/aa/1", "made while stopped")
@@ -163,6 +167,7 @@ def test_a_ref_that_is_saved_during_a_scan_goes_out_with_objects_that_it_has_not
 
 
 @pytest.mark.parametrize("change", ["a peer's", "a save"])
+@needs_modes
 def test_nothing_passes_into_or_out_of_a_folder_that_was_moved_in_while_stopped(world, change):
     alice, bob = world.pair(FILES)
     (bob.folder / "z").mkdir()
@@ -185,6 +190,7 @@ def test_nothing_passes_into_or_out_of_a_folder_that_was_moved_in_while_stopped(
 
 
 @pytest.mark.parametrize("by_peer", [False, True])
+@needs_modes
 def test_a_name_whose_case_changes_between_steps_does_not_come_back(world, monkeypatch, by_peer):
     alice = world.owner({f"f{number}": "text" for number in range(9)} | {"readme": "text"})
     bob, name = world.member("bob", alice, write=True), Tree.name
@@ -209,6 +215,7 @@ def test_a_name_whose_case_changes_between_steps_does_not_come_back(world, monke
     assert [name for name in alice.files() if not name.startswith("f")] == ["README"]
 
 
+@needs_modes
 def test_rules_that_a_peer_has_lifted_follow_a_rename_that_no_scan_has_seen_yet(world):
     alice, bob = world.pair(FILES | {"y/.willowignore": "secret\n", "y/secret": "text"})
     bob.write("y/.willowignore", "other\n")
